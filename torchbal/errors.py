@@ -1,0 +1,13 @@
+"""The errors and warnings that torchbal raises."""
+
+
+class DataError(ValueError):
+    """The input cannot be used as given. The message names the cause and a remedy."""
+
+
+class SolverError(RuntimeError):
+    """A solve could not be verified, so its result is withheld."""
+
+
+class TorchbalWarning(UserWarning):
+    """A statistical doubt: there is an answer, and a reason not to trust it fully."""
