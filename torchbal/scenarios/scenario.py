@@ -1,0 +1,45 @@
+"""What a scenario gives to an experiment."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from torchbal.data import LoggedData
+    from torchbal.latent import Draws
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A simulated log, with what only the simulator knows.
+
+    Attributes:
+        data: The log that a user would have.
+        policy: (n, m) probabilities of the policy to evaluate, in the order of `data.treatments`.
+        z: (n, p) latent confounders.
+        propensities: (n, m) probabilities of each treatment given Z, if the scenario knows them.
+        potential_outcomes: (n, m) outcomes under each treatment, less their additive noise, if it knows them.
+    """
+
+    data: LoggedData
+    policy: Tensor
+    z: Tensor
+    propensities: Tensor | None = None
+    potential_outcomes: Tensor | None = None
+
+
+class Scenario(Protocol):
+    """A source of logs and a policy whose value is known. Any class with these members can be run."""
+
+    @property
+    def value(self) -> float:
+        """The true value of the scenario's policy."""
+
+    def sample(self, n: int, seed: int = 0) -> Sample:
+        """Simulate a log of `n` rows, which depends on nothing but `n` and `seed`."""
+
+    def posterior(self, sample: Sample, draws: int = 50, seed: int = 0) -> Draws:
+        """Draw from the true posterior of Z given the proxies and the treatment. Only the oracle needs this."""
