@@ -1,0 +1,80 @@
+"""Turn the proxies and covariates of a table into tensors, as a schema says."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbal.data.frames import as_frame, distinct, find_column, numbers, where_first
+from torchbal.data.inference import DECLARE
+from torchbal.data.labels import MISSING, Lookup, show, show_all, spells
+from torchbal.data.limits import check_memory
+from torchbal.data.schema import Column, Schema
+from torchbal.errors import TorchbalWarning
+
+_IF_CATEGORIES = f"If the column holds categories, declare that with {DECLARE}."
+
+
+def encode_features(frame: Any, schema: Schema) -> tuple[Tensor, Tensor]:
+    """The proxies (n, q) and covariates (n, c) of rows that need have no treatment or outcome."""
+    proxies, covariates, doubts = encode(as_frame(frame), schema)
+    for doubt in doubts:
+        warnings.warn(doubt, TorchbalWarning, stacklevel=2)
+    return proxies, covariates
+
+
+def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[str]]:
+    """The proxies, the covariates, and doubts about values that the schema does not know."""
+    rows, width = len(frame), len(schema.covariate_names)
+    check_memory(
+        8 * rows * (len(schema.proxies) + width),
+        f"{rows:,} rows of {len(schema.proxies) + width:,} encoded columns",
+        "Choose fewer columns or categories, or save the log as Parquet, which is read in batches.",
+    )
+    doubts: list[str] = []
+    proxies, covariates = np.empty((rows, len(schema.proxies))), np.empty((rows, width))
+    for position, column in enumerate(schema.proxies):
+        proxies[:, position] = column_values(frame, column, "proxy", doubts)
+    start = 0
+    for column in schema.covariates:
+        stop = start + len(column.feature_names)
+        _fill_covariate(covariates[:, start:stop], column, column_values(frame, column, "covariate", doubts))
+        start = stop
+    return torch.from_numpy(proxies), torch.from_numpy(covariates), doubts
+
+
+def column_values(frame: pd.DataFrame, column: Column, role: str, doubts: list[str]) -> np.ndarray:
+    """A column's standardized values or level codes, with NaN where it is missing. Appends to `doubts`."""
+    name = find_column(frame, column.name, role)
+    if column.kind == "continuous":
+        return (numbers(frame, name, _IF_CATEGORIES) - column.center) / column.scale
+    numeric = not any(isinstance(level, str) for level in column.levels)
+    indices, values = distinct(pd.Series(numbers(frame, name)) if numeric else frame[name])
+    codes = np.array(list(map(Lookup(column.levels), values)), dtype=np.float64)
+    unseen = (codes < 0) & ~np.array([spells(value, MISSING) for value in values])
+    codes[codes < 0] = np.nan
+    if unseen.any():
+        new = [value for value, is_new in zip(values, unseen, strict=True) if is_new]
+        by_nearness = column.kind == "ordinal" and numeric
+        if by_nearness:
+            codes[unseen] = [np.abs(np.array(column.levels) - value).argmin() for value in new]
+        doubts.append(
+            f"Column {show(name)} holds {show_all(new)} in {where_first(frame, unseen[indices])}, which the model has "
+            f"not seen. Such values count as {'the nearest level' if by_nearness else 'missing'}."
+        )
+    return codes[indices]
+
+
+def _fill_covariate(block: np.ndarray, column: Column, values: np.ndarray) -> None:
+    # Indicators are centred but not scaled: divided by its deviation, a rare category would swamp a kernel.
+    for position, code in enumerate(column.indicated):
+        block[:, position] = (values == code) - (column.shares[code] if column.shares else 0.0)
+    if not column.indicated:
+        block[:, 0] = values if column.kind == "continuous" else (values - column.center) / column.scale
+    missing = np.isnan(values)
+    block[missing] = 0.0
+    if column.missing_share:
+        block[:, -1] = missing - column.missing_share

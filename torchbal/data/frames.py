@@ -1,0 +1,115 @@
+"""Tables as pandas frames: conversion, the columns and rows that messages name, and whole columns as numbers."""
+
+import bisect
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from torchbal.data.labels import MISSING_NUMBERS, Label, as_number, fold, plain, show, show_all, spells, suggest
+from torchbal.errors import DataError
+
+# A frame read from files has an index of this name. Its attribute ORIGIN lists runs of rows, each as
+# [first row, its number in the source, the unit counted there, the source].
+ROW = "row"
+ORIGIN = "torchbal.origin"
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """A pandas frame from a pandas, Polars or Arrow table, a mapping of columns or a two-dimensional array."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    try:
+        if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
+            return (table.to_arrow() if hasattr(table, "to_arrow") else pa.table(table)).to_pandas()
+        if isinstance(table, Mapping | np.ndarray):
+            return pd.DataFrame(table)
+    except (ValueError, TypeError, pa.ArrowException) as error:
+        raise DataError(f"The {type(table).__name__} is not a table of equally long columns: {error}") from error
+    raise DataError(
+        f"Expected a table, and got a {type(table).__name__}. Pass a pandas or Polars frame; "
+        "torchbal.data.read_table reads one from a file."
+    )
+
+
+def where(frame: pd.DataFrame, position: int) -> str:
+    """Name a row by its index label and, if it came from a file, by its place there."""
+    label = frame.index[position]
+    runs = frame.attrs.get(ORIGIN)
+    if not runs or frame.index.name != ROW or not isinstance(label, int | np.integer):
+        return f"row {show(label)}" + ("" if frame.index.is_unique else f" (position {position})")
+    first, number, unit, source = runs[max(bisect.bisect_right([run[0] for run in runs], label) - 1, 0)]
+    return f"row {label} ({unit} {number + label - first} of {source})"
+
+
+def where_first(frame: pd.DataFrame, marked: np.ndarray) -> str:
+    """Name the first marked row, and count the others."""
+    others = int(marked.sum()) - 1
+    return where(frame, int(marked.argmax())) + (f" and {others:,} more" if others else "")
+
+
+def name_key(name: Hashable) -> str:
+    """A column's name without differences of case, or between spaces, hyphens and underscores."""
+    return re.sub(r"(?<=\w)[ -](?=\w)", "_", fold(str(name)))
+
+
+def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
+    """The frame's own spelling of a column's name."""
+    if not isinstance(name, Hashable):
+        raise DataError(f"The {role} must be the name of one column, not a {type(name).__name__}.")
+    names = frame.columns.tolist()
+    found = [own for own in names if own == name] or [own for own in names if name_key(own) == name_key(name)]
+    if not found:
+        raise DataError(
+            f"The table has no column {show(name)} ({role}).{suggest(name, names)} Its columns are {show_all(names, 20)}."
+        )
+    if len(found) > 1:
+        raise DataError(f"The table has {len(found)} columns named {show(name)} ({role}). Rename all but one.")
+    return found[0]
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[Label | None]]:
+    """Codes and plain values such that `values[codes[i]]` is row i. The last value is None, for empty cells."""
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, pa.ArrowException) as error:
+        raise DataError(
+            f"Column {show(column.name)} holds lists or other nested values. Give each value a column of its own."
+        ) from error
+    return codes, [*map(plain, values.to_numpy() if is_numeric(column) else values), None]
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether the column's dtype is boolean, integer or real, nullable or not."""
+    return column.dtype.kind in "biuf"
+
+
+def numbers(frame: pd.DataFrame, name: Hashable, remedy: str = "") -> np.ndarray:
+    """A column as finite float64, with NaN where a value is missing."""
+    column = frame[name]
+    if is_numeric(column):
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        codes, cells = distinct(column)
+        parsed = [np.nan if cell is None or spells(cell, MISSING_NUMBERS) else as_number(cell) for cell in cells]
+        if (words := np.array([number is None for number in parsed])[codes]).any():
+            word = cells[codes[words.argmax()]]
+            raise DataError(
+                f"Column {show(name)} should hold numbers, but has {show(word)} in {where_first(frame, words)}. "
+                + _remedy_for(str(word), remedy)
+            )
+        values = np.array(parsed, dtype=np.float64)[codes]
+    if (infinite := np.isinf(values)).any():
+        raise DataError(
+            f"Column {show(name)} is infinite in {where_first(frame, infinite)}. Correct the value or remove the row."
+        )
+    return values
+
+
+def _remedy_for(word: str, other: str) -> str:
+    if re.fullmatch(r"[-+]?[\d.,' ]*\d[\d.,' ]*", fold(word)):
+        return "Say which mark is the decimal one, with --decimal ',' or --decimal '.' (decimal= in read_table)."
+    return f"Correct the value, or declare it missing with --missing (missing= in read_table). {other}".strip()

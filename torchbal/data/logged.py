@@ -1,0 +1,247 @@
+"""A log of treatments and outcomes, checked and encoded."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbal.data.encoding import column_values, encode
+from torchbal.data.frames import as_frame, find_column, numbers, where_first
+from torchbal.data.inference import infer_schema
+from torchbal.data.labels import show
+from torchbal.data.policies import policy_matrix
+from torchbal.data.roles import Proxies, Selection, Types, assign_roles
+from torchbal.data.schema import Schema
+from torchbal.data.storage import frame_from_bytes, frame_to_bytes
+from torchbal.data.tally import Tally, count_labels
+from torchbal.data.treatments import find_treatments, treatment_codes
+from torchbal.errors import DataError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoggedData:
+    """Logged rows, each with proxies of a hidden confounder, a treatment and an outcome.
+
+    Build one with `from_frame`, `from_arrays` or `from_schema`.
+
+    Attributes:
+        frame: A copy of the table, with all of its columns and its index.
+        schema: The roles, types and scales of the columns.
+        proxies: (n, q) float64: standardized values, or level codes from 0. NaN is missing.
+        covariates: (n, c) float64: standardized numbers, and centred indicators of categories and of missing values.
+        treatment: (n,) int64 positions in `treatments`.
+        outcome: (n,) float64, in the table's units.
+        warnings: Doubts about the table, such as a column that was left out.
+        dropped: How many rows were dropped for lack of a treatment or an outcome.
+    """
+
+    frame: pd.DataFrame
+    schema: Schema
+    proxies: Tensor
+    covariates: Tensor
+    treatment: Tensor
+    outcome: Tensor
+    warnings: tuple[str, ...] = ()
+    dropped: int = 0
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        treatment: Hashable,
+        outcome: Hashable,
+        proxies: Proxies,
+        covariates: Selection = (),
+        types: Types | None = None,
+        seen_by_logger: Selection = (),
+        drop_incomplete: bool = False,
+    ) -> "LoggedData":
+        """Check a table, infer the types of its columns and encode it.
+
+        Args:
+            frame: A pandas, Polars or Arrow table.
+            treatment: The column of logged treatments, with any labels.
+            outcome: The column of outcomes: numbers, or yes and no.
+            proxies: Names or patterns such as "item_*". A mapping from traits to these gives each group one trait.
+            covariates: Names or patterns of confounders that are measured without error.
+            types: Maps names or patterns to "continuous", "binary", "ordinal" or "categorical", or to the levels of
+                an ordinal column from low to high. A later entry overrides an earlier one.
+            seen_by_logger: The proxies that the logging policy saw when it chose the treatment.
+            drop_incomplete: Drop and count the rows that lack a treatment or an outcome, instead of refusing them.
+
+        Example:
+            >>> data = LoggedData.from_frame(frame, treatment="training", outcome="score", proxies={"math": "math_*"})
+        """
+        frame = _with_rows(frame)
+        roles = assign_roles(
+            frame,
+            treatment=treatment,
+            outcome=outcome,
+            proxies=proxies,
+            covariates=covariates,
+            types=types,
+            seen_by_logger=seen_by_logger,
+        )
+        treatments, doubts = find_treatments(roles.treatment, count_labels(frame[roles.treatment]))
+        kept = complete_rows(frame, roles.treatment, roles.outcome, treatments, drop_incomplete)[0]
+        if dropped := len(frame) - len(kept):
+            treatments, doubts = find_treatments(roles.treatment, count_labels(_with_rows(kept)[roles.treatment]))
+        schema, more = infer_schema(roles, treatments, lambda name: Tally.of(kept[name]))
+        return noting(cls.from_schema(kept, schema), [*doubts, *more], dropped)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        *,
+        proxies: Any,
+        treatment: Any,
+        outcome: Any,
+        covariates: Any = None,
+        types: Types | None = None,
+        seen_by_logger: Selection = (),
+        drop_incomplete: bool = False,
+    ) -> "LoggedData":
+        """Build a log from arrays or tensors, whose rows are matched by position.
+
+        The columns are named `proxy_0`, ..., `covariate_0`, ..., `treatment` and `outcome`.
+
+        Args:
+            proxies: (n, q), or a mapping from traits to such arrays, whose columns are then named `TRAIT_0`, ...
+            treatment: (n,) labels.
+            outcome: (n,) numbers.
+            covariates: (n, c), or None.
+            types: As in `from_frame`, by the names above.
+            seen_by_logger: Likewise.
+            drop_incomplete: Likewise.
+        """
+        by_trait = isinstance(proxies, Mapping)
+        groups = {trait: _columns(trait, x) for trait, x in (proxies if by_trait else {"proxy": proxies}).items()}
+        others = {} if covariates is None else _columns("covariate", covariates)
+        columns = {name: values for group in (*groups.values(), others) for name, values in group.items()}
+        for name, array in (("treatment", treatment), ("outcome", outcome)):
+            if len(single := _columns(name, array)) != 1:
+                raise DataError(f"The {name} has {len(single)} columns. Give one value for each row.")
+            columns[name] = single[f"{name}_0"]
+        rows = len(columns["outcome"])
+        for name, values in columns.items():
+            if len(values) != rows:
+                raise DataError(
+                    f"{name} has {len(values):,} rows and the outcome has {rows:,}. Make them equally long."
+                )
+        return cls.from_frame(
+            pd.DataFrame(columns),
+            treatment="treatment",
+            outcome="outcome",
+            proxies={trait: list(group) for trait, group in groups.items()} if by_trait else list(groups["proxy"]),
+            covariates=list(others),
+            types=types,
+            seen_by_logger=seen_by_logger,
+            drop_incomplete=drop_incomplete,
+        )
+
+    @classmethod
+    def from_schema(cls, frame: Any, schema: Schema, *, drop_incomplete: bool = False) -> "LoggedData":
+        """Encode new rows as an earlier table was. They may lack some of its treatments and categories."""
+        frame = _with_rows(frame)
+        names = find_column(frame, schema.treatment, "treatment"), find_column(frame, schema.outcome, "outcome")
+        kept, treatment, outcome = complete_rows(frame, *names, schema.treatments, drop_incomplete)
+        proxies, covariates, doubts = encode(_with_rows(kept), schema)
+        data = cls(kept.copy(), schema, proxies, covariates, torch.tensor(treatment), torch.tensor(outcome))
+        return noting(data, doubts, len(frame) - len(kept))
+
+    @property
+    def treatments(self) -> tuple:
+        """The treatments' labels, sorted."""
+        return self.schema.treatments
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __repr__(self) -> str:
+        return (
+            f"LoggedData({len(self):,} rows, {len(self.treatments)} treatments, {len(self.schema.proxies)} proxies, "
+            f"{len(self.schema.covariates)} covariates)"
+        )
+
+    def policy_matrix(self, policy: Any) -> Tensor:
+        """The (n, m) probabilities that a policy gives the treatments.
+
+        Args:
+            policy: A treatment label; a Series of labels or a DataFrame of probabilities with a column per label,
+                both aligned on the index; an (n,) array of labels or an (n, m) array of probabilities in the order
+                of `treatments`; or a function from `frame` to any of these.
+        """
+        return torch.from_numpy(policy_matrix(policy, self.frame, self.treatments))
+
+    def describe(self) -> pd.DataFrame:
+        """A row for each column in use: its role, trait, type and number of missing values."""
+        schema = self.schema
+        rows = [
+            (schema.treatment, "treatment", "", "binary" if len(self.treatments) == 2 else "categorical", 0),
+            (schema.outcome, "outcome", "", "binary" if len(self.outcome.unique()) == 2 else "continuous", 0),
+        ]
+        for role, columns in (("proxy", schema.proxies), ("covariate", schema.covariates)):
+            for column in columns:
+                missing = int(np.isnan(column_values(self.frame, column, role, [])).sum())
+                rows.append((column.name, role, column.trait or "", column.kind, missing))
+        return pd.DataFrame(rows, columns=["column", "role", "trait", "type", "missing"]).set_index("column")
+
+    def to_bytes(self) -> bytes:
+        """The whole frame and its index, without pickle."""
+        return frame_to_bytes(self.frame, {"warnings": self.warnings, "dropped": self.dropped})
+
+    @classmethod
+    def from_bytes(cls, raw: bytes, schema: Schema) -> "LoggedData":
+        """Rebuild a log from `to_bytes` and its schema."""
+        frame, notes = frame_from_bytes(raw)
+        match notes:
+            case {"warnings": list(doubts), "dropped": int(dropped)}:
+                return replace(cls.from_schema(frame, schema), warnings=tuple(map(str, doubts)), dropped=dropped)
+        raise DataError("The saved rows are damaged. Fit the model again.")
+
+
+def complete_rows(
+    frame: pd.DataFrame, treatment: Hashable, outcome: Hashable, treatments: tuple, drop: bool
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The rows that have a treatment and an outcome, with their treatment codes and outcomes."""
+    codes, outcomes = treatment_codes(frame, treatment, treatments), numbers(frame, outcome)
+    for role, name, missing in (("treatment", treatment, codes < 0), ("outcome", outcome, np.isnan(outcomes))):
+        if missing.any() and not drop:
+            raise DataError(
+                f"The {role} column {show(name)} is missing in {where_first(frame, missing)}. Fill it in, or drop "
+                "such rows with --drop-incomplete (drop_incomplete=True in Python)."
+            )
+    keep = (codes >= 0) & ~np.isnan(outcomes)
+    return (frame, codes, outcomes) if keep.all() else (frame[keep], codes[keep], outcomes[keep])
+
+
+def noting(data: LoggedData, doubts: Iterable[str], dropped: int) -> LoggedData:
+    """The same log with more doubts, and with the count of the rows dropped from it."""
+    notes = [*doubts, *data.warnings]
+    if dropped:
+        notes.append(
+            f"Dropped {dropped:,} {'row' if dropped == 1 else 'rows'} without a treatment or an outcome. "
+            "Estimates describe the rows that remain."
+        )
+    return replace(data, warnings=tuple(notes), dropped=dropped)
+
+
+def _with_rows(table: Any) -> pd.DataFrame:
+    if not len(frame := as_frame(table)):
+        raise DataError("The table has no rows with a treatment and an outcome. Check the file, and any filter on it.")
+    return frame
+
+
+def _columns(prefix: str, array: Any) -> dict[str, np.ndarray]:
+    if isinstance(array, Tensor):
+        array = array.detach().cpu().numpy()
+    # A list keeps its own cells, since NumPy would turn a NaN among words into the word "nan".
+    values = np.asarray(array, dtype=object if isinstance(array, list | tuple) else None)
+    if values.ndim not in (1, 2):
+        raise DataError(f"The {prefix} array has the shape {values.shape}. Give one or two dimensions, rows first.")
+    return {f"{prefix}_{index}": column for index, column in enumerate(np.atleast_2d(values.T))}

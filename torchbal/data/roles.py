@@ -1,0 +1,157 @@
+"""From names and patterns to the columns that play each role."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+import pandas as pd
+
+from torchbal.data.frames import find_column, name_key
+from torchbal.data.labels import show, show_all, suggest
+from torchbal.data.limits import MAX_COLUMNS
+from torchbal.data.schema import KINDS
+from torchbal.errors import DataError
+
+Selection = Hashable | Iterable[Hashable]
+Proxies = Selection | Mapping[str, Selection]
+Types = Mapping[Any, str | Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about one proxy or covariate."""
+
+    name: Hashable
+    by_pattern: bool
+    is_proxy: bool
+    trait: str | None
+    seen: bool
+    declared: str | Sequence[Any] | None
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns in use, by the table's own names."""
+
+    treatment: Hashable
+    outcome: Hashable
+    features: tuple[Request, ...]
+
+
+def assign_roles(
+    frame: pd.DataFrame,
+    *,
+    treatment: Hashable,
+    outcome: Hashable,
+    proxies: Proxies,
+    covariates: Selection = (),
+    types: Types | None = None,
+    seen_by_logger: Selection = (),
+) -> Roles:
+    """Resolve the role arguments of `LoggedData.from_frame`. Only the frame's header is read."""
+    taken: dict[Hashable, str] = {}
+
+    def claim(name: Hashable, role: str) -> Hashable:
+        if name in taken:
+            raise DataError(
+                f"Column {show(name)} is given two roles: {taken[name]} and {role}. "
+                "Keep it in one, narrowing any pattern that catches it."
+            )
+        taken[name] = role
+        return name
+
+    treatment = claim(find_column(frame, treatment, "treatment"), "treatment")
+    outcome = claim(find_column(frame, outcome, "outcome"), "outcome")
+    groups = [(str(trait), names) for trait, names in proxies.items()] if isinstance(proxies, Mapping) else None
+    seen, declared = select(frame, seen_by_logger, "seen by the logger"), _declared_types(frame, types)
+    features = []
+    for trait, selection in [(None, proxies)] if groups is None else groups:
+        role = "proxy" if trait is None else f"proxy of {show(trait)}"
+        if not (chosen := select(frame, selection, role)) and trait is not None:
+            raise DataError(f"The trait {show(trait)} has no proxies. Name its columns, or leave it out.")
+        for name, by_pattern in chosen.items():
+            features.append(Request(claim(name, role), by_pattern, True, trait, name in seen, declared.get(name)))
+    proxy_names = {request.name for request in features}
+    if not proxy_names:
+        raise DataError("No proxies were given. Name the columns that measure the hidden confounder.")
+    for name, by_pattern in select(frame, covariates, "covariate").items():
+        features.append(Request(claim(name, "covariate"), by_pattern, False, None, False, declared.get(name)))
+
+    _check_reach(frame, seen_by_logger, proxy_names, "is marked as seen by the logger, but is not a proxy")
+    feature_names = {request.name for request in features}
+    _check_reach(frame, list(types or ()), feature_names, "is given a type, but is not a proxy or a covariate")
+    if len(features) > MAX_COLUMNS:
+        raise DataError(
+            f"There are {len(features):,} proxies and covariates, and the limit is {MAX_COLUMNS:,}. Choose fewer."
+        )
+    return Roles(treatment, outcome, tuple(features))
+
+
+def select(frame: pd.DataFrame, selection: Selection, role: str) -> dict[Hashable, bool]:
+    """The columns that some names and patterns select, each with whether only a pattern caught it."""
+    chosen: dict[Hashable, bool] = {}
+    for item in _items(frame, selection):
+        if _is_pattern(frame, item):
+            for name in _matches(frame, str(item), role):
+                chosen.setdefault(name, True)
+        else:
+            chosen[find_column(frame, item, role)] = False
+    return chosen
+
+
+def _items(frame: pd.DataFrame, selection: Selection) -> list[Any]:
+    if selection is None:
+        return []
+    if isinstance(selection, str) or not isinstance(selection, Iterable):
+        return [selection]
+    if isinstance(selection, tuple) and selection in frame.columns.tolist():
+        return [selection]
+    return sorted(selection, key=_natural) if isinstance(selection, set | frozenset) else list(selection)
+
+
+def _is_pattern(frame: pd.DataFrame, item: Any) -> bool:
+    if not isinstance(item, str) or not re.search(r"[*?\[]", item):
+        return False
+    return name_key(item) not in map(name_key, frame.columns)
+
+
+def _matches(frame: pd.DataFrame, pattern: str, role: str) -> list[Hashable]:
+    names = frame.columns.tolist()
+    # A hyphen inside brackets is a range, and a space beside a wildcard is still a separator.
+    folded = pattern.strip().casefold().replace(" ", "_")
+    found = [name for name in names if fnmatchcase(str(name), pattern) or fnmatchcase(name_key(name), folded)]
+    if not found:
+        raise DataError(
+            f"No column matches {show(pattern)} ({role}).{suggest(pattern, names)} "
+            f"The table's columns are {show_all(names, 20)}."
+        )
+    if len(set(found)) < len(found):
+        find_column(frame, next(name for name in found if found.count(name) > 1), role)
+    # Sorted, so that the order of a table's columns has no effect on the result.
+    return sorted(found, key=_natural)
+
+
+def _natural(name: Hashable) -> list[Any]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name_key(name)))]
+
+
+def _declared_types(frame: pd.DataFrame, types: Types | None) -> dict[Hashable, str | Sequence[Any]]:
+    if not isinstance(types, Mapping | None):
+        raise DataError("types must map names or patterns to types, as in types={'item_*': 'ordinal'}.")
+    declared: dict[Hashable, str | Sequence[Any]] = {}
+    for pattern, kind in (types or {}).items():
+        if not isinstance(kind, list | tuple) and kind not in KINDS:
+            raise DataError(
+                f"{show(kind)} is not a type (given for {show(pattern)}).{suggest(kind, KINDS)} "
+                f"Choose from {show_all(KINDS)}, or list an ordinal column's levels in order."
+            )
+        declared.update(dict.fromkeys(select(frame, [pattern], "given a type"), kind))
+    return declared
+
+
+def _check_reach(frame: pd.DataFrame, selection: Selection, names: set[Hashable], fault: str) -> None:
+    for item in _items(frame, selection):
+        if names.isdisjoint(select(frame, [item], "")):
+            raise DataError(f"{show(item)} {fault}. Give it that role, or leave it out.")

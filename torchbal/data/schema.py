@@ -1,0 +1,149 @@
+"""What was learned from a table, which is all that is needed to encode another the same way."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal, get_args
+
+from torchbal.data.labels import plain, show
+from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_TREATMENTS
+from torchbal.errors import DataError
+
+Kind = Literal["continuous", "binary", "ordinal", "categorical"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A proxy or a covariate.
+
+    Attributes:
+        name: Its name in the table.
+        kind: Its type.
+        levels: The values of a discrete column, in the order of their codes. Empty if it is continuous.
+        trait: The named group of a proxy, or None in a plain list.
+        seen: Whether the logging policy saw this proxy.
+        center: Subtracted from a continuous value, or from the code of an ordinal covariate.
+        scale: Divides it after that.
+        shares: The share of each level among the values present, which centres a covariate's indicators.
+        missing_share: The share of rows without a value. A covariate with any gets an indicator for them.
+    """
+
+    name: Hashable
+    kind: Kind
+    levels: tuple = ()
+    trait: str | None = None
+    seen: bool = False
+    center: float = 0.0
+    scale: float = 1.0
+    shares: tuple[float, ...] = ()
+    missing_share: float = 0.0
+
+    @property
+    def indicated(self) -> range:
+        """The codes that get an indicator each when the column is a covariate. If none do, it is one number."""
+        return range({"binary": 1, "categorical": 0}.get(self.kind, len(self.levels)), len(self.levels))
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The names of the columns that it becomes as a covariate."""
+        names = [f"{self.name}={self.levels[code]}" for code in self.indicated] or [str(self.name)]
+        return (*names, f"{self.name} missing") if self.missing_share else tuple(names)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The roles and types of a table's columns, and the sorted labels of its treatments."""
+
+    treatment: Hashable
+    outcome: Hashable
+    treatments: tuple
+    proxies: tuple[Column, ...]
+    covariates: tuple[Column, ...] = ()
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        """The named groups of proxies, in order. Empty for a plain list."""
+        return tuple(dict.fromkeys(column.trait for column in self.proxies if column.trait is not None))
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """One name for each column of `LoggedData.covariates`."""
+        return tuple(name for column in self.covariates for name in column.feature_names)
+
+    def to_json(self) -> dict[str, Any]:
+        """The schema as dictionaries, lists, strings and numbers."""
+        return jsonable(asdict(self))
+
+    @classmethod
+    def from_json(cls, content: Any) -> "Schema":
+        """Rebuild a schema from `to_json`, checking every field, since it may come from any file."""
+        _require_fields(content, cls)
+        for role in ("proxies", "covariates"):
+            _require(isinstance(content[role], list) and len(content[role]) <= MAX_COLUMNS, f"its {role} are no list")
+        schema = cls(
+            treatment=_name(content["treatment"]),
+            outcome=_name(content["outcome"]),
+            treatments=_labels(content["treatments"], MAX_TREATMENTS),
+            proxies=tuple(map(_column, content["proxies"])),
+            covariates=tuple(map(_column, content["covariates"])),
+        )
+        names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
+        _require(len(set(names)) == len(names), "a column has two roles")
+        _require(len(schema.treatments) >= 2, "it has fewer than two treatments")
+        _require(bool(schema.proxies), "it has no proxies")
+        _require(len({column.trait is None for column in schema.proxies}) == 1, "only some proxies have a trait")
+        _require(len(schema.covariate_names) <= MAX_COLUMNS, "it has too many covariates")
+        return schema
+
+
+def jsonable(value: Any) -> Any:
+    """Names and labels, however nested, as JSON can hold them."""
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [jsonable(item) for item in value]
+    return value if type(value) is float else plain(value)
+
+
+def _require(condition: bool, fault: str) -> None:
+    if not condition:
+        raise DataError(f"The saved description of the table is damaged: {fault}. Fit the model again.")
+
+
+def _require_fields(content: Any, cls: type) -> None:
+    expected = {field.name for field in fields(cls)}
+    _require(isinstance(content, dict) and set(content) == expected, f"the fields of a {cls.__name__} are wrong")
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e308
+
+
+def _is_label(value: Any) -> bool:
+    return isinstance(value, str | bool) or _is_number(value)
+
+
+def _name(content: Any) -> Hashable:
+    parts = content if isinstance(content, list) else [content]
+    _require(all(map(_is_label, parts)), "a column's name is not text or a number")
+    return tuple(content) if isinstance(content, list) else content
+
+
+def _labels(content: Any, most: int) -> tuple:
+    _require(isinstance(content, list) and len(content) <= most and all(map(_is_label, content)), "bad labels")
+    _require(len(set(content)) == len(content), "a label is listed twice")
+    return tuple(content)
+
+
+def _column(content: Any) -> Column:
+    _require_fields(content, Column)
+    name, levels = _name(content["name"]), _labels(content["levels"], MAX_CATEGORIES)
+    kind, shares = content["kind"], content["shares"]
+    fault = f"column {show(name)} has impossible settings"
+    _require(kind in KINDS and isinstance(content["seen"], bool) and isinstance(content["trait"], str | None), fault)
+    fewest, most = {"continuous": (0, 0), "binary": (2, 2)}.get(kind, (2, math.inf))
+    _require(fewest <= len(levels) <= most and isinstance(shares, list) and len(shares) in (0, len(levels)), fault)
+    _require(all(_is_number(share) and 0 <= share <= 1 for share in [*shares, content["missing_share"]]), fault)
+    _require(_is_number(content["center"]) and _is_number(content["scale"]) and content["scale"] > 0, fault)
+    return Column(**{**content, "name": name, "levels": levels, "shares": tuple(shares)})

@@ -1,0 +1,83 @@
+"""The treatments of a log: their labels, and each row's code."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from torchbal.data.frames import distinct, where_first
+from torchbal.data.labels import (
+    BLANKS,
+    MISSING,
+    Label,
+    Lookup,
+    as_number,
+    loose,
+    show,
+    show_all,
+    sort_labels,
+    spells,
+    suggest,
+)
+from torchbal.data.limits import MAX_TREATMENTS
+from torchbal.errors import DataError
+
+
+def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple[tuple[Label, ...], list[str]]:
+    """The sorted labels in a counted treatment column, and any doubts about them."""
+    labels = [label for label in counts if label is not None and not spells(label, BLANKS)]
+    named = [label for label in labels if not spells(label, MISSING)]
+    # Among names, "NA" is one more name. Among numeric codes, it is how R writes a gap.
+    if len(named) > 1 and all(as_number(label) is not None for label in named):
+        labels = named
+    labels = [label for label in labels if label not in (np.inf, -np.inf)]
+    check_count(name, len(labels), sum(counts[label] for label in labels), any(isinstance(v, float) for v in labels))
+    if len(labels) < 2:
+        found = f"only one treatment, {show(labels[0])}" if labels else "no treatments"
+        raise DataError(f"Column {show(name)} has {found}. A log needs rows of at least two treatments.")
+
+    doubts = [
+        f"{show(label)} in column {show(name)} ({counts[label]:,} rows) is taken as a treatment. "
+        "If it marks a missing value, say so with --missing (missing= in read_table)."
+        for label in labels
+        if spells(label, MISSING)
+    ]
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings[loose(label)].append(label)
+    if alike := next((group for group in spellings.values() if len(group) > 1), None):
+        doubts.append(
+            f"{show_all(alike)} in column {show(name)} are taken as different treatments. "
+            "If they are one, spell them alike."
+        )
+    return sort_labels(labels), doubts
+
+
+def check_count(name: Hashable, count: int, rows: int, fractional: bool) -> None:
+    """Refuse a column with more values than a set of treatments can have."""
+    if count > MAX_TREATMENTS:
+        reason = f"the limit is {MAX_TREATMENTS:,} treatments"
+    elif count > (4 if fractional else 20) and rows < 3 * count:
+        reason = "that leaves fewer than 3 rows for each"
+    else:
+        return
+    raise DataError(
+        f"The treatment column {show(name)} has {count:,} different values in {rows:,} rows, and {reason}. "
+        "It looks continuous, or like an identifier. Name another column, or group its values into a few treatments."
+    )
+
+
+def treatment_codes(frame: pd.DataFrame, name: Hashable, treatments: tuple) -> np.ndarray:
+    """Each row's position in `treatments`, or -1 where the treatment is missing."""
+    codes, values = distinct(frame[name])
+    positions = np.array(list(map(Lookup(treatments), values)), dtype=np.int64)
+    unknown = (positions < 0) & ~np.array([spells(value, MISSING) for value in values])
+    if (rows := unknown[codes]).any():
+        value = values[codes[rows.argmax()]]
+        raise DataError(
+            f"Column {show(name)} has the unknown treatment {show(value)} in {where_first(frame, rows)}."
+            f"{suggest(value, treatments)} The model knows {show_all(treatments)}. "
+            "Remove those rows, or fit a model to this log."
+        )
+    return positions[codes]
