@@ -1,0 +1,152 @@
+"""Kernel averages over each row's draws, computed in tiles that fit the cache.
+
+The backward pass computes each tile again, so neither pass holds more than one tile of kernel values.
+Draws are z (k, n, B, p), with log weights (k, n, B) or None, and every result is float64.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbal.balance.evaluation import BoundKernel
+
+Index = tuple[slice, ...]
+
+
+def tile_size(device: torch.device) -> int:
+    """How many values to work on at once: a CPU wants them in its cache, and a GPU wants few launches."""
+    return 2**18 if device.type == "cpu" else 2**25
+
+
+def row_tiles(rows: Tensor, values_per_row: int) -> Iterator[tuple[slice, slice]]:
+    """Cover the first two dimensions of `rows`, members and rows, with tiles."""
+    members, n = rows.shape[:2]
+    row_step = max(1, tile_size(rows.device) // values_per_row)
+    member_step = max(1, row_step // n)
+    for member in range(0, members, member_step):
+        for row in range(0, n, row_step):
+            yield slice(member, member + member_step), slice(row, row + row_step)
+
+
+def landmark_means(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, landmarks: Tensor) -> Tensor:
+    """E k(Z_i, l_j) for landmarks (k, r, p), as (k, n, r)."""
+    members, n, draws, dimensions = z.shape
+    rank = landmarks.shape[1]
+    tiles = [_Tile(index, (index, index, index[:1])) for index in row_tiles(z, draws * max(rank, dimensions))]
+    return _Tiling(_means, tiles, (members, n, rank)).run(kernel, z, log_weights, landmarks)
+
+
+def gram_matrix(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None) -> Tensor:
+    """Q_ij = E k(Z_i, Z_j'), as (k, n, n)."""
+    members, n, draws, _ = z.shape
+    side = min(n, max(1, math.isqrt(tile_size(z.device)) // draws))
+    member_step = max(1, tile_size(z.device) // (side * draws) ** 2)
+    blocks = [slice(start, start + side) for start in range(0, n, side)]
+    tiles = []
+    for start in range(0, members, member_step):
+        group = slice(start, start + member_step)
+        for position, rows in enumerate(blocks):
+            for columns in blocks[position:]:
+                left, right = (group, rows), (group, columns)
+                mirror = None if rows == columns else (group, columns, rows)
+                tiles.append(_Tile((group, rows, columns), (left, left, right, right), mirror))
+    return _Tiling(_pair_means, tiles, (members, n, n)).run(kernel, z, log_weights, z, log_weights)
+
+
+@torch.no_grad()
+def gram_diagonal(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None) -> Tensor:
+    """Q_ii, as (k, n), without a gradient."""
+    rows = z.flatten(0, 1)[:, None]
+    row_weights = None if log_weights is None else log_weights.flatten(0, 1)[:, None]
+    tiles = [_Tile(index, (index,) * 4) for index in row_tiles(rows, z.shape[2] ** 2)]
+    tiling = _Tiling(_pair_means, tiles, (len(rows), 1, 1))
+    return tiling.run(kernel, rows, row_weights, rows, row_weights).view(z.shape[:2])
+
+
+def _average(values: Tensor, draws: int, log_weights: Tensor | None) -> Tensor:
+    """Average (k, n·B, c) over each row's draws."""
+    if log_weights is None:
+        return values if draws == 1 else values.unflatten(1, (-1, draws)).sum(2).div_(draws)
+    return (log_weights.double().softmax(-1).unsqueeze(2) @ values.unflatten(1, (-1, draws))).squeeze(2)
+
+
+def _means(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, points: Tensor) -> Tensor:
+    return _average(kernel(z.flatten(1, 2), points), z.shape[2], log_weights)
+
+
+def _pair_means(
+    kernel: BoundKernel, left: Tensor, left_weights: Tensor | None, right: Tensor, right_weights: Tensor | None
+) -> Tensor:
+    means = _means(kernel, left, left_weights, right.flatten(1, 2))
+    return _average(means.mT, right.shape[2], right_weights).mT
+
+
+class _Tile(NamedTuple):
+    target: Index
+    sources: tuple[Index, ...]  # one per input
+    mirror: Index | None = None  # where the transposed tile goes
+
+    def cut(self, inputs: Any) -> list[Any]:
+        return [None if whole is None else whole[index] for whole, index in zip(inputs, self.sources, strict=True)]
+
+
+@dataclass(frozen=True)
+class _Tiling:
+    function: Callable[..., Tensor]
+    tiles: list[_Tile]
+    shape: tuple[int, ...]
+
+    def run(self, kernel: BoundKernel, z: Tensor, *others: Tensor | None) -> Tensor:
+        if len(self.tiles) == 1 or not torch.is_grad_enabled() or kernel.has_hidden_inputs(z[:1, 0, :1]):
+            return self.fill(kernel, (z, *others))
+        return _Recomputed.apply(self, kernel, z, *others, *kernel.state.values())
+
+    def fill(self, kernel: BoundKernel, inputs: Any) -> Tensor:
+        result = inputs[0].new_empty(self.shape, dtype=torch.float64)
+        for tile in self.tiles:
+            result[tile.target] = values = self.function(kernel, *tile.cut(inputs))
+            if tile.mirror:
+                result[tile.mirror] = values.mT
+        return result
+
+
+class _Recomputed(torch.autograd.Function):
+    """A tiling as one node of the graph. Its tensors are the tiling's inputs, then the kernel's state."""
+
+    @staticmethod
+    def forward(ctx: Any, tiling: _Tiling, kernel: BoundKernel, *tensors: Any) -> Tensor:
+        ctx.tiling, ctx.kernel = tiling, kernel
+        ctx.save_for_backward(*tensors)
+        return tiling.fill(kernel, tensors[: len(tensors) - len(kernel.state)])
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivatives()
+        needed = ctx.needs_input_grad[2:]
+        tensors = [None if tensor is None else tensor.detach() for tensor in ctx.saved_tensors]
+        totals = [torch.zeros_like(t) if need else None for t, need in zip(ctx.saved_tensors, needed, strict=True)]
+        count = len(tensors) - len(ctx.kernel.state)
+        for tile in ctx.tiling.tiles:
+            pieces = tile.cut(tensors[:count]) + tensors[count:]
+            leaves = [piece.requires_grad_() for piece, need in zip(pieces, needed, strict=True) if need]
+            kernel = BoundKernel(ctx.kernel.module, dict(zip(ctx.kernel.state, pieces[count:], strict=True)))
+            with torch.enable_grad():
+                values = ctx.tiling.function(kernel, *pieces[:count])
+            if not values.requires_grad:
+                break
+            slope = upstream[tile.target] + upstream[tile.mirror].mT if tile.mirror else upstream[tile.target]
+            gradients = torch.autograd.grad(values, leaves, slope, materialize_grads=True)
+            targets = [total for total in tile.cut(totals[:count]) + totals[count:] if total is not None]
+            for target, gradient in zip(targets, gradients, strict=True):
+                target += gradient
+        return None, None, *totals
+
+
+def refuse_second_derivatives() -> None:
+    """Call at the start of a backward pass that records no graph, where a second derivative would be wrong."""
+    if torch.is_grad_enabled():
+        raise NotImplementedError("torchbal's layers have first derivatives only. Leave create_graph=False.")

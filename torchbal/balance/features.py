@@ -1,0 +1,67 @@
+"""Low-rank features of the rows' posterior mean embeddings."""
+
+import torch
+from torch import Tensor, nn
+
+from torchbal.balance.embeddings import landmark_means
+from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
+from torchbal.balance.inputs import broadcast_batches, check_approximation, check_draws, flatten_batch
+from torchbal.balance.landmarks import NystromBasis, select_landmarks
+from torchbal.errors import DataError
+
+
+class FeatureMap:
+    """Nyström features F (..., n, r) with FF' ≈ Q, where Q_ij = E k(Z_i, Z_j') over the draws of rows i and j.
+
+    The kernel and the landmarks (..., r, p) determine the map, so it can be rebuilt from them and applied to any rows.
+
+    Example:
+        >>> feature_map = FeatureMap.fit(RBF(), z, tolerance=1e-6, max_rank=256)
+        >>> features = feature_map(z, log_weights)
+    """
+
+    def __init__(self, kernel: nn.Module, landmarks: Tensor) -> None:
+        if landmarks.ndim < 2 or not landmarks.numel() or not landmarks.isfinite().all():
+            raise DataError(
+                f"landmarks must be finite and of shape (..., r, p); the shape is {tuple(landmarks.shape)}."
+            )
+        self.kernel = kernel
+        self.landmarks = landmarks
+
+    @classmethod
+    def fit(cls, kernel: nn.Module, z: Tensor, *, tolerance: float, max_rank: int) -> "FeatureMap":
+        """Choose landmarks among the draws z (..., n, B, p) by pivoted Cholesky, without randomness.
+
+        It stops when the landmarks leave at most `tolerance` of k(z, z) unexplained, or at `max_rank` landmarks.
+        """
+        check_approximation(tolerance, max_rank)
+        z, _ = check_draws(z, None)
+        draws = flatten_batch(z, z.shape[:-3], 3)
+        bound = BoundKernel.of(kernel, z.device)
+        check_kernel(bound, draws)
+        landmarks = select_landmarks(bound, draws, tolerance, max_rank).landmarks
+        return cls(kernel, landmarks.view(*z.shape[:-3], *landmarks.shape[1:]))
+
+    @property
+    def rank(self) -> int:
+        return self.landmarks.shape[-2]
+
+    def __call__(self, z: Tensor, log_weights: Tensor | None = None) -> Tensor:
+        """Return the float64 features (..., n, r) of draws z (..., n, B, p) with log weights (..., n, B).
+
+        Differentiable in z, the log weights and the kernel's parameters, in O(n·r) memory beyond their gradients.
+        """
+        z, log_weights = check_draws(z, log_weights)
+        if z.shape[-1] != self.landmarks.shape[-1]:
+            raise DataError(
+                f"z has {z.shape[-1]} latent dimensions, but the map was fitted on {self.landmarks.shape[-1]}. "
+                "Use draws from the same latent model, or fit a new map."
+            )
+        batch = broadcast_batches(z=z.shape[:-3], landmarks=self.landmarks.shape[:-2])
+        kernel = BoundKernel.of(self.kernel, z.device)
+        landmarks = flatten_batch(self.landmarks.to(z.device, torch.float64), batch, 2)
+        if log_weights is not None:
+            log_weights = flatten_batch(log_weights, batch, 2)
+        means = landmark_means(kernel, flatten_batch(z, batch, 3), log_weights, landmarks)
+        check_kernel_values(means)
+        return NystromBasis(kernel, landmarks).coordinates(means).reshape(*batch, z.shape[-3], self.rank)

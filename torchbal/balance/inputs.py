@@ -1,0 +1,101 @@
+"""Checks of the tensors that callers pass in, and the flattening of their batch dimensions."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbal.errors import DataError
+
+
+def check_draws(z: Tensor, log_weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Check draws (..., n, B, p) and their log weights (..., n, B), and give both the same batch dimensions."""
+    check_real(z, "z", "(..., n, B, p)", 3, hint=" For one draw per row pass z[..., None, :].")
+    if log_weights is None:
+        return z, None
+    _check_tensor(log_weights, "log_weights", z.device)
+    if log_weights.shape[-2:] != z.shape[-3:-1] or not log_weights.is_floating_point():
+        raise DataError(
+            f"log_weights must hold a float for each draw, (..., {z.shape[-3]}, {z.shape[-2]}), but is "
+            f"{log_weights.dtype} of shape {tuple(log_weights.shape)}."
+        )
+    usable = log_weights.detach().amax(-1).isfinite()
+    if not usable.all():
+        raise DataError(
+            f"log_weights{_first(~usable)} holds NaN or +inf, or is -inf throughout. Each row needs a draw with a "
+            "finite log weight."
+        )
+    batch = broadcast_batches(z=z.shape[:-3], log_weights=log_weights.shape[:-2])
+    return z.expand(*batch, *z.shape[-3:]), log_weights.expand(*batch, *log_weights.shape[-2:])
+
+
+def check_assignment(treatment: Tensor, policy: Tensor, n: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Check treatments (..., n) and a policy (..., n, m), and return them as int64 and float64."""
+    _check_tensor(treatment, "treatment", device)
+    _check_tensor(policy, "policy", device)
+    policy = policy.double()
+    check_real(policy, "policy", "(..., n, m)", 2, hint=" For one label per row use torch.nn.functional.one_hot.")
+    if treatment.shape[-1:] != (n,) or policy.shape[-2] != n or not treatment.numel():
+        raise DataError(
+            f"There are {n} rows, so treatment must be (..., {n}) and policy (..., {n}, m), but they are "
+            f"{tuple(treatment.shape)} and {tuple(policy.shape)}."
+        )
+    codes, arms = treatment.long(), policy.shape[-1]
+    invalid = (codes != treatment) | (codes < 0) | (codes >= arms)
+    if invalid.any():
+        raise DataError(
+            f"treatment{_first(invalid)} is {treatment[invalid][0].item()}, but the policy has {arms} columns. "
+            f"Code the treatments as 0 to {arms - 1}, in the order of those columns."
+        )
+    return codes, policy
+
+
+def check_real(values: Tensor, name: str, shape: str, ndim: int, hint: str = "") -> None:
+    """Check that `values` is a non-empty tensor of finite floats with at least `ndim` dimensions."""
+    _check_tensor(values, name, None)
+    if values.ndim < ndim:
+        raise DataError(f"{name} must have shape {shape}, not {tuple(values.shape)}.{hint}")
+    if not values.numel():
+        raise DataError(f"{name} is empty: its shape is {tuple(values.shape)}. Every dimension needs an entry.")
+    if not values.is_floating_point():
+        raise DataError(f"{name} must hold floats, not {values.dtype}. Convert it with {name}.double().")
+    # The sum is a fast first test that allocates nothing. It can overflow, so it does not have the last word.
+    if not values.detach().sum().isfinite() and not values.isfinite().all():
+        raise DataError(f"{name}{_first(~values.isfinite())} is NaN or infinite. Repair or remove that row.")
+
+
+def check_approximation(tolerance: float, max_rank: int) -> None:
+    """Check the two settings of the low-rank approximation."""
+    if not 0 <= tolerance < 1:
+        raise DataError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
+    if not isinstance(max_rank, int | np.integer) or max_rank < 1:
+        raise DataError(f"max_rank must be a whole number of at least 1, not {max_rank!r}.")
+
+
+def broadcast_batches(**batches: tuple[int, ...]) -> tuple[int, ...]:
+    """The common batch shape of the named inputs."""
+    try:
+        # torch.broadcast_shapes imports SymPy on its first call, which takes longer than most solves.
+        return np.broadcast_shapes(*batches.values())
+    except ValueError as error:
+        listed = ", ".join(f"{name} {tuple(batch)}" for name, batch in batches.items() if batch)
+        raise DataError(f"The batch dimensions do not broadcast: {listed}. Make them equal, or 1.") from error
+
+
+def flatten_batch(values: Tensor, batch: tuple[int, ...], ndim: int) -> Tensor:
+    """Broadcast all but the last `ndim` dimensions to `batch`, and merge them into one."""
+    tail = values.shape[values.ndim - ndim :]
+    return values.expand((*batch, *tail)).reshape(math.prod(batch), *tail)
+
+
+def _check_tensor(values: Any, name: str, device: torch.device | None) -> None:
+    if not isinstance(values, Tensor):
+        raise DataError(f"{name} must be a tensor, not {type(values).__name__}. Convert it with torch.as_tensor.")
+    if device is not None and values.device != device:
+        raise DataError(f"{name} is on {values.device}, but the other inputs are on {device}. Move it there.")
+
+
+def _first(mask: Tensor) -> str:
+    return str(mask.nonzero()[0].tolist())

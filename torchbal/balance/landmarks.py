@@ -1,0 +1,154 @@
+"""The choice of landmarks by pivoted Cholesky, and the Nyström basis that they span.
+
+The residual of a point x is the share of k(x, x) that the landmarks leave unexplained. Pivoting on all n·B draws would
+cost r times as much as the features themselves. So it runs on a small pool of draws, the result is tried on the two
+outermost draws of every row, and those that fail join the pool.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbal.balance.embeddings import row_tiles
+from torchbal.balance.evaluation import BoundKernel, check_kernel_values, indefinite_kernel
+
+# Most problems in one or two dimensions are done within this rank, and a small pool makes each pivot cheap.
+_SMALL_RANK = 64
+_SMALL_POOL = 128
+_POOL_PER_LANDMARK = 4
+_ROUNDS = 6
+# The pool is fitted more tightly than asked, which leaves room for the draws that lie between its points.
+_MARGIN = 0.1
+_ROUNDING = 1e-14
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class Selection(NamedTuple):
+    """Landmarks (k, r, p), and the largest residual (k,) that was seen with them.
+
+    A member of the batch that needs fewer than r landmarks is padded with copies of its first.
+    """
+
+    landmarks: Tensor
+    residual: Tensor
+
+
+class NystromBasis:
+    """The orthonormal functions L⁻¹k(landmarks, ·), where LL' is the kernel matrix of the landmarks (k, r, p)."""
+
+    def __init__(self, kernel: BoundKernel, landmarks: Tensor) -> None:
+        matrix = kernel(landmarks, landmarks)
+        check_kernel_values(matrix)
+        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+        self.used = (landmarks != landmarks[:, :1]).any(-1)
+        self.used[:, 0] = True
+        self.used &= diagonal != 0
+        matrix = matrix * (self.used[:, :, None] & self.used[:, None]) + (~self.used).diag_embed()
+        # Landmarks chosen for this kernel need no jitter. Those chosen for other parameters may.
+        jitter = torch.zeros_like(diagonal[:, :1])
+        for next_jitter in (1e-14, 1e-12, 1e-10, 1e-8, 0.0):
+            self._factor, failed = torch.linalg.cholesky_ex(matrix + (jitter * diagonal).diag_embed())
+            if not failed.any():
+                return
+            jitter = jitter.masked_fill(failed[:, None] > 0, next_jitter)
+        raise indefinite_kernel()
+
+    def coordinates(self, values: Tensor, members: slice = slice(None)) -> Tensor:
+        """Turn kernel values at the landmarks (k, n, r) into features (k, n, r)."""
+        if not self.used.all():
+            values = values * self.used[members, None]
+        return torch.linalg.solve_triangular(self._factor[members], values.mT, upper=False).mT
+
+
+@torch.no_grad()
+def select_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank: int) -> Selection:
+    """Choose landmarks among the draws z (k, n, B, p) until the residual is within `tolerance`, or up to `max_rank`."""
+    probes = _outermost_draws(z)
+    target = max(_MARGIN * tolerance, _ROUNDING)
+    rank, size = min(max_rank, _SMALL_RANK), _SMALL_POOL
+    extras = _largest(probes, (probes - z[:, :, 0].mean(1, keepdim=True)).square().sum(-1), _SMALL_POOL // 4)
+    for _ in range(_ROUNDS):
+        landmarks, residual = _pivoted_cholesky(kernel, torch.cat([_spread_draws(z, size), extras], 1), target, rank)
+        if landmarks.shape[1] == rank < max_rank:
+            rank, size = max_rank, max(size, _POOL_PER_LANDMARK * max_rank)
+            continue
+        if landmarks.shape[1] == max_rank and (residual > tolerance).all():
+            break
+        residuals = _residuals(kernel, landmarks, probes)
+        residual = torch.maximum(residual, residuals.amax(1))
+        if (residual <= max(tolerance, _ROUNDING / _MARGIN)).all() or landmarks.shape[1] == max_rank:
+            break
+        extras = torch.cat([extras, _largest(probes, residuals, size)], 1)
+        size *= 2
+    return Selection(landmarks, residual)
+
+
+def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> Selection:
+    members, size, _ = pool.shape
+    pool = pool.double()
+    diagonal = kernel.diagonal(pool)
+    check_kernel_values(diagonal)
+    scale = diagonal.abs().clamp(min=torch.finfo(diagonal.dtype).tiny)
+    residuals = diagonal / scale
+    factor = pool.new_empty(members, min(max_rank, size), size)
+    pivots: list[Tensor] = []
+    for step in range(factor.shape[1]):
+        largest, pivot = residuals.max(1, keepdim=True)
+        going = largest > tolerance
+        if pivots and not going.any():
+            break
+        pivots.append(torch.where(going, pivot, pivots[0]) if pivots else pivot)
+        column = kernel(pool, pool.take_along_dim(pivot[..., None], 1)).mT
+        done = factor[:, :step]
+        column = torch.baddbmm(column, done.take_along_dim(pivot[..., None], 2).mT, done, alpha=-1)[:, 0]
+        column *= torch.where(going, (largest * scale.gather(1, pivot)).rsqrt(), 0.0)
+        factor[:, step] = column
+        residuals.addcdiv_(column.square(), scale, value=-1)
+    check_kernel_values(residuals)
+    if residuals.min() < -1e-6:
+        raise indefinite_kernel()
+    return Selection(pool.take_along_dim(torch.cat(pivots, 1)[..., None], 1), residuals.amax(1).clamp(min=0))
+
+
+def _residuals(kernel: BoundKernel, landmarks: Tensor, points: Tensor) -> Tensor:
+    basis = NystromBasis(kernel, landmarks)
+    residuals = landmarks.new_empty(points.shape[:2])
+    for members, rows in row_tiles(points, max(landmarks.shape[1:])):
+        tile = points[members, rows]
+        explained = basis.coordinates(kernel(tile, landmarks[members]), members).square_().sum(-1)
+        diagonal = kernel.diagonal(tile)
+        residuals[members, rows] = torch.where(diagonal == 0, 0.0, 1 - explained / diagonal)
+    return residuals
+
+
+def _spread_draws(z: Tensor, count: int) -> Tensor:
+    """All draws if there are few, or else `count` of them in an order that no sorting or period of the rows shares."""
+    _, n, draws, _ = z.shape
+    if n * draws <= count:
+        return z.flatten(1, 2)
+    steps = torch.arange(count, device=z.device, dtype=torch.float64)
+    chosen = ((steps * _GOLDEN_RATIO).frac() * (n * draws)).long()
+    return z[:, chosen // draws, chosen % draws]
+
+
+def _outermost_draws(z: Tensor) -> Tensor:
+    """For each row, the draw farthest from the centre of all rows and the draw farthest from that one."""
+    members, n, draws, dimensions = z.shape
+    if draws <= 2:
+        return z.flatten(1, 2)
+    if dimensions == 1:
+        return torch.cat([z[..., 0].amin(2), z[..., 0].amax(2)], 1)[..., None]
+    centre = z[:, :, :1].mean(1, keepdim=True)
+    ends = z.new_empty(members, n, 2, dimensions)
+    for group, rows in row_tiles(z, draws * dimensions):
+        tile, end = z[group, rows], centre[group]
+        for side in range(2):
+            farthest = (tile - end).square_().sum(-1, keepdim=True).argmax(2, keepdim=True)
+            ends[group, rows, side : side + 1] = end = tile.take_along_dim(farthest, 2)
+    return ends.flatten(1, 2)
+
+
+def _largest(points: Tensor, scores: Tensor, count: int) -> Tensor:
+    chosen = scores.topk(min(count, scores.shape[1]), 1).indices
+    return points.take_along_dim(chosen[..., None], 1)

@@ -1,0 +1,211 @@
+"""Optimal kernel balancing (Bennett and Kallus 2019, Algorithm 1) as a differentiable layer."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchbal.balance.embeddings import gram_diagonal, gram_matrix, landmark_means
+from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
+from torchbal.balance.inputs import check_approximation, check_assignment, check_draws, check_real, flatten_batch
+from torchbal.balance.kernels import RBF
+from torchbal.balance.landmarks import NystromBasis, select_landmarks
+from torchbal.balance.memory import fits, require_memory
+from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
+from torchbal.balance.problem import BalanceSolution, Gram, Problem
+from torchbal.balance.spaces import Intersection, SpaceLike
+from torchbal.errors import DataError, TorchbalWarning
+
+_SOLVERS = ("auto", "lowrank", "dense", "qpth")
+# "auto" forms the exact Q at once up to this many draws in all, which is faster than choosing landmarks.
+_FEW_DRAWS = 512
+# It falls back on the exact Q up to these sizes, where one problem takes some tens of seconds on a CPU core.
+_MAX_EXACT_DRAWS = 200_000
+_MAX_EXACT_ROWS = 10_000
+# Where it can fall back, it gives up on landmarks at one per this many draws: more cost about as much as the exact Q.
+_DRAWS_PER_LANDMARK = 32
+_MIN_RANK_TRIED = 48
+
+
+class KernelBalanceLayer(nn.Module):
+    """Weights W that minimize the worst-case error of mean(W·Y) as an estimate of a policy's value.
+
+    With Q_ij = E k(Z_i, Z_j') over the draws of rows i and j, it minimizes W'GW − a'W over the weight space, where
+    G_ij = Q_ij·[T_i = T_j] + Γ_ij and a_i = 2 Σ_j Q_ij π_{T_i}(X_j). Every solution is checked against its optimality
+    conditions, and is differentiable in the draws, their log weights, the policy, Γ and the kernel's parameters.
+
+    Args:
+        kernel: a module that maps x (..., a, p) and y (..., b, p) to (..., a, b). The default is `RBF(1.0)`.
+        gamma: Γ, as a number, a value per row (n,) or a matrix (n, n). For a batch: (..., 1, 1), (..., 1, n) or
+            (..., n, n).
+        constraint: None, "simplex" (W ≥ 0 with mean 1), "arm_sums", a weight space such as `Box`, or a list of these.
+        solver: "lowrank" uses features with Q ≈ FF', "dense" the exact Q, and "qpth" the exact Q with qpth. "auto"
+            takes the fastest that meets `tolerance`.
+        learn_gamma: make Γ a parameter of the module.
+        tolerance: the share of a kernel value that the features may miss.
+        max_rank: the most features. If they fall short and the exact Q is not used, there is a warning.
+
+    Example:
+        >>> layer = KernelBalanceLayer(RBF(lengthscale=1.0), gamma=0.2, constraint="simplex")
+        >>> value = (layer(z, treatment, policy) * outcome).mean()
+    """
+
+    def __init__(
+        self,
+        kernel: nn.Module | None = None,
+        gamma: float | Sequence[float] | Tensor = 0.2,
+        constraint: SpaceLike = None,
+        solver: str = "auto",
+        *,
+        learn_gamma: bool = False,
+        tolerance: float = 1e-11,
+        max_rank: int = 1024,
+    ) -> None:
+        super().__init__()
+        if not isinstance(kernel, nn.Module | None):
+            raise DataError(f"kernel must be a torch.nn.Module instance such as RBF(1.0), not {kernel!r}.")
+        if solver not in _SOLVERS:
+            raise DataError(f"Unknown solver {solver!r}. Use one of {', '.join(map(repr, _SOLVERS))}.")
+        check_approximation(tolerance, max_rank)
+        gamma = as_setting(gamma, "gamma")
+        is_matrix = gamma.ndim >= 2 and gamma.shape[-2] == gamma.shape[-1] > 1
+        if is_matrix and solver == "lowrank":
+            raise DataError("solver='lowrank' needs gamma as a number or a value per row. Use solver='auto'.")
+        self.kernel = RBF() if kernel is None else kernel
+        self._gamma = (PositiveDefinite if is_matrix else Positive)(gamma, "gamma", learn=learn_gamma)
+        self.constraint = Intersection(constraint)
+        self.solver = solver
+        self.tolerance = tolerance
+        self.max_rank = max_rank
+
+    @property
+    def gamma(self) -> Tensor:
+        return self._gamma()
+
+    def forward(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None = None) -> Tensor:
+        """Return the weights (..., n), with the type and device of z. Batch dimensions broadcast.
+
+        Args:
+            z: posterior draws of the latent variables, (..., n, B, p).
+            treatment: the logged treatments in 0..m-1, (..., n).
+            policy: the policy's probability of each treatment, (..., n, m).
+            log_weights: unnormalized log importance weights of the draws, (..., n, B).
+        """
+        return self.solve(z, treatment, policy, log_weights).weights
+
+    def solve(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None = None) -> BalanceSolution:
+        """Like calling the layer, but return the objective and the solver's statistics with the weights."""
+        z, log_weights = check_draws(z, log_weights)
+        problem = self._problem(z, z.shape[:-3], treatment, policy)
+        z = flatten_batch(z, problem.sources, 3)
+        if log_weights is not None:
+            log_weights = flatten_batch(log_weights, problem.sources, 2)
+        kernel = BoundKernel.of(self.kernel, z.device)
+        check_kernel(kernel, z)
+
+        solver = self._solver_for(problem)
+        draws = problem.n * z.shape[2]
+        can_fall_back = (
+            self.solver == "auto"
+            and draws <= _MAX_EXACT_DRAWS
+            and problem.n <= _MAX_EXACT_ROWS
+            and fits(self._dense_values(problem, z, log_weights, policy), z.device)
+        )
+        if solver == "lowrank" and not (can_fall_back and draws <= _FEW_DRAWS):
+            approximation = self._features(kernel, z, log_weights, can_fall_back)
+            if approximation is not None:
+                return _solve_from_features(problem, *approximation, solver, z.dtype)
+
+        def exact(sources: slice) -> Gram:
+            matrix = gram_matrix(kernel, z[sources], None if log_weights is None else log_weights[sources])
+            check_kernel_values(matrix)
+            return Gram(matrix, factored=False)
+
+        self._require_dense_memory(problem, z, log_weights, policy)
+        return problem.solve(exact, problem.n, z.new_zeros(len(z)), "qpth" if solver == "qpth" else "dense", z.dtype)
+
+    def solve_features(self, features: Tensor, treatment: Tensor, policy: Tensor) -> BalanceSolution:
+        """Solve with Q = FF' for features F (..., n, r), such as those of a `FeatureMap`. The kernel is not used."""
+        check_real(features, "features", "(..., n, r)", 2)
+        problem = self._problem(features[..., None], features.shape[:-2], treatment, policy)
+        solver = self._solver_for(problem)
+        if solver != "lowrank":
+            self._require_dense_memory(problem, features, policy)
+        flat = flatten_batch(features.double(), problem.sources, 2)
+        return _solve_from_features(problem, flat, flat.new_zeros(len(flat)), solver, features.dtype)
+
+    def extra_repr(self) -> str:
+        return f"gamma={describe(self.gamma)}, solver={self.solver!r}"
+
+    def _problem(self, z: Tensor, sources: tuple[int, ...], treatment: Tensor, policy: Tensor) -> Problem:
+        treatment, policy = check_assignment(treatment, policy, z.shape[-3], z.device)
+        return Problem(tuple(sources), treatment, policy, self.gamma, self.constraint(treatment, policy))
+
+    def _solver_for(self, problem: Problem) -> str:
+        if self.solver != "auto":
+            return self.solver
+        return "dense" if problem.full_gamma else "lowrank"
+
+    def _features(
+        self, kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, can_fall_back: bool
+    ) -> tuple[Tensor, Tensor] | None:
+        """Features (k, n, r) and their residual (k,), or None if they fall short and the exact Q is to be used."""
+        sources, n, draws, _ = z.shape
+        max_rank = self.max_rank
+        if can_fall_back:
+            max_rank = min(max_rank, max(_MIN_RANK_TRIED, n * draws // _DRAWS_PER_LANDMARK))
+        landmarks, residual = select_landmarks(kernel, z, self.tolerance, max_rank)
+        short = bool((residual > self.tolerance).any())
+        if short and can_fall_back:
+            return None
+        shape = sources, n, landmarks.shape[1]
+        require_memory(
+            3 * math.prod(shape), z.device, f"A feature matrix {shape}", "Lower max_rank or split the batch."
+        )
+        features = NystromBasis(kernel, landmarks).coordinates(landmark_means(kernel, z, log_weights, landmarks))
+        check_kernel_values(features)
+        if short:
+            # Averaging over a row's draws removes most of what single draws miss, so measure what is left of Q.
+            exact = gram_diagonal(kernel, z, log_weights)
+            missed = exact - torch.linalg.vector_norm(features.detach(), dim=-1).square()
+            residual = torch.where(exact > 0, missed / exact, 0.0).amax(1).clamp(min=0)
+            self._warn_if_short(residual, shape[2])
+        return features, residual
+
+    def _warn_if_short(self, residual: Tensor, rank: int) -> None:
+        if residual.max() > self.tolerance:
+            warnings.warn(
+                f"The weights are approximate: {rank} features miss up to {residual.max():.2g} of a kernel value, "
+                f"and the tolerance is {self.tolerance:g}. Raise max_rank, use a longer length scale or "
+                "solver='dense', or accept the error by raising tolerance.",
+                TorchbalWarning,
+                stacklevel=4,
+            )
+
+    def _dense_values(self, problem: Problem, *inputs: Tensor | None) -> int:
+        """About how many float64 values a dense solve holds at its peak."""
+        tensors = (*inputs, *self.parameters(), *self.buffers())
+        kept = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+        # qpth factors a matrix with a row for each of up to 2n bounds, and copies it several times.
+        working = 40 if self.solver == "qpth" else 6
+        return problem.n**2 * (working * problem.group_size(problem.n) + 3 * kept * problem.members)
+
+    def _require_dense_memory(self, problem: Problem, rows: Tensor, *others: Tensor | None) -> None:
+        require_memory(
+            self._dense_values(problem, rows, *others),
+            rows.device,
+            f"The dense problem with {problem.n:,} rows",
+            "Use solver='lowrank', with gamma as a number or a value per row.",
+        )
+
+
+def _solve_from_features(
+    problem: Problem, features: Tensor, residual: Tensor, solver: str, dtype: torch.dtype
+) -> BalanceSolution:
+    def gram_of(sources: slice) -> Gram:
+        part = features[sources]
+        return Gram(part, factored=True) if solver == "lowrank" else Gram(part @ part.mT, factored=False)
+
+    return problem.solve(gram_of, features.shape[-1], residual, solver, dtype)

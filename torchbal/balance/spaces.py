@@ -1,0 +1,124 @@
+"""Weight spaces: the sets that the balancing weights are chosen from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbal.balance.constraints import Bounds, Constraint, Rows
+from torchbal.balance.parameters import as_setting, describe, hold
+from torchbal.errors import DataError
+
+
+class WeightSpace(nn.Module, ABC):
+    """A set of weights that is given by linear constraints."""
+
+    @abstractmethod
+    def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
+        """The constraints for treatments (..., n) and a float64 policy (..., n, m)."""
+
+
+class Simplex(WeightSpace):
+    """W ≥ 0 with mean 1."""
+
+    def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
+        n = treatment.shape[-1]
+        nonnegative = Bounds(policy.new_zeros(()), policy.new_full((), torch.inf))
+        return [nonnegative, Rows(policy.new_ones(1, n), policy.new_full((1,), n))]
+
+
+class ArmSums(WeightSpace):
+    """The weights of each arm t sum to Σ_i π_t(X_i), which balances a constant per arm exactly."""
+
+    def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
+        arms, totals = arm_indicators(treatment, policy), policy.sum(-2)
+        unsupported = (arms.sum(-1) == 0) & (totals != 0)
+        if unsupported.any():
+            raise DataError(
+                f"The policy uses treatment {unsupported.nonzero()[0, -1]}, which no row received, so that arm's "
+                "weights cannot sum to the policy's total. Give it probability 0, or drop the per-arm sums."
+            )
+        return [Rows(arms, totals)]
+
+
+class Box(WeightSpace):
+    """lower ≤ W ≤ upper. Each bound is a number, a tensor (..., n), or None for no bound."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        super().__init__()
+        hold(self, "lower", as_setting(-torch.inf if lower is None else lower, "lower"))
+        hold(self, "upper", as_setting(torch.inf if upper is None else upper, "upper"))
+
+    def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
+        return [Bounds(self.lower, self.upper)]
+
+    def extra_repr(self) -> str:
+        return f"lower={describe(self.lower)}, upper={describe(self.upper)}"
+
+
+class _LinearSpace(WeightSpace):
+    matrix: Tensor
+    rhs: Tensor
+    _inequality: ClassVar[bool]
+
+    def __init__(self, matrix: Any, rhs: Any) -> None:
+        super().__init__()
+        hold(self, "matrix", as_setting(matrix, "matrix"))
+        hold(self, "rhs", as_setting(rhs, "rhs"))
+
+    def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
+        return [Rows(self.matrix, self.rhs, self._inequality)]
+
+    def extra_repr(self) -> str:
+        return f"matrix={describe(self.matrix)}, rhs={describe(self.rhs)}"
+
+
+class LinearEquality(_LinearSpace):
+    """matrix·W = rhs, for a matrix (..., e, n) and a right-hand side (..., e)."""
+
+    _inequality = False
+
+
+class LinearInequality(_LinearSpace):
+    """matrix·W ≤ rhs, for a matrix (..., e, n) and a right-hand side (..., e)."""
+
+    _inequality = True
+
+
+_NAMED: dict[str, type[Simplex | ArmSums]] = {"simplex": Simplex, "arm_sums": ArmSums}
+
+SpaceLike = str | WeightSpace | Sequence[str | WeightSpace] | None
+
+
+class Intersection(WeightSpace):
+    """The weights that lie in each of the given spaces: None, a name, a space, or a list of names and spaces."""
+
+    def __init__(self, spaces: SpaceLike) -> None:
+        super().__init__()
+        if isinstance(spaces, str) or not isinstance(spaces, Sequence):
+            spaces = [] if spaces is None else [spaces]
+        self.spaces = nn.ModuleList(map(_as_space, spaces))
+
+    def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
+        return [constraint for space in self.spaces for constraint in space(treatment, policy)]
+
+
+def _as_space(space: str | WeightSpace) -> WeightSpace:
+    if isinstance(space, WeightSpace):
+        return space
+    if isinstance(space, str) and space in _NAMED:
+        return _NAMED[space]()
+    raise DataError(
+        f"Unknown constraint {space!r}. Use None, {', '.join(map(repr, _NAMED))}, a weight space such as Box(0, 10), "
+        "or a list of these."
+    )
+
+
+def arm_indicators(treatment: Tensor, policy: Tensor) -> Tensor:
+    """[T_i = t] as (..., m, n), with the policy's type."""
+    return (treatment[..., None, :] == torch.arange(policy.shape[-1], device=policy.device)[:, None]).to(policy.dtype)
