@@ -1,0 +1,2 @@
+_target_: torchbal.balance.Matern
+lengthscale: 1.0

@@ -1,0 +1,2 @@
+_target_: torchbal.balance.Polynomial
+degree: 3

@@ -1,0 +1,2 @@
+_target_: torchbal.balance.RBF
+lengthscale: 1.0

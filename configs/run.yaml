@@ -1,0 +1,55 @@
+defaults:
+  - _self_
+  - scenario: null  # one scenario, in place of the list `scenarios`
+  - posterior: oracle
+  - kernel: rbf
+  - latent: auto
+  - balance: kernel
+  - trainer: default
+  - launcher: null
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+scenarios: [step]
+methods: [optz, ips]  # files of the group `method`, or DIRECT_WEIGHTING for a doubly robust pair
+sizes: [500]
+replicates: 16
+gammas: [0.2]
+seed: 0
+fresh: false  # train networks on independent simulated logs, as the paper did, instead of cross-fitting
+compare_with_paper: false
+
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+device: cpu
+workers: 1  # processes
+batch_size: 32  # replicates solved together
+
+hydra:
+  output_subdir: null
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  job:
+    name: torchbal
+  callbacks:
+    gather:
+      _target_: torchbal.experiments.sweeps.GatherSweep
+  help:
+    template: |
+      Usage: torchbal run [KEY=VALUE]... [--config-dir DIR] [--multirun]
+
+      Compare methods on simulated logs. Repeat a command with the same output_dir to resume it.
+
+        torchbal run experiment=paper workers=2 output_dir=paper
+        torchbal run scenario=step 'sizes=[2000]' 'methods=[optz,ips]' replicates=64
+
+      Groups (GROUP=OPTION, but list methods as 'methods=[A,B]'):
+
+      $APP_CONFIG_GROUPS
+      Keys (KEY=VALUE):
+
+      $CONFIG
+      Use --hydra-help for Hydra's own flags.

@@ -1,0 +1,28 @@
+"""The paper's methods and its baselines, behind one interface that `torchbal run` also uses.
+
+Example:
+    >>> from torchbal.estimators.methods import IPS, DirX, DoublyRobust
+    >>> DoublyRobust(DirX(), IPS()).evaluate(data, "math").value
+"""
+
+from torchbal.estimators.balancers import OptX, OptZ, SimplexOptZ
+from torchbal.estimators.baselines import IPS, DirX, DirZ, PooledDirZ
+from torchbal.estimators.networks import NetworkSettings
+from torchbal.estimators.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
+
+__all__ = [
+    "IPS",
+    "DirX",
+    "DirZ",
+    "DirectMethod",
+    "DoublyRobust",
+    "Method",
+    "NetworkSettings",
+    "OptX",
+    "OptZ",
+    "PooledDirZ",
+    "Problem",
+    "Result",
+    "SimplexOptZ",
+    "WeightingMethod",
+]

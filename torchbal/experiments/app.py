@@ -1,0 +1,45 @@
+"""The Hydra application behind `torchbal run`. Torch is imported only once a job starts."""
+
+import sys
+from collections.abc import Sequence
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
+from omegaconf import DictConfig
+
+_FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp", "--experimental-rerun")
+
+
+def main(arguments: Sequence[str]) -> None:
+    """Run Hydra on these command-line arguments, and let errors through to the caller."""
+    application = hydra.main(config_path="pkg://torchbal.configs", config_name="run", version_base="1.3")(job)
+    before = sys.argv
+    sys.argv = ["torchbal run", *_overrides_first(arguments)]
+    try:
+        with env_override({"HYDRA_FULL_ERROR": "1"}):
+            application()
+    finally:
+        sys.argv = before
+
+
+def job(config: DictConfig) -> None:
+    from torchbal.experiments.experiment import run_experiment
+    from torchbal.experiments.settings import resolve_settings
+
+    # A user's `_target_` may name a module in the working folder or beside their configs. These come last on the
+    # path, so that they hide no installed package.
+    runtime = HydraConfig.get().runtime
+    folders = [source.path for source in runtime.config_sources if source.provider == "command-line"]
+    sys.path.extend(folder for folder in [*folders, runtime.cwd] if folder not in sys.path)
+    run_experiment(resolve_settings(config))
+
+
+def _overrides_first(arguments: Sequence[str]) -> list[str]:
+    """Hydra's parser wants the overrides in one unbroken run, and users put flags between them."""
+    overrides: list[str] = []
+    rest: list[str] = []
+    for previous, argument in zip(["", *arguments], arguments, strict=False):
+        is_override = ("=" in argument or argument.startswith("~")) and not argument.startswith("-")
+        (overrides if is_override and previous not in _FLAGS_WITH_PATHS else rest).append(argument)
+    return overrides + rest

@@ -1,0 +1,108 @@
+"""A whole run: resume, solve what is left, and write the report."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.table import Table
+
+from torchbal.data.writing import write_atomically, write_csv
+from torchbal.errors import SolverError
+from torchbal.experiments.journal import Journal, Key, Row, open_journal
+from torchbal.experiments.plan import Plan
+from torchbal.experiments.plots import save_plots
+from torchbal.experiments.runner import solve
+from torchbal.experiments.summary import compare, label, summarize, verdict
+from torchbal.experiments.tables import figure, latex_tables, markdown_tables
+from torchbal.experiments.workers import solve_in_workers
+
+_MOST_PRINTED_CELLS, _MOST_PRINTED_FAILURES = 60, 5
+
+
+def run_experiment(settings: dict[str, Any]) -> None:
+    folder, plan = Path(settings["output_dir"]), Plan(settings)
+    with open_journal(folder, settings) as journal:
+        _fill(journal, plan, settings)
+        results = journal.sort()
+        _report(folder, results, settings["compare_with_paper"])
+    _report_failures(results)
+
+
+def _console(*, stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def _fill(journal: Journal, plan: Plan, settings: dict[str, Any]) -> None:
+    done, console = journal.finished(), _console(stderr=True)
+    wanted = [key for key in plan.grid() if key not in done]
+    total = len(done) + len(wanted)
+    if done:
+        console.print(f"Resuming: {len(done)} of {total} results are already there.")
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Results", total=total, completed=len(done))
+        for rows in _solve_all(plan, settings, wanted):
+            journal.append(rows)
+            progress.advance(task, len(rows))
+
+
+def _solve_all(plan: Plan, settings: dict[str, Any], wanted: list[Key]) -> Iterator[list[Row]]:
+    numbers = sorted({key.replicate for key in wanted})
+    if not numbers:
+        return
+    # Batches are of equal size, and each worker gets as many as the next.
+    workers = min(settings["workers"], len(numbers))
+    count = min(len(numbers), workers * math.ceil(len(numbers) / (workers * settings["batch_size"])))
+    place = {number: position * count // len(numbers) for position, number in enumerate(numbers)}
+    batches: list[set[Key]] = [set() for _ in range(count)]
+    for key in wanted:
+        batches[place[key.replicate]].add(key)
+    if workers > 1:
+        yield from solve_in_workers(settings, batches, workers)
+    else:
+        for batch in batches:
+            yield from solve(plan, batch)
+
+
+def _report(folder: Path, results: pd.DataFrame, with_paper: bool) -> None:
+    summary, console = summarize(results), _console()
+    comparison = compare(summary) if with_paper else None
+    write_csv(folder / "summary.csv", summary)
+    write_atomically(folder / "tables.md", markdown_tables(summary, comparison))
+    write_atomically(folder / "tables.tex", latex_tables(summary, comparison))
+    save_plots(folder / "plots", summary, comparison)
+    if len(summary) <= _MOST_PRINTED_CELLS:
+        console.print(_overview(summary))
+    if comparison is not None:
+        write_csv(folder / "comparison.csv", comparison)
+        console.print("\n".join(verdict(comparison) or ["The paper has none of these cells."]), soft_wrap=True)
+    console.print(f"Results, tables and plots are in {folder}", soft_wrap=True)
+
+
+def _overview(summary: pd.DataFrame) -> Table:
+    table = Table("scenario", "method", box=None, pad_edge=False)
+    for heading in ("n", "RMSE", "bias", "coverage", "warned"):
+        table.add_column(heading, justify="right")
+    for cell in summary.to_dict("records"):
+        coverage = "" if math.isnan(cell["coverage"]) else f"{cell['coverage']:.0%}"
+        errors = figure(cell["rmse"]), figure(cell["bias"])
+        name = label(cell["method"], cell["gamma"])
+        table.add_row(cell["scenario"], name, str(cell["n"]), *errors, coverage, f"{cell['warned']:.0%}")
+    return table
+
+
+def _report_failures(results: pd.DataFrame) -> None:
+    failed = results[results["failure"] != ""]
+    if failed.empty:
+        return
+    console = _console(stderr=True)
+    console.print(f"{len(failed)} of {len(results)} results failed. They are in results.csv, and in no RMSE or bias.")
+    counts = failed.value_counts(["method", "failure"]).head(_MOST_PRINTED_FAILURES).to_dict()
+    for (method, failure), count in counts.items():
+        console.print(f"  {count} × {method}: {failure}", soft_wrap=True)
+    if len(failed) == len(results):
+        raise SolverError("Every result failed. Fix the cause above, and run again with a new output_dir.")

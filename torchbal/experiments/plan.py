@@ -1,0 +1,93 @@
+"""The objects that a run's settings describe."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from torchbal.errors import DataError
+from torchbal.estimators.problem import Method
+from torchbal.experiments.journal import Key
+from torchbal.scenarios import Scenario
+
+
+class Plan:
+    """A grid of scenarios, sizes, methods and replicates. A method with a list for `gamma` runs once per value."""
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        self.sizes: list[int] = settings["sizes"]
+        self.replicates: int = settings["replicates"]
+        self.seed: int = settings["seed"]
+        self.device: str = settings["device"]
+        self._built: dict[str, Any] = {}
+        self.posterior = self._make("the posterior", settings["posterior"])
+        self.scenarios = {name: self._scenario(name, config) for name, config in settings["scenarios"].items()}
+        self.methods = {
+            (name, gamma): self._method(name, variant)
+            for name, config in settings["methods"].items()
+            for gamma, variant in _variants(config)
+        }
+
+    def grid(self) -> list[Key]:
+        return [
+            Key(scenario, n, method, gamma, replicate)
+            for scenario in self.scenarios
+            for n in self.sizes
+            for method, gamma in self.methods
+            for replicate in range(self.replicates)
+        ]
+
+    def _scenario(self, name: str, config: Any) -> Scenario:
+        scenario = self._make(f"scenario {name}", config)
+        if not (hasattr(scenario, "sample") and (hasattr(type(scenario), "value") or hasattr(scenario, "value"))):
+            raise DataError(f"Scenario {name} needs a method `sample(n, seed)` and an attribute `value`.")
+        return scenario
+
+    def _method(self, name: str, config: Any) -> Method:
+        method = self._make(f"method {name}", config)
+        if not isinstance(method, Method):
+            raise DataError(f"The `_target_` of method {name} must subclass torchbal.estimators.methods.Method.")
+        return method
+
+    def _make(self, what: str, config: Any) -> Any:
+        if not (isinstance(config, dict) and "_target_" in config):
+            raise DataError(f"The config of {what} needs a `_target_`.")
+        try:
+            return self._build(config)
+        except (InstantiationException, TypeError, ValueError) as error:
+            raise DataError(f"Cannot build {what}: {error}") from error
+
+    def _build(self, node: Any) -> Any:
+        """Instantiate as Hydra does, but make one object of equal configs, so that methods can share its results."""
+        if isinstance(node, list):
+            return [self._build(child) for child in node]
+        if not isinstance(node, dict):
+            return node
+        if "_target_" not in node:
+            return {name: self._build(child) for name, child in node.items()}
+        key = json.dumps(node, default=repr)
+        if key not in self._built:
+            arguments = {name: child for name, child in node.items() if name != "_target_"}
+            if any(name.startswith("_") for name in arguments):
+                self._built[key] = instantiate({"_convert_": "all"} | node)
+            else:
+                self._built[key] = instantiate({"_target_": node["_target_"]}, _partial_=True)(**self._build(arguments))
+        return self._built[key]
+
+
+def _variants(config: Any) -> Iterator[tuple[float | None, Any]]:
+    """Yield each γ with its config. A doubly robust pair takes those of its weighting method."""
+    if "weighting" in config:
+        for gamma, weighting in _variants(config["weighting"]):
+            yield gamma, config | {"weighting": weighting}
+    elif isinstance(gammas := config.get("gamma"), list | int | float):
+        gammas = gammas if isinstance(gammas, list) else [gammas]
+        if not gammas or not all(isinstance(gamma, int | float) and 0 <= gamma < math.inf for gamma in gammas):
+            raise DataError(f"`gammas` is {gammas}. Give at least one, each a finite number that is not negative.")
+        for gamma in dict.fromkeys(map(float, gammas)):
+            yield gamma, config | {"gamma": gamma}
+    else:
+        yield None, config

@@ -1,0 +1,77 @@
+"""RMSE and bias against n: a figure per scenario and measure, with a panel per method."""
+
+import math
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullLocator
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+_NEUTRAL = "#333333"
+_TITLES = {"rmse": "RMSE ± 1 standard error", "bias": "Bias ± 1 standard error"}
+
+
+def save_plots(folder: Path, summary: pd.DataFrame, comparison: pd.DataFrame | None = None) -> None:
+    folder.mkdir(exist_ok=True)
+    for scenario, cells in summary.groupby("scenario"):
+        paper = None if comparison is None else comparison[comparison["scenario"] == scenario]
+        for measure in _TITLES:
+            plot(cells, measure, paper).savefig(folder / f"{scenario}_{measure}.png", dpi=110)
+
+
+def plot(cells: pd.DataFrame, measure: str, paper: pd.DataFrame | None = None) -> Figure:
+    """Draw "rmse" or "bias" for one scenario's cells, on axes that every method shares."""
+    methods, sizes = cells["method"].unique(), sorted(cells["n"].unique())
+    gammas = sorted(cells["gamma"].dropna().unique())
+    colours = {gamma: _COLOURS[number % len(_COLOURS)] for number, gamma in enumerate(gammas)}
+    columns = min(len(methods), max(3, math.ceil(math.sqrt(1.5 * len(methods)))))
+    rows = math.ceil(len(methods) / columns)
+    figure = Figure(figsize=(max(6.0, 2.6 * columns), 2.1 * rows + 1.2), layout="constrained")
+    first = None
+    for number, method in enumerate(methods):
+        axes = figure.add_subplot(rows, columns, number + 1, sharey=first)
+        first = first or axes
+        _draw(axes, cells[cells["method"] == method], measure, colours)
+        if paper is not None:
+            marks = paper[paper["method"] == method]
+            edges = [colours.get(gamma, _NEUTRAL) for gamma in marks["gamma"]]
+            axes.scatter(marks["n"], marks[f"paper_{measure}"], s=45, marker="D", facecolors="none", edgecolors=edges)
+        _decorate(axes, method, sizes, logarithmic=measure == "rmse" and bool((cells["rmse"] > 0).any()))
+        axes.tick_params(labelleft=number % columns == 0)
+    handles = [Line2D([], [], color=colour, marker=".", label=f"γ = {gamma:g}") for gamma, colour in colours.items()]
+    if paper is not None and len(paper):
+        handles.append(Line2D([], [], color=_NEUTRAL, marker="D", mfc="none", ls="", label="the paper"))
+    if handles:
+        figure.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 5), frameon=False)
+    figure.suptitle(f"{cells['scenario'].iloc[0]}: {_TITLES[measure]}, against the number of rows")
+    return figure
+
+
+def _draw(axes: Axes, cells: pd.DataFrame, measure: str, colours: dict[float, str]) -> None:
+    for _, line in cells.sort_values("n").groupby("gamma", dropna=False):
+        spread = line["rmse_se"] if measure == "rmse" else line["sd"] / (line["replicates"] - line["failures"]) ** 0.5
+        colour = colours.get(line["gamma"].iloc[0], _NEUTRAL)
+        axes.errorbar(line["n"], line[measure], spread.fillna(0), color=colour, marker=".", linewidth=1.2)
+    if measure == "bias":
+        axes.axhline(0, color="0.5", linewidth=0.8, zorder=0)
+
+
+def _decorate(axes: Axes, title: str, sizes: list[int], *, logarithmic: bool) -> None:
+    axes.set_title(title, fontsize=10)
+    axes.set_xlim(sizes[0] / 1.3, sizes[-1] * 1.3)
+    axes.set_xscale("log")
+    axes.set_xticks(sizes, [str(n) for n in sizes])
+    axes.xaxis.set_minor_locator(NullLocator())
+    if logarithmic:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_locator(NullLocator())
+    axes.grid(color="0.92")
+    axes.set_axisbelow(True)
+    axes.tick_params(labelsize=8)
+    axes.spines[["top", "right"]].set_visible(False)

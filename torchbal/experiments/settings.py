@@ -1,0 +1,101 @@
+"""From Hydra's config to a run's settings: plain, checked, and with every name looked up."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra import compose
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from torchbal.errors import DataError
+from torchbal.scenarios.checks import check_count
+
+_NAME = re.compile(r"\w[\w.-]*", re.ASCII)
+_PAIR = "torchbal.estimators.methods.DoublyRobust"
+
+
+def resolve_settings(config: DictConfig) -> dict[str, Any]:
+    """Return the config with `scenarios` and `methods` as maps from each name to its own resolved config."""
+    for key, least in {"replicates": 1, "seed": 0, "workers": 1, "batch_size": 1}.items():
+        check_count(key, config[key], least)
+    sizes = _as_list(config, "sizes")
+    for n in sizes:
+        check_count("sizes", n, 2)
+    _check_device(config.device)
+
+    plain: Any = OmegaConf.to_container(config)
+    chosen, changes = plain.pop("scenario", None), plain.pop("method", {})
+    if chosen is not None:
+        scenarios = {_scenario_name(chosen): chosen}
+    else:
+        scenarios = _load("scenario", _as_list(config, "scenarios"))
+    methods = _load_methods(_as_list(config, "methods"), changes)
+    whole = OmegaConf.create(plain | {"sizes": sizes, "scenarios": scenarios, "methods": methods})
+    settings: Any = OmegaConf.to_container(whole, resolve=True, throw_on_missing=True)
+    return settings | {"output_dir": str(output_folder())}
+
+
+def output_folder() -> Path:
+    """The folder of this run, or of this job of a sweep."""
+    return Path(HydraConfig.get().runtime.output_dir)
+
+
+def _scenario_name(config: Any) -> str:
+    name = HydraConfig.get().runtime.choices.get("scenario")
+    if not isinstance(config, dict) or "_target_" not in config:
+        raise DataError("A scenario needs a `_target_`. Choose one with scenario=NAME before changing its keys.")
+    return name.rsplit("/", 1)[-1] if name else "custom"
+
+
+def _as_list(config: DictConfig, key: str) -> list[Any]:
+    values = list(config[key]) if OmegaConf.is_list(config[key]) else [config[key]]
+    if not values or any(values.count(value) > 1 for value in values):
+        raise DataError(f"`{key}` is {values}. Give at least one value, and none twice.")
+    return values
+
+
+def _options(group: str) -> list[str]:
+    return GlobalHydra.instance().config_loader().get_group_options(group)
+
+
+def _load(group: str, names: list[Any]) -> dict[str, Any]:
+    """Compose files of a group from Hydra's search path, which includes --config-dir."""
+    options = _options(group)
+    for name in names:
+        if name not in options or not _NAME.fullmatch(name):
+            raise DataError(
+                f"There is no {group} {name!r}. Choose from {', '.join(options)}, "
+                f"or add {group}/NAME.yaml under --config-dir."
+            )
+    overrides = [f"+{group}@item{number}='{name}'" for number, name in enumerate(names)]
+    loaded: Any = OmegaConf.to_container(compose(overrides=overrides))
+    return {name: loaded.get(f"item{number}", {}) for number, name in enumerate(names)}
+
+
+def _load_methods(names: list[Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Look the methods up. A name with no file of its own may be DIRECT_WEIGHTING, a doubly robust pair."""
+    options = _options("method")
+    pairs = {f"{first}_{second}": (first, second) for first in options for second in options}
+    parts = {name: (name,) if name in options else pairs.get(str(name), (name,)) for name in map(str, names)}
+    loaded = _load("method", list(dict.fromkeys(part for own in parts.values() for part in own)))
+    for name, change in changes.items():
+        if name not in loaded:
+            raise DataError(f"method.{name} changes a method that is not run. Choose from {', '.join(loaded)}.")
+        loaded[name] = OmegaConf.to_container(OmegaConf.merge(loaded[name], change))
+    return {
+        name: loaded[name]
+        if len(own) == 1
+        else {"_target_": _PAIR, "direct": loaded[own[0]], "weighting": loaded[own[1]]}
+        for name, own in parts.items()
+    }
+
+
+def _check_device(device: Any) -> None:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=str(device)).cpu()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise DataError(f"The device {device!r} cannot be used: {reason}. Set device=cpu.") from error

@@ -1,0 +1,72 @@
+"""From results to a row per cell, and from cells to a verdict against the paper's tables."""
+
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+
+CELL = ["scenario", "n", "method", "gamma"]
+BALANCING_METHODS = ("optz", "simplex_optz", "optx")
+
+
+def summarize(results: pd.DataFrame) -> pd.DataFrame:
+    """Return each cell's errors over the replicates that gave an estimate, and the count of those that failed."""
+    failed = results["failure"] != ""
+    error = (results["estimate"] - results["truth"]).mask(failed)
+    covered = results["truth"].between(results["low"], results["high"]).astype(float).where(results["low"].notna())
+    cells = results.assign(error=error, square=error**2, covered=covered, failed=failed).groupby(CELL, dropna=False)
+    rmse = cells["square"].mean() ** 0.5
+    columns = {
+        "rmse": rmse,
+        # The delta method: the root of a mean has that mean's standard error, divided by twice the root.
+        "rmse_se": cells["square"].sem() / (2 * rmse.clip(lower=np.finfo(float).tiny)),
+        "bias": cells["error"].mean(),
+        "sd": cells["error"].std(),
+        "coverage": cells["covered"].mean(),
+        "warned": cells["warned"].mean(),
+        "failures": cells["failed"].sum(),
+        "replicates": cells.size(),
+        "seconds": cells["seconds"].mean(),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
+def paper_tables() -> pd.DataFrame:
+    """Return the 368 cells that Bennett and Kallus published in the appendix of their NeurIPS 2019 paper."""
+    with (files("torchbal.experiments") / "paper_tables.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def compare(summary: pd.DataFrame) -> pd.DataFrame:
+    """Return the cells that the paper has too, with its figures and two verdicts.
+
+    A cell `agrees` when the RMSEs differ by at most 3 combined standard errors plus the paper's rounding.
+    It is `close` when it agrees or is within 25% of the paper's.
+    """
+    paper = paper_tables().set_index(CELL).add_prefix("paper_").reset_index()
+    cells = summary[[*CELL, "rmse", "rmse_se", "bias", "sd"]].merge(paper, on=CELL)
+    gap = (cells["rmse"] - cells["paper_rmse"]).abs()
+    rounding = np.where(cells["paper_rmse"] >= 1, 0.05, 0.005)
+    tolerance = 3 * np.hypot(cells["rmse_se"], cells["paper_rmse_se"]) + rounding
+    agrees = gap <= tolerance
+    return cells.assign(tolerance=tolerance, agrees=agrees, close=agrees | (gap <= 0.25 * cells["paper_rmse"]))
+
+
+def verdict(comparison: pd.DataFrame) -> list[str]:
+    """Say how many cells match the paper, and name each that does not."""
+    strict = comparison["method"].isin(BALANCING_METHODS)
+    matches = comparison["agrees"].where(strict, comparison["close"])
+    groups = {
+        "optz, simplex_optz and optx cells agree with the paper": matches[strict],
+        "other cells agree with the paper or are within 25% of it": matches[~strict],
+    }
+    lines = [f"{own.sum()} of {len(own)} {text} ({own.mean():.0%})." for text, own in groups.items() if len(own)]
+    return lines + [
+        f"Differs: {cell['scenario']}, n = {cell['n']}, {label(cell['method'], cell['gamma'])}: "
+        f"RMSE {cell['rmse']:.3f} ± {cell['rmse_se']:.3f}, and the paper has {cell['paper_rmse']:g}."
+        for cell in comparison[~matches].to_dict("records")
+    ]
+
+
+def label(method: str, gamma: float) -> str:
+    return method if np.isnan(gamma) else f"{method} γ={gamma:g}"

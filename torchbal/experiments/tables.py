@@ -1,0 +1,72 @@
+"""The summary as tables in Markdown and LaTeX: for each scenario and measure, methods down and sizes across."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pandas as pd
+
+from torchbal.experiments.summary import CELL, label
+
+_LATEX = str.maketrans({"_": r"\_", "%": r"\%", "±": r"$\pm$", "γ": r"$\gamma$"})
+
+
+def markdown_tables(summary: pd.DataFrame, comparison: pd.DataFrame | None = None) -> str:
+    parts = []
+    for caption, (header, *rows) in _tables(summary, comparison):
+        rule = ["---"] + ["---:"] * (len(header) - 1)
+        parts.append("\n".join([f"## {caption}", "", *(f"| {' | '.join(row)} |" for row in (header, rule, *rows))]))
+    return "\n\n".join(parts) + "\n"
+
+
+def latex_tables(summary: pd.DataFrame, comparison: pd.DataFrame | None = None) -> str:
+    """Return `longtable` environments, since a table of every method is longer than a page."""
+    parts = [r"% Needs \usepackage{longtable}."]
+    for caption, table in _tables(summary, comparison):
+        header, *rows = (" & ".join(row).translate(_LATEX) + r" \\" for row in table)
+        opening = [
+            rf"{{\footnotesize\begin{{longtable}}{{l{'r' * (len(table[0]) - 1)}}}",
+            rf"\caption{{{caption.translate(_LATEX)}}} \\",
+        ]
+        parts.append("\n".join([*opening, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{longtable}}"]))
+    return "\n\n".join(parts) + "\n"
+
+
+def figure(value: float) -> str:
+    """Format to three decimals, or to three digits where that would be long or all zeros."""
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.3f}" if abs(value) < 1000 else f"{value:.3g}"
+
+
+def _tables(summary: pd.DataFrame, comparison: pd.DataFrame | None) -> Iterator[tuple[str, list[list[str]]]]:
+    note = ""
+    if comparison is not None and len(comparison):
+        summary = summary.merge(comparison[[*CELL, "paper_rmse", "paper_bias"]], on=CELL, how="left")
+        note = ", with the paper's value in parentheses"
+    for scenario, cells in summary.groupby("scenario", sort=False):
+        yield f"{scenario}: RMSE ± its standard error{note}", _grid(cells, _measure("rmse", "rmse_se"))
+        yield f"{scenario}: bias ± the estimate's standard deviation{note}", _grid(cells, _measure("bias", "sd"))
+        if cells["coverage"].notna().any():
+            covering = cells[cells["coverage"].notna()]
+            yield f"{scenario}: coverage of 95% intervals", _grid(covering, lambda cell: f"{cell['coverage']:.1%}")
+
+
+def _measure(name: str, spread: str) -> Callable[[Any], str]:
+    def text(cell: Any) -> str:
+        paper = cell.get(f"paper_{name}", math.nan)
+        notes = ([] if math.isnan(paper) else [f"({paper:g})"]) + [f"({cell['failures']} failed)"] * (
+            cell["failures"] > 0
+        )
+        return " ".join([f"{figure(cell[name])} ± {figure(cell[spread])}", *notes])
+
+    return text
+
+
+def _grid(cells: pd.DataFrame, text: Callable[[Any], str]) -> list[list[str]]:
+    sizes = sorted(cells["n"].unique())
+    rows: dict[str, dict[int, str]] = {}
+    for cell in cells.to_dict("records"):
+        rows.setdefault(label(cell["method"], cell["gamma"]), {})[cell["n"]] = text(cell)
+    body = [[name, *(row.get(n, "") for n in sizes)] for name, row in rows.items()]
+    return [["method", *(f"n = {n}" for n in sizes)], *body]

@@ -1,0 +1,67 @@
+"""Spreading batches over processes. Only the parent writes, so killing it at any moment is safe."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+import torch
+
+from torchbal.errors import SolverError
+from torchbal.experiments.journal import Key, Row
+from torchbal.experiments.plan import Plan
+from torchbal.experiments.runner import solve
+
+
+def solve_in_workers(settings: dict[str, Any], batches: Sequence[set[Key]], count: int) -> Iterator[list[Row]]:
+    """Yield rows from `count` processes as they finish."""
+    context = multiprocessing.get_context("spawn")
+    threads = max(1, torch.get_num_threads() // count)
+    processes: dict[Any, Any] = {}
+    try:
+        for number in range(count):
+            ours, theirs = context.Pipe(duplex=False)
+            process = context.Process(target=_work, args=(settings, batches[number::count], threads, theirs))
+            process.start()
+            theirs.close()
+            processes[ours] = process
+        while processes:
+            ready: list[Any] = wait(list(processes))
+            for pipe in ready:
+                try:
+                    yield pipe.recv()
+                except EOFError:
+                    _join(processes.pop(pipe))
+    finally:
+        for process in processes.values():
+            process.kill()
+            process.join()
+
+
+def _join(process: Any) -> None:
+    process.join()
+    if process.exitcode:
+        raise SolverError(
+            f"A worker ended with code {process.exitcode}. Finished results are kept: repeat the command to resume, "
+            "with fewer workers or a smaller batch_size if memory ran out."
+        )
+
+
+def _work(settings: dict[str, Any], batches: Sequence[set[Key]], threads: int, pipe: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    torch.set_num_threads(threads)
+    plan = Plan(settings)
+    for batch in batches:
+        for rows in solve(plan, batch):
+            pipe.send(rows)
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
