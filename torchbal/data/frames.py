@@ -2,20 +2,22 @@
 
 import bisect
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchbal.data.labels import MISSING_NUMBERS, Label, as_number, fold, plain, show, show_all, spells, suggest
+from torchbal.data.labels import MISSING_NUMBERS, Label, as_number, fold, loose, plain, show, show_all, spells, suggest
 from torchbal.errors import DataError
 
 # A frame read from files has an index of this name. Its attribute ORIGIN lists runs of rows, each as
 # [first row, its number in the source, the unit counted there, the source].
 ROW = "row"
 ORIGIN = "torchbal.origin"
+# The attribute that says, in a few phrases, how a file was understood.
+FORMAT = "torchbal.format"
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -56,6 +58,11 @@ def name_key(name: Hashable) -> str:
     return re.sub(r"(?<=\w)[ -](?=\w)", "_", fold(str(name)))
 
 
+def natural_key(name: Hashable) -> list[Any]:
+    """A sort key that puts item_2 before item_10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name_key(name)))]
+
+
 def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
     """The frame's own spelling of a column's name."""
     if not isinstance(name, Hashable):
@@ -64,7 +71,8 @@ def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
     found = [own for own in names if own == name] or [own for own in names if name_key(own) == name_key(name)]
     if not found:
         raise DataError(
-            f"The table has no column {show(name)} ({role}).{suggest(name, names)} Its columns are {show_all(names, 20)}."
+            f"The table has no column {show(name)} ({role}).{suggest(name, names)} "
+            f"Its columns are {show_all(names, 20)}."
         )
     if len(found) > 1:
         raise DataError(f"The table has {len(found)} columns named {show(name)} ({role}). Rename all but one.")
@@ -107,6 +115,23 @@ def numbers(frame: pd.DataFrame, name: Hashable, remedy: str = "") -> np.ndarray
             f"Column {show(name)} is infinite in {where_first(frame, infinite)}. Correct the value or remove the row."
         )
     return values
+
+
+def without(frame: pd.DataFrame, missing: Collection[Any]) -> pd.DataFrame:
+    """The frame with the cells that spell any of `missing` emptied."""
+    if not missing:
+        return frame
+    keys, result = set(map(loose, missing)), frame.copy(deep=False)
+    for position, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind in "iuf":
+            gaps = column.isin([key for key in keys if isinstance(key, int | float)]).to_numpy()
+        elif pd.api.types.infer_dtype(column) in ("string", "categorical", "decimal"):
+            codes, values = distinct(column)
+            gaps = np.array([loose(value) in keys for value in values])[codes]
+        else:
+            continue
+        result.isetitem(position, column.mask(gaps).array)
+    return result
 
 
 def _remedy_for(word: str, other: str) -> str:

@@ -112,19 +112,18 @@ def _kind(request: Request, tally: Tally) -> Kind:
         return "binary" if tally.words else "continuous"
     if request.declared is not None:
         return cast(Kind, request.declared) if isinstance(request.declared, str) else "ordinal"
-    if isinstance(tally.dtype, pd.CategoricalDtype):
+    if isinstance(tally.dtype, pd.CategoricalDtype) and (tally.dtype.ordered or not tally.words):
         return "binary" if tally.distinct == 2 else "ordinal" if tally.dtype.ordered else "categorical"
     return _kind_of_words(tally) if tally.words else _kind_of_numbers(tally, request.is_proxy)
 
 
 def _kind_of_words(tally: Tally) -> Kind:
     # A column of numbers with stray words stays numeric, and encoding it then reports the first word with its row.
-    if 2 * tally.counts.sum() >= tally.present or len(tally.numbers) > max(10, len(tally.words)):
-        return "continuous"
-    if _is_formatted(tally):
-        return "continuous"
-    if tally.distinct == 2:
+    numeric = 2 * tally.counts.sum() >= tally.present or len(tally.numbers) > max(10, len(tally.words))
+    if tally.distinct == 2 and not (numeric and sum(tally.words.values()) == 1):
         return "binary"
+    if numeric or _is_formatted(tally):
+        return "continuous"
     return "ordinal" if not len(tally.numbers) and scale_order(tally.words) else "categorical"
 
 

@@ -74,8 +74,8 @@ def loose(value: Any) -> Hashable:
 
 
 def sort_labels(labels: Iterable[Label]) -> tuple[Label, ...]:
-    """Numbers in order, then words in an order that letter case does not change."""
-    return tuple(sorted(labels, key=lambda v: (1, 0, fold(v), v) if isinstance(v, str) else (0, v, "", "")))
+    """Numbers in order, then words in the order of `sorted`."""
+    return tuple(sorted(labels, key=lambda v: (isinstance(v, str), v)))
 
 
 class Lookup:
@@ -113,3 +113,8 @@ def suggest(value: Any, choices: Iterable[Any]) -> str:
     spellings = {fold(str(choice)): choice for choice in choices}
     nearest = difflib.get_close_matches(fold(str(value)), spellings, n=1)
     return f" Did you mean {show(spellings[nearest[0]])}?" if nearest else ""
+
+
+def as_list(values: Any) -> list[Any]:
+    """Several values as a list, and one value as a list of one."""
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]

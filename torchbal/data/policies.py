@@ -68,7 +68,7 @@ def _as_pandas(policy: Any, frame: pd.DataFrame, treatments: tuple) -> Any:
         result = pd.Series(array) if array.ndim == 1 else pd.DataFrame(array, columns=list(treatments))
     if len(result) != len(frame):
         raise DataError(
-            f"The policy has {len(result):,} rows and the log has {len(frame):,}. Give a row for each row of data.frame."
+            f"The policy has {len(result):,} rows and the log has {len(frame):,}. Give one for each row of data.frame."
         )
     return result.set_axis(frame.index)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchbal.data.frames import find_column, name_key
+from torchbal.data.frames import find_column, name_key, natural_key
 from torchbal.data.labels import show, show_all, suggest
 from torchbal.data.limits import MAX_COLUMNS
 from torchbal.data.schema import KINDS
@@ -108,7 +108,7 @@ def _items(frame: pd.DataFrame, selection: Selection) -> list[Any]:
         return [selection]
     if isinstance(selection, tuple) and selection in frame.columns.tolist():
         return [selection]
-    return sorted(selection, key=_natural) if isinstance(selection, set | frozenset) else list(selection)
+    return sorted(selection, key=natural_key) if isinstance(selection, set | frozenset) else list(selection)
 
 
 def _is_pattern(frame: pd.DataFrame, item: Any) -> bool:
@@ -130,11 +130,7 @@ def _matches(frame: pd.DataFrame, pattern: str, role: str) -> list[Hashable]:
     if len(set(found)) < len(found):
         find_column(frame, next(name for name in found if found.count(name) > 1), role)
     # Sorted, so that the order of a table's columns has no effect on the result.
-    return sorted(found, key=_natural)
-
-
-def _natural(name: Hashable) -> list[Any]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name_key(name)))]
+    return sorted(found, key=natural_key)
 
 
 def _declared_types(frame: pd.DataFrame, types: Types | None) -> dict[Hashable, str | Sequence[Any]]:

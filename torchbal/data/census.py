@@ -1,0 +1,73 @@
+"""What one pass over all the rows of a large log learns about its columns, in bounded memory."""
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchbal.data.frames import is_numeric, numbers
+from torchbal.data.labels import Label
+from torchbal.data.limits import MAX_CATEGORIES, MAX_TREATMENTS
+from torchbal.data.parquet import widest
+from torchbal.data.roles import Roles
+from torchbal.data.tally import Tally, count_labels
+from torchbal.data.treatments import check_count
+
+
+class Census:
+    """Counts the values of the treatment, and of each other column until it has too many to be discrete.
+
+    Attributes:
+        treatments: How many of the rows with an outcome hold each treatment cell.
+    """
+
+    def __init__(self, roles: Roles) -> None:
+        self.treatments: Counter[Label | None] = Counter()
+        self._roles = roles
+        self._columns = {request.name: _ColumnCensus() for request in roles.features}
+
+    def add(self, batch: pd.DataFrame) -> None:
+        """Count the rows of a batch that have an outcome."""
+        if (lacking := np.isnan(numbers(batch, self._roles.outcome))).any():
+            batch = batch[~lacking]
+        self.treatments += count_labels(batch[self._roles.treatment])
+        if len(self.treatments) > 2 * MAX_TREATMENTS:
+            check_count(self._roles.treatment, len(self.treatments), self.treatments.total(), False)
+        for name, column in self._columns.items():
+            column.add(batch, name)
+
+    def tally(self, name: Hashable, sample: pd.DataFrame) -> Tally:
+        """A column's tally: of all rows if it has few values, and otherwise of the sample."""
+        return self._columns[name].tally(sample[name])
+
+
+class _ColumnCensus:
+    def __init__(self) -> None:
+        self.counts: Counter[Label | None] = Counter()
+        self.dtypes: list[Any] = []
+        self.complete = True
+        self.rows = self.empty = 0
+
+    def add(self, batch: pd.DataFrame, name: Hashable) -> None:
+        column = batch[name]
+        self.rows += len(column)
+        self.empty += int(np.isnan(numbers(batch, name)).sum() if is_numeric(column) else column.isna().sum())
+        if self.complete and is_numeric(column) and column.nunique() > MAX_CATEGORIES:
+            self.complete = False
+        if self.complete:
+            self.counts += count_labels(column)
+            self.complete = len(self.counts) <= 2 * MAX_CATEGORIES
+            self.dtypes += [column.dtype] * (column.dtype not in self.dtypes)
+
+    def tally(self, sample: pd.Series) -> Tally:
+        categorical = self.dtypes and all(isinstance(dtype, pd.CategoricalDtype) for dtype in self.dtypes)
+        dtype = widest(self.dtypes) if categorical else sample.dtype
+        counted = Tally.from_counts(self.counts, dtype) if self.counts else None
+        # Too many words are refused whole, so that rare ones do not turn into missing values.
+        if counted and ((self.complete and counted.distinct <= MAX_CATEGORIES) or len(counted.words) > MAX_CATEGORIES):
+            return counted
+        tally = Tally.of(sample)
+        return replace(tally, missing_share=self.empty / self.rows or tally.missing_share)

@@ -1,0 +1,165 @@
+"""A log in Parquet shards, which may be larger than memory."""
+
+import os
+from collections.abc import Collection, Hashable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchbal.data.census import Census
+from torchbal.data.frames import is_numeric, without
+from torchbal.data.inference import infer_schema
+from torchbal.data.labels import as_list
+from torchbal.data.limits import check_memory
+from torchbal.data.logged import LoggedData, complete_rows, noting
+from torchbal.data.parquet import Piece, find_pieces, join, read_piece
+from torchbal.data.roles import Proxies, Roles, Selection, Types, assign_roles
+from torchbal.data.schema import Schema
+from torchbal.data.tally import Tally
+from torchbal.data.treatments import find_treatments
+from torchbal.errors import DataError
+
+
+@dataclass(frozen=True)
+class ShardReader:
+    """Encodes the rows of a piece in batches. It is small and picklable, to be sent to workers."""
+
+    schema: Schema
+    drop_incomplete: bool = False
+    missing: tuple = ()
+
+    def __call__(self, piece: Piece) -> Iterator[LoggedData]:
+        """Batches of at most 65,536 rows, whose frames hold every column and are indexed by position in the log."""
+        schema = self.schema
+        for frame in _batches(piece, self.missing):
+            if self.drop_incomplete:
+                frame = complete_rows(frame, schema.treatment, schema.outcome, schema.treatments, True)[0]
+            if len(frame):
+                yield LoggedData.from_schema(frame, schema)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ShardedLog:
+    """A log that is read in batches, with a sample in memory to fit on.
+
+    Attributes:
+        sample: A uniform sample of the rows, indexed by position in the log. Its warnings are those of the whole log.
+        pieces: The parts of the log in order, each small and picklable.
+        reader: Turns a piece into batches of `LoggedData`.
+        counts: How many rows have each of `schema.treatments`.
+        dropped: How many rows are dropped for lack of a treatment or an outcome. `len` does not count them.
+
+    Example:
+        >>> log = ShardedLog.open("logs/", treatment="arm", outcome="reward", proxies="x_*")
+        >>> total = sum(batch.outcome.sum() for piece in log.pieces for batch in log.reader(piece))
+    """
+
+    sample: LoggedData
+    pieces: tuple[Piece, ...]
+    reader: ShardReader
+    counts: tuple[int, ...]
+    dropped: int
+
+    @classmethod
+    def open(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        treatment: Hashable,
+        outcome: Hashable,
+        proxies: Proxies,
+        covariates: Selection = (),
+        types: Types | None = None,
+        seen_by_logger: Selection = (),
+        drop_incomplete: bool = False,
+        missing: Collection[Any] | str = (),
+        sample_rows: int = 50_000,
+        seed: int = 0,
+    ) -> "ShardedLog":
+        """Pass once over a Parquet file or folder, to learn its schema and draw the sample.
+
+        Treatments and categories come from all rows, and the scales of continuous columns from the sample. The other
+        arguments are those of `LoggedData.from_frame`.
+
+        Args:
+            path: A file, or a folder whose sub-folders may name columns, as in `day=3/`.
+            missing: Further values that mean "missing", as in `read_table`.
+            sample_rows: The size of the sample, before incomplete rows are dropped. A shorter log is taken whole.
+            seed: Picks the sample, which depends on the order of the rows but not on how they are sharded.
+        """
+        pieces, missing = find_pieces(path), tuple(as_list(missing))
+        rows = sum(piece.rows for piece in pieces)
+        roles = assign_roles(
+            pd.DataFrame(columns=[*pieces[0].columns, *dict(pieces[0].partition)]),
+            treatment=treatment,
+            outcome=outcome,
+            proxies=proxies,
+            covariates=covariates,
+            types=types,
+            seen_by_logger=seen_by_logger,
+        )
+        census, sample = _survey(pieces, roles, missing, _positions(rows, sample_rows, seed, len(pieces[0].columns)))
+        treatments, doubts = find_treatments(roles.treatment, census.treatments)
+        counts = tuple(census.treatments[label] for label in treatments)
+        if sum(counts) < rows and not drop_incomplete:
+            _find_fault(pieces, ShardReader(Schema(roles.treatment, roles.outcome, treatments, ()), False, missing))
+
+        sample = complete_rows(sample, roles.treatment, roles.outcome, treatments, True)[0]
+        if not len(sample):
+            raise DataError("No sampled row has both a treatment and an outcome. Raise sample_rows.")
+        tallies = {
+            name: Tally.of(sample[name]) if rows <= sample_rows else census.tally(name, sample)
+            for name in (request.name for request in roles.features)
+        }
+        schema, more = infer_schema(roles, treatments, tallies.__getitem__)
+        reader = ShardReader(schema, drop_incomplete, missing)
+        columns = schema.proxies + schema.covariates
+        if any(column.kind == "continuous" and not is_numeric(sample[column.name]) for column in columns):
+            _find_fault(pieces, reader)
+        data = noting(LoggedData.from_schema(sample, schema), [*doubts, *more], rows - sum(counts))
+        return cls(data, pieces, reader, counts, rows - sum(counts))
+
+    @property
+    def schema(self) -> Schema:
+        """The roles, types and scales of the columns."""
+        return self.reader.schema
+
+    def __len__(self) -> int:
+        return sum(self.counts)
+
+    def __repr__(self) -> str:
+        return f"ShardedLog({len(self):,} rows in {len(self.pieces):,} pieces, {len(self.sample):,} sampled)"
+
+
+def _batches(piece: Piece, missing: tuple) -> Iterator[pd.DataFrame]:
+    return (without(frame, missing) for frame in read_piece(piece))
+
+
+def _positions(rows: int, sample_rows: int, seed: int, width: int) -> np.ndarray:
+    if sample_rows < 1:
+        raise DataError(f"sample_rows is {sample_rows}. It must be at least 1.")
+    size = min(rows, sample_rows)
+    check_memory(16 * size * width, f"A sample of {size:,} rows", "Lower sample_rows.")
+    return np.sort(np.random.default_rng(seed).choice(rows, size, replace=False, shuffle=False))
+
+
+def _survey(
+    pieces: tuple[Piece, ...], roles: Roles, missing: tuple, positions: np.ndarray
+) -> tuple[Census, pd.DataFrame]:
+    census, parts = Census(roles), []
+    for batch in chain.from_iterable(_batches(piece, missing) for piece in pieces):
+        census.add(batch)
+        low, high = np.searchsorted(positions, [batch.index[0], batch.index[-1] + 1])
+        if high > low:
+            parts.append(batch.take(positions[low:high] - batch.index[0]))
+    return census, join(parts)
+
+
+def _find_fault(pieces: tuple[Piece, ...], reader: ShardReader) -> None:
+    """Encode every row, so that a bad value is reported now, with its shard, and not after the fit."""
+    for piece in pieces:
+        for _ in reader(piece):
+            pass
