@@ -19,7 +19,7 @@ Index = tuple[slice, ...]
 
 def tile_size(device: torch.device) -> int:
     """How many values to work on at once: a CPU wants them in its cache, and a GPU wants few launches."""
-    return 2**18 if device.type == "cpu" else 2**25
+    return 2**19 if device.type == "cpu" else 2**25
 
 
 def row_tiles(rows: Tensor, values_per_row: int) -> Iterator[tuple[slice, slice]]:

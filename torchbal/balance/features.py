@@ -1,12 +1,15 @@
 """Low-rank features of the rows' posterior mean embeddings."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
-from torchbal.balance.embeddings import landmark_means
+from torchbal.balance.embeddings import landmark_means, row_tiles
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.inputs import broadcast_batches, check_approximation, check_draws, flatten_batch
-from torchbal.balance.landmarks import NystromBasis, select_landmarks
+from torchbal.balance.landmarks import select_landmarks, whitening
+from torchbal.balance.memory import require_memory
 from torchbal.errors import DataError
 
 
@@ -62,6 +65,18 @@ class FeatureMap:
         landmarks = flatten_batch(self.landmarks.to(z.device, torch.float64), batch, 2)
         if log_weights is not None:
             log_weights = flatten_batch(log_weights, batch, 2)
-        means = landmark_means(kernel, flatten_batch(z, batch, 3), log_weights, landmarks)
-        check_kernel_values(means)
-        return NystromBasis(kernel, landmarks).coordinates(means).reshape(*batch, z.shape[-3], self.rank)
+        features = nystrom_features(kernel, flatten_batch(z, batch, 3), log_weights, landmarks)
+        return features.view(*batch, *features.shape[1:])
+
+
+def nystrom_features(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, landmarks: Tensor) -> Tensor:
+    """The features (k, n, r) of checked draws (k, n, B, p), for landmarks (k, r, p)."""
+    shape = *z.shape[:2], landmarks.shape[1]
+    require_memory(2 * math.prod(shape), z.device, f"A feature matrix {shape}", "Lower max_rank or pass fewer rows.")
+    means, basis = landmark_means(kernel, z, log_weights, landmarks), whitening(kernel, landmarks)
+    check_kernel_values(means)
+    if means.requires_grad or basis.requires_grad:
+        return means @ basis
+    for members, rows in row_tiles(means, shape[2]):  # in place, which halves the memory
+        means[members, rows] = means[members, rows] @ basis[members]
+    return means

@@ -1,8 +1,8 @@
 """The choice of landmarks by pivoted Cholesky, and the Nyström basis that they span.
 
 The residual of a point x is the share of k(x, x) that the landmarks leave unexplained. Pivoting on all n·B draws would
-cost r times as much as the features themselves. So it runs on a small pool of draws, the result is tried on the two
-outermost draws of every row, and those that fail join the pool.
+cost r times as much as the features themselves. So it runs on a small pool of draws, and the result is tried on the
+two outermost draws of every row and on all draws of the most isolated rows. Draws that fail join the pool.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,10 @@ from torchbal.balance.evaluation import BoundKernel, check_kernel_values, indefi
 
 # Most problems in one or two dimensions are done within this rank, and a small pool makes each pivot cheap.
 _SMALL_RANK = 64
-_SMALL_POOL = 128
+_SMALL_POOL = 96
 _POOL_PER_LANDMARK = 4
+_SHELLS = 48
+_ROWS_PER_SUSPECT = 128
 _ROUNDS = 6
 # The pool is fitted more tightly than asked, which leaves room for the draws that lie between its points.
 _MARGIN = 0.1
@@ -34,31 +36,26 @@ class Selection(NamedTuple):
     residual: Tensor
 
 
-class NystromBasis:
-    """The orthonormal functions L⁻¹k(landmarks, ·), where LL' is the kernel matrix of the landmarks (k, r, p)."""
+def whitening(kernel: BoundKernel, landmarks: Tensor) -> Tensor:
+    """The matrix (k, r, r) that turns kernel values at the landmarks (k, r, p) into orthonormal features.
 
-    def __init__(self, kernel: BoundKernel, landmarks: Tensor) -> None:
-        matrix = kernel(landmarks, landmarks)
-        check_kernel_values(matrix)
-        diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-        self.used = (landmarks != landmarks[:, :1]).any(-1)
-        self.used[:, 0] = True
-        self.used &= diagonal != 0
-        matrix = matrix * (self.used[:, :, None] & self.used[:, None]) + (~self.used).diag_embed()
-        # Landmarks chosen for this kernel need no jitter. Those chosen for other parameters may.
-        jitter = torch.zeros_like(diagonal[:, :1])
-        for next_jitter in (1e-14, 1e-12, 1e-10, 1e-8, 0.0):
-            self._factor, failed = torch.linalg.cholesky_ex(matrix + (jitter * diagonal).diag_embed())
-            if not failed.any():
-                return
-            jitter = jitter.masked_fill(failed[:, None] > 0, next_jitter)
-        raise indefinite_kernel()
-
-    def coordinates(self, values: Tensor, members: slice = slice(None)) -> Tensor:
-        """Turn kernel values at the landmarks (k, n, r) into features (k, n, r)."""
-        if not self.used.all():
-            values = values * self.used[members, None]
-        return torch.linalg.solve_triangular(self._factor[members], values.mT, upper=False).mT
+    It is the transposed inverse of the Cholesky factor of their kernel matrix, and zero at padding.
+    """
+    matrix = kernel(landmarks, landmarks)
+    check_kernel_values(matrix)
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    used = (landmarks != landmarks[:, :1]).any(-1)
+    used[:, 0] = True
+    used &= diagonal != 0
+    matrix = matrix * (used[:, :, None] & used[:, None]) + (~used).diag_embed()
+    # Landmarks chosen for this kernel need no jitter. Those chosen for other parameters may.
+    jitter = torch.zeros_like(diagonal[:, :1])
+    for next_jitter in (1e-14, 1e-12, 1e-10, 1e-8, 0.0):
+        factor, failed = torch.linalg.cholesky_ex(matrix + (jitter * diagonal).diag_embed())
+        if not failed.any():
+            return torch.linalg.solve_triangular(factor.mT, used.to(factor).diag_embed(), upper=True)
+        jitter = jitter.masked_fill(failed[:, None] > 0, next_jitter)
+    raise indefinite_kernel()
 
 
 @torch.no_grad()
@@ -67,7 +64,7 @@ def select_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank:
     probes = _outermost_draws(z)
     target = max(_MARGIN * tolerance, _ROUNDING)
     rank, size = min(max_rank, _SMALL_RANK), _SMALL_POOL
-    extras = _largest(probes, (probes - z[:, :, 0].mean(1, keepdim=True)).square().sum(-1), _SMALL_POOL // 4)
+    extras = _tail_draws(probes)
     for _ in range(_ROUNDS):
         landmarks, residual = _pivoted_cholesky(kernel, torch.cat([_spread_draws(z, size), extras], 1), target, rank)
         if landmarks.shape[1] == rank < max_rank:
@@ -75,11 +72,13 @@ def select_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank:
             continue
         if landmarks.shape[1] == max_rank and (residual > tolerance).all():
             break
-        residuals = _residuals(kernel, landmarks, probes)
+        tried, residuals = _try_landmarks(kernel, landmarks, z, probes)
         residual = torch.maximum(residual, residuals.amax(1))
         if (residual <= max(tolerance, _ROUNDING / _MARGIN)).all() or landmarks.shape[1] == max_rank:
             break
-        extras = torch.cat([extras, _largest(probes, residuals, size)], 1)
+        # The worst failures crowd in one place, so a sample of all failures joins them.
+        sample = (residuals > tolerance) * _evenly_spread(tried.shape[1], z.device)
+        extras = torch.cat([extras, _largest(tried, residuals, size // 2), _largest(tried, sample, size // 2)], 1)
         size *= 2
     return Selection(landmarks, residual)
 
@@ -111,15 +110,30 @@ def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_r
     return Selection(pool.take_along_dim(torch.cat(pivots, 1)[..., None], 1), residuals.amax(1).clamp(min=0))
 
 
-def _residuals(kernel: BoundKernel, landmarks: Tensor, points: Tensor) -> Tensor:
-    basis = NystromBasis(kernel, landmarks)
-    residuals = landmarks.new_empty(points.shape[:2])
+def _try_landmarks(kernel: BoundKernel, landmarks: Tensor, z: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
+    """The draws (k, c, p) that the landmarks are most likely to miss, and their residuals (k, c)."""
+    _, n, draws, _ = z.shape
+    basis = whitening(kernel, landmarks)
+    residuals, leverages = _residuals(kernel, landmarks, basis, probes)
+    if draws <= 2:
+        return probes, residuals
+    count = min(n, max(2 * landmarks.shape[1], n // _ROWS_PER_SUSPECT))
+    rows = leverages.unflatten(1, (2, n)).amax(1).topk(count, 1).indices
+    suspects = z.take_along_dim(rows[..., None, None], 1).flatten(1, 2)
+    suspect_residuals, _ = _residuals(kernel, landmarks, basis, suspects)
+    return torch.cat([probes, suspects], 1), torch.cat([residuals, suspect_residuals], 1)
+
+
+def _residuals(kernel: BoundKernel, landmarks: Tensor, basis: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point's residual, and its leverage: the sum of its shares in each feature, high where points are sparse."""
+    residuals, leverages = landmarks.new_empty(2, *points.shape[:2])
     for members, rows in row_tiles(points, max(landmarks.shape[1:])):
         tile = points[members, rows]
-        explained = basis.coordinates(kernel(tile, landmarks[members]), members).square_().sum(-1)
+        squares = (basis[members].mT @ kernel(landmarks[members], tile)).square_()
         diagonal = kernel.diagonal(tile)
-        residuals[members, rows] = torch.where(diagonal == 0, 0.0, 1 - explained / diagonal)
-    return residuals
+        residuals[members, rows] = torch.where(diagonal == 0, 0.0, 1 - squares.sum(1) / diagonal)
+        leverages[members, rows] = (squares.sum(2).reciprocal().nan_to_num(posinf=0)[:, None] @ squares)[:, 0]
+    return residuals, leverages
 
 
 def _spread_draws(z: Tensor, count: int) -> Tensor:
@@ -127,9 +141,13 @@ def _spread_draws(z: Tensor, count: int) -> Tensor:
     _, n, draws, _ = z.shape
     if n * draws <= count:
         return z.flatten(1, 2)
-    steps = torch.arange(count, device=z.device, dtype=torch.float64)
-    chosen = ((steps * _GOLDEN_RATIO).frac() * (n * draws)).long()
+    chosen = (_evenly_spread(count, z.device) * (n * draws)).long()
     return z[:, chosen // draws, chosen % draws]
+
+
+def _evenly_spread(count: int, device: torch.device) -> Tensor:
+    """Numbers in [0, 1) that serve as a random sample, but are the same in every call."""
+    return (torch.arange(count, device=device, dtype=torch.float64) * _GOLDEN_RATIO).frac()
 
 
 def _outermost_draws(z: Tensor) -> Tensor:
@@ -140,13 +158,26 @@ def _outermost_draws(z: Tensor) -> Tensor:
     if dimensions == 1:
         return torch.cat([z[..., 0].amin(2), z[..., 0].amax(2)], 1)[..., None]
     centre = z[:, :, :1].mean(1, keepdim=True)
-    ends = z.new_empty(members, n, 2, dimensions)
+    ends = z.new_empty(members, 2, n, dimensions)
     for group, rows in row_tiles(z, draws * dimensions):
         tile, end = z[group, rows], centre[group]
         for side in range(2):
             farthest = (tile - end).square_().sum(-1, keepdim=True).argmax(2, keepdim=True)
-            ends[group, rows, side : side + 1] = end = tile.take_along_dim(farthest, 2)
+            end = tile.take_along_dim(farthest, 2)
+            ends[group, side, rows] = end[:, :, 0]
     return ends.flatten(1, 2)
+
+
+def _tail_draws(points: Tensor) -> Tensor:
+    """The few points farthest from the centre, and two from each shell around it: a plain sample misses the tails."""
+    distances = torch.linalg.vector_norm(points - points.mean(1, keepdim=True), dim=-1)
+    shells = ((distances / distances.amax(1, keepdim=True)).nan_to_num(0) * (_SHELLS - 1)).long()
+    places = torch.arange(points.shape[1], device=points.device).expand_as(shells)
+    empty = shells.new_zeros(len(points), _SHELLS)
+    chosen = torch.cat(
+        [empty.scatter_reduce(1, shells, places, end, include_self=False) for end in ("amin", "amax")], 1
+    )
+    return torch.cat([points.take_along_dim(chosen[..., None], 1), _largest(points, distances, _SHELLS // 4)], 1)
 
 
 def _largest(points: Tensor, scores: Tensor, count: int) -> Tensor:

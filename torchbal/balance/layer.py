@@ -1,17 +1,17 @@
 """Optimal kernel balancing (Bennett and Kallus 2019, Algorithm 1) as a differentiable layer."""
 
-import math
 import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torchbal.balance.embeddings import gram_diagonal, gram_matrix, landmark_means
+from torchbal.balance.embeddings import gram_diagonal, gram_matrix
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
+from torchbal.balance.features import nystrom_features
 from torchbal.balance.inputs import check_approximation, check_assignment, check_draws, check_real, flatten_batch
 from torchbal.balance.kernels import RBF
-from torchbal.balance.landmarks import NystromBasis, select_landmarks
+from torchbal.balance.landmarks import select_landmarks
 from torchbal.balance.memory import fits, require_memory
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
 from torchbal.balance.problem import BalanceSolution, Gram, Problem
@@ -152,7 +152,7 @@ class KernelBalanceLayer(nn.Module):
         self, kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, can_fall_back: bool
     ) -> tuple[Tensor, Tensor] | None:
         """Features (k, n, r) and their residual (k,), or None if they fall short and the exact Q is to be used."""
-        sources, n, draws, _ = z.shape
+        _, n, draws, _ = z.shape
         max_rank = self.max_rank
         if can_fall_back:
             max_rank = min(max_rank, max(_MIN_RANK_TRIED, n * draws // _DRAWS_PER_LANDMARK))
@@ -160,18 +160,13 @@ class KernelBalanceLayer(nn.Module):
         short = bool((residual > self.tolerance).any())
         if short and can_fall_back:
             return None
-        shape = sources, n, landmarks.shape[1]
-        require_memory(
-            3 * math.prod(shape), z.device, f"A feature matrix {shape}", "Lower max_rank or split the batch."
-        )
-        features = NystromBasis(kernel, landmarks).coordinates(landmark_means(kernel, z, log_weights, landmarks))
-        check_kernel_values(features)
+        features = nystrom_features(kernel, z, log_weights, landmarks)
         if short:
             # Averaging over a row's draws removes most of what single draws miss, so measure what is left of Q.
             exact = gram_diagonal(kernel, z, log_weights)
             missed = exact - torch.linalg.vector_norm(features.detach(), dim=-1).square()
             residual = torch.where(exact > 0, missed / exact, 0.0).amax(1).clamp(min=0)
-            self._warn_if_short(residual, shape[2])
+            self._warn_if_short(residual, features.shape[-1])
         return features, residual
 
     def _warn_if_short(self, residual: Tensor, rank: int) -> None:

@@ -91,8 +91,8 @@ class LowRankObjective:
 
     def _to_rows(self, coefficients: Tensor) -> Tensor:
         """F_i'u_{T_i} for each row: (k, m, c, r) to (k, c, n)."""
-        values = (coefficients.flatten(1, 2) @ self.features.mT).unflatten(1, coefficients.shape[1:3])
-        return (values * self.arms[:, :, None]).sum(1)
+        values = (self.features @ coefficients.flatten(1, 2).mT).mT.unflatten(1, coefficients.shape[1:3])
+        return (self.arms[:, :, None] * values).sum(1)
 
 
 @dataclass(frozen=True)

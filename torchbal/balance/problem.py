@@ -54,7 +54,7 @@ class Gram(NamedTuple):
     def apply(self, stack: Tensor) -> Tensor:
         """Q times each vector of the stack (k, c, n)."""
         product = stack @ self.values
-        return product @ self.values.mT if self.factored else product
+        return (self.values @ product.mT).mT if self.factored else product
 
     def norms(self, stack: Tensor) -> Tensor:
         """The sum of v'Qv over the vectors of the stack, (k,)."""

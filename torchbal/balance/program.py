@@ -39,6 +39,11 @@ class Program:
     rhs: Tensor  # (k, e)
     inequality: Tensor  # (e,) bool
 
+    @property
+    def requires_grad(self) -> bool:
+        fields = (*vars(self).values(), *vars(self.objective).values())
+        return any(isinstance(field, Tensor) and field.requires_grad for field in fields)
+
     def select(self, members: Tensor) -> "Program":
         tensors = (self.lower, self.upper, self.matrix, self.rhs)
         lower, upper, matrix, rhs = (tensor[members] for tensor in tensors)

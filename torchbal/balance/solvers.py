@@ -55,7 +55,7 @@ def solve_program(program: Program, *, use_qpth: bool) -> Verified:
         if not (outcome.violation <= 1).all():
             raise SolverError(_failure(program, outcome.violation, use_qpth))
         x = outcome.point.x.clamp(program.lower, program.upper)
-    if torch.is_grad_enabled():
+    if torch.is_grad_enabled() and program.requires_grad:
         x = _attach_gradient(program, outcome.point._replace(x=x), outcome.system)
     return Verified(x, outcome.violation, outcome.steps)
 
@@ -89,8 +89,6 @@ def _attach_gradient(program: Program, point: Point, system: NewtonSystem) -> Te
     """On its active set the solution solves linear equations, so its derivative is that of one Newton step."""
     x = program.on_bounds(point)
     gradient, excess = program.gradient(x, point.multipliers), program.excess(x)
-    if not (gradient.requires_grad or excess.requires_grad):
-        return x
     return x + _NewtonStep.apply(gradient, excess, program, system)
 
 
