@@ -136,6 +136,7 @@ def test_doubtful_treatments_are_kept_with_a_warning(table):
     assert data.treatments == ("Math ", "NA", "math", "vocab")
     assert "'NA' in column 'arm' (1 rows)" in data.warnings[0]
     assert "different treatments" in data.warnings[1]
+    assert "only one row has the treatment 'Math '. Did you mean 'math'?" in data.warnings[2]
 
 
 def test_missing_covariates_get_an_indicator(table):

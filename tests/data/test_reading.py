@@ -3,6 +3,7 @@ import csv
 import gzip
 import io
 import lzma
+import unicodedata
 import warnings
 import zipfile
 
@@ -160,8 +161,33 @@ def test_other_code_pages(read, encoding, words):
 def test_what_is_passed_over_is_said(read):
     with pytest.warns(TorchbalWarning) as caught:
         frame = read('sep=;\na;b;c\n1;2;"x\ny"\na;b;c\n3;4\nSource: the spring study\n')
-    assert frame.fillna("").to_numpy().tolist() == [[1, 2, "x\ny"], [3, 4, ""]]
+    assert frame.fillna("").to_numpy().tolist() == [[1, 2, "x y"], [3, 4, ""]]
     assert [str(warning.message)[:6] for warning in caught] == ["Line 7", "Line 6"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        unicodedata.normalize("NFD", TABLE.to_csv()),
+        TABLE.to_csv().replace("São Paulo", "São\xa0Paulo\x00", 1),
+        f"```csv\n{TABLE.to_csv()}```\n",
+        f"// exported\n{TABLE.to_json(orient='records', lines=True)}",
+    ],
+    ids=["decomposed accents", "invisible characters", "code fence", "comment"],
+)
+def test_pasted_text(read, text):
+    assert logged(read(text)).schema == EXPECTED.schema
+
+
+def test_a_stray_byte_does_not_spoil_the_other_accents(read):
+    with pytest.warns(TorchbalWarning, match="stray bytes"):
+        assert logged(read(TABLE.to_csv().encode().replace("ö".encode(), b"\xf6", 1))).schema == EXPECTED.schema
+
+
+def test_a_row_of_totals_does_not_become_a_treatment(read):
+    with pytest.warns(TorchbalWarning, match="Line 32 .* 'Total', and is left out"):
+        assert_same_tensors(logged(read(TABLE.to_csv(index=False) + "Total,60000,1,15,90,1400,\n")), EXPECTED)
+    assert len(read("a,b\nmean,1\nmedian,2\nmean,3\n")) == 3
 
 
 def test_the_layout_can_be_given(read):
@@ -208,11 +234,12 @@ def test_a_file_that_unpacks_past_the_memory_is_refused(read, monkeypatch):
 def test_a_workbook_of_several_sheets_needs_a_choice(tmp_path):
     with pd.ExcelWriter(tmp_path / "log.xlsx") as book:
         TABLE.to_excel(book, sheet_name="Spring")
-        pd.DataFrame({"a": [1.234, 2.345], "b": ["1,5", "2,5"]}).to_excel(book, sheet_name="Autumn", index=False)
-    with pytest.raises(DataError, match=r"'Spring', 'Autumn'.*--sheet"):
+        pd.DataFrame({"a": [1.234, 2.345], "b": ["1,5", "2,5"]}).to_excel(book, sheet_name="Autumn")
+        pd.Series(["Collected in 2024"]).to_excel(book, sheet_name="Notes")
+    with pytest.raises(DataError, match=r"'Spring', 'Autumn'\. Choose one with --sheet"):
         read_table(tmp_path / "log.xlsx")
     frame = read_table(tmp_path / "log.xlsx", sheet="autumn", decimal=",")
-    assert frame.to_dict("list") == {"a": [1.234, 2.345], "b": [1.5, 2.5]}
+    assert frame.to_dict("list") == {"unnamed_1": [0, 1], "a": [1.234, 2.345], "b": [1.5, 2.5]}
 
 
 def test_nested_json_fields_become_columns(read):

@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import re
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -17,9 +16,9 @@ from typing import IO, Any
 import charset_normalizer
 import pyarrow as pa
 
-from torchbal.data.labels import show, show_all
+from torchbal.data.labels import show, show_all, warn
 from torchbal.data.limits import TEXT_GROWTH, check_memory
-from torchbal.errors import DataError, TorchbalWarning
+from torchbal.errors import DataError
 
 _BLOCK = 1 << 24
 _STREAMS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -35,6 +34,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _WESTERN_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250")
 _USUAL_LETTERS = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüßœąćčďęěłńňőřśšťůűźżž")
 _USUAL_SIGNS = frozenset("€£°±µ×–—\xa0")
@@ -94,9 +94,16 @@ def decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, str]:
         text, chosen = _decode_legacy(raw, name)
     # Old programs end a file with Ctrl-Z or pad it with zeros, and joined files have a mark at each seam.
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
-    if "\x00" in text:
+    if _is_binary(text[:65_536]):
         raise _not_text(name)
-    return text, chosen
+    # A table copied from a chat or a README comes with its code fence. The lines stay, to keep their numbers.
+    text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text) if text.startswith("```") else text
+    return text.replace("\x00", ""), chosen
+
+
+def _is_binary(text: str) -> bool:
+    """Whether there are more control characters than the zeros that pad a cell here and there."""
+    return text.count("\x00") > len(text) / 2 or len(re.findall(r"[\x01-\x08\x0e-\x1a]", text)) > len(text) / 100
 
 
 def _unicode_form(raw: bytes) -> str:
@@ -111,8 +118,13 @@ def _unicode_form(raw: bytes) -> str:
 
 def _decode_legacy(raw: bytes, name: str) -> tuple[str, str]:
     """Guess a code page, which no file declares, and say what the guess makes of the text."""
-    if b"\x00" in raw.rstrip(b"\x00"):
+    if _is_binary(raw[:65_536].decode("latin-1")):
         raise _not_text(name)
+    mixed = raw.decode(errors="surrogateescape")
+    if len(_STRAY_BYTE.findall(mixed)) < len(re.findall("[\x80-\udbff]", mixed)):
+        line = mixed.count("\n", 0, next(_STRAY_BYTE.finditer(mixed)).start()) + 1
+        _warn(f"{name} is UTF-8 with stray bytes, first on line {line}, which were read as cp1252.")
+        return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), mixed), "utf-8"
     lines = (line for line in raw.splitlines() if not line.isascii())
     cells = (cell for line in lines for cell in re.split(rb"[,;\t]", line) if not cell.isascii())
     sample = b"\n".join(dict.fromkeys(islice(cells, 10_000)))
@@ -126,12 +138,12 @@ def _decode_legacy(raw: bytes, name: str) -> tuple[str, str]:
     except UnicodeError as error:
         raise DataError(f"{name} is not UTF-8, and its encoding is unclear. Name it with --encoding.") from error
     examples = show_all(sample.decode(str(page), errors="replace").split("\n")[:3])
-    warnings.warn(
-        f"{name} is not UTF-8, and was read as {page}, which gives {examples}. If that is wrong, pass --encoding.",
-        TorchbalWarning,
-        stacklevel=2,
-    )
+    _warn(f"{name} is not UTF-8, and was read as {page}, which gives {examples}.")
     return text, str(page)
+
+
+def _warn(guess: str) -> None:
+    warn(f"{guess} If that is wrong, pass --encoding.")
 
 
 def _plausibility(text: str) -> int:

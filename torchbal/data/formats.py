@@ -30,15 +30,17 @@ def is_stata(raw: bytes) -> bool:
 
 def is_json(text: str) -> bool:
     """Whether the text starts with a JSON object, or a list of them."""
-    return re.match(r'\s*(\[\s*)?\{\s*"', text) is not None
+    return re.match(r'(\s|//.*\n)*+(\[\s*)?\{\s*"', text) is not None
 
 
 def excel_records(raw: bytes, name: str, sheet: str | None) -> tuple[list[Record], str]:
-    """The rows of a workbook's only sheet, or of the named one, and that sheet's name."""
+    """The rows of the named sheet, or of the only one that holds a table, and that sheet's name."""
     with _reading(name, "an Excel workbook"), pd.ExcelFile(io.BytesIO(raw)) as book:
         titles = [str(title) for title in book.sheet_names]
         if sheet is None:
-            titles = [title for title in titles if not book.parse(title, header=None, nrows=200).empty] or titles[:1]
+            titles = [title for title in titles if _holds_table(book.parse(title, header=None, nrows=200))] or titles[
+                :1
+            ]
             if len(titles) > 1:
                 raise DataError(f"{name} has the sheets {show_all(titles)}. Choose one with --sheet.")
         position = 0 if sheet is None else Lookup(titles)(sheet)
@@ -60,6 +62,7 @@ def stata_grid(raw: bytes, name: str) -> Grid:
 
 def json_grid(text: str, name: str) -> Grid:
     """A JSON object on each line, or one list of objects. The fields of a nested object become OUTER.INNER."""
+    text = re.sub(r"(?m)^[ \t]*//.*", "", text)
     if text.lstrip().startswith("["):
         numbered = list(enumerate(_parse(text, 1, name), 1))
     else:
@@ -74,6 +77,11 @@ def json_grid(text: str, name: str) -> Grid:
     check_width(len(names), name)
     check_memory(16 * len(rows) * len(names), f"The table in {name}", "Save only the fields in use.")
     return _grid({key: [row.get(key) for row in rows] for key in names}, [number for number, _ in numbered])
+
+
+def _holds_table(sheet: pd.DataFrame) -> bool:
+    """Whether a sheet has a header and a row of at least a treatment, an outcome and a proxy, as notes do not."""
+    return bool((sheet.notna().sum(axis=1) >= 3).sum() >= 2)
 
 
 def _parse(text: str, line: int, name: str) -> Any:

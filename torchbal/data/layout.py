@@ -1,7 +1,6 @@
 """Find the table among the records of a text file or a sheet: its header, its rows, and what is neither."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
@@ -9,12 +8,13 @@ from itertools import chain, islice
 import pyarrow as pa
 
 from torchbal.data.delimited import Record
-from torchbal.data.labels import show
+from torchbal.data.labels import fold, show, warn
 from torchbal.data.limits import MAX_FILE_COLUMNS
-from torchbal.errors import DataError, TorchbalWarning
+from torchbal.errors import DataError
 
 _LOOK_AHEAD = 200
 _CELLS_PER_CHUNK = 500_000
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"})
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -55,6 +55,7 @@ def find_table(records: Iterable[Record], name: str, header_line: int | None) ->
     while chunk := list(islice(rows, max(_CELLS_PER_CHUNK // len(header), 1))):
         chunks.append([pa.array(cells, pa.string()) for cells in zip(*chunk, strict=True)])
     grid.columns = [pa.chunked_array([chunk[at] for chunk in chunks], pa.string()) for at in range(len(header))]
+    _drop_totals(grid, name)
     return grid
 
 
@@ -114,6 +115,17 @@ def _rows(records: Iterator[Record], header: list[str], grid: Grid, name: str) -
         )
 
 
+def _drop_totals(grid: Grid, name: str) -> None:
+    """Take off the last rows if they start with a word such as "Total" that no other row has there."""
+    while len(grid.lines) > 2:
+        column = next((column for column in grid.columns if column[-1].as_py().strip()), grid.columns[0])
+        word = column[-1].as_py()
+        if fold(word).rstrip(":") not in _TOTALS or column.index(word).as_py() < len(column) - 1:
+            return
+        warn(f"Line {grid.lines.pop()} of {name} starts with {show(word)}, and is left out as a summary of the rows.")
+        grid.columns = [column[:-1] for column in grid.columns]
+
+
 def _warn(first: str, count: int, rest: str) -> None:
     others = f" (like {count - 1:,} more)" if count > 1 else ""
-    warnings.warn(f"{first}{others} of {rest}", TorchbalWarning, stacklevel=2)
+    warn(f"{first}{others} of {rest}")

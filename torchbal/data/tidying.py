@@ -1,6 +1,6 @@
 """Give each column of text its type, without guessing where the text is ambiguous."""
 
-import warnings
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchbal.data.labels import BLANKS, MISSING, MISSING_NUMBERS, fold, show, show_all
+from torchbal.data.labels import BLANKS, MISSING, MISSING_NUMBERS, fold, show, show_all, warn
 from torchbal.data.limits import MAX_CATEGORIES
 from torchbal.data.numerals import Numerals, matches
-from torchbal.errors import DataError, TorchbalWarning
+from torchbal.errors import DataError
 
 _TRUE_AND_FALSE = (("true", "false"), ("wahr", "falsch"), ("vrai", "faux"), ("verdadero", "falso"))
 _YES_AND_NO = (("yes", "no"), ("y", "n"), ("t", "f"), ("ja", "nein"), ("oui", "non"))
@@ -113,7 +113,7 @@ def _numbers(standard: pa.Array, is_number: np.ndarray, unit: str) -> np.ndarray
 def _check_labels_differ(column: TextColumn, values: np.ndarray) -> None:
     if column.holds_labels and len(np.unique(values)) < len(values):
         repeated = Counter(values.tolist()).most_common(1)[0][0]
-        _warn(
+        warn(
             f"Column {show(column.name)} spells the number {repeated:g} in several ways, which are read as one label. "
             "If they are different labels, rename them."
         )
@@ -131,7 +131,8 @@ def _truths(cells: list[str], is_gap: np.ndarray, holds_labels: bool) -> pd.api.
 def _unify_spellings(column: TextColumn, cells: list[str], keep_case: bool) -> list[str]:
     """Replace labels that differ only in case or spacing by their most common spelling."""
     counts = np.bincount(column.codes, minlength=len(cells))
-    keys = [" ".join(cell.split()) if keep_case else fold(cell) for cell in cells]
+    cells = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
+    keys = cells if keep_case else list(map(fold, cells))
     spellings: dict[str, list[str]] = {}
     for position in np.argsort(-counts, kind="stable"):
         spellings.setdefault(keys[position], []).append(cells[position])
@@ -139,9 +140,9 @@ def _unify_spellings(column: TextColumn, cells: list[str], keep_case: bool) -> l
     if len(spellings.keys() - {""}) < 2:
         return cells
     merged = [group for key, group in spellings.items() if len(set(group)) > 1 and key not in MISSING]
-    if merged and not keep_case:
-        _warn(
-            f"In column {show(column.name)}, {show_all(merged[0])} are read as one label. "
+    if merged:
+        warn(
+            f"In column {show(column.name)}, {show_all(dict.fromkeys(merged[0]))} are read as one label. "
             "To keep such spellings apart, pass --keep-case (keep_case=True in read_table)."
         )
     return [spellings[key][0] for key in keys]
@@ -149,7 +150,3 @@ def _unify_spellings(column: TextColumn, cells: list[str], keep_case: bool) -> l
 
 def _among(cells: pa.Array, spellings: Collection[str]) -> np.ndarray:
     return np.asarray(pc.is_in(pc.utf8_lower(cells), pa.array(list(spellings), cells.type)))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, TorchbalWarning, stacklevel=2)

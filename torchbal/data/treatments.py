@@ -51,6 +51,12 @@ def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple
             f"{show_all(alike)} in column {show(name)} are taken as different treatments. "
             "If they are one, spell them alike."
         )
+    if single := [label for label in labels if counts[label] == 1 and not spells(label, MISSING)]:
+        others = [label for label in labels if counts[label] > 1]
+        doubts.append(
+            f"In column {show(name)}, only one row has the treatment {show_all(single)}."
+            f"{suggest(single[0], others)} If that is a slip, correct it."
+        )
     return sort_labels(labels), doubts
 
 
