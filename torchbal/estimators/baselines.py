@@ -16,7 +16,7 @@ from torch.nn.functional import one_hot
 
 from torchbal.data import LoggedData, Schema, encode_features
 from torchbal.errors import DataError, TorchbalWarning
-from torchbal.estimators.inputs import confounder_inputs, proxy_inputs
+from torchbal.estimators.method_inputs import confounder_inputs, proxy_inputs
 from torchbal.estimators.networks import Examples, Network, NetworkSettings, train_networks
 from torchbal.estimators.problem import DirectMethod, FreshLog, FreshSource, Problem, WeightingMethod
 from torchbal.estimators.sharing import Cache, digest
@@ -123,7 +123,7 @@ class _Learner:
     def _train(
         self, groups: list[list[Examples]], settings: NetworkSettings, cache: Cache, device: torch.device | str
     ) -> list[list[Network]]:
-        """Train every group in one stack. Keys are contents, so logs that differ only in Y share a propensity network."""
+        """Train all groups in one stack. Keys are contents, so logs that differ only in Y share their propensities."""
         members = [member for group in groups for member in group]
         keys = [(self, digest(member.inputs, member.targets), member.seed) for member in members]
         networks = iter(

@@ -5,10 +5,11 @@ Example:
     >>> DoublyRobust(DirX(), IPS()).evaluate(data, "math").value
 """
 
-from torchbal.estimators.balancers import OptX, OptZ, SimplexOptZ
 from torchbal.estimators.baselines import IPS, DirX, DirZ, PooledDirZ
+from torchbal.estimators.fixed_balance import OptX, OptZ, SimplexOptZ
 from torchbal.estimators.networks import NetworkSettings
 from torchbal.estimators.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
+from torchbal.estimators.tuned import Evaluator, TunedOptX
 
 __all__ = [
     "IPS",
@@ -16,6 +17,7 @@ __all__ = [
     "DirZ",
     "DirectMethod",
     "DoublyRobust",
+    "Evaluator",
     "Method",
     "NetworkSettings",
     "OptX",
@@ -24,5 +26,6 @@ __all__ = [
     "Problem",
     "Result",
     "SimplexOptZ",
+    "TunedOptX",
     "WeightingMethod",
 ]

@@ -101,8 +101,7 @@ def _report_failures(results: pd.DataFrame) -> None:
         return
     console = _console(stderr=True)
     console.print(f"{len(failed)} of {len(results)} results failed. They are in results.csv, and in no RMSE or bias.")
-    counts = failed.value_counts(["method", "failure"]).head(_MOST_PRINTED_FAILURES).to_dict()
-    for (method, failure), count in counts.items():
-        console.print(f"  {count} × {method}: {failure}", soft_wrap=True)
+    for cause, count in (failed["method"] + ": " + failed["failure"]).value_counts()[:_MOST_PRINTED_FAILURES].items():
+        console.print(f"  {count} × {cause}", soft_wrap=True)
     if len(failed) == len(results):
         raise SolverError("Every result failed. Fix the cause above, and run again with a new output_dir.")

@@ -19,7 +19,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "rmse": rmse,
         # The delta method: the root of a mean has that mean's standard error, divided by twice the root.
-        "rmse_se": cells["square"].sem() / (2 * rmse.clip(lower=np.finfo(float).tiny)),
+        "rmse_se": cells["square"].sem() / (2 * rmse.clip(lower=1e-300)),
         "bias": cells["error"].mean(),
         "sd": cells["error"].std(),
         "coverage": cells["covered"].mean(),

@@ -13,11 +13,11 @@ class GatherSweep(Callback):
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         import pandas as pd
 
-        from torchbal.data.writing import write_csv
+        from torchbal.data.writing import write_atomically
 
         folder = Path(config.hydra.sweep.dir)
         jobs = sorted((path.parent for path in folder.glob("*/summary.csv")), key=lambda job: (len(job.name), job.name))
         for name in ("results.csv", "summary.csv") if jobs else ():
             # As text, so that no digit changes on the way.
             tables = [pd.read_csv(job / name, dtype=str, keep_default_na=False).assign(job=job.name) for job in jobs]
-            write_csv(folder / name, pd.concat(tables))
+            write_atomically(folder / name, pd.concat(tables).to_csv(index=False, lineterminator="\r\n"))
