@@ -1,0 +1,2 @@
+_target_: torchbal.latent.LatentClasses
+classes: null  # null: chosen from the data

@@ -1,0 +1,2 @@
+_target_: torchbal.latent.FactorModel
+factors: null  # null: one per named group, or chosen from the data

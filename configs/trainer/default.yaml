@@ -1,0 +1,10 @@
+_target_: torchbal.latent.Training
+learning_rate: 0.03
+batch_size: 256
+steps_per_epoch: 12
+max_epochs: 300
+patience: 3
+particles: 8
+holdout: 0.2
+draws: null
+sample_rows: 50000

@@ -1,0 +1,68 @@
+"""Models whose hidden confounder is a class, which is summed out exactly."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+
+from torchbal.data import Schema
+from torchbal.latent import spectral
+from torchbal.latent.measurement import parameter
+from torchbal.latent.module import MeasuredModule
+from torchbal.latent.rows import Rows
+
+
+class ClassModule(MeasuredModule):
+    """Z is one of several classes, with odds that depend on the covariates. Proxies are independent given Z."""
+
+    discrete = True
+
+    def __init__(self, schema: Schema, dimensions: int) -> None:
+        super().__init__(schema, dimensions, nn.Identity())
+        self.traits = tuple(f"class {k + 1}" for k in range(dimensions))
+        self.log_shares = parameter(dimensions)
+        self.loadings = parameter(self.measurement.features.size, dimensions)
+
+    @torch.no_grad()
+    def start(self, rows: Rows) -> None:
+        values = spectral.standardized(self.measurement.features(rows.proxies))
+        axes = spectral.principal_axes(
+            spectral.correlations(self.measurement.features, rows), min(self.dimensions - 1, values.shape[1])
+        )
+        members = spectral.cluster(values @ nn.functional.normalize(axes, dim=0), self.dimensions)
+        shares, means = members.mean(0), values.T @ members / members.sum(0)
+        self.loadings.copy_(means * self.measurement.start(rows, means.square() @ shares)[:, None])
+        self.log_shares.copy_(shares.log() - shares.log().mean())
+        self.treatment.start(rows)
+
+    def prior(self, rows: Rows) -> dist.Distribution:
+        logits = self.log_shares + rows.covariates @ self.covariate_slopes.T
+        return dist.OneHotCategorical(logits=logits, validate_args=False)
+
+    def predictors(self, z: Tensor) -> Tensor:
+        return z @ self.loadings.T
+
+    def guide(self, rows: Rows) -> None:
+        """Bayes' rule is itself an amortized guide, and an exact one."""
+        logits = self(rows, self.classes(rows)).T
+        with self.plate(rows):
+            pyro.sample("z", dist.OneHotCategorical(logits=logits, validate_args=False))
+
+
+class MixtureModule(ClassModule):
+    """Classes in which the continuous proxies have their own variances, and share `rank` sources of noise."""
+
+    def __init__(self, schema: Schema, dimensions: int, rank: int = 1) -> None:
+        super().__init__(schema, dimensions)
+        self.log_noise_factors = parameter(dimensions, self.measurement.counts[0])
+        self.directions = nn.Parameter(0.1 * torch.randn(self.measurement.counts[0], rank, dtype=torch.float64))
+
+    def observe_proxies(self, z: Tensor, rows: Rows) -> None:
+        noise = self.measurement.noise(z @ self.log_noise_factors)
+        self.measurement.observe(self.predictors(z), rows, noise, self.directions if self.directions.numel() else None)
+
+    def residuals(self, rows: Rows, z: Tensor) -> Tensor:
+        """The continuous proxies are meant to be correlated within a class, so they are left out."""
+        result = super().residuals(rows, z)
+        result[..., : len(self.directions) if self.directions.numel() else 0] = 0
+        return result

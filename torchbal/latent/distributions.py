@@ -1,0 +1,121 @@
+"""Pyro distributions over a row's block of proxies, in which a missing (NaN) proxy contributes nothing.
+
+They work on parameters before broadcasting, where torch's own would take a logarithm once per draw, row and column.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+class _Block(TorchDistribution):
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+
+    def __init__(self, shape: torch.Size) -> None:
+        super().__init__(shape[:-1], shape[-1:], validate_args=False)
+
+
+class NormalBlock(_Block):
+    """Normal columns with covariance diag(scale²) + directions · directions', where `directions` is (q, r)."""
+
+    def __init__(self, loc: Tensor, scale: Tensor, directions: Tensor | None = None) -> None:
+        super().__init__(loc.shape)
+        self.loc, self.scale, self.directions = loc, scale, directions
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        seen = (~value.isnan()).to(value.dtype)
+        inverse = seen / self.scale
+        residual = (value.nan_to_num() - self.loc) * inverse
+        result = -0.5 * torch.linalg.vecdot(residual, residual) - (seen * (self.scale.log() + LOG_ROOT_2PI)).sum(-1)
+        if self.directions is None:
+            return result
+        # The Woodbury identity, on the columns that the row has.
+        whitened = inverse[..., None] * self.directions
+        identity = torch.eye(whitened.shape[-1], dtype=value.dtype, device=value.device)
+        root = torch.linalg.cholesky(identity + whitened.mT @ whitened)
+        shared = torch.linalg.solve_triangular(root, whitened.mT @ residual[..., None], upper=False)
+        return result + 0.5 * shared.square().sum((-2, -1)) - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the negative second derivative of `log_prob` in `loc`, for independent columns."""
+        precision = ~value.isnan() / self.scale.square()
+        return (value.nan_to_num() - self.loc) * precision, precision
+
+
+class OrdinalBlock(_Block):
+    """Cumulative-logit columns: P(x = k) = σ(loc − cuts[k]) − σ(loc − cuts[k + 1]), with `cuts` (q, L + 1)."""
+
+    def __init__(self, loc: Tensor, cuts: Tensor) -> None:
+        super().__init__(loc.shape)
+        self.loc, self.cuts = loc, cuts
+
+    def _bounds(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """A missing value lies between the outermost cuts, which has probability 1."""
+        columns, width = self.cuts.shape
+        start = torch.arange(columns, device=value.device) * width
+        flat = self.cuts.flatten()
+        return flat[start + value.nan_to_num(0).long()], flat[start + (value + 1).nan_to_num(width - 1).long()]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        low, high = self._bounds(value)
+        width = torch.log(-torch.expm1(low - high)).sum(-1)
+        return (logsigmoid(self.loc - low) + logsigmoid(high - self.loc)).sum(-1) + width
+
+    def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the negative second derivative of `log_prob` in `loc`."""
+        low, high = ((self.loc - bound).sigmoid() for bound in self._bounds(value))
+        return 1 - low - high, low * (1 - low) + high * (1 - high)
+
+
+class BinaryBlock(_Block):
+    """Bernoulli columns with logits `loc`."""
+
+    def __init__(self, loc: Tensor) -> None:
+        super().__init__(loc.shape)
+        self.loc = loc
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        sign = (2 * value - 1).nan_to_num()
+        return logsigmoid(sign * self.loc).sum(-1) + math.log(2) * (1 - sign.abs()).sum(-1)
+
+    def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the negative second derivative of `log_prob` in `loc`."""
+        probability, seen = self.loc.sigmoid(), ~value.isnan()
+        return seen * (value.nan_to_num() - probability), seen * probability * (1 - probability)
+
+
+class CategoricalBlock(_Block):
+    """Softmax columns whose logits lie side by side in `loc`, `sizes[j]` of them for column j."""
+
+    def __init__(self, loc: Tensor, sizes: list[int]) -> None:
+        super().__init__(torch.Size((*loc.shape[:-1], len(sizes))))
+        self.loc, self.sizes = loc, sizes
+
+    def chosen(self, value: Tensor) -> Tensor:
+        """Indicators of the observed levels, side by side."""
+        levels = [torch.arange(size, device=value.device) for size in self.sizes]
+        return torch.cat([value[..., j, None] == level for j, level in enumerate(levels)], -1).to(value.dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        logits = torch.cat([part.log_softmax(-1) for part in self.loc.split(self.sizes, -1)], -1)
+        return (logits * self.chosen(value)).sum(-1)
+
+
+def softmax_derivatives(logits: Tensor, chosen: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """Gradient (n, p) and curvature (n, p, p) in z of the log-probability of `chosen`; logits have `slopes` (L, p)."""
+    probability = logits.softmax(-1)
+    seen = chosen.sum(-1, keepdim=True)
+    mean = seen * (probability @ slopes)
+    return chosen @ slopes - mean, weighted_outer(seen * probability, slopes) - mean[:, :, None] * mean[:, None, :]
+
+
+def weighted_outer(weights: Tensor, vectors: Tensor) -> Tensor:
+    """Σ_j weights[i, j] · vectors[j] vectors[j]' for each row i."""
+    size = vectors.shape[-1]
+    return (weights @ (vectors[:, :, None] * vectors[:, None, :]).flatten(1)).unflatten(-1, (size, size))

@@ -1,0 +1,119 @@
+"""A correlated factor model."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+
+from torchbal.data import Schema
+from torchbal.latent import spectral
+from torchbal.latent.distributions import softmax_derivatives
+from torchbal.latent.measurement import parameter
+from torchbal.latent.module import Encoder, MeasuredModule
+from torchbal.latent.rows import Rows
+
+_NEWTON_STEPS = 3
+_LONGEST_STEP = 1.5
+
+
+class FactorModule(MeasuredModule):
+    """Z ~ N(A · covariates, R) with R a correlation matrix; each proxy is a generalized linear function of Z.
+
+    With named groups a proxy loads on its own trait. Otherwise every proxy loads on every factor, except for one
+    anchor per factor, which fixes the rotation.
+    """
+
+    position: Tensor
+
+    def __init__(self, schema: Schema, dimensions: int) -> None:
+        super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=32, layers=1))
+        self.raw_correlation = parameter(dimensions, dimensions)
+        self.named = bool(schema.traits)
+        free = torch.ones(self.measurement.features.size, dimensions, dtype=torch.bool)
+        if self.named:
+            self.traits = schema.traits
+            groups = [schema.proxies[j].trait for j in self.measurement.features.owner.tolist()]
+            free = torch.tensor([[group in (trait, None) for trait in schema.traits] for group in groups])
+        else:
+            free[:dimensions] = torch.eye(dimensions, dtype=torch.bool)
+        self.free_loadings = parameter(int(free.sum()))
+        self.register_buffer("position", _positions(free))
+
+    @property
+    def loadings(self) -> Tensor:
+        return nn.functional.pad(self.free_loadings, (1, 0))[self.position]
+
+    def _prior(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        root = self.raw_correlation.tril(-1) + torch.ones_like(self.raw_correlation[0]).diag_embed()
+        return rows.covariates @ self.covariate_slopes.T, root / root.norm(dim=-1, keepdim=True)
+
+    @torch.no_grad()
+    def start(self, rows: Rows) -> None:
+        correlation = spectral.correlations(self.measurement.features, rows)
+        loadings, between = self._start_named(correlation) if self.named else self._start_anchored(correlation)
+        root = torch.linalg.cholesky(0.95 * between + 0.05 * torch.ones_like(between[0]).diag_embed())
+        self.raw_correlation.copy_((root / root.diagonal()[:, None]).tril(-1))
+        unit = self.measurement.start(rows, (loadings @ between * loadings).sum(-1))
+        self.free_loadings.copy_((loadings * unit[:, None])[self.position > 0])
+        self.treatment.start(rows)
+
+    def _start_named(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
+        loadings = correlation.new_zeros(self.position.shape)
+        for k, members in enumerate(self.position.T > 0):
+            loadings[members, k] = spectral.principal_axes(correlation[members][:, members], 1)[:, 0]
+        covariance = loadings.T @ correlation @ loadings + 1e-3 * torch.ones_like(loadings[0]).diag_embed()
+        scale = covariance.diagonal().sqrt()
+        return loadings, covariance / scale / scale[:, None]
+
+    def _start_anchored(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
+        loadings = spectral.principal_axes(correlation, self.dimensions)
+        anchors = spectral.anchors(loadings)
+        free = torch.ones_like(self.position, dtype=torch.bool)
+        free[anchors] = torch.eye(self.dimensions, dtype=torch.bool, device=free.device)
+        self.position.copy_(_positions(free))
+        axes = nn.functional.normalize(loadings[anchors], dim=-1)
+        return loadings @ torch.linalg.pinv(axes), axes @ axes.T
+
+    def prior(self, rows: Rows) -> dist.Distribution:
+        loc, root = self._prior(rows)
+        return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
+
+    def predictors(self, z: Tensor) -> Tensor:
+        return z @ self.loadings.T
+
+    def guide(self, rows: Rows) -> None:
+        """The encoder corrects a Laplace approximation, so the guide keeps up with the model as that trains."""
+        # In training the guide's loss must not move the model. Afterwards the draws follow the parameters smoothly.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
+            mode, root = self._laplace(rows)
+        shift, stretch = self.encoder(rows)
+        loc = mode + (root @ shift[..., None])[..., 0]
+        with self.plate(rows):
+            pyro.sample("z", dist.MultivariateNormal(loc, scale_tril=root @ stretch, validate_args=False))
+
+    def _laplace(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """A few Newton steps on the log posterior, which is concave."""
+        loc, root = self._prior(rows)
+        prior_precision, loadings = torch.cholesky_inverse(root), self.loadings
+        offset, slopes = self.treatment.offset(rows), self.treatment.slopes
+        chosen = nn.functional.one_hot(rows.treatment, len(slopes)).to(loc.dtype)
+        normal = self.measurement.counts[0] == rows.proxies.shape[1]
+        z = loc
+        for _ in range(_NEWTON_STEPS - normal):
+            gradient, curvature = self.measurement.derivatives(z, loadings, rows)
+            arm_gradient, arm_curvature = softmax_derivatives(offset + z @ slopes.T, chosen, slopes)
+            covariance = _inverse(prior_precision + curvature / self.noise_factor + arm_curvature)
+            gradient = (loc - z) @ prior_precision + gradient / self.noise_factor + arm_gradient
+            step = (covariance * gradient[:, None]).sum(-1)
+            # On a logistic likelihood a full step can overshoot into a flat tail, and never come back.
+            z = z + (step if normal else step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp(min=1))
+        return z, covariance.sqrt() if self.dimensions == 1 else torch.linalg.cholesky(covariance)
+
+
+def _positions(free: Tensor) -> Tensor:
+    """For each loading, 0 if it is fixed at zero, else its place among the free ones, counted from 1."""
+    return free.flatten().cumsum(0).view_as(free) * free
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    return matrices.reciprocal() if matrices.shape[-1] == 1 else torch.linalg.inv(matrices)

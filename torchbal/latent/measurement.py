@@ -1,0 +1,206 @@
+"""How proxies and the treatment arise from the hidden confounders: the parts that the built-in models share."""
+
+from collections.abc import Callable, Sequence
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+
+from torchbal.data import Column, Schema
+from torchbal.latent.distributions import (
+    BinaryBlock,
+    CategoricalBlock,
+    NormalBlock,
+    OrdinalBlock,
+    softmax_derivatives,
+    weighted_outer,
+)
+from torchbal.latent.rows import Rows
+
+KINDS = ("continuous", "binary", "ordinal", "categorical")
+# In standard deviations of the proxy. Without a floor, two copies of a column have an unbounded likelihood.
+NOISE_FLOOR = 0.03
+_FAR = 1e4
+
+
+def parameter(*shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+
+
+class ProxyFeatures(nn.Module):
+    """Some proxies as plain numbers, ordered by kind: an indicator per category, one number for any other column."""
+
+    owner: Tensor
+    level: Tensor
+    center: Tensor
+    spread: Tensor
+
+    def __init__(self, columns: Sequence[Column], chosen: Sequence[int] | None = None) -> None:
+        super().__init__()
+        owner, level, center = [], [], []
+        for j in sorted(range(len(columns)) if chosen is None else chosen, key=lambda j: KINDS.index(columns[j].kind)):
+            count = len(columns[j].levels)
+            codes = range(count) if columns[j].kind == "categorical" else [-1]
+            owner += [j] * len(codes)
+            level += codes
+            center += [max(count - 1, 0) / 2] * len(codes)
+        middle = torch.tensor(center, dtype=torch.float64)
+        self.register_buffer("owner", torch.tensor(owner, dtype=torch.long), persistent=False)
+        self.register_buffer("level", torch.tensor(level, dtype=torch.long), persistent=False)
+        self.register_buffer("center", middle, persistent=False)
+        self.register_buffer("spread", torch.where(middle > 0, middle, 1.0), persistent=False)
+        self.size = len(owner)
+
+    def forward(self, proxies: Tensor) -> Tensor:
+        """(n, size), NaN where the proxy is missing."""
+        values = proxies[..., self.owner]
+        indicators = torch.where(values.isnan(), values, (values == self.level).to(values.dtype))
+        return torch.where(self.level >= 0, indicators, (values - self.center) / self.spread)
+
+    def filled(self, proxies: Tensor) -> Tensor:
+        """(n, 2 · size): the features with zeros for what is missing, then indicators of what is missing."""
+        features = self(proxies)
+        return torch.cat([features.nan_to_num(), features.isnan().to(features.dtype)], -1)
+
+
+class Measurement(nn.Module):
+    """A likelihood per proxy, given one predictor per feature of `ProxyFeatures`."""
+
+    order: Tensor
+    top: Tensor
+
+    def __init__(self, schema: Schema) -> None:
+        super().__init__()
+        columns = schema.proxies
+        groups = [[j for j, column in enumerate(columns) if column.kind == kind] for kind in KINDS]
+        self.features = ProxyFeatures(columns)
+        self.counts = [len(group) for group in groups]
+        self.categories = [len(columns[j].levels) for j in groups[3]]
+        self.widths = [*self.counts[:3], sum(self.categories)]
+        levels = [len(columns[j].levels) for j in groups[2]]
+        self.register_buffer("order", torch.tensor([j for group in groups for j in group]), persistent=False)
+        self.register_buffer("top", torch.tensor(levels, dtype=torch.long), persistent=False)
+        self.intercept = parameter(self.features.size)
+        self.log_noise = parameter(self.counts[0])
+        self.log_gaps = parameter(len(levels), max([2, *levels]) - 2)
+
+    @torch.no_grad()
+    def start(self, rows: Rows, explained: Tensor) -> Tensor:
+        """Match each proxy's margin, where `explained` is the share of each feature's variance that is due to Z.
+
+        Returns the change in each predictor that moves its feature by about one standard deviation.
+        """
+        features = self.features(rows.proxies)
+        mean = features.nanmean(0).nan_to_num()
+        left = (1 - explained).clamp(0.1, 1)
+        share = torch.where(self.features.level >= 0, mean, (mean + 1) / 2).clamp(0.01, 0.99)
+        unit = (share * (1 - share) * left).rsqrt().clamp(max=4)
+        continuous, binary, ordinal, categorical = torch.arange(len(mean), device=mean.device).split(self.widths)
+        spread = (features[:, continuous] - mean[continuous]).square().nanmean(0).nan_to_num(1).sqrt().clamp(min=0.1)
+        unit[continuous] = spread
+        self.intercept[continuous] = mean[continuous]
+        self.log_noise.copy_((spread * left[continuous].sqrt()).log())
+        self.intercept[binary] = share[binary].logit() / left[binary].sqrt()
+        self.intercept[categorical] = share[categorical].log()
+        if len(ordinal):
+            codes = rows.proxies[:, self.features.owner[ordinal], None]
+            below = (codes <= torch.arange(self.log_gaps.shape[1] + 1, device=codes.device)).sum(0)
+            cuts = ((below + 0.5) / ((~codes.isnan()).sum(0) + 1)).logit() / left[ordinal, None].sqrt()
+            self.intercept[ordinal] = -cuts[:, 0]
+            self.log_gaps.copy_(cuts.diff().clamp(min=0.05).log())
+            unit[ordinal] = 1.8 / left[ordinal].sqrt()
+        return unit
+
+    def noise(self, log_factor: Tensor | float = 0.0) -> Tensor:
+        return NOISE_FLOOR + (self.log_noise + log_factor).exp()
+
+    def _cuts(self) -> Tensor:
+        """The first cut is 0, since the intercept moves them all. The outer ones stand for infinity."""
+        inner = nn.functional.pad(self.log_gaps.exp().cumsum(-1), (1, 1))
+        position = torch.arange(1, inner.shape[1] + 1, device=inner.device)
+        return nn.functional.pad(torch.where(position < self.top[:, None], inner, _FAR), (1, 0), value=-_FAR)
+
+    def _split(self, predictors: Tensor, rows: Rows) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        return (predictors + self.intercept).split(self.widths, -1), rows.proxies[..., self.order].split(
+            self.counts, -1
+        )
+
+    def observe(
+        self, predictors: Tensor, rows: Rows, noise: Tensor | None = None, directions: Tensor | None = None
+    ) -> None:
+        """Add a Pyro site per kind of proxy. `noise` and `directions` replace the continuous proxies' covariance."""
+        locs, values = self._split(predictors, rows)
+        blocks = (
+            lambda loc: NormalBlock(loc, self.noise() if noise is None else noise, directions),
+            *self._scalar_blocks()[1:],
+            lambda loc: CategoricalBlock(loc, self.categories),
+        )
+        for kind, block, loc, value in zip(KINDS, blocks, locs, values, strict=True):
+            if value.shape[-1]:
+                pyro.sample(f"proxies_{kind}", block(loc), obs=value)
+
+    def residuals(self, predictors: Tensor, rows: Rows) -> Tensor:
+        """The log-likelihood's derivative in each predictor, which has mean zero, and is zero where data are missing."""
+        locs, values = self._split(predictors, rows)
+        parts = [
+            block(loc).derivatives(value)[0]
+            for block, loc, value in zip(self._scalar_blocks(), locs, values, strict=False)
+        ]
+        if self.categories:
+            chosen = CategoricalBlock(locs[3], self.categories).chosen(values[3]).split(self.categories, -1)
+            for loc, level in zip(locs[3].split(self.categories, -1), chosen, strict=True):
+                parts.append(level - level.sum(-1, keepdim=True) * loc.softmax(-1))
+        return torch.cat(parts, -1)
+
+    def _scalar_blocks(self) -> tuple[Callable[[Tensor], NormalBlock | BinaryBlock | OrdinalBlock], ...]:
+        return lambda loc: NormalBlock(loc, self.noise()), BinaryBlock, lambda loc: OrdinalBlock(loc, self._cuts())
+
+    def derivatives(self, z: Tensor, loadings: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Gradient (n, p) and curvature (n, p, p) of the log-likelihood at z, for predictors z · loadings'."""
+        locs, values = self._split(z @ loadings.T, rows)
+        slopes = loadings.split(self.widths)
+        terms = []
+        for block, loc, value, slope in zip(self._scalar_blocks(), locs, values, slopes, strict=False):
+            if len(slope):
+                first, second = block(loc).derivatives(value)
+                terms.append((first @ slope, weighted_outer(second, slope)))
+        if self.categories:
+            chosen = CategoricalBlock(locs[3], self.categories).chosen(values[3])
+            columns = locs[3].split(self.categories, -1), chosen.split(self.categories, -1)
+            terms += map(softmax_derivatives, *columns, slopes[3].split(self.categories))
+        gradients, curvatures = zip(*terms, strict=True)
+        return sum(gradients), sum(curvatures)
+
+
+class TreatmentModel(nn.Module):
+    """The logging policy: a softmax of Z, the covariates and the proxies that it saw."""
+
+    def __init__(self, schema: Schema, dimensions: int) -> None:
+        super().__init__()
+        arms = len(schema.treatments)
+        self.seen = ProxyFeatures(schema.proxies, [j for j, column in enumerate(schema.proxies) if column.seen])
+        self.intercept = parameter(arms)
+        self.slopes = parameter(arms, dimensions)
+        self.observed_slopes = parameter(arms, len(schema.covariate_names) + 2 * self.seen.size)
+
+    @torch.no_grad()
+    def start(self, rows: Rows) -> None:
+        counts = (rows.treatment.bincount(minlength=len(self.intercept)) + 0.5).log()
+        self.intercept.copy_(counts - counts.mean())
+
+    def offset(self, rows: Rows) -> Tensor:
+        """The part (n, m) of the logits that does not depend on Z."""
+        observed = rows.covariates
+        if self.seen.size:
+            observed = torch.cat([observed, self.seen.filled(rows.proxies)], -1)
+        return self.intercept + observed @ self.observed_slopes.T
+
+    def forward(self, z: Tensor, rows: Rows) -> Tensor:
+        return z @ self.slopes.T + self.offset(rows)
+
+    def observe(self, z: Tensor, rows: Rows) -> None:
+        pyro.sample("treatment", dist.Categorical(logits=self(z, rows), validate_args=False), obs=rows.treatment)
+
+    def residuals(self, z: Tensor, rows: Rows) -> Tensor:
+        return nn.functional.one_hot(rows.treatment, len(self.intercept)) - self(z, rows).softmax(-1)

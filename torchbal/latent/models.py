@@ -1,0 +1,207 @@
+"""The latent models that users choose between. Each holds settings only, and `fit` returns a `Posterior`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+
+from torchbal.data import LoggedData, Schema
+from torchbal.errors import DataError
+from torchbal.latent import spectral
+from torchbal.latent.measurement import ProxyFeatures
+from torchbal.latent.module import LatentModule
+from torchbal.latent.posterior import Posterior
+from torchbal.latent.recipe import Recipe
+from torchbal.latent.rows import Rows, sample_positions
+from torchbal.latent.settings import Progress, Training, no_progress
+
+if TYPE_CHECKING:
+    from torchbal.latent.fitting import Candidate, Contest
+
+MOST_DIMENSIONS = 64
+_MOST_SEARCHED = 12
+_FEWEST_ROWS = 10
+
+
+class LatentModel(ABC):
+    """A family of models of the hidden confounders. It never sees the outcome."""
+
+    @abstractmethod
+    def _choose(self, contest: "Contest") -> "Candidate":
+        """Enter this family's candidates, and return the best."""
+
+    def fit(
+        self,
+        data: LoggedData,
+        *,
+        seed: int = 0,
+        training: Training | None = None,
+        device: torch.device | str | None = None,
+        progress: Progress | None = None,
+    ) -> Posterior:
+        # Lightning takes seconds to import, and a saved model needs none of it.
+        from torchbal.latent.fitting import Contest
+
+        if len(data) < _FEWEST_ROWS:
+            raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
+        training = training or Training()
+        rows = Rows.of(data, torch.device(device or data.proxies.device))
+        sample = rows.take(sample_positions(rows.size, training.sample_rows, seed, rows.proxies.device))
+        contest = Contest(sample, data.schema, training, seed, progress or no_progress)
+        posterior = contest.finish(self._choose(contest))
+        if sample.size < rows.size:
+            if posterior.information is not None:
+                posterior = posterior.extended(posterior.score(rows), rows.size, sample)
+            posterior = posterior.owning(rows)
+        return posterior
+
+
+def _check_size(name: str, value: int | None, least: int = 1, most: int = MOST_DIMENSIONS) -> None:
+    if value is not None and not (isinstance(value, int) and least <= value <= most):
+        raise DataError(f"{name} must be an integer from {least} to {most}, not {value!r}.")
+
+
+def _first_guess(contest: "Contest") -> int:
+    with torch.device("cpu"):
+        features = ProxyFeatures(contest.schema.proxies)
+    correlation = spectral.correlations(features.to(contest.device), contest.rows)
+    return min(spectral.count_factors(correlation, contest.rows.size), _most_factors(contest))
+
+
+def _most_factors(contest: "Contest") -> int:
+    return min(spectral.most_factors(len(contest.schema.proxies)), _MOST_SEARCHED)
+
+
+def _grow(contest: "Contest", recipes: Iterable[Recipe], rival: "Candidate | None" = None) -> "Candidate":
+    """Try ever larger models while each clearly beats the last, and while they could still catch up with `rival`."""
+    first, *larger = recipes
+    best = contest.enter(first)
+    for recipe in larger:
+        candidate = contest.enter(recipe)
+        if not candidate.clearly_beats(best):
+            break
+        gain, best = candidate.score - best.score, candidate
+        if rival is not None and best.score + gain < rival.score:
+            break
+    return best
+
+
+def _class_counts(contest: "Contest", classes: int | None) -> range:
+    """K classes differ in K − 1 directions, so the search starts just above the number of factors."""
+    first = classes or _first_guess(contest) + 1
+    if first > contest.train_rows.size:
+        raise DataError(f"{first} classes cannot be fitted to {contest.train_rows.size} training rows. Ask for fewer.")
+    return range(first, max(first, classes or min(_MOST_SEARCHED, contest.train_rows.size // 10)) + 1)
+
+
+@dataclass(frozen=True)
+class FactorModel(LatentModel):
+    """Correlated continuous traits: one per named group of proxies, or else `factors` of them.
+
+    With neither, parallel analysis gives a first number, and the held-out likelihood moves it up or down.
+    """
+
+    factors: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_size("factors", self.factors)
+
+    def _choose(self, contest: "Contest") -> "Candidate":
+        def recipe(count: int) -> Recipe:
+            return Recipe("factor", {"dimensions": count})
+
+        named, proxies = len(contest.schema.traits), len(contest.schema.proxies)
+        if named and self.factors not in (None, named):
+            raise DataError(f"factors={self.factors}, but the proxies come in {named} named groups. Give only one.")
+        if (count := named or self.factors) is not None:
+            if count > proxies:
+                raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
+            return contest.enter(recipe(count))
+        guess = _first_guess(contest)
+        best = _grow(contest, map(recipe, range(guess, _most_factors(contest) + 1)))
+        while best.module.dimensions == guess > 1:
+            guess -= 1
+            smaller = contest.enter(recipe(guess))
+            best = smaller if smaller.score > best.score else best
+        return best
+
+
+@dataclass(frozen=True)
+class LatentClasses(LatentModel):
+    """A hidden class, given which the proxies are independent. None chooses the number of classes."""
+
+    classes: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_size("classes", self.classes, least=2)
+
+    def _choose(self, contest: "Contest", rival: "Candidate | None" = None) -> "Candidate":
+        recipes = (Recipe("classes", {"dimensions": count}) for count in _class_counts(contest, self.classes))
+        return _grow(contest, recipes, rival)
+
+
+@dataclass(frozen=True)
+class GaussianMixture(LatentModel):
+    """A hidden class with its own means and variances, in which `rank` shared sources of noise correlate the proxies.
+
+    Only the class counts as a confounder. Proxies that are not continuous are independent given it.
+    """
+
+    classes: int | None = None
+    rank: int = 1
+
+    def __post_init__(self) -> None:
+        _check_size("classes", self.classes, least=2)
+        _check_size("rank", self.rank, least=0)
+
+    def _choose(self, contest: "Contest") -> "Candidate":
+        counts = _class_counts(contest, self.classes)
+        first = counts.start if self.classes else max(2, counts.start - self.rank)
+        recipes = (Recipe("mixture", {"dimensions": count, "rank": self.rank}) for count in range(first, counts.stop))
+        return _grow(contest, recipes)
+
+
+@dataclass(frozen=True)
+class DeepVAE(LatentModel):
+    """Continuous traits with a neural decoder, for proxies that are not monotone or not linear in them.
+
+    It is not identified in general (Rissanen and Marttinen, 2021), so its error needs the bootstrap. None takes a
+    dimension per named group, or else chooses the number.
+    """
+
+    dimensions: int | None = None
+    hidden: int = 32
+
+    def __post_init__(self) -> None:
+        _check_size("dimensions", self.dimensions)
+        _check_size("hidden", self.hidden, most=4096)
+
+    def _choose(self, contest: "Contest") -> "Candidate":
+        given, proxies = self.dimensions or len(contest.schema.traits), len(contest.schema.proxies)
+        if given > proxies:
+            raise DataError(f"{given} dimensions cannot be fitted to {proxies} proxies. Ask for fewer.")
+        counts = [given] if given else range(1, _most_factors(contest) + 1)
+        return _grow(contest, (Recipe("vae", {"dimensions": count, "hidden": self.hidden}) for count in counts))
+
+
+@dataclass(frozen=True)
+class PyroModel(LatentModel):
+    """A model of your own. `build` takes the log's schema and returns a new `LatentModule`; a subclass will do."""
+
+    build: Callable[[Schema], LatentModule]
+
+    def _choose(self, contest: "Contest") -> "Candidate":
+        return contest.enter(Recipe("custom", factory=self.build))
+
+
+@dataclass(frozen=True)
+class AutoModel(LatentModel):
+    """The default: a trait per named group, or else factors or classes, whichever has the better held-out likelihood."""
+
+    def _choose(self, contest: "Contest") -> "Candidate":
+        factors = FactorModel()._choose(contest)
+        if contest.schema.traits or len(contest.schema.proxies) < 3:
+            return factors
+        return contest.better(factors, LatentClasses()._choose(contest, rival=factors))

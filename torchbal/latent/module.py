@@ -1,0 +1,213 @@
+"""The base of every latent model: a Pyro model and guide in a plain `nn.Module`."""
+
+from typing import Any, NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor, nn
+
+from torchbal.data import Schema
+from torchbal.errors import DataError
+from torchbal.latent.distributions import LOG_ROOT_2PI
+from torchbal.latent.measurement import Measurement, ProxyFeatures, TreatmentModel, parameter
+from torchbal.latent.nodes import row_rotations, standard_nodes
+from torchbal.latent.rows import Rows
+
+_CHUNK_ELEMENTS = 1_000_000
+
+
+def mlp(inputs: int, hidden: int, outputs: int, layers: int = 1) -> nn.Sequential:
+    """A network that starts as the zero function."""
+    stack: list[nn.Module] = []
+    for width in [inputs] + [hidden] * (layers - 1):
+        stack += [nn.Linear(width, hidden), nn.SiLU()]
+    last = nn.Linear(hidden, outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(*stack, last).double()
+
+
+class Encoder(nn.Module):
+    """A network from a row's proxies, covariates and treatment to a normal distribution over Z."""
+
+    def __init__(self, schema: Schema, dimensions: int, hidden: int = 64, layers: int = 2) -> None:
+        super().__init__()
+        self.features = ProxyFeatures(schema.proxies)
+        self.arms, self.dimensions = len(schema.treatments), dimensions
+        inputs = 2 * self.features.size + len(schema.covariate_names) + self.arms
+        self.network = mlp(inputs, hidden, dimensions * (dimensions + 1), layers)
+
+    def forward(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The mean (n, p) and a lower-triangular root (n, p, p) of the covariance."""
+        arms = nn.functional.one_hot(rows.treatment, self.arms)
+        inputs = torch.cat([self.features.filled(rows.proxies), rows.covariates, arms], -1).clamp(-6, 6)
+        outputs = self.network(inputs).unflatten(-1, (self.dimensions + 1, self.dimensions))
+        raw = outputs[:, 1:]
+        scale = raw.diagonal(dim1=-2, dim2=-1).clamp(-7, 3).exp()
+        return outputs[:, 0], scale[:, :, None] * raw.tril(-1) + scale.diag_embed()
+
+
+class Nodes(NamedTuple):
+    """Points at which an integral over Z is taken: ∫ f ≈ Σ_b f(z[b]) · exp(log_volume[b])."""
+
+    z: Tensor
+    """(B, n, p)."""
+    log_volume: Tensor
+    """(B, n)."""
+    log_mass: Tensor
+    """(B, n) or (B, 1): the share of the guide that each point stands for."""
+
+
+class _Sites(Messenger):
+    """Sets the site `z`, and keeps every site's distribution and value."""
+
+    def __init__(self, z: Tensor) -> None:
+        super().__init__()
+        self.z = z
+        self.sites: dict[str, Any] = {}
+
+    def _pyro_param(self, message: Any) -> None:
+        raise DataError(
+            f"The model registers {message['name']!r} in Pyro's global parameter store, which every model in the "
+            "process shares. Make it an nn.Parameter of the module."
+        )
+
+    def _pyro_sample(self, message: Any) -> None:
+        if site_is_subsample(message):
+            return
+        if message["name"] == "z":
+            message["value"] = self.z
+        elif not message["is_observed"]:
+            raise DataError(f"The model samples {message['name']!r}. Its one hidden site must be named 'z'.")
+        self.sites[message["name"]] = message
+
+
+class LatentModule(nn.Module):
+    """A Pyro model of (Z, X, T) given the covariates, with an amortized guide for Z.
+
+    A subclass keeps its parameters as `nn.Parameter`s and defines `model`. Inside `self.plate(rows)`, the model
+    samples a vector site `"z"`, observes the proxies at sites whose names start with `"proxies"`, and observes the
+    treatment. Z arrives with shape (draws, n, p). The guide's parameters belong under `self.encoder`, and those of the
+    logging policy under `self.treatment`.
+    """
+
+    identified = True
+    """Whether the likelihood pins the parameters down, so that its information matrix measures their error."""
+    discrete = False
+    """Whether Z is a one-hot class."""
+    noise_factor = 1.0
+    """The proxies' likelihood is raised to the power 1 / noise_factor, for sensitivity analysis."""
+
+    def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module | None = None) -> None:
+        super().__init__()
+        self.dimensions = dimensions
+        self.traits = tuple(f"factor {k + 1}" for k in range(dimensions))
+        self.encoder = Encoder(schema, dimensions) if encoder is None else encoder
+        self._width = sum(max(1, len(column.levels)) for column in schema.proxies) + len(schema.treatments)
+
+    def plate(self, rows: Rows) -> pyro.plate:
+        return pyro.plate("rows", rows.size, dim=-1, device=str(rows.treatment.device))
+
+    def start(self, rows: Rows) -> None:
+        """Set starting values from the training rows."""
+
+    def model(self, rows: Rows) -> None:
+        raise NotImplementedError
+
+    def guide(self, rows: Rows) -> None:
+        """Samples `"z"` from a `MultivariateNormal`, or from a `OneHotCategorical` if the model is `discrete`."""
+        loc, root = self.encoder(rows)
+        with self.plate(rows):
+            pyro.sample("z", dist.MultivariateNormal(loc, scale_tril=root, validate_args=False))
+
+    def residuals(self, rows: Rows, z: Tensor) -> Tensor | None:
+        """For diagnostics: (B, n, features + m) residuals of the proxies and the arms, with mean zero given Z."""
+        return None
+
+    def sites(self, rows: Rows, z: Tensor) -> dict[str, Any]:
+        with poutine.block(), _Sites(z) as recorder:
+            self.model(rows)
+        return recorder.sites
+
+    def forward(self, rows: Rows, z: Tensor) -> Tensor:
+        """log p(z, x, t | covariates), of shape (B, n), for z of shape (B, n, p)."""
+        total = z.new_zeros(z.shape[:-1])
+        for name, site in self.sites(rows, z).items():
+            scale = site["scale"] / self.noise_factor if name.startswith("proxies") else site["scale"]
+            total = total + scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
+        return total
+
+    def proposal(self, rows: Rows) -> Any:
+        with poutine.block(), _Sites(rows.proxies.new_zeros(rows.size, self.dimensions)) as recorder:
+            self.guide(rows)
+        return recorder.sites["z"]["fn"]
+
+    def classes(self, rows: Rows) -> Tensor:
+        """Every value of a discrete Z, for every row: (p, n, p)."""
+        identity = torch.eye(self.dimensions, dtype=rows.proxies.dtype, device=rows.proxies.device)
+        return identity[:, None].expand(-1, rows.size, -1)
+
+    def nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
+        """Deterministic draws from the guide. A discrete Z is summed out, which needs no guide."""
+        if self.discrete:
+            z = self.classes(rows)
+            return Nodes(z, z.new_zeros(z.shape[:2]), z.new_zeros(len(z), 1).log_softmax(0))
+        proposal = self.proposal(rows)
+        if not isinstance(proposal, dist.MultivariateNormal):
+            raise DataError(f"The guide must sample 'z' from a MultivariateNormal, not {type(proposal).__name__}.")
+        root = proposal.scale_tril
+        points, log_mass = (part.to(root) for part in standard_nodes(self.dimensions, count, seed))
+        turned = root if self.dimensions == 1 else root @ row_rotations(rows, self.dimensions, seed)
+        z = proposal.loc + (points @ turned.flatten(0, 1).T).unflatten(-1, root.shape[:2])
+        log_density = -(0.5 * points.square() + LOG_ROOT_2PI).sum(-1)
+        log_volume = (log_mass - log_density)[:, None] + root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return Nodes(z, log_volume, log_mass[:, None])
+
+    def log_likelihood(self, rows: Rows, nodes: Nodes) -> Tensor:
+        """The importance-weighted estimate (n,) of log p(x, t | covariates)."""
+        return (self(rows, nodes.z) + nodes.log_volume).logsumexp(0)
+
+    def chunk_rows(self, count: int | None = None) -> int:
+        """How many rows to take at once, so that the temporaries stay in the processor's cache."""
+        draws = self.dimensions if self.discrete else len(standard_nodes(self.dimensions, count, 0)[0])
+        return max(32, _CHUNK_ELEMENTS // (draws * self._width))
+
+    def generative_parameters(self, prefix: str = "") -> dict[str, nn.Parameter]:
+        return {
+            name: value
+            for name, value in self.named_parameters()
+            if name.startswith(prefix) and not name.startswith("encoder.") and value.requires_grad and value.numel()
+        }
+
+
+class MeasuredModule(LatentModule):
+    """A built-in model: a prior for Z and a map from Z to the proxies' predictors, around the shared likelihoods."""
+
+    def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module) -> None:
+        super().__init__(schema, dimensions, encoder)
+        self.measurement = Measurement(schema)
+        self.treatment = TreatmentModel(schema, dimensions)
+        self.covariate_slopes = parameter(dimensions, len(schema.covariate_names))
+
+    def prior(self, rows: Rows) -> dist.Distribution:
+        raise NotImplementedError
+
+    def predictors(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def observe_proxies(self, z: Tensor, rows: Rows) -> None:
+        self.measurement.observe(self.predictors(z), rows)
+
+    def model(self, rows: Rows) -> None:
+        with self.plate(rows):
+            z = pyro.sample("z", self.prior(rows))
+            self.observe_proxies(z, rows)
+            self.treatment.observe(z, rows)
+
+    def residuals(self, rows: Rows, z: Tensor) -> Tensor:
+        return torch.cat([self.measurement.residuals(self.predictors(z), rows), self.treatment.residuals(z, rows)], -1)

@@ -1,0 +1,63 @@
+"""What goes into a latent model, and what comes out."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbal.data import LoggedData
+
+
+class Rows(NamedTuple):
+    """The part of a log that a latent model may see. The outcome is not in it."""
+
+    proxies: Tensor
+    """(n, q) standardized values or level codes; NaN is missing."""
+    covariates: Tensor
+    """(n, c) finite."""
+    treatment: Tensor
+    """(n,) arms in 0..m-1."""
+
+    @classmethod
+    def of(cls, data: LoggedData, device: torch.device) -> "Rows":
+        return cls(data.proxies.to(device), data.covariates.to(device), data.treatment.to(device))
+
+    @property
+    def size(self) -> int:
+        return len(self.treatment)
+
+    def take(self, index: Tensor | slice) -> "Rows":
+        return Rows(self.proxies[index], self.covariates[index], self.treatment[index])
+
+    def split(self, size: int) -> Iterator["Rows"]:
+        return (self.take(part) for part in slices(self.size, size))
+
+    def fingerprint(self) -> str:
+        """Tell the rows that a model was fitted to from any others."""
+        digest = hashlib.sha256()
+        for part in self:
+            digest.update(part.nan_to_num(nan=1e300).cpu().numpy().tobytes())
+        return digest.hexdigest()
+
+
+class Draws(NamedTuple):
+    """Posterior draws of the hidden confounders, given each row's proxies, covariates and treatment."""
+
+    z: Tensor
+    """(n, B, p)."""
+    log_weights: Tensor | None = None
+    """(n, B) unnormalized importance weights; equal when None."""
+
+
+def slices(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def sample_positions(count: int, most: int, seed: int, device: torch.device) -> Tensor:
+    """Sorted positions of a uniform sample of at most `most` out of `count` rows."""
+    if count <= most:
+        return torch.arange(count, device=device)
+    order = torch.randperm(count, generator=torch.Generator().manual_seed(seed), device="cpu")
+    return order[:most].sort().values.to(device)

@@ -1,0 +1,137 @@
+"""Second-order work on a trained model: the last steps to the maximum of the likelihood, and its information."""
+
+import warnings
+from collections.abc import Iterable
+
+import pyro
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, grad, vmap
+
+from torchbal.latent.module import LatentModule
+from torchbal.latent.rows import Rows
+
+PRIOR_SCALE = 3.0
+"""Of a normal prior on every parameter. It is weak on standardized data, and keeps what the data leave open finite."""
+MOST_PARAMETERS = 3000
+# Squared distances from the maximum, in standard errors.
+_CLOSE = 0.005
+_CLOSE_ENOUGH = 0.2
+_ROUNDS = 3
+_STEPS = 30
+
+
+def flat_gradient(value: Tensor, parameters: Iterable[Tensor], *, retain: bool = False) -> Tensor:
+    parts = torch.autograd.grad(value, list(parameters), retain_graph=retain, materialize_grads=True)
+    return torch.cat([part.flatten() for part in parts])
+
+
+class Likelihood:
+    """The penalized marginal likelihood of some rows, in the generative parameters whose names start with `prefix`."""
+
+    def __init__(
+        self, module: LatentModule, rows: Rows, draws: int | None = None, seed: int = 0, prefix: str = ""
+    ) -> None:
+        self.module, self.draws, self.seed = module, draws, seed
+        self.parameters = module.generative_parameters(prefix)
+        self.chunks = list(rows.split(module.chunk_rows(draws)))
+        self.tilt = torch.zeros_like(self.point)
+
+    @property
+    def point(self) -> Tensor:
+        return nn.utils.parameters_to_vector(self.parameters.values()).detach()
+
+    @torch.no_grad()
+    def move(self, point: Tensor) -> None:
+        sizes = [value.numel() for value in self.parameters.values()]
+        for value, part in zip(self.parameters.values(), point.split(sizes), strict=True):
+            value.copy_(part.view_as(value))
+
+    @torch.enable_grad()
+    def unpenalized(self) -> tuple[Tensor, Tensor]:
+        value, gradient = self.tilt.new_zeros(()), torch.zeros_like(self.tilt)
+        for rows in self.chunks:
+            total = self.module.log_likelihood(rows, self.module.nodes(rows, self.draws, self.seed)).sum()
+            value, gradient = value + total.detach(), gradient + flat_gradient(total, self.parameters.values())
+        return value, gradient
+
+    def __call__(self) -> tuple[Tensor, Tensor]:
+        """The value and its gradient."""
+        value, gradient = self.unpenalized()
+        pull = self.point / PRIOR_SCALE**2
+        return value + (self.tilt - pull / 2) @ self.point, gradient + self.tilt - pull
+
+    @torch.no_grad()
+    def row_scores(self, rows: Rows) -> Tensor:
+        """The gradient (n, P) of each row's log-likelihood."""
+
+        def one(parameters: dict[str, Tensor], row: Rows, z: Tensor, log_volume: Tensor) -> Tensor:
+            log_joint = functional_call(self.module, parameters, (Rows(*(part[None] for part in row)), z[:, None]))
+            return (log_joint[:, 0] + log_volume).logsumexp(0)
+
+        nodes = self.module.nodes(rows, self.draws, self.seed)
+        values = {name: value.detach() for name, value in self.parameters.items()}
+        with pyro.validation_enabled(False), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            scores = vmap(grad(one), in_dims=(None, 0, 1, 1))(values, rows, nodes.z, nodes.log_volume)
+        return torch.cat([part.reshape(rows.size, -1) for part in scores.values()], -1)
+
+    def information(self) -> Tensor:
+        """The sum of the rows' squared scores, plus the prior's precision."""
+        total = torch.full_like(self.point, PRIOR_SCALE**-2).diag_embed()
+        for rows in self.chunks:
+            scores = self.row_scores(rows)
+            total.addmm_(scores.T, scores)
+        return total
+
+    def maximize(self, information: Tensor | None = None, tilt: Tensor | None = None, magnification: float = 1) -> bool:
+        """Move to the maximum of the value plus tilt · parameters, and say whether it was reached.
+
+        Minibatch noise leaves the parameters several standard errors away, which no interval would account for.
+        The tolerance is that of a log `magnification` times as long.
+        """
+        self.tilt = self.tilt if tilt is None else tilt
+        for attempt in range(_ROUNDS):
+            left = self._climb(
+                self.information() if attempt or information is None else information, _CLOSE / magnification
+            )
+            if left < _CLOSE_ENOUGH:
+                return True
+        return False
+
+    def _climb(self, information: Tensor, tolerance: float) -> float:
+        """BFGS from the inverse information. Returns the squared distance that is left, in standard errors."""
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(information))
+        value, gradient = self()
+        point = self.point
+        for _ in range(_STEPS):
+            step = inverse @ gradient
+            if not step @ gradient > tolerance:
+                break
+            step = step / step.abs().max().clamp(min=1)
+            for _ in range(10):
+                self.move(point + step)
+                new_value, new_gradient = self()
+                if new_value >= value + 0.1 * (step @ gradient):
+                    break
+                step = step / 3
+            else:
+                self.move(point)
+                break
+            change = gradient - new_gradient
+            if (curvature := step @ change) > 0:
+                carried = inverse @ change / curvature
+                inverse = inverse + (1 + change @ carried) / curvature * step.outer(step)
+                inverse = inverse - carried.outer(step) - step.outer(carried)
+            point, value, gradient = point + step, new_value, new_gradient
+        return float(gradient @ inverse @ gradient)
+
+    @torch.no_grad()
+    def leave_one_out(self, information: Tensor) -> Tensor:
+        """Each row's log-likelihood under the fit to all other rows, to first order."""
+        root, parts = torch.linalg.cholesky(information), []
+        for rows in self.chunks:
+            whitened = torch.linalg.solve_triangular(root, self.row_scores(rows).T, upper=False)
+            fitted = self.module.log_likelihood(rows, self.module.nodes(rows, self.draws, self.seed))
+            parts.append(fitted - whitened.square().sum(0))
+        return torch.cat(parts)

@@ -1,0 +1,65 @@
+"""Starting values and a first guess at the number of factors, from the proxies' correlations."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbal.latent.measurement import ProxyFeatures
+from torchbal.latent.rows import Rows
+
+
+def standardized(features: Tensor) -> Tensor:
+    """Columns of mean 0 and variance 1, with what is missing at the mean."""
+    centered = (features - features.nanmean(0)).nan_to_num()
+    return centered / centered.square().mean(0).sqrt().clamp(min=1e-12)
+
+
+def correlations(features: ProxyFeatures, rows: Rows) -> Tensor:
+    """The indicators of one categorical proxy exclude each other whatever Z is, so they count as uncorrelated."""
+    values = standardized(features(rows.proxies))
+    matrix = (values.T @ values / rows.size).masked_fill(features.owner[:, None] == features.owner, 0)
+    return matrix.fill_diagonal_(1)
+
+
+def count_factors(correlation: Tensor, rows: int) -> int:
+    """Parallel analysis: the eigenvalues above the Marchenko-Pastur edge, which pure noise would reach."""
+    edge = (1 + math.sqrt(len(correlation) / rows)) ** 2
+    return max(1, int((torch.linalg.eigvalsh(correlation) > edge).sum()))
+
+
+def most_factors(proxies: int) -> int:
+    """Ledermann's bound: more factors than this have more parameters than the proxies have covariances."""
+    return max(1, int((2 * proxies + 1 - math.sqrt(8 * proxies + 1)) / 2))
+
+
+def principal_axes(correlation: Tensor, factors: int) -> Tensor:
+    """Uncorrelated loadings (features, factors), signed so that most are positive."""
+    reduced = correlation.clone()
+    reduced.diagonal().fill_(0.5)
+    for _ in range(12):
+        values, vectors = torch.linalg.eigh(reduced)
+        loadings = (vectors[:, -factors:] * values[-factors:].clamp(min=0.02).sqrt()).flip(-1)
+        reduced.diagonal().copy_(loadings.square().sum(-1).clamp(max=0.9))
+    return loadings * torch.where(loadings.sum(0) < 0, -1, 1)
+
+
+def anchors(loadings: Tensor) -> list[int]:
+    """One feature per factor, each as far as possible from the span of those before it."""
+    residual, chosen = loadings, []
+    for _ in range(loadings.shape[1]):
+        chosen.append(int(residual.norm(dim=-1).argmax()))
+        direction = torch.nn.functional.normalize(residual[chosen[-1]], dim=0)
+        residual = residual - (residual @ direction)[:, None] * direction
+    return sorted(chosen)
+
+
+def cluster(values: Tensor, count: int, restarts: int = 8) -> Tensor:
+    """Soft memberships (n, count) from the best of several k-means runs."""
+    picks = torch.stack([torch.randperm(len(values), device=values.device)[:count] for _ in range(restarts)])
+    centers = values[picks]
+    for _ in range(15):
+        distance, nearest = torch.cdist(values.expand(restarts, -1, -1), centers).min(-1)
+        members = torch.nn.functional.one_hot(nearest, count).to(values.dtype)
+        centers = members.mT @ values / members.sum(1).clamp(min=1)[..., None]
+    return 0.9 * members[distance.square().sum(-1).argmin()] + 0.1 / count

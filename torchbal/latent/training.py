@@ -1,0 +1,162 @@
+"""Training by Lightning, on the importance-weighted bound."""
+
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from copy import deepcopy
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import Tensor, nn
+
+from torchbal.errors import SolverError
+from torchbal.latent.module import LatentModule
+from torchbal.latent.rows import Rows
+from torchbal.latent.scoring import PRIOR_SCALE
+from torchbal.latent.settings import Training
+
+_LEAST_GAIN = 2e-3
+_NETWORK_PACE = 0.3
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | str | None = None) -> Iterator[None]:
+    """Seed torch for the block, and give the caller's random state back afterwards."""
+    target = torch.device(device or "cpu")
+    with torch.random.fork_rng(devices=[target] if target.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if target.type == "cuda":
+            with torch.cuda.device(target):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
+def on_cpu() -> Any:
+    """A context for code of others, such as optimizers, that expects the CPU to be the default device."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\..*")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def quiet_fit(
+    module: LightningModule, train_loader: Any, val_loader: Any = None, *, device: torch.device | str, **options: Any
+) -> Trainer:
+    """Fit on one device with no logger, checkpoints or banners. `options` go to the `Trainer`."""
+    device = torch.device(device)
+    defaults: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index or 0] if device.type == "cuda" else 1,
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        # Otherwise a SLURM or MPI job that only calls us would be taken for a distributed fit.
+        "plugins": [LightningEnvironment()],
+    }
+    with _quiet(), on_cpu(), torch.enable_grad():
+        trainer = Trainer(**defaults | options)
+        try:
+            trainer.fit(module, train_loader, val_loader)
+        except SystemExit as stop:
+            # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
+    module.to(device)
+    return trainer
+
+
+@torch.no_grad()
+def held_out_likelihood(module: LatentModule, rows: Rows, draws: int | None = None) -> Tensor:
+    parts = rows.split(module.chunk_rows(draws))
+    return torch.cat([module.log_likelihood(part, module.nodes(part, draws)) for part in parts])
+
+
+class LatentTrainer(LightningModule):
+    """Trains a `LatentModule`, and keeps the state with the best held-out likelihood."""
+
+    def __init__(
+        self, module: LatentModule, rows: Rows, held_out: Rows, settings: Training, on_epoch: Callable[[int], None]
+    ) -> None:
+        super().__init__()
+        self.module, self.rows, self.held_out, self.settings, self.on_epoch = module, rows, held_out, settings, on_epoch
+        self.patience = settings.patience * (1 if module.identified else 5)
+        self.best_score, self.best_state = -math.inf, deepcopy(module.state_dict())
+        self.penalized = list(module.generative_parameters().values())
+
+    def training_step(self, batch: int) -> Tensor:
+        rows = self.rows
+        if rows.size > self.settings.batch_size:
+            rows = rows.take(torch.randint(rows.size, (self.settings.batch_size,), device=self.device))
+        penalty = nn.utils.parameters_to_vector(self.penalized).square().sum() / (2 * PRIOR_SCALE**2 * self.rows.size)
+        return penalty - self._objective(rows).mean()
+
+    def _objective(self, rows: Rows) -> Tensor:
+        if self.module.discrete:
+            return self.module.log_likelihood(rows, self.module.nodes(rows))
+        proposal = self.module.proposal(rows)
+        z = proposal.sample((self.settings.particles,))
+        log_proposal = proposal.log_prob(z)
+        log_ratio = self.module(rows, z) - log_proposal.detach()
+        # The guide follows the wake phase of reweighted wake-sleep, which widens it to cover the posterior, as
+        # importance weighting needs. Subtracting the mean weight leaves the expected gradient as it is.
+        advantage = log_ratio.detach().softmax(0) - 1 / len(z)
+        return log_ratio.logsumexp(0) + (advantage * log_proposal).sum(0)
+
+    def on_train_epoch_end(self) -> None:
+        score = float(held_out_likelihood(self.module, self.held_out, 32).mean())
+        if score > self.best_score:
+            self.best_score, self.best_state = score, deepcopy(self.module.state_dict())
+        self.log("held_out", score)
+        self.on_epoch(self.current_epoch + 1)
+
+    def configure_callbacks(self) -> EarlyStopping:
+        gain = _LEAST_GAIN if self.module.identified else _LEAST_GAIN / 2
+        return EarlyStopping("held_out", gain, self.patience, mode="max", check_on_train_epoch_end=True)
+
+    def configure_optimizers(self) -> Any:
+        layers = [layer for layer in self.module.modules() if isinstance(layer, nn.Linear)]
+        network = {id(value): value for layer in layers for value in layer.parameters()}
+        plain = [value for value in self.module.parameters() if id(value) not in network]
+        rate = self.settings.learning_rate
+        groups = [{"params": plain}, {"params": list(network.values()), "lr": rate * _NETWORK_PACE}]
+        optimizer = torch.optim.Adam(groups, lr=rate, betas=(0.8, 0.99), fused=True)
+        plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(
+            optimizer, "max", 0.5, self.patience // 3, _LEAST_GAIN, threshold_mode="abs"
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": plateau, "monitor": "held_out"}}
+
+
+def train(
+    module: LatentModule, rows: Rows, held_out: Rows, settings: Training, on_epoch: Callable[[int], None]
+) -> bool:
+    """Train in place, and say whether the held-out likelihood stopped rising before the last epoch."""
+    task = LatentTrainer(module, rows, held_out, settings, on_epoch)
+    steps = range(settings.steps_per_epoch)
+    trainer = quiet_fit(task, steps, device=rows.proxies.device, max_epochs=settings.max_epochs)
+    if not math.isfinite(task.best_score):
+        raise SolverError(
+            "The latent model's likelihood is not finite. Lower the learning rate, or check the proxies for extreme "
+            "values and a custom model for unmasked missing values."
+        )
+    module.load_state_dict(task.best_state)
+    return trainer.should_stop

@@ -1,0 +1,34 @@
+"""A deep variational autoencoder."""
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchbal.data import Schema
+from torchbal.latent import spectral
+from torchbal.latent.measurement import parameter
+from torchbal.latent.module import Encoder, MeasuredModule, mlp
+from torchbal.latent.rows import Rows
+
+
+class VAEModule(MeasuredModule):
+    """A normal Z that a network decodes into the proxies. It starts as a linear factor model."""
+
+    identified = False
+
+    def __init__(self, schema: Schema, dimensions: int, hidden: int = 32) -> None:
+        super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=2 * hidden))
+        self.loadings = parameter(self.measurement.features.size, dimensions)
+        self.decoder = mlp(dimensions, hidden, self.measurement.features.size)
+
+    @torch.no_grad()
+    def start(self, rows: Rows) -> None:
+        loadings = spectral.principal_axes(spectral.correlations(self.measurement.features, rows), self.dimensions)
+        self.loadings.copy_(loadings * self.measurement.start(rows, loadings.square().sum(-1))[:, None])
+        self.treatment.start(rows)
+
+    def prior(self, rows: Rows) -> dist.Distribution:
+        return dist.Normal(rows.covariates @ self.covariate_slopes.T, 1.0, validate_args=False).to_event(1)
+
+    def predictors(self, z: Tensor) -> Tensor:
+        return z @ self.loadings.T + self.decoder(z)
