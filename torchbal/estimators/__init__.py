@@ -1,0 +1,10 @@
+"""Estimates of a policy's value, with their errors and diagnostics."""
+
+from torchbal.estimators.diagnostics import Diagnostics
+from torchbal.estimators.engines import RayEngine
+from torchbal.estimators.estimate import Estimate
+from torchbal.estimators.evaluator import PolicyEvaluator
+from torchbal.estimators.kernel_class import KernelClass
+from torchbal.estimators.model_diagnostics import ModelDiagnostics
+
+__all__ = ["Diagnostics", "Estimate", "KernelClass", "ModelDiagnostics", "PolicyEvaluator", "RayEngine"]
