@@ -45,7 +45,7 @@ class RayEngine:
         except ImportError as error:
             raise DataError("The Ray engine needs the extra: pip install '.[ray]' in torchbal's folder.") from error
         if not ray.is_initialized():
-            local = {} if self.address else {"include_dashboard": False}
+            local: dict[str, Any] = {} if self.address else {"include_dashboard": False}
             try:
                 ray.init(self.address or "local", logging_level=logging.ERROR, log_to_driver=False, **local)
             except (ConnectionError, ValueError) as error:

@@ -62,6 +62,12 @@ class PolicyEvaluator:
         >>> gain.value, gain.interval(0.95)
     """
 
+    seed: int
+    latent: LatentModel | Posterior | Draws
+    balance: FunctionClass
+    training: Training
+    device: torch.device
+
     def __init__(
         self,
         seed: int = 0,

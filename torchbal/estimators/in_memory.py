@@ -1,6 +1,9 @@
 """The passes over a log that is held in memory."""
 
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -9,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbal.balance import FunctionClass
-from torchbal.errors import SolverError
+from torchbal.errors import SolverError, TorchbalWarning
 from torchbal.estimators.balancer import Balancer
 from torchbal.estimators.embedding import Batch
 from torchbal.estimators.estimate import Error, Estimate
@@ -29,6 +32,7 @@ class MemoryLog:
         self.balancer, self.batch = balancer, batch
         self._parts = slices(balancer.size, _CHUNK_ROWS)
         self._cache = [balancer.embedded] if len(balancer.positions) == balancer.size else []
+        self._doubts: list[str] = []
         self._residuals: Tensor | None = None
         self._rule: Callable[[Tensor], Tensor] | None = None
 
@@ -53,7 +57,7 @@ class MemoryLog:
         """Take the weights from another function class. The kernel fit remains as the outcome model of the error."""
         embedding = self.balancer.embedding
         points, outcome = embedding.points(self.batch), (self.batch.outcome - embedding.origin) / embedding.unit
-        with torch.enable_grad():
+        with torch.enable_grad(), _collected() as self._doubts:
             self._rule = function_class.fit(
                 points.joined(), self.batch.rows.treatment, outcome, points.log_weights, seed=seed
             )
@@ -98,8 +102,24 @@ class MemoryLog:
     def evaluate(self, name: str, policy: Tensor, index: pd.Index) -> Estimate:
         target = self.target(policy)
         self.balancer.check_support(name, target)
-        weights, tally, error = self.weigh(policy, target)
+        with _collected() as doubts:
+            weights, tally, error = self.weigh(policy, target)
         series = pd.Series(weights.cpu().numpy(), index=index)
         sampled = self.balancer.positions
         foreign = None if self._rule is None else weights[sampled]
-        return self.balancer.estimate(name, target, tally, policy[sampled], error, series.copy, "rows", foreign)
+        estimate = self.balancer.estimate(name, target, tally, policy[sampled], error, series.copy, "rows", foreign)
+        return replace(estimate, warnings=list(dict.fromkeys([*self._doubts, *doubts, *estimate.warnings])))
+
+
+@contextmanager
+def _collected() -> Iterator[list[str]]:
+    """Gather a function class's statistical doubts, to be listed with the estimate. Other warnings pass through."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TorchbalWarning)
+        yield doubts
+    for each in caught:
+        if issubclass(each.category, TorchbalWarning):
+            doubts.append(str(each.message))
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

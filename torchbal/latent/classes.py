@@ -35,7 +35,7 @@ class ClassModule(MeasuredModule):
         self.log_shares.copy_(shares.log() - shares.log().mean())
         self.treatment.start(rows)
 
-    def prior(self, rows: Rows) -> dist.Distribution:
+    def prior(self, rows: Rows) -> dist.TorchDistribution:
         logits = self.log_shares + rows.covariates @ self.covariate_slopes.T
         return dist.OneHotCategorical(logits=logits, validate_args=False)
 

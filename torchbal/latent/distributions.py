@@ -15,7 +15,7 @@ LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 class _Block(TorchDistribution):
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, shape: torch.Size) -> None:
         super().__init__(shape[:-1], shape[-1:], validate_args=False)

@@ -74,7 +74,7 @@ class FactorModule(MeasuredModule):
         axes = nn.functional.normalize(loadings[anchors], dim=-1)
         return loadings @ torch.linalg.pinv(axes), axes @ axes.T
 
-    def prior(self, rows: Rows) -> dist.Distribution:
+    def prior(self, rows: Rows) -> dist.TorchDistribution:
         loc, root = self._prior(rows)
         return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
 

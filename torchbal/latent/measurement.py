@@ -1,6 +1,7 @@
 """How proxies and the treatment arise from the hidden confounders: the parts that the built-in models share."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import pyro
 import pyro.distributions as dist
@@ -38,7 +39,9 @@ class ProxyFeatures(nn.Module):
 
     def __init__(self, columns: Sequence[Column], chosen: Sequence[int] | None = None) -> None:
         super().__init__()
-        owner, level, center = [], [], []
+        owner: list[int] = []
+        level: list[int] = []
+        center: list[float] = []
         for j in sorted(range(len(columns)) if chosen is None else chosen, key=lambda j: KINDS.index(columns[j].kind)):
             count = len(columns[j].levels)
             codes = range(count) if columns[j].kind == "categorical" else [-1]
@@ -141,7 +144,7 @@ class Measurement(nn.Module):
                 pyro.sample(f"proxies_{kind}", block(loc), obs=value)
 
     def residuals(self, predictors: Tensor, rows: Rows) -> Tensor:
-        """The log-likelihood's derivative in each predictor, which has mean zero, and is zero where data are missing."""
+        """The log-likelihood's derivative in each predictor, which has mean zero and is zero for missing data."""
         locs, values = self._split(predictors, rows)
         parts = [
             block(loc).derivatives(value)[0]
@@ -170,7 +173,7 @@ class Measurement(nn.Module):
             columns = locs[3].split(self.categories, -1), chosen.split(self.categories, -1)
             terms += map(softmax_derivatives, *columns, slopes[3].split(self.categories))
         gradients, curvatures = zip(*terms, strict=True)
-        return sum(gradients), sum(curvatures)
+        return reduce(torch.add, gradients), reduce(torch.add, curvatures)
 
 
 class TreatmentModel(nn.Module):

@@ -198,7 +198,7 @@ class PyroModel(LatentModel):
 
 @dataclass(frozen=True)
 class AutoModel(LatentModel):
-    """The default: a trait per named group, or else factors or classes, whichever has the better held-out likelihood."""
+    """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better."""
 
     def _choose(self, contest: "Contest") -> "Candidate":
         factors = FactorModel()._choose(contest)

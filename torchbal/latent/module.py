@@ -194,7 +194,7 @@ class MeasuredModule(LatentModule):
         self.treatment = TreatmentModel(schema, dimensions)
         self.covariate_slopes = parameter(dimensions, len(schema.covariate_names))
 
-    def prior(self, rows: Rows) -> dist.Distribution:
+    def prior(self, rows: Rows) -> dist.TorchDistribution:
         raise NotImplementedError
 
     def predictors(self, z: Tensor) -> Tensor:

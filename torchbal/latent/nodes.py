@@ -1,7 +1,7 @@
 """Quasi-random draws from a guide.
 
 A row's draws are a function of the row alone, so the order of the rows and their division into chunks do not matter.
-Their mean and covariance are exactly the guide's, so the features carry little sampling noise to attenuate a regression.
+Their mean and covariance are exactly the guide's, so the features have little sampling noise to attenuate a fit.
 """
 
 from functools import lru_cache

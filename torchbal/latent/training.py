@@ -138,7 +138,10 @@ class LatentTrainer(LightningModule):
         network = {id(value): value for layer in layers for value in layer.parameters()}
         plain = [value for value in self.module.parameters() if id(value) not in network]
         rate = self.settings.learning_rate
-        groups = [{"params": plain}, {"params": list(network.values()), "lr": rate * _NETWORK_PACE}]
+        groups: list[dict[str, Any]] = [
+            {"params": plain},
+            {"params": list(network.values()), "lr": rate * _NETWORK_PACE},
+        ]
         optimizer = torch.optim.Adam(groups, lr=rate, betas=(0.8, 0.99), fused=True)
         plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(
             optimizer, "max", 0.5, self.patience // 3, _LEAST_GAIN, threshold_mode="abs"

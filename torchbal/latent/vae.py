@@ -27,7 +27,7 @@ class VAEModule(MeasuredModule):
         self.loadings.copy_(loadings * self.measurement.start(rows, loadings.square().sum(-1))[:, None])
         self.treatment.start(rows)
 
-    def prior(self, rows: Rows) -> dist.Distribution:
+    def prior(self, rows: Rows) -> dist.TorchDistribution:
         return dist.Normal(rows.covariates @ self.covariate_slopes.T, 1.0, validate_args=False).to_event(1)
 
     def predictors(self, z: Tensor) -> Tensor:
