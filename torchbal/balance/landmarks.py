@@ -10,14 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbal.balance.embeddings import row_tiles
+from torchbal.balance.embeddings import row_tiles, tile_size
 from torchbal.balance.evaluation import BoundKernel, check_kernel_values, indefinite_kernel
 
 # Most problems in one or two dimensions are done within this rank, and a small pool makes each pivot cheap.
 _SMALL_RANK = 64
 _SMALL_POOL = 96
 _POOL_PER_LANDMARK = 4
-_SHELLS = 48
+_SHELLS = 96
+_TAIL_ROWS = 4
 _ROWS_PER_SUSPECT = 128
 _ROUNDS = 6
 # The pool is fitted more tightly than asked, which leaves room for the draws that lie between its points.
@@ -64,9 +65,9 @@ def select_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank:
     probes = _outermost_draws(z)
     target = max(_MARGIN * tolerance, _ROUNDING)
     rank, size = min(max_rank, _SMALL_RANK), _SMALL_POOL
-    extras = _tail_draws(probes)
+    extras = _tail_draws(z, probes)
     for _ in range(_ROUNDS):
-        landmarks, residual = _pivoted_cholesky(kernel, torch.cat([_spread_draws(z, size), extras], 1), target, rank)
+        landmarks, residual = _pivot_in_groups(kernel, torch.cat([_spread_draws(z, size), extras], 1), target, rank)
         if landmarks.shape[1] == rank < max_rank:
             rank, size = max_rank, max(size, _POOL_PER_LANDMARK * max_rank)
             continue
@@ -81,6 +82,15 @@ def select_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank:
         extras = torch.cat([extras, _largest(tried, residuals, size // 2), _largest(tried, sample, size // 2)], 1)
         size *= 2
     return Selection(landmarks, residual)
+
+
+def _pivot_in_groups(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> Selection:
+    """Pivot on as many members at once as keeps their Cholesky factors small."""
+    step = max(1, 8 * tile_size(pool.device) // (pool.shape[1] * max_rank))
+    groups = [_pivoted_cholesky(kernel, group, tolerance, max_rank) for group in pool.split(step)]
+    rank = max(found.shape[1] for found, _ in groups)
+    padded = [torch.cat([found, found[:, :1].expand(-1, rank - found.shape[1], -1)], 1) for found, _ in groups]
+    return Selection(torch.cat(padded), torch.cat([residual for _, residual in groups]))
 
 
 def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> Selection:
@@ -151,10 +161,10 @@ def _evenly_spread(count: int, device: torch.device) -> Tensor:
 
 
 def _outermost_draws(z: Tensor) -> Tensor:
-    """For each row, the draw farthest from the centre of all rows and the draw farthest from that one."""
+    """For each row, the draw farthest from the centre of all rows and the draw farthest from that one: (k, 2n, p)."""
     members, n, draws, dimensions = z.shape
     if draws <= 2:
-        return z.flatten(1, 2)
+        return z.transpose(1, 2).flatten(1, 2)
     if dimensions == 1:
         return torch.cat([z[..., 0].amin(2), z[..., 0].amax(2)], 1)[..., None]
     centre = z[:, :, :1].mean(1, keepdim=True)
@@ -168,16 +178,24 @@ def _outermost_draws(z: Tensor) -> Tensor:
     return ends.flatten(1, 2)
 
 
-def _tail_draws(points: Tensor) -> Tensor:
-    """The few points farthest from the centre, and two from each shell around it: a plain sample misses the tails."""
-    distances = torch.linalg.vector_norm(points - points.mean(1, keepdim=True), dim=-1)
-    shells = ((distances / distances.amax(1, keepdim=True)).nan_to_num(0) * (_SHELLS - 1)).long()
-    places = torch.arange(points.shape[1], device=points.device).expand_as(shells)
-    empty = shells.new_zeros(len(points), _SHELLS)
-    chosen = torch.cat(
-        [empty.scatter_reduce(1, shells, places, end, include_self=False) for end in ("amin", "amax")], 1
-    )
-    return torch.cat([points.take_along_dim(chosen[..., None], 1), _largest(points, distances, _SHELLS // 4)], 1)
+def _tail_draws(z: Tensor, probes: Tensor) -> Tensor:
+    """Draws at evenly spaced distances on two sides of the centre, out to the farthest: a plain sample has no tails."""
+    centre = probes.mean(1, keepdim=True)
+
+    def signed_distances(points: Tensor) -> Tensor:
+        offsets = points - centre
+        return torch.linalg.vector_norm(offsets, dim=-1).copysign(offsets[..., 0])
+
+    distances = signed_distances(probes)
+    count = min(_TAIL_ROWS, probes.shape[1])
+    ends = torch.cat([distances.topk(count, 1, largest).indices for largest in (True, False)], 1)
+    outer_rows = z.take_along_dim((ends % z.shape[1])[..., None, None], 1).flatten(1, 2)
+    points, distances = torch.cat([probes, outer_rows], 1), torch.cat([distances, signed_distances(outer_rows)], 1)
+    low, high = distances.aminmax(dim=1, keepdim=True)
+    shells = (((distances - low) / (high - low)).nan_to_num(0) * (_SHELLS - 1)).long()
+    places = torch.arange(points.shape[1], device=z.device).expand_as(shells)
+    chosen = shells.new_zeros(len(z), _SHELLS).scatter_reduce_(1, shells, places, "amax")
+    return points.take_along_dim(torch.cat([ends, chosen], 1)[..., None], 1)
 
 
 def _largest(points: Tensor, scores: Tensor, count: int) -> Tensor:

@@ -25,7 +25,7 @@ _FEW_DRAWS = 512
 _MAX_EXACT_DRAWS = 200_000
 _MAX_EXACT_ROWS = 10_000
 # Where it can fall back, it gives up on landmarks at one per this many draws: more cost about as much as the exact Q.
-_DRAWS_PER_LANDMARK = 32
+_DRAWS_PER_LANDMARK = 64
 _MIN_RANK_TRIED = 48
 
 

@@ -55,7 +55,9 @@ def newton(program: Program, point: Point) -> Outcome:
 def _solve_active_set(program: Program, point: Point, system: NewtonSystem) -> tuple[Point, Residuals]:
     """One step solves the equations, and any further ones remove its rounding error."""
     x, multipliers = program.on_bounds(point), point.multipliers * point.active
-    gradient, excess = program.gradient(x, multipliers), program.excess(x)
+    at_origin = not (x.any() or multipliers.any())
+    gradient = -program.objective.linear if at_origin else program.gradient(x, multipliers)
+    excess = program.excess(x)
     previous = torch.full_like(x[:, 0], torch.inf)
     for _ in range(_REFINEMENTS):
         dx, change = system.step(gradient, excess)
