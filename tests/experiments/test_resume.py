@@ -1,0 +1,80 @@
+import subprocess
+import time
+
+import psutil
+import pytest
+
+from tests.experiments.running import PROGRAM, ROOT, add_method, assert_same, results, run
+from torchbal.experiments import experiment
+
+SMALL = ["methods=[optz]", "gammas=[0.2,1]", "sizes=[30]", "replicates=3"]
+
+
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    monkeypatch.setattr(experiment, "save_plots", lambda *arguments: None)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_killed_run_resumes(tmp_path, workers):
+    gate, folder = tmp_path / "gate", tmp_path / "killed"
+    arguments = [
+        add_method(tmp_path, "gated", "Gated", gate=gate),
+        "methods=[optz,gated]",
+        "sizes=[30,40]",
+        "replicates=6",
+    ]
+    run(tmp_path / "whole", *arguments)
+    gate.touch()
+    process = subprocess.Popen([*PROGRAM, *arguments, f"workers={workers}", f"output_dir={folder}"], cwd=ROOT)
+    try:
+        journal, deadline = folder / "results.csv", time.monotonic() + 300
+        while not (journal.exists() and journal.read_text().count("gated") == 2 * workers):
+            assert process.poll() is None
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        assert "Another run" in run(folder, *arguments, code=2).stderr
+        children = psutil.Process(process.pid).children()
+    finally:
+        process.kill()
+        process.wait()
+    while any(map(is_alive, children)):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    before = journal.read_text().splitlines()
+    gate.unlink()
+    assert f"{6 + 2 * workers} of 24" in run(folder, *arguments).stderr
+    assert_same(results(folder), results(tmp_path / "whole"))
+    assert set(before) <= set(journal.read_text().splitlines())
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize("share", [0, 0.05, 0.6, 0.999])
+def test_a_line_that_was_cut_short_is_solved_again(tmp_path, share):
+    run(tmp_path, *SMALL)
+    whole, written = results(tmp_path), (tmp_path / "results.csv").read_bytes()
+    (tmp_path / "results.csv").write_bytes(written[: int(share * len(written))])
+    run(tmp_path, *SMALL, "batch_size=2")
+    assert_same(results(tmp_path), whole)
+
+
+@pytest.mark.parametrize(
+    "change", ["seed=1", "replicates=4", "kernel.lengthscale=2", "posterior.draws=9", "scenario=exp"]
+)
+def test_other_settings_are_refused_and_nothing_is_touched(tmp_path, change):
+    run(tmp_path, *SMALL)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert "different settings" in run(tmp_path, *SMALL, change, code=2).stderr
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_strangers_results_are_left_alone(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    assert "unknown settings" in run(tmp_path, *SMALL, code=2).stderr
+    assert (tmp_path / "results.csv").read_text() == "mine"
