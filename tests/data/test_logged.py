@@ -232,6 +232,7 @@ def test_bad_roles(table, changes, message):
         (lambda t: t.assign(item_1=1, item_2=np.nan, item_3="a"), "No usable proxy"),
         (lambda t: t.assign(city=[f"name {row}" for row in range(60)]), "'city' has 60 different.*identifier"),
         (lambda t: "log.csv", "read_table"),
+        (lambda t: pl.from_pandas(t.age), "Expected a table, and got a Series"),
     ],
 )
 def test_bad_tables(table, change, message):

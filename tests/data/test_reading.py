@@ -136,6 +136,17 @@ def test_treatments_that_look_like_something_else(read, labels):
     assert logged(frame).treatments == labels
 
 
+def test_na_among_numeric_treatments_is_missing(read):
+    frame = read(TABLE.assign(arm=np.resize(["9", "10", "NA"], 30)).to_csv(), labels="arm")
+    data = logged(frame, drop_incomplete=True)
+    assert (data.treatments, data.dropped) == ((9, 10), 10)
+
+
+@pytest.mark.parametrize(("no", "yes"), [("no", "Yes"), ("FALSE", "TRUE"), ("N", "Y"), ("nein", "ja")])
+def test_an_outcome_of_yes_and_no(read, no, yes):
+    assert logged(read(TABLE.assign(score=[no, yes, yes] * 10).to_csv())).outcome.tolist() == [0, 1, 1] * 10
+
+
 def test_labels_in_other_case_or_spacing_are_one_label(read):
     text = TABLE.to_csv(index=False).replace("math", " MATH ", 2)
     with pytest.warns(TorchbalWarning, match="'math', 'MATH' are read as one label.*--keep-case"):

@@ -94,6 +94,23 @@ def test_columns_may_differ_in_order_and_width(table, tmp_path):
     assert_same_tensors(open_log(tmp_path, sample_rows=3000).sample, logged(table))
 
 
+def test_single_precision_levels_are_found_again(table, tmp_path):
+    log = open_log(shard(table.assign(item_2=(table.item_2 / 10).astype("float32")), tmp_path))
+    assert log.sample.proxies[:, 1].tolist() == table.item_2[log.sample.frame.index].tolist()
+
+
+def test_new_shards_for_a_fitted_schema(table, tmp_path):
+    schema = logged(make_table(seed=1)).schema
+    table.loc[5, "score"] = np.nan
+    shard(table.rename(columns=str.upper), tmp_path)
+    log = ShardedLog.from_schema(tmp_path, schema, drop_incomplete=True, sample_rows=200)
+    assert (len(log), log.dropped, log.schema) == (2999, 1, schema)
+    rows = open_log(tmp_path, drop_incomplete=True).sample.frame.index
+    assert_same_tensors(log.sample, LoggedData.from_schema(table.loc[rows], schema))
+    with pytest.raises(DataError, match=r"row 5 \(row 5 of .*part-8"):
+        ShardedLog.from_schema(tmp_path, schema)
+
+
 def test_incomplete_rows(table, tmp_path):
     table.loc[1000:1499, "arm"] = None
     table.loc[5, "score"] = -99

@@ -52,9 +52,9 @@ class _ColumnCensus:
         self.rows = self.empty = 0
 
     def add(self, batch: pd.DataFrame, name: Hashable) -> None:
-        column = batch[name]
+        column = pd.Series(numbers(batch, name)) if is_numeric(batch[name]) else batch[name]
         self.rows += len(column)
-        self.empty += int(np.isnan(numbers(batch, name)).sum() if is_numeric(column) else column.isna().sum())
+        self.empty += int(column.isna().sum())
         if self.complete and is_numeric(column) and column.nunique() > MAX_CATEGORIES:
             self.complete = False
         if self.complete:

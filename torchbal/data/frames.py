@@ -19,13 +19,16 @@ ORIGIN = "torchbal.origin"
 # The attribute that says, in a few phrases, how a file was understood.
 FORMAT = "torchbal.format"
 
+# These mean yes and no only in a column that should hold numbers and holds nothing else: F is also female.
+_ANSWERS = (("y", "n"), ("t", "f"), ("ja", "nein"), ("oui", "non"))
+
 
 def as_frame(table: Any) -> pd.DataFrame:
     """A pandas frame from a pandas, Polars or Arrow table, a mapping of columns or a two-dimensional array."""
     if isinstance(table, pd.DataFrame):
         return table
     try:
-        if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
+        if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
             return (table.to_arrow() if hasattr(table, "to_arrow") else pa.table(table)).to_pandas()
         if isinstance(table, Mapping | np.ndarray):
             return pd.DataFrame(table)
@@ -102,7 +105,7 @@ def numbers(frame: pd.DataFrame, name: Hashable, remedy: str = "") -> np.ndarray
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     else:
         codes, cells = distinct(column)
-        parsed = [np.nan if cell is None or spells(cell, MISSING_NUMBERS) else as_number(cell) for cell in cells]
+        parsed = _parse([None if spells(cell, MISSING_NUMBERS) else cell for cell in cells])
         if (words := np.array([number is None for number in parsed])[codes]).any():
             word = cells[codes[words.argmax()]]
             raise DataError(
@@ -132,6 +135,16 @@ def without(frame: pd.DataFrame, missing: Collection[Any]) -> pd.DataFrame:
             continue
         result.isetitem(position, column.mask(gaps).array)
     return result
+
+
+def _parse(cells: list[Label | None]) -> list[float | None]:
+    """Each distinct cell as a number, NaN if it is empty, or None if it is a word."""
+    if len(cells) < 20:
+        words = {fold(str(cell)) for cell in cells if cell is not None}
+        for yes, no in _ANSWERS:
+            if words <= {yes, no}:
+                return [np.nan if cell is None else fold(str(cell)) == yes for cell in cells]
+    return [np.nan if cell is None else as_number(cell) for cell in cells]
 
 
 def _remedy_for(word: str, other: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data.census import Census
-from torchbal.data.frames import is_numeric, without
+from torchbal.data.frames import find_column, is_numeric, without
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import as_list
 from torchbal.data.limits import check_memory
@@ -33,12 +33,11 @@ class ShardReader:
 
     def __call__(self, piece: Piece) -> Iterator[LoggedData]:
         """Batches of at most 65,536 rows, whose frames hold every column and are indexed by position in the log."""
-        schema = self.schema
         for frame in _batches(piece, self.missing):
             if self.drop_incomplete:
-                frame = complete_rows(frame, schema.treatment, schema.outcome, schema.treatments, True)[0]
+                frame = _complete(frame, _roles_in(frame, self.schema), self.schema.treatments)
             if len(frame):
-                yield LoggedData.from_schema(frame, schema)
+                yield LoggedData.from_schema(frame, self.schema)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +92,7 @@ class ShardedLog:
         pieces, missing = find_pieces(path), tuple(as_list(missing))
         rows = sum(piece.rows for piece in pieces)
         roles = assign_roles(
-            pd.DataFrame(columns=[*pieces[0].columns, *dict(pieces[0].partition)]),
+            _header(pieces),
             treatment=treatment,
             outcome=outcome,
             proxies=proxies,
@@ -101,13 +100,13 @@ class ShardedLog:
             types=types,
             seen_by_logger=seen_by_logger,
         )
-        census, sample = _survey(pieces, roles, missing, _positions(rows, sample_rows, seed, len(pieces[0].columns)))
+        census, sample = _survey(pieces, roles, missing, _positions(pieces, sample_rows, seed))
         treatments, doubts = find_treatments(roles.treatment, census.treatments)
         counts = tuple(census.treatments[label] for label in treatments)
         if sum(counts) < rows and not drop_incomplete:
             _find_fault(pieces, ShardReader(Schema(roles.treatment, roles.outcome, treatments, ()), False, missing))
 
-        sample = complete_rows(sample, roles.treatment, roles.outcome, treatments, True)[0]
+        sample = _complete(sample, roles, treatments)
         if not len(sample):
             raise DataError("No sampled row has both a treatment and an outcome. Raise sample_rows.")
         tallies = {
@@ -121,6 +120,29 @@ class ShardedLog:
             _find_fault(pieces, reader)
         data = noting(LoggedData.from_schema(sample, schema), [*doubts, *more], rows - sum(counts))
         return cls(data, pieces, reader, counts, rows - sum(counts))
+
+    @classmethod
+    def from_schema(
+        cls,
+        path: str | os.PathLike[str],
+        schema: Schema,
+        *,
+        drop_incomplete: bool = False,
+        missing: Collection[Any] | str = (),
+        sample_rows: int = 50_000,
+        seed: int = 0,
+    ) -> "ShardedLog":
+        """Open new shards for a fitted model, encoding them as its own log was. The arguments are those of `open`."""
+        pieces, reader = find_pieces(path), ShardReader(schema, drop_incomplete, tuple(as_list(missing)))
+        positions, parts = _positions(pieces, sample_rows, seed), []
+        counts = np.zeros(len(schema.treatments), dtype=np.int64)
+        for batch in chain.from_iterable(map(reader, pieces)):
+            counts += np.bincount(batch.treatment.numpy(), minlength=len(counts))
+            if (sampled := batch.frame.index.isin(positions)).any():
+                parts.append(batch.frame[sampled])
+        dropped = sum(piece.rows for piece in pieces) - int(counts.sum())
+        sample = LoggedData.from_schema(join(parts) if parts else pd.DataFrame(), schema)
+        return cls(noting(sample, (), dropped), pieces, reader, tuple(counts.tolist()), dropped)
 
     @property
     def schema(self) -> Schema:
@@ -138,7 +160,20 @@ def _batches(piece: Piece, missing: tuple) -> Iterator[pd.DataFrame]:
     return (without(frame, missing) for frame in read_piece(piece))
 
 
-def _positions(rows: int, sample_rows: int, seed: int, width: int) -> np.ndarray:
+def _header(pieces: tuple[Piece, ...]) -> pd.DataFrame:
+    return pd.DataFrame(columns=[*pieces[0].columns, *dict(pieces[0].partition)])
+
+
+def _roles_in(frame: pd.DataFrame, schema: Schema) -> Roles:
+    return Roles(find_column(frame, schema.treatment, "treatment"), find_column(frame, schema.outcome, "outcome"), ())
+
+
+def _complete(frame: pd.DataFrame, roles: Roles, treatments: tuple) -> pd.DataFrame:
+    return complete_rows(frame, roles.treatment, roles.outcome, treatments, drop=True)[0]
+
+
+def _positions(pieces: tuple[Piece, ...], sample_rows: int, seed: int) -> np.ndarray:
+    rows, width = sum(piece.rows for piece in pieces), len(pieces[0].columns)
     if sample_rows < 1:
         raise DataError(f"sample_rows is {sample_rows}. It must be at least 1.")
     size = min(rows, sample_rows)

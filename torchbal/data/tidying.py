@@ -16,7 +16,6 @@ from torchbal.data.numerals import Numerals, matches
 from torchbal.errors import DataError
 
 _TRUE_AND_FALSE = (("true", "false"), ("wahr", "falsch"), ("vrai", "faux"), ("verdadero", "falso"))
-_YES_AND_NO = (("yes", "no"), ("y", "n"), ("t", "f"), ("ja", "nein"), ("oui", "non"))
 
 
 @dataclass(frozen=True)
@@ -80,9 +79,12 @@ def _typed(column: TextColumn, by_comma: np.ndarray, keep_case: bool) -> pd.Seri
     numerals = column.numerals
     is_number = numerals.point | by_comma
     standard = numerals.standard(by_comma)
-    # With few numbers beside it, "None" or "NA" may be one more label. That depends on the role, so it stays text.
+    # "NA" beside one number, or "None" beside a few, may be a label. That depends on the role, so it stays text.
     count = int(is_number.sum())
-    gaps = BLANKS if column.holds_labels or count == 1 else MISSING if count <= 20 else MISSING_NUMBERS
+    if count == 1 or (column.holds_labels and not count):
+        gaps = BLANKS
+    else:
+        gaps = MISSING if column.holds_labels or count <= 20 else MISSING_NUMBERS
     is_gap = _among(column.cells, gaps)
     if count and (is_number | is_gap).all():
         values = _numbers(standard, is_number, numerals.unit)
@@ -122,7 +124,7 @@ def _check_labels_differ(column: TextColumn, values: np.ndarray) -> None:
 def _truths(cells: list[str], is_gap: np.ndarray, holds_labels: bool) -> pd.api.extensions.ExtensionArray | None:
     words = [fold(cell) for cell in cells]
     present = {word for word, gap in zip(words, is_gap, strict=True) if not gap}
-    for true, false in _TRUE_AND_FALSE + (() if holds_labels else _YES_AND_NO):
+    for true, false in _TRUE_AND_FALSE + (() if holds_labels else (("yes", "no"),)):
         if present == {true, false}:
             return pd.array([{true: True, false: False}.get(word) for word in words], dtype="boolean")
     return None
