@@ -1,0 +1,26 @@
+"""The `torchbal` command. Help must come at once, so a command imports torch and pandas only when it runs."""
+
+from importlib import import_module
+
+import click
+
+from torchbal import __version__
+
+__all__ = ["main"]
+
+# Each is a module of this package that defines `command`.
+_COMMANDS = ("evaluate", "run")
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"{__name__}.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="torchbal")
+def main() -> None:
+    """Evaluate policies from logged data with hidden confounders and noisy proxies."""

@@ -1,0 +1,9 @@
+# The model settings of `torchbal evaluate`. Change them with --set, as in --set latent=factor --set latent.factors=2.
+defaults:
+  - latent: auto
+  - balance: kernel
+  - trainer: default
+  - _self_
+
+seed: 0
+device: null

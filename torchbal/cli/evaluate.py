@@ -1,0 +1,87 @@
+"""`torchbal evaluate`: the value of policies, from a log in a file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from torchbal.cli.options import (
+    ModelOptions,
+    RoleOptions,
+    TableOptions,
+    is_given,
+    model_options,
+    require_roles,
+    role_options,
+    table_options,
+)
+
+_PATH = click.Path(path_type=Path)
+
+
+@click.command("evaluate", no_args_is_help=True)
+@click.argument("file", type=_PATH, required=False)
+@role_options
+@click.option(
+    "--policy",
+    "policies",
+    metavar="POLICY",
+    multiple=True,
+    help="always:LABEL, column:NAME or probabilities:PREFIX. Repeat it to compare with the first. "
+    "By default, always each treatment.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print only the results, as JSON.")
+@click.option("--out", metavar="DIR", type=_PATH, help="Write the weights, results, settings and a report here.")
+@click.option("--save", metavar="FILE", type=_PATH, help="Save the fitted model, which holds the log's rows.")
+@click.option("--model", metavar="FILE", type=_PATH, help="Use a saved model: on its own log, or on FILE if given.")
+@click.option("--bootstrap", metavar="N", type=click.IntRange(min=2), help="Take intervals from N refits.")
+@table_options
+@model_options
+def command(
+    *,
+    file: Path | None,
+    roles: RoleOptions,
+    table: TableOptions,
+    fitting: ModelOptions,
+    policies: tuple[str, ...],
+    as_json: bool,
+    out: Path | None,
+    save: Path | None,
+    model: Path | None,
+    bootstrap: int | None,
+) -> None:
+    """Estimate the value of policies from a log.
+
+    FILE is CSV or TSV (also compressed), Parquet, Excel, Stata or JSON Lines.
+
+    \b
+    Example:
+      torchbal evaluate study.csv --treatment training --outcome score \\
+          --proxies 'math=math_*' --proxies 'vocab=vocab_*' --covariates age,female
+    """
+    if model is None and file is None:
+        raise click.UsageError("Name the FILE that holds the log, or a saved model with --model.")
+    if model is None:
+        require_roles(roles)
+    elif is_given(roles) or is_given(replace(fitting, device=None)):
+        raise click.UsageError(
+            "A saved model keeps the columns, settings and seed of its fit. Leave those options out, "
+            "or leave out --model to fit anew."
+        )
+
+    from torchbal.cli.display import print_results
+    from torchbal.cli.job import Job, run_job
+    from torchbal.cli.outputs import check_outputs, results_json, write_outputs
+    from torchbal.cli.terminal import plain_errors, progress_bar
+
+    job = Job(file, model, roles, table, fitting, policies, bootstrap)
+    with plain_errors():
+        check_outputs(out, save, inputs=[file] if file else [])
+        with progress_bar() as progress:
+            results = run_job(job, progress)
+        # The results come first, so that they outlive a write that fails.
+        if as_json:
+            click.echo(results_json(results))
+        else:
+            print_results(results)
+        write_outputs(results, out, save)

@@ -1,0 +1,126 @@
+"""Options that commands share. Each group reaches the command as one object."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, cast
+
+import click
+
+Command = Callable[..., None]
+
+
+@dataclass(frozen=True)
+class RoleOptions:
+    """Which columns play which part, as typed."""
+
+    treatment: str | None
+    outcome: str | None
+    proxies: tuple[str, ...]
+    covariates: tuple[str, ...]
+    types: tuple[str, ...]
+    seen_by_logger: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How to read the file. But for `drop_incomplete`, these are the arguments of `read_table`."""
+
+    drop_incomplete: bool
+    missing: tuple[str, ...]
+    decimal: str | None
+    delimiter: str | None
+    encoding: str | None
+    header_line: int | None
+    sheet: str | None
+    keep_case: bool
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """How to fit."""
+
+    seed: int | None
+    device: str | None
+    overrides: tuple[str, ...]
+    config_dir: Path | None
+
+
+def _group(argument: str, cls: type, *options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gather(**values: Any) -> None:
+            group = cls(**{field.name: values.pop(field.name) for field in fields(cls)})
+            command(**values, **{argument: group})
+
+        return functools.reduce(lambda inner, option: option(inner), reversed(options), cast(Command, gather))
+
+    return decorate
+
+
+role_options = _group(
+    "roles",
+    RoleOptions,
+    click.option("--treatment", metavar="COLUMN", help="The logged treatment, with any labels."),
+    click.option("--outcome", metavar="COLUMN", help="The outcome: numbers, or yes and no."),
+    click.option(
+        "--proxies",
+        metavar="[TRAIT=]PATTERN,...",
+        multiple=True,
+        help="Noisy measures of the hidden confounder. Repeat it for each trait.",
+    ),
+    click.option("--covariates", metavar="PATTERN,...", multiple=True, help="Confounders measured without error."),
+    click.option(
+        "--type",
+        "types",
+        metavar="PATTERN=TYPE",
+        multiple=True,
+        help="Declare continuous, binary, ordinal or categorical, or ordered levels as 'low<mid<high'.",
+    ),
+    click.option("--seen-by-logger", metavar="PATTERN,...", multiple=True, help="Proxies that the logging policy saw."),
+)
+
+table_options = _group(
+    "table",
+    TableOptions,
+    click.option("--drop-incomplete", is_flag=True, help="Drop and count rows without a treatment or an outcome."),
+    click.option("--missing", metavar="VALUE", multiple=True, help="One more value that means missing, such as -99."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the file leaves it open."),
+    click.option("--delimiter", metavar="CHARACTER", help="The character between cells, or 'tab'."),
+    click.option("--encoding", metavar="NAME", help="The character encoding, such as cp1251."),
+    click.option("--header-line", metavar="N", type=click.IntRange(min=1), help="The line that names the columns."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--keep-case", is_flag=True, help="Keep apart labels that differ only in letter case."),
+)
+
+model_options = _group(
+    "fitting",
+    ModelOptions,
+    click.option("--seed", metavar="N", type=click.IntRange(0, 2**32 - 1), help="The random seed; 0 by default."),
+    click.option("--device", metavar="DEVICE", help="Where to compute, such as cpu or cuda."),
+    click.option(
+        "--set",
+        "overrides",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="A Hydra override, such as latent=factor or trainer.max_epochs=100.",
+    ),
+    click.option(
+        "--config-dir",
+        metavar="DIR",
+        type=click.Path(exists=True, file_okay=False, path_type=Path),
+        help="A folder of your own latent/, balance/ and trainer/ files for --set to choose.",
+    ),
+)
+
+
+def is_given(group: RoleOptions | ModelOptions) -> bool:
+    """Whether any option of a group was typed."""
+    return any(value not in (None, ()) for value in vars(group).values())
+
+
+def require_roles(roles: RoleOptions) -> None:
+    """Stop with a usage error unless the three roles that every fit needs are named."""
+    if absent := [f"--{name}" for name in ("treatment", "outcome", "proxies") if not getattr(roles, name)]:
+        raise click.UsageError(f"Missing {', '.join(absent)}. Name the columns that play these roles.")

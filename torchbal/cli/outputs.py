@@ -1,0 +1,82 @@
+"""Results as JSON and as the files of --out and --save."""
+
+import json
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from torchbal.cli.job import Results
+from torchbal.data.schema import jsonable
+from torchbal.data.writing import check_writable, write_atomically, write_csv
+from torchbal.errors import DataError
+from torchbal.estimators import Estimate
+
+LEVEL = 0.95
+
+
+def results_json(results: Results) -> str:
+    """The document that --json prints."""
+    data = results.evaluator.data
+    document = {
+        "rows": results.evaluator.rows,
+        "policies": list(map(_entry, results.estimates)),
+        "differences": list(map(_entry, results.differences)),
+        "warnings": results.warnings,
+        "dropped": data.dropped,
+        "columns": jsonable(data.describe().reset_index().to_dict("records")),
+        "latent": results.latent,
+    }
+    return json.dumps(document, indent=2, allow_nan=False)
+
+
+def check_outputs(out: Path | None, save: Path | None, inputs: list[Path]) -> None:
+    """Refuse, before any fit, outputs that cannot be written or that would replace an input or each other."""
+    taken = {os.path.realpath(path) for path in inputs}
+    for path in [*(out / name for name in _FILES if out), *filter(None, [save])]:
+        if (real := os.path.realpath(path)) in taken or (out and real == os.path.realpath(out)):
+            raise DataError(f"Writing {path} would replace the log or another output. Choose another place.")
+        taken.add(real)
+        check_writable(path)
+
+
+def write_outputs(results: Results, out: Path | None, save: Path | None) -> None:
+    """Write each file whole or not at all."""
+    if save is not None:
+        results.evaluator.save(save)
+    if out is not None:
+        for name, write in _FILES.items():
+            write(out / name, results)
+
+
+def _entry(estimate: Estimate) -> dict[str, Any]:
+    return {
+        "name": estimate.name,
+        "value": _finite(estimate.value),
+        "stderr": _finite(estimate.stderr),
+        "interval": list(map(_finite, estimate.interval(LEVEL))),
+        "unadjusted": _finite(estimate.unadjusted),
+    }
+
+
+def _finite(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None
+
+
+def _write_weights(path: Path, results: Results) -> None:
+    index = results.evaluator.data.frame.index
+    weights = pd.DataFrame({estimate.name: estimate.weights.to_numpy() for estimate in results.estimates}, index=index)
+    write_csv(path, weights.rename_axis("row") if index.names == [None] else weights, index=True)
+
+
+_FILES: dict[str, Callable[[Path, Results], None]] = {
+    "results.json": lambda path, results: write_atomically(path, results_json(results) + "\n"),
+    "settings.yaml": lambda path, results: write_atomically(
+        path, yaml.safe_dump(results.settings, sort_keys=False, allow_unicode=True)
+    ),
+    "weights.csv": _write_weights,
+}
