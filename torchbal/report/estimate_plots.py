@@ -1,0 +1,117 @@
+"""Plots of the estimates themselves: beside the baselines, and under other assumptions."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from torchbal.estimators import PolicyEvaluator
+from torchbal.report import canvas
+from torchbal.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE_BLUE, Ruler
+from torchbal.report.inputs import Estimates, check_evaluator, listed
+from torchbal.report.measures import GAMMA, NOISE, PLAIN_BASELINE, PROXY_BASELINE, Examined
+from torchbal.report.text import shorten_all
+
+_MOST_ROOMY_ROWS, _MOST_PANELS = 6, 5
+_Z = NormalDist().inv_cdf(0.975)
+_MARKS: dict[str, dict[str, Any]] = {
+    "Estimate": {"color": BLUE, "marker": "o", "markersize": 6},
+    "Proxies as confounders": {"color": ORANGE, "marker": "D", "markersize": 4, "markerfacecolor": "white"},
+    "Unadjusted": {"color": GREY, "marker": "s", "markersize": 4, "markerfacecolor": "white"},
+}
+_SETTINGS = {NOISE: "Proxy noise, times the fitted", GAMMA: "Smoothing γ, times the chosen"}
+
+
+def plot_estimates(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure:
+    """Each estimate with its 95% interval, beside the baselines that ignore hidden confounding.
+
+    Differences work too, and get a line at zero.
+    """
+    return draw_estimates(_examined(evaluator, estimates))
+
+
+def plot_sensitivity(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure:
+    """How estimates or differences move with the proxies' noise and with γ. Shows the five that move most."""
+    return draw_sensitivity(_examined(evaluator, estimates))
+
+
+def _examined(evaluator: PolicyEvaluator, estimates: Estimates) -> list[Examined]:
+    check_evaluator(evaluator)
+    return [Examined(evaluator, estimate) for estimate in listed(estimates)]
+
+
+def _quantity(items: Sequence[Examined]) -> str:
+    differences = all(item.estimate.diagnostics is None for item in items)
+    return f"{'Difference in mean' if differences else 'Mean'} {items[0].evaluator.schema.outcome}"
+
+
+def draw_estimates(items: Sequence[Examined], names: Sequence[str] | None = None) -> Figure:
+    own = np.array([(item.estimate.value, item.estimate.stderr) for item in items])
+    others = [
+        np.array([item.baselines.loc[method, ["value", "stderr"]] for item in items], dtype=float)
+        for method in (PROXY_BASELINE, PLAIN_BASELINE)
+    ]
+    # A row per item, of the interval's low end, middle and high end.
+    spans = [pairs[:, :1] + _Z * pairs[:, 1:] * [-1, 0, 1] for pairs in (own, *others)]
+    zero = [0.0] if any(item.estimate.diagnostics is None for item in items) else []
+    ruler = Ruler.covering([*np.ravel(spans), *zero])
+    names, label = names or [item.estimate.name for item in items], ruler.label(_quantity(items))
+    roomy = len(items) <= _MOST_ROOMY_ROWS
+    figure, axes = (
+        canvas.rows_labelled_above(names, label, 0.58) if roomy else canvas.rows_labelled_beside(names, label, 0.26)
+    )
+    entries: dict[str, Artist] = {}
+    for order, ((method, marks), span) in enumerate(zip(_MARKS.items(), spans, strict=True)):
+        low, middle, high = ruler(span).T
+        rows = np.arange(len(items)) + (order - 1) * (0.19 if roomy else 0.24)
+        axes.hlines(rows, low, high, color=marks["color"], linewidth=1.0 if order else 2.4)
+        entries[method] = axes.plot(middle, rows, linestyle="", **marks)[0]
+    if zero:
+        axes.axvline(float(ruler(0)), color=INK, linewidth=0.8, zorder=1)
+    if not roomy:
+        axes.set_yticks(np.arange(len(items)) + 0.5, minor=True)
+        axes.grid(axis="y", which="minor", color=canvas.RULE)
+        axes.tick_params(which="minor", length=0)
+    axes.set_xlim(ruler.low, ruler.high)
+    axes.xaxis.set_major_formatter(ruler.formatter())
+    canvas.add_legend(figure, entries)
+    return figure
+
+
+def draw_sensitivity(items: Sequence[Examined]) -> Figure:
+    shown = [items[i] for i in canvas.highest([item.movement for item in items], _MOST_PANELS)]
+    settings = list(shown[0].sensitivity)
+    figure = canvas.new_figure(0.9 + 1.05 * len(shown))
+    grid = figure.subplots(len(shown), len(settings), sharey="row", squeeze=False)
+    names = [item.estimate.name for item in shown]
+    for item, name, row in zip(shown, shorten_all(names, canvas.LINE_ROOM - 12), grid, strict=True):
+        values = [value for curve in item.sensitivity.values() for value in curve]
+        ruler = Ruler.covering([*values, *item.estimate.interval()])
+        for setting, axes in zip(settings, row, strict=True):
+            _draw_curve(canvas.style(axes, _SETTINGS[setting] if item is shown[-1] else ""), item, setting, ruler)
+            axes.tick_params(labelbottom=item is shown[-1])
+        title = ruler.label(name, canvas.LINE_ROOM - 12)
+        row[0].set_title(title, loc="left", weight="bold", pad=4, **LITERAL)
+    line = grid[0, 0].lines[0]
+    canvas.add_legend(figure, {"Estimate": line, "95% interval as reported": Patch(color=PALE_BLUE)})
+    canvas.note_selection(figure, len(shown), len(items), "estimates that move most")
+    return figure
+
+
+def _draw_curve(axes: Axes, item: Examined, setting: str, ruler: Ruler) -> None:
+    curve = item.sensitivity[setting]
+    positions = np.log(curve.index.to_numpy(dtype=float))
+    axes.axhspan(*ruler(item.estimate.interval()), color=PALE_BLUE, linewidth=0, zorder=0)
+    axes.plot(positions, ruler(curve), color=BLUE, marker="o", markersize=3.5, linewidth=1.4)
+    if item.estimate.diagnostics is None:
+        axes.axhline(float(ruler(0)), color=INK, linewidth=0.8, zorder=1)
+    axes.set_xticks(positions, [f"{factor:.3g}" for factor in curve.index.to_numpy(dtype=float).round(2)])
+    axes.set_ylim(ruler.low, ruler.high)
+    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(ruler.formatter())

@@ -1,0 +1,76 @@
+"""Plots of the fit, which no policy affects: overlap and loadings."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+
+from torchbal.estimators import PolicyEvaluator
+from torchbal.report import canvas
+from torchbal.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
+from torchbal.report.inputs import check_evaluator
+from torchbal.report.text import fixed, shorten_all, width
+
+_MOST_ARMS, _MOST_PROXIES, _MOST_TRAITS = 6, 24, 8
+_PALE_GREY = "#aab2bc"
+
+
+def plot_overlap(evaluator: PolicyEvaluator) -> Figure:
+    """Per treatment, its propensity among the rows that got it and the rest. Shows the six with the least overlap."""
+    check_evaluator(evaluator)
+    return draw_overlap(evaluator.diagnostics.propensities)
+
+
+def plot_loadings(evaluator: PolicyEvaluator) -> Figure:
+    """The correlation of proxies with traits. Shows 24 proxies, taking each trait's strongest in turn, and 8 traits."""
+    check_evaluator(evaluator)
+    return draw_loadings(evaluator.diagnostics.loadings)
+
+
+def draw_overlap(propensities: pd.DataFrame) -> Figure:
+    chances = propensities.to_numpy()
+    # The inverse of this ratio is the effective share of an arm's rows under inverse propensity weights.
+    unevenness = chances.mean(0) * (1 / chances.clip(1e-6)).mean(0)
+    kept = canvas.highest(unevenness, _MOST_ARMS)
+    names = list(propensities.columns[kept])
+    figure, axes = canvas.rows_labelled_above(names, "Chance of getting the treatment, given the confounders", 0.85)
+    edges = np.linspace(0, min(1.0, 1.1 * chances[:, kept].max()), 51)
+    received = propensities.columns.get_indexer(propensities.index)
+    for row, arm in enumerate(kept):
+        for colour, reach, members in ((BLUE, -0.33, received == arm), (_PALE_GREY, 0.33, received != arm)):
+            heights = canvas.histogram(chances[members, arm], edges)
+            axes.stairs(row + reach * heights, edges, baseline=row, fill=True, color=colour, linewidth=0)
+        axes.axhline(row, color=GREY, linewidth=0.4)
+    axes.set_xlim(0, edges[-1])
+    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0 if edges[-1] > 0.06 else 1))
+    canvas.add_legend(figure, {"Rows that got it": Patch(color=BLUE), "Other rows": Patch(color=_PALE_GREY)})
+    canvas.note_selection(figure, len(kept), chances.shape[1], "treatments with the least overlap")
+    return figure
+
+
+def draw_loadings(loadings: pd.DataFrame) -> Figure:
+    traits = canvas.highest(loadings.abs().max(), _MOST_TRAITS)
+    ranks = loadings.iloc[:, traits].abs().rank(ascending=False, method="first").min(axis=1)
+    shown = loadings.iloc[canvas.highest(-ranks, _MOST_PROXIES), traits]
+    figure, axes = canvas.rows_labelled_beside(list(shown.index), "", 0.21)
+    colours = LinearSegmentedColormap.from_list("loadings", [ORANGE, "#f7f8fa", BLUE])
+    values = shown.to_numpy()
+    corners = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
+    axes.pcolormesh(corners[0], corners[1], values, cmap=colours, vmin=-1, vmax=1, edgecolors="white", linewidth=1)
+    for (row, column), value in np.ndenumerate(values):
+        settings = LITERAL | {"color": "white" if value > 0.8 else INK, "fontsize": canvas.FONT_SIZE - 1}
+        axes.text(column, row, fixed(value), ha="center", va="center", in_layout=False, **settings)
+    names = shorten_all(shown.columns, 18)
+    upright = max(map(width, names)) * len(names) > 42
+    axes.xaxis.tick_top()
+    axes.set_xticks(range(len(names)), names, rotation=90 if upright else 0, **LITERAL)
+    axes.tick_params(length=0)
+    axes.grid(False)
+    axes.spines["bottom"].set_visible(False)
+    figure.set_figheight(figure.get_figheight() + (0.07 * max(map(width, names)) if upright else 0) - 0.5)
+    if len(traits) < loadings.shape[1]:
+        axes.set_xlabel(f"The {len(traits)} strongest of {loadings.shape[1]} traits.", **LITERAL | {"color": GREY})
+    canvas.note_selection(figure, len(shown), len(loadings), "proxies that load most on some trait")
+    return figure

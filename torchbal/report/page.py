@@ -1,0 +1,78 @@
+"""The report: one HTML page that needs no script, no network and no other file."""
+
+import os
+from collections.abc import Callable
+
+import jinja2
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from torchbal import __version__
+from torchbal.data.writing import check_writable, write_atomically
+from torchbal.estimators import PolicyEvaluator
+from torchbal.report import text
+from torchbal.report.estimate_plots import draw_estimates, draw_sensitivity
+from torchbal.report.findings import Findings
+from torchbal.report.inputs import Estimates
+from torchbal.report.measures import GAMMA, NOISE
+from torchbal.report.model_plots import draw_loadings, draw_overlap
+from torchbal.report.svg import inline_svg
+from torchbal.report.tables import tables
+from torchbal.report.weight_plots import plot_balance, plot_weights
+
+_MOST_PLOTTED = 50
+
+
+def write_report(path: str | os.PathLike[str], evaluator: PolicyEvaluator, estimates: Estimates) -> None:
+    """Write one self-contained HTML page, or leave the earlier file as it was.
+
+    Args:
+        path: The file to write. Missing folders are made.
+        evaluator: The fitted evaluator that made the estimates.
+        estimates: The policies' estimates. The page adds the difference of each later one minus the first.
+
+    Example:
+        >>> write_report("report.html", evaluator, evaluator.evaluate_all({"maths": "math", "words": "vocab"}))
+    """
+    findings = Findings(evaluator, estimates)
+    check_writable(path)
+    page = _template().render(
+        findings=findings,
+        evaluator=evaluator,
+        tables=tables(findings),
+        figures=_figures(findings),
+        fragile={"noise": findings.fragile(NOISE), "gamma": findings.fragile(GAMMA)},
+        most_plotted=_MOST_PLOTTED,
+        version=__version__,
+    )
+    write_atomically(path, page)
+
+
+def _figures(findings: Findings) -> dict[str, Markup]:
+    policies, model = findings.policies[:_MOST_PLOTTED], findings.model
+    later = [item.estimate.name for item in policies[1:]]
+    drawings: dict[str, Callable[[], Figure]] = {
+        "policies": lambda: draw_estimates(policies),
+        "differences": lambda: draw_estimates(findings.differences[: len(later)], later),
+        "balance": lambda: plot_balance(findings.estimates),
+        "weights": lambda: plot_weights(findings.estimates),
+        "overlap": lambda: draw_overlap(model.propensities),
+        "loadings": lambda: draw_loadings(model.loadings),
+        "sensitivity": lambda: draw_sensitivity(findings.policies + findings.differences),
+    }
+    if not later:
+        del drawings["differences"]
+    return {name: inline_svg(f"Plot of the {name}", draw) for name, draw in drawings.items()}
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("torchbal.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: value if isinstance(value, Markup) else text.visible(value),
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(counted=text.count, percent=text.percent, shorten=text.shorten)
+    return environment.get_template("page.html")

@@ -1,0 +1,112 @@
+"""The page's tables, as text. The first cell of a row is its name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torchbal.report.findings import Findings
+from torchbal.report.measures import GAMMA, NOISE, Examined, effective_rows, imbalance
+from torchbal.report.text import fixed, percent
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+
+def tables(findings: Findings) -> dict[str, Table]:
+    """Every table, by the name that the template uses."""
+    model = findings.model
+    return {
+        "policies": _estimates(findings, findings.policies, "Policy"),
+        "differences": _estimates(findings, findings.differences, "Policy minus the first"),
+        "support": _support(findings),
+        "sensitivity": _sensitivity(findings),
+        "revealed": Table(["Trait", "Revealed"], [(trait, percent(share)) for trait, share in model.revealed.items()]),
+        "loadings": _loadings(findings),
+        "models": Table(
+            ["Model", "Held-out log-likelihood per row", "Chosen"],
+            [(name, fixed(score, 3), "✓" if chosen else "") for name, score, chosen in model.comparison.to_numpy()],
+        ),
+        "dependence": Table(
+            ["Proxies", "Correlation given the traits"],
+            [(f"{first} and {second}", fixed(value)) for first, second, value in model.dependence.to_numpy()[:5]],
+        ),
+        "treatments": _treatments(findings),
+        "columns": Table(
+            ["Column", "Role", "Trait", "Type", "Missing"],
+            [
+                (name, role, trait, kind, f"{missing:,}")
+                for name, role, trait, kind, missing in findings.evaluator.data.describe()[
+                    ["role", "trait", "type", "missing"]
+                ].itertuples()
+            ],
+        ),
+    }
+
+
+def _estimates(findings: Findings, items: Sequence[Examined], title: str) -> Table:
+    number = findings.number
+    # The differences are one fewer than the policies, and take the names of the later ones.
+    names = [estimate.name for estimate in findings.estimates[len(findings.estimates) - len(items) :]]
+    rows = [
+        (
+            name,
+            number(item.estimate.value),
+            number.span(*item.estimate.interval()),
+            *map(number, item.baselines["value"]),
+        )
+        for name, item in zip(names, items, strict=True)
+    ]
+    return Table([title, "Estimate", "95% interval", "Proxies as confounders", "Unadjusted"], rows)
+
+
+def _support(findings: Findings) -> Table:
+    rows = []
+    for estimate, diagnostics in zip(findings.estimates, findings.diagnostics, strict=True):
+        arms = diagnostics.arms
+        logged = arms["rows"].sum()
+        rows.append(
+            (
+                estimate.name,
+                f"{logged:,}",
+                fixed(effective_rows(diagnostics), 0),
+                percent((arms["negative_weights"] * arms["rows"]).sum() / logged),
+                percent((arms["no_overlap"] * arms["share"]).sum()),
+                fixed(imbalance(diagnostics)["after"].max()),
+            )
+        )
+    return Table(
+        ["Policy", "Rows in its arms", "Effective rows", "Negative weights", "No overlap", "Imbalance left"], rows
+    )
+
+
+def _sensitivity(findings: Findings) -> Table:
+    number, items = findings.number, findings.policies + findings.differences
+    titles = {NOISE: "Across proxy noise", GAMMA: "Across γ"}
+    rows = [
+        (
+            item.estimate.name,
+            number.span(*item.estimate.interval()),
+            *(number.span(values.min(), values.max()) for values in item.sensitivity.values()),
+        )
+        for item in items
+    ]
+    return Table(["Estimate", "95% interval", *(titles[setting] for setting in items[0].sensitivity)], rows)
+
+
+def _loadings(findings: Findings) -> Table:
+    loadings = findings.model.loadings
+    strongest = loadings.abs().to_numpy().argmax(1)
+    rows = [
+        (proxy, loadings.columns[trait], fixed(values[trait]))
+        for proxy, values, trait in zip(loadings.index, loadings.to_numpy(), strongest, strict=True)
+    ]
+    return Table(["Proxy", "Closest trait", "Correlation"], rows)
+
+
+def _treatments(findings: Findings) -> Table:
+    data = findings.evaluator.data
+    counts = data.treatment.bincount(minlength=len(data.treatments)).tolist()
+    rows = [(label, f"{n:,}", percent(n / len(data))) for label, n in zip(data.treatments, counts, strict=True)]
+    return Table(["Treatment", "Rows", "Share"], rows)
