@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchbal.errors import DataError, SolverError, TorchbalWarning
 
 if TYPE_CHECKING:
-    from torchbal.balance import RBF, KernelBalanceLayer
+    from torchbal.balance import RBF, KernelBalanceLayer, NeuralBalanceLayer
     from torchbal.data import LoggedData
     from torchbal.estimators import Estimate, PolicyEvaluator
 
@@ -17,6 +17,7 @@ _HOMES = {
     "Estimate": "estimators",
     "KernelBalanceLayer": "balance",
     "LoggedData": "data",
+    "NeuralBalanceLayer": "balance",
     "PolicyEvaluator": "estimators",
     "RBF": "balance",
 }
@@ -28,6 +29,7 @@ __all__ = [
     "Estimate",
     "KernelBalanceLayer",
     "LoggedData",
+    "NeuralBalanceLayer",
     "PolicyEvaluator",
     "SolverError",
     "TorchbalWarning",
