@@ -83,6 +83,7 @@ def test_out_holds_weights_results_settings_and_report(folder, fitted):
     assert json.loads((out / "results.json").read_text()) == fitted
     settings = yaml.safe_load((out / "settings.yaml").read_text())
     assert (settings["seed"], settings["trainer"]["max_epochs"], settings["data"]["outcome"]) == (3, 3, "score")
+    assert "column:proposed" in (out / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_saved_model_evaluates_each_treatment_and_finds_the_effect(folder, fitted, monkeypatch):

@@ -73,10 +73,18 @@ def _write_weights(path: Path, results: Results) -> None:
     write_csv(path, weights.rename_axis("row") if index.names == [None] else weights, index=True)
 
 
+def _write_report(path: Path, results: Results) -> None:
+    # The plots' library is slow to import, and only --out needs it.
+    from torchbal.report import write_report
+
+    write_report(path, results.evaluator, results.estimates)
+
+
 _FILES: dict[str, Callable[[Path, Results], None]] = {
     "results.json": lambda path, results: write_atomically(path, results_json(results) + "\n"),
     "settings.yaml": lambda path, results: write_atomically(
         path, yaml.safe_dump(results.settings, sort_keys=False, allow_unicode=True)
     ),
     "weights.csv": _write_weights,
+    "report.html": _write_report,
 }

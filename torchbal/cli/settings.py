@@ -28,7 +28,7 @@ def resolve_settings(options: ModelOptions) -> dict[str, Any]:
         with initialize_config_module("torchbal.configs", version_base="1.3"):
             settings = cast(dict[str, Any], OmegaConf.to_container(compose("evaluate", overrides), resolve=True))
     except (HydraException, OmegaConfBaseException, YAMLError, OSError, ValueError) as error:
-        reason = (str(error) or str(error.__cause__)).partition("Config search path")[0].strip()
+        reason = (str(error) or str(error.__cause__)).partition("Config search path")[0].strip().expandtabs(2)
         raise DataError(
             f"The settings cannot be composed from --set {show_all(options.overrides)}:\n{reason}"
         ) from error
