@@ -79,15 +79,22 @@ def million() -> None:
     for n in sizes:
         problem = _problem(n)
         feature_map = FeatureMap.fit(layer.kernel, problem[0], tolerance=layer.tolerance, max_rank=layer.max_rank)
-        jobs += [partial(layer, *problem), partial(_bare_kernel, feature_map, problem[0])]
+        bare = [partial(_bare_kernel, kernel, problem[0], feature_map.landmarks) for kernel in (_textbook_rbf, RBF())]
+        jobs += [partial(layer, *problem), *bare]
         ranks.append(feature_map.rank)
-    seconds = np.reshape([timed.seconds for timed in fastest(*jobs, repeats=3)], (len(sizes), 2))
-    rows = []
-    for n, rank, (time, bare), peak in zip(sizes, ranks, seconds, peaks, strict=True):
-        memory = [f"{size:.2f} GB" for size in (*peak, 8 * n * DRAWS * rank / 1e9)]
-        rows.append((f"{n:,}", rank, duration(time), f"{time / seconds[0, 0]:.1f}", f"{time / bare:.2f}", *memory))
-    header = "Rows", "Rank", "Time", "Times the first", "Times the bare kernel", "Memory", "With backward", "(n, B, r)"
-    print_table("Draws to weights; memory is beyond the input", header, rows)
+    seconds = np.reshape([timed.seconds for timed in fastest(*jobs, repeats=3)], (len(sizes), 3))
+    table = {
+        "Rank r": ranks,
+        "Time": [duration(time) for time in seconds[:, 0]],
+        "Time over that of 100,000 rows": [f"{time / seconds[0, 0]:.1f}" for time in seconds[:, 0]],
+        "Time over n·B·r bare evaluations by torch.exp": [f"{row[0] / row[1]:.2f}" for row in seconds],
+        "Time over n·B·r bare evaluations by our RBF": [f"{row[0] / row[2]:.2f}" for row in seconds],
+        "Memory beyond the input": [f"{forward:.2f} GB" for forward, _ in peaks],
+        "The same with backward": [f"{both:.2f} GB" for _, both in peaks],
+        "Size of an (n, B, r) tensor": [f"{8e-9 * n * DRAWS * r:.1f} GB" for n, r in zip(sizes, ranks, strict=True)],
+    }
+    header = "Rows", *(f"{n:,}" for n in sizes)
+    print_table("Draws to weights at scale", header, [(name, *cells) for name, cells in table.items()])
 
 
 def dimensions() -> None:
@@ -126,7 +133,7 @@ def _compare(title: str, timings: dict[str, Timed]) -> None:
     for name, (seconds, weights) in timings.items():
         difference = (weights - first.result).abs().max()
         remark = "" if difference <= AGREEMENT else f" (above {AGREEMENT:g})"
-        rows.append((name, duration(seconds), f"{seconds / first.seconds:,.1f}", f"{difference:.1g}{remark}"))
+        rows.append((name, duration(seconds), f"{seconds / first.seconds:,.2f}", f"{difference:.1g}{remark}"))
     print_table(title, COMPARISON, rows)
 
 
@@ -161,14 +168,20 @@ def _cvxpylayers_job(features: Tensor, treatment: Tensor, policy: Tensor) -> Cal
     target = (policy.T @ features).flatten()
     weights, parameters = cvxpy.Variable(n), [cvxpy.Parameter(tuple(value.shape)) for value in (design, target)]
     loss = cvxpy.sum_squares(parameters[0] @ weights - parameters[1]) + GAMMA * cvxpy.sum_squares(weights)
-    layer = CvxpyLayer(cvxpy.Problem(cvxpy.Minimize(loss), [weights >= 0, weights.sum() == n]), parameters, [weights])
+    problem = cvxpy.Problem(cvxpy.Minimize(loss), [weights >= 0, weights.sum() == n])
+    with warnings.catch_warnings(action="ignore"):  # that compiling is slow; it is not timed
+        layer = CvxpyLayer(problem, parameters, [weights])
     return _with_backward(lambda *values: layer(*values, solver_args={"eps": 1e-9})[0], design, target)
 
 
-def _bare_kernel(feature_map: FeatureMap, z: Tensor) -> None:
-    """The n·B·r values of the library's own kernel, in the same tiles, thrown away."""
-    for _, rows in row_tiles(z[None], DRAWS * feature_map.rank):
-        feature_map.kernel(z[rows].flatten(0, 1), feature_map.landmarks)
+def _textbook_rbf(x: Tensor, y: Tensor) -> Tensor:
+    return (x - y.T).square_().mul_(-0.5).exp_()
+
+
+def _bare_kernel(kernel: Callable[[Tensor, Tensor], Tensor], z: Tensor, landmarks: Tensor) -> None:
+    """The n·B·r kernel values, in the layer's own tiles, thrown away."""
+    for _, rows in row_tiles(z[None], DRAWS * len(landmarks)):
+        kernel(z[rows].flatten(0, 1), landmarks)
 
 
 def _peak(n: int, backward: bool) -> int:

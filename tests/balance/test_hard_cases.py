@@ -98,6 +98,14 @@ def test_a_dense_problem_beyond_memory_is_refused(solver):
         KernelBalanceLayer(solver=solver)(*draw_problem(1_000_000, 1))
 
 
+def test_tight_bounds_on_many_rows_without_overlap():
+    z, _, policy, _ = draw_problem(10_000, 1)
+    treatment = (z[:, 0, 0] > 0).long()
+    weights = KernelBalanceLayer(gamma=0.001, constraint=["arm_sums", Box(0, 20)])(z, treatment, policy)
+    assert (weights.min(), weights.max()) == (0, 20)
+    assert weights[treatment == 1].sum().item() == pytest.approx(policy[:, 1].sum().item())
+
+
 def test_missing_qpth_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "qpth.solvers.pdipm", None)
     with pytest.raises(ImportError, match="pip install --no-deps qpth"):

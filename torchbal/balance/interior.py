@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbal.balance.program import NewtonSystem, Point, Program
 
-_MAX_STEPS = 80
+_MAX_STEPS = 300
 _FINAL_GAP = 1e-17
 _DIVERGED_GAP = 1e20
 _TO_BOUNDARY = 0.995
@@ -55,7 +55,9 @@ class _Method:
     def start(self) -> _Iterate:
         x = torch.zeros_like(self.program.lower).clamp(self.program.lower, self.program.upper)
         slacks = torch.where(self.inequality, self._values(x).abs().clamp(min=1), 1.0)
-        return _Iterate(x, slacks, self.inequality * self.curvature / slacks)
+        # Multipliers balance the gradient, which grows with n. Starting far below it costs many short steps.
+        gradient = self.program.gradient(x, torch.zeros_like(self.program.rhs))
+        return _Iterate(x, slacks, self.inequality * (self.curvature + gradient.abs().mean(1, keepdim=True)) / slacks)
 
     def gap(self, iterate: _Iterate) -> Tensor:
         """The mean product of slack and multiplier, (k, 1)."""

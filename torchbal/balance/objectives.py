@@ -61,14 +61,7 @@ class LowRankObjective:
 
     def factor(self, free: Tensor, extra: Tensor | float = 0.0) -> Solve:
         inverse = (free / (self.gamma + extra))[:, None]
-        members, arms, _ = self.arms.shape
-        rank = self.features.shape[-1]
-        inner = self.features.new_zeros(members, arms * rank, rank)
-        for group, rows in row_tiles(self.features, arms * rank):
-            tile = self.features[group, rows]
-            scale = self.arms[group, :, rows] * inverse[group, :, rows]
-            inner[group].baddbmm_((scale[:, :, None] * tile.mT[:, None].contiguous()).flatten(1, 2), tile)
-        inner = inner.view(members, arms, rank, rank)
+        inner = torch.stack([self._moments(arm * inverse[:, 0]) for arm in self.arms.unbind(1)], 1)
         inner.diagonal(dim1=-2, dim2=-1).add_(1)
         solve_inner = _cholesky(inner)
 
@@ -83,6 +76,17 @@ class LowRankObjective:
 
     def select(self, members: Tensor) -> "LowRankObjective":
         return LowRankObjective(self.features[members], self.arms[members], self.gamma[members], self.linear[members])
+
+    def _moments(self, scale: Tensor) -> Tensor:
+        """F'·diag(scale)·F, (k, r, r), from only the rows where `scale` is not zero."""
+        members, _, rank = self.features.shape
+        moments = self.features.new_zeros(members, rank, rank)
+        for group, rows in row_tiles(self.features, rank):
+            index = _positions(scale[group, rows] > 0)
+            tile = _take_rows(self.features[group, rows], index)
+            tile *= scale[group, rows].gather(1, index).sqrt()[..., None]
+            moments[group].baddbmm_(tile.mT, tile)
+        return moments
 
     def _to_arms(self, stack: Tensor) -> Tensor:
         """F_t'x_t for each arm: (k, c, n) to (k, m, c, r)."""
@@ -129,11 +133,9 @@ class DenseObjective:
 
     def _factor_block(self, mask: Tensor, ridge: Tensor) -> Solve:
         # Members with fewer entries in the block are padded with the identity.
-        size = int(mask.sum(1).max())
-        index = (~mask).argsort(dim=1, stable=True)[:, :size]
+        index = _positions(mask)
         real = mask.gather(1, index)
-        members = torch.arange(len(mask), device=mask.device)[:, None]
-        block = self.hessian[members, index].gather(2, index[:, None].expand(-1, size, -1))
+        block = _take_rows(self.hessian, index).gather(2, index[:, None].expand(-1, index.shape[1], -1))
         if not real.all():
             block *= real[:, :, None] & real[:, None]
         block.diagonal(dim1=-2, dim2=-1).add_(torch.where(real, ridge.gather(1, index), 1.0))
@@ -144,6 +146,19 @@ class DenseObjective:
             return torch.zeros_like(stack).scatter_(2, places, solve_block(stack.gather(2, places) * real[:, None]))
 
         return solve
+
+
+def _positions(mask: Tensor) -> Tensor:
+    """Where each row of `mask` (k, n) is true, padded to one length with places where it is false."""
+    if len(mask) == 1:
+        return mask[0].nonzero().T
+    return (~mask).argsort(dim=1, stable=True)[:, : int(mask.sum(1).max())]
+
+
+def _take_rows(matrices: Tensor, index: Tensor) -> Tensor:
+    """The rows `index` (k, s) of matrices (k, n, r), copied whole, which is faster than gathering their entries."""
+    offsets = torch.arange(len(index), device=index.device)[:, None] * matrices.shape[1]
+    return matrices.flatten(0, 1).index_select(0, (index + offsets).flatten()).view(*index.shape, matrices.shape[2])
 
 
 def _cholesky(matrix: Tensor) -> Solve:
