@@ -1,0 +1,9 @@
+_target_: torchbal.estimators.DeepKernelClass
+features: 3
+hidden: 16
+folds: 3
+steps: 100
+batch_size: 384
+learning_rate: 0.05
+penalty: 1.0
+max_rank: 96
