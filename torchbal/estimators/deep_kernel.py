@@ -19,6 +19,8 @@ _LANDMARK_ROWS = 2000
 _CHUNK_ROWS = 256
 # The linear part of the kernel keeps at least this variance, so the confounders' means stay in the class.
 _LEAST_LINEAR = 0.01
+# Training finds the γ that is best for one row. In a mean the noise averages out and the bias stays, so it is lowered.
+_UNDERSMOOTHING = 0.1
 
 
 class FeatureNetwork(nn.Module):
@@ -150,7 +152,8 @@ class _Fold:
         feature_map = kernel.eval().feature_map(points, max_rank)
         parts = (points.take(slice(start, start + _CHUNK_ROWS)) for start in range(0, len(inside), _CHUNK_ROWS))
         features = torch.cat([kernel.features(part, feature_map) for part in parts])
-        return cls(inside, features, KernelBalanceLayer(gamma=float(kernel.gamma), constraint="arm_sums"))
+        layer = KernelBalanceLayer(gamma=_UNDERSMOOTHING * float(kernel.gamma), constraint="arm_sums")
+        return cls(inside, features, layer)
 
     def weights(self, treatment: Tensor, policy: Tensor) -> Tensor:
         """This fold's part of the weights: the cross-fitted doubly robust estimate, written as a sum over outcomes.
