@@ -11,16 +11,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
-from torchbal.report.text import Precision, exponent, shorten, shorten_all
+from torchbal.report.text import exponent, shorten, shorten_all
 
 # Blue and orange stay apart under colour blindness, and the marks also differ in shape, for print.
 BLUE, PALE_BLUE, ORANGE, GREY, RULE, INK = "#1b5fa8", "#dfeaf6", "#c8650f", "#77818d", "#e6e9ed", "#1c2530"
 # Narrow enough that the text can still be read when a figure shrinks to the width of a phone.
-WIDTH = 5.0
+WIDTH = 4.7
 FONT_SIZE = 9
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False, "color": INK, "fontsize": FONT_SIZE}
 """Text settings under which a label is drawn as it is spelled."""
-LINE_ROOM, MARGIN_ROOM = 58, 24
+NOTE: dict[str, Any] = LITERAL | {"color": "#55606d", "style": "italic"}
+LINE_ROOM, MARGIN_ROOM = 56, 24
 """How many letters fit across a figure, and beside its axes."""
 
 
@@ -86,7 +87,7 @@ def highest(scores: ArrayLike, most: int) -> list[int]:
 def note_selection(figure: Figure, shown: int, total: int, which: str) -> None:
     """Say on the figure that it leaves something out, if it does."""
     if shown < total:
-        figure.supxlabel(f"Shown: the {shown} of {total:,} {which}.", **LITERAL | {"color": GREY})
+        figure.supxlabel(f"Shown: the {shown} of {total:,} {which}.", **NOTE)
 
 
 def histogram(values: ArrayLike, edges: np.ndarray) -> np.ndarray:
@@ -120,8 +121,7 @@ class Ruler:
         return (np.asarray(values, dtype=float) - self.origin) / 10.0**self.power
 
     def label(self, quantity: str, room: float = LINE_ROOM - 12) -> str:
-        shift = Precision(exponent(self.high - self.low) + self.power - 2, abs(self.origin) >= 1e12 or self.power < -6)
-        ending = f" {'minus' if self.origin > 0 else 'plus'} {shift(abs(self.origin))}" if self.origin else ""
+        ending = f" {'minus' if self.origin > 0 else 'plus'} {abs(self.origin):,.15g}" if self.origin else ""
         ending += f", in units of 1e{self.power}" if self.power else ""
         return shorten(quantity, max(12, room - len(ending))) + ending
 

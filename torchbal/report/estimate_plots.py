@@ -18,14 +18,14 @@ from torchbal.report.inputs import Estimates, check_evaluator, listed
 from torchbal.report.measures import GAMMA, NOISE, PLAIN_BASELINE, PROXY_BASELINE, Examined
 from torchbal.report.text import shorten_all
 
-_MOST_ROOMY_ROWS, _MOST_PANELS = 6, 5
+_MOST_ROOMY_ROWS, _MOST_ROWS_ON_SCREEN, _MOST_PANELS = 6, 15, 5
 _Z = NormalDist().inv_cdf(0.975)
 _MARKS: dict[str, dict[str, Any]] = {
     "Estimate": {"color": BLUE, "marker": "o", "markersize": 6},
     "Proxies as confounders": {"color": ORANGE, "marker": "D", "markersize": 4, "markerfacecolor": "white"},
     "Unadjusted": {"color": GREY, "marker": "s", "markersize": 4, "markerfacecolor": "white"},
 }
-_SETTINGS = {NOISE: "Proxy noise, times the fitted", GAMMA: "Smoothing γ, times the chosen"}
+_SETTINGS = {NOISE: "Proxy noise (1 = as fitted)", GAMMA: "Smoothing γ (1 = as tuned)"}
 
 
 def plot_estimates(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure:
@@ -64,32 +64,35 @@ def draw_estimates(items: Sequence[Examined], names: Sequence[str] | None = None
     names, label = names or [item.estimate.name for item in items], ruler.label(_quantity(items))
     roomy = len(items) <= _MOST_ROOMY_ROWS
     figure, axes = (
-        canvas.rows_labelled_above(names, label, 0.58) if roomy else canvas.rows_labelled_beside(names, label, 0.26)
+        canvas.rows_labelled_above(names, label, 0.64) if roomy else canvas.rows_labelled_beside(names, label, 0.26)
     )
     entries: dict[str, Artist] = {}
     for order, ((method, marks), span) in enumerate(zip(_MARKS.items(), spans, strict=True)):
         low, middle, high = ruler(span).T
-        rows = np.arange(len(items)) + (order - 1) * (0.19 if roomy else 0.24)
+        rows = np.arange(len(items)) + (order - 1) * (0.18 if roomy else 0.24) - (0.03 if roomy else 0)
         axes.hlines(rows, low, high, color=marks["color"], linewidth=1.0 if order else 2.4)
         entries[method] = axes.plot(middle, rows, linestyle="", **marks)[0]
     if zero:
-        axes.axvline(float(ruler(0)), color=INK, linewidth=0.8, zorder=1)
-    if not roomy:
-        axes.set_yticks(np.arange(len(items)) + 0.5, minor=True)
-        axes.grid(axis="y", which="minor", color=canvas.RULE)
-        axes.tick_params(which="minor", length=0)
+        # The line breaks where it would cross a name.
+        tops = np.arange(len(items)) - (0.32 if roomy else 0.5)
+        axes.vlines(
+            ruler(np.zeros(len(items))), tops, tops + (0.66 if roomy else 1), color=INK, linewidth=0.8, zorder=1
+        )
+    axes.tick_params(labeltop=len(items) > _MOST_ROWS_ON_SCREEN)
+    borders = np.arange(1, len(items)) - (0.66 if roomy else 0.5)
+    axes.hlines(borders, ruler.low, ruler.high, color=canvas.RULE, linewidth=0.8, zorder=1)
     axes.set_xlim(ruler.low, ruler.high)
     axes.xaxis.set_major_formatter(ruler.formatter())
     canvas.add_legend(figure, entries)
     return figure
 
 
-def draw_sensitivity(items: Sequence[Examined]) -> Figure:
-    shown = [items[i] for i in canvas.highest([item.movement for item in items], _MOST_PANELS)]
+def draw_sensitivity(items: Sequence[Examined], names: Sequence[str] | None = None) -> Figure:
+    kept = canvas.highest([item.movement for item in items], _MOST_PANELS)
+    shown, names = [items[i] for i in kept], [names[i] if names else items[i].estimate.name for i in kept]
     settings = list(shown[0].sensitivity)
     figure = canvas.new_figure(0.9 + 1.05 * len(shown))
     grid = figure.subplots(len(shown), len(settings), sharey="row", squeeze=False)
-    names = [item.estimate.name for item in shown]
     for item, name, row in zip(shown, shorten_all(names, canvas.LINE_ROOM - 12), grid, strict=True):
         values = [value for curve in item.sensitivity.values() for value in curve]
         ruler = Ruler.covering([*values, *item.estimate.interval()])
@@ -112,6 +115,7 @@ def _draw_curve(axes: Axes, item: Examined, setting: str, ruler: Ruler) -> None:
     if item.estimate.diagnostics is None:
         axes.axhline(float(ruler(0)), color=INK, linewidth=0.8, zorder=1)
     axes.set_xticks(positions, [f"{factor:.3g}" for factor in curve.index.to_numpy(dtype=float).round(2)])
+    axes.margins(x=0.09)
     axes.set_ylim(ruler.low, ruler.high)
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(ruler.formatter())

@@ -1,5 +1,7 @@
 """What the estimates say, in the terms that the page's sentences use."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -20,6 +22,10 @@ class Contrast:
     difference: Examined
     verdict: Verdict
 
+    def opposes(self, values: Iterable[float]) -> bool:
+        """Whether any of some other figures for a clear difference lies on the other side of zero."""
+        return any(value < 0 if self.verdict == "higher" else value > 0 for value in values)
+
 
 class Findings:
     """Everything that a report is made from. Direction is stated and never judged: high outcomes may be bad."""
@@ -32,7 +38,7 @@ class Findings:
         self.first = self.estimates[0]
         self.contrasts = [self._contrast(estimate) for estimate in self.estimates[1:]]
         self.differences = [contrast.difference for contrast in self.contrasts]
-        self.warnings = list(dict.fromkeys(text for estimate in self.estimates for text in estimate.warnings))
+        self.warnings = _varied_first(text for estimate in self.estimates for text in estimate.warnings)
         self.number = Precision.of(
             (estimate.value for estimate in self.estimates),
             (
@@ -65,20 +71,28 @@ class Findings:
         return bool(outcome.min() == outcome.max()) and all(self._is_noise(each.stderr) for each in self.estimates)
 
     def having(self, verdict: Verdict) -> list[Contrast]:
-        return [contrast for contrast in self.contrasts if contrast.verdict == verdict]
+        """The contrasts with a verdict, from the largest difference down."""
+        found = [contrast for contrast in self.contrasts if contrast.verdict == verdict]
+        return sorted(found, key=lambda contrast: -abs(contrast.difference.estimate.value))
+
+    @property
+    def clear(self) -> list[Contrast]:
+        return [contrast for contrast in self.contrasts if contrast.verdict in ("higher", "lower")]
 
     @property
     def reversed_by_confounding(self) -> list[Contrast]:
         """The clear differences to which the arms' plain means give the opposite sign."""
-        signs = {"higher": 1, "lower": -1}
-        return [each for each in self.contrasts if signs.get(each.verdict, 0) * each.difference.estimate.unadjusted < 0]
+        return [each for each in self.clear if each.opposes([each.difference.estimate.unadjusted])]
 
-    def fragile(self, setting: str) -> list[Estimate]:
-        """The estimates and differences that some factor of a setting moves out of their own interval."""
-        found = []
-        for item in self.policies + self.differences:
-            low, high = item.estimate.interval()
-            if (values := item.sensitivity.get(setting)) is not None:
-                excess = max(low - values.min(), values.max() - high)
-                found += [item.estimate] if excess > 0 and not self._is_noise(excess) else []
-        return found
+    @property
+    def unstable(self) -> list[Contrast]:
+        """The clear differences to which another proxy noise or γ gives the opposite sign."""
+        return [each for each in self.clear if any(map(each.opposes, each.difference.sensitivity.values()))]
+
+
+def _varied_first(warnings: Iterable[str]) -> list[str]:
+    """Each warning once, with one of every kind ahead of those that differ from it only in names and numbers."""
+    unique, firsts = dict.fromkeys(warnings), dict[str, str]()
+    for text in unique:
+        firsts.setdefault(re.sub(r"'[^']*'|[0-9]", "", text), text)
+    return list(dict.fromkeys([*firsts.values(), *unique]))

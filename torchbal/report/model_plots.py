@@ -9,7 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from torchbal.estimators import PolicyEvaluator
 from torchbal.report import canvas
-from torchbal.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE
+from torchbal.report.canvas import BLUE, GREY, LITERAL, NOTE
 from torchbal.report.inputs import check_evaluator
 from torchbal.report.text import fixed, shorten_all, width
 
@@ -55,13 +55,12 @@ def draw_loadings(loadings: pd.DataFrame) -> Figure:
     ranks = loadings.iloc[:, traits].abs().rank(ascending=False, method="first").min(axis=1)
     shown = loadings.iloc[canvas.highest(-ranks, _MOST_PROXIES), traits]
     figure, axes = canvas.rows_labelled_beside(list(shown.index), "", 0.21)
-    colours = LinearSegmentedColormap.from_list("loadings", [ORANGE, "#f7f8fa", BLUE])
+    colours = LinearSegmentedColormap.from_list("loadings", ["#eba35c", "#f7f8fa", "#6fa8e2"])
     values = shown.to_numpy()
     corners = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
     axes.pcolormesh(corners[0], corners[1], values, cmap=colours, vmin=-1, vmax=1, edgecolors="white", linewidth=1)
     for (row, column), value in np.ndenumerate(values):
-        settings = LITERAL | {"color": "white" if value > 0.8 else INK, "fontsize": canvas.FONT_SIZE - 1}
-        axes.text(column, row, fixed(value), ha="center", va="center", in_layout=False, **settings)
+        axes.text(column, row, fixed(value), ha="center", va="center", in_layout=False, **LITERAL)
     names = shorten_all(shown.columns, 18)
     upright = max(map(width, names)) * len(names) > 42
     axes.xaxis.tick_top()
@@ -71,6 +70,6 @@ def draw_loadings(loadings: pd.DataFrame) -> Figure:
     axes.spines["bottom"].set_visible(False)
     figure.set_figheight(figure.get_figheight() + (0.07 * max(map(width, names)) if upright else 0) - 0.5)
     if len(traits) < loadings.shape[1]:
-        axes.set_xlabel(f"The {len(traits)} strongest of {loadings.shape[1]} traits.", **LITERAL | {"color": GREY})
+        axes.set_xlabel(f"The {len(traits)} strongest of {loadings.shape[1]} traits.", **NOTE)
     canvas.note_selection(figure, len(shown), len(loadings), "proxies that load most on some trait")
     return figure

@@ -14,7 +14,6 @@ from torchbal.report import text
 from torchbal.report.estimate_plots import draw_estimates, draw_sensitivity
 from torchbal.report.findings import Findings
 from torchbal.report.inputs import Estimates
-from torchbal.report.measures import GAMMA, NOISE
 from torchbal.report.model_plots import draw_loadings, draw_overlap
 from torchbal.report.svg import inline_svg
 from torchbal.report.tables import tables
@@ -41,7 +40,6 @@ def write_report(path: str | os.PathLike[str], evaluator: PolicyEvaluator, estim
         evaluator=evaluator,
         tables=tables(findings),
         figures=_figures(findings),
-        fragile={"noise": findings.fragile(NOISE), "gamma": findings.fragile(GAMMA)},
         most_plotted=_MOST_PLOTTED,
         version=__version__,
     )
@@ -50,7 +48,8 @@ def write_report(path: str | os.PathLike[str], evaluator: PolicyEvaluator, estim
 
 def _figures(findings: Findings) -> dict[str, Markup]:
     policies, model = findings.policies[:_MOST_PLOTTED], findings.model
-    later = [item.estimate.name for item in policies[1:]]
+    names = [estimate.name for estimate in findings.estimates]
+    later, panels = names[1:_MOST_PLOTTED], names + [f"Difference: {name}" for name in names[1:]]
     drawings: dict[str, Callable[[], Figure]] = {
         "policies": lambda: draw_estimates(policies),
         "differences": lambda: draw_estimates(findings.differences[: len(later)], later),
@@ -58,7 +57,7 @@ def _figures(findings: Findings) -> dict[str, Markup]:
         "weights": lambda: plot_weights(findings.estimates),
         "overlap": lambda: draw_overlap(model.propensities),
         "loadings": lambda: draw_loadings(model.loadings),
-        "sensitivity": lambda: draw_sensitivity(findings.policies + findings.differences),
+        "sensitivity": lambda: draw_sensitivity(findings.policies + findings.differences, panels),
     }
     if not later:
         del drawings["differences"]

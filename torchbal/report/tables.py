@@ -13,6 +13,11 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
 
+    @property
+    def longest_word(self) -> int:
+        """In the cells after the names. On a phone, a table scrolls sideways rather than break a long number."""
+        return max((len(word) for row in self.rows for cell in row[1:] for word in str(cell).split()), default=0)
+
 
 def tables(findings: Findings) -> dict[str, Table]:
     """Every table, by the name that the template uses."""
