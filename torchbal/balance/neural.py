@@ -124,7 +124,8 @@ class NeuralBalanceLayer(nn.Module):
                 TorchbalWarning,
                 stacklevel=2,
             )
-        return NeuralSolution(*(part.to(z.dtype) for part in (weights, bias, variance, gap)), converged, rounds)
+        weights, bias, variance, gap = (part.to(z.dtype) for part in (weights, bias, variance, gap))
+        return NeuralSolution(weights, bias, variance, gap, converged, rounds)
 
     def extra_repr(self) -> str:
         return f"critic={self.critic}, gamma={self.gamma:g}, constraint={self.constraint!r}"

@@ -26,10 +26,10 @@ def check_counts(least: int, **counts: object) -> None:
             raise DataError(f"{name} must be a whole number of at least {least}, not {count!r}.")
 
 
-def check_positive(**numbers: object) -> None:
+def check_positive(*, or_zero: bool = False, **numbers: object) -> None:
     for name, number in numbers.items():
-        if not isinstance(number, int | float) or not 0 < number < math.inf:
-            raise DataError(f"{name} must be a positive, finite number, not {number!r}.")
+        if not isinstance(number, int | float) or not (0 < number < math.inf or (or_zero and number == 0)):
+            raise DataError(f"{name} must be {'0 or ' * or_zero}a positive, finite number, not {number!r}.")
 
 
 class Critic(ABC):
@@ -92,7 +92,7 @@ class MLPCritic(Critic):
         check_counts(1, depth=self.depth, width=self.width)
 
     def sample(self, count: int, dimensions: int, generator: torch.Generator) -> Tensor:
-        layers = []
+        layers: list[Tensor] = []
         for units, inputs in self._shapes(dimensions):
             sizes = 0.3 + torch.rand(count, units, 1, generator=generator, device="cpu")
             offsets = torch.randn(count, units, 1, generator=generator, device="cpu") * (0.3 if layers else 1.3)

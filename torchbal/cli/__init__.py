@@ -9,7 +9,7 @@ from torchbal import __version__
 __all__ = ["main"]
 
 # Each is a module of this package that defines `command`.
-_COMMANDS = ("evaluate", "run")
+_COMMANDS = ("evaluate", "learn", "run")
 
 
 class _LazyGroup(click.Group):

@@ -7,6 +7,8 @@ from torchbal.estimators.engines import RayEngine
 from torchbal.estimators.estimate import Estimate
 from torchbal.estimators.evaluator import PolicyEvaluator
 from torchbal.estimators.kernel_class import KernelClass
+from torchbal.estimators.learned_policy import LearnedPolicy
+from torchbal.estimators.learner import LearningResult, PolicyLearner
 from torchbal.estimators.model_diagnostics import ModelDiagnostics
 
 __all__ = [
@@ -15,7 +17,10 @@ __all__ = [
     "Diagnostics",
     "Estimate",
     "KernelClass",
+    "LearnedPolicy",
+    "LearningResult",
     "ModelDiagnostics",
     "PolicyEvaluator",
+    "PolicyLearner",
     "RayEngine",
 ]

@@ -103,7 +103,8 @@ class DeepKernelClass(FunctionClass):
     def __post_init__(self) -> None:
         check_counts(1, features=self.features, hidden=self.hidden, steps=self.steps, max_rank=self.max_rank)
         check_counts(2, folds=self.folds, batch_size=self.batch_size)
-        check_positive(learning_rate=self.learning_rate, **({"penalty": self.penalty} if self.penalty != 0 else {}))
+        check_positive(learning_rate=self.learning_rate)
+        check_positive(or_zero=True, penalty=self.penalty)
         if isinstance(self.network, nn.Module) or not (self.network is None or callable(self.network)):
             raise DataError("network must make a new module for each fold, as in `lambda p: nn.Linear(p, 2)`.")
         if not isinstance(self.kernel, nn.Module | None):

@@ -1,0 +1,171 @@
+"""`torchbal learn`: a policy from a log in a file, and its recommendations."""
+
+import json
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+from torchbal.cli.options import (
+    ModelOptions,
+    RoleOptions,
+    TableOptions,
+    is_given,
+    model_options,
+    require_roles,
+    role_options,
+    table_options,
+)
+from torchbal.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from torchbal.cli.job import Results
+    from torchbal.estimators import LearnedPolicy
+
+_PATH = click.Path(path_type=Path)
+
+
+class _Answer(NamedTuple):
+    policy: "LearnedPolicy"
+    recommendations: "pd.Series"
+    warnings: list[str]
+    held_out: "Results | None" = None
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {str(label): int((self.recommendations == label).sum()) for label in self.policy.schema.treatments}
+
+
+@click.command("learn", no_args_is_help=True)
+@click.argument("file", type=_PATH)
+@role_options
+@click.option("--network", type=click.Choice(["linear", "mlp"]), help="The form of the policy; linear by default.")
+@click.option("--minimize", is_flag=True, default=None, help="The outcome is a cost, so lower is better.")
+@click.option("--penalty", metavar="X", type=float, help="Error bounds that count against the estimate; 1 by default.")
+@click.option("--holdout", metavar="SHARE", type=float, help="The share of rows kept for the value; 0.3 by default.")
+@click.option("--json", "as_json", is_flag=True, help="Print only the results, as JSON.")
+@click.option("--out", metavar="CSV", type=_PATH, help="Write each row's recommended treatment here.")
+@click.option("--save", metavar="FILE", type=_PATH, help="Save the policy, which holds none of the log's rows.")
+@click.option("--model", metavar="FILE", type=_PATH, help="Recommend for FILE's rows with a saved policy.")
+@table_options
+@model_options
+def command(
+    *,
+    file: Path,
+    roles: RoleOptions,
+    table: TableOptions,
+    fitting: ModelOptions,
+    as_json: bool,
+    out: Path | None,
+    save: Path | None,
+    model: Path | None,
+    **learning: Any,
+) -> None:
+    """Learn whom to give which treatment.
+
+    The policy sees only proxies and covariates. Its value comes from rows that it was not trained on.
+
+    \b
+    Example:
+      torchbal learn study.csv --treatment training --outcome score --proxies 'item_*' --save policy.safetensors
+      torchbal learn new_people.csv --model policy.safetensors --out recommendations.csv
+    """
+    learning = {name: value for name, value in learning.items() if value is not None}
+    if model is None:
+        require_roles(roles)
+    elif is_given(roles) or is_given(replace(fitting, device=None)) or learning or save or table.drop_incomplete:
+        raise click.UsageError(
+            "A saved policy keeps the columns and settings that it was learned with, and recommends for every row. "
+            "Leave the options for learning out, or leave out --model to learn anew."
+        )
+    elif out is None:
+        raise click.UsageError("Say where to write the recommendations, with --out.")
+
+    from torchbal.cli.terminal import plain_errors
+    from torchbal.data.writing import write_csv
+
+    with plain_errors():
+        _check_outputs(outputs=[out, save], inputs=[file, model])
+        answer = _learn(file, roles, table, fitting, learning) if model is None else _recommend(file, table, model)
+        # The results come first, so that they outlive a write that fails.
+        (_print_json if as_json else _print_text)(answer)
+        if save is not None:
+            answer.policy.save(save)
+        if out is not None:
+            rows = answer.recommendations.to_frame()
+            write_csv(out, rows.rename_axis("row") if rows.index.names == [None] else rows, index=True)
+
+
+def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    from torchbal.data.writing import check_writable
+
+    taken = [os.path.realpath(path) for path in inputs if path]
+    for path in filter(None, outputs):
+        if any(Path(os.path.realpath(path)).is_relative_to(other) for other in taken):
+            raise DataError(f"Writing {path} would change an input or another output. Choose another place.")
+        taken.append(os.path.realpath(path))
+        check_writable(path)
+
+
+def _learn(
+    file: Path, roles: RoleOptions, table: TableOptions, fitting: ModelOptions, learning: dict[str, Any]
+) -> _Answer:
+    from torchbal.cli.job import Results, checked_policies
+    from torchbal.cli.loading import read_log
+    from torchbal.cli.settings import build_evaluator, resolve_settings
+    from torchbal.cli.terminal import collected_warnings, progress_bar
+    from torchbal.estimators import PolicyLearner
+
+    with collected_warnings() as doubts, progress_bar() as progress:
+        settings = resolve_settings(fitting)
+        model = build_evaluator(settings)
+        shared = {name: getattr(model, name) for name in ("latent", "balance", "training", "device")}
+        learner = PolicyLearner(model.seed, **shared, **learning)
+        progress("Reading", 0, None)
+        data = read_log(file, table, roles)
+        result = learner.fit(data, progress=progress)
+        constants = result.evaluator.evaluate_all(checked_policies((), data))
+        recommendations = result.policy.recommend(data.frame)
+    estimates, gains = [result.estimate, *constants], [result.estimate - other for other in constants]
+    doubts = list(dict.fromkeys([*doubts, *(doubt for estimate in estimates for doubt in estimate.warnings)]))
+    held_out = Results(str(file), data, result.evaluator, estimates, gains, doubts, settings)
+    return _Answer(result.policy, recommendations, doubts, held_out)
+
+
+def _recommend(file: Path, table: TableOptions, model: Path) -> _Answer:
+    from torchbal.cli.terminal import collected_warnings
+    from torchbal.data import read_table
+    from torchbal.estimators import LearnedPolicy
+
+    policy = LearnedPolicy.load(model)
+    reading = {name: value for name, value in asdict(table).items() if name != "drop_incomplete"}
+    with collected_warnings() as doubts:
+        return _Answer(policy, policy.recommend(read_table(file, **reading)), doubts)
+
+
+def _print_json(answer: _Answer) -> None:
+    from torchbal.cli.outputs import results_json
+
+    document = {"rows": len(answer.recommendations), "recommended": answer.counts, "warnings": answer.warnings}
+    if answer.held_out is not None:
+        figures = json.loads(results_json(answer.held_out))
+        document["held_out_rows"] = figures["rows"]
+        document |= {key: figures[key] for key in ("policies", "differences", "dropped", "latent")}
+    click.echo(json.dumps(document, indent=2))
+
+
+def _print_text(answer: _Answer) -> None:
+    from torchbal.cli.display import print_results
+    from torchbal.cli.terminal import printable
+
+    if answer.held_out is not None:
+        print_results(replace(answer.held_out, warnings=[]))
+        click.echo(f"The values come from the {answer.held_out.evaluator.rows:,} rows that were not trained on.")
+    shares = ", ".join(f"{label} for {count:,}" for label, count in answer.counts.items())
+    click.echo(printable(f"Of {len(answer.recommendations):,} rows, the policy recommends {shares}."))
+    for warning in answer.warnings:
+        click.echo(f"Warning: {printable(warning)}")
