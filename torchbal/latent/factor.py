@@ -11,6 +11,7 @@ from torchbal.latent.distributions import softmax_derivatives
 from torchbal.latent.measurement import parameter
 from torchbal.latent.module import Encoder, MeasuredModule
 from torchbal.latent.rows import Rows
+from torchbal.latent.warp import Warp
 
 _NEWTON_STEPS = 3
 _LONGEST_STEP = 1.5
@@ -25,8 +26,9 @@ class FactorModule(MeasuredModule):
 
     position: Tensor
 
-    def __init__(self, schema: Schema, dimensions: int) -> None:
+    def __init__(self, schema: Schema, dimensions: int, warp: bool = True) -> None:
         super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=32, layers=1))
+        self.warp, self.may_warp = Warp(schema), warp
         self.raw_correlation = parameter(dimensions, dimensions)
         self.named = bool(schema.traits)
         free = torch.ones(self.measurement.features.size, dimensions, dtype=torch.bool)
@@ -49,6 +51,9 @@ class FactorModule(MeasuredModule):
 
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
+        if self.may_warp:
+            self.warp.start(rows)
+        rows = self.warp(rows)
         correlation = spectral.correlations(self.measurement.features, rows)
         loadings, between = self._start_named(correlation) if self.named else self._start_anchored(correlation)
         root = torch.linalg.cholesky(0.95 * between + 0.05 * torch.ones_like(between[0]).diag_embed())
@@ -81,8 +86,19 @@ class FactorModule(MeasuredModule):
     def predictors(self, z: Tensor) -> Tensor:
         return z @ self.loadings.T
 
+    def model(self, rows: Rows) -> None:
+        super().model(self.warp(rows))
+
+    def forward(self, rows: Rows, z: Tensor) -> Tensor:
+        log_joint = super().forward(rows, z)
+        return log_joint + self.warp.log_jacobian(rows) if self.warp.bent.any() else log_joint
+
+    def residuals(self, rows: Rows, z: Tensor) -> Tensor:
+        return super().residuals(self.warp(rows), z)
+
     def guide(self, rows: Rows) -> None:
         """The encoder corrects a Laplace approximation, so the guide keeps up with the model as that trains."""
+        rows = self.warp(rows)
         # In training the guide's loss must not move the model. Afterwards the draws follow the parameters smoothly.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
             mode, root = self._laplace(rows)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchbal.data import Schema
-from torchbal.latent.module import LatentModule
+from torchbal.latent.dependence import mean_square, residual_correlations
+from torchbal.latent.module import LatentModule, MeasuredModule
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
 from torchbal.latent.rows import Rows
@@ -90,15 +91,28 @@ class Contest:
         return self._maximized[candidate]
 
     def better(self, holder: Candidate, challenger: Candidate) -> Candidate:
-        """Where the held-out rows leave a doubt, every row is held out in turn. The holder wins a draw."""
-        lead = _lead(challenger.held_out, holder.held_out)
-        if abs(lead) < 3:
-            first, second = self._maximize(challenger)[0], self._maximize(holder)[0]
-            if first is not None and second is not None:
-                lead = _lead(
-                    self._likelihood(challenger).leave_one_out(first), self._likelihood(holder).leave_one_out(second)
-                )
-        return challenger if lead > 1 else holder
+        """Where the held-out rows leave a doubt, every row is held out in turn. The holder wins a draw.
+
+        A model can gain likelihood from the shape of single columns, such as a pile of zeros, while it explains less
+        of their dependence. Only that dependence reveals a confounder, so such a challenger loses.
+        """
+        if (lead := _lead(challenger.held_out, holder.held_out)) < -3:
+            return holder
+        first, second = self._maximize(challenger)[0], self._maximize(holder)[0]
+        if lead < 3 and first is not None and second is not None:
+            lead = _lead(
+                self._likelihood(challenger).leave_one_out(first), self._likelihood(holder).leave_one_out(second)
+            )
+        if lead <= 1 or self._dependence(challenger) > self._dependence(holder) + 1 / self.rows.size:
+            return holder
+        return challenger
+
+    def _dependence(self, candidate: Candidate) -> float:
+        module = candidate.module
+        correlations = residual_correlations(module, self.rows, self.training.draws, self.seed)
+        assert isinstance(module, MeasuredModule)
+        assert correlations is not None
+        return mean_square(correlations, module.measurement.features.owner)
 
     def finish(self, winner: Candidate) -> Posterior:
         information, converged = self._maximize(winner)

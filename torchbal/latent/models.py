@@ -1,7 +1,7 @@
 """The latent models that users choose between. Each holds settings only, and `fit` returns a `Posterior`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -63,23 +63,25 @@ def _check_size(name: str, value: int | None, least: int = 1, most: int = MOST_D
         raise DataError(f"{name} must be an integer from {least} to {most}, not {value!r}.")
 
 
-def _first_guess(contest: "Contest") -> int:
+def _count_axes(contest: "Contest") -> int:
     with torch.device("cpu"):
         features = ProxyFeatures(contest.schema.proxies)
     correlation = spectral.correlations(features.to(contest.device), contest.rows)
-    return min(spectral.count_factors(correlation, contest.rows.size), _most_factors(contest))
+    return spectral.count_factors(correlation, contest.rows.size)
+
+
+def _first_guess(contest: "Contest") -> int:
+    return min(_count_axes(contest), _most_factors(contest))
 
 
 def _most_factors(contest: "Contest") -> int:
     return min(spectral.most_factors(len(contest.schema.proxies)), _MOST_SEARCHED)
 
 
-def _grow(contest: "Contest", recipes: Iterable[Recipe], rival: "Candidate | None" = None) -> "Candidate":
+def _grow(candidates: Iterator["Candidate"], rival: "Candidate | None" = None) -> "Candidate":
     """Try ever larger models while each clearly beats the last, and while they could still catch up with `rival`."""
-    first, *larger = recipes
-    best = contest.enter(first)
-    for recipe in larger:
-        candidate = contest.enter(recipe)
+    best = next(candidates)
+    for candidate in candidates:
         if not candidate.clearly_beats(best):
             break
         gain, best = candidate.score - best.score, candidate
@@ -101,16 +103,18 @@ class FactorModel(LatentModel):
     """Correlated continuous traits: one per named group of proxies, or else `factors` of them.
 
     With neither, parallel analysis gives a first number, and the held-out likelihood moves it up or down.
+    With `warp`, a continuous proxy that is clearly skewed or heavy-tailed is first transformed towards normality.
     """
 
     factors: int | None = None
+    warp: bool = True
 
     def __post_init__(self) -> None:
         _check_size("factors", self.factors)
 
     def _choose(self, contest: "Contest") -> "Candidate":
         def recipe(count: int) -> Recipe:
-            return Recipe("factor", {"dimensions": count})
+            return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
 
         named, proxies = len(contest.schema.traits), len(contest.schema.proxies)
         if named and self.factors not in (None, named):
@@ -120,7 +124,7 @@ class FactorModel(LatentModel):
                 raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
             return contest.enter(recipe(count))
         guess = _first_guess(contest)
-        best = _grow(contest, map(recipe, range(guess, _most_factors(contest) + 1)))
+        best = _grow(contest.enter(recipe(count)) for count in range(guess, _most_factors(contest) + 1))
         while best.module.dimensions == guess > 1:
             guess -= 1
             smaller = contest.enter(recipe(guess))
@@ -139,7 +143,7 @@ class LatentClasses(LatentModel):
 
     def _choose(self, contest: "Contest", rival: "Candidate | None" = None) -> "Candidate":
         recipes = (Recipe("classes", {"dimensions": count}) for count in _class_counts(contest, self.classes))
-        return _grow(contest, recipes, rival)
+        return _grow(map(contest.enter, recipes), rival)
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,7 @@ class GaussianMixture(LatentModel):
         counts = _class_counts(contest, self.classes)
         first = counts.start if self.classes else max(2, counts.start - self.rank)
         recipes = (Recipe("mixture", {"dimensions": count, "rank": self.rank}) for count in range(first, counts.stop))
-        return _grow(contest, recipes)
+        return _grow(map(contest.enter, recipes))
 
 
 @dataclass(frozen=True)
@@ -182,8 +186,14 @@ class DeepVAE(LatentModel):
         given, proxies = self.dimensions or len(contest.schema.traits), len(contest.schema.proxies)
         if given > proxies:
             raise DataError(f"{given} dimensions cannot be fitted to {proxies} proxies. Ask for fewer.")
-        counts = [given] if given else range(1, _most_factors(contest) + 1)
-        return _grow(contest, (Recipe("vae", {"dimensions": count, "hidden": self.hidden}) for count in counts))
+        axes = _count_axes(contest)
+
+        def best_start(count: int) -> "Candidate":
+            # The strongest linear axis may be the square of a trait, from which training never finds the trait.
+            options = ({"dimensions": count, "hidden": self.hidden, "skip": skip} for skip in range(1 + (count < axes)))
+            return max((contest.enter(Recipe("vae", each)) for each in options), key=lambda entry: entry.score)
+
+        return _grow(map(best_start, [given] if given else range(1, _most_factors(contest) + 1)))
 
 
 @dataclass(frozen=True)

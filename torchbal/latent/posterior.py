@@ -64,7 +64,7 @@ class Posterior:
         if replace(data.schema, outcome=self.schema.outcome) != self.schema:
             raise DataError(
                 "This log was not encoded like the one that the latent model was fitted to. "
-                "Build it with LoggedData.from_schema(frame, posterior.schema)."
+                "Build it with the from_schema of LoggedData or ShardedLog, and posterior.schema."
             )
 
     def chunks(self, rows: Rows) -> Iterator[tuple[slice, Rows, Nodes]]:

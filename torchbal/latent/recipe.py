@@ -34,7 +34,8 @@ class Recipe:
     def description(self) -> str:
         if self.kind == "custom":
             return "custom Pyro model"
-        return BUILT_IN[self.kind][1].format(**self.options, s="s" * (self.options["dimensions"] > 1))
+        text = BUILT_IN[self.kind][1].format(**self.options, s="s" * (self.options["dimensions"] > 1))
+        return f"{text}, second start" if self.options.get("skip") else text
 
     def build(self, schema: Schema, device: torch.device) -> LatentModule:
         with torch.device("cpu"):

@@ -12,18 +12,20 @@ from torchbal.latent.rows import Rows
 
 
 class VAEModule(MeasuredModule):
-    """A normal Z that a network decodes into the proxies. It starts as a linear factor model."""
+    """A normal Z that a network decodes. It starts as a linear factor model without its first `skip` axes."""
 
     identified = False
 
-    def __init__(self, schema: Schema, dimensions: int, hidden: int = 32) -> None:
+    def __init__(self, schema: Schema, dimensions: int, hidden: int = 32, skip: int = 0) -> None:
         super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=2 * hidden))
         self.loadings = parameter(self.measurement.features.size, dimensions)
+        self.skip = skip
         self.decoder = mlp(dimensions, hidden, self.measurement.features.size)
 
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
-        loadings = spectral.principal_axes(spectral.correlations(self.measurement.features, rows), self.dimensions)
+        correlation = spectral.correlations(self.measurement.features, rows)
+        loadings = spectral.principal_axes(correlation, self.dimensions + self.skip)[:, self.skip :]
         self.loadings.copy_(loadings * self.measurement.start(rows, loadings.square().sum(-1))[:, None])
         self.treatment.start(rows)
 
