@@ -88,7 +88,7 @@ class Assessor:
     def _arm_doubts(self, arms: pd.DataFrame, used: Tensor) -> Iterator[str]:
         moments = self.moments
         spread = moments.squares / moments.counts - moments.means[:, -1].square()
-        constant = ((spread <= 1e-12 * moments.variance) & (moments.variance > 0))[used].tolist()
+        constant = (spread <= 1e-12 * moments.variance)[used].tolist()
         for label, rows, share, flat in zip(arms.index, arms["rows"], arms["share"], constant, strict=True):
             if share < _MINOR_SHARE:
                 continue

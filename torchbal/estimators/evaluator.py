@@ -256,16 +256,16 @@ class PolicyEvaluator:
         """The `value` and `stderr` by methods that ignore hidden confounding: no adjustment, and the proxies alone."""
         return self._alternatives(estimate).baselines(estimate)
 
-    def apply(self, data: Any, *, progress: Progress | None = None) -> "PolicyEvaluator":
-        """An evaluator of a new log, given as a table or as `LoggedData`, under the latent model fitted here."""
+    def apply(self, data: Any, *, progress: Progress | None = None, engine: Engine | None = None) -> "PolicyEvaluator":
+        """An evaluator of a new log, given as a table or as `fit` takes it, under the latent model fitted here."""
         if (posterior := self.posterior) is None:
             raise DataError("Your own draws belong to the rows that they were drawn for, and not to a new log.")
-        if not isinstance(data, LoggedData):
+        if not isinstance(data, LoggedData | ShardedLog):
             data = LoggedData.from_schema(data, posterior.schema)
-        elif data.schema != posterior.schema:
+        elif isinstance(data, LoggedData) and data.schema != posterior.schema:
             data = LoggedData.from_schema(data.frame, posterior.schema)
         other = PolicyEvaluator(self.seed, latent=posterior, balance=self.balance, device=self.device)
-        return other.fit(data, progress=progress)
+        return other.fit(data, progress=progress, engine=engine)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the fit atomically, without pickle.

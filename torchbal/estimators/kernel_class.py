@@ -14,6 +14,8 @@ from torchbal.estimators.points import Points
 from torchbal.estimators.ridge import Embedded, Ladder, Moments, Smoother, Target
 
 _GAMMAS = tuple(10 ** (power / 3) for power in range(-15, 10))
+# The γ that predicts single rows best is too large for a mean over them, in which noise averages out and bias does not.
+_GAMMA_SHARE = 1 / 3
 _LINEAR_VARIANCES = (0.0, 0.3, 10.0)
 _TOLERANCE = 1e-7
 _LANDMARK_ROWS = 2000
@@ -94,6 +96,7 @@ class Basis:
             [feature_map.rank for feature_map in maps],
             [variance / size for variance in _LINEAR_VARIANCES] if settings.linear else [0.0],
             _GAMMAS if settings.gamma is None else [float(settings.gamma)],
+            _GAMMA_SHARE if settings.gamma is None else 1.0,
         )
         basis = cls(maps, ladder)
         rows = basis.embed(points, treatment, outcome)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbal.estimators.balancer import Balancer
 from torchbal.latent import Posterior, spectral
+from torchbal.latent.dependence import mean_square, residual_correlations
 from torchbal.latent.measurement import ProxyFeatures
 
 UNIDENTIFIED = (
@@ -18,7 +19,7 @@ UNIDENTIFIED = (
 )
 _COLLAPSED, _WEAK = 0.05, 0.25
 _NEAR_COPY = 0.97
-_DEPENDENT, _SEEN = 0.2, 0.1
+_DEPENDENT, _SEEN, _DIFFUSE = 0.2, 0.1, 0.04
 # A correlation this many standard errors from zero is not chance, even among thousands of pairs.
 _CHANCE = 4.5
 _POOR_DRAWS, _MOST_POOR = 0.2, 0.05
@@ -60,33 +61,29 @@ class ModelChecks:
         return pd.DataFrame(matrix.tolist(), pd.Index(names, name="proxy"), list(self.balancer.traits)).iloc[order]
 
     @cached_property
-    def _by_draws(self) -> tuple[Tensor | None, Tensor | None]:
-        """Each row's effective share of its draws, and the correlations of the residuals given Z."""
+    def _effective_draws(self) -> Tensor | None:
+        """Each row's effective share of its draws."""
+        posterior = self.balancer.posterior
+        if posterior is None or posterior.module.discrete:
+            return None
+        log_mass = next(posterior.chunks(self.rows))[2].log_mass
+        return 1 / (2 * self.balancer.points.log_weights - log_mass.T).exp().sum(-1)
+
+    @cached_property
+    def _residual_correlations(self) -> Tensor | None:
         if (posterior := self.balancer.posterior) is None:
-            return None, None
-        shares, products = [], []
-        for part, rows, nodes in posterior.chunks(self.rows):
-            weights = self.balancer.points.log_weights[part].T.exp()
-            shares.append(1 / (weights.square() / nodes.log_mass.exp()).sum(0))
-            if (residuals := posterior.module.residuals(rows, nodes.z)) is not None:
-                scaled = (weights.sqrt()[..., None] * residuals).flatten(0, 1)
-                products.append(scaled.T @ scaled)
-        effective = None if posterior.module.discrete else torch.cat(shares)
-        if not products:
-            return effective, None
-        total = torch.stack(products).sum(0)
-        scale = total.diagonal().sqrt().clamp(min=1e-12)
-        return effective, total / scale / scale[:, None]
+            return None
+        return residual_correlations(posterior.module, self.rows, posterior.training.draws, posterior.seed)
 
     @property
     def draw_quality(self) -> float | None:
         """The mean effective share of a row's draws: 1 if the guide is exact."""
-        return None if self._by_draws[0] is None else float(self._by_draws[0].mean())
+        return None if self._effective_draws is None else float(self._effective_draws.mean())
 
     @cached_property
     def dependence(self) -> pd.DataFrame:
         """The pairs of proxies that stay most correlated given Z."""
-        matrix, size = self._by_draws[1], self.features.size
+        matrix, size = self._residual_correlations, self.features.size
         pairs = [] if matrix is None else self._strongest(matrix[:size, :size])
         return pd.DataFrame(pairs, columns=["first", "second", "correlation"])
 
@@ -126,12 +123,11 @@ class ModelChecks:
     def _proxy_doubts(self) -> Iterator[str]:
         proxies = self.schema.proxies
         correlation = spectral.correlations(self.features, self.rows)
-        for first, second, value in self._strongest(correlation, 3):
-            if abs(value) > _NEAR_COPY:
-                yield (
-                    f"Proxies {first!r} and {second!r} are duplicates or near copies (correlation {value:.2f}). The "
-                    "model takes their shared noise for signal and corrects too little. Keep one of them."
-                )
+        if copies := [pair for pair in self._strongest(correlation) if abs(pair[2]) > _NEAR_COPY]:
+            yield (
+                f"Some proxies look like duplicates or near copies: {_listed(copies)}. If they share their noise, the "
+                "model takes it for signal and corrects too little, so keep one of each pair."
+            )
         for trait in self.schema.traits or (None,):
             group = [column for column in proxies if column.trait == trait]
             subject = "The hidden confounder" if trait is None else f"Trait {trait!r}"
@@ -159,18 +155,22 @@ class ModelChecks:
         return (ratio ** (1 / 3) - 1 + spread) / math.sqrt(spread) > 3.5
 
     def _dependence_doubts(self) -> Iterator[str]:
-        if (matrix := self._by_draws[1]) is None:
+        if (matrix := self._residual_correlations) is None:
             return
         chance, size = _CHANCE / math.sqrt(self.rows.size), self.features.size
         pairs = [pair for pair in self._strongest(matrix[:size, :size]) if abs(pair[2]) > max(_DEPENDENT, chance)]
         if pairs:
-            listed = "; ".join(f"{first!r} and {second!r} ({value:.2f})" for first, second, value in pairs[:3])
             yield (
-                f"Some proxies stay correlated given the hidden traits, which the model assumes they do not: {listed}. "
-                "Drop near copies, or give them a trait of their own."
+                f"Some proxies stay correlated given the hidden traits, which the model assumes they do not: "
+                f"{_listed(pairs)}. Drop near copies, or give them a trait of their own."
+            )
+        if (spread := math.sqrt(mean_square(matrix, self.features.owner))) > max(_DIFFUSE, chance / 3):
+            yield (
+                f"The latent model leaves dependence throughout the proxies and the treatment (typical correlation "
+                f"{spread:.2f}), so it may miss part of the confounding. Try more traits or classes, or another model."
             )
         strength, position = matrix[:size, size:].abs().amax(-1).max(0)
-        if strength > max(_SEEN, chance):
+        if strength > max(_SEEN, chance) and not pairs:
             yield (
                 f"Proxy {self.owners[int(position)].name!r} predicts the treatment beyond the hidden traits. If the "
                 "logging policy saw it, mark it with --seen-by-logger (seen_by_logger= in Python)."
@@ -179,7 +179,7 @@ class ModelChecks:
     def _fit_doubts(self, posterior: Posterior) -> Iterator[str]:
         if not posterior.converged:
             yield "Training of the latent model did not converge. Raise the training's max_epochs, or use fewer traits."
-        effective = self._by_draws[0]
+        effective = self._effective_draws
         if effective is not None and (poor := float((effective < _POOR_DRAWS).double().mean())) > _MOST_POOR:
             yield (
                 f"The importance weights are uneven in {poor:.0%} of rows, so the guide's error is not fully "
@@ -198,3 +198,7 @@ class ModelChecks:
         score, ratio, freedom = posterior.score(self.rows), self.rows.size / posterior.rows, len(information)
         statistic = float(score @ torch.linalg.solve(information, score)) / (ratio * (1 + ratio))
         return statistic > freedom + _CHANCE * math.sqrt(2 * freedom)
+
+
+def _listed(pairs: list[tuple[object, object, float]]) -> str:
+    return "; ".join(f"{first!r} and {second!r} ({value:.2f})" for first, second, value in pairs[:3])

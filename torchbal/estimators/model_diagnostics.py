@@ -38,6 +38,7 @@ class ModelDiagnostics:
         draws = balancer.propensities
         rows = range(len(got))
         gamma = (smoother.posterior.sum((1, 2)) @ draws.new_tensor(smoother.ladder.gammas).log()).exp()
+        gamma = gamma * smoother.ladder.gamma_share
         return cls(
             checks.revealed,
             checks.loadings,

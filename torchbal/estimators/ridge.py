@@ -16,6 +16,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+GAMMA_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0)
 # The prior on the noise: one more row, with this share of the outcome's variance as its squared residual.
 _PRIOR_NOISE = 0.01
 _NEGLIGIBLE = 1e-9
@@ -105,6 +106,8 @@ class Ladder(NamedTuple):
     blocks: Sequence[int]
     linear_variances: Sequence[float]
     gammas: Sequence[float]
+    gamma_share: float = 1.0
+    """The weights use this share of each γ, and the marginal likelihood all of it."""
 
 
 class Smoother:
@@ -118,7 +121,7 @@ class Smoother:
         posterior: (m, blocks, linear variances, gammas), the share of each setting.
     """
 
-    def __init__(self, moments: Moments, ladder: Ladder, gamma_factor: float = 1.0) -> None:
+    def __init__(self, moments: Moments, ladder: Ladder) -> None:
         self.moments, self.ladder = moments, ladder
         sums = moments.weighted
         self.precision = sums[:, 0, 0].clamp(min=1e-300)
@@ -126,9 +129,10 @@ class Smoother:
         self.center, self.level = means[:, :-1], means[:, -1]
         arms, size = self.center.shape
         self.inverse, self.doubt = sums.new_zeros(arms, size, size), sums.new_zeros(arms, size, size)
-        self.slopes = sums.new_zeros(arms, size)
+        self._slopes_by_factor = sums.new_zeros(len(GAMMA_FACTORS), arms, size)
+        self.slopes = self._slopes_by_factor[GAMMA_FACTORS.index(1)]
         scatters = (sums[arm, 1:, 1:] - sums[arm, 1:, :1] * means[arm] for arm in range(arms))
-        self.posterior = torch.stack([self._fit(arm, scatter, gamma_factor) for arm, scatter in enumerate(scatters)])
+        self.posterior = torch.stack([self._fit(arm, scatter) for arm, scatter in enumerate(scatters)])
 
     def _decompositions(self, scatter: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """For each block and linear variance: the columns in use, and the scatter's spectrum under that prior."""
@@ -142,7 +146,7 @@ class Smoother:
                 values, vectors = torch.linalg.eigh(scale[:, None] * block * scale)
                 yield columns, values.clamp(min=0), scale[:, None] * vectors
 
-    def _fit(self, arm: int, scatter: Tensor, gamma_factor: float) -> Tensor:
+    def _fit(self, arm: int, scatter: Tensor) -> Tensor:
         gammas, count = scatter.new_tensor(self.ladder.gammas)[:, None], self.moments.counts[arm].clamp(min=1)
         spectra, evidence, noises = list(self._decompositions(scatter)), [], []
         for columns, values, vectors in spectra:
@@ -151,15 +155,16 @@ class Smoother:
             evidence.append(-0.5 * (count * noise.clamp(min=1e-300).log() + (values / gammas).log1p().sum(-1)))
             noises.append(noise)
         shares = torch.stack(evidence).flatten().softmax(0).view(len(spectra), -1)
-        gammas = gammas * gamma_factor
+        used, factors = gammas * self.ladder.gamma_share, scatter.new_tensor(GAMMA_FACTORS)[:, None, None]
         for (columns, values, vectors), share, noise in zip(spectra, shares, noises, strict=True):
             if share.sum() < _NEGLIGIBLE:
                 continue
-            inverse, block = 1 / (values + gammas), (columns[:, None], columns)
+            inverse, block = 1 / (values + used), (columns[:, None], columns)
             slopes = (scatter[columns, -1] @ vectors * inverse) @ vectors.T
             self.inverse[arm][block] += (vectors * (share @ inverse)) @ vectors.T
-            self.slopes[arm, columns] += share @ slopes
-            unbalanced = (vectors * ((share * noise) @ (gammas * inverse.square()))) @ vectors.T
+            shrunk = scatter[columns, -1] @ vectors * (share @ (values + factors * used).reciprocal())
+            self._slopes_by_factor[:, arm, columns] += shrunk @ vectors.T
+            unbalanced = (vectors * ((share * noise) @ ((used * inverse).square() / gammas))) @ vectors.T
             self.doubt[arm][block] += unbalanced + slopes.T @ (share[:, None] * slopes)
         self.doubt[arm] -= self.slopes[arm].outer(self.slopes[arm])
         return shares.view(len(self.ladder.blocks), len(self.ladder.linear_variances), -1)
@@ -172,9 +177,10 @@ class Smoother:
         """M_t d_t (m, R)."""
         return (self.inverse @ self.gaps(target)[..., None])[..., 0]
 
-    def total(self, target: Target) -> Tensor:
-        """Σ W_i · outcome_i, without a pass over the rows."""
-        return target.mass @ self.level + (self.gaps(target) * self.slopes).sum()
+    def total(self, target: Target, gamma_factor: float = 1.0) -> Tensor:
+        """Σ W_i · outcome_i without a pass over the rows, with every γ times one of `GAMMA_FACTORS`."""
+        slopes = self._slopes_by_factor[GAMMA_FACTORS.index(gamma_factor)]
+        return target.mass @ self.level + (self.gaps(target) * slopes).sum()
 
     def weights(self, rows: Embedded, target: Target) -> Tensor:
         directions = self.directions(target)

@@ -77,7 +77,7 @@ def _recipe(entry: dict[str, Any], custom: PyroModel | None) -> Recipe:
     if custom is not None:
         raise DataError("The file holds a built-in latent model. Load it without latent=.")
     if entry["kind"] not in BUILT_IN or not all(
-        type(size) is int and 0 <= size <= 4096 for size in entry["options"].values()
+        isinstance(size, int) and 0 <= size <= 4096 for size in entry["options"].values()
     ):
         raise ValueError(f"no such latent model: {entry['kind']}")
     return Recipe(entry["kind"], entry["options"])

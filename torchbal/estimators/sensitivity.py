@@ -10,12 +10,13 @@ from torchbal.estimators.balancer import Balancer
 from torchbal.estimators.embedding import Batch
 from torchbal.estimators.estimate import Estimate
 from torchbal.estimators.in_memory import MemoryLog
-from torchbal.estimators.ridge import Embedded, Moments, Smoother, Target
+from torchbal.estimators.kernel_class import KernelClass
+from torchbal.estimators.ridge import GAMMA_FACTORS, Embedded, Moments, Smoother, Target
 from torchbal.latent import Draws, spectral
 from torchbal.latent.measurement import ProxyFeatures
 
 NOISE_FACTORS = (2 / 3, 0.8, 1.25, 1.5)
-GAMMA_FACTORS = (0.01, 0.1, 10.0, 100.0)
+_MOST_PROXY_AXES = 64
 
 
 class Alternatives:
@@ -32,16 +33,12 @@ class Alternatives:
         balancer, posterior = self.balancer, self.balancer.posterior
         if posterior is None:
             return {}
-        fits = {1.0: self._fit(balancer.embedded)}
+        whole = len(balancer.positions) == balancer.size
+        fits = {1.0: (balancer.embedded, balancer.smoother) if whole else self._fit(balancer.embedded)}
         for factor in NOISE_FACTORS:
             embedding = replace(balancer.embedding, posterior=posterior.with_noise(factor, balancer.sample.rows))
             fits[factor] = self._fit(embedding(balancer.sample))
         return fits
-
-    @cached_property
-    def _smoothers(self) -> dict[float, Smoother]:
-        own = self.balancer.smoother
-        return {1.0: own} | {factor: Smoother(own.moments, own.ladder, factor) for factor in GAMMA_FACTORS}
 
     @cached_property
     def _on_proxies(self) -> MemoryLog:
@@ -50,8 +47,10 @@ class Alternatives:
         with torch.device("cpu"):
             features = ProxyFeatures(own.schema.proxies)
         values = spectral.standardized(features.to(sample.outcome.device)(sample.rows.proxies))
+        if values.shape[1] > _MOST_PROXY_AXES:
+            values = values @ torch.linalg.eigh(values.T @ values).eigenvectors[:, -_MOST_PROXY_AXES:]
         batch = Batch(sample.rows, sample.outcome, Draws(values[:, None]))
-        settings = replace(own.settings, kernel=None)
+        settings = KernelClass(lengthscales=(1.0, 3.0), max_rank=128)
         return MemoryLog(Balancer(own.schema, None, settings, batch, len(values), 0, False), batch)
 
     def sensitivity(self, estimate: Estimate) -> pd.DataFrame:
@@ -62,7 +61,9 @@ class Alternatives:
                 factor: smoother.total(Target.of(rows, trace.policy)) / len(trace.policy)
                 for factor, (rows, smoother) in self._noisier.items()
             },
-            "gamma": {factor: each.total(trace.target) / balancer.size for factor, each in self._smoothers.items()},
+            "gamma": {
+                factor: balancer.smoother.total(trace.target, factor) / balancer.size for factor in GAMMA_FACTORS
+            },
         }
         table = [
             (setting, factor, estimate.value + trace.unit * float(values[factor] - values[1.0]))

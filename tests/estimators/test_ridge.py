@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+
+from torchbal import RBF
+from torchbal.estimators import KernelClass
+from torchbal.estimators.ridge import Embedded, Ladder, Moments, Smoother, Target
+
+
+def problem(seed, n=40, arms=2, size=5):
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(n, size))
+    parts = features, np.arange(n) % arms, features[:, 0] + np.sin(features[:, 2]) + rng.normal(size=n)
+    rows = Embedded(*map(torch.tensor, (*parts, rng.uniform(0.5, 2, n))))
+    return rows, torch.tensor(rng.dirichlet(np.ones(arms), n))
+
+
+def plain_weights(gram, treatment, policy, gammas):
+    """The paper's QP, with each arm's weights held to the policy's total, from its KKT system."""
+    arms = np.eye(policy.shape[1])[treatment]
+    quadratic = gram * (treatment[:, None] == treatment) + np.diag(gammas)
+    system = np.block([[quadratic, arms], [arms.T, np.zeros((policy.shape[1],) * 2)]])
+    return np.linalg.solve(system, np.r_[((gram @ policy) * arms).sum(1), policy.sum(0)])[: len(treatment)]
+
+
+@given(st.integers(0, 1000), st.integers(2, 4), st.floats(0.001, 5))
+def test_weights_solve_the_constrained_qp(seed, arms, gamma):
+    rows, policy = problem(seed, arms=arms)
+    smoother, target = Smoother(Moments.of(rows, arms), Ladder(2, [3], [0.3], [gamma])), Target.of(rows, policy)
+    scaled = rows.features.numpy() * np.sqrt([0.3, 0.3, 1, 1, 1])
+    expected = plain_weights(scaled @ scaled.T, rows.treatment.numpy(), policy.numpy(), gamma / rows.precision.numpy())
+    np.testing.assert_allclose(smoother.weights(rows, target), expected, atol=1e-7)
+    assert smoother.total(target).item() == pytest.approx(expected @ rows.outcome.numpy())
+
+
+def test_the_kernel_class_matches_the_dense_qp_on_draws():
+    rng = np.random.default_rng(0)
+    z, logs = rng.normal(size=(60, 1, 1)) + 0.5 * rng.normal(size=(60, 8, 1)), rng.normal(size=(60, 8))
+    treatment, policy = np.arange(60) % 3, rng.dirichlet(np.ones(3), 60)
+    mass = np.exp(logs) / np.exp(logs).sum(1, keepdims=True)
+    kernel = np.exp(-cdist(z.reshape(-1, 1), z.reshape(-1, 1), "sqeuclidean") / 2).reshape(60, 8, 60, 8)
+    expected = plain_weights(np.einsum("ib,ibjc,jc->ij", mass, kernel, mass), treatment, policy, np.full(60, 0.2))
+    settings = KernelClass(kernel=RBF(1.0), gamma=0.2, linear=False, unequal_noise=False)
+    rule = settings.fit(*map(torch.tensor, (z, treatment, rng.normal(size=60), logs)), seed=0)
+    np.testing.assert_allclose(rule(torch.tensor(policy)), expected, atol=1e-3)
+
+
+def test_residuals_are_those_of_leaving_the_row_out():
+    rows, _ = problem(0)
+    ladder = Ladder(2, [3], [1.0], [0.5])
+    residuals = Smoother(Moments.of(rows, 2), ladder).residuals(rows)
+    for i in (0, 13, 39):
+        others = Embedded(*(part[torch.arange(40) != i] for part in rows))
+        prediction = Smoother(Moments.of(others, 2), ladder).predict(rows.features)[i, rows.treatment[i]]
+        assert residuals[i].item() == pytest.approx((rows.outcome[i] - prediction).item())
+
+
+def test_settings_are_averaged_by_the_gaussian_process_likelihood():
+    rows, _ = problem(1, arms=1)
+    gammas = [0.1, 3.0, 100.0]
+    smoother = Smoother(Moments.of(rows, 1), Ladder(1, [2, 2], [1.0], gammas))
+    features, outcome, precision = (part.numpy() for part in (rows.features, rows.outcome, rows.precision))
+    evidence = []
+    for columns in ([0, 1, 2], [0, 3, 4]):
+        for gamma in gammas:
+            # A constant of huge variance is as good as unpenalized.
+            covariance = features[:, columns] @ features[:, columns].T / gamma + np.diag(1 / precision) + 1e6
+            squares = outcome @ np.linalg.solve(covariance, outcome) + 0.01 * outcome.var()
+            evidence.append(-0.5 * (40 * np.log(squares) + np.linalg.slogdet(covariance)[1]))
+    np.testing.assert_allclose(smoother.posterior.flatten(), torch.tensor(evidence).softmax(0), atol=1e-5)
+
+
+def test_moments_add_up_over_chunks_that_lack_an_arm():
+    rows, _ = problem(2)
+    first, second = (Embedded(*(part[rows.treatment == arm] for part in rows)) for arm in (0, 1))
+    torch.testing.assert_close((Moments.of(first, 2) + Moments.of(second, 2)).weighted, Moments.of(rows, 2).weighted)

@@ -1,0 +1,131 @@
+import json
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import safetensors.torch
+import torch
+
+import torchbal as tb
+from tests.latent.test_models import OneTrait
+from tests.logs import confounded, fitted, mixed
+from torchbal.estimators import archive
+from torchbal.latent import DeepVAE, Draws, FactorModel, GaussianMixture, LatentClasses, PyroModel, Training
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
+QUICK = Training(max_epochs=2)
+SAVED = Path(__file__).parent / "saved"
+
+
+def figures(evaluator):
+    estimate = evaluator.evaluate(lambda frame: frame["z"].gt(0).map({True: "b", False: "a"}))
+    return estimate.value, estimate.stderr, *estimate.warnings
+
+
+@pytest.fixture(scope="module")
+def evaluator():
+    return fitted(mixed(200), roles={"covariates": "age"})
+
+
+@pytest.fixture
+def path(evaluator, tmp_path):
+    evaluator.save(tmp_path / "fit.torchbal")
+    return tmp_path / "fit.torchbal"
+
+
+@pytest.mark.parametrize(
+    "latent",
+    [
+        FactorModel(2),
+        LatentClasses(2),
+        GaussianMixture(2),
+        DeepVAE(1),
+        Draws(torch.linspace(0, 1, 400).view(200, 2, 1)),
+    ],
+)
+def test_every_latent_model_comes_back(latent, tmp_path):
+    original = fitted(mixed(200), latent=latent, training=QUICK)
+    original.save(tmp_path / "fit")
+    loaded = tb.PolicyEvaluator.load(tmp_path / "fit")
+    assert figures(loaded) == pytest.approx(figures(original))
+    pd.testing.assert_frame_equal(loaded.data.frame, original.data.frame)
+
+
+def test_a_fresh_process_loads_it_without_lightning(evaluator, path):
+    script = (
+        "import sys, torchbal as tb; estimate = tb.PolicyEvaluator.load(sys.argv[1]).evaluate('a');"
+        "print([estimate.value, estimate.stderr]); assert 'lightning' not in sys.modules"
+    )
+    output = subprocess.run([sys.executable, "-c", script, path], check=True, capture_output=True).stdout
+    assert json.loads(output) == pytest.approx(
+        [evaluator.evaluate("a").value, evaluator.evaluate("a").stderr], rel=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", sorted(json.loads((SAVED / "expected.json").read_text())))
+def test_files_of_format_1_keep_loading(name):
+    expected = json.loads((SAVED / "expected.json").read_text())[name]
+    loaded = tb.PolicyEvaluator.load(SAVED / name)
+    assert loaded.data.frame.shape == (120, 10)
+    assert figures(loaded)[:2] == pytest.approx(expected, rel=1e-4)
+
+
+def test_without_rows_the_file_serves_new_logs(evaluator, tmp_path):
+    evaluator.save(tmp_path / "model", rows=False)
+    assert "rows" not in safetensors.torch.load_file(tmp_path / "model")
+    loaded = tb.PolicyEvaluator.load(tmp_path / "model")
+    with pytest.raises(tb.DataError, match="apply"):
+        loaded.evaluate("a")
+    assert figures(loaded.apply(evaluator.data.frame)) == pytest.approx(figures(evaluator))
+
+
+def test_custom_parts_must_be_passed_again(tmp_path):
+    parts = {"latent": PyroModel(OneTrait), "balance": tb.KernelBalanceLayer(gamma=1.0)}
+    original = fitted(confounded(200), training=QUICK, **parts)
+    original.save(tmp_path / "fit")
+    for missing in parts:
+        with pytest.raises(tb.DataError, match=f"{missing}="):
+            tb.PolicyEvaluator.load(tmp_path / "fit", **{**parts, missing: None})
+    assert figures(tb.PolicyEvaluator.load(tmp_path / "fit", **parts)) == pytest.approx(figures(original))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda raw: raw[: len(raw) // 2], "truncated"),
+        (lambda raw: b"", "truncated"),
+        (lambda raw: pickle.dumps({"weights": [1, 2]}), "not a saved torchbal model"),
+        (lambda raw: safetensors.torch.save({"a": torch.ones(1)}), "other safetensors file"),
+        (lambda raw: raw.replace(b'"format":"1"', b'"format":"2"'), "newer torchbal"),
+        (lambda raw: raw[:-9] + bytes([raw[-9] ^ 1]) + raw[-8:], "checksum"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(path, spoil, message):
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(tb.DataError, match=message):
+        tb.PolicyEvaluator.load(path)
+
+
+def test_a_name_in_the_file_is_never_imported(path):
+    with archive.reading(path, "model", 1) as (description, tensors):
+        description["latent"]["kind"] = "this"
+    archive.write(path, "model", 1, description, tensors)
+    with pytest.raises(tb.DataError, match="no such latent model"):
+        tb.PolicyEvaluator.load(path)
+    assert "this" not in sys.modules
+
+
+def test_an_interrupted_write_leaves_the_earlier_file(evaluator, path, monkeypatch):
+    def interrupt(descriptor):
+        raise KeyboardInterrupt
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        evaluator.save(path, rows=False)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
