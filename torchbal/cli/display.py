@@ -9,10 +9,10 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from torchbal.cli.job import Results
+from torchbal.cli.job import Results, arm_counts
 from torchbal.cli.outputs import LEVEL
 from torchbal.cli.terminal import printable
-from torchbal.data import LoggedData
+from torchbal.data import LoggedData, ShardedLog
 from torchbal.data.frames import FORMAT
 from torchbal.estimators import Estimate
 
@@ -27,19 +27,20 @@ def make_console() -> Console:
 def print_results(results: Results) -> None:
     """What was read, the estimates, their differences and the warnings."""
     console = make_console()
-    print_log(console, results.source, results.evaluator.data)
+    print_log(console, results.source, results.log)
     console.print(printable(f"Latent model: {results.latent}"), end="\n\n", soft_wrap=True)
     print_estimates(console, results.estimates, results.differences)
     for warning in results.warnings:
         console.print(f"Warning: {printable(warning)}", style="yellow", soft_wrap=True)
 
 
-def print_log(console: Console, source: str, data: LoggedData) -> None:
+def print_log(console: Console, source: str, log: LoggedData | ShardedLog) -> None:
     """The number of rows, and each column's role, type and missing values."""
+    data = log.sample if isinstance(log, ShardedLog) else log
     details = [*data.frame.attrs.get(FORMAT, []), *[f"{data.dropped:,} more dropped"] * bool(data.dropped)]
-    heading = f"Read {len(data):,} rows from {source}" + (f" ({', '.join(details)})" if details else "")
-    counts = data.treatment.bincount(minlength=len(data.treatments)).tolist()
-    arms = [f"{label} ({count:,} rows)" for label, count in zip(data.treatments, counts, strict=True)]
+    details += [f"missing values counted in a sample of {len(data):,}"] * (len(data) < len(log))
+    heading = f"Read {len(log):,} rows from {source}" + (f" ({', '.join(details)})" if details else "")
+    arms = [f"{label} ({count:,} rows)" for label, count in arm_counts(log).items()]
     more = f" and {len(arms) - _MOST_TREATMENTS} more" if len(arms) > _MOST_TREATMENTS else ""
     console.print(printable(heading), soft_wrap=True)
     console.print(printable(f"Treatments: {', '.join(arms[:_MOST_TREATMENTS])}{more}"), end="\n\n", soft_wrap=True)

@@ -33,8 +33,17 @@ _PATH = click.Path(path_type=Path)
 @click.option("--json", "as_json", is_flag=True, help="Print only the results, as JSON.")
 @click.option("--out", metavar="DIR", type=_PATH, help="Write the weights, results, settings and a report here.")
 @click.option("--save", metavar="FILE", type=_PATH, help="Save the fitted model, which holds the log's rows.")
+@click.option("--without-rows", is_flag=True, help="Leave the log's rows out of the saved model.")
 @click.option("--model", metavar="FILE", type=_PATH, help="Use a saved model: on its own log, or on FILE if given.")
 @click.option("--bootstrap", metavar="N", type=click.IntRange(min=2), help="Take intervals from N refits.")
+@click.option(
+    "--engine",
+    type=click.Choice(["auto", "memory", "local", "ray"]),
+    default="auto",
+    help="Load the log into memory, or stream its Parquet shards in this process or on Ray. "
+    "By default, long Parquet logs and folders are streamed here.",
+)
+@click.option("--ray-address", metavar="ADDRESS", help="The cluster for --engine ray. By default, a local Ray.")
 @table_options
 @model_options
 def command(
@@ -47,12 +56,15 @@ def command(
     as_json: bool,
     out: Path | None,
     save: Path | None,
+    without_rows: bool,
     model: Path | None,
     bootstrap: int | None,
+    engine: str,
+    ray_address: str | None,
 ) -> None:
     """Estimate the value of policies from a log.
 
-    FILE is CSV or TSV (also compressed), Parquet, Excel, Stata or JSON Lines.
+    FILE is CSV or TSV (also compressed), Parquet, Excel, Stata or JSON Lines, or a folder of Parquet shards.
 
     \b
     Example:
@@ -61,6 +73,10 @@ def command(
     """
     if model is None and file is None:
         raise click.UsageError("Name the FILE that holds the log, or a saved model with --model.")
+    if ray_address is not None and engine != "ray":
+        raise click.UsageError("--ray-address needs --engine ray.")
+    if without_rows and save is None:
+        raise click.UsageError("--without-rows needs --save FILE.")
     if model is None:
         require_roles(roles)
     elif is_given(roles) or is_given(replace(fitting, device=None)):
@@ -74,7 +90,7 @@ def command(
     from torchbal.cli.outputs import check_outputs, results_json, write_outputs
     from torchbal.cli.terminal import plain_errors, progress_bar
 
-    job = Job(file, model, roles, table, fitting, policies, bootstrap)
+    job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, out)
     with plain_errors():
         check_outputs(out, save, inputs=[file] if file else [])
         with progress_bar() as progress:
@@ -84,4 +100,4 @@ def command(
             click.echo(results_json(results))
         else:
             print_results(results)
-        write_outputs(results, out, save)
+        write_outputs(results, out, save, rows=not without_rows)

@@ -1,19 +1,23 @@
-"""The computing behind `torchbal evaluate`. Nothing here prints or writes."""
+"""The computing behind `torchbal evaluate`. Nothing here prints, and only a streamed log's weights are written."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from torchbal import __version__
-from torchbal.cli.loading import read_log, read_new_log
+from torchbal.cli.loading import open_shards, read_log, read_new_log
 from torchbal.cli.options import ModelOptions, RoleOptions, TableOptions
 from torchbal.cli.settings import build_evaluator, resolve_settings
 from torchbal.cli.terminal import ProgressCallback, collected_warnings
-from torchbal.data import LoggedData, parse_policy
+from torchbal.data import LoggedData, ShardedLog, parse_policy
 from torchbal.data.labels import show
+from torchbal.data.parquet import find_pieces, is_parquet
 from torchbal.data.policies import FromColumn
 from torchbal.errors import DataError
-from torchbal.estimators import Estimate, PolicyEvaluator
+from torchbal.estimators import Estimate, KernelClass, PolicyEvaluator, RayEngine
+from torchbal.estimators.engines import Engine, LocalEngine
+
+_MOST_ROWS_IN_MEMORY = 200_000
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,9 @@ class Job:
     fitting: ModelOptions
     policies: tuple[str, ...]
     bootstrap: int | None
+    engine: str
+    ray_address: str | None
+    out: Path | None
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,7 @@ class Results:
     """All that is printed or written."""
 
     source: str
+    log: LoggedData | ShardedLog
     evaluator: PolicyEvaluator
     estimates: list[Estimate]
     differences: list[Estimate]
@@ -53,31 +61,71 @@ def run_job(job: Job, progress: ProgressCallback) -> Results:
     progress("Reading", 0, None)
     with collected_warnings() as doubts:
         if job.model is None:
-            assert job.file is not None
             settings = resolve_settings(job.fitting)
             evaluator = build_evaluator(settings)
-            data = read_log(job.file, job.table, job.roles, labels)
-            policies = checked_policies(job.policies, data)
-            evaluator.fit(data, progress=progress)
         else:
             settings = {"model": str(job.model), "device": job.fitting.device}
             evaluator = PolicyEvaluator.load(job.model, device=job.fitting.device)
-            data = read_new_log(job.file, job.table, evaluator.schema, labels) if job.file else evaluator.data
-            policies = checked_policies(job.policies, data)
-            evaluator = evaluator.apply(data, progress=progress) if job.file else evaluator
+        engine = _engine(job, evaluator)
+        log = _read(job, evaluator, labels, streamed=engine is not None)
+        policies = checked_policies(job.policies, log)
+        if job.model is None:
+            evaluator.fit(log, progress=progress, engine=engine)
+        elif job.file is not None:
+            evaluator = evaluator.apply(log, progress=progress, engine=engine)
         progress("Evaluating", 0, None)
-        estimates = evaluator.bootstrap(policies, job.bootstrap) if job.bootstrap else evaluator.evaluate_all(policies)
+        if job.bootstrap:
+            estimates = evaluator.bootstrap(policies, job.bootstrap)
+        else:
+            folder = job.out / "weights" if job.out and engine else None
+            estimates = evaluator.evaluate_all(policies, weights_folder=folder)
         differences = [estimate - estimates[0] for estimate in estimates[1:]]
     doubts += [doubt for estimate in estimates + differences for doubt in estimate.warnings]
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
-    return Results(str(job.file or job.model), evaluator, estimates, differences, list(dict.fromkeys(doubts)), settings)
+    source = str(job.file or job.model)
+    return Results(source, log, evaluator, estimates, differences, list(dict.fromkeys(doubts)), settings)
 
 
-def checked_policies(texts: tuple[str, ...], data: LoggedData) -> dict[str, Any]:
+def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
+    """None for a log that is loaded into memory."""
+    parquet = job.file is not None and is_parquet(job.file)
+    if job.engine == "memory":
+        return None
+    if job.engine == "auto":
+        if not parquet or job.file is None or job.bootstrap or type(evaluator.balance) is not KernelClass:
+            return None
+        long = job.file.is_dir() or sum(piece.rows for piece in find_pieces(job.file)) > _MOST_ROWS_IN_MEMORY
+        return LocalEngine() if long else None
+    if not parquet:
+        raise DataError(f"--engine {job.engine} reads Parquet shards. Name a Parquet file or folder, or leave it out.")
+    if job.bootstrap:
+        raise DataError("--bootstrap cannot be sharded: it refits on all rows. Use --engine memory.")
+    return RayEngine(job.ray_address) if job.engine == "ray" else LocalEngine()
+
+
+def _read(job: Job, evaluator: PolicyEvaluator, labels: list[str], streamed: bool) -> LoggedData | ShardedLog:
+    if job.file is None:
+        return evaluator.data
+    schema = evaluator.schema if job.model else None
+    if streamed:
+        return open_shards(job.file, job.table, schema or job.roles, evaluator.training.sample_rows, evaluator.seed)
+    if schema is not None:
+        return read_new_log(job.file, job.table, schema, labels)
+    return read_log(job.file, job.table, job.roles, labels)
+
+
+def arm_counts(log: LoggedData | ShardedLog) -> dict[Any, int]:
+    """How many rows have each treatment."""
+    labels = log.schema.treatments
+    counts = log.counts if isinstance(log, ShardedLog) else log.treatment.bincount(minlength=len(labels)).tolist()
+    return dict(zip(labels, counts, strict=True))
+
+
+def checked_policies(texts: tuple[str, ...], log: LoggedData | ShardedLog) -> dict[str, Any]:
     """The policies by name, each tried on the log. With no texts, always each treatment that the log has."""
     if not texts:
-        return {f"always:{data.treatments[code]}": data.treatments[code] for code in data.treatment.unique().tolist()}
-    policies = {}
+        return {f"always:{label}": label for label, count in arm_counts(log).items() if count}
+    data, policies = log.sample if isinstance(log, ShardedLog) else log, {}
     for text in texts:
         if text in policies:
             raise DataError(f"--policy {show(text)} is given twice. Give it once.")
@@ -92,4 +140,4 @@ def checked_policies(texts: tuple[str, ...], data: LoggedData) -> dict[str, Any]
 def _inputs(job: Job, policies: list[str]) -> dict[str, Any]:
     described = {"file": str(job.file), **asdict(job.table)} if job.file else {}
     roles = {} if job.model else asdict(job.roles)
-    return {"data": {**described, **roles}, "policies": policies, "bootstrap": job.bootstrap}
+    return {"data": {**described, **roles}, "policies": policies, "bootstrap": job.bootstrap, "engine": job.engine}

@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from torchbal.cli.options import RoleOptions, TableOptions
-from torchbal.data import LoggedData, Schema, read_table
+from torchbal.data import LoggedData, Schema, ShardedLog, read_table
 from torchbal.data.labels import show
+from torchbal.data.parquet import find_pieces
 from torchbal.errors import DataError
 
 
@@ -24,6 +25,17 @@ def read_new_log(path: Path, table: TableOptions, schema: Schema, labels: Collec
     """A log for a model that is already fitted."""
     frame = _read(path, table, [str(schema.treatment), *labels])
     return LoggedData.from_schema(frame, schema, drop_incomplete=table.drop_incomplete)
+
+
+def open_shards(
+    path: Path, table: TableOptions, roles: RoleOptions | Schema, sample_rows: int, seed: int
+) -> ShardedLog:
+    """A log to stream. A schema in place of the roles opens it for a model that is already fitted."""
+    options: dict[str, Any] = {"drop_incomplete": table.drop_incomplete, "missing": table.missing}
+    if isinstance(roles, Schema):
+        return ShardedLog.from_schema(path, roles, **options, sample_rows=sample_rows, seed=seed)
+    arguments = role_arguments(roles, find_pieces(path)[0].columns)
+    return ShardedLog.open(path, **arguments, **options, sample_rows=sample_rows, seed=seed)
 
 
 def role_arguments(roles: RoleOptions, columns: Collection[str] = ()) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import pandas as pd
 import yaml
 
 from torchbal.cli.job import Results
+from torchbal.data import ShardedLog
 from torchbal.data.schema import jsonable
 from torchbal.data.writing import check_writable, write_atomically, write_csv
 from torchbal.errors import DataError
@@ -29,6 +30,7 @@ def results_json(results: Results) -> str:
         "warnings": results.warnings,
         "dropped": data.dropped,
         "columns": jsonable(data.describe().reset_index().to_dict("records")),
+        "described_rows": len(data),
         "latent": results.latent,
     }
     return json.dumps(document, indent=2, allow_nan=False)
@@ -36,18 +38,22 @@ def results_json(results: Results) -> str:
 
 def check_outputs(out: Path | None, save: Path | None, inputs: list[Path]) -> None:
     """Refuse, before any fit, outputs that cannot be written or that would replace an input or each other."""
+    if out and any(Path(os.path.realpath(path)).is_relative_to(os.path.realpath(out / "weights")) for path in inputs):
+        raise DataError(f"The log is in {out / 'weights'}, where its weights could go. Choose another --out.")
     taken = {os.path.realpath(path) for path in inputs}
     for path in [*(out / name for name in _FILES if out), *filter(None, [save])]:
         if (real := os.path.realpath(path)) in taken or (out and real == os.path.realpath(out)):
             raise DataError(f"Writing {path} would replace the log or another output. Choose another place.")
+        if any(Path(real).is_relative_to(os.path.realpath(folder)) for folder in inputs) and path != save:
+            raise DataError(f"{path} is inside the log's folder, where weights would pass for shards. Move it out.")
         taken.add(real)
         check_writable(path)
 
 
-def write_outputs(results: Results, out: Path | None, save: Path | None) -> None:
+def write_outputs(results: Results, out: Path | None, save: Path | None, rows: bool) -> None:
     """Write each file whole or not at all."""
     if save is not None:
-        results.evaluator.save(save)
+        results.evaluator.save(save, rows=rows)
     if out is not None:
         for name, write in _FILES.items():
             write(out / name, results)
@@ -68,6 +74,8 @@ def _finite(number: float) -> float | None:
 
 
 def _write_weights(path: Path, results: Results) -> None:
+    if isinstance(results.log, ShardedLog):
+        return  # They were written as shards while the log was streamed.
     index = results.evaluator.data.frame.index
     weights = pd.DataFrame({estimate.name: estimate.weights.to_numpy() for estimate in results.estimates}, index=index)
     write_csv(path, weights.rename_axis("row") if index.names == [None] else weights, index=True)
