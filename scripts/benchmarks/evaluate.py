@@ -1,0 +1,46 @@
+"""The main job: on the paper's step scenario, and on the WSC study if TORCHBAL_WSC names its folder."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import torchbal as tb
+from scripts.benchmarks._measure import duration, fastest, print_table
+from scripts.benchmarks._process import torchbal
+from torchbal.scenarios import PaperScenario, load_wsc
+
+
+def step() -> None:
+    sample = PaperScenario("step").sample(2000, seed=0)
+    first, later = fastest(*[lambda: tb.PolicyEvaluator().fit(sample.data).evaluate(sample.policy)] * 2)
+    rows = [
+        ("fit and evaluate, first in the process (imports Lightning)", duration(first.seconds)),
+        ("fit and evaluate, again", duration(later.seconds)),
+        ("torchbal --help", duration(torchbal("--help").seconds)),
+    ]
+    print_table("The step scenario at n = 2,000, with the defaults", ["job", "time"], rows)
+
+
+def wsc() -> None:
+    if not (folder := os.environ.get("TORCHBAL_WSC")):
+        print("\nSkipping the WSC study: set TORCHBAL_WSC to the folder of its files.")
+        return
+    roles = ["--treatment", "training", "--outcome", "score", "--covariates", "age,female,calculus,likes_math"]
+    roles += [f"--proxies={trait}={trait}_*" for trait in ("math", "vocab", "anxiety", "confidence")]
+    policies, rows = ["--policy", "always:vocab", "--policy", "always:math"], []
+    with tempfile.TemporaryDirectory() as scratch:
+        load_wsc(folder).to_csv(table := Path(scratch) / "wsc.csv", index=False)
+        for seed in range(5):
+            run = torchbal("evaluate", table, *roles, *policies, "--seed", str(seed), "--json")
+            (vocab, math), (effect,) = run.results["policies"], run.results["differences"]
+            values = [f"{entry['value']:.2f}" for entry in (math, vocab, effect)]
+            rows.append((seed, *values, "{:.2f} to {:.2f}".format(*effect["interval"]), duration(run.seconds)))
+    print_table("The WSC study, whole process", ["seed", "math", "vocab", "effect", "95% interval", "time"], rows)
+
+
+PARTS = {"step": step, "wsc": wsc}
+
+
+def main() -> None:
+    for part in PARTS.values():
+        part()
