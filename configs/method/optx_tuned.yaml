@@ -1,2 +1,4 @@
-# The standardized proxies, balanced and tuned as the evaluator does the latent confounders.
+# A fair optx: standardized proxies, and the kernel's length scale in units of the rows' median distance.
 _target_: torchbal.estimators.methods.TunedOptX
+gamma: ${gammas}
+kernel: ${kernel}

@@ -1,9 +1,12 @@
+from statistics import median_low
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.spatial.distance import pdist
 
-from torchbal import DataError, LoggedData, PolicyEvaluator, TorchbalWarning
+from torchbal import RBF, DataError, KernelBalanceLayer, LoggedData, PolicyEvaluator, TorchbalWarning
 from torchbal.estimators.methods import (
     IPS,
     DirX,
@@ -95,6 +98,14 @@ def test_optx_balances_the_unscaled_proxies_on_the_simplex(paper):
     free, shift = np.linalg.solve(matrix, vector), np.linalg.solve(matrix, np.ones(120))
     expected = free + shift * (120 - free.sum()) / shift.sum()
     np.testing.assert_allclose(OptX().evaluate(sample.data, sample.policy).weights, expected, atol=1e-6)
+
+
+def test_tuned_optx_takes_the_median_distance_as_its_length_scale(paper):
+    sample, _ = paper
+    scaled = sample.data.proxies
+    layer = KernelBalanceLayer(RBF(float(median_low(pdist(scaled)))), 0.2, "simplex")
+    expected = layer(scaled[:, None], sample.data.treatment, sample.policy)
+    np.testing.assert_allclose(TunedOptX().evaluate(sample.data, sample.policy).weights, expected, atol=1e-6)
 
 
 def test_the_evaluator_method_is_the_policy_evaluator(paper):

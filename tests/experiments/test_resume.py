@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import time
 
@@ -5,6 +6,7 @@ import psutil
 import pytest
 
 from tests.experiments.running import PROGRAM, ROOT, add_method, assert_same, results, run
+from torchbal.estimators.networks import NetworkStack
 from torchbal.experiments import experiment
 
 SMALL = ["methods=[optz]", "gammas=[0.2,1]", "sizes=[30]", "replicates=3"]
@@ -46,6 +48,11 @@ def test_a_killed_run_resumes(tmp_path, workers):
     assert f"{6 + 2 * workers} of 24" in run(folder, *arguments).stderr
     assert_same(results(folder), results(tmp_path / "whole"))
     assert set(before) <= set(journal.read_text().splitlines())
+
+
+def test_sigterm_during_training_is_not_success(tmp_path, monkeypatch):
+    monkeypatch.setattr(NetworkStack, "on_train_start", lambda self: signal.raise_signal(signal.SIGTERM))
+    assert "stopped at 6 of 9" in run(tmp_path, *SMALL, "methods=[optz,dirx]", code=1).stderr
 
 
 def is_alive(process):

@@ -79,7 +79,7 @@ def test_a_tiny_grid_writes_everything(tmp_path):
     methods = "methods=[optz,simplex_optz,optx,optx_tuned,evaluator,dirz_pooled_optz]"
     outcome = run(tmp_path, "experiment=paper", "scenario=exp", "sizes=[200]", "replicates=3", "gammas=[1,5]", methods)
     table, summary = results(tmp_path), pd.read_csv(tmp_path / "summary.csv")
-    assert len(table) == 3 * 10
+    assert len(table) == 3 * 11
     assert table["failure"].isna().all()
     assert table.groupby("replicate")["seed"].nunique().eq(1).all()
     assert list(summary[summary["coverage"].notna()]["method"]) == ["evaluator"]

@@ -200,6 +200,9 @@ class PooledDirZ(DirZ):
     per_treatment = False
     draws = 1
 
+    def _inputs(self, problem: Problem, schema: Schema | None = None) -> Draws:
+        return Draws(_resample(super()._inputs(problem, schema), 1, np.random.default_rng([1, problem.seed])))
+
     def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
         pairs = zip(problems, super().predict(problems), strict=True)
         return [predictions.expand_as(problem.policy) for problem, predictions in pairs]

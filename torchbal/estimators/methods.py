@@ -6,10 +6,10 @@ Example:
 """
 
 from torchbal.estimators.baselines import IPS, DirX, DirZ, PooledDirZ
-from torchbal.estimators.fixed_balance import OptX, OptZ, SimplexOptZ
+from torchbal.estimators.evaluator_method import Evaluator
+from torchbal.estimators.fixed_balance import OptX, OptZ, SimplexOptZ, TunedOptX
 from torchbal.estimators.networks import NetworkSettings
 from torchbal.estimators.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
-from torchbal.estimators.tuned import Evaluator, TunedOptX
 
 __all__ = [
     "IPS",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +46,13 @@ def _fill(journal: Journal, plan: Plan, settings: dict[str, Any]) -> None:
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
         task = progress.add_task("Results", total=total, completed=len(done))
-        for rows in _solve_all(plan, settings, wanted):
-            journal.append(rows)
-            progress.advance(task, len(rows))
+        # Lightning answers SIGTERM with an exit of status 0, which must not pass for a finished run.
+        with suppress(SystemExit):
+            for rows in _solve_all(plan, settings, wanted):
+                journal.append(rows)
+                progress.advance(task, len(rows))
+    if (finished := len(journal.finished())) < total:
+        raise SolverError(f"The run was stopped at {finished} of {total} results. Repeat the command to resume it.")
 
 
 def _solve_all(plan: Plan, settings: dict[str, Any], wanted: list[Key]) -> Iterator[list[Row]]:
