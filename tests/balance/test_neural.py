@@ -120,7 +120,7 @@ def test_batches_broadcast_and_only_the_seed_is_random():
     state, layer = torch.get_rng_state(), NeuralBalanceLayer(seed=3)
     both = layer.solve(z.float(), treatment, torch.stack([policy, policy.flip(1)]))
     assert (both.weights.dtype, both.gap.shape) == (torch.float32, (2,))
-    with torch.no_grad():
+    with torch.inference_mode():
         torch.testing.assert_close(both.weights[1], layer(z.float(), treatment, policy.flip(1)))
     assert torch.equal(state, torch.get_rng_state())
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch import nn
 
-from torchbal import DataError, PolicyEvaluator, TorchbalWarning
+from torchbal import DataError, PolicyEvaluator, SolverError, TorchbalWarning
 from torchbal.balance import Matern
 from torchbal.estimators import AdversarialClass, DeepKernelClass, deep_training
 from torchbal.estimators.deep_kernel import DeepKernel, FeatureNetwork, _Fold
@@ -135,6 +135,13 @@ def test_ranks_count_through_each_arm_whatever_its_name():
 def test_bad_settings_are_named(settings):
     with pytest.raises(DataError, match=next(iter(settings))):
         DeepKernelClass(**settings)
+
+
+def test_a_network_that_fails_or_diverges_is_blamed():
+    with pytest.raises(DataError, match="must map draws"):
+        DeepKernelClass(network=lambda p: nn.Linear(9, 2)).fit(*log(), seed=0)
+    with pytest.raises(SolverError, match="learning_rate"):
+        DeepKernelClass(learning_rate=1e4).fit(*log(), seed=0)
 
 
 def test_small_arms_work_down_to_two_rows():

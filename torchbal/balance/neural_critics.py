@@ -150,14 +150,16 @@ class Adversary(NamedTuple):
         """ν (count, n): each member's posterior mean for each row."""
         return torch.cat([self._means(parameters, rows) for rows in self._chunks(len(parameters))], 1)
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def train(self, parameters: Tensor, excess: Tensor, steps: int) -> Tensor:
         """Raise each member's imbalance |Σ_i excess_i ν_i| by projected ascent, for `excess` (count, n).
 
         Each member has its own step length, and takes back a step that loses. Single precision is enough to find
         members, since the caller measures them again.
         """
-        single = Adversary(self.critic, self.z.detach().float(), self.shares.detach().float())
-        best, excess = parameters.float(), excess.float()
+        z, shares, best, excess = (part.float() for part in (self.z, self.shares, parameters, excess))
+        single = Adversary(self.critic, z, shares)
         value, slope = single._imbalance(best, excess)
         length = torch.full_like(value, _FIRST_STEP)
         for _ in range(steps):

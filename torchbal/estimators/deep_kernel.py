@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchbal.balance import RBF, FeatureMap, FunctionClass, KernelBalanceLayer
 from torchbal.balance.neural_critics import check_counts, check_positive
-from torchbal.errors import DataError
+from torchbal.errors import DataError, SolverError
 from torchbal.estimators.folds import ranks_in_arm
 from torchbal.estimators.points import Points
 
@@ -55,9 +55,15 @@ class DeepKernel(nn.Module):
     def embed(self, points: Points) -> Points:
         """The points φ(z). The network runs in single precision, on a matrix with a row per draw."""
         flat = points.z.flatten(0, 1).float()
-        values = self.network(flat)
+        wanted = f"The deep kernel's network must map draws (N, {flat.shape[1]}) to features (N, d)"
+        try:
+            values = self.network(flat)
+        except RuntimeError as error:
+            raise DataError(f"{wanted}, but it failed: {error}") from error
         if not isinstance(values, Tensor) or values.ndim != 2 or len(values) != len(flat):
-            raise DataError(f"The deep kernel's network must map draws {tuple(flat.shape)} to ({len(flat)}, features).")
+            raise DataError(f"{wanted}, with a row for each draw.")
+        if not (values.isfinite().all() and self.gamma.isfinite() and self.log_linear.exp().isfinite()):
+            raise SolverError("The deep kernel is no longer finite. Lower its learning_rate, or check its network.")
         return points._replace(z=values.double().unflatten(0, points.z.shape[:2]))
 
     @torch.no_grad()

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchbal.balance import KernelBalanceLayer
-from torchbal.errors import SolverError
 from torchbal.estimators.deep_kernel import DeepKernel, DeepKernelClass
 from torchbal.estimators.points import Points
 from torchbal.latent.training import quiet_fit
@@ -61,10 +60,6 @@ class DeepKernelTrainer(LightningModule):
         error = ((estimates * aside).sum(0) - outcome).square().mean()
         size = sum(value.square().sum() for value in self.kernel.network.parameters())
         return (error + 1e-6).log() + self.settings.penalty * size / len(self.outcome)
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        if not all(value.isfinite().all() for value in self.parameters()):
-            raise SolverError("The deep kernel's training diverged. Lower its learning_rate.")
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, betas=(0.8, 0.99))
