@@ -238,6 +238,14 @@ def test_the_wsc_study_agrees_with_its_randomized_arm():
         (lambda frame: tb.PolicyEvaluator(latent="factor"), "latent must be"),
         (lambda frame: tb.PolicyEvaluator(device="abacus"), "abacus"),
         (lambda frame: KernelClass(gamma=0), "gamma"),
+        (
+            lambda frame: fitted(
+                frame,
+                latent=Draws(torch.ones(1000, 1, 100)),
+                balance=KernelClass(lengthscales=[1] * 999, max_rank=4000),
+            ),
+            "lower max_rank",
+        ),
         (lambda frame: fitted(frame, latent=Draws(torch.zeros(3, 2, 1))), r"shape \(3, 2, 1\)"),
         (lambda frame: fitted(frame, latent=Draws(torch.full((1000, 2, 1), torch.nan))), "not finite"),
     ],

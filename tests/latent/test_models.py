@@ -169,6 +169,17 @@ def test_a_custom_model_agrees_with_the_built_in_one():
     assert own.evaluate("b").stderr == pytest.approx(built_in.evaluate("b").stderr, rel=0.05)
 
 
+def test_a_custom_model_may_branch_on_its_data():
+    class Branching(OneTrait):
+        def model(self, rows):
+            if not rows.proxies.isnan().any():
+                super().model(rows)
+
+    data, training = logged(confounded(60)), Training(max_epochs=2)
+    plain, branching = (PyroModel(module).fit(data, training=training) for module in (OneTrait, Branching))
+    torch.testing.assert_close(branching.information, plain.information, rtol=1e-5, atol=1e-5)
+
+
 def test_a_custom_model_cannot_use_the_global_store():
     class Global(OneTrait):
         def model(self, rows):

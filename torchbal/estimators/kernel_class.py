@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbal.balance import RBF, FeatureMap, FunctionClass
+from torchbal.data.limits import check_memory
 from torchbal.errors import DataError
 from torchbal.estimators.noise import fit_noise, precisions
 from torchbal.estimators.points import Points
@@ -85,6 +86,12 @@ class Basis:
     ) -> tuple["Basis", Embedded]:
         """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm."""
         size = points.dimensions
+        width = size + len(settings.lengthscales) * min(settings.max_rank, 40 * size)
+        check_memory(
+            8 * width * (4 * arms * width + len(outcome)),
+            f"Balancing {size:,} traits and covariates in {arms:,} treatments",
+            "Use fewer covariates or treatments, or a lower max_rank.",
+        )
         kernels: list[nn.Module] = [RBF(scale * math.sqrt(size)) for scale in settings.lengthscales]
         candidates = points.take(slice(None, None, -(-len(outcome) // _LANDMARK_ROWS))).resampled(2)
         maps = [

@@ -73,7 +73,13 @@ class Likelihood:
         values = {name: value.detach() for name, value in self.parameters.items()}
         with pyro.validation_enabled(False), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
-            scores = vmap(grad(one), in_dims=(None, 0, 1, 1))(values, rows, nodes.z, nodes.log_volume)
+            try:
+                scores = vmap(grad(one), in_dims=(None, 0, 1, 1))(values, rows, nodes.z, nodes.log_volume)
+            except RuntimeError:
+                # vmap cannot follow a custom model that branches on its data.
+                each = zip(map(Rows, *rows), nodes.z.unbind(1), nodes.log_volume.T, strict=True)
+                singles = [grad(one)(values, *arguments) for arguments in each]
+                scores = {name: torch.stack([single[name] for single in singles]) for name in values}
         return torch.cat([part.reshape(rows.size, -1) for part in scores.values()], -1)
 
     def information(self) -> Tensor:
