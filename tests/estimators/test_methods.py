@@ -112,13 +112,14 @@ def test_the_evaluator_method_is_the_policy_evaluator(paper):
     sample, draws = paper
     expected = PolicyEvaluator(seed=3, latent=draws).fit(sample.data).evaluate(sample.policy)
     result = Evaluator().evaluate(sample.data, sample.policy, latent=draws, seed=3)
-    assert (result.value, result.stderr, result.interval) == (expected.value, expected.stderr, expected.interval())
+    figures = (expected.value, expected.stderr, *expected.interval())
+    assert (result.value, result.stderr, *result.interval) == pytest.approx(figures, abs=1e-12)
 
 
 def test_a_latent_model_is_fitted_where_one_is_needed(paper):
     data, model = paper[0].data, FactorModel(factors=1)
     expected = OptZ().evaluate(data, 0, latent=model.fit(data, seed=2).draws(data))
-    assert OptZ().evaluate(data, 0, latent=model, seed=2).value == expected.value
+    assert OptZ().evaluate(data, 0, latent=model, seed=2).value == pytest.approx(expected.value, abs=1e-12)
 
 
 def test_cross_fitting_hides_a_rows_outcome_from_its_prediction():
