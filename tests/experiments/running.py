@@ -3,7 +3,9 @@
 import sys
 import time
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 from click.testing import CliRunner
@@ -16,8 +18,10 @@ PROGRAM = [sys.executable, "-c", "from torchbal.cli.run import command; command(
 ROOT = Path(__file__).parents[2]
 
 
-def run(folder, *arguments, code=0):
-    outcome = CliRunner().invoke(command, [*map(str, arguments), f"output_dir={folder}"], catch_exceptions=False)
+def run(folder, *arguments, code=0, plots=False):
+    """Call the command in this process. Plots take longer than a tiny grid, so they are left out unless asked for."""
+    with nullcontext() if plots else patch("torchbal.experiments.experiment.save_plots"):
+        outcome = CliRunner().invoke(command, [*map(str, arguments), f"output_dir={folder}"], catch_exceptions=False)
     assert outcome.exit_code == code, outcome.output
     return outcome
 

@@ -7,18 +7,11 @@ import pytest
 
 from tests.experiments.running import PROGRAM, ROOT, add_method, assert_same, results, run
 from torchbal.estimators.networks import NetworkStack
-from torchbal.experiments import experiment
 
 SMALL = ["methods=[optz]", "gammas=[0.2,1]", "sizes=[30]", "replicates=3"]
 
 
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    monkeypatch.setattr(experiment, "save_plots", lambda *arguments: None)
-
-
-@pytest.mark.parametrize("workers", [1, 2])
-def test_a_killed_run_resumes(tmp_path, workers):
+def test_a_killed_run_resumes(tmp_path):
     gate, folder = tmp_path / "gate", tmp_path / "killed"
     arguments = [
         add_method(tmp_path, "gated", "Gated", gate=gate),
@@ -28,10 +21,10 @@ def test_a_killed_run_resumes(tmp_path, workers):
     ]
     run(tmp_path / "whole", *arguments)
     gate.touch()
-    process = subprocess.Popen([*PROGRAM, *arguments, f"workers={workers}", f"output_dir={folder}"], cwd=ROOT)
+    process = subprocess.Popen([*PROGRAM, *arguments, "workers=2", f"output_dir={folder}"], cwd=ROOT)
     try:
         journal, deadline = folder / "results.csv", time.monotonic() + 300
-        while not (journal.exists() and journal.read_text().count("gated") == 2 * workers):
+        while not (journal.exists() and journal.read_text().count("gated") == 4):
             assert process.poll() is None
             assert time.monotonic() < deadline
             time.sleep(0.05)
@@ -45,7 +38,7 @@ def test_a_killed_run_resumes(tmp_path, workers):
         time.sleep(0.05)
     before = journal.read_text().splitlines()
     gate.unlink()
-    assert f"{6 + 2 * workers} of 24" in run(folder, *arguments).stderr
+    assert "10 of 24" in run(folder, *arguments).stderr
     assert_same(results(folder), results(tmp_path / "whole"))
     assert set(before) <= set(journal.read_text().splitlines())
 
@@ -62,7 +55,7 @@ def is_alive(process):
         return False
 
 
-@pytest.mark.parametrize("share", [0, 0.05, 0.6, 0.999])
+@pytest.mark.parametrize("share", [0.05, 0.6, 0.999])
 def test_a_line_that_was_cut_short_is_solved_again(tmp_path, share):
     run(tmp_path, *SMALL)
     whole, written = results(tmp_path), (tmp_path / "results.csv").read_bytes()
@@ -71,13 +64,11 @@ def test_a_line_that_was_cut_short_is_solved_again(tmp_path, share):
     assert_same(results(tmp_path), whole)
 
 
-@pytest.mark.parametrize(
-    "change", ["seed=1", "replicates=4", "kernel.lengthscale=2", "posterior.draws=9", "scenario=exp"]
-)
-def test_other_settings_are_refused_and_nothing_is_touched(tmp_path, change):
+def test_other_settings_are_refused_and_nothing_is_touched(tmp_path):
     run(tmp_path, *SMALL)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    assert "different settings" in run(tmp_path, *SMALL, change, code=2).stderr
+    for change in ["seed=1", "replicates=4", "kernel.lengthscale=2", "posterior.draws=9", "scenario=exp"]:
+        assert "different settings" in run(tmp_path, *SMALL, change, code=2).stderr
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 

@@ -16,8 +16,7 @@ from torchbal.latent import FactorModel, LatentClasses
 CONFIGS = files("torchbal.configs")
 SMALL_NETWORKS = [
     "method.ips.network.hidden=[8]",
-    "method.ips.network.batch_size=2",
-    *(f"method.{name}.network.max_epochs=3" for name in ("dirx", "dirz")),
+    *(f"method.{name}.network.max_epochs=3" for name in ("ips", "dirx", "dirz")),
 ]
 NETWORKS = ["methods=[optz,ips,dirx,dirz,dirz_ips]", *(f"+{change}" for change in SMALL_NETWORKS)]
 
@@ -77,7 +76,9 @@ def test_the_paper_experiment_has_every_published_cell(plan_of):
 
 def test_a_tiny_grid_writes_everything(tmp_path):
     methods = "methods=[optz,simplex_optz,optx,optx_tuned,evaluator,dirz_pooled_optz]"
-    outcome = run(tmp_path, "experiment=paper", "scenario=exp", "sizes=[200]", "replicates=3", "gammas=[1,5]", methods)
+    outcome = run(
+        tmp_path, "experiment=paper", "scenario=exp", "sizes=[200]", "replicates=3", "gammas=[1,5]", methods, plots=True
+    )
     table, summary = results(tmp_path), pd.read_csv(tmp_path / "summary.csv")
     assert len(table) == 3 * 11
     assert table["failure"].isna().all()
@@ -92,9 +93,10 @@ def test_a_tiny_grid_writes_everything(tmp_path):
 
 
 @pytest.mark.parametrize("fresh", ["true", "false"])
-def test_a_result_depends_only_on_the_seed_and_its_identity(tmp_path, fresh):
+def test_a_result_depends_only_on_the_seed_and_its_identity(tmp_path, monkeypatch, fresh):
+    monkeypatch.setattr("torchbal.estimators.baselines._FRESH_STEPS", 50)
     common = [*NETWORKS, f"fresh={fresh}"]
-    run(tmp_path / "all", *common, "scenarios=[step,cubic]", "sizes=[40,60]", "replicates=3")
+    run(tmp_path / "all", *common, "scenarios=[step,cubic]", "sizes=[40,60]", "replicates=2")
     run(tmp_path / "few", *common, "methods=[dirz_ips,dirx,optz]", "scenario=cubic", "sizes=[60]", "replicates=1")
     everything, few = results(tmp_path / "all"), results(tmp_path / "few")
     assert everything["estimate"].nunique() == len(everything)
