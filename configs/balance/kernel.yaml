@@ -2,5 +2,7 @@ _target_: torchbal.estimators.KernelClass
 lengthscales: [0.5, 1.0, 2.0, 4.0]  # in units of the square root of the number of dimensions
 gamma: null  # null: averaged by marginal likelihood
 linear: true
+polynomial: true
+relevance: true
 unequal_noise: true
 max_rank: 160

@@ -117,7 +117,7 @@ def test_chunks_without_a_cache_give_the_same_answer(evaluator, frame, monkeypat
 
 
 def test_the_latent_term_is_the_estimates_gradient_in_the_parameters(frame):
-    settings = KernelClass(lengthscales=[2.0], gamma=0.2, linear=False, unequal_noise=False)
+    settings = KernelClass(kernel=tb.RBF(2.0), gamma=0.2, linear=False, unequal_noise=False)
     own = fitted(frame, balance=settings)
     posterior, log = own.posterior, own._fitted.log
     policy = own.data.policy_matrix("b")

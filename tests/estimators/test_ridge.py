@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from torchbal import RBF
 from torchbal.estimators import KernelClass
+from torchbal.estimators.relevance import relevance
 from torchbal.estimators.ridge import Embedded, Ladder, Moments, Smoother, Target
 
 
@@ -46,6 +47,14 @@ def test_the_kernel_class_matches_the_dense_qp_on_draws():
     settings = KernelClass(kernel=RBF(1.0), gamma=0.2, linear=False, unequal_noise=False)
     rule = settings.fit(*map(torch.tensor, (z, treatment, rng.normal(size=60), logs)), seed=0)
     np.testing.assert_allclose(rule(torch.tensor(policy)), expected, atol=1e-3)
+
+
+def test_relevance_finds_slopes_and_curves():
+    rng = np.random.default_rng(0)
+    means = torch.tensor(rng.normal(size=(4000, 4)))
+    outcome = 2 * means[:, 0] + 0.5 * means[:, 2] ** 2 + 0.3 * torch.tensor(rng.normal(size=4000))
+    # The mean squared slopes are 4, 0, 1 and 0.
+    np.testing.assert_allclose(relevance(means, torch.arange(4000) % 2, outcome, 2), [0.8, 0, 0.2, 0], atol=0.02)
 
 
 def test_residuals_are_those_of_leaving_the_row_out():

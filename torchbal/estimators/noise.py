@@ -11,14 +11,14 @@ _PENALTY = 10.0
 _MOST_LOG_RATIO = 3.0
 
 
-def _terms(means: Tensor) -> Tensor:
+def quadratic_terms(means: Tensor) -> Tensor:
     means = means.clamp(-_REACH, _REACH)
     return torch.cat([torch.ones_like(means[:, :1]), means, means.square()], -1)
 
 
 def fit_noise(rows: Embedded, residuals: Tensor, dimensions: int, arms: int) -> Tensor:
     """Coefficients (m, 1 + 2d) of each arm's log variance, by a penalized gamma regression of squared residuals."""
-    terms = _terms(rows.features[:, :dimensions])
+    terms = quadratic_terms(rows.features[:, :dimensions])
     result = terms.new_zeros(arms, terms.shape[1])
     penalty = torch.full_like(terms[0], _PENALTY * dimensions)
     penalty[0] = 0
@@ -38,5 +38,5 @@ def precisions(coefficients: Tensor, means: Tensor, treatment: Tensor) -> Tensor
     The inverse variance would be efficient if this model were right. Its square root keeps most of the gain, and
     still listens to the noisy rows, without which a steep tail of the outcome turns into bias.
     """
-    log_variance = torch.linalg.vecdot(_terms(means), coefficients[treatment])
+    log_variance = torch.linalg.vecdot(quadratic_terms(means), coefficients[treatment])
     return (-0.5 * log_variance).clamp(-_MOST_LOG_RATIO, _MOST_LOG_RATIO).exp()

@@ -107,7 +107,9 @@ class Ladder(NamedTuple):
     linear_variances: Sequence[float]
     gammas: Sequence[float]
     gamma_share: float = 1.0
-    """The weights use this share of each γ, and the marginal likelihood all of it."""
+    """The weights and their expected bias use this share of each γ, and the marginal likelihood all of it."""
+    confidence: float = 1.0
+    """The power to which the marginal likelihood is raised."""
 
 
 class Smoother:
@@ -154,7 +156,7 @@ class Smoother:
             noise = ((scatter[-1, -1] - explained).clamp(min=0) + _PRIOR_NOISE * self.moments.variance) / count
             evidence.append(-0.5 * (count * noise.clamp(min=1e-300).log() + (values / gammas).log1p().sum(-1)))
             noises.append(noise)
-        shares = torch.stack(evidence).flatten().softmax(0).view(len(spectra), -1)
+        shares = (self.ladder.confidence * torch.stack(evidence)).flatten().softmax(0).view(len(spectra), -1)
         used, factors = gammas * self.ladder.gamma_share, scatter.new_tensor(GAMMA_FACTORS)[:, None, None]
         for (columns, values, vectors), share, noise in zip(spectra, shares, noises, strict=True):
             if share.sum() < _NEGLIGIBLE:
@@ -164,7 +166,7 @@ class Smoother:
             self.inverse[arm][block] += (vectors * (share @ inverse)) @ vectors.T
             shrunk = scatter[columns, -1] @ vectors * (share @ (values + factors * used).reciprocal())
             self._slopes_by_factor[:, arm, columns] += shrunk @ vectors.T
-            unbalanced = (vectors * ((share * noise) @ ((used * inverse).square() / gammas))) @ vectors.T
+            unbalanced = (vectors * ((share * noise) @ (used * inverse.square()))) @ vectors.T
             self.doubt[arm][block] += unbalanced + slopes.T @ (share[:, None] * slopes)
         self.doubt[arm] -= self.slopes[arm].outer(self.slopes[arm])
         return shares.view(len(self.ladder.blocks), len(self.ladder.linear_variances), -1)

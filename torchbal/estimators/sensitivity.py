@@ -50,7 +50,7 @@ class Alternatives:
         if values.shape[1] > _MOST_PROXY_AXES:
             values = values @ torch.linalg.eigh(values.T @ values).eigenvectors[:, -_MOST_PROXY_AXES:]
         batch = Batch(sample.rows, sample.outcome, Draws(values[:, None]))
-        settings = KernelClass(lengthscales=(1.0, 3.0), max_rank=128)
+        settings = KernelClass(lengthscales=(1.0, 3.0), polynomial=False, relevance=False, max_rank=128)
         return MemoryLog(Balancer(own.schema, None, settings, batch, len(values), 0, False), batch)
 
     def sensitivity(self, estimate: Estimate) -> pd.DataFrame:
