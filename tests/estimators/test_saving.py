@@ -13,7 +13,8 @@ import torch
 import torchbal as tb
 from tests.latent.test_models import OneTrait
 from tests.logs import confounded, fitted, mixed
-from torchbal.estimators import archive
+from torchbal.balance import MLPCritic
+from torchbal.estimators import AdversarialClass, DeepKernelClass, archive
 from torchbal.latent import DeepVAE, Draws, FactorModel, GaussianMixture, LatentClasses, PyroModel, Training
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -81,6 +82,15 @@ def test_without_rows_the_file_serves_new_logs(evaluator, tmp_path):
     with pytest.raises(tb.DataError, match="apply"):
         loaded.evaluate("a")
     assert figures(loaded.apply(evaluator.data.frame)) == pytest.approx(figures(evaluator))
+
+
+@pytest.mark.parametrize("balance", [DeepKernelClass(steps=2), AdversarialClass(critic=MLPCritic(slope=1.0))])
+def test_built_in_function_classes_come_back(evaluator, balance, tmp_path):
+    original = tb.PolicyEvaluator(latent=evaluator.posterior, balance=balance).fit(evaluator.data)
+    original.save(tmp_path / "fit")
+    loaded = tb.PolicyEvaluator.load(tmp_path / "fit")
+    assert loaded.balance == balance
+    assert figures(loaded) == pytest.approx(figures(original))
 
 
 def test_custom_parts_must_be_passed_again(tmp_path):

@@ -6,16 +6,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbal.balance import FunctionClass
+from torchbal.balance import FunctionClass, LinearCritic, MLPCritic
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError
 from torchbal.estimators import archive
+from torchbal.estimators.adversarial import AdversarialClass
+from torchbal.estimators.deep_kernel import DeepKernelClass
 from torchbal.estimators.kernel_class import KernelClass
 from torchbal.latent import Draws, Posterior, PyroModel, Training
 from torchbal.latent.recipe import BUILT_IN, Recipe
 
 FORMAT = 1
 _KIND = "model"
+# A saved file names one of these keys, and never a class.
+_SETTINGS: dict[str, type] = {
+    "kernel": KernelClass,
+    "deep_kernel": DeepKernelClass,
+    "adversarial": AdversarialClass,
+    "mlp_critic": MLPCritic,
+    "linear_critic": LinearCritic,
+}
 _POSTERIOR_FIELDS = ("seed", "rows", "fingerprint", "converged", "comparison")
 
 
@@ -42,8 +52,10 @@ def write(path: archive.Location, saved: Saved) -> None:
         tensors |= {f"draws.{name}": value for name, value in posterior._asdict().items() if value is not None}
     if saved.data is not None:
         tensors["rows"] = torch.frombuffer(bytearray(saved.data.to_bytes()), dtype=torch.uint8)
-    own = type(saved.balance) is KernelClass and saved.balance.kernel is None
-    balance = vars(saved.balance) if own else repr(saved.balance)
+    try:
+        balance = _described(saved.balance)
+    except TypeError:
+        balance = type(saved.balance).__name__
     description = {"seed": saved.seed, "schema": saved.schema.to_json(), "latent": latent, "balance": balance}
     archive.write(path, _KIND, FORMAT, description, tensors)
 
@@ -55,15 +67,33 @@ def read(
         schema = Schema.from_json(description["schema"])
         if balance is None and isinstance(description["balance"], str):
             raise DataError(
-                f"{path} was fitted with the function class {description['balance']}, and a saved file never builds "
-                "objects that it names. Pass it again: PolicyEvaluator.load(path, balance=...)."
+                f"{path} was fitted with a custom kernel or function class ({description['balance']}), and a saved "
+                "file holds no code. Pass it again: PolicyEvaluator.load(path, balance=...)."
             )
         if description["latent"] is None:
             fitted: Posterior | Draws = Draws(**archive.section(tensors, "draws."))
         else:
             fitted = _posterior(description["latent"], tensors, schema, device, latent)
         data = LoggedData.from_bytes(tensors["rows"].numpy().tobytes(), schema) if "rows" in tensors else None
-        return Saved(int(description["seed"]), schema, fitted, balance or KernelClass(**description["balance"]), data)
+        return Saved(int(description["seed"]), schema, fitted, balance or _rebuilt(description["balance"]), data)
+
+
+def _described(value: Any) -> Any:
+    """Settings as JSON. Raises TypeError at a part that is not built in."""
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple):
+        return list(map(_described, value))
+    for kind, cls in _SETTINGS.items():
+        if type(value) is cls:
+            return {"kind": kind, **{name: _described(part) for name, part in vars(value).items()}}
+    raise TypeError(type(value).__name__)
+
+
+def _rebuilt(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    return _SETTINGS[entry["kind"]](**{name: _rebuilt(part) for name, part in entry.items() if name != "kind"})
 
 
 def _recipe(entry: dict[str, Any], custom: PyroModel | None) -> Recipe:
