@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -178,6 +180,18 @@ def test_a_custom_model_may_branch_on_its_data():
     data, training = logged(confounded(60)), Training(max_epochs=2)
     plain, branching = (PyroModel(module).fit(data, training=training) for module in (OneTrait, Branching))
     torch.testing.assert_close(branching.information, plain.information, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(("sent", "raised"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
+def test_a_signal_during_training_is_no_success(sent, raised):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(raised) as stop:
+            FactorModel(1).fit(logged(confounded(60)), progress=lambda *_: signal.raise_signal(sent))
+        assert getattr(stop.value, "code", 143) == 143
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def test_a_custom_model_cannot_use_the_global_store():

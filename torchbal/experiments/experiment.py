@@ -46,7 +46,7 @@ def _fill(journal: Journal, plan: Plan, settings: dict[str, Any]) -> None:
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
         task = progress.add_task("Results", total=total, completed=len(done))
-        # Lightning answers SIGTERM with an exit of status 0, which must not pass for a finished run.
+        # SIGTERM during training arrives as an exit, and the user should hear that the run can be resumed.
         with suppress(SystemExit):
             for rows in _solve_all(plan, settings, wanted):
                 journal.append(rows)

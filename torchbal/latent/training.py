@@ -2,6 +2,7 @@
 
 import logging
 import math
+import signal
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -80,7 +81,8 @@ def quiet_fit(
             # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
-            raise
+            # It turns SIGTERM into an exit with status 0, which would pass for success.
+            raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
     module.to(device)
     return trainer
 
