@@ -87,7 +87,7 @@ def test_a_fit_is_repeatable_and_touches_nothing_else(evaluator, frame):
     before = evaluator.evaluate("b")
     states = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
     tb.PolicyEvaluator(seed=5).fit(logged(mixed(200), covariates="age")).evaluate("a")
-    with torch.no_grad():
+    with torch.inference_mode():
         again = fitted(frame).evaluate("b")
     assert (again.value, again.stderr) == (before.value, before.stderr)
     assert evaluator.evaluate("b").value == before.value

@@ -112,9 +112,9 @@ class Estimate:
 
     def _figures(self) -> dict[str, str]:
         low, high = self.interval()
-        # Enough decimals to show two digits of the standard error.
-        digits = max(0, 1 - int(f"{self.stderr:e}".split("e")[1])) if self.stderr else None
-        style = ",.6g" if digits is None or digits > 12 or abs(self.value) > 1e15 else f",.{digits}f"
+        # Enough decimals to show two digits of the standard error, and a small value under a huge one.
+        digits = max(2 * (abs(self.value) < 10), 1 - int(f"{self.stderr:e}".split("e")[1])) if self.stderr else None
+        style = ",.6g" if digits is None or digits > 12 or abs(self.value) > 1e15 else f"z,.{digits}f"
         return {
             "value": f"{self.value:{style}}",
             "standard error": f"{self.stderr:{style}}",

@@ -91,6 +91,7 @@ class PolicyEvaluator:
         self.device = _device(device, self.latent)
         self._fit: _Fit | None = None
 
+    @torch.inference_mode(False)
     def fit(
         self, data: LoggedData | ShardedLog, *, progress: Progress | None = None, engine: Engine | None = None
     ) -> Self:
@@ -180,6 +181,7 @@ class PolicyEvaluator:
         return self.latent.schema if self._fit is None and isinstance(self.latent, Posterior) else self.data.schema
 
     @property
+    @torch.inference_mode(False)
     @torch.no_grad()
     def diagnostics(self) -> ModelDiagnostics:
         """What the fit says about itself. Each estimate has diagnostics of its own."""
@@ -209,6 +211,7 @@ class PolicyEvaluator:
         """
         return _announced(self._evaluate(policies, None if weights_folder is None else Path(weights_folder)))
 
+    @torch.inference_mode(False)
     def _evaluate(self, policies: Mapping[str, Any], folder: Path | None) -> list[Estimate]:
         fit = self._fitted
         if not isinstance(policies, Mapping) or not policies:
@@ -224,6 +227,7 @@ class PolicyEvaluator:
                 estimates = [fit.log.evaluate(name, matrix, fit.data.frame.index) for name, matrix in matrices]
         return [replace(estimate, warnings=[*fit.warnings, *estimate.warnings]) for estimate in estimates]
 
+    @torch.inference_mode(False)
     def bootstrap(self, policies: Mapping[str, Any], replicates: int = 100) -> list[Estimate]:
         """As `evaluate_all`, with standard errors from fitting everything again on resampled rows.
 
@@ -246,11 +250,13 @@ class PolicyEvaluator:
             raise DataError(f"{estimate.name!r} comes from another fit. Ask the evaluator that made it.")
         return self._fitted.alternatives
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def sensitivity(self, estimate: Estimate) -> pd.DataFrame:
         """The `value` if a `setting`, "proxy noise" or "gamma", were `factor` times as large. Differences work too."""
         return self._alternatives(estimate).sensitivity(estimate)
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def baselines(self, estimate: Estimate) -> pd.DataFrame:
         """The `value` and `stderr` by methods that ignore hidden confounding: no adjustment, and the proxies alone."""
@@ -280,6 +286,7 @@ class PolicyEvaluator:
         saving.write(path, saving.Saved(self.seed, self.schema, latent, self.balance, data))
 
     @classmethod
+    @torch.inference_mode(False)
     def load(
         cls,
         path: str | os.PathLike[str],

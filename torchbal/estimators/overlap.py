@@ -20,7 +20,9 @@ def propensities(points: Points, treatment: Tensor, counts: Tensor) -> Tensor:
     A draw given (X, T) and its T are a sample of (Z, T), whichever model made the draws. The posterior means would not
     do: they depend on T, and so overstate how far the arms are apart.
     """
-    terms = _terms(points.resampled(_DRAWS))
+    # Indicators are standardized here, or the penalty would hide that a category never gets an arm.
+    scaled = points._replace(covariates=points.covariates / points.covariates.square().mean(0).sqrt().clamp(min=0.1))
+    terms = _terms(scaled.resampled(_DRAWS))
     stride = -(-len(treatment) // _MOST_ROWS)
     design, labels = terms[::stride].flatten(0, 1), treatment[::stride].repeat_interleave(_DRAWS)
     offset = counts.clamp(min=1e-9).log()

@@ -32,6 +32,7 @@ class LatentModel(ABC):
     def _choose(self, contest: "Contest") -> "Candidate":
         """Enter this family's candidates, and return the best."""
 
+    @torch.inference_mode(False)
     def fit(
         self,
         data: LoggedData,

@@ -22,7 +22,9 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device) -> "Rows":
-        return cls(data.proxies.to(device), data.covariates.to(device), data.treatment.to(device))
+        # Autograd cannot keep a tensor that was made in inference mode.
+        parts = data.proxies, data.covariates, data.treatment
+        return cls(*(part.to(device, copy=part.is_inference()) for part in parts))
 
     @property
     def size(self) -> int:
