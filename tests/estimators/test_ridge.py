@@ -82,6 +82,20 @@ def test_settings_are_averaged_by_the_gaussian_process_likelihood():
     np.testing.assert_allclose(smoother.posterior.flatten(), torch.tensor(evidence).softmax(0), atol=1e-5)
 
 
+def test_the_expected_bias_is_the_imbalance_under_the_prior():
+    rows, policy = problem(3, arms=1)
+    policy = policy * rows.features[:, :1].sigmoid()
+    smoother, target = Smoother(Moments.of(rows, 1), Ladder(0, [5], [1.0], [6.0], 1 / 3)), Target.of(rows, policy)
+    features, outcome = rows.features.numpy(), rows.outcome.numpy()
+    covariance = features @ features.T / 6 + np.diag(1 / rows.precision.numpy()) + 1e6
+    noise = (outcome @ np.linalg.solve(covariance, outcome) + 0.01 * outcome.var()) / 40
+    imbalance = (smoother.weights(rows, target) - policy[:, 0]) @ rows.features
+    gap = smoother.gaps(target)[0]
+    assert (gap @ smoother.doubt[0] @ gap).item() == pytest.approx(
+        noise / 6 * imbalance.square().sum().item(), rel=1e-4
+    )
+
+
 def test_moments_add_up_over_chunks_that_lack_an_arm():
     rows, _ = problem(2)
     first, second = (Embedded(*(part[rows.treatment == arm] for part in rows)) for arm in (0, 1))

@@ -107,7 +107,7 @@ class Ladder(NamedTuple):
     linear_variances: Sequence[float]
     gammas: Sequence[float]
     gamma_share: float = 1.0
-    """The weights and their expected bias use this share of each γ, and the marginal likelihood all of it."""
+    """The weights use this share of each γ. The prior, and so the marginal likelihood, use all of it."""
     confidence: float = 1.0
     """The power to which the marginal likelihood is raised."""
 
@@ -166,7 +166,7 @@ class Smoother:
             self.inverse[arm][block] += (vectors * (share @ inverse)) @ vectors.T
             shrunk = scatter[columns, -1] @ vectors * (share @ (values + factors * used).reciprocal())
             self._slopes_by_factor[:, arm, columns] += shrunk @ vectors.T
-            unbalanced = (vectors * ((share * noise) @ (used * inverse.square()))) @ vectors.T
+            unbalanced = (vectors * ((share * noise) @ ((used * inverse).square() / gammas))) @ vectors.T
             self.doubt[arm][block] += unbalanced + slopes.T @ (share[:, None] * slopes)
         self.doubt[arm] -= self.slopes[arm].outer(self.slopes[arm])
         return shares.view(len(self.ladder.blocks), len(self.ladder.linear_variances), -1)
