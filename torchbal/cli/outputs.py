@@ -44,7 +44,7 @@ def check_outputs(out: Path | None, save: Path | None, inputs: list[Path]) -> No
     for path in [*(out / name for name in _FILES if out), *filter(None, [save])]:
         if (real := os.path.realpath(path)) in taken or (out and real == os.path.realpath(out)):
             raise DataError(f"Writing {path} would replace the log or another output. Choose another place.")
-        if any(Path(real).is_relative_to(os.path.realpath(folder)) for folder in inputs) and path != save:
+        if path != save and any(Path(real).is_relative_to(log.resolve()) for log in inputs if log.is_dir()):
             raise DataError(f"{path} is inside the log's folder, where weights would pass for shards. Move it out.")
         taken.add(real)
         check_writable(path)
