@@ -58,6 +58,11 @@ class Balancer:
         self.identity = hashlib.sha256(moments.plain.cpu().numpy().tobytes()).hexdigest()
 
     @property
+    def holds_all(self) -> bool:
+        """Whether the sample is the whole log."""
+        return len(self.positions) == self.size
+
+    @property
     def traits(self) -> tuple[str, ...]:
         if self.posterior is not None:
             return self.posterior.traits

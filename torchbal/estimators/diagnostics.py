@@ -86,9 +86,7 @@ class Assessor:
         return Diagnostics(arms, balance, sampled), [f"Policy {name!r}: {doubt}" for doubt in doubts]
 
     def _arm_doubts(self, arms: pd.DataFrame, used: Tensor) -> Iterator[str]:
-        moments = self.moments
-        spread = moments.squares / moments.counts - moments.means[:, -1].square()
-        constant = (spread <= 1e-12 * moments.variance)[used].tolist()
+        constant = (self.moments.arm_variances <= 1e-12 * self.moments.variance)[used].tolist()
         for label, rows, share, flat in zip(arms.index, arms["rows"], arms["share"], constant, strict=True):
             if share < _MINOR_SHARE:
                 continue

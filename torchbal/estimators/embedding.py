@@ -103,13 +103,16 @@ class Embedding:
         basis, embedded = Basis.fit(settings, points, sample.rows.treatment, outcome, arms, prune)
         return cls(posterior, scaling, basis, origin, unit), points, embedded
 
+    def standardized(self, outcome: Tensor) -> Tensor:
+        return (outcome - self.origin) / self.unit
+
     def points(self, batch: Batch) -> Points:
         return self.scaling.apply(batch.drawn(self.posterior), batch.rows.covariates)
 
     @torch.no_grad()
     def __call__(self, batch: Batch) -> Embedded:
         parts = [
-            self.basis.embed(self.points(part), part.rows.treatment, (part.outcome - self.origin) / self.unit)
+            self.basis.embed(self.points(part), part.rows.treatment, self.standardized(part.outcome))
             for part in map(batch.take, slices(batch.rows.size, _CHUNK_ROWS))
         ]
         return Embedded(*map(torch.cat, zip(*parts, strict=True)))

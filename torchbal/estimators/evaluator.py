@@ -108,7 +108,9 @@ class PolicyEvaluator:
         shards = self._shards(data, engine)
         table = data.sample if isinstance(data, ShardedLog) else data
         batch = Batch.of(table, self.device, self.latent if isinstance(self.latent, Draws) else None)
-        posterior = self._posterior(table, shards)
+        posterior = posterior_for(self, table, self._progress)
+        if shards and posterior is not None and isinstance(self.latent, LatentModel):
+            posterior = shards.extend(posterior)
         trained_here = isinstance(self.latent, LatentModel) or (
             posterior is not None and posterior.fingerprint == batch.rows.fingerprint()
         )
@@ -139,17 +141,6 @@ class PolicyEvaluator:
                 "kernel class needs only sums over them. Use that class, or load the log into memory."
             )
         return Shards(data, engine or LocalEngine(), self.device, self._progress)
-
-    def _posterior(self, data: LoggedData, shards: Shards | None) -> Posterior | None:
-        if isinstance(self.latent, Draws):
-            return None
-        if isinstance(self.latent, Posterior):
-            self.latent.check(data)
-            return self.latent.to(self.device)
-        posterior = self.latent.fit(
-            data, seed=self.seed, training=self.training, device=self.device, progress=self._progress
-        )
-        return shards.extend(posterior) if shards else posterior
 
     @property
     def _fitted(self) -> _Fit:
@@ -300,6 +291,17 @@ class PolicyEvaluator:
         saved = saving.read(path, settings.device, latent, None if balance is None else settings.balance)
         evaluator = cls(saved.seed, latent=saved.latent, balance=saved.balance, device=settings.device)
         return evaluator if saved.data is None else evaluator.fit(saved.data)
+
+
+def posterior_for(settings: PolicyEvaluator, data: LoggedData, progress: Progress) -> Posterior | None:
+    """The posterior that an evaluator's `latent` gives for this log: fitted to it, or as given. None for draws."""
+    latent, device = settings.latent, settings.device
+    if isinstance(latent, Draws):
+        return None
+    if isinstance(latent, Posterior):
+        latent.check(data)
+        return latent.to(device)
+    return latent.fit(data, seed=settings.seed, training=settings.training, device=device, progress=progress)
 
 
 def _expect(name: str, value: Any, kinds: Any, wanted: str) -> None:

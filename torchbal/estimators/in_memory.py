@@ -31,7 +31,7 @@ class MemoryLog:
     def __init__(self, balancer: Balancer, batch: Batch, progress: Progress = no_progress) -> None:
         self.balancer, self.batch = balancer, batch
         self._parts = slices(balancer.size, _CHUNK_ROWS)
-        self._cache = [balancer.embedded] if len(balancer.positions) == balancer.size else []
+        self._cache = [balancer.embedded] if balancer.holds_all else []
         self._doubts: list[str] = []
         self._residuals: Tensor | None = None
         self._rule: Callable[[Tensor], Tensor] | None = None
@@ -56,7 +56,7 @@ class MemoryLog:
     def use(self, function_class: FunctionClass, seed: int) -> None:
         """Take the weights from another function class. The kernel fit remains as the outcome model of the error."""
         embedding = self.balancer.embedding
-        points, outcome = embedding.points(self.batch), (self.batch.outcome - embedding.origin) / embedding.unit
+        points, outcome = embedding.points(self.batch), embedding.standardized(self.batch.outcome)
         with torch.enable_grad(), _collected() as self._doubts:
             self._rule = function_class.fit(
                 points.joined(), self.batch.rows.treatment, outcome, points.log_weights, seed=seed
@@ -83,7 +83,7 @@ class MemoryLog:
         target, embedding = self.target(policy), self.balancer.embedding
         if (weights := self._foreign_weights(policy, target)) is None:
             return self.balancer.value(self.balancer.smoother.total(target))
-        return self.balancer.value(weights @ (self.batch.outcome - embedding.origin) / embedding.unit)
+        return self.balancer.value(weights @ embedding.standardized(self.batch.outcome))
 
     def weigh(self, policy: Tensor, target: Target) -> tuple[Tensor, Tally, Error]:
         """The weights, their tally, and the error that is due to the rows."""

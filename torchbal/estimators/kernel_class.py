@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import torch
 from torch import Tensor, nn
@@ -135,9 +136,11 @@ class Basis:
             rows = rows._replace(precision=precisions(noise, rows.features[:, :size], treatment))
         if prune:
             shares = Smoother(Moments.of(rows, arms), ladder).posterior.sum((2, 3)).amax(0)
-            kept = [feature_map for feature_map, share in zip(maps, shares, strict=True) if share > 1e-4]
-            basis = replace(basis, maps=kept, ladder=ladder._replace(blocks=[each.rank for each in kept]))
-            rows = basis.embed(points, treatment, outcome)
+            kept = (shares > 1e-4).tolist()
+            means, *blocks = rows.features.split([size, *ladder.blocks], -1)
+            rows = rows._replace(features=torch.cat([means, *compress(blocks, kept)], -1))
+            ladder = ladder._replace(blocks=list(compress(ladder.blocks, kept)))
+            basis = replace(basis, maps=list(compress(maps, kept)), ladder=ladder)
         return basis, rows
 
     def features(self, points: Points) -> Tensor:

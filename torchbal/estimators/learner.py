@@ -13,7 +13,7 @@ from torchbal.data.labels import show
 from torchbal.errors import DataError
 from torchbal.estimators.embedding import Batch
 from torchbal.estimators.estimate import Estimate
-from torchbal.estimators.evaluator import PolicyEvaluator
+from torchbal.estimators.evaluator import PolicyEvaluator, posterior_for
 from torchbal.estimators.folds import ranks_in_arm
 from torchbal.estimators.kernel_class import KernelClass
 from torchbal.estimators.learned_policy import (
@@ -116,7 +116,7 @@ class PolicyLearner:
         settings, progress = self._evaluator(self.latent), progress or no_progress
         network, trains = self.new_network(data.schema), self._training_rows(data).to(settings.device)
         batch = Batch.of(data, settings.device, self.latent if isinstance(self.latent, Draws) else None)
-        posterior = _posterior(settings, data, progress)
+        posterior = posterior_for(settings, data, progress)
 
         own = batch.take(trains)
         objective = BalancedObjective.fit(own, posterior, self.balance or KernelClass(), len(data.treatments))
@@ -151,16 +151,6 @@ class PolicyLearner:
         share = min(1 - self.holdout, self.max_rows / len(data))
         trained = (share * counts.double()).round().clamp(min=2).minimum(counts - 2)
         return ranks_in_arm(data.treatment, self.seed) < trained[data.treatment]
-
-
-def _posterior(settings: PolicyEvaluator, data: LoggedData, progress: Progress) -> Posterior | None:
-    latent, device = settings.latent, settings.device
-    if isinstance(latent, Draws):
-        return None
-    if isinstance(latent, Posterior):
-        latent.check(data)
-        return latent.to(device)
-    return latent.fit(data, seed=settings.seed, training=settings.training, device=device, progress=progress)
 
 
 def _subset(data: LoggedData, kept: Tensor) -> LoggedData:

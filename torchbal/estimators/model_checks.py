@@ -30,9 +30,7 @@ class ModelChecks:
 
     def __init__(self, balancer: Balancer) -> None:
         self.balancer, self.schema, self.rows = balancer, balancer.schema, balancer.sample.rows
-        with torch.device("cpu"):
-            self.features = ProxyFeatures(self.schema.proxies)
-        self.features.to(self.rows.proxies.device)
+        self.features = ProxyFeatures.of(self.schema, self.rows.proxies.device)
         self.owners = [self.schema.proxies[j] for j in self.features.owner.tolist()]
 
     @cached_property

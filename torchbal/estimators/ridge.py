@@ -79,6 +79,11 @@ class Moments(Additive):
         return self.plain[:, 1:] / self.counts.clamp(min=1)[:, None]
 
     @property
+    def arm_variances(self) -> Tensor:
+        """(m,): of the outcome within each arm."""
+        return (self.squares / self.counts.clamp(min=1) - self.means[:, -1].square()).clamp(min=0)
+
+    @property
     def variance(self) -> Tensor:
         """Of the outcome over all rows."""
         total = self.counts.sum()

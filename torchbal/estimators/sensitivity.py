@@ -33,8 +33,7 @@ class Alternatives:
         balancer, posterior = self.balancer, self.balancer.posterior
         if posterior is None:
             return {}
-        whole = len(balancer.positions) == balancer.size
-        fits = {1.0: (balancer.embedded, balancer.smoother) if whole else self._fit(balancer.embedded)}
+        fits = {1.0: (balancer.embedded, balancer.smoother) if balancer.holds_all else self._fit(balancer.embedded)}
         for factor in NOISE_FACTORS:
             embedding = replace(balancer.embedding, posterior=posterior.with_noise(factor, balancer.sample.rows))
             fits[factor] = self._fit(embedding(balancer.sample))
@@ -44,9 +43,7 @@ class Alternatives:
     def _on_proxies(self) -> MemoryLog:
         """The same balancing, as if the proxies were themselves the confounders."""
         own, sample = self.balancer, self.balancer.sample
-        with torch.device("cpu"):
-            features = ProxyFeatures(own.schema.proxies)
-        values = spectral.standardized(features.to(sample.outcome.device)(sample.rows.proxies))
+        values = spectral.standardized(ProxyFeatures.of(own.schema, sample.outcome.device)(sample.rows.proxies))
         if values.shape[1] > _MOST_PROXY_AXES:
             values = values @ torch.linalg.eigh(values.T @ values).eigenvectors[:, -_MOST_PROXY_AXES:]
         batch = Batch(sample.rows, sample.outcome, Draws(values[:, None]))
@@ -74,8 +71,7 @@ class Alternatives:
 
     def baselines(self, estimate: Estimate) -> pd.DataFrame:
         trace, moments, log = estimate._trace, self.balancer.smoother.moments, self._on_proxies
-        counts = moments.counts.clamp(min=1)
-        variances = (moments.squares / counts - moments.means[:, -1].square()).clamp(min=0) / (counts - 1).clamp(min=1)
+        variances = moments.arm_variances / (moments.counts - 1).clamp(min=1)
         size = self.balancer.size
         plain = (trace.target.mass / size).square() @ variances + (trace.policy @ moments.means[:, -1]).var() / size
         table = {"unadjusted": (estimate.unadjusted, trace.unit * float(plain.sqrt()))}

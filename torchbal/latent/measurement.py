@@ -19,6 +19,7 @@ from torchbal.latent.distributions import (
 )
 from torchbal.latent.rows import Rows
 
+# Saved parameters are laid out in this order, so it does not follow the list in `torchbal.data`.
 KINDS = ("continuous", "binary", "ordinal", "categorical")
 # In standard deviations of the proxy. Without a floor, two copies of a column have an unbounded likelihood.
 NOISE_FLOOR = 0.03
@@ -54,6 +55,12 @@ class ProxyFeatures(nn.Module):
         self.register_buffer("center", middle, persistent=False)
         self.register_buffer("spread", torch.where(middle > 0, middle, 1.0), persistent=False)
         self.size = len(owner)
+
+    @classmethod
+    def of(cls, schema: Schema, device: torch.device) -> "ProxyFeatures":
+        """Of all proxies, for use outside a model."""
+        with torch.device("cpu"):
+            return cls(schema.proxies).to(device)
 
     def forward(self, proxies: Tensor) -> Tensor:
         """(n, size), NaN where the proxy is missing."""

@@ -65,9 +65,7 @@ def _check_size(name: str, value: int | None, least: int = 1, most: int = MOST_D
 
 
 def _count_axes(contest: "Contest") -> int:
-    with torch.device("cpu"):
-        features = ProxyFeatures(contest.schema.proxies)
-    correlation = spectral.correlations(features.to(contest.device), contest.rows)
+    correlation = spectral.correlations(ProxyFeatures.of(contest.schema, contest.device), contest.rows)
     return spectral.count_factors(correlation, contest.rows.size)
 
 
