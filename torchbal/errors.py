@@ -1,5 +1,10 @@
 """The errors and warnings that torchbal raises."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 
 class DataError(ValueError):
     """The input cannot be used as given. The message names the cause and a remedy."""
@@ -11,3 +16,23 @@ class SolverError(RuntimeError):
 
 class TorchbalWarning(UserWarning):
     """A statistical doubt: there is an answer, and a reason not to trust it fully."""
+
+
+@contextmanager
+def collected_warnings(*categories: type[Warning]) -> Iterator[dict[str, Warning]]:
+    """Gather the block's warnings by their text: torchbal's, and those of `categories`. Others pass through."""
+    found: dict[str, Warning] = {}
+    kinds: tuple[type[Warning], ...] = (TorchbalWarning, *categories)
+    show_other = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if isinstance(message, kinds):
+            found.setdefault(str(message), message)
+        else:
+            show_other(message, category, *place, **more)
+
+    with warnings.catch_warnings():
+        for kind in kinds:
+            warnings.simplefilter("always", kind)
+        warnings.showwarning = collect
+        yield found

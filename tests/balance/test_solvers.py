@@ -5,11 +5,12 @@ from torch.autograd import gradcheck
 
 from tests.balance.reference import minimize
 from tests.balance.support import assert_same_weights, needs_qpth
-from torchbal.balance import newton, solvers
-from torchbal.balance.constraints import Bounds, FeasibleSet, Rows
-from torchbal.balance.objectives import DenseObjective
-from torchbal.balance.program import Residuals
-from torchbal.balance.solvers import solve_qp
+from torchbal.balance.solvers import newton
+from torchbal.balance.solvers import solve as solvers
+from torchbal.balance.solvers.constraints import Bounds, FeasibleSet, Rows
+from torchbal.balance.solvers.objectives import DenseObjective
+from torchbal.balance.solvers.program import Residuals
+from torchbal.balance.solvers.solve import solve_qp
 from torchbal.errors import SolverError
 
 backends = pytest.mark.parametrize("use_qpth", [False, pytest.param(True, marks=needs_qpth)])

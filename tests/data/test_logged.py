@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from tests.data.tables import assert_same_tensors, logged, make_table
-from torchbal.data import LoggedData, Schema, encode_features, limits
+from torchbal import memory
+from torchbal.data import LoggedData, Schema, encode_features
 from torchbal.errors import DataError, TorchbalWarning
 
 
@@ -250,10 +251,11 @@ def test_limits(monkeypatch):
     with pytest.raises(DataError, match="limit is 10,000"):
         logged(wide, covariates="code_*")
     data = logged(table.assign(arm=np.arange(6000) % 1000))
-    monkeypatch.setattr(limits, "memory_limit", lambda: 100_000)
-    with pytest.raises(DataError, match="6,000 rows of 7 encoded columns would take"):
+    monkeypatch.setattr(memory, "_TOO_SMALL_TO_ASK", 0)
+    monkeypatch.setattr(memory, "available_bytes", lambda device: 100_000)
+    with pytest.raises(DataError, match="6,000 rows of 7 encoded columns needs about"):
         logged(table)
-    with pytest.raises(DataError, match="6,000 rows and 1,000 treatments would take"):
+    with pytest.raises(DataError, match="6,000 rows and 1,000 treatments needs about"):
         data.policy_matrix(0)
 
 

@@ -15,7 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.data.tables import assert_same_tensors, logged, make_table
-from torchbal.data import limits, read_table
+from torchbal import memory
+from torchbal.data import read_table
 from torchbal.errors import DataError, TorchbalWarning
 
 pytestmark = pytest.mark.filterwarnings("error::torchbal.errors.TorchbalWarning")
@@ -237,8 +238,9 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
 
 
 def test_a_file_that_unpacks_past_the_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr(limits, "memory_limit", lambda: 100_000)
-    with pytest.raises(DataError, match=r"would take.*Parquet"):
+    monkeypatch.setattr(memory, "_TOO_SMALL_TO_ASK", 0)
+    monkeypatch.setattr(memory, "available_bytes", lambda device: 100_000)
+    with pytest.raises(DataError, match=r"needs about.*Parquet"):
         read(gzip.compress(b"a,b\n" * 100_000))
 
 

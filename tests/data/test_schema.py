@@ -36,3 +36,12 @@ def test_a_damaged_schema_works_or_raises_a_data_error(choices, value):
         return
     assert data.covariates.shape == (12, len(data.schema.covariate_names))
     assert data.covariates.isfinite().all()
+
+
+def test_a_field_with_a_default_may_be_absent():
+    content = copy.deepcopy(SAVED)
+    del content["proxies"][0]["seen"]
+    assert Schema.from_json(content) == Schema.from_json(SAVED)
+    del content["proxies"][0]["kind"]
+    with pytest.raises(DataError, match="damaged"):
+        Schema.from_json(content)

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from tests.data.tables import ROLES, assert_same_tensors, logged, make_table
-from torchbal.data import LoggedData, ShardedLog, parquet, read_table
+from torchbal.data import LoggedData, ShardedLog, read_table
+from torchbal.data.files import parquet
 from torchbal.errors import DataError
 
 

@@ -3,7 +3,7 @@ import csv
 import pandas as pd
 import pytest
 
-from torchbal.data.writing import atomic_path, check_writable, write_atomically, write_csv
+from torchbal.data.files.writing import atomic_path, check_writable, write_atomically, write_csv
 from torchbal.errors import DataError
 
 

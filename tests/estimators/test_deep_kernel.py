@@ -5,13 +5,15 @@ from torch import nn
 
 from torchbal import DataError, PolicyEvaluator, SolverError, TorchbalWarning
 from torchbal.balance import Matern
-from torchbal.estimators import AdversarialClass, DeepKernelClass, deep_training
-from torchbal.estimators.deep_kernel import DeepKernel, FeatureNetwork, _Fold
-from torchbal.estimators.deep_training import held_out_estimates, train_kernel
-from torchbal.estimators.folds import ranks_in_arm
-from torchbal.estimators.points import Points
-from torchbal.latent.training import seeded
+from torchbal.estimators import AdversarialClass, DeepKernelClass
+from torchbal.estimators.weighting import deep_training
+from torchbal.estimators.weighting.deep_class import _Fold
+from torchbal.estimators.weighting.deep_kernel import DeepKernel, FeatureNetwork
+from torchbal.estimators.weighting.deep_training import Schedule, held_out_estimates, train_kernel
+from torchbal.estimators.weighting.folds import ranks_in_arm
+from torchbal.estimators.weighting.points import Points
 from torchbal.scenarios import load_scenario
+from torchbal.seeding import seeded, shuffled
 
 
 def log(n=90, p=3):
@@ -43,7 +45,8 @@ def test_a_folds_weights_give_the_doubly_robust_estimate():
     with seeded(0):
         kernel = DeepKernel(FeatureNetwork(3, 2, 4), Matern())
     inside, policy = torch.arange(90) < 30, z[:, 0, :2].softmax(1)
-    fold = _Fold.of(kernel, Points(z, logs.log_softmax(1), z[:, 0, :0]), inside, max_rank=10)
+    points = Points.of(z, logs)
+    fold = _Fold(kernel, points, inside, kernel.feature_map(points, max_rank=10).landmarks, gamma=0.1)
     features, gamma = fold.features.numpy(), float(fold.layer.gamma)
     donors = [(treatment == arm) & ~inside for arm in range(2)]
     fitted = np.stack([ridge(features[rows], outcome[rows].numpy(), gamma, features) for rows in donors], 1)
@@ -54,12 +57,10 @@ def test_a_folds_weights_give_the_doubly_robust_estimate():
 
 def test_each_network_is_blind_to_its_own_folds_outcomes(monkeypatch):
     z, treatment, _, logs = log()
-    seen, applied, original = [], [], _Fold.of
+    seen = []
     monkeypatch.setattr(deep_training, "train_kernel", lambda *given: seen.append(given[3].long().tolist()))
-    monkeypatch.setattr(
-        _Fold, "of", lambda *given: applied.append(given[2].nonzero()[:, 0].tolist()) or original(*given)
-    )
-    DeepKernelClass().fit(z, treatment, torch.arange(90.0), logs, seed=0)
+    rule = DeepKernelClass().fit(z, treatment, torch.arange(90.0), logs, seed=0)
+    applied = [fold.inside.nonzero()[:, 0].tolist() for fold in rule.folds]
     assert sorted(row for rows in applied for row in rows) == list(range(90))
     assert all(sorted(trained + own) == list(range(90)) for trained, own in zip(seen, applied, strict=True))
 
@@ -72,7 +73,7 @@ def test_training_finds_the_one_dimension_that_matters_from_nearly_collapsed_fea
         network.weight.data *= 0.05
         points = Points(z, logs[:, :1], z[:, 0, :0])
         outcome = (1.5 * z[:, 0, 4]).cos() + 0.1 * noise
-        train_kernel(DeepKernel(network, Matern()), points, treatment, outcome, DeepKernelClass(steps=60))
+        train_kernel(DeepKernel(network, Matern()), points, treatment, outcome, Schedule(60, 384, 0.05, 1.0, 96))
     sizes = network.weight.norm(dim=0)
     assert sizes[4] > 0.3
     assert sizes[4] > 5 * sizes[[0, 1, 2, 3, 5]].max()
@@ -126,9 +127,9 @@ def test_the_seed_decides_the_weights_and_the_settings_stay_untrained():
 
 def test_ranks_count_through_each_arm_whatever_its_name():
     treatment = torch.tensor([2, 0, 2, 2, 0, 3, 2])
-    ranks = ranks_in_arm(treatment, seed=0)
+    ranks = ranks_in_arm(treatment, shuffled(len(treatment), 0))
     assert [sorted(ranks[treatment == arm].tolist()) for arm in (0, 2, 3)] == [[0, 1], [0, 1, 2, 3], [0]]
-    assert torch.equal(ranks, ranks_in_arm(3 - treatment, seed=0))
+    assert torch.equal(ranks, ranks_in_arm(3 - treatment, shuffled(len(treatment), 0)))
 
 
 @pytest.mark.parametrize("settings", [{"folds": 1}, {"network": nn.Linear(1, 1)}, {"kernel": "rbf"}, {"penalty": -1}])

@@ -14,7 +14,9 @@ import torch
 
 import torchbal as tb
 from tests.logs import confounded, fitted, logged, mixed
-from torchbal.estimators import KernelClass, balancer, in_memory
+from torchbal.estimators import KernelClass
+from torchbal.estimators.fitting import logs
+from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import AutoModel, DeepVAE, Draws, FactorModel, GaussianMixture, Rows, Training
 from torchbal.scenarios import PaperScenario, load_wsc
 
@@ -107,9 +109,9 @@ def test_it_prints_nothing_and_writes_nothing(tmp_path):
 
 def test_chunks_without_a_cache_give_the_same_answer(evaluator, frame, monkeypatch):
     expected = evaluator.evaluate("b")
-    monkeypatch.setattr(balancer, "SAMPLE_ROWS", 700)
-    monkeypatch.setattr(in_memory, "_CHUNK_ROWS", 300)
-    monkeypatch.setattr(in_memory, "_CACHE_BYTES", 200_000)
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(CURRENT, sample_rows=700))
+    monkeypatch.setattr(logs, "_CHUNK_ROWS", 300)
+    monkeypatch.setattr(logs, "_CACHE_BYTES", 200_000)
     estimate = fitted(frame, latent=evaluator.posterior).evaluate("b")
     assert estimate.value == pytest.approx(expected.value, abs=0.2 * expected.stderr)
     assert estimate.stderr == pytest.approx(expected.stderr, rel=0.1)
@@ -119,10 +121,8 @@ def test_chunks_without_a_cache_give_the_same_answer(evaluator, frame, monkeypat
 def test_the_latent_term_is_the_estimates_gradient_in_the_parameters(frame):
     settings = KernelClass(kernel=tb.RBF(2.0), gamma=0.2, linear=False, unequal_noise=False)
     own = fitted(frame, balance=settings)
-    posterior, log = own.posterior, own._fitted.log
-    policy = own.data.policy_matrix("b")
-    whitened = log.balancer._latent_error(log.target(policy), policy).left
-    gradient = log.balancer.embedding.unit * torch.linalg.cholesky(posterior.information) @ whitened
+    posterior, trace = own.posterior, own.evaluate("b")._trace
+    gradient = trace.unit * torch.linalg.cholesky(posterior.information) @ trace.parts["source"].left
 
     def value(step):
         moved = replace(posterior, module=deepcopy(posterior.module))

@@ -9,8 +9,9 @@ from torch import nn
 
 from torchbal import DataError, LoggedData
 from torchbal.estimators import AdversarialClass, KernelClass, LearnedPolicy, PolicyLearner
-from torchbal.estimators.embedding import Batch
-from torchbal.estimators.policy_objective import BalancedObjective
+from torchbal.estimators.learning.objective import BalancedObjective
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.sources import GivenDraws
 from torchbal.latent import Draws
 from torchbal.scenarios import load_scenario
 
@@ -83,7 +84,9 @@ def test_rows_beyond_max_rows_are_held_out():
 
 def test_the_penalty_lowers_the_error_bound():
     data, draws = clinic()
-    objective = BalancedObjective.fit(Batch.of(data, torch.device("cpu"), draws), None, KernelClass(), 2)
+    objective = BalancedObjective.fit(
+        Batch.of(data, torch.device("cpu"), draws), GivenDraws(draws.z.shape[-1]), KernelClass(), 2
+    )
     policies = [learn(penalty=penalty).policy.probabilities for penalty in (0, 1000)]
     (bold, wide), (timid, narrow) = (objective(data.policy_matrix(policy)) for policy in policies)
     assert narrow < 0.85 * wide

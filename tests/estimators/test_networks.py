@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torchbal import DataError, SolverError
-from torchbal.estimators.networks import Examples, NetworkSettings, train_networks
+from torchbal.estimators.methods.networks import Examples, NetworkSettings, train_networks
 
 
 def examples(rows, seed, draws=1, width=3):
@@ -75,5 +75,5 @@ def test_a_loss_that_overflows_is_an_error():
 
 @pytest.mark.parametrize("change", [{"hidden": [0]}, {"patience": 1.5}, {"holdout": 1}, {"learning_rate": 0}])
 def test_bad_settings_are_refused(change):
-    with pytest.raises(DataError, match="network"):
+    with pytest.raises(DataError, match=next(iter(change)).replace("_", " ")):
         NetworkSettings(**change)

@@ -6,9 +6,12 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from torchbal import RBF
+from torchbal.balance.sums import PolicyMoments
 from torchbal.estimators import KernelClass
-from torchbal.estimators.relevance import relevance
-from torchbal.estimators.ridge import Embedded, Ladder, Moments, Smoother, Target
+from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
+from torchbal.estimators.weighting.relevance import relevance
+from torchbal.estimators.weighting.ridge import RidgeFit
+from torchbal.estimators.weighting.tuning import Tuning
 
 
 def problem(seed, n=40, arms=2, size=5):
@@ -17,6 +20,14 @@ def problem(seed, n=40, arms=2, size=5):
     parts = features, np.arange(n) % arms, features[:, 0] + np.sin(features[:, 2]) + rng.normal(size=n)
     rows = Embedded(*map(torch.tensor, (*parts, rng.uniform(0.5, 2, n))))
     return rows, torch.tensor(rng.dirichlet(np.ones(arms), n))
+
+
+def regress(rows, arms, grid):
+    return RidgeFit(Moments.of(rows, arms, grid), grid, Tuning(likelihood_power=1))
+
+
+def weights_of(ridge, rows, target):
+    return ridge.problem.solve(target)(rows.features, rows.treatment, rows.precision)
 
 
 def plain_weights(gram, treatment, policy, gammas):
@@ -30,11 +41,14 @@ def plain_weights(gram, treatment, policy, gammas):
 @given(st.integers(0, 1000), st.integers(2, 4), st.floats(0.001, 5))
 def test_weights_solve_the_constrained_qp(seed, arms, gamma):
     rows, policy = problem(seed, arms=arms)
-    smoother, target = Smoother(Moments.of(rows, arms), Ladder(2, [3], [0.3], [gamma])), Target.of(rows, policy)
+    ridge, target = (
+        regress(rows, arms, HyperparameterGrid(2, [3], [0.3], [gamma])),
+        PolicyMoments.of(rows.features, policy),
+    )
     scaled = rows.features.numpy() * np.sqrt([0.3, 0.3, 1, 1, 1])
     expected = plain_weights(scaled @ scaled.T, rows.treatment.numpy(), policy.numpy(), gamma / rows.precision.numpy())
-    np.testing.assert_allclose(smoother.weights(rows, target), expected, atol=1e-7)
-    assert smoother.total(target).item() == pytest.approx(expected @ rows.outcome.numpy())
+    np.testing.assert_allclose(weights_of(ridge, rows, target), expected, atol=1e-7)
+    assert ridge.total(target).item() == pytest.approx(expected @ rows.outcome.numpy())
 
 
 def test_the_kernel_class_matches_the_dense_qp_on_draws():
@@ -54,23 +68,25 @@ def test_relevance_finds_slopes_and_curves():
     means = torch.tensor(rng.normal(size=(4000, 4)))
     outcome = 2 * means[:, 0] + 0.5 * means[:, 2] ** 2 + 0.3 * torch.tensor(rng.normal(size=4000))
     # The mean squared slopes are 4, 0, 1 and 0.
-    np.testing.assert_allclose(relevance(means, torch.arange(4000) % 2, outcome, 2), [0.8, 0, 0.2, 0], atol=0.02)
+    np.testing.assert_allclose(
+        relevance(means, torch.arange(4000) % 2, outcome, 2, Tuning()), [0.8, 0, 0.2, 0], atol=0.02
+    )
 
 
 def test_residuals_are_those_of_leaving_the_row_out():
     rows, _ = problem(0)
-    ladder = Ladder(2, [3], [1.0], [0.5])
-    residuals = Smoother(Moments.of(rows, 2), ladder).residuals(rows)
+    grid = HyperparameterGrid(2, [3], [1.0], [0.5])
+    residuals = regress(rows, 2, grid).residuals(rows)
     for i in (0, 13, 39):
         others = Embedded(*(part[torch.arange(40) != i] for part in rows))
-        prediction = Smoother(Moments.of(others, 2), ladder).predict(rows.features)[i, rows.treatment[i]]
+        prediction = regress(others, 2, grid).predict(rows.features)[i, rows.treatment[i]]
         assert residuals[i].item() == pytest.approx((rows.outcome[i] - prediction).item())
 
 
 def test_settings_are_averaged_by_the_gaussian_process_likelihood():
     rows, _ = problem(1, arms=1)
     gammas = [0.1, 3.0, 100.0]
-    smoother = Smoother(Moments.of(rows, 1), Ladder(1, [2, 2], [1.0], gammas))
+    ridge = regress(rows, 1, HyperparameterGrid(1, [2, 2], [1.0], gammas))
     features, outcome, precision = (part.numpy() for part in (rows.features, rows.outcome, rows.precision))
     evidence = []
     for columns in ([0, 1, 2], [0, 3, 4]):
@@ -79,19 +95,21 @@ def test_settings_are_averaged_by_the_gaussian_process_likelihood():
             covariance = features[:, columns] @ features[:, columns].T / gamma + np.diag(1 / precision) + 1e6
             squares = outcome @ np.linalg.solve(covariance, outcome) + 0.01 * outcome.var()
             evidence.append(-0.5 * (40 * np.log(squares) + np.linalg.slogdet(covariance)[1]))
-    np.testing.assert_allclose(smoother.posterior.flatten(), torch.tensor(evidence).softmax(0), atol=1e-5)
+    np.testing.assert_allclose(ridge.posterior.shares.flatten(), torch.tensor(evidence).softmax(0), atol=1e-5)
 
 
 def test_the_expected_bias_is_the_imbalance_under_the_prior():
     rows, policy = problem(3, arms=1)
     policy = policy * rows.features[:, :1].sigmoid()
-    smoother, target = Smoother(Moments.of(rows, 1), Ladder(0, [5], [1.0], [6.0], 1 / 3)), Target.of(rows, policy)
+    ridge, target = (
+        regress(rows, 1, HyperparameterGrid(0, [5], [1.0], [6.0], 1 / 3)),
+        PolicyMoments.of(rows.features, policy),
+    )
     features, outcome = rows.features.numpy(), rows.outcome.numpy()
     covariance = features @ features.T / 6 + np.diag(1 / rows.precision.numpy()) + 1e6
     noise = (outcome @ np.linalg.solve(covariance, outcome) + 0.01 * outcome.var()) / 40
-    imbalance = (smoother.weights(rows, target) - policy[:, 0]) @ rows.features
-    gap = smoother.gaps(target)[0]
-    assert (gap @ smoother.doubt[0] @ gap).item() == pytest.approx(
+    imbalance = (weights_of(ridge, rows, target) - policy[:, 0]) @ rows.features
+    assert ridge.bias(target).square().sum().item() == pytest.approx(
         noise / 6 * imbalance.square().sum().item(), rel=1e-4
     )
 
@@ -99,4 +117,6 @@ def test_the_expected_bias_is_the_imbalance_under_the_prior():
 def test_moments_add_up_over_chunks_that_lack_an_arm():
     rows, _ = problem(2)
     first, second = (Embedded(*(part[rows.treatment == arm] for part in rows)) for arm in (0, 1))
-    torch.testing.assert_close((Moments.of(first, 2) + Moments.of(second, 2)).weighted, Moments.of(rows, 2).weighted)
+    grid = HyperparameterGrid(1, [3, 1], [1.0], [1.0])
+    parts = Moments.of(first, 2, grid) + Moments.of(second, 2, grid)
+    torch.testing.assert_close(parts.weighted, Moments.of(rows, 2, grid).weighted)

@@ -3,8 +3,10 @@ import os
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import safetensors.torch
@@ -13,8 +15,10 @@ import torch
 import torchbal as tb
 from tests.latent.test_models import OneTrait
 from tests.logs import confounded, fitted, mixed
-from torchbal.balance import MLPCritic
-from torchbal.estimators import AdversarialClass, DeepKernelClass, archive
+from torchbal.balance import Matern, MLPCritic, Polynomial
+from torchbal.estimators import AdversarialClass, DeepKernelClass, KernelClass
+from torchbal.estimators.saved import archive
+from torchbal.estimators.weighting import kernel_class, tuning
 from torchbal.latent import DeepVAE, Draws, FactorModel, GaussianMixture, LatentClasses, PyroModel, Training
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -72,7 +76,93 @@ def test_files_of_format_1_keep_loading(name):
     expected = json.loads((SAVED / "expected.json").read_text())[name]
     loaded = tb.PolicyEvaluator.load(SAVED / name)
     assert loaded.data.frame.shape == (120, 10)
-    assert figures(loaded)[:2] == pytest.approx(expected, rel=1e-4)
+    assert figures(loaded)[:2] == pytest.approx(expected, rel=1e-6)
+
+
+def paired_figures(evaluator):
+    rule = evaluator.evaluate(lambda frame: frame["z"].gt(0).map({True: "b", False: "a"}))
+    return [[each.value, each.stderr] for each in (rule, evaluator.evaluate("a"), rule - evaluator.evaluate("a"))]
+
+
+PINNED = {
+    name: figures for path in SAVED.glob("format-?.json") for name, figures in json.loads(path.read_text()).items()
+}
+
+
+@pytest.mark.parametrize("name", sorted(PINNED))
+def test_saved_files_keep_their_estimates_under_another_tuning(name, monkeypatch):
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(tuning.CURRENT, gamma_share=1.0))
+    loaded = tb.PolicyEvaluator.load(SAVED / name)
+    if "no-rows" in name:
+        loaded = loaded.apply(tb.PolicyEvaluator.load(SAVED / "format-1-mixed.torchbal").data.frame.iloc[40:])
+    # Networks run in single precision, whose rounding differs between processors.
+    neural = "deep" in name or "adversarial" in name
+    np.testing.assert_allclose(paired_figures(loaded), PINNED[name], rtol=0, atol=1e-3 if neural else 1e-7)
+
+
+def test_a_file_of_format_1_is_saved_again_with_its_tuning(tmp_path):
+    tb.PolicyEvaluator.load(SAVED / "format-1-mixed.torchbal").save(tmp_path / "fit")
+    loaded = tb.PolicyEvaluator.load(tmp_path / "fit")
+    for each in (loaded, loaded.apply(loaded.data)):
+        np.testing.assert_allclose(paired_figures(each), PINNED["format-1-mixed.torchbal"], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["format-1-factor.torchbal", "format-1-draws.torchbal"])
+def test_a_changed_type_is_noticed_in_format_1(name, tmp_path):
+    (tmp_path / name).write_bytes((SAVED / name).read_bytes().replace(b'"F64"', b'"I64"', 1))
+    with pytest.raises(tb.DataError, match="wrong type"):
+        tb.PolicyEvaluator.load(tmp_path / name)
+
+
+class Cauchy(torch.nn.Module):
+    def __init__(self, scale=1.0, power=1.0):
+        super().__init__()
+        self.scale, self.power = torch.nn.Parameter(torch.tensor(scale)), power
+
+    def forward(self, x, y):
+        return (1 + torch.cdist(x, y).square() / self.scale) ** -self.power
+
+
+@pytest.mark.parametrize(
+    ("balance", "again"),
+    [
+        (KernelClass(), None),
+        (KernelClass(kernel=0.5 * Matern([1.0], nu=1.5, learn=True) + Polynomial(2), gamma=0.7, linear=False), None),
+        (KernelClass(kernel=tb.RBF(2.0), gamma=0.7), KernelClass(kernel=tb.RBF(2.0))),
+        (KernelClass(kernel=Cauchy(3.0), gamma=0.7, unequal_noise=False), KernelClass(kernel=Cauchy())),
+        (DeepKernelClass(steps=2), None),
+        (
+            DeepKernelClass(steps=2, network=lambda p: torch.nn.Linear(p, 2)),
+            DeepKernelClass(network=lambda p: torch.nn.Linear(p, 2)),
+        ),
+    ],
+)
+def test_loading_neither_tunes_nor_trains(evaluator, balance, again, tmp_path, monkeypatch):
+    original = tb.PolicyEvaluator(latent=evaluator.posterior, balance=balance).fit(evaluator.data)
+    original.save(tmp_path / "fit")
+    for owner, name in [
+        (kernel_class.Basis, "fit"),
+        (kernel_class.RidgeFit, "_weigh_settings"),
+        (DeepKernelClass, "fit"),
+    ]:
+        monkeypatch.setattr(owner, name, None)
+    loaded = tb.PolicyEvaluator.load(tmp_path / "fit", balance=again)
+    np.testing.assert_allclose(paired_figures(loaded), paired_figures(original), rtol=1e-9)
+    for name in ("gamma", "linear", "unequal_noise", "steps"):
+        assert getattr(loaded.balance, name, None) == getattr(balance, name, None)
+
+
+def test_another_kernel_or_class_is_tuned_afresh(evaluator, tmp_path):
+    def with_class(balance):
+        return tb.PolicyEvaluator(latent=evaluator.posterior, balance=balance).fit(evaluator.data)
+
+    with_class(KernelClass(kernel=Cauchy())).save(tmp_path / "fit")
+    with pytest.warns(tb.TorchbalWarning, match="tuned again"):
+        loaded = tb.PolicyEvaluator.load(tmp_path / "fit", balance=KernelClass(kernel=Cauchy(power=3.0)))
+    assert figures(loaded) == pytest.approx(figures(with_class(KernelClass(kernel=Cauchy(power=3.0)))))
+    assert figures(tb.PolicyEvaluator.load(tmp_path / "fit", balance=KernelClass())) == pytest.approx(
+        figures(evaluator)
+    )
 
 
 def test_without_rows_the_file_serves_new_logs(evaluator, tmp_path):
@@ -110,7 +200,9 @@ def test_custom_parts_must_be_passed_again(tmp_path):
         (lambda raw: b"", "truncated"),
         (lambda raw: pickle.dumps({"weights": [1, 2]}), "not a saved torchbal model"),
         (lambda raw: safetensors.torch.save({"a": torch.ones(1)}), "other safetensors file"),
-        (lambda raw: raw.replace(b'"format":"1"', b'"format":"2"'), "newer torchbal"),
+        (lambda raw: raw.replace(b'"format":"2"', b'"format":"3"'), "newer torchbal"),
+        (lambda raw: raw.replace(b'"format":"2"', b'"format":"1"'), "checksum"),
+        (lambda raw: raw.replace(b'"F64"', b'"I64"', 1), "checksum"),
         (lambda raw: raw[:-9] + bytes([raw[-9] ^ 1]) + raw[-8:], "checksum"),
     ],
 )
@@ -121,9 +213,9 @@ def test_a_bad_file_gets_a_clear_error(path, spoil, message):
 
 
 def test_a_name_in_the_file_is_never_imported(path):
-    with archive.reading(path, "model", 1) as (description, tensors):
+    with archive.reading(path, "model", 2) as (description, tensors):
         description["latent"]["kind"] = "this"
-    archive.write(path, "model", 1, description, tensors)
+    archive.write(path, "model", 2, description, tensors)
     with pytest.raises(tb.DataError, match="no such latent model"):
         tb.PolicyEvaluator.load(path)
     assert "this" not in sys.modules

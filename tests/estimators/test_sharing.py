@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torchbal import TorchbalWarning
-from torchbal.estimators.sharing import Cache, attempt, digest
+from torchbal.estimators.methods.sharing import Cache, attempt, digest
 
 
 def invert(numbers):

@@ -1,3 +1,4 @@
+import shutil
 import signal
 import subprocess
 import time
@@ -6,7 +7,7 @@ import psutil
 import pytest
 
 from tests.experiments.running import PROGRAM, ROOT, add_method, assert_same, results, run
-from torchbal.estimators.networks import NetworkStack
+from torchbal.estimators.methods.networks import NetworkStack
 
 SMALL = ["methods=[optz]", "gammas=[0.2,1]", "sizes=[30]", "replicates=3"]
 
@@ -76,3 +77,10 @@ def test_a_strangers_results_are_left_alone(tmp_path):
     (tmp_path / "results.csv").write_text("mine")
     assert "unknown settings" in run(tmp_path, *SMALL, code=2).stderr
     assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_a_run_that_the_first_release_started_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "experiments" / "released_run", tmp_path / "run")
+    outcome = run(folder, "sizes=[200]", "methods=[optz,evaluator,dirx_ips]", "posterior=learned", "replicates=2")
+    assert "Resuming: 4 of 6" in outcome.output
+    assert results(folder)["estimate"].count() == 6

@@ -94,7 +94,7 @@ def test_a_tiny_grid_writes_everything(tmp_path):
 
 @pytest.mark.parametrize("fresh", ["true", "false"])
 def test_a_result_depends_only_on_the_seed_and_its_identity(tmp_path, monkeypatch, fresh):
-    monkeypatch.setattr("torchbal.estimators.baselines._FRESH_STEPS", 50)
+    monkeypatch.setattr("torchbal.estimators.methods.baselines._FRESH_STEPS", 50)
     common = [*NETWORKS, f"fresh={fresh}"]
     run(tmp_path / "all", *common, "scenarios=[step,cubic]", "sizes=[40,60]", "replicates=2")
     run(tmp_path / "few", *common, "methods=[dirz_ips,dirx,optz]", "scenario=cubic", "sizes=[60]", "replicates=1")

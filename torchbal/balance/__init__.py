@@ -4,8 +4,8 @@ from torchbal.balance.features import FeatureMap
 from torchbal.balance.function_class import FunctionClass
 from torchbal.balance.kernels import RBF, Kernel, Linear, Matern, Polynomial, Product, Scaled, Sum
 from torchbal.balance.layer import KernelBalanceLayer
-from torchbal.balance.neural import NeuralBalanceLayer, NeuralSolution
-from torchbal.balance.neural_critics import Critic, LinearCritic, MLPCritic
+from torchbal.balance.neural.critics import Critic, LinearCritic, MLPCritic
+from torchbal.balance.neural.layer import NeuralBalanceLayer, NeuralSolution
 from torchbal.balance.problem import BalanceSolution
 from torchbal.balance.spaces import ArmSums, Box, LinearEquality, LinearInequality, Simplex
 

@@ -9,8 +9,8 @@ from torchbal.balance.embeddings import landmark_means, row_tiles
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.inputs import broadcast_batches, check_approximation, check_draws, flatten_batch
 from torchbal.balance.landmarks import select_landmarks, whitening
-from torchbal.balance.memory import require_memory
-from torchbal.errors import DataError
+from torchbal.errors import DataError, SolverError
+from torchbal.memory import check_memory
 
 
 class FeatureMap:
@@ -72,7 +72,8 @@ class FeatureMap:
 def nystrom_features(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, landmarks: Tensor) -> Tensor:
     """The features (k, n, r) of checked draws (k, n, B, p), for landmarks (k, r, p)."""
     shape = *z.shape[:2], landmarks.shape[1]
-    require_memory(2 * math.prod(shape), z.device, f"A feature matrix {shape}", "Lower max_rank or pass fewer rows.")
+    remedy = "Lower max_rank or pass fewer rows."
+    check_memory(16 * math.prod(shape), f"A feature matrix {shape}", remedy, z.device, SolverError)
     means, basis = landmark_means(kernel, z, log_weights, landmarks), whitening(kernel, landmarks)
     check_kernel_values(means)
     if means.requires_grad or basis.requires_grad:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbal.checks import check_counts
 from torchbal.errors import DataError
 
 
@@ -70,8 +71,7 @@ def check_approximation(tolerance: float, max_rank: int) -> None:
     """Check the two settings of the low-rank approximation."""
     if not 0 <= tolerance < 1:
         raise DataError(f"tolerance must be at least 0 and below 1, not {tolerance!r}.")
-    if not isinstance(max_rank, int | np.integer) or max_rank < 1:
-        raise DataError(f"max_rank must be a whole number of at least 1, not {max_rank!r}.")
+    check_counts(1, max_rank=max_rank)
 
 
 def broadcast_batches(**batches: tuple[int, ...]) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbal.balance.parameters import Positive, describe
+from torchbal.checks import check_counts
 from torchbal.errors import DataError
 
 # |x|² + |y|² − 2x'y is fast, and loses as many digits as |y|² has. Beyond this, differences are taken one by one.
@@ -149,8 +150,7 @@ class Polynomial(Kernel):
 
     def __init__(self, degree: int = 2, offset: float | Tensor = 1.0, *, learn: bool = False) -> None:
         super().__init__()
-        if not isinstance(degree, int) or degree < 1:
-            raise DataError(f"degree must be a whole number of at least 1, not {degree!r}.")
+        check_counts(1, degree=degree)
         self.degree = degree
         self._offset = _positive_number(offset, "offset", learn)
 

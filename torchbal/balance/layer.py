@@ -12,11 +12,11 @@ from torchbal.balance.features import nystrom_features
 from torchbal.balance.inputs import check_approximation, check_assignment, check_draws, check_real, flatten_batch
 from torchbal.balance.kernels import RBF
 from torchbal.balance.landmarks import select_landmarks
-from torchbal.balance.memory import fits, require_memory
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
 from torchbal.balance.problem import BalanceSolution, Gram, Problem
 from torchbal.balance.spaces import Intersection, SpaceLike
-from torchbal.errors import DataError, TorchbalWarning
+from torchbal.errors import DataError, SolverError, TorchbalWarning
+from torchbal.memory import check_memory, fits
 
 _SOLVERS = ("auto", "lowrank", "dense", "qpth")
 # "auto" forms the exact Q at once up to this many draws in all, which is faster than choosing landmarks.
@@ -111,7 +111,7 @@ class KernelBalanceLayer(nn.Module):
             self.solver == "auto"
             and draws <= _MAX_EXACT_DRAWS
             and problem.n <= _MAX_EXACT_ROWS
-            and fits(self._dense_values(problem, z, log_weights, policy), z.device)
+            and fits(self._dense_bytes(problem, z, log_weights, policy), z.device)
         )
         if solver == "lowrank" and not (can_fall_back and draws <= _FEW_DRAWS):
             approximation = self._features(kernel, z, log_weights, can_fall_back)
@@ -179,21 +179,20 @@ class KernelBalanceLayer(nn.Module):
                 stacklevel=4,
             )
 
-    def _dense_values(self, problem: Problem, *inputs: Tensor | None) -> int:
-        """About how many float64 values a dense solve holds at its peak."""
+    def _dense_bytes(self, problem: Problem, *inputs: Tensor | None) -> int:
+        """About how many bytes a dense solve holds at its peak."""
         tensors = (*inputs, *self.parameters(), *self.buffers())
         kept = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
         # qpth factors a matrix with a row for each of up to 2n bounds, and copies it several times.
         working = 40 if self.solver == "qpth" else 6
-        return problem.n**2 * (working * problem.group_size(problem.n) + 3 * kept * problem.members)
+        return 8 * problem.n**2 * (working * problem.group_size(problem.n) + 3 * kept * problem.members)
 
     def _require_dense_memory(self, problem: Problem, rows: Tensor, *others: Tensor | None) -> None:
-        require_memory(
-            self._dense_values(problem, rows, *others),
-            rows.device,
-            f"The dense problem with {problem.n:,} rows",
+        size, remedy = (
+            self._dense_bytes(problem, rows, *others),
             "Use solver='lowrank', with gamma as a number or a value per row.",
         )
+        check_memory(size, f"The dense problem with {problem.n:,} rows", remedy, rows.device, SolverError)
 
 
 def _solve_from_features(

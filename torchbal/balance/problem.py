@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbal.balance.constraints import Constraint, FeasibleSet, constraint_batch
 from torchbal.balance.inputs import broadcast_batches, flatten_batch
-from torchbal.balance.objectives import DenseObjective, LowRankObjective, Objective
-from torchbal.balance.solvers import solve_program
+from torchbal.balance.solvers.constraints import Constraint, FeasibleSet, constraint_batch
+from torchbal.balance.solvers.objectives import DenseObjective, LowRankObjective, Objective
+from torchbal.balance.solvers.solve import solve_program
 from torchbal.balance.spaces import arm_indicators
 from torchbal.errors import DataError, SolverError
 

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchbal.balance.constraints import Bounds, Constraint, Rows
 from torchbal.balance.parameters import as_setting, describe, hold
+from torchbal.balance.solvers.constraints import Bounds, Constraint, Rows
 from torchbal.errors import DataError
 
 

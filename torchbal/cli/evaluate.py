@@ -87,12 +87,12 @@ def command(
 
     from torchbal.cli.display import print_results
     from torchbal.cli.job import Job, run_job
-    from torchbal.cli.outputs import check_outputs, results_json, write_outputs
+    from torchbal.cli.outputs import check_places, results_json, write_outputs
     from torchbal.cli.terminal import plain_errors, progress_bar
 
     job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, out)
     with plain_errors():
-        check_outputs(out, save, inputs=[file] if file else [])
+        check_places(out, save, file)
         with progress_bar() as progress:
             results = run_job(job, progress)
         # The results come first, so that they outlive a write that fails.

@@ -8,14 +8,15 @@ from torchbal import __version__
 from torchbal.cli.loading import open_shards, read_log, read_new_log
 from torchbal.cli.options import ModelOptions, RoleOptions, TableOptions
 from torchbal.cli.settings import build_evaluator, resolve_settings
-from torchbal.cli.terminal import ProgressCallback, collected_warnings
+from torchbal.cli.terminal import held_warnings
 from torchbal.data import LoggedData, ShardedLog, parse_policy
+from torchbal.data.files.parquet import find_pieces, is_parquet
 from torchbal.data.labels import show
-from torchbal.data.parquet import find_pieces, is_parquet
 from torchbal.data.policies import FromColumn
 from torchbal.errors import DataError
-from torchbal.estimators import Estimate, KernelClass, PolicyEvaluator, RayEngine
-from torchbal.estimators.engines import Engine, LocalEngine
+from torchbal.estimators import Estimate, PolicyEvaluator, RayEngine
+from torchbal.estimators.fitting.engines import Engine, LocalEngine
+from torchbal.progress import Progress
 
 _MOST_ROWS_IN_MEMORY = 200_000
 
@@ -55,11 +56,11 @@ class Results:
         return "given as draws" if posterior is None else posterior.description
 
 
-def run_job(job: Job, progress: ProgressCallback) -> Results:
+def run_job(job: Job, progress: Progress) -> Results:
     """Fit or load a model and evaluate the policies, with every check that can come before the fit made first."""
     labels = [str(policy.name) for policy in map(parse_policy, job.policies) if isinstance(policy, FromColumn)]
     progress("Reading", 0, None)
-    with collected_warnings() as doubts:
+    with held_warnings() as held:
         if job.model is None:
             settings = resolve_settings(job.fitting)
             evaluator = build_evaluator(settings)
@@ -80,10 +81,10 @@ def run_job(job: Job, progress: ProgressCallback) -> Results:
             folder = job.out / "weights" if job.out and engine else None
             estimates = evaluator.evaluate_all(policies, weights_folder=folder)
         differences = [estimate - estimates[0] for estimate in estimates[1:]]
-    doubts += [doubt for estimate in estimates + differences for doubt in estimate.warnings]
+    warnings = [*held, *(text for estimate in estimates + differences for text in estimate.warnings)]
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
     source = str(job.file or job.model)
-    return Results(source, log, evaluator, estimates, differences, list(dict.fromkeys(doubts)), settings)
+    return Results(source, log, evaluator, estimates, differences, list(dict.fromkeys(warnings)), settings)
 
 
 def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
@@ -92,7 +93,7 @@ def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
     if job.engine == "memory":
         return None
     if job.engine == "auto":
-        if not parquet or job.file is None or job.bootstrap or type(evaluator.balance) is not KernelClass:
+        if not parquet or job.file is None or job.bootstrap or not evaluator.balance._from_sums:
             return None
         long = job.file.is_dir() or sum(piece.rows for piece in find_pieces(job.file)) > _MOST_ROWS_IN_MEMORY
         return LocalEngine() if long else None

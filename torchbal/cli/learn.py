@@ -1,7 +1,6 @@
 """`torchbal learn`: a policy from a log in a file, and its recommendations."""
 
 import json
-import os
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,7 +17,6 @@ from torchbal.cli.options import (
     role_options,
     table_options,
 )
-from torchbal.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,10 +84,10 @@ def command(
         raise click.UsageError("Say where to write the recommendations, with --out.")
 
     from torchbal.cli.terminal import plain_errors
-    from torchbal.data.writing import write_csv
+    from torchbal.data.files.writing import check_outputs, write_csv
 
     with plain_errors():
-        _check_outputs(outputs=[out, save], inputs=[file, model])
+        check_outputs(outputs=[out, save], inputs=[file, model])
         answer = _learn(file, roles, table, fitting, learning) if model is None else _recommend(file, table, model)
         # The results come first, so that they outlive a write that fails.
         (_print_json if as_json else _print_text)(answer)
@@ -100,27 +98,16 @@ def command(
             write_csv(out, rows.rename_axis("row") if rows.index.names == [None] else rows, index=True)
 
 
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    from torchbal.data.writing import check_writable
-
-    taken = [os.path.realpath(path) for path in inputs if path]
-    for path in filter(None, outputs):
-        if any(Path(os.path.realpath(path)).is_relative_to(other) for other in taken):
-            raise DataError(f"Writing {path} would change an input or another output. Choose another place.")
-        taken.append(os.path.realpath(path))
-        check_writable(path)
-
-
 def _learn(
     file: Path, roles: RoleOptions, table: TableOptions, fitting: ModelOptions, learning: dict[str, Any]
 ) -> _Answer:
     from torchbal.cli.job import Results, checked_policies
     from torchbal.cli.loading import read_log
     from torchbal.cli.settings import build_evaluator, resolve_settings
-    from torchbal.cli.terminal import collected_warnings, progress_bar
+    from torchbal.cli.terminal import held_warnings, progress_bar
     from torchbal.estimators import PolicyLearner
 
-    with collected_warnings() as doubts, progress_bar() as progress:
+    with held_warnings() as held, progress_bar() as progress:
         settings = resolve_settings(fitting)
         model = build_evaluator(settings)
         shared = {name: getattr(model, name) for name in ("latent", "balance", "training", "device")}
@@ -131,20 +118,20 @@ def _learn(
         constants = result.evaluator.evaluate_all(checked_policies((), data))
         recommendations = result.policy.recommend(data.frame)
     estimates, gains = [result.estimate, *constants], [result.estimate - other for other in constants]
-    doubts = list(dict.fromkeys([*doubts, *(doubt for estimate in estimates for doubt in estimate.warnings)]))
-    held_out = Results(str(file), data, result.evaluator, estimates, gains, doubts, settings)
-    return _Answer(result.policy, recommendations, doubts, held_out)
+    warnings = list(dict.fromkeys([*held, *(text for estimate in estimates for text in estimate.warnings)]))
+    held_out = Results(str(file), data, result.evaluator, estimates, gains, warnings, settings)
+    return _Answer(result.policy, recommendations, warnings, held_out)
 
 
 def _recommend(file: Path, table: TableOptions, model: Path) -> _Answer:
-    from torchbal.cli.terminal import collected_warnings
+    from torchbal.cli.terminal import held_warnings
     from torchbal.data import read_table
     from torchbal.estimators import LearnedPolicy
 
     policy = LearnedPolicy.load(model)
     reading = {name: value for name, value in asdict(table).items() if name != "drop_incomplete"}
-    with collected_warnings() as doubts:
-        return _Answer(policy, policy.recommend(read_table(file, **reading)), doubts)
+    with held_warnings() as held:
+        return _Answer(policy, policy.recommend(read_table(file, **reading)), list(held))
 
 
 def _print_json(answer: _Answer) -> None:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from torchbal.cli.options import RoleOptions, TableOptions
 from torchbal.data import LoggedData, Schema, ShardedLog, read_table
+from torchbal.data.files.parquet import find_pieces
 from torchbal.data.labels import show
-from torchbal.data.parquet import find_pieces
 from torchbal.errors import DataError
 
 

@@ -12,8 +12,8 @@ import yaml
 
 from torchbal.cli.job import Results
 from torchbal.data import ShardedLog
+from torchbal.data.files.writing import check_outputs, write_atomically, write_csv
 from torchbal.data.schema import jsonable
-from torchbal.data.writing import check_writable, write_atomically, write_csv
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate
 
@@ -36,18 +36,14 @@ def results_json(results: Results) -> str:
     return json.dumps(document, indent=2, allow_nan=False)
 
 
-def check_outputs(out: Path | None, save: Path | None, inputs: list[Path]) -> None:
-    """Refuse, before any fit, outputs that cannot be written or that would replace an input or each other."""
-    if out and any(Path(os.path.realpath(path)).is_relative_to(os.path.realpath(out / "weights")) for path in inputs):
+def check_places(out: Path | None, save: Path | None, log: Path | None) -> None:
+    """Refuse, before any fit, outputs that cannot be written or that would replace the log or each other."""
+    if out and log and Path(os.path.realpath(log)).is_relative_to(os.path.realpath(out / "weights")):
         raise DataError(f"The log is in {out / 'weights'}, where its weights could go. Choose another --out.")
-    taken = {os.path.realpath(path) for path in inputs}
-    for path in [*(out / name for name in _FILES if out), *filter(None, [save])]:
-        if (real := os.path.realpath(path)) in taken or (out and real == os.path.realpath(out)):
-            raise DataError(f"Writing {path} would replace the log or another output. Choose another place.")
-        if path != save and any(Path(real).is_relative_to(log.resolve()) for log in inputs if log.is_dir()):
-            raise DataError(f"{path} is inside the log's folder, where weights would pass for shards. Move it out.")
-        taken.add(real)
-        check_writable(path)
+    files = [out / name for name in _FILES if out]
+    check_outputs(files, [log])
+    # A saved model is no Parquet file, so it may lie among the shards.
+    check_outputs([save], files if log and log.is_dir() else [*files, log])
 
 
 def write_outputs(results: Results, out: Path | None, save: Path | None, rows: bool) -> None:

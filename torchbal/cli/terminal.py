@@ -2,18 +2,16 @@
 
 import sys
 import unicodedata
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
-from typing import Any
 
 import click
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bar
 
-from torchbal.errors import DataError, SolverError, TorchbalWarning
-
-ProgressCallback = Callable[[str, int, int | None], None]
+from torchbal.errors import DataError, SolverError, collected_warnings
+from torchbal.progress import Progress
 
 
 class _BadInput(click.ClickException):
@@ -41,32 +39,22 @@ def plain_errors() -> Iterator[None]:
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Gather torchbal's warnings in a list, once each. If the block fails they are shown, as they may explain why."""
-    doubts: list[str] = []
-    show_other = warnings.showwarning
-
-    def collect(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if not issubclass(category, TorchbalWarning):
-            show_other(message, category, *place, **more)
-        elif str(message) not in doubts:
-            doubts.append(str(message))
-
-    with warnings.catch_warnings(action="always", category=TorchbalWarning):
-        warnings.showwarning = collect
+def held_warnings() -> Iterator[Collection[str]]:
+    """Hold torchbal's warnings back for the results. If the block fails they are shown, as they may explain why."""
+    with collected_warnings() as held:
         try:
-            yield doubts
+            yield held
         except (DataError, SolverError):
-            for doubt in doubts:
-                click.echo(f"Warning: {printable(doubt)}", err=True)
+            for text in held:
+                click.echo(f"Warning: {printable(text)}", err=True)
             raise
 
 
 @contextmanager
-def progress_bar() -> Iterator[ProgressCallback]:
+def progress_bar() -> Iterator[Progress]:
     """A callback that draws on standard error if that is a terminal. Meanwhile nothing reaches standard output."""
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
+    bar = Bar(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
 
     def report(stage: str, done: int, total: int | None) -> None:
         if not bar.tasks or (bar.tasks[0].description, bar.tasks[0].total) != (stage, total):

@@ -1,9 +1,9 @@
 """Files and frames as checked tensors, and policies as matrices."""
 
 from torchbal.data.encoding import encode_features
+from torchbal.data.files.reading import read_table
 from torchbal.data.logged import LoggedData
 from torchbal.data.policies import parse_policy
-from torchbal.data.reading import read_table
 from torchbal.data.schema import Column, Schema
 from torchbal.data.shards import ShardedLog
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchbal.data.files.parquet import widest
 from torchbal.data.frames import is_numeric, numbers
 from torchbal.data.labels import Label
 from torchbal.data.limits import MAX_CATEGORIES, MAX_TREATMENTS
-from torchbal.data.parquet import widest
 from torchbal.data.roles import Roles
 from torchbal.data.tally import Tally, count_labels
 from torchbal.data.treatments import check_count

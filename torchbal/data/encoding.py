@@ -11,43 +11,43 @@ from torch import Tensor
 from torchbal.data.frames import as_frame, distinct, find_column, numbers, where_first
 from torchbal.data.inference import DECLARE
 from torchbal.data.labels import MISSING, Lookup, show, show_all, spells
-from torchbal.data.limits import check_memory
 from torchbal.data.schema import Column, Schema
 from torchbal.errors import TorchbalWarning
+from torchbal.memory import check_memory
 
 _IF_CATEGORIES = f"If the column holds categories, declare that with {DECLARE}."
 
 
 def encode_features(frame: Any, schema: Schema) -> tuple[Tensor, Tensor]:
     """The proxies (n, q) and covariates (n, c) of rows that need have no treatment or outcome."""
-    proxies, covariates, doubts = encode(as_frame(frame), schema)
-    for doubt in doubts:
-        warnings.warn(doubt, TorchbalWarning, stacklevel=2)
+    proxies, covariates, messages = encode(as_frame(frame), schema)
+    for text in messages:
+        warnings.warn(text, TorchbalWarning, stacklevel=2)
     return proxies, covariates
 
 
 def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[str]]:
-    """The proxies, the covariates, and doubts about values that the schema does not know."""
+    """The proxies, the covariates, and warnings about values that the schema does not know."""
     rows, width = len(frame), len(schema.covariate_names)
     check_memory(
         8 * rows * (len(schema.proxies) + width),
         f"{rows:,} rows of {len(schema.proxies) + width:,} encoded columns",
         "Choose fewer columns or categories, or save the log as Parquet, which is read in batches.",
     )
-    doubts: list[str] = []
+    messages: list[str] = []
     proxies, covariates = np.empty((rows, len(schema.proxies))), np.empty((rows, width))
     for position, column in enumerate(schema.proxies):
-        proxies[:, position] = column_values(frame, column, "proxy", doubts)
+        proxies[:, position] = column_values(frame, column, "proxy", messages)
     start = 0
     for column in schema.covariates:
         stop = start + len(column.feature_names)
-        _fill_covariate(covariates[:, start:stop], column, column_values(frame, column, "covariate", doubts))
+        _fill_covariate(covariates[:, start:stop], column, column_values(frame, column, "covariate", messages))
         start = stop
-    return torch.from_numpy(proxies), torch.from_numpy(covariates), doubts
+    return torch.from_numpy(proxies), torch.from_numpy(covariates), messages
 
 
-def column_values(frame: pd.DataFrame, column: Column, role: str, doubts: list[str]) -> np.ndarray:
-    """A column's standardized values or level codes, with NaN where it is missing. Appends to `doubts`."""
+def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list[str]) -> np.ndarray:
+    """A column's standardized values or level codes, with NaN where it is missing. Appends to `messages`."""
     name = find_column(frame, column.name, role)
     if column.kind == "continuous":
         return (numbers(frame, name, _IF_CATEGORIES) - column.center) / column.scale
@@ -61,7 +61,7 @@ def column_values(frame: pd.DataFrame, column: Column, role: str, doubts: list[s
         by_nearness = column.kind == "ordinal" and numeric
         if by_nearness:
             codes[unseen] = [np.abs(np.array(column.levels) - value).argmin() for value in new]
-        doubts.append(
+        messages.append(
             f"Column {show(name)} holds {show_all(new)} in {where_first(frame, unseen[indices])}, which the model has "
             f"not seen. Such values count as {'the nearest level' if by_nearness else 'missing'}."
         )

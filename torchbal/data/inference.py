@@ -24,29 +24,29 @@ _FORMATTED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?[-+]?\d[\d.,' ]*[%$€£¥]?
 
 
 def infer_schema(roles: Roles, treatments: tuple, tally_of: Callable[[Hashable], Tally]) -> tuple[Schema, list[str]]:
-    """The schema of a table, and the doubts that came up, from the tallies of its columns."""
+    """The schema of a table, and the warnings that came up, from the tallies of its columns."""
     proxies: list[Column] = []
     covariates: list[Column] = []
-    doubts = []
+    warnings = []
     for request in roles.features:
         tally = tally_of(request.name)
         if reason := _reason_to_leave_out(request, tally):
-            doubts.append(f"Column {show(request.name)} is left out: {reason}.")
+            warnings.append(f"Column {show(request.name)} is left out: {reason}.")
             continue
         (proxies if request.is_proxy else covariates).append(_column(request, tally))
-        doubts += _doubts(request, tally)
+        warnings += _warnings(request, tally)
 
     schema = Schema(roles.treatment, roles.outcome, treatments, tuple(proxies), tuple(covariates))
     for trait in dict.fromkeys(request.trait for request in roles.features if request.is_proxy):
         if not any(column.trait == trait for column in proxies):
             whose = "" if trait is None else f" of the trait {show(trait)}"
-            raise DataError(f"No usable proxy{whose} remains. {' '.join(doubts[:5])} Name columns that vary.")
+            raise DataError(f"No usable proxy{whose} remains. {' '.join(warnings[:5])} Name columns that vary.")
     if (width := len(proxies) + len(schema.covariate_names)) > MAX_COLUMNS:
         raise DataError(
             f"With an indicator for each category there are {width:,} proxies and covariates, and the limit is "
             f"{MAX_COLUMNS:,}. Choose fewer, or merge rare categories."
         )
-    return schema, doubts
+    return schema, warnings
 
 
 def _reason_to_leave_out(request: Request, tally: Tally) -> str | None:
@@ -182,7 +182,7 @@ def _in_order(request: Request, values: tuple[Label, ...], order: list | tuple) 
     return tuple(sorted(values, key=lookup))
 
 
-def _doubts(request: Request, tally: Tally) -> list[str]:
+def _warnings(request: Request, tally: Tally) -> list[str]:
     name, values = show(request.name), tally.numbers
     if request.declared is not None or tally.words or len(values) < 3:
         return []

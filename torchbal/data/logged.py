@@ -35,7 +35,7 @@ class LoggedData:
         covariates: (n, c) float64: standardized numbers, and centred indicators of categories and of missing values.
         treatment: (n,) int64 positions in `treatments`.
         outcome: (n,) float64, in the table's units.
-        warnings: Doubts about the table, such as a column that was left out.
+        warnings: Warnings about the table, such as a column that was left out.
         dropped: How many rows were dropped for lack of a treatment or an outcome.
     """
 
@@ -87,12 +87,12 @@ class LoggedData:
             types=types,
             seen_by_logger=seen_by_logger,
         )
-        treatments, doubts = find_treatments(roles.treatment, count_labels(frame[roles.treatment]))
+        treatments, warnings = find_treatments(roles.treatment, count_labels(frame[roles.treatment]))
         kept = complete_rows(frame, roles.treatment, roles.outcome, treatments, drop_incomplete)[0]
         if dropped := len(frame) - len(kept):
-            treatments, doubts = find_treatments(roles.treatment, count_labels(_with_rows(kept)[roles.treatment]))
+            treatments, warnings = find_treatments(roles.treatment, count_labels(_with_rows(kept)[roles.treatment]))
         schema, more = infer_schema(roles, treatments, lambda name: Tally.of(kept[name]))
-        return noting(cls.from_schema(kept, schema), [*doubts, *more], dropped)
+        return noting(cls.from_schema(kept, schema), [*warnings, *more], dropped)
 
     @classmethod
     def from_arrays(
@@ -150,9 +150,9 @@ class LoggedData:
         frame = _with_rows(frame)
         names = find_column(frame, schema.treatment, "treatment"), find_column(frame, schema.outcome, "outcome")
         kept, treatment, outcome = complete_rows(frame, *names, schema.treatments, drop_incomplete)
-        proxies, covariates, doubts = encode(_with_rows(kept), schema)
+        proxies, covariates, warnings = encode(_with_rows(kept), schema)
         data = cls(kept.copy(), schema, proxies, covariates, torch.tensor(treatment), torch.tensor(outcome))
-        return noting(data, doubts, len(frame) - len(kept))
+        return noting(data, warnings, len(frame) - len(kept))
 
     @property
     def treatments(self) -> tuple:
@@ -200,8 +200,8 @@ class LoggedData:
         """Rebuild a log from `to_bytes` and its schema."""
         frame, notes = frame_from_bytes(raw)
         match notes:
-            case {"warnings": list(doubts), "dropped": int(dropped)}:
-                return replace(cls.from_schema(frame, schema), warnings=tuple(map(str, doubts)), dropped=dropped)
+            case {"warnings": list(warnings), "dropped": int(dropped)}:
+                return replace(cls.from_schema(frame, schema), warnings=tuple(map(str, warnings)), dropped=dropped)
         raise DataError("The saved rows are damaged. Fit the model again.")
 
 
@@ -220,9 +220,16 @@ def complete_rows(
     return (frame, codes, outcomes) if keep.all() else (frame[keep], codes[keep], outcomes[keep])
 
 
-def noting(data: LoggedData, doubts: Iterable[str], dropped: int) -> LoggedData:
-    """The same log with more doubts, and with the count of the rows dropped from it."""
-    notes = [*doubts, *data.warnings]
+def subset(data: LoggedData, index: Tensor) -> LoggedData:
+    """Some rows of a log, by their positions or by a mask."""
+    index = index.to(data.treatment.device)
+    tensors = {name: value[index] for name, value in vars(data).items() if isinstance(value, Tensor)}
+    return replace(data, frame=data.frame.iloc[index.cpu().numpy()], **tensors)  # type: ignore[arg-type]
+
+
+def noting(data: LoggedData, warnings: Iterable[str], dropped: int) -> LoggedData:
+    """The same log with more warnings, and with the count of the rows dropped from it."""
+    notes = [*warnings, *data.warnings]
     if dropped:
         notes.append(
             f"Dropped {dropped:,} {'row' if dropped == 1 else 'rows'} without a treatment or an outcome. "

@@ -10,8 +10,8 @@ import torch
 
 from torchbal.data.frames import as_frame, distinct, find_column, name_key, numbers, where, where_first
 from torchbal.data.labels import MISSING, Lookup, show, show_all, spells, suggest
-from torchbal.data.limits import check_memory
 from torchbal.errors import DataError
+from torchbal.memory import check_memory
 
 # Probabilities rounded to three decimals, such as 0.333 three times, pass and are rescaled.
 SUM_TOLERANCE = 2.001e-3

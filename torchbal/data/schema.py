@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any, Literal, get_args
 
 from torchbal.data.labels import plain, show
@@ -78,7 +78,7 @@ class Schema:
     @classmethod
     def from_json(cls, content: Any) -> "Schema":
         """Rebuild a schema from `to_json`, checking every field, since it may come from any file."""
-        _require_fields(content, cls)
+        content = _with_defaults(content, cls)
         for role in ("proxies", "covariates"):
             _require(isinstance(content[role], list) and len(content[role]) <= MAX_COLUMNS, f"its {role} are no list")
         schema = cls(
@@ -111,9 +111,12 @@ def _require(condition: bool, fault: str) -> None:
         raise DataError(f"The saved description of the table is damaged: {fault}. Fit the model again.")
 
 
-def _require_fields(content: Any, cls: type) -> None:
-    expected = {field.name for field in fields(cls)}
-    _require(isinstance(content, dict) and set(content) == expected, f"the fields of a {cls.__name__} are wrong")
+def _with_defaults(content: Any, cls: type) -> dict[str, Any]:
+    """Fields with a default may be absent, as they are in files from before they were added."""
+    known = {field.name: field.default for field in fields(cls)}
+    needed = {name for name, default in known.items() if default is MISSING}
+    _require(isinstance(content, dict) and needed <= set(content) <= set(known), f"a {cls.__name__} has wrong fields")
+    return {**jsonable({name: known[name] for name in known.keys() - needed}), **content}
 
 
 def _is_number(value: Any) -> bool:
@@ -137,7 +140,7 @@ def _labels(content: Any, most: int) -> tuple:
 
 
 def _column(content: Any) -> Column:
-    _require_fields(content, Column)
+    content = _with_defaults(content, Column)
     name, levels = _name(content["name"]), _labels(content["levels"], MAX_CATEGORIES)
     kind, shares = content["kind"], content["shares"]
     fault = f"column {show(name)} has impossible settings"

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data.census import Census
+from torchbal.data.files.parquet import Piece, find_pieces, join, read_piece
 from torchbal.data.frames import find_column, is_numeric, without
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import as_list
-from torchbal.data.limits import check_memory
 from torchbal.data.logged import LoggedData, complete_rows, noting
-from torchbal.data.parquet import Piece, find_pieces, join, read_piece
 from torchbal.data.roles import Proxies, Roles, Selection, Types, assign_roles
 from torchbal.data.schema import Schema
 from torchbal.data.tally import Tally
 from torchbal.data.treatments import find_treatments
 from torchbal.errors import DataError
+from torchbal.memory import check_memory
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class ShardedLog:
             seen_by_logger=seen_by_logger,
         )
         census, sample = _survey(pieces, roles, missing, _positions(pieces, sample_rows, seed))
-        treatments, doubts = find_treatments(roles.treatment, census.treatments)
+        treatments, warnings = find_treatments(roles.treatment, census.treatments)
         counts = tuple(census.treatments[label] for label in treatments)
         if sum(counts) < rows and not drop_incomplete:
             _find_fault(pieces, ShardReader(Schema(roles.treatment, roles.outcome, treatments, ()), False, missing))
@@ -118,7 +118,7 @@ class ShardedLog:
         columns = schema.proxies + schema.covariates
         if any(column.kind == "continuous" and not is_numeric(sample[column.name]) for column in columns):
             _find_fault(pieces, reader)
-        data = noting(LoggedData.from_schema(sample, schema), [*doubts, *more], rows - sum(counts))
+        data = noting(LoggedData.from_schema(sample, schema), [*warnings, *more], rows - sum(counts))
         return cls(data, pieces, reader, counts, rows - sum(counts))
 
     @classmethod

@@ -25,7 +25,7 @@ from torchbal.errors import DataError
 
 
 def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple[tuple[Label, ...], list[str]]:
-    """The sorted labels in a counted treatment column, and any doubts about them."""
+    """The sorted labels in a counted treatment column, and any warnings about them."""
     labels = [label for label in counts if label is not None and not spells(label, BLANKS)]
     named = [label for label in labels if not spells(label, MISSING)]
     # Among names, "NA" is one more name. Among numeric codes, it is how R writes a gap.
@@ -37,7 +37,7 @@ def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple
         found = f"only one treatment, {show(labels[0])}" if labels else "no treatments"
         raise DataError(f"Column {show(name)} has {found}. A log needs rows of at least two treatments.")
 
-    doubts = [
+    warnings = [
         f"{show(label)} in column {show(name)} ({counts[label]:,} rows) is taken as a treatment. "
         "If it marks a missing value, say so with --missing (missing= in read_table)."
         for label in labels
@@ -47,17 +47,17 @@ def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple
     for label in labels:
         spellings[loose(label)].append(label)
     if alike := next((group for group in spellings.values() if len(group) > 1), None):
-        doubts.append(
+        warnings.append(
             f"{show_all(alike)} in column {show(name)} are taken as different treatments. "
             "If they are one, spell them alike."
         )
     if single := [label for label in labels if counts[label] == 1 and not spells(label, MISSING)]:
         others = [label for label in labels if counts[label] > 1]
-        doubts.append(
+        warnings.append(
             f"In column {show(name)}, only one row has the treatment {show_all(single)}."
             f"{suggest(single[0], others)} If that is a slip, correct it."
         )
-    return sort_labels(labels), doubts
+    return sort_labels(labels), warnings
 
 
 def check_count(name: Hashable, count: int, rows: int, fractional: bool) -> None:

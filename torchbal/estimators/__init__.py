@@ -1,15 +1,15 @@
 """Estimates of a policy's value, with their errors and diagnostics."""
 
-from torchbal.estimators.adversarial import AdversarialClass
-from torchbal.estimators.deep_kernel import DeepKernelClass
-from torchbal.estimators.diagnostics import Diagnostics
-from torchbal.estimators.engines import RayEngine
-from torchbal.estimators.estimate import Estimate
 from torchbal.estimators.evaluator import PolicyEvaluator
-from torchbal.estimators.kernel_class import KernelClass
-from torchbal.estimators.learned_policy import LearnedPolicy
-from torchbal.estimators.learner import LearningResult, PolicyLearner
-from torchbal.estimators.model_diagnostics import ModelDiagnostics
+from torchbal.estimators.fitting.engines import RayEngine
+from torchbal.estimators.learning.learned_policy import LearnedPolicy
+from torchbal.estimators.learning.learner import LearningResult, PolicyLearner
+from torchbal.estimators.results.diagnostics import Diagnostics
+from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
+from torchbal.estimators.weighting.adversarial import AdversarialClass
+from torchbal.estimators.weighting.deep_class import DeepKernelClass
+from torchbal.estimators.weighting.kernel_class import KernelClass
 
 __all__ = [
     "AdversarialClass",

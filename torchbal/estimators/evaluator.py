@@ -2,9 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral, Number
+from numbers import Number
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,36 +14,37 @@ import torch
 from torch import nn
 
 from torchbal.balance import FunctionClass
+from torchbal.checks import check_counts
 from torchbal.data import LoggedData, Schema
 from torchbal.data.shards import ShardedLog
 from torchbal.errors import DataError, TorchbalWarning
-from torchbal.estimators import saving
-from torchbal.estimators.balancer import Balancer
-from torchbal.estimators.bootstrap import bootstrap
-from torchbal.estimators.embedding import Batch
-from torchbal.estimators.engines import Engine, LocalEngine
-from torchbal.estimators.estimate import Estimate
-from torchbal.estimators.in_memory import MemoryLog
-from torchbal.estimators.kernel_class import KernelClass
-from torchbal.estimators.layer_class import LayerClass
-from torchbal.estimators.model_checks import ModelChecks
-from torchbal.estimators.model_diagnostics import ModelDiagnostics
-from torchbal.estimators.sensitivity import Alternatives
-from torchbal.estimators.streaming import Shards, StreamedLog
+from torchbal.estimators.fitting.bootstrap import bootstrap
+from torchbal.estimators.fitting.engines import Engine, LocalEngine
+from torchbal.estimators.fitting.estimation import estimate
+from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.fitting.logs import Log, MemoryLog
+from torchbal.estimators.fitting.model_checks import ModelChecks
+from torchbal.estimators.fitting.passes import ScorePass
+from torchbal.estimators.fitting.sensitivity import Alternatives
+from torchbal.estimators.fitting.streaming import StreamedLog
+from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
+from torchbal.estimators.saved import model as saved_model
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.kernel_class import KernelClass
+from torchbal.estimators.weighting.layer_class import LayerClass
+from torchbal.estimators.weighting.sources import source_of
+from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, PyroModel, Training
-from torchbal.latent.settings import Progress, no_progress
+from torchbal.progress import Progress, no_progress
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
+class _Analysis:
     data: LoggedData
-    log: MemoryLog | StreamedLog
+    fit: Fit
     checks: ModelChecks
     alternatives: Alternatives
-
-    @property
-    def warnings(self) -> list[str]:
-        return [*self.data.warnings, *self.checks.warnings]
 
 
 class PolicyEvaluator:
@@ -77,8 +78,7 @@ class PolicyEvaluator:
         training: Training | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
-            raise DataError(f"The seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
+        check_counts(0, 2**63 - 1, seed=seed)
         _expect("latent", latent, LatentModel | Posterior | Draws, "a model such as torchbal.latent.FactorModel()")
         _expect("balance", balance, FunctionClass | nn.Module, "a function class such as estimators.KernelClass()")
         _expect("training", training, Training, "a torchbal.latent.Training")
@@ -89,9 +89,9 @@ class PolicyEvaluator:
         else:
             self.balance = KernelClass() if balance is None else LayerClass(balance)
         self.device = _device(device, self.latent)
-        self._fit: _Fit | None = None
+        self._tuning = CURRENT
+        self._analysis: _Analysis | None = None
 
-    @torch.inference_mode(False)
     def fit(
         self, data: LoggedData | ShardedLog, *, progress: Progress | None = None, engine: Engine | None = None
     ) -> Self:
@@ -104,50 +104,51 @@ class PolicyEvaluator:
         """
         if not isinstance(data, LoggedData | ShardedLog):
             raise DataError(f"fit takes a LoggedData, not a {type(data).__name__}. Use LoggedData.from_frame.")
-        self._progress = progress or no_progress
-        shards = self._shards(data, engine)
-        table = data.sample if isinstance(data, ShardedLog) else data
-        batch = Batch.of(table, self.device, self.latent if isinstance(self.latent, Draws) else None)
-        posterior = posterior_for(self, table, self._progress)
-        if shards and posterior is not None and isinstance(self.latent, LatentModel):
-            posterior = shards.extend(posterior)
-        trained_here = isinstance(self.latent, LatentModel) or (
-            posterior is not None and posterior.fingerprint == batch.rows.fingerprint()
-        )
-        self._progress("Balancing", 0, len(data))
-        settings = self.balance if isinstance(self.balance, KernelClass) else KernelClass()
+        return self._fit(data, progress or no_progress, engine)
+
+    @torch.inference_mode(False)
+    def _fit(
+        self,
+        data: LoggedData | ShardedLog,
+        progress: Progress,
+        engine: Engine | None = None,
+        stored: saved_model.StoredFit | None = None,
+    ) -> Self:
+        self._progress = progress
+        log, table = self._log(data, engine), data.sample if isinstance(data, ShardedLog) else data
+        posterior, trained = posterior_for(self, table, progress), isinstance(self.latent, LatentModel)
+        if trained and posterior is not None and posterior.information is not None and len(table) < log.size:
+            score = log.sum("Fitting to all rows", ScorePass(posterior))["score"]
+            posterior = posterior.extended(score, log.size, log.kept.rows)
+        trained = trained or (posterior is not None and posterior.fingerprint == log.kept.rows.fingerprint())
+        progress("Balancing", 0, len(data))
         with torch.no_grad():
-            balancer = Balancer(table.schema, posterior, settings, batch, len(data), self.seed, trained_here)
-            log = StreamedLog(balancer, shards) if shards else MemoryLog(balancer, batch, self._progress)
-            if isinstance(log, MemoryLog) and self._foreign is not None:
-                log.use(self._foreign, self.seed)
-        self._fit = _Fit(table, log, ModelChecks(balancer), Alternatives(balancer))
+            source = source_of(posterior, log.kept, trained)
+            fit = Fit(table.schema, log, source, self.balance, self._tuning, self.seed, stored)
+        self._analysis = _Analysis(table, fit, ModelChecks(fit), Alternatives(fit))
         return self
 
-    @property
-    def _foreign(self) -> FunctionClass | None:
-        return None if type(self.balance) is KernelClass else self.balance
-
-    def _shards(self, data: LoggedData | ShardedLog, engine: Engine | None) -> Shards | None:
+    def _log(self, data: LoggedData | ShardedLog, engine: Engine | None) -> Log:
         if isinstance(data, LoggedData):
             if engine is not None:
                 raise DataError("An engine works on Parquet shards. Open them with ShardedLog.open, or leave it out.")
-            return None
+            draws = self.latent if isinstance(self.latent, Draws) else None
+            return MemoryLog(Batch.of(data, self.device, draws), data, self._progress)
         if isinstance(self.latent, Draws):
             raise DataError("Your own draws cannot be sharded: they list every row. Use a latent model.")
-        if self._foreign is not None:
+        if not self.balance._from_sums:
             raise DataError(
-                f"{type(self._foreign).__name__} cannot be sharded: it needs all rows at once, where the default "
+                f"{type(self.balance).__name__} cannot be sharded: it needs all rows at once, where the default "
                 "kernel class needs only sums over them. Use that class, or load the log into memory."
             )
-        return Shards(data, engine or LocalEngine(), self.device, self._progress)
+        return StreamedLog(data, engine or LocalEngine(), self.device, self._progress)
 
     @property
-    def _fitted(self) -> _Fit:
-        if self._fit is None:
+    def _fitted(self) -> _Analysis:
+        if self._analysis is None:
             remedy = "apply(frame)" if isinstance(self.latent, Posterior) else "fit(data)"
             raise DataError(f"This evaluator holds no log yet. Call {remedy} first, or give the command a table.")
-        return self._fit
+        return self._analysis
 
     @property
     def data(self) -> LoggedData:
@@ -157,28 +158,26 @@ class PolicyEvaluator:
     @property
     def rows(self) -> int:
         """How many rows the estimates describe."""
-        return self._fitted.log.balancer.size
+        return self._fitted.fit.size
 
     @property
     def posterior(self) -> Posterior | None:
         """The fitted latent model. None if the draws were given."""
-        if self._fit is None and isinstance(self.latent, Posterior):
+        if self._analysis is None and isinstance(self.latent, Posterior):
             return self.latent
-        return self._fitted.log.balancer.posterior
+        return self._fitted.checks.posterior
 
     @property
     def schema(self) -> Schema:
         """The roles and types of the log's columns."""
-        return self.latent.schema if self._fit is None and isinstance(self.latent, Posterior) else self.data.schema
+        return self.latent.schema if self._analysis is None and isinstance(self.latent, Posterior) else self.data.schema
 
     @property
     @torch.inference_mode(False)
     @torch.no_grad()
     def diagnostics(self) -> ModelDiagnostics:
-        """What the fit says about itself. Each estimate has diagnostics of its own."""
-        if isinstance(log := self._fitted.log, StreamedLog):
-            log.targets({})
-        return ModelDiagnostics.of(self._fitted.checks)
+        """Diagnostics of the latent model. Each estimate has diagnostics of its own."""
+        return self._fitted.checks.diagnostics()
 
     def evaluate(self, policy: Any, name: str | None = None) -> Estimate:
         """Estimate one policy's value.
@@ -204,19 +203,18 @@ class PolicyEvaluator:
 
     @torch.inference_mode(False)
     def _evaluate(self, policies: Mapping[str, Any], folder: Path | None) -> list[Estimate]:
-        fit = self._fitted
+        analysis, log = self._fitted, self._fitted.fit.log
         if not isinstance(policies, Mapping) or not policies:
             raise DataError("Give the policies as a mapping from their names, such as {'all maths': 'math'}.")
         policies = {str(name): policy for name, policy in policies.items()}
+        if folder is not None and not log.streamed:
+            raise DataError("weights_folder is for sharded logs. Here each estimate has its `weights`.")
+        if folder is not None and "row" in policies:
+            raise DataError("The weights' files use the column 'row' as their key. Give the policy another name.")
         with torch.no_grad():
-            if isinstance(fit.log, StreamedLog):
-                estimates = fit.log.evaluate(policies, folder)
-            elif folder is not None:
-                raise DataError("weights_folder is for sharded logs. Here each estimate has its `weights`.")
-            else:
-                matrices = ((name, fit.data.policy_matrix(each).to(self.device)) for name, each in policies.items())
-                estimates = [fit.log.evaluate(name, matrix, fit.data.frame.index) for name, matrix in matrices]
-        return [replace(estimate, warnings=[*fit.warnings, *estimate.warnings]) for estimate in estimates]
+            estimates = [each for group in log.estimands(policies) for each in estimate(analysis.fit, group, folder)]
+        shared = [*analysis.data.warnings, *analysis.checks.warnings]
+        return [replace(each, warnings=[*shared, *each.warnings]) for each in estimates]
 
     @torch.inference_mode(False)
     def bootstrap(self, policies: Mapping[str, Any], replicates: int = 100) -> list[Estimate]:
@@ -224,20 +222,19 @@ class PolicyEvaluator:
 
         Use it for latent models that are not identified, and for other function classes.
         """
-        if not isinstance(replicates, Integral) or replicates < 2:
-            raise DataError(f"The bootstrap needs at least 2 replicates, and better 100, not {replicates!r}.")
-        if isinstance(log := self._fitted.log, StreamedLog):
+        check_counts(2, replicates=replicates)
+        if (fit := self._fitted.fit).log.streamed:
             raise DataError("The bootstrap cannot be sharded: it refits on all rows. Load the log into memory.")
-        if log.balancer.posterior is not None and not log.balancer.trained_here:
+        if (source := self._fitted.checks.source) is not None and not source.trained_here:
             raise DataError("The bootstrap refits the latent model, which came from another log. Fit it to this one.")
         estimates = self._evaluate(policies, None)
         with torch.no_grad():
             matrices = [self.data.policy_matrix(policy).to(self.device) for policy in policies.values()]
-            results = bootstrap(log, self._foreign, estimates, matrices, replicates, self.seed, self._progress)
+            results = bootstrap(fit, estimates, matrices, replicates, self.seed, self._progress)
         return _announced(results)
 
     def _alternatives(self, estimate: Estimate) -> Alternatives:
-        if estimate._trace.fit != self._fitted.log.balancer.identity:
+        if estimate._trace.fit != self._fitted.fit.identity:
             raise DataError(f"{estimate.name!r} comes from another fit. Ask the evaluator that made it.")
         return self._fitted.alternatives
 
@@ -262,19 +259,21 @@ class PolicyEvaluator:
         elif isinstance(data, LoggedData) and data.schema != posterior.schema:
             data = LoggedData.from_schema(data.frame, posterior.schema)
         other = PolicyEvaluator(self.seed, latent=posterior, balance=self.balance, device=self.device)
+        other._tuning = self._tuning
         return other.fit(data, progress=progress, engine=engine)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the fit atomically, without pickle.
 
-        The file holds the whole table unless `rows=False` or the log is sharded. Without it, the file serves `apply`.
+        The file holds the whole table unless `rows=False` or the log is sharded. Without the table, call
+        `apply(new_data)` before evaluating.
         """
-        log = self._fit.log if self._fit is not None and rows else None
-        latent = self.posterior or (log.batch.draws if isinstance(log, MemoryLog) else None)
+        fit = self._analysis.fit if rows and self._analysis and not self._analysis.fit.log.streamed else None
+        latent = self.posterior or (fit.log.kept.draws if fit else None)
         if latent is None:
             raise DataError("With your own draws there is no model to save, only rows. Leave out rows=False.")
-        data = self.data if isinstance(log, MemoryLog) else None
-        saving.write(path, saving.Saved(self.seed, self.schema, latent, self.balance, data))
+        held = (self.data, fit.stored()) if fit else (None, None)
+        saved_model.write(path, saved_model.Saved(self.seed, self.schema, latent, self.balance, self._tuning, *held))
 
     @classmethod
     @torch.inference_mode(False)
@@ -286,11 +285,12 @@ class PolicyEvaluator:
         balance: FunctionClass | nn.Module | None = None,
         device: torch.device | str | None = None,
     ) -> Self:
-        """Open a saved fit without training. A custom Pyro model or function class must be passed again."""
+        """Open a saved fit without tuning or training. A custom Pyro model or function class must be passed again."""
         settings = cls(balance=balance, device=device)
-        saved = saving.read(path, settings.device, latent, None if balance is None else settings.balance)
+        saved = saved_model.read(path, settings.device, latent, None if balance is None else settings.balance)
         evaluator = cls(saved.seed, latent=saved.latent, balance=saved.balance, device=settings.device)
-        return evaluator if saved.data is None else evaluator.fit(saved.data)
+        evaluator._tuning = saved.tuning
+        return evaluator if saved.data is None else evaluator._fit(saved.data, no_progress, stored=saved.fit)
 
 
 def posterior_for(settings: PolicyEvaluator, data: LoggedData, progress: Progress) -> Posterior | None:
@@ -327,7 +327,6 @@ def _name(policy: Any) -> str:
 
 
 def _announced(estimates: list[Estimate]) -> list[Estimate]:
-    doubts: Iterable[str] = dict.fromkeys(doubt for estimate in estimates for doubt in estimate.warnings)
-    for doubt in doubts:
-        warnings.warn(doubt, TorchbalWarning, stacklevel=3)
+    for text in dict.fromkeys(text for each in estimates for text in each.warnings):
+        warnings.warn(text, TorchbalWarning, stacklevel=3)
     return estimates

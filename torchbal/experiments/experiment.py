@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
-from torchbal.data.writing import write_atomically, write_csv
+from torchbal.data.files.writing import write_atomically, write_csv
 from torchbal.errors import SolverError
 from torchbal.experiments.journal import Journal, Key, Row, open_journal
 from torchbal.experiments.plan import Plan

@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 from omegaconf import OmegaConf
 
 from torchbal import __version__
-from torchbal.data.writing import check_writable, write_atomically, write_csv
+from torchbal.data.files.writing import check_writable, write_atomically, write_csv
 from torchbal.errors import DataError
 
 _PACKAGES = ("torch", "pyro-ppl", "lightning", "hydra-core", "numpy", "pandas", "scipy")

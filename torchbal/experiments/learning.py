@@ -15,10 +15,10 @@ from torch.nn.functional import one_hot
 
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
-from torchbal.estimators.learned_policy import LearnedPolicy, policy_inputs
-from torchbal.estimators.learner import PolicyLearner
-from torchbal.estimators.policy_training import Objective, train_policy
-from torchbal.estimators.problem import DirectMethod, Method, Problem, Result, WeightingMethod
+from torchbal.estimators.learning.learned_policy import LearnedPolicy, policy_inputs
+from torchbal.estimators.learning.learner import PolicyLearner
+from torchbal.estimators.learning.training import Objective, Schedule, train_policy
+from torchbal.estimators.methods.problem import DirectMethod, Method, Problem, Result, WeightingMethod
 from torchbal.latent import Draws
 from torchbal.scenarios import Sample, Simulator
 
@@ -110,7 +110,8 @@ class BaselineLearning(Learning):
     def learn(self, problem: Problem, learner: PolicyLearner) -> LearnedPolicy:
         data = problem.data
         network = learner.new_network(data.schema)
-        train_policy(network, policy_inputs(data.proxies, data.covariates, data.schema), self._ratio(problem), learner)
+        inputs = policy_inputs(data.proxies, data.covariates, data.schema)
+        train_policy(network, inputs, self._ratio(problem), Schedule.of(learner))
         return LearnedPolicy(data.schema, network)
 
     def _ratio(self, problem: Problem) -> Objective:

@@ -9,7 +9,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from torchbal.errors import DataError
-from torchbal.estimators.problem import Method
+from torchbal.estimators.methods.problem import Method
 from torchbal.experiments.journal import Key
 from torchbal.scenarios import Scenario
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from torchbal.errors import DataError
-from torchbal.estimators.problem import Problem
+from torchbal.estimators.methods.problem import Problem
 from torchbal.latent import Draws, LatentModel, Posterior, Training
 from torchbal.scenarios import Sample, Scenario
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchbal.errors import SolverError
-from torchbal.estimators.problem import FreshLog, FreshSource, Method, Problem, Result
-from torchbal.estimators.sharing import Attempt, Cache, attempt
+from torchbal.estimators.methods.problem import FreshLog, FreshSource, Method, Problem, Result
+from torchbal.estimators.methods.sharing import Attempt, Cache, attempt
 from torchbal.experiments.journal import Key, Row
 from torchbal.experiments.plan import Plan
 from torchbal.experiments.posteriors import OraclePosterior

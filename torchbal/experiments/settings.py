@@ -10,8 +10,8 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from torchbal.checks import check_counts
 from torchbal.errors import DataError
-from torchbal.scenarios.checks import check_count
 
 _NAME = re.compile(r"\w[\w.-]*", re.ASCII)
 _PAIR = "torchbal.estimators.methods.DoublyRobust"
@@ -20,10 +20,10 @@ _PAIR = "torchbal.estimators.methods.DoublyRobust"
 def resolve_settings(config: DictConfig) -> dict[str, Any]:
     """Return the config with `scenarios` and `methods` as maps from each name to its own resolved config."""
     for key, least in {"replicates": 1, "seed": 0, "workers": 1, "batch_size": 1}.items():
-        check_count(key, config[key], least)
+        check_counts(least, **{key: config[key]})
     sizes = _as_list(config, "sizes")
     for n in sizes:
-        check_count("sizes", n, 2)
+        check_counts(2, sizes=n)
     _check_device(config.device)
 
     plain: Any = OmegaConf.to_container(config)

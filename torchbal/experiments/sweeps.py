@@ -13,7 +13,7 @@ class GatherSweep(Callback):
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         import pandas as pd
 
-        from torchbal.data.writing import write_atomically
+        from torchbal.data.files.writing import write_atomically
 
         folder = Path(config.hydra.sweep.dir)
         jobs = sorted((path.parent for path in folder.glob("*/summary.csv")), key=lambda job: (len(job.name), job.name))

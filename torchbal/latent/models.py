@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from torchbal.checks import check_counts
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError
 from torchbal.latent import spectral
@@ -15,10 +16,11 @@ from torchbal.latent.module import LatentModule
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
 from torchbal.latent.rows import Rows, sample_positions
-from torchbal.latent.settings import Progress, Training, no_progress
+from torchbal.latent.settings import Training
+from torchbal.progress import Progress, no_progress
 
 if TYPE_CHECKING:
-    from torchbal.latent.fitting import Candidate, Contest
+    from torchbal.latent.selection import Candidate, ModelSelection
 
 MOST_DIMENSIONS = 64
 _MOST_SEARCHED = 12
@@ -29,8 +31,8 @@ class LatentModel(ABC):
     """A family of models of the hidden confounders. It never sees the outcome."""
 
     @abstractmethod
-    def _choose(self, contest: "Contest") -> "Candidate":
-        """Enter this family's candidates, and return the best."""
+    def _choose(self, selection: "ModelSelection") -> "Candidate":
+        """Fit this family's candidates, and return the best."""
 
     @torch.inference_mode(False)
     def fit(
@@ -43,15 +45,15 @@ class LatentModel(ABC):
         progress: Progress | None = None,
     ) -> Posterior:
         # Lightning takes seconds to import, and a saved model needs none of it.
-        from torchbal.latent.fitting import Contest
+        from torchbal.latent.selection import ModelSelection
 
         if len(data) < _FEWEST_ROWS:
             raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
         training = training or Training()
         rows = Rows.of(data, torch.device(device or data.proxies.device))
         sample = rows.take(sample_positions(rows.size, training.sample_rows, seed, rows.proxies.device))
-        contest = Contest(sample, data.schema, training, seed, progress or no_progress)
-        posterior = contest.finish(self._choose(contest))
+        selection = ModelSelection(sample, data.schema, training, seed, progress or no_progress)
+        posterior = selection.finish(self._choose(selection))
         if sample.size < rows.size:
             if posterior.information is not None:
                 posterior = posterior.extended(posterior.score(rows), rows.size, sample)
@@ -59,22 +61,21 @@ class LatentModel(ABC):
         return posterior
 
 
-def _check_size(name: str, value: int | None, least: int = 1, most: int = MOST_DIMENSIONS) -> None:
-    if value is not None and not (isinstance(value, int) and least <= value <= most):
-        raise DataError(f"{name} must be an integer from {least} to {most}, not {value!r}.")
+def _check_sizes(least: int, **sizes: int | None) -> None:
+    check_counts(least, MOST_DIMENSIONS, **{name: size for name, size in sizes.items() if size is not None})
 
 
-def _count_axes(contest: "Contest") -> int:
-    correlation = spectral.correlations(ProxyFeatures.of(contest.schema, contest.device), contest.rows)
-    return spectral.count_factors(correlation, contest.rows.size)
+def _count_axes(selection: "ModelSelection") -> int:
+    correlation = spectral.correlations(ProxyFeatures.of(selection.schema, selection.device), selection.rows)
+    return spectral.count_factors(correlation, selection.rows.size)
 
 
-def _first_guess(contest: "Contest") -> int:
-    return min(_count_axes(contest), _most_factors(contest))
+def _first_guess(selection: "ModelSelection") -> int:
+    return min(_count_axes(selection), _most_factors(selection))
 
 
-def _most_factors(contest: "Contest") -> int:
-    return min(spectral.most_factors(len(contest.schema.proxies)), _MOST_SEARCHED)
+def _most_factors(selection: "ModelSelection") -> int:
+    return min(spectral.most_factors(len(selection.schema.proxies)), _MOST_SEARCHED)
 
 
 def _grow(candidates: Iterator["Candidate"], rival: "Candidate | None" = None) -> "Candidate":
@@ -89,12 +90,14 @@ def _grow(candidates: Iterator["Candidate"], rival: "Candidate | None" = None) -
     return best
 
 
-def _class_counts(contest: "Contest", classes: int | None) -> range:
+def _class_counts(selection: "ModelSelection", classes: int | None) -> range:
     """K classes differ in K − 1 directions, so the search starts just above the number of factors."""
-    first = classes or _first_guess(contest) + 1
-    if first > contest.train_rows.size:
-        raise DataError(f"{first} classes cannot be fitted to {contest.train_rows.size} training rows. Ask for fewer.")
-    return range(first, max(first, classes or min(_MOST_SEARCHED, contest.train_rows.size // 10)) + 1)
+    first = classes or _first_guess(selection) + 1
+    if first > selection.train_rows.size:
+        raise DataError(
+            f"{first} classes cannot be fitted to {selection.train_rows.size} training rows. Ask for fewer."
+        )
+    return range(first, max(first, classes or min(_MOST_SEARCHED, selection.train_rows.size // 10)) + 1)
 
 
 @dataclass(frozen=True)
@@ -109,24 +112,24 @@ class FactorModel(LatentModel):
     warp: bool = True
 
     def __post_init__(self) -> None:
-        _check_size("factors", self.factors)
+        _check_sizes(1, factors=self.factors)
 
-    def _choose(self, contest: "Contest") -> "Candidate":
+    def _choose(self, selection: "ModelSelection") -> "Candidate":
         def recipe(count: int) -> Recipe:
             return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
 
-        named, proxies = len(contest.schema.traits), len(contest.schema.proxies)
+        named, proxies = len(selection.schema.traits), len(selection.schema.proxies)
         if named and self.factors not in (None, named):
             raise DataError(f"factors={self.factors}, but the proxies come in {named} named groups. Give only one.")
         if (count := named or self.factors) is not None:
             if count > proxies:
                 raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
-            return contest.enter(recipe(count))
-        guess = _first_guess(contest)
-        best = _grow(contest.enter(recipe(count)) for count in range(guess, _most_factors(contest) + 1))
+            return selection.fit_candidate(recipe(count))
+        guess = _first_guess(selection)
+        best = _grow(selection.fit_candidate(recipe(count)) for count in range(guess, _most_factors(selection) + 1))
         while best.module.dimensions == guess > 1:
             guess -= 1
-            smaller = contest.enter(recipe(guess))
+            smaller = selection.fit_candidate(recipe(guess))
             best = smaller if smaller.score > best.score else best
         return best
 
@@ -138,11 +141,11 @@ class LatentClasses(LatentModel):
     classes: int | None = None
 
     def __post_init__(self) -> None:
-        _check_size("classes", self.classes, least=2)
+        _check_sizes(2, classes=self.classes)
 
-    def _choose(self, contest: "Contest", rival: "Candidate | None" = None) -> "Candidate":
-        recipes = (Recipe("classes", {"dimensions": count}) for count in _class_counts(contest, self.classes))
-        return _grow(map(contest.enter, recipes), rival)
+    def _choose(self, selection: "ModelSelection", rival: "Candidate | None" = None) -> "Candidate":
+        recipes = (Recipe("classes", {"dimensions": count}) for count in _class_counts(selection, self.classes))
+        return _grow(map(selection.fit_candidate, recipes), rival)
 
 
 @dataclass(frozen=True)
@@ -156,14 +159,14 @@ class GaussianMixture(LatentModel):
     rank: int = 1
 
     def __post_init__(self) -> None:
-        _check_size("classes", self.classes, least=2)
-        _check_size("rank", self.rank, least=0)
+        _check_sizes(2, classes=self.classes)
+        _check_sizes(0, rank=self.rank)
 
-    def _choose(self, contest: "Contest") -> "Candidate":
-        counts = _class_counts(contest, self.classes)
+    def _choose(self, selection: "ModelSelection") -> "Candidate":
+        counts = _class_counts(selection, self.classes)
         first = counts.start if self.classes else max(2, counts.start - self.rank)
         recipes = (Recipe("mixture", {"dimensions": count, "rank": self.rank}) for count in range(first, counts.stop))
-        return _grow(map(contest.enter, recipes))
+        return _grow(map(selection.fit_candidate, recipes))
 
 
 @dataclass(frozen=True)
@@ -178,21 +181,23 @@ class DeepVAE(LatentModel):
     hidden: int = 32
 
     def __post_init__(self) -> None:
-        _check_size("dimensions", self.dimensions)
-        _check_size("hidden", self.hidden, most=4096)
+        _check_sizes(1, dimensions=self.dimensions)
+        check_counts(1, 4096, hidden=self.hidden)
 
-    def _choose(self, contest: "Contest") -> "Candidate":
-        given, proxies = self.dimensions or len(contest.schema.traits), len(contest.schema.proxies)
+    def _choose(self, selection: "ModelSelection") -> "Candidate":
+        given, proxies = self.dimensions or len(selection.schema.traits), len(selection.schema.proxies)
         if given > proxies:
             raise DataError(f"{given} dimensions cannot be fitted to {proxies} proxies. Ask for fewer.")
-        axes = _count_axes(contest)
+        axes = _count_axes(selection)
 
         def best_start(count: int) -> "Candidate":
             # The strongest linear axis may be the square of a trait, from which training never finds the trait.
             options = ({"dimensions": count, "hidden": self.hidden, "skip": skip} for skip in range(1 + (count < axes)))
-            return max((contest.enter(Recipe("vae", each)) for each in options), key=lambda entry: entry.score)
+            return max(
+                (selection.fit_candidate(Recipe("vae", each)) for each in options), key=lambda entry: entry.score
+            )
 
-        return _grow(map(best_start, [given] if given else range(1, _most_factors(contest) + 1)))
+        return _grow(map(best_start, [given] if given else range(1, _most_factors(selection) + 1)))
 
 
 @dataclass(frozen=True)
@@ -201,16 +206,16 @@ class PyroModel(LatentModel):
 
     build: Callable[[Schema], LatentModule]
 
-    def _choose(self, contest: "Contest") -> "Candidate":
-        return contest.enter(Recipe("custom", factory=self.build))
+    def _choose(self, selection: "ModelSelection") -> "Candidate":
+        return selection.fit_candidate(Recipe("custom", factory=self.build))
 
 
 @dataclass(frozen=True)
 class AutoModel(LatentModel):
     """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better."""
 
-    def _choose(self, contest: "Contest") -> "Candidate":
-        factors = FactorModel()._choose(contest)
-        if contest.schema.traits or len(contest.schema.proxies) < 3:
+    def _choose(self, selection: "ModelSelection") -> "Candidate":
+        factors = FactorModel()._choose(selection)
+        if selection.schema.traits or len(selection.schema.proxies) < 3:
             return factors
-        return contest.better(factors, LatentClasses()._choose(contest, rival=factors))
+        return selection.better(factors, LatentClasses()._choose(selection, rival=factors))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbal.data import LoggedData
+from torchbal.seeding import shuffled
 
 
 class Rows(NamedTuple):
@@ -61,5 +62,4 @@ def sample_positions(count: int, most: int, seed: int, device: torch.device) -> 
     """Sorted positions of a uniform sample of at most `most` out of `count` rows."""
     if count <= most:
         return torch.arange(count, device=device)
-    order = torch.randperm(count, generator=torch.Generator().manual_seed(seed), device="cpu")
-    return order[:most].sort().values.to(device)
+    return shuffled(count, seed)[:most].sort().values.to(device)

@@ -1,16 +1,9 @@
 """Settings of a latent model's fit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 
+from torchbal.checks import check_counts, check_positive
 from torchbal.errors import DataError
-
-Progress = Callable[[str, int, int | None], None]
-"""Called with the stage, the steps done, and their total if it is known."""
-
-
-def no_progress(stage: str, done: int, total: int | None) -> None:
-    """The `Progress` that shows nothing."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,13 +27,9 @@ class Training:
     """A longer log is fitted on a sample of this size, followed by one Newton step on all rows."""
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            kinds = (int, float) if field.type is float else (int,)
-            if not ((isinstance(value, kinds) and value > 0) or (field.name == "draws" and value is None)):
-                noun = "number" if field.type is float else "integer"
-                raise DataError(f"The training setting {field.name} must be a positive {noun}, not {value!r}.")
+        check_positive(learning_rate=self.learning_rate, holdout=self.holdout)
+        check_counts(1, **{field.name: getattr(self, field.name) for field in fields(self) if field.type is int})
+        if self.draws is not None:
+            check_counts(8, draws=self.draws)
         if self.holdout > 0.5:
             raise DataError(f"The training setting holdout must be at most 0.5, not {self.holdout}.")
-        if self.draws is not None and self.draws < 8:
-            raise DataError(f"The training setting draws must be at least 8, not {self.draws}.")

@@ -8,7 +8,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from torchbal import __version__
-from torchbal.data.writing import check_writable, write_atomically
+from torchbal.data.files.writing import check_writable, write_atomically
 from torchbal.estimators import PolicyEvaluator
 from torchbal.report import text
 from torchbal.report.estimate_plots import draw_estimates, draw_sensitivity

@@ -24,8 +24,3 @@ def as_parameter(name: str, value: Any, *shape: int | None) -> Tensor:
     if not np.isfinite(array).all():
         raise DataError(f"`{name}` holds a value that is not finite. Give finite numbers.")
     return torch.from_numpy(array)
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise DataError(f"`{name}` is {value!r}. Give a whole number of at least {least}.")

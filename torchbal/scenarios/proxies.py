@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchbal.checks import check_counts
 from torchbal.errors import DataError
-from torchbal.scenarios.checks import as_parameter, check_count
+from torchbal.scenarios.checks import as_parameter
 from torchbal.scenarios.links import Link, find_link, linear
 
 
@@ -37,7 +38,7 @@ class Proxies:
         missing: float = 0.0,
     ) -> None:
         if levels is not None:
-            check_count("levels", levels, 2)
+            check_counts(2, levels=levels)
         if not 0 < noise < float("inf"):
             raise DataError(f"The proxies' `noise` is {noise}. Give a positive standard deviation.")
         if not 0 <= missing < 1:
@@ -49,8 +50,7 @@ class Proxies:
     @classmethod
     def per_dimension(cls, dimensions: int, count: int, loading: float = 1.0, **options: Any) -> Self:
         """Make `count` proxies for each latent dimension in turn, each of which measures that dimension alone."""
-        check_count("dimensions", dimensions, 1)
-        check_count("count", count, 1)
+        check_counts(1, dimensions=dimensions, count=count)
         return cls(loading * torch.eye(dimensions, dtype=torch.float64).repeat_interleave(count, 0).numpy(), **options)
 
     def __len__(self) -> int:

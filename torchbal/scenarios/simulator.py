@@ -9,10 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal.checks import check_counts
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.latent import Draws
-from torchbal.scenarios.checks import as_parameter, check_count
+from torchbal.scenarios.checks import as_parameter
 from torchbal.scenarios.links import Link, find_link
 from torchbal.scenarios.proxies import Proxies
 from torchbal.scenarios.samplers import draw_indices, draw_tilted_gaussian
@@ -98,8 +99,8 @@ class Simulator:
 
     def sample(self, n: int, seed: int = 0) -> Sample:
         """Simulate `n` rows. Simulators that differ only in their outcome give the same Z, X and T for a seed."""
-        check_count("n", n, 1)
-        check_count("seed", seed, 0)
+        check_counts(1, n=n)
+        check_counts(0, seed=seed)
         uniforms = np.random.default_rng([_LOG_STREAM, seed]).random((n, sum(self._variates)))
         return self._as_sample(self._generate(torch.from_numpy(uniforms)))
 
@@ -123,8 +124,8 @@ class Simulator:
         Classes are enumerated, and a Gaussian Z with linear proxies is drawn by rejection: both are exact.
         Nonlinear proxies of a Gaussian Z need p = 1, and the density is then tabulated in steps of 0.005.
         """
-        check_count("draws", draws, 1)
-        check_count("seed", seed, 0)
+        check_counts(1, draws=draws)
+        check_counts(0, seed=seed)
         if self.classes is not None:
             sampler, points = self._draw_classes, max(draws, len(self.classes))
         elif all(block.is_linear for block in self.proxies):

@@ -1,0 +1,1 @@
+"""Balancing over networks, by cutting planes."""

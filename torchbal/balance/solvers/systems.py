@@ -1,0 +1,74 @@
+"""The linear systems behind the objectives."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchbal.balance.embeddings import row_tiles
+
+Solve = Callable[[Tensor], Tensor]
+
+
+class ArmSystem:
+    """(S + γ)x = d for sums S (..., r, r) of an arm's `weighted_products`. Every low-rank solve comes down to it."""
+
+    def __init__(self, sums: Tensor) -> None:
+        self.sums = sums
+
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        values, vectors = torch.linalg.eigh(self.sums)
+        return values.clamp(min=0), vectors
+
+    def factor(self, gamma: float | Tensor) -> Solve:
+        """A solver of stacks (..., c, r), with one γ for all vectors, or with one (..., c) for each."""
+        if not isinstance(gamma, Tensor):
+            return cholesky(self.sums + torch.full_like(self.sums[..., 0], gamma).diag_embed())
+        values, vectors = self.spectrum
+        return lambda stack: (stack @ vectors / (values[..., None, :] + gamma[..., None])) @ vectors.mT
+
+    def take(self, members: Tensor) -> "ArmSystem":
+        result = ArmSystem(self.sums[members])
+        if "spectrum" in vars(self):
+            result.spectrum = self.spectrum[0][members], self.spectrum[1][members]
+        return result
+
+
+def weighted_products(features: Tensor, scale: Tensor) -> Tensor:
+    """F'·diag(scale)·F, (k, r, r), for features (k, n, r), from only the rows where `scale` (k, n) is not zero."""
+    members, _, rank = features.shape
+    sums = features.new_zeros(members, rank, rank)
+    for group, rows in row_tiles(features, rank):
+        index = positions(scale[group, rows] > 0)
+        tile = take_rows(features[group, rows], index)
+        tile *= scale[group, rows].gather(1, index).sqrt()[..., None]
+        sums[group].baddbmm_(tile.mT, tile)
+    return sums
+
+
+def positions(mask: Tensor) -> Tensor:
+    """Where each row of `mask` (k, n) is true, padded to one length with places where it is false."""
+    if len(mask) == 1:
+        return mask[0].nonzero().T
+    return (~mask).argsort(dim=1, stable=True)[:, : int(mask.sum(1).max())]
+
+
+def take_rows(matrices: Tensor, index: Tensor) -> Tensor:
+    """The rows `index` (k, s) of matrices (k, n, r), copied whole, which is faster than gathering their entries."""
+    offsets = torch.arange(len(index), device=index.device)[:, None] * matrices.shape[1]
+    return matrices.flatten(0, 1).index_select(0, (index + offsets).flatten()).view(*index.shape, matrices.shape[2])
+
+
+def cholesky(matrix: Tensor) -> Solve:
+    """Factor symmetric matrices (..., n, n); the result solves stacks (..., c, n)."""
+    # The transpose is the same matrix in LAPACK's memory order, and triangular solves do not copy the factor.
+    lower, failed = torch.linalg.cholesky_ex(matrix.mT)
+
+    def solve(stack: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(lower, stack.mT, upper=False)
+        solved = torch.linalg.solve_triangular(lower.mT, half, upper=True).mT
+        return solved.masked_fill(failed[..., None, None] > 0, torch.nan)
+
+    return solve

@@ -1,0 +1,1 @@
+"""Passes over a log, the variance of an estimate, and the checks of a fit."""

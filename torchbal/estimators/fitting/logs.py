@@ -1,0 +1,140 @@
+"""A log as a sequence of chunks, and the one pass over them that serves memory, streaming and Ray."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbal.data import LoggedData
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.embedding import Embedding
+from torchbal.estimators.weighting.moments import Embedded
+from torchbal.latent.rows import slices
+from torchbal.progress import Progress, no_progress
+
+_CHUNK_ROWS = 32_768
+_CACHE_BYTES = 2**30
+
+Value = TypeVar("Value")
+Sums = dict[Any, Any]
+"""Named values that add up over chunks. Lists are joined. "rows" counts the rows."""
+
+
+def add_to(total: Sums, part: Sums) -> Sums:
+    total.update({key: total[key] + value if key in total else value for key, value in part.items()})
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some rows: those at `part` of a log in memory, or the `data` that was read from a shard."""
+
+    batch: Batch
+    part: Tensor | slice | None = None
+    data: LoggedData | None = None
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    def cached(self, name: str, compute: Callable[[], Value]) -> Value:
+        if name not in self.cache:
+            self.cache[name] = compute()
+        return self.cache[name]
+
+    def embedded(self, embedding: Embedding) -> Embedded:
+        """A log in memory keeps its features while they fit in a gigabyte, and computes the rest on each pass."""
+        rows = self.cached("embedded", lambda: embedding(self.batch))
+        if isinstance(self.part, slice) and self.part.stop * rows.features[0].nbytes > _CACHE_BYTES:
+            del self.cache["embedded"]
+        return rows
+
+
+class Pass(Protocol):
+    def accumulate(self, chunk: Chunk) -> Sums:
+        """A chunk's part of the sums. It may be asked for twice, and in another process."""
+
+
+PerRow = Callable[[Chunk], Tensor]
+"""Values for the rows of any chunk."""
+
+
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """Values that are known for every row of a log in memory."""
+
+    values: Tensor
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        return self.values[chunk.part]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimand:
+    """The mean outcome under a policy (n, m), in the population that gives each row a weight (n,), or in all rows."""
+
+    name: str
+    policy: PerRow
+    population: PerRow | None = None
+    scale: float = 1.0
+    """Gives the population's weights a mean of 1, once a pass has added them up."""
+
+    def on(self, chunk: Chunk) -> Tensor:
+        """(n, m): how much of each row the estimand wants in each arm."""
+        policy = self.policy(chunk)
+        return policy if self.population is None else policy * (self.scale * self.population(chunk))[:, None]
+
+
+class Log(ABC):
+    """`size` rows, of which `kept` are in memory: all of them, unless the log is `streamed`."""
+
+    size: int
+    kept: Batch
+    streamed: bool
+
+    @abstractmethod
+    def sum(self, stage: str, work: Pass) -> Sums:
+        """Add up `work` over the chunks, and report the progress under the name `stage`."""
+
+    @abstractmethod
+    def sample(self, positions: Tensor) -> Chunk:
+        """Some of the kept rows."""
+
+    @abstractmethod
+    def estimands(self, policies: Mapping[str, Any]) -> Iterator[list[Estimand]]:
+        """The user's policies, checked, in the groups that share their passes."""
+
+    @abstractmethod
+    def series(self, sums: Sums, key: Any, work: Pass) -> Callable[[], pd.Series]:
+        """A maker of a value per row: from the list `sums[key]` if the log keeps its rows, and else by `work`."""
+
+
+class MemoryLog(Log):
+    """The rows of a batch. Those of a table, `data`, can be asked about the user's policies."""
+
+    streamed = False
+
+    def __init__(self, batch: Batch, data: LoggedData | None = None, progress: Progress = no_progress) -> None:
+        self.size, self.kept, self.data, self.progress = batch.rows.size, batch, data, progress
+        self._chunks = [Chunk(batch.take(part), part) for part in slices(self.size, _CHUNK_ROWS)]
+
+    def sum(self, stage: str, work: Pass) -> Sums:
+        total: Sums = {}
+        for chunk in self._chunks:
+            add_to(total, {"rows": chunk.batch.rows.size, **work.accumulate(chunk)})
+            self.progress(stage, total["rows"], self.size)
+        return total
+
+    def sample(self, positions: Tensor) -> Chunk:
+        whole = len(positions) == self.size and len(self._chunks) == 1
+        return self._chunks[0] if whole else Chunk(self.kept.take(positions), positions)
+
+    def estimands(self, policies: Mapping[str, Any]) -> Iterator[list[Estimand]]:
+        """One at a time, since each holds a matrix of all rows."""
+        assert self.data is not None
+        for name, policy in policies.items():
+            yield [Estimand(name, Listed(self.data.policy_matrix(policy).to(self.kept.outcome.device)))]
+
+    def series(self, sums: Sums, key: Any, work: Pass) -> Callable[[], pd.Series]:
+        return pd.Series(torch.cat(sums[key]).cpu().numpy(), None if self.data is None else self.data.frame.index).copy

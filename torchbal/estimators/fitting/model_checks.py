@@ -1,0 +1,221 @@
+"""Diagnostics of the latent model, which no policy affects, and the warnings that follow from them."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import pandas as pd
+import torch
+from scipy.special import chdtrc, ndtr
+from torch import Tensor
+
+from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
+from torchbal.estimators.weighting.sources import LatentSource
+from torchbal.latent import Posterior, spectral
+from torchbal.latent.dependence import mean_square, residual_correlations
+from torchbal.latent.measurement import ProxyFeatures
+
+UNIDENTIFIED = (
+    "The interval leaves out the error of the latent model itself, which has no usable information matrix. "
+    "Use the bootstrap to include it."
+)
+_COLLAPSED, _WEAK = 0.05, 0.25
+_NEAR_COPY = 0.97
+_DEPENDENT, _SEEN, _DIFFUSE = 0.2, 0.1, 0.04
+# A correlation this many standard errors from zero is not chance, even among thousands of pairs.
+_CHANCE = 4.5
+_POOR_DRAWS, _MOST_POOR = 0.2, 0.05
+
+
+class ModelChecks:
+    """Computed on the fit's sample of rows."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.schema, self.rows = fit, fit.schema, fit.sample.batch.rows
+        self.source = fit.source if isinstance(fit.source, LatentSource) else None
+        self.posterior = self.source.posterior if self.source else None
+        self.features = ProxyFeatures.of(self.schema, self.rows.proxies.device)
+        self.owners = [self.schema.proxies[j] for j in self.features.owner.tolist()]
+
+    @cached_property
+    def revealed(self) -> pd.Series:
+        """The share of each trait's variance, given the treatment and covariates, that the proxies reveal."""
+        points, count = self.fit.points, len(self.fit.source.traits)
+        arms = torch.nn.functional.one_hot(self.rows.treatment, self.fit.arms)
+        known, means = torch.cat([arms, self.rows.covariates], -1), points.mean()[:, :count]
+        between = (means - known @ (torch.linalg.pinv(known.T @ known, hermitian=True) @ (known.T @ means))).var(0)
+        share = (between / (between + points.spread()[:count])).nan_to_num()
+        return pd.Series(share.tolist(), index=pd.Index(self.fit.source.traits, name="trait"), name="revealed")
+
+    @cached_property
+    def loadings(self) -> pd.DataFrame:
+        """The correlation of each proxy with each trait. A categorical proxy has a row per level."""
+        points, count = self.fit.points, len(self.fit.source.traits)
+        values, means = self.features(self.rows.proxies), points.mean()[:, :count]
+        deviation = (means.var(0) + points.spread()[:count]).sqrt().clamp(min=1e-12)
+        present = (~values.isnan()).sum(0).clamp(min=1)[:, None] * self.rows.size
+        matrix = spectral.standardized(values).T @ (means - means.mean(0)) / present.to(values).sqrt() / deviation
+        names = [
+            str(column.name) if level < 0 else f"{column.name}={column.levels[level]}"
+            for column, level in zip(self.owners, self.features.level.tolist(), strict=True)
+        ]
+        order = self.features.owner.argsort(stable=True).tolist()
+        return pd.DataFrame(matrix.tolist(), pd.Index(names, name="proxy"), list(self.fit.source.traits)).iloc[order]
+
+    @cached_property
+    def _effective_draws(self) -> Tensor | None:
+        """Each row's effective share of its draws."""
+        posterior = self.posterior
+        if posterior is None or posterior.module.discrete:
+            return None
+        log_mass = next(posterior.chunks(self.rows))[2].log_mass
+        return 1 / (2 * self.fit.points.log_weights - log_mass.T).exp().sum(-1)
+
+    @cached_property
+    def _residual_correlations(self) -> Tensor | None:
+        if (posterior := self.posterior) is None:
+            return None
+        return residual_correlations(posterior.module, self.rows, posterior.training.draws, posterior.seed)
+
+    @property
+    def draw_quality(self) -> float | None:
+        """The mean effective share of a row's draws: 1 if the guide is exact."""
+        return None if self._effective_draws is None else float(self._effective_draws.mean())
+
+    @cached_property
+    def dependence(self) -> pd.DataFrame:
+        """The pairs of proxies that stay most correlated given Z."""
+        matrix, size = self._residual_correlations, self.features.size
+        pairs = [] if matrix is None else self._strongest(matrix[:size, :size])
+        return pd.DataFrame(pairs, columns=["first", "second", "correlation"])
+
+    def _strongest(self, matrix: Tensor, count: int = 10) -> list[tuple[object, object, float]]:
+        others = matrix.masked_fill(self.features.owner[:, None] == self.features.owner, 0).triu(1).flatten()
+        found: dict[tuple[object, object], float] = {}
+        for position in others.abs().topk(min(count, len(others))).indices.tolist():
+            if value := float(others[position]):
+                first, second = divmod(position, len(matrix))
+                found.setdefault((self.owners[first].name, self.owners[second].name), value)
+        return [(*pair, value) for pair, value in found.items()]
+
+    def diagnostics(self) -> ModelDiagnostics:
+        labels, ridge = pd.Index(self.schema.treatments, dtype=object), self.fit.ridge
+        got, draws = labels[self.rows.treatment.tolist()].rename("treatment"), self.fit.propensities
+        rows, gamma = range(len(got)), (ridge.posterior.shares.sum((1, 2)) @ ridge.problem.gammas.log()).exp()
+        tried = [] if self.posterior is None else self.posterior.comparison
+        return ModelDiagnostics(
+            self.revealed,
+            self.loadings,
+            self.dependence,
+            self.draw_quality,
+            pd.DataFrame(tried, columns=["model", "held_out_likelihood", "chosen"]),
+            pd.DataFrame(draws[list(rows), [row % draws.shape[1] for row in rows]].cpu().numpy(), got, labels),
+            pd.Series(gamma.tolist(), labels.rename("treatment"), name="gamma"),
+        )
+
+    @cached_property
+    @torch.no_grad()
+    def warnings(self) -> list[str]:
+        warnings = list(self._trait_warnings())
+        if (posterior := self.posterior) is not None:
+            warnings += [*self._proxy_warnings(), *self._dependence_warnings(), *self._fit_warnings(posterior)]
+        return warnings
+
+    def _trait_warnings(self) -> Iterator[str]:
+        shares = self.revealed
+        if self.posterior is not None and self.posterior.module.discrete:
+            shares = pd.Series({"the hidden class": shares.mean()})
+        for trait, share in shares.items():
+            if share < _COLLAPSED:
+                yield (
+                    f"The posterior of {trait!r} has collapsed: the proxies reveal {share:.0%} of it, so confounding "
+                    "by it cannot be removed. Add informative proxies, or use fewer traits."
+                )
+            elif share < _WEAK:
+                yield (
+                    f"The proxies are weak: they reveal only {share:.0%} of {trait!r}, so the estimate leans heavily "
+                    "on the latent model. Check its sensitivity, and add proxies if you can."
+                )
+
+    def _proxy_warnings(self) -> Iterator[str]:
+        proxies = self.schema.proxies
+        correlation = spectral.correlations(self.features, self.rows)
+        if copies := [pair for pair in self._strongest(correlation) if abs(pair[2]) > _NEAR_COPY]:
+            yield (
+                f"Some proxies look like duplicates or near copies: {_listed(copies)}. If they share their noise, the "
+                "model takes it for signal and corrects too little, so keep one of each pair."
+            )
+        for trait in self.schema.traits or (None,):
+            group = [column for column in proxies if column.trait == trait]
+            subject = "The hidden confounder" if trait is None else f"Trait {trait!r}"
+            unseen, needed = sum(not column.seen for column in group), 2 if len(self.schema.traits) > 1 else 3
+            if len(group) < needed:
+                amount = "a single proxy" if len(group) == 1 else f"only {len(group)} proxies"
+                yield f"{subject} has {amount}, too few to tell signal from noise. Use at least three."
+            elif unseen < needed:
+                yield (
+                    f"{subject} has {unseen} of its proxies not seen by the logging policy, too few to identify its "
+                    "effect on the treatment. Use at least three."
+                )
+            members = torch.tensor([column.trait == trait for column in self.owners], device=correlation.device)
+            if len(group) > 1 and not self._related(correlation[members][:, members]):
+                yield (
+                    f"{subject} has proxies that look like pure noise: they are no more correlated than by chance, so "
+                    "they cannot remove confounding."
+                )
+
+    def _related(self, correlation: Tensor) -> bool:
+        """A χ² test that all correlations are zero."""
+        pairs = correlation.triu(1)
+        freedom = max(1, int(pairs.count_nonzero()))
+        return bool(chdtrc(freedom, self.rows.size * float(pairs.square().sum())) < ndtr(-3.5))
+
+    def _dependence_warnings(self) -> Iterator[str]:
+        if (matrix := self._residual_correlations) is None:
+            return
+        chance, size = _CHANCE / math.sqrt(self.rows.size), self.features.size
+        pairs = [pair for pair in self._strongest(matrix[:size, :size]) if abs(pair[2]) > max(_DEPENDENT, chance)]
+        if pairs:
+            yield (
+                f"Some proxies stay correlated given the hidden traits, which the model assumes they do not: "
+                f"{_listed(pairs)}. Drop near copies, or give them a trait of their own."
+            )
+        if (spread := math.sqrt(mean_square(matrix, self.features.owner))) > max(_DIFFUSE, chance / 3):
+            yield (
+                f"The latent model leaves dependence throughout the proxies and the treatment (typical correlation "
+                f"{spread:.2f}), so it may miss part of the confounding. Try more traits or classes, or another model."
+            )
+        strength, position = matrix[:size, size:].abs().amax(-1).max(0)
+        if strength > max(_SEEN, chance) and not pairs:
+            yield (
+                f"Proxy {self.owners[int(position)].name!r} predicts the treatment beyond the hidden traits. If the "
+                "logging policy saw it, mark it with --seen-by-logger (seen_by_logger= in Python)."
+            )
+
+    def _fit_warnings(self, posterior: Posterior) -> Iterator[str]:
+        if not posterior.converged:
+            yield "Training of the latent model did not converge. Raise the training's max_epochs, or use fewer traits."
+        effective = self._effective_draws
+        if effective is not None and (poor := float((effective < _POOR_DRAWS).double().mean())) > _MOST_POOR:
+            yield (
+                f"The importance weights are uneven in {poor:.0%} of rows, so the guide's error is not fully "
+                "corrected. Train for longer, or raise the training's draws."
+            )
+        if posterior.information is None:
+            yield UNIDENTIFIED
+        elif self.source and not self.source.trained_here and self._has_shifted(posterior, posterior.information):
+            yield (
+                "This log does not follow the latent model that was fitted to the earlier one: the population, the "
+                "proxies or the logging policy have changed. Fit the model again on this log."
+            )
+
+    def _has_shifted(self, posterior: Posterior, information: Tensor) -> bool:
+        """A score test of the earlier parameters on these rows."""
+        score, ratio, freedom = posterior.score(self.rows), self.rows.size / posterior.rows, len(information)
+        statistic = float(score @ torch.linalg.solve(information, score)) / (ratio * (1 + ratio))
+        return statistic > freedom + _CHANCE * math.sqrt(2 * freedom)
+
+
+def _listed(pairs: list[tuple[object, object, float]]) -> str:
+    return "; ".join(f"{first!r} and {second!r} ({value:.2f})" for first, second, value in pairs[:3])

@@ -1,0 +1,41 @@
+"""Where the log has rows of each arm: a flexible model of the treatment given the confounders."""
+
+import torch
+from torch import Tensor
+
+from torchbal.estimators.weighting.points import Points
+
+_DRAWS = 4
+_MOST_ROWS = 4000
+
+
+def _terms(points: Tensor) -> Tensor:
+    points = points.clamp(-4, 4)
+    return torch.cat([torch.ones_like(points[..., :1]), points, (points.square() - 1) / 2], -1)
+
+
+def propensities(points: Points, treatment: Tensor, counts: Tensor) -> Tensor:
+    """P(T = t | Z, covariates), (n, draws, m), at a few posterior draws of each row.
+
+    A draw given (X, T) and its T are a sample of (Z, T), whichever model made the draws. The posterior means would not
+    do: they depend on T, and so overstate how far the arms are apart.
+    """
+    # Indicators are standardized here, or the penalty would hide that a category never gets an arm.
+    scaled = points._replace(covariates=points.covariates / points.covariates.square().mean(0).sqrt().clamp(min=0.1))
+    terms = _terms(scaled.resampled(_DRAWS))
+    stride = -(-len(treatment) // _MOST_ROWS)
+    design, labels = terms[::stride].flatten(0, 1), treatment[::stride].repeat_interleave(_DRAWS)
+    offset = counts.clamp(min=1e-9).log()
+    with torch.enable_grad():
+        slopes = design.new_zeros(design.shape[1], len(counts)).requires_grad_()
+        optimizer = torch.optim.LBFGS([slopes], max_iter=40, tolerance_change=1e-6, line_search_fn="strong_wolfe")
+
+        def loss() -> Tensor:
+            optimizer.zero_grad()
+            fit = torch.nn.functional.cross_entropy(design @ slopes + offset, labels)
+            total = fit + slopes.square().sum() * _DRAWS / len(labels)
+            total.backward()
+            return total.detach()
+
+        optimizer.step(loss)
+    return (terms @ slopes.detach() + offset).softmax(-1)

@@ -1,0 +1,156 @@
+"""Learning a policy by gradients through the balancing layer, and valuing it on rows that it never saw."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchbal.checks import check_counts, check_positive
+from torchbal.data import LoggedData, Schema
+from torchbal.data.labels import show
+from torchbal.data.logged import subset
+from torchbal.errors import DataError
+from torchbal.estimators.evaluator import PolicyEvaluator, posterior_for
+from torchbal.estimators.learning.learned_policy import (
+    LearnedPolicy,
+    OwnNetwork,
+    PolicyNetwork,
+    build_network,
+    check_hidden,
+    policy_inputs,
+)
+from torchbal.estimators.learning.objective import BalancedObjective
+from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.folds import ranks_in_arm
+from torchbal.estimators.weighting.kernel_class import KernelClass
+from torchbal.estimators.weighting.sources import source_of
+from torchbal.latent import Draws, LatentModel, Posterior, Training
+from torchbal.progress import Progress, no_progress
+from torchbal.seeding import seeded, shuffled
+
+_FEWEST_ROWS = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LearningResult:
+    """A learned policy and its value.
+
+    Attributes:
+        policy: Recommends treatments, and can be saved.
+        estimate: The value of its recommendations, from the held-out rows alone.
+        evaluator: Fitted to those rows. Its estimates of other policies can be subtracted from `estimate`.
+    """
+
+    policy: LearnedPolicy
+    estimate: Estimate
+    evaluator: PolicyEvaluator
+
+    def __repr__(self) -> str:
+        return f"LearningResult({self.estimate!r}, held_out_rows={self.evaluator.rows})"
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyLearner:
+    """Trains a policy on the proxies and covariates to maximize its balanced estimate, less a penalty on its error.
+
+    Args:
+        seed, latent, training, device: As for `PolicyEvaluator`.
+        network: "linear", "mlp", a module from inputs (n, d) to logits (n, m), or a function that makes one from d
+            and m. A module is copied, and the copy is trained.
+        hidden: The widths of the hidden layers of "mlp".
+        minimize: The outcome is a cost.
+        penalty: How many error bounds count against the estimate.
+        holdout: The share of each treatment's rows that is kept for the reported value.
+        max_rows: The most rows to train on. The rest are held out too.
+        steps, learning_rate, weight_decay: Of Adam.
+        balance: The kernels to balance over.
+
+    Example:
+        >>> result = PolicyLearner(seed=0, network="mlp").fit(data)
+        >>> result.estimate.interval(0.95), result.policy.recommend(new_rows)
+    """
+
+    seed: int = 0
+    _: KW_ONLY
+    network: str | OwnNetwork = "linear"
+    hidden: Sequence[int] = (32,)
+    minimize: bool = False
+    penalty: float = 1.0
+    holdout: float = 0.3
+    max_rows: int = 20_000
+    steps: int = 150
+    learning_rate: float = 0.1
+    weight_decay: float = 1e-3
+    latent: LatentModel | Posterior | Draws | None = None
+    balance: KernelClass | None = None
+    training: Training | None = None
+    device: torch.device | str | None = None
+
+    def __post_init__(self) -> None:
+        if not (callable(self.network) or self.network in ("linear", "mlp")):
+            raise DataError(f"network must be 'linear', 'mlp' or a torch.nn.Module, not {self.network!r}.")
+        if not isinstance(self.minimize, bool):
+            raise DataError(f"minimize must be true or false, not {self.minimize!r}.")
+        if not isinstance(self.balance, KernelClass | None):
+            raise DataError(
+                f"A policy is learned through the kernel layer, so balance cannot be a {type(self.balance).__name__}. "
+                "Give a KernelClass. Any class can evaluate the learned policy afterwards."
+            )
+        check_hidden(self.hidden)
+        check_counts(1, steps=self.steps, max_rows=self.max_rows)
+        check_positive(learning_rate=self.learning_rate, holdout=self.holdout)
+        check_positive(or_zero=True, penalty=self.penalty, weight_decay=self.weight_decay)
+        if self.holdout >= 1:
+            raise DataError(f"holdout is a share of the rows, so it must be below 1, not {self.holdout}.")
+        object.__setattr__(self, "seed", self._evaluator(self.latent).seed)
+
+    def fit(self, data: LoggedData, *, progress: Progress | None = None) -> LearningResult:
+        """Learn a policy. The latent model never sees an outcome, so it is fitted to all rows."""
+        # Lightning takes seconds to import.
+        from torchbal.estimators.learning.training import Schedule, train_policy
+
+        if not isinstance(data, LoggedData):
+            raise DataError(
+                f"fit takes a LoggedData in memory, not a {type(data).__name__}. Use LoggedData.from_frame."
+            )
+        settings, progress = self._evaluator(self.latent), progress or no_progress
+        network, trains = self.new_network(data.schema), self._training_rows(data).to(settings.device)
+        batch = Batch.of(data, settings.device, self.latent if isinstance(self.latent, Draws) else None)
+        posterior = posterior_for(settings, data, progress)
+
+        own = batch.take(trains)
+        objective = BalancedObjective.fit(
+            own, source_of(posterior, own), self.balance or KernelClass(), len(data.treatments)
+        )
+        inputs = policy_inputs(own.rows.proxies, own.rows.covariates, data.schema).to(settings.device)
+        train_policy(network, inputs, objective, Schedule.of(self), progress)
+
+        policy = LearnedPolicy(data.schema, network)
+        evaluator = self._evaluator(posterior or batch.take(~trains).draws)
+        evaluator.fit(subset(data, ~trains), progress=progress)
+        return LearningResult(policy, evaluator.evaluate(policy, "learned"), evaluator)
+
+    def new_network(self, schema: Schema) -> nn.Module:
+        """The untrained network for a log with this schema."""
+        built_in = partial(PolicyNetwork, hidden=self.hidden if self.network == "mlp" else ())
+        with seeded(self.seed), torch.device("cpu"):
+            return build_network(built_in if isinstance(self.network, str) else self.network, schema)
+
+    def _evaluator(self, latent: LatentModel | Posterior | Draws | None) -> PolicyEvaluator:
+        return PolicyEvaluator(
+            self.seed, latent=latent, balance=self.balance, training=self.training, device=self.device
+        )
+
+    def _training_rows(self, data: LoggedData) -> Tensor:
+        counts = data.treatment.bincount(minlength=len(data.treatments))
+        if counts.min() < _FEWEST_ROWS:
+            raise DataError(
+                f"Treatment {show(data.treatments[int(counts.argmin())])} has too few rows ({int(counts.min())}). It "
+                f"takes {_FEWEST_ROWS} both to train and to value a policy. Leave that treatment out, or add rows."
+            )
+        share = min(1 - self.holdout, self.max_rows / len(data))
+        trained = (share * counts.double()).round().clamp(min=2).minimum(counts - 2)
+        return ranks_in_arm(data.treatment, shuffled(len(data), self.seed)) < trained[data.treatment]

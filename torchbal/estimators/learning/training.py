@@ -1,0 +1,91 @@
+"""Training a policy's network by Lightning, on any differentiable estimate of its value."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from torchbal.errors import SolverError
+from torchbal.estimators.learning.learned_policy import logits
+from torchbal.progress import Progress, no_progress
+from torchbal.seeding import seeded
+from torchbal.training import quiet_fit
+
+_EXPLORING_SHARE = 0.6
+
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From a policy (n, m) to its estimated value and a bound on that estimate's error."""
+
+
+class Schedule(NamedTuple):
+    """The settings of a `PolicyLearner` that training uses."""
+
+    seed: int
+    minimize: bool
+    penalty: float
+    steps: int
+    learning_rate: float
+    weight_decay: float
+
+    @classmethod
+    def of(cls, learner: object) -> "Schedule":
+        return cls(*(getattr(learner, name) for name in cls._fields))
+
+
+class PolicyTrainer(LightningModule):
+    """Maximizes ±estimate − penalty·bound over all training rows at each step.
+
+    A policy that gives everybody the treatment that is best on average has no gradient left to find the exceptions
+    with. So the early steps also reward entropy, at a rate that starts at the size of the effects and falls to zero.
+    """
+
+    def __init__(
+        self, network: nn.Module, inputs: Tensor, objective: Objective, settings: Schedule, progress: Progress
+    ) -> None:
+        super().__init__()
+        self.network, self.inputs, self.objective = network, inputs, objective
+        self.settings, self.progress = settings, progress
+
+    def forward(self) -> Tensor:
+        policy = logits(self.network, self.inputs).double().softmax(-1)
+        if policy.isnan().any():
+            raise SolverError("The policy's network gives values that are not finite. Lower the learning_rate.")
+        return policy
+
+    def training_step(self, step: int) -> Tensor:
+        self.progress("Learning the policy", step, self.settings.steps)
+        policy = self()
+        estimate, bound = self.objective(policy)
+        if step == 0:
+            (effects,) = torch.autograd.grad(estimate, policy, retain_graph=True)
+            self.effect_size = (effects - effects.mean(1, keepdim=True)).abs().mean(1).sum()
+        rate = self.effect_size * max(0.0, 1 - step / (_EXPLORING_SHARE * self.settings.steps))
+        entropy = -(policy * policy.clamp(min=1e-300).log()).sum(1).mean()
+        return (estimate if self.settings.minimize else -estimate) + self.settings.penalty * bound - rate * entropy
+
+    def configure_optimizers(self) -> Any:
+        # Intercepts are free, so that a small gain for everybody is not shrunk away.
+        trained = [value for value in self.parameters() if value.requires_grad]
+        groups: list[dict[str, Any]] = [
+            {"params": [value for value in trained if value.ndim > 1], "weight_decay": self.settings.weight_decay},
+            {"params": [value for value in trained if value.ndim <= 1]},
+        ]
+        optimizer = torch.optim.Adam(groups, self.settings.learning_rate, betas=(0.8, 0.95))
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.settings.steps)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def train_policy(
+    network: nn.Module,
+    inputs: Tensor,
+    objective: Objective,
+    settings: Schedule,
+    progress: Progress = no_progress,
+) -> None:
+    """Train in place on the device of the inputs, and leave the network on the CPU, ready to recommend."""
+    task = PolicyTrainer(network.train(), inputs, objective, settings, progress)
+    with seeded(settings.seed, inputs.device):
+        quiet_fit(task, range(settings.steps), device=inputs.device, max_epochs=1)
+    network.cpu().eval()

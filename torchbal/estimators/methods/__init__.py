@@ -1,0 +1,31 @@
+"""The paper's methods and its baselines, behind one interface that `torchbal run` also uses.
+
+Example:
+    >>> from torchbal.estimators.methods import IPS, DirX, DoublyRobust
+    >>> DoublyRobust(DirX(), IPS()).evaluate(data, "math").value
+"""
+
+from torchbal.estimators.methods.baselines import IPS, DirX, DirZ, PooledDirZ
+from torchbal.estimators.methods.evaluator_method import Evaluator
+from torchbal.estimators.methods.fixed_balance import OptX, OptZ, SimplexOptZ, TunedOptX
+from torchbal.estimators.methods.networks import NetworkSettings
+from torchbal.estimators.methods.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
+
+__all__ = [
+    "IPS",
+    "DirX",
+    "DirZ",
+    "DirectMethod",
+    "DoublyRobust",
+    "Evaluator",
+    "Method",
+    "NetworkSettings",
+    "OptX",
+    "OptZ",
+    "PooledDirZ",
+    "Problem",
+    "Result",
+    "SimplexOptZ",
+    "TunedOptX",
+    "WeightingMethod",
+]

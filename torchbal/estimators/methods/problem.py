@@ -1,0 +1,195 @@
+"""What a method is given, what it returns, and the three kinds of method."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbal.data import LoggedData
+from torchbal.errors import DataError
+from torchbal.estimators.methods.sharing import Cache, attempt, digest
+from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, Training
+
+
+class FreshLog(NamedTuple):
+    """A simulated log, with its true propensities and a maker of so many exact draws per row where those exist."""
+
+    data: LoggedData
+    propensities: Tensor | None
+    draws: Callable[[int], Draws]
+
+
+@dataclass(frozen=True, eq=False)
+class FreshSource:
+    """Logs of a given length that are independent of the one being evaluated, on which the paper trains networks."""
+
+    simulate: Callable[[int], FreshLog]
+    seed: int
+    has_oracle: bool
+    cache: Cache
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One log and one policy to evaluate on it.
+
+    Attributes:
+        policy: (n, m) probabilities.
+        posterior: Makes the posterior of the latent confounders, the first time that a method asks for it.
+        seed: The only randomness that a method may use.
+        cache: Shared by the methods, and by logs that differ only in their outcome.
+        fresh: Further logs from the same simulator, if there is one.
+    """
+
+    data: LoggedData
+    policy: Tensor
+    posterior: Callable[["Problem"], Posterior | Draws]
+    seed: int = 0
+    device: torch.device | str = "cpu"
+    cache: Cache = field(default_factory=Cache)
+    fresh: FreshSource | None = None
+
+    @property
+    def latent(self) -> Posterior | Draws:
+        """The fitted posterior, or the oracle's draws."""
+        return self.cache.get(("latent", self), lambda: self.posterior(self))
+
+    @property
+    def draws(self) -> Draws:
+        """Draws of Z given each row: z (n, B, p), and log_weights (n, B) or None."""
+        latent = self.latent
+        if isinstance(latent, Draws):
+            return latent
+        return self.cache.get(("draws", latent, self.design_key), lambda: latent.draws(self.data))
+
+    @cached_property
+    def design_key(self) -> tuple:
+        """Equal for logs that differ only in their outcome."""
+        return self.data.schema, digest(self.data.proxies, self.data.covariates, self.data.treatment)
+
+    def fit(self, model: LatentModel, training: Training | None = None) -> Posterior:
+        """Fit a latent model. It never sees the outcome, so logs that differ only in that share one fit."""
+        key = ("fit", model, training, self.seed, self.design_key)
+        return self.cache.get(key, lambda: model.fit(self.data, seed=self.seed, training=training, device=self.device))
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A method's answer. `interval` is at 95%. What a method does not provide is None."""
+
+    value: float
+    stderr: float | None = None
+    interval: tuple[float, float] | None = None
+    weights: pd.Series | None = field(default=None, repr=False)
+    warnings: tuple[str, ...] = ()
+
+
+class Method:
+    """A way to estimate a policy's value. Subclass it and write `solve`, or `solve_batch` if batches save time."""
+
+    def solve(self, problem: Problem) -> Result:
+        """Return the estimate for one problem."""
+        if not self.batched:
+            raise NotImplementedError(f"{type(self).__name__} must define solve or solve_batch.")
+        return self.solve_batch([problem])[0]
+
+    def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
+        """Return an estimate for each problem, which must not depend on the other problems."""
+        return [self.solve(problem) for problem in problems]
+
+    @property
+    def batched(self) -> bool:
+        return type(self).solve_batch is not Method.solve_batch
+
+    def evaluate(
+        self,
+        data: LoggedData,
+        policy: Any,
+        *,
+        latent: LatentModel | Posterior | Draws | None = None,
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+    ) -> Result:
+        """Estimate the value of a policy, in any form that `PolicyEvaluator.evaluate` takes.
+
+        `latent` is a latent model, a fitted posterior or draws. A method that needs one and is given none fits
+        the default model.
+        """
+        if isinstance(latent, Draws) and (latent.z.ndim != 3 or len(latent.z) != len(data)):
+            raise DataError(f"The draws have shape {tuple(latent.z.shape)}. Give ({len(data)}, draws, dimensions).")
+
+        def posterior(problem: Problem) -> Posterior | Draws:
+            return latent if isinstance(latent, Posterior | Draws) else problem.fit(latent or AutoModel())
+
+        problem = Problem(data, data.policy_matrix(policy), posterior, seed, device)
+        (tried,) = attempt(self.solve_batch, [problem])
+        if tried.error is not None:
+            raise tried.error
+        for warning in tried.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return replace(tried.value, warnings=tried.texts(tried.value.warnings))
+
+
+class WeightingMethod(Method, ABC):
+    """Estimates mean(W·Y)."""
+
+    @abstractmethod
+    def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
+        """Return the weights (n,) of each problem."""
+
+    def weights(self, problems: Sequence[Problem]) -> list[Tensor]:
+        return problems[0].cache.map([(self, problem) for problem in problems], self.find_weights, problems)
+
+    def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
+        pairs = zip(problems, self.weights(problems), strict=True)
+        return [_weighted(problem, weights, problem.data.outcome) for problem, weights in pairs]
+
+
+class DirectMethod(Method, ABC):
+    """Estimates mean(Σ_t π_t ρ_t), where ρ_t predicts a row's outcome under treatment t."""
+
+    @abstractmethod
+    def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
+        """Return ρ (n, m) for each problem."""
+
+    def predictions(self, problems: Sequence[Problem]) -> list[Tensor]:
+        return problems[0].cache.map([(self, problem) for problem in problems], self.predict, problems)
+
+    def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
+        pairs = zip(problems, self.predictions(problems), strict=True)
+        return [Result(_plug_in(problem, predictions)) for problem, predictions in pairs]
+
+
+class DoublyRobust(Method):
+    """Corrects a direct estimate by its weighted residuals: mean(Σ_t π_t ρ_t + W·(Y − ρ_T))."""
+
+    def __init__(self, direct: DirectMethod, weighting: WeightingMethod) -> None:
+        if not (isinstance(direct, DirectMethod) and isinstance(weighting, WeightingMethod)):
+            raise DataError(
+                "A doubly robust pair is a direct method and then a weighting method, such as DirX and OptZ, "
+                f"not {type(direct).__name__} and {type(weighting).__name__}."
+            )
+        self.direct, self.weighting = direct, weighting
+
+    def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
+        results = []
+        parts = zip(problems, self.direct.predictions(problems), self.weighting.weights(problems), strict=True)
+        for problem, predictions, weights in parts:
+            residuals = problem.data.outcome - predictions.gather(1, problem.data.treatment[:, None])[:, 0]
+            results.append(_weighted(problem, weights, residuals, _plug_in(problem, predictions)))
+        return results
+
+
+def _plug_in(problem: Problem, predictions: Tensor) -> float:
+    return float((problem.policy * predictions).sum(1).mean())
+
+
+def _weighted(problem: Problem, weights: Tensor, values: Tensor, start: float = 0.0) -> Result:
+    series = pd.Series(weights.numpy(), index=problem.data.frame.index, name="weight")
+    return Result(start + float((weights * values).mean()), weights=series)

@@ -1,0 +1,169 @@
+"""What a saved evaluator holds, and how it is rebuilt."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbal.balance import FunctionClass
+from torchbal.data import LoggedData, Schema
+from torchbal.errors import DataError
+from torchbal.estimators.saved import archive
+from torchbal.estimators.saved.records import RECORDS, custom_names, pack, unpack
+from torchbal.estimators.weighting.embedding import Scaling
+from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
+from torchbal.estimators.weighting.moments import Moments
+from torchbal.estimators.weighting.ridge import SettingsPosterior
+from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.latent import Draws, Posterior, PyroModel, Training
+from torchbal.latent.recipe import BUILT_IN, Recipe
+
+FORMAT = 2
+_KIND = "model"
+_POSTERIOR_FIELDS = ("seed", "rows", "fingerprint", "converged", "comparison")
+
+
+class StoredFit(NamedTuple):
+    """What tuning and training found for a log. `feature_means`, of the sample, show whether it still applies."""
+
+    positions: Tensor
+    scaling: Scaling
+    basis: Basis
+    origin: float
+    unit: float
+    moments: Moments
+    posterior: SettingsPosterior
+    feature_means: Tensor
+    trained: dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Saved:
+    seed: int
+    schema: Schema
+    latent: Posterior | Draws
+    balance: FunctionClass
+    tuning: Tuning
+    data: LoggedData | None
+    fit: StoredFit | None
+
+
+def write(path: archive.Location, saved: Saved) -> None:
+    tensors: dict[str, Tensor] = {}
+    latent: dict[str, Any] | None = None
+    if isinstance(posterior := saved.latent, Posterior):
+        latent = {name: getattr(posterior, name) for name in _POSTERIOR_FIELDS}
+        latent |= {"kind": posterior.recipe.kind, "options": posterior.recipe.options}
+        latent["training"] = asdict(posterior.training)
+        tensors |= {f"latent.{name}": value for name, value in posterior.module.state_dict().items()}
+        if posterior.information is not None:
+            tensors["information"] = posterior.information
+    else:
+        tensors |= {f"draws.{name}": value for name, value in posterior._asdict().items() if value is not None}
+    if saved.data is not None:
+        tensors["rows"] = torch.frombuffer(bytearray(saved.data.to_bytes()), dtype=torch.uint8)
+    description = {"seed": saved.seed, "schema": saved.schema.to_json(), "latent": latent}
+    description |= {"balance": pack(saved.balance, tensors), "tuning": pack(saved.tuning, tensors)}
+    if saved.fit is not None:
+        parts = saved.fit._asdict()
+        tensors |= {f"trained.{name}": value for name, value in parts.pop("trained").items()}
+        description["fit"] = {name: pack(part, tensors) for name, part in parts.items()}
+    if (kernel := _custom_kernel(saved.balance)) is not None:
+        tensors |= {f"kernel.{name}": value for name, value in kernel.state_dict().items()}
+    archive.write(path, _KIND, FORMAT, description, tensors)
+
+
+def read(
+    path: archive.Location, device: torch.device, latent: PyroModel | None, balance: FunctionClass | None
+) -> Saved:
+    """A file of format 1 has no fit and no record of its tuning, which was version 1."""
+    with archive.reading(path, _KIND, FORMAT) as (description, tensors):
+        schema, entry = Schema.from_json(description["schema"]), description["balance"]
+        if balance is None and (names := [entry] if isinstance(entry, str) else custom_names(entry)):
+            raise DataError(
+                f"{path} was fitted with a custom kernel or function class ({names[0]}), and a saved "
+                "file holds no code. Pass it again: PolicyEvaluator.load(path, balance=...)."
+            )
+        if description.get("tuning", {}).get("version", 1) > CURRENT.version:
+            raise DataError(f"{path} was tuned by a newer torchbal. Upgrade torchbal.")
+        if any(
+            value.dtype != torch.float64
+            for name, value in tensors.items()
+            if name.startswith(("draws.", "information"))
+        ):
+            raise ValueError("a tensor has the wrong type")
+        if description["latent"] is None:
+            fitted: Posterior | Draws = Draws(**archive.section(tensors, "draws."))
+        else:
+            fitted = _posterior(description["latent"], tensors, schema, device, latent)
+        data = LoggedData.from_bytes(tensors.pop("rows").numpy().tobytes(), schema) if "rows" in tensors else None
+        tensors = {name: value.to(device) for name, value in tensors.items()}
+        tuning = unpack(description["tuning"], tensors, {}) if "tuning" in description else Tuning()
+        balance, fit = unpack(entry, tensors, {}) if balance is None else _completed(balance, entry, tensors), None
+        if "fit" in description and _same(pack(balance, {}), entry):
+            custom = {"kernel": _custom_kernel(balance)}
+            parts = {name: unpack(part, tensors, custom) for name, part in description["fit"].items()}
+            fit = StoredFit(**parts, trained=archive.section(tensors, "trained."))
+        return Saved(int(description["seed"]), schema, fitted, balance, tuning, data, fit)
+
+
+def _same(given: dict[str, Any], saved: dict[str, Any]) -> bool:
+    """Whether two descriptions agree, apart from settings that are newer than the saved one."""
+    return all(given.get(name) == value for name, value in saved.items())
+
+
+def _custom_kernel(balance: FunctionClass) -> nn.Module | None:
+    return balance.kernel if isinstance(balance, KernelClass) and custom_names(pack(balance.kernel, {})) else None
+
+
+def _completed(given: Any, entry: Any, tensors: Mapping[str, Tensor]) -> FunctionClass:
+    """A class that is passed for its kernel or network takes the file's settings in place of its defaults."""
+    own_part = any(getattr(given, name, None) is not None for name in ("kernel", "network"))
+    if isinstance(entry, dict) and type(given) is RECORDS.get(entry["kind"]) and own_part:
+        unset = [field.name for field in fields(given) if getattr(given, field.name) == field.default]
+        kept = [name for name in unset if name in entry and not custom_names(entry[name])]
+        given = replace(given, **{name: unpack(entry[name], tensors, {}) for name in kept})
+    if (state := archive.section(tensors, "kernel.")) and pack(kernel := _custom_kernel(given), {}) == entry["kernel"]:
+        # A kernel with other tensors than the saved one stays as it is, and the fit then notices the difference.
+        with suppress(RuntimeError):
+            (copy := deepcopy(kernel)).load_state_dict(state)  # type: ignore[union-attr]
+            given = replace(given, kernel=copy)
+    return given
+
+
+def _recipe(entry: dict[str, Any], custom: PyroModel | None) -> Recipe:
+    if entry["kind"] == "custom":
+        if not isinstance(custom, PyroModel):
+            raise DataError(
+                "The file holds the parameters of a custom Pyro model, but never its code. "
+                "Pass it again: PolicyEvaluator.load(path, latent=PyroModel(YourModule))."
+            )
+        return Recipe("custom", factory=custom.build)
+    if custom is not None:
+        raise DataError("The file holds a built-in latent model. Load it without latent=.")
+    if entry["kind"] not in BUILT_IN or not all(
+        isinstance(size, int) and 0 <= size <= 4096 for size in entry["options"].values()
+    ):
+        raise ValueError(f"no such latent model: {entry['kind']}")
+    return Recipe(entry["kind"], entry["options"])
+
+
+def _posterior(
+    entry: dict[str, Any], tensors: dict[str, Tensor], schema: Schema, device: torch.device, custom: PyroModel | None
+) -> Posterior:
+    recipe = _recipe(entry, custom)
+    with torch.random.fork_rng(devices=[]):
+        module = recipe.build(schema, device)
+    archive.fill(module, archive.section(tensors, "latent."))
+    return Posterior(
+        module=module.eval(),
+        recipe=recipe,
+        schema=schema,
+        training=Training(**entry["training"]),
+        information=tensors["information"].to(device) if "information" in tensors else None,
+        **{name: entry[name] for name in _POSTERIOR_FIELDS},
+    )

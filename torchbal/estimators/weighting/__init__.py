@@ -1,0 +1,1 @@
+"""Function classes: from draws to features to weights."""

@@ -1,0 +1,45 @@
+"""Rows of a log as tensors on the device."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbal.data import LoggedData
+from torchbal.errors import DataError
+from torchbal.latent import Draws, Rows
+
+
+class Batch(NamedTuple):
+    """The covariates in `rows` condition the draws, and `balanced` is balanced beside them. The two may differ."""
+
+    rows: Rows
+    outcome: Tensor
+    balanced: Tensor
+    """(n, b) standardized columns."""
+    balanced_names: tuple[str, ...]
+    draws: Draws | None = None
+    """The user's own, with normalized log weights."""
+
+    @classmethod
+    def of(cls, data: LoggedData, device: torch.device, draws: Draws | None = None) -> "Batch":
+        rows, checked = Rows.of(data, device), None if draws is None else _checked(draws, len(data), device)
+        return cls(rows, data.outcome.to(device), rows.covariates, data.schema.covariate_names, checked)
+
+    def take(self, index: Tensor | slice) -> "Batch":
+        draws = self.draws and Draws(*(part[index] for part in self.draws if part is not None))
+        return Batch(self.rows.take(index), self.outcome[index], self.balanced[index], self.balanced_names, draws)
+
+
+def _checked(draws: Draws, rows: int, device: torch.device) -> Draws:
+    z, logs = (None if part is None else torch.as_tensor(part, device=device).detach().double() for part in draws)
+    assert z is not None
+    if z.ndim != 3 or len(z) != rows or not z.numel():
+        raise DataError(f"The draws have shape {tuple(z.shape)}. Give ({rows}, draws, dimensions), in the log's order.")
+    logs = z.new_zeros(z.shape[:2]) if logs is None else logs
+    if logs.shape != z.shape[:2]:
+        raise DataError(f"The log weights have shape {tuple(logs.shape)}. Give one per draw: {tuple(z.shape[:2])}.")
+    logs = logs.log_softmax(-1)
+    if (bad := ~z.isfinite().flatten(1).all(-1) | logs.isnan().any(-1)).any():
+        raise DataError(f"The draws of the row at position {int(bad.nonzero()[0])}, or their weights, are not finite.")
+    return Draws(z, logs.clamp(min=-700))

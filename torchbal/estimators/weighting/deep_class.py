@@ -1,0 +1,141 @@
+"""The function class of a deep kernel, which is learned from the outcomes and cross-fitted."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchbal.balance import RBF, FeatureMap, FunctionClass, KernelBalanceLayer
+from torchbal.checks import check_counts, check_positive
+from torchbal.errors import DataError
+from torchbal.estimators.weighting.deep_kernel import DeepKernel, FeatureNetwork
+from torchbal.estimators.weighting.folds import ranks_in_arm
+from torchbal.estimators.weighting.points import Points
+from torchbal.seeding import seeded, shuffled
+
+_CHUNK_ROWS = 256
+# Training finds the γ that is best for one row. In a mean the noise averages out and the bias stays, so it is lowered.
+_UNDERSMOOTHING = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeepKernelClass(FunctionClass):
+    """Per arm: a constant, a linear function, and a function in the space of a kernel on learned features φ(Z).
+
+    Each fold of the rows has its own network, which is trained on the other folds' outcomes.
+
+    Args:
+        network: Makes a module from the number of inputs p, which maps draws (N, p) to features (N, d).
+        kernel: The base kernel on φ. The default is `RBF(1.0)`. Its parameters, if it has any, are trained too.
+        features, hidden: The outputs and the hidden units of the default network.
+        folds: For cross-fitting.
+        steps, batch_size, learning_rate: Of each network's training.
+        penalty: On the squares of the network's parameters, beside the sum of squared errors over the rows.
+        max_rank: The most landmarks of the base kernel.
+    """
+
+    network: Callable[[int], nn.Module] | None = None
+    kernel: nn.Module | None = None
+    features: int = 3
+    hidden: int = 16
+    folds: int = 3
+    steps: int = 100
+    batch_size: int = 384
+    learning_rate: float = 0.05
+    penalty: float = 1.0
+    max_rank: int = 96
+
+    def __post_init__(self) -> None:
+        check_counts(1, features=self.features, hidden=self.hidden, steps=self.steps, max_rank=self.max_rank)
+        check_counts(2, folds=self.folds, batch_size=self.batch_size)
+        check_positive(learning_rate=self.learning_rate)
+        check_positive(or_zero=True, penalty=self.penalty)
+        if isinstance(self.network, nn.Module) or not (self.network is None or callable(self.network)):
+            raise DataError("network must make a new module for each fold, as in `lambda p: nn.Linear(p, 2)`.")
+        if not isinstance(self.kernel, nn.Module | None):
+            raise DataError(f"kernel must be a module such as RBF(1.0), not {self.kernel!r}.")
+
+    def fit(
+        self, z: Tensor, treatment: Tensor, outcome: Tensor, log_weights: Tensor, *, seed: int
+    ) -> Callable[[Tensor], Tensor]:
+        # Lightning takes seconds to import.
+        from torchbal.estimators.weighting.deep_training import Schedule, train_kernel
+
+        if (treatment.bincount() == 1).any():
+            raise DataError(
+                "A treatment has only one row, and a deep kernel's cross-fitting needs two. "
+                "Leave that row out, or use the default function class."
+            )
+        points, outcome, folds = Points.of(z, log_weights), outcome.detach().double(), []
+        membership = ranks_in_arm(treatment, shuffled(len(treatment), seed)) % self.folds
+        schedule = Schedule(self.steps, self.batch_size, self.learning_rate, self.penalty, self.max_rank)
+        with seeded(seed, z.device):
+            for number in membership.unique():
+                inside, kernel = membership == number, self._kernel(z.shape[-1]).to(z.device)
+                train_kernel(kernel, points.take(~inside), treatment[~inside], outcome[~inside], schedule)
+                landmarks = kernel.eval().feature_map(points, self.max_rank).landmarks
+                folds.append(_Fold(kernel, points, inside, landmarks, _UNDERSMOOTHING * float(kernel.gamma.detach())))
+        return _CrossFit(folds, treatment)
+
+    def _trained_state(self, rule: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        folds = rule.folds if isinstance(rule, _CrossFit) else []
+        return {f"{number}.{name}": value for number, fold in enumerate(folds) for name, value in fold.state.items()}
+
+    def _restore(
+        self, state: dict[str, Tensor], z: Tensor, treatment: Tensor, log_weights: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        points, folds = Points.of(z, log_weights), []
+        for number in range(sum(f"{number}.inside" in state for number in range(self.folds))):
+            own = {name.partition(".")[2]: value for name, value in state.items() if name.startswith(f"{number}.")}
+            inside, landmarks, gamma = own.pop("inside"), own.pop("landmarks"), float(own.pop("gamma"))
+            with seeded(0, z.device):
+                kernel = self._kernel(z.shape[-1]).to(z.device).eval()
+            try:
+                kernel.load_state_dict(own)
+            except RuntimeError as error:
+                raise DataError(f"This network or kernel is not like the saved one. Pass that one. {error}") from error
+            folds.append(_Fold(kernel, points, inside, landmarks, gamma))
+        return _CrossFit(folds, treatment)
+
+    def _kernel(self, inputs: int) -> DeepKernel:
+        network = FeatureNetwork(inputs, self.features, self.hidden) if self.network is None else self.network(inputs)
+        if not isinstance(network, nn.Module):
+            raise DataError(f"network must return a torch.nn.Module, not a {type(network).__name__}.")
+        return DeepKernel(deepcopy(network), RBF() if self.kernel is None else deepcopy(self.kernel))
+
+
+@dataclass(frozen=True, eq=False)
+class _CrossFit:
+    folds: list["_Fold"]
+    treatment: Tensor
+
+    def __call__(self, policy: Tensor) -> Tensor:
+        return torch.stack([fold.weights(self.treatment, policy.double()) for fold in self.folds]).sum(0)
+
+
+class _Fold:
+    """The rows `inside` a fold, and every row's features under a kernel that never saw their outcomes."""
+
+    @torch.no_grad()
+    def __init__(self, kernel: DeepKernel, points: Points, inside: Tensor, landmarks: Tensor, gamma: float) -> None:
+        feature_map = FeatureMap(kernel.base, landmarks)
+        parts = (points.take(slice(start, start + _CHUNK_ROWS)) for start in range(0, len(inside), _CHUNK_ROWS))
+        self.inside, self.features = inside, torch.cat([kernel.features(part, feature_map) for part in parts])
+        self.layer = KernelBalanceLayer(gamma=gamma, constraint="arm_sums")
+        self.state = {"inside": inside, "landmarks": landmarks, "gamma": self.layer.gamma, **kernel.state_dict()}
+
+    def weights(self, treatment: Tensor, policy: Tensor) -> Tensor:
+        """This fold's part of the weights: the cross-fitted doubly robust estimate, written as a sum over outcomes.
+
+        The fold's rows keep their weights from balancing the whole log. The imbalance that those leave within the
+        fold is then balanced by the other rows alone, which is the same as correcting it by a regression on them.
+        """
+        arms = policy.shape[1]
+        own = self.layer.solve_features(self.features, treatment, policy).weights * self.inside
+        rest = (policy * self.inside[:, None]).scatter_add(1, treatment[:, None], -own[:, None])
+        # An arm that the policy never uses gets no weight, so it sets the fold's rows aside.
+        donors = treatment.masked_fill(self.inside, arms)
+        return own + self.layer.solve_features(self.features, donors, pad(rest, (0, 1))).weights

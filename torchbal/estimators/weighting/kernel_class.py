@@ -1,0 +1,168 @@
+"""The default function class: kernels and values of γ, averaged by their marginal likelihood."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import torch
+from torch import Tensor, nn
+
+from torchbal.balance import RBF, FeatureMap, FunctionClass, Polynomial, Scaled
+from torchbal.balance.sums import PolicyMoments
+from torchbal.checks import check_counts, check_positive
+from torchbal.errors import DataError
+from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
+from torchbal.estimators.weighting.noise import fit_noise, precisions
+from torchbal.estimators.weighting.points import Points
+from torchbal.estimators.weighting.relevance import relevance
+from torchbal.estimators.weighting.ridge import RidgeFit
+from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.memory import check_memory
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelClass(FunctionClass):
+    """Per arm: a constant, plus a linear function, plus a function in the space of a kernel.
+
+    Args:
+        lengthscales: Of the RBF kernels that are averaged, in units of √dimensions of the standardized inputs.
+        kernel: A kernel of your own, used in place of all others.
+        gamma: A fixed γ. None averages over 1e-5 to 1e3.
+        linear: Whether the settings include a linear component.
+        polynomial: Whether they include a polynomial kernel, for outcomes that keep growing where an arm has few rows.
+        relevance: Whether they include RBF kernels that are finer along the dimensions that move the outcome.
+        unequal_noise: Whether rows with noisier outcomes pay more for their weight.
+        max_rank: The most landmarks per kernel.
+    """
+
+    lengthscales: Sequence[float] = (0.5, 1.0, 2.0, 4.0)
+    kernel: nn.Module | None = None
+    gamma: float | None = None
+    linear: bool = True
+    polynomial: bool = True
+    relevance: bool = True
+    unequal_noise: bool = True
+    max_rank: int = 160
+
+    def __post_init__(self) -> None:
+        scales = self.lengthscales
+        object.__setattr__(self, "lengthscales", tuple(scales) if isinstance(scales, Sequence) else (scales,))
+        check_counts(1, **{"the number of lengthscales": len(self.lengthscales)})
+        check_positive(gamma=1 if self.gamma is None else self.gamma)
+        for scale in self.lengthscales:
+            check_positive(lengthscales=scale)
+        check_counts(1, 4096, max_rank=self.max_rank)
+        for name in ("linear", "polynomial", "relevance", "unequal_noise"):
+            if not isinstance(getattr(self, name), bool):
+                raise DataError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+
+    @property
+    def _from_sums(self) -> bool:
+        # A subclass with a `fit` of its own may do anything with the rows.
+        return type(self).fit is KernelClass.fit
+
+    @torch.no_grad()
+    def fit(
+        self, z: Tensor, treatment: Tensor, outcome: Tensor, log_weights: Tensor, *, seed: int
+    ) -> Callable[[Tensor], Tensor]:
+        points, arms = Points.of(z, log_weights), int(treatment.max()) + 1
+        basis, rows = Basis.fit(self, points, treatment, outcome.double(), arms, CURRENT)
+        ridge = basis.regress(rows, arms)
+
+        def weights(policy: Tensor) -> Tensor:
+            target = PolicyMoments.of(rows.features, policy.double())
+            if target.mass[arms:].any() or target.mass[:arms][ridge.moments.counts == 0].any():
+                raise DataError("The policy uses a treatment that no row received.")
+            solution = ridge.problem.solve(PolicyMoments(target.mass[:arms], target.features[:arms]))
+            return solution(rows.features, rows.treatment, rows.precision)
+
+        return weights
+
+
+def _kernels(
+    settings: KernelClass, points: Points, treatment: Tensor, outcome: Tensor, arms: int, tuning: Tuning
+) -> list[nn.Module]:
+    """Each has values near 1 on standardized inputs, so that one range of γ suits them all."""
+    if settings.kernel is not None:
+        return [settings.kernel]
+    size = points.dimensions
+    kernels: list[nn.Module] = [RBF(scale * math.sqrt(size)) for scale in settings.lengthscales]
+    if settings.polynomial:
+        kernels.append(Scaled(Polynomial(tuning.degree, offset=float(size)), (2.0 * size) ** -tuning.degree))
+    if settings.relevance and size > 1:
+        shares = relevance(points.mean(), treatment, outcome, arms, tuning)
+        kernels += [RBF(scale / shares.sqrt()) for scale in sorted(settings.lengthscales)[:2]]
+    return kernels
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The feature maps and the noise model, as fitted to a sample. They apply to any rows."""
+
+    maps: Sequence[FeatureMap]
+    grid: HyperparameterGrid
+    tuning: Tuning
+    noise: Tensor | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        settings: KernelClass,
+        points: Points,
+        treatment: Tensor,
+        outcome: Tensor,
+        arms: int,
+        tuning: Tuning,
+        prune: bool = False,
+    ) -> tuple["Basis", Embedded]:
+        """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm."""
+        size = points.dimensions
+        width = size + (len(settings.lengthscales) + 3) * min(settings.max_rank, 40 * size)
+        check_memory(
+            8 * width * (4 * arms * width + len(outcome)),
+            f"Balancing {size:,} traits and covariates in {arms:,} treatments",
+            "Use fewer covariates or treatments, or a lower max_rank.",
+        )
+        kernels = _kernels(settings, points, treatment, outcome, arms, tuning)
+        candidates = points.take(slice(None, None, -(-len(outcome) // tuning.landmark_rows))).resampled(2)
+        maps = [
+            FeatureMap.fit(kernel, candidates, tolerance=tuning.landmark_tolerance, max_rank=settings.max_rank)
+            for kernel in kernels
+        ]
+        grid = HyperparameterGrid(
+            size,
+            [feature_map.rank for feature_map in maps],
+            [variance / size for variance in tuning.linear_variances] if settings.linear else [0.0],
+            tuning.gammas if settings.gamma is None else [float(settings.gamma)],
+            tuning.gamma_share if settings.gamma is None else 1.0,
+        )
+        basis = cls(maps, grid, tuning)
+        rows = basis.embed(points, treatment, outcome)
+        if settings.unequal_noise:
+            noise = fit_noise(rows, basis.regress(rows, arms).residuals(rows), size, arms, tuning)
+            basis = replace(basis, noise=noise)
+            rows = rows._replace(precision=precisions(noise, rows.features[:, :size], treatment, tuning))
+        if prune:
+            shares = basis.regress(rows, arms).posterior.shares.sum((2, 3)).amax(0)
+            kept = (shares > tuning.least_kernel_share).tolist()
+            means, *blocks = rows.features.split([size, *grid.blocks], -1)
+            rows = rows._replace(features=torch.cat([means, *compress(blocks, kept)], -1))
+            grid = grid._replace(blocks=list(compress(grid.blocks, kept)))
+            basis = replace(basis, maps=list(compress(maps, kept)), grid=grid)
+        return basis, rows
+
+    def regress(self, rows: Embedded, arms: int) -> RidgeFit:
+        return RidgeFit(Moments.of(rows, arms, self.grid), self.grid, self.tuning)
+
+    def features(self, points: Points) -> Tensor:
+        """(n, R): the posterior means, then each kernel's features."""
+        chunks = ((part.mean(), part.joined(), part.log_weights) for part in points.chunks())
+        return torch.cat([torch.cat([mean, *(each(z, logs) for each in self.maps)], -1) for mean, z, logs in chunks])
+
+    def embed(self, points: Points, treatment: Tensor, outcome: Tensor) -> Embedded:
+        features = self.features(points)
+        if self.noise is None:
+            return Embedded(features, treatment, outcome, torch.ones_like(outcome))
+        precision = precisions(self.noise, features[:, : self.grid.linear], treatment, self.tuning)
+        return Embedded(features, treatment, outcome, precision)

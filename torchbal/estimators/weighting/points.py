@@ -1,0 +1,64 @@
+"""The space that is balanced: standardized posterior draws beside the covariates."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbal.latent.rows import slices
+
+_CHUNK_ELEMENTS = 4_000_000
+_GOLDEN = 0.6180339887498949
+
+
+class Points(NamedTuple):
+    """Draws z (n, B, p), their normalized log weights (n, B), and covariates (n, c) that are not repeated per draw."""
+
+    z: Tensor
+    log_weights: Tensor
+    covariates: Tensor
+
+    @classmethod
+    def of(cls, z: Tensor, log_weights: Tensor) -> "Points":
+        """From the arguments of `FunctionClass.fit`."""
+        z = z.detach().double()
+        return cls(z, log_weights.detach().double().log_softmax(-1), z.new_zeros(len(z), 0))
+
+    @property
+    def dimensions(self) -> int:
+        return self.z.shape[-1] + self.covariates.shape[-1]
+
+    def take(self, index: Tensor | slice) -> "Points":
+        return Points(self.z[index], self.log_weights[index], self.covariates[index])
+
+    def chunks(self) -> Iterator["Points"]:
+        return map(self.take, slices(len(self.z), max(1, _CHUNK_ELEMENTS // (self.z.shape[1] * self.dimensions))))
+
+    def joined(self) -> Tensor:
+        """(n, B, p + c)."""
+        if not self.covariates.shape[-1]:
+            return self.z
+        return torch.cat([self.z, self.covariates[:, None].expand(-1, self.z.shape[1], -1)], -1)
+
+    def mean(self) -> Tensor:
+        """(n, p + c)."""
+        return torch.cat([(self.log_weights.softmax(-1)[..., None] * self.z).sum(1), self.covariates], -1)
+
+    def spread(self) -> Tensor:
+        """(p + c,): the mean over rows of the posterior variance."""
+        centered = self.z - self.mean()[:, None, : self.z.shape[-1]]
+        within = (self.log_weights.exp()[..., None] * centered.square()).sum(1).mean(0)
+        return torch.cat([within, within.new_zeros(self.covariates.shape[-1])])
+
+    def deviations(self) -> Tensor:
+        """(p + c,): the standard deviation over rows and draws."""
+        return (self.mean().var(0, correction=0) + self.spread()).sqrt()
+
+    def resampled(self, count: int) -> Tensor:
+        """`count` equally weighted points (n, count, p + c) per row, by systematic resampling without randomness."""
+        steps = torch.arange(max(count, len(self.z)), dtype=self.z.dtype, device=self.z.device)
+        levels = ((steps[: len(self.z), None] * _GOLDEN + 0.5) % 1 + steps[:count]) / count
+        picks = torch.searchsorted(self.log_weights.exp().cumsum(-1).contiguous(), levels)
+        picks = picks.clamp(max=self.z.shape[1] - 1)[..., None].expand(-1, -1, self.z.shape[-1])
+        return self._replace(z=self.z.gather(1, picks)).joined()

@@ -1,0 +1,120 @@
+"""Kernel ridge regression of the outcome in each arm, which is the dual of the balancing problem.
+
+Its marginal likelihood weighs the settings of that problem, and its fit is the outcome model of the standard error.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbal.balance.solvers.systems import ArmSystem
+from torchbal.balance.sums import PolicyMoments, SumsProblem
+from torchbal.errors import SolverError
+from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
+from torchbal.estimators.weighting.tuning import Tuning
+
+_NEGLIGIBLE = 1e-9
+
+
+class SettingsPosterior(NamedTuple):
+    """Each setting's share in its arm, and its noise variance: (m, kernels, linear variances, gammas)."""
+
+    shares: Tensor
+    noises: Tensor
+
+
+class RidgeFit:
+    """Each arm's regression, averaged over the grid: as the marginal likelihood says under a tuning, or as given.
+
+    Attributes:
+        problem: The balancing problem with the same settings.
+        level, slopes: (m,) and (m, R), the fit at the arm's centre and the coefficients of the centred features.
+    """
+
+    def __init__(self, moments: Moments, grid: HyperparameterGrid, averaging: Tuning | SettingsPosterior) -> None:
+        if not moments.weighted.isfinite().all():
+            raise SolverError("The sums over the rows overflowed. Look for extreme outcomes, proxies or covariates.")
+        self.moments, self.grid, sums = moments, grid, moments.weighted
+        precision, columns = sums[:, 0, 0, 0].clamp(min=1e-300), grid.columns(sums.device)
+        means = sums[:, :, 0, 1:] / precision[:, None, None]
+        center = torch.zeros_like(moments.plain[:, 1:])
+        center[:, columns] = means[..., 1:]
+        scatter = (sums[..., 1:, 1:] - sums[..., 1:, :1] * means[..., None, :])[:, :, None]
+        scales = torch.where(columns[0] < grid.linear, sums.new_tensor(grid.linear_variances).sqrt()[:, None], 1.0)
+        system = ArmSystem((scales[:, :, None] * scatter[..., 1:, 1:] * scales[:, None]).flatten(0, 2))
+        products, self._gammas = (scatter[..., 0, 1:] * scales).flatten(0, 2), sums.new_tensor(grid.gammas)
+        if isinstance(averaging, Tuning):
+            averaging = self._weigh_settings(system, products, scatter[:, 0, 0, 0, 0], averaging)
+        kept = averaging.shares.sum(-1) >= _NEGLIGIBLE
+        (arms, kernels, variances), members = kept.nonzero().T, kept.flatten().nonzero()[:, 0]
+        used, system = self._gammas * grid.gamma_share, system.take(members)
+        self.problem = SumsProblem(
+            precision, center[:, :-1], arms, columns[kernels], scales[variances], system, used, averaging.shares[kept]
+        )
+        self.posterior, self._kernels, self._noises = averaging, kernels, averaging.noises[kept]
+        self._products = products[members]
+        self._slopes = system.factor(used)(self._products[:, None])
+        self.level, self.slopes = means[:, 0, 0], self.problem.to_arms(self._slopes)
+
+    def _weigh_settings(
+        self, system: ArmSystem, products: Tensor, squares: Tensor, tuning: Tuning
+    ) -> SettingsPosterior:
+        (values, vectors), gammas = system.spectrum, self._gammas[:, None]
+        counts, shape = self.moments.counts.clamp(min=1)[:, None], (len(squares), -1)
+        explained = ((products[:, None] @ vectors).square() / (values[:, None] + gammas)).sum(-1).view(shape)
+        noises = ((squares[:, None] - explained).clamp(min=0) + tuning.prior_noise * self.moments.variance) / counts
+        deviance = counts * noises.clamp(min=1e-300).log() + (values[:, None] / gammas).log1p().sum(-1).view(shape)
+        shares = (-0.5 * tuning.likelihood_power * deviance).softmax(1)
+        return SettingsPosterior(
+            *(part.view(len(squares), len(self.grid.blocks), -1, len(gammas)) for part in (shares, noises))
+        )
+
+    def total(self, target: PolicyMoments, gamma_factor: float = 1.0) -> Tensor:
+        """The sum of fitted outcomes over a policy's population, which is Σ W_i · outcome_i by duality."""
+        problem = self.problem
+        slopes = problem.to_arms(problem.system.factor(gamma_factor * problem.gammas)(self._products[:, None]))
+        return target.mass @ self.level + (problem.gaps(target) * slopes).sum()
+
+    def bias(self, target: PolicyMoments) -> Tensor:
+        """A vector, linear in the policy, whose squared length is the expected squared bias of Σ W_i · outcome_i.
+
+        One part is the imbalance that the weights leave, under the prior. The rest is the settings' disagreement.
+        """
+        problem, gaps = self.problem, self.problem.gaps(target)
+        (values, vectors), own = problem.system.spectrum, problem.to_members(gaps)
+        left = (problem.gammas[:, None] / (values[:, None] + problem.gammas[:, None])).square()
+        spread = ((problem.shares * self._noises / self._gammas)[:, None] @ left).sqrt() * (own[:, None] @ vectors)
+        mean = (gaps * self.slopes).sum(-1)
+        disagreement = problem.shares.sqrt() * ((self._slopes @ own[..., None])[..., 0] - mean[problem.arms, None])
+        left_out = torch.ones_like(mean).index_add_(0, problem.arms, -problem.shares.sum(-1)).clamp(min=0)
+        return torch.cat([spread.flatten(), disagreement.flatten(), left_out.sqrt() * mean])
+
+    def predict(self, features: Tensor) -> Tensor:
+        """The fitted outcome (n, m) of every row under every arm."""
+        return features @ self.slopes.T + self.level - (self.problem.center * self.slopes).sum(-1)
+
+    @cached_property
+    def _inverses(self) -> Tensor:
+        """(m, kernels, r, r): each kernel's part of the averaged (S_t + γ)⁻¹."""
+        problem = self.problem
+        values, vectors = problem.system.spectrum
+        vectors = problem.scales[..., None] * vectors
+        parts = (
+            vectors * (problem.shares[:, None] @ (values[:, None] + problem.gammas[:, None]).reciprocal())
+        ) @ vectors.mT
+        total = parts.new_zeros(len(self.level), len(self.grid.blocks), *parts.shape[1:])
+        return total.index_put_((problem.arms, self._kernels), parts, accumulate=True)
+
+    def residuals(self, rows: Embedded) -> Tensor:
+        """Leave-one-out residuals. The only row of an arm has none, and gets the outcome's standard deviation."""
+        result = torch.empty_like(rows.outcome)
+        for arm, index in rows.arms(len(self.level)):
+            centered, leverage = rows.features[index] - self.problem.center[arm], 1 / self.problem.precision[arm]
+            for own, inverse in zip(self.grid.by_kernel(centered, self.grid.linear), self._inverses[arm], strict=True):
+                leverage = leverage + torch.linalg.vecdot(own @ inverse[: own.shape[1], : own.shape[1]], own)
+            residual = rows.outcome[index] - self.level[arm] - centered @ self.slopes[arm]
+            residual = residual / (1 - rows.precision[index] * leverage).clamp(min=1e-6)
+            result[index] = torch.where(self.moments.counts[arm] == 1, self.moments.variance.sqrt(), residual)
+        return result

@@ -1,0 +1,38 @@
+"""The constants that decide an estimate, as a record that is saved with a fit."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """The defaults are version 1, under which files of format 1 open, so they never change.
+
+    A later version is a `CURRENT` with other values. A field that it adds has a default that acts as version 1 did.
+    """
+
+    version: int = 1
+    sample_rows: int = 10_000
+    """Landmarks, the noise model, the latent model's error, overlap and sensitivity come from this many rows."""
+    gammas: tuple[float, ...] = tuple(10 ** (power / 3) for power in range(-15, 10))
+    gamma_share: float = 1 / 3
+    """The γ that predicts single rows best is too large for a mean, in which noise averages out and bias does not."""
+    likelihood_power: float = 0.5
+    """The marginal likelihood assumes normal noise, and is too sure of one setting if the outcome has heavy tails."""
+    prior_noise: float = 0.01
+    """The prior on the noise: one more row, with this share of the outcome's variance as its squared residual."""
+    linear_variances: tuple[float, ...] = (0.0, 0.3, 10.0)
+    degree: int = 3
+    landmark_tolerance: float = 1e-7
+    landmark_rows: int = 2000
+    least_kernel_share: float = 1e-4
+    """A log that is longer than the sample drops the kernels that have less than this share in every arm."""
+    reach: float = 4.0
+    """The quadratic models of noise and relevance are flat beyond this many standard deviations."""
+    noise_floor: float = 0.1
+    noise_penalty: float = 10.0
+    most_log_precision: float = 3.0
+    relevance_floor: float = 1e-4
+    relevance_penalty: float = 10.0
+
+
+CURRENT = Tuning()

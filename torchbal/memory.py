@@ -1,0 +1,42 @@
+"""Refusal of problems that do not fit in memory, before they are allocated."""
+
+from pathlib import Path
+
+import psutil
+import torch
+
+from torchbal.errors import DataError
+
+# A container's limit, under cgroups 2 and 1. psutil reports the memory of the host.
+_LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_TOO_SMALL_TO_ASK = 2**26
+
+
+def available_bytes(device: torch.device | None = None) -> float:
+    """The memory that this process can still allocate on `device`, or in main memory."""
+    if device is not None and device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    available = psutil.virtual_memory().available
+    for path in _LIMIT_FILES:
+        try:
+            available = min(available, int(path.read_text()) - psutil.Process().memory_info().rss)
+        except (OSError, ValueError):  # no such file, or no limit
+            continue
+    return available
+
+
+def fits(size: int, device: torch.device | None = None) -> bool:
+    """Whether there is room for `size` bytes."""
+    return size < _TOO_SMALL_TO_ASK or size < available_bytes(device)
+
+
+def check_memory(
+    size: int, what: str, remedy: str, device: torch.device | None = None, error: type[Exception] = DataError
+) -> None:
+    """Refuse `what` unless there is room for its `size` in bytes."""
+    if not fits(size, device):
+        raise error(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and {available_bytes(device) / 1e9:,.1f} GB is "
+            f"available. {remedy}"
+        )
