@@ -11,8 +11,8 @@ from click.testing import CliRunner
 
 from torchbal import LoggedData, PolicyEvaluator
 from torchbal.cli import main
-from torchbal.cli.loading import role_arguments
 from torchbal.cli.options import RoleOptions
+from torchbal.cli.roles import role_arguments
 from torchbal.cli.terminal import progress_bar
 from torchbal.latent import Training
 

@@ -5,16 +5,8 @@ from pathlib import Path
 
 import click
 
-from torchbal.cli.options import (
-    ModelOptions,
-    RoleOptions,
-    TableOptions,
-    is_given,
-    model_options,
-    require_roles,
-    role_options,
-    table_options,
-)
+from torchbal.cli.options import ModelOptions, RoleOptions, is_given, model_options, require_roles, role_options
+from torchbal.cli.table_options import TableOptions, table_options
 
 _PATH = click.Path(path_type=Path)
 

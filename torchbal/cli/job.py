@@ -6,8 +6,9 @@ from typing import Any
 
 from torchbal import __version__
 from torchbal.cli.loading import open_shards, read_log, read_new_log
-from torchbal.cli.options import ModelOptions, RoleOptions, TableOptions
+from torchbal.cli.options import ModelOptions, RoleOptions
 from torchbal.cli.settings import build_evaluator, resolve_settings
+from torchbal.cli.table_options import TableOptions
 from torchbal.cli.terminal import held_warnings
 from torchbal.data import LoggedData, ShardedLog, parse_policy
 from torchbal.data.files.parquet import find_pieces, is_parquet

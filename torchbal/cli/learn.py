@@ -7,16 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from torchbal.cli.options import (
-    ModelOptions,
-    RoleOptions,
-    TableOptions,
-    is_given,
-    model_options,
-    require_roles,
-    role_options,
-    table_options,
-)
+from torchbal.cli.options import ModelOptions, RoleOptions, is_given, model_options, require_roles, role_options
+from torchbal.cli.table_options import TableOptions, table_options
 
 if TYPE_CHECKING:
     import pandas as pd

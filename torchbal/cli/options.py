@@ -24,20 +24,6 @@ class RoleOptions:
 
 
 @dataclass(frozen=True)
-class TableOptions:
-    """How to read the file. But for `drop_incomplete`, these are the arguments of `read_table`."""
-
-    drop_incomplete: bool
-    missing: tuple[str, ...]
-    decimal: str | None
-    delimiter: str | None
-    encoding: str | None
-    header_line: int | None
-    sheet: str | None
-    keep_case: bool
-
-
-@dataclass(frozen=True)
 class ModelOptions:
     """How to fit."""
 
@@ -47,7 +33,7 @@ class ModelOptions:
     config_dir: Path | None
 
 
-def _group(argument: str, cls: type, *options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def option_group(argument: str, cls: type, *options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def gather(**values: Any) -> None:
@@ -59,7 +45,7 @@ def _group(argument: str, cls: type, *options: Callable[[Command], Command]) -> 
     return decorate
 
 
-role_options = _group(
+role_options = option_group(
     "roles",
     RoleOptions,
     click.option("--treatment", metavar="COLUMN", help="The logged treatment, with any labels."),
@@ -81,20 +67,7 @@ role_options = _group(
     click.option("--seen-by-logger", metavar="PATTERN,...", multiple=True, help="Proxies that the logging policy saw."),
 )
 
-table_options = _group(
-    "table",
-    TableOptions,
-    click.option("--drop-incomplete", is_flag=True, help="Drop and count rows without a treatment or an outcome."),
-    click.option("--missing", metavar="VALUE", multiple=True, help="One more value that means missing, such as -99."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the file leaves it open."),
-    click.option("--delimiter", metavar="CHARACTER", help="The character between cells, or 'tab'."),
-    click.option("--encoding", metavar="NAME", help="The character encoding, such as cp1251."),
-    click.option("--header-line", metavar="N", type=click.IntRange(min=1), help="The line that names the columns."),
-    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-    click.option("--keep-case", is_flag=True, help="Keep apart labels that differ only in letter case."),
-)
-
-model_options = _group(
+model_options = option_group(
     "fitting",
     ModelOptions,
     click.option("--seed", metavar="N", type=click.IntRange(0, 2**32 - 1), help="The random seed; 0 by default."),
