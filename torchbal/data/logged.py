@@ -37,6 +37,9 @@ class LoggedData:
         outcome: (n,) float64, in the table's units.
         warnings: Warnings about the table, such as a column that was left out.
         dropped: How many rows were dropped for lack of a treatment or an outcome.
+        weights: (n,) float64 sampling weights in the table's scale, or None.
+        clusters: (n,) int64 codes that are equal within a cluster, in any shard of a log, or None.
+        propensities: (n,) float64 logged probabilities of the logged treatment, or None.
     """
 
     frame: pd.DataFrame
@@ -47,6 +50,9 @@ class LoggedData:
     outcome: Tensor
     warnings: tuple[str, ...] = ()
     dropped: int = 0
+    weights: Tensor | None = None
+    clusters: Tensor | None = None
+    propensities: Tensor | None = None
 
     @classmethod
     def from_frame(

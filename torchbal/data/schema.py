@@ -27,6 +27,7 @@ class Column:
         scale: Divides it after that.
         shares: The share of each level among the values present, which centres a covariate's indicators.
         missing_share: The share of rows without a value. A covariate with any gets an indicator for them.
+        affects_outcome: Whether this proxy has an effect of its own on the outcome.
     """
 
     name: Hashable
@@ -38,6 +39,7 @@ class Column:
     scale: float = 1.0
     shares: tuple[float, ...] = ()
     missing_share: float = 0.0
+    affects_outcome: bool = False
 
     @property
     def indicated(self) -> range:
@@ -146,6 +148,7 @@ def _column(content: Any) -> Column:
     fault = f"column {show(name)} has impossible settings"
     _require(kind in KINDS and isinstance(content["seen"], bool) and isinstance(content["trait"], str | None), fault)
     fewest, most = {"continuous": (0, 0), "binary": (2, 2)}.get(kind, (2, math.inf))
+    _require(isinstance(content["affects_outcome"], bool), fault)
     _require(fewest <= len(levels) <= most and isinstance(shares, list) and len(shares) in (0, len(levels)), fault)
     _require(all(_is_number(share) and 0 <= share <= 1 for share in [*shares, content["missing_share"]]), fault)
     _require(_is_number(content["center"]) and _is_number(content["scale"]) and content["scale"] > 0, fault)

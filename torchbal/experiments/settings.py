@@ -8,12 +8,13 @@ import torch
 from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.object_type import ObjectType
 from omegaconf import DictConfig, OmegaConf
 
 from torchbal.checks import check_counts
 from torchbal.errors import DataError
 
-_NAME = re.compile(r"\w[\w.-]*", re.ASCII)
+_NAME = re.compile(r"(\w+/)?\w[\w.-]*", re.ASCII)
 _PAIR = "torchbal.estimators.methods.DoublyRobust"
 
 
@@ -58,7 +59,11 @@ def _as_list(config: DictConfig, key: str) -> list[Any]:
 
 
 def _options(group: str) -> list[str]:
-    return GlobalHydra.instance().config_loader().get_group_options(group)
+    """The files of a group, and those of its folders as FOLDER/NAME."""
+    loader = GlobalHydra.instance().config_loader()
+    folders = loader.get_group_options(group, ObjectType.GROUP)
+    nested = [f"{folder}/{name}" for folder in folders for name in loader.get_group_options(f"{group}/{folder}")]
+    return [*loader.get_group_options(group), *nested]
 
 
 def _load(group: str, names: list[Any]) -> dict[str, Any]:

@@ -45,6 +45,27 @@ class Rows(NamedTuple):
         return digest.hexdigest()
 
 
+class Sampling(NamedTuple):
+    """How some rows came into the log. With neither field they are an independent, unweighted sample."""
+
+    weights: Tensor | None = None
+    """(n,) sampling weights, in the table's scale."""
+    clusters: Tensor | None = None
+    """(n,) int64 codes. Rows that share one are dependent."""
+
+    @classmethod
+    def of(cls, data: LoggedData, device: torch.device) -> "Sampling":
+        parts = data.weights, data.clusters
+        return cls(*(None if part is None else part.to(device, copy=part.is_inference()) for part in parts))
+
+    def take(self, index: Tensor | slice) -> "Sampling":
+        return Sampling(*(None if part is None else part[index] for part in self))
+
+    def relative(self, like: Tensor) -> Tensor:
+        """(n,) weights of mean 1, with the type and device of `like`, which has a row for each."""
+        return like.new_ones(len(like)) if self.weights is None else self.weights / self.weights.mean()
+
+
 class Draws(NamedTuple):
     """Posterior draws of the hidden confounders, given each row's proxies, covariates and treatment."""
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.latent import Draws, Rows
+from torchbal.latent.rows import Sampling
 
 
 class Batch(NamedTuple):
@@ -20,15 +21,30 @@ class Batch(NamedTuple):
     balanced_names: tuple[str, ...]
     draws: Draws | None = None
     """The user's own, with normalized log weights."""
+    sampling: Sampling = Sampling()
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device, draws: Draws | None = None) -> "Batch":
         rows, checked = Rows.of(data, device), None if draws is None else _checked(draws, len(data), device)
-        return cls(rows, data.outcome.to(device), rows.covariates, data.schema.covariate_names, checked)
+        return cls(
+            rows,
+            data.outcome.to(device),
+            rows.covariates,
+            data.schema.covariate_names,
+            checked,
+            Sampling.of(data, device),
+        )
 
     def take(self, index: Tensor | slice) -> "Batch":
         draws = self.draws and Draws(*(part[index] for part in self.draws if part is not None))
-        return Batch(self.rows.take(index), self.outcome[index], self.balanced[index], self.balanced_names, draws)
+        return Batch(
+            self.rows.take(index),
+            self.outcome[index],
+            self.balanced[index],
+            self.balanced_names,
+            draws,
+            self.sampling.take(index),
+        )
 
 
 def _checked(draws: Draws, rows: int, device: torch.device) -> Draws:

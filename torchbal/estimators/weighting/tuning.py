@@ -35,4 +35,4 @@ class Tuning:
     relevance_penalty: float = 10.0
 
 
-CURRENT = Tuning()
+CURRENT = Tuning(version=2)
