@@ -5,12 +5,14 @@ from contextlib import contextmanager
 
 import torch
 
+from torchbal.threads import exclusive
+
 
 @contextmanager
 def seeded(seed: int, device: torch.device | str | None = None) -> Iterator[None]:
     """Seed torch for the block, and give the caller's random state back afterwards."""
     target = torch.device(device or "cpu")
-    with torch.random.fork_rng(devices=[target] if target.type == "cuda" else []):
+    with exclusive(), torch.random.fork_rng(devices=[target] if target.type == "cuda" else []):
         torch.default_generator.manual_seed(seed)
         if target.type == "cuda":
             with torch.cuda.device(target):

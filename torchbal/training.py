@@ -1,7 +1,10 @@
 """Lightning's trainer, run as a library call. Lightning takes seconds to import, so import this module on use."""
 
+import inspect
 import logging
 import signal
+import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -10,6 +13,8 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from torchbal.threads import exclusive
 
 
 def on_cpu() -> Any:
@@ -32,12 +37,37 @@ def _quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+@contextmanager
+def _signals_kept() -> Iterator[None]:
+    """Give the caller's handlers back, and undo what Lightning makes of a signal."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if on_main_thread}
+    try:
+        yield
+    except (SystemExit, ValueError) as stop:
+        # It answers Ctrl-C with an exit, which would end a notebook's kernel. Off the main thread that answer fails.
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        # It turns SIGTERM into an exit with status 0, which would pass for success.
+        if isinstance(stop, SystemExit):
+            raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
+        raise
+    finally:
+        # After Ctrl-C it ignores SIGINT, and it restores the handlers only if its set-up had got far enough.
+        for number, handler in handlers.items():
+            if handler is not None and signal.getsignal(number) is not handler:
+                signal.signal(number, handler)
+
+
+@exclusive()
 def quiet_fit(
     module: LightningModule, train_loader: Any, val_loader: Any = None, *, device: torch.device | str, **options: Any
 ) -> Trainer:
     """Fit on one device with no logger, checkpoints or banners. `options` go to the `Trainer`."""
     device = torch.device(device)
-    defaults: dict[str, Any] = {
+    # An argument that is left out is read from a PL_TRAINER_* variable, which is meant for the caller's own trainer.
+    defaults = {name: parameter.default for name, parameter in inspect.signature(Trainer).parameters.items()}
+    defaults |= {
         "accelerator": device.type,
         "devices": [device.index or 0] if device.type == "cuda" else 1,
         "logger": False,
@@ -48,15 +78,9 @@ def quiet_fit(
         # Otherwise a SLURM or MPI job that only calls us would be taken for a distributed fit.
         "plugins": [LightningEnvironment()],
     }
-    with _quiet(), on_cpu(), torch.enable_grad():
-        trainer = Trainer(**defaults | options)
-        try:
-            trainer.fit(module, train_loader, val_loader)
-        except SystemExit as stop:
-            # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel.
-            if isinstance(stop.__context__, KeyboardInterrupt):
-                raise KeyboardInterrupt from None
-            # It turns SIGTERM into an exit with status 0, which would pass for success.
-            raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
+    # Under SLURM, whatever the plugin, Lightning resumes from any hpc_ckpt_*.ckpt in its root folder.
+    with tempfile.TemporaryDirectory() as empty, _signals_kept(), _quiet(), on_cpu(), torch.enable_grad():
+        trainer = Trainer(**defaults | {"default_root_dir": empty} | options)
+        trainer.fit(module, train_loader, val_loader)
     module.to(device)
     return trainer

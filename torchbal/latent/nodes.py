@@ -17,7 +17,9 @@ _GRID_POINTS = 17
 _GRID_REACH = 4.5
 
 
+# What is cached may later serve a fit, and a tensor that was made in inference mode cannot.
 @lru_cache(maxsize=32)
+@torch.inference_mode(False)
 def standard_nodes(dimensions: int, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
     """Points (B, p) and normalized log masses (B,) that stand for a standard normal. `count=None` chooses B."""
     with torch.device("cpu"):
@@ -36,6 +38,7 @@ def standard_nodes(dimensions: int, count: int | None, seed: int) -> tuple[Tenso
 
 
 @lru_cache(maxsize=32)
+@torch.inference_mode(False)
 def _rotations(dimensions: int, seed: int) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     normal = torch.randn(_ROTATIONS, dimensions, dimensions, generator=generator, dtype=torch.float64, device="cpu")
