@@ -205,7 +205,6 @@ def test_a_bad_cell_is_named(table, column, value, message):
         ({"covariates": "item_1"}, "'item_1' is given two roles: proxy and covariate"),
         ({"proxies": "*"}, "'arm' is given two roles: treatment and proxy"),
         ({"proxies": {"a": "item_*", "b": "item_2"}}, "'item_2' is given two roles: proxy of 'a' and proxy of 'b'"),
-        ({"proxies": []}, "No proxies"),
         ({"proxies": {"a": "item_*", "b": []}}, "'b' has no proxies"),
         ({"seen_by_logger": "age"}, "'age' is marked as seen by the logger, but is not a proxy"),
         ({"types": {"item_1": "ordnal"}}, "Did you mean 'ordinal'"),

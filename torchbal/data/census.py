@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchbal.data.design import design_columns, informative
 from torchbal.data.files.parquet import widest
-from torchbal.data.frames import is_numeric, numbers
-from torchbal.data.labels import Label
+from torchbal.data.frames import distinct, is_numeric, numbers
+from torchbal.data.labels import MISSING, Label, spells
 from torchbal.data.limits import MAX_CATEGORIES, MAX_TREATMENTS
 from torchbal.data.roles import Roles
 from torchbal.data.tally import Tally, count_labels
@@ -21,21 +22,32 @@ class Census:
     """Counts the values of the treatment, and of each other column until it has too many to be discrete.
 
     Attributes:
-        treatments: How many of the rows with an outcome hold each treatment cell.
+        treatments: How many of the rows that are kept hold each treatment cell.
+        informed: The treatment cells of the rows that have an outcome and a weight above zero.
     """
 
     def __init__(self, roles: Roles) -> None:
         self.treatments: Counter[Label | None] = Counter()
-        self._roles = roles
+        self.informed: set[Label | None] = set()
+        self._outline = roles.outline
         self._columns = {request.name: _ColumnCensus() for request in roles.features}
 
     def add(self, batch: pd.DataFrame) -> None:
-        """Count the rows of a batch that have an outcome."""
-        if (lacking := np.isnan(numbers(batch, self._roles.outcome))).any():
-            batch = batch[~lacking]
-        self.treatments += count_labels(batch[self._roles.treatment])
+        """Count the rows of a batch, but for those that are left out for lack of an outcome."""
+        outline = self._outline
+        outcomes = numbers(batch, outline.outcome)
+        if outline.missing_outcomes == "refuse" and (lacking := np.isnan(outcomes)).any():
+            batch, outcomes = batch[~lacking], outcomes[~lacking]
+        self.treatments += count_labels(batch[outline.treatment])
         if len(self.treatments) > 2 * MAX_TREATMENTS:
-            check_count(self._roles.treatment, len(self.treatments), self.treatments.total(), False)
+            check_count(outline.treatment, len(self.treatments), self.treatments.total(), False)
+        codes, cells = distinct(batch[outline.treatment])
+        weights = np.ones(len(batch))
+        if outline.design:
+            # A row that is dropped for lack of a treatment needs no weight, cluster or propensity.
+            named = ~np.array([spells(cell, MISSING) for cell in cells])[codes]
+            weights[named] = design_columns(batch[named], outline).get("weights", 1.0)
+        self.informed |= {cells[code] for code in np.unique(codes[informative(outcomes, weights)])}
         for name, column in self._columns.items():
             column.add(batch, name)
 

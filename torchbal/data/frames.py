@@ -102,7 +102,8 @@ def numbers(frame: pd.DataFrame, name: Hashable, remedy: str = "") -> np.ndarray
     """A column as finite float64, with NaN where a value is missing."""
     column = frame[name]
     if is_numeric(column):
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        # A frame in reverse order has negative strides, which a tensor cannot take.
+        values = np.array(column.to_numpy(dtype=np.float64, na_value=np.nan), order="C")
     else:
         codes, cells = distinct(column)
         parsed = _parse([None if spells(cell, MISSING_NUMBERS) else cell for cell in cells])

@@ -36,7 +36,7 @@ def infer_schema(roles: Roles, treatments: tuple, tally_of: Callable[[Hashable],
         (proxies if request.is_proxy else covariates).append(_column(request, tally))
         warnings += _warnings(request, tally)
 
-    schema = Schema(roles.treatment, roles.outcome, treatments, tuple(proxies), tuple(covariates))
+    schema = replace(roles.outline, treatments=treatments, proxies=tuple(proxies), covariates=tuple(covariates))
     for trait in dict.fromkeys(request.trait for request in roles.features if request.is_proxy):
         if not any(column.trait == trait for column in proxies):
             whose = "" if trait is None else f" of the trait {show(trait)}"
@@ -80,7 +80,14 @@ def _is_formatted(tally: Tally) -> bool:
 
 def _column(request: Request, tally: Tally) -> Column:
     kind = _kind(request, tally)
-    column = Column(request.name, kind, trait=request.trait, seen=request.seen, missing_share=tally.missing_share)
+    column = Column(
+        request.name,
+        kind,
+        trait=request.trait,
+        missing_share=tally.missing_share,
+        seen=request.seen,
+        affects_outcome=request.affects_outcome,
+    )
     if kind == "continuous":
         return _standardized(column, tally.numbers, tally.counts)
     if tally.distinct == 1:

@@ -9,22 +9,25 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal.data.design import check_informative, design_columns, informative
 from torchbal.data.encoding import column_values, encode
 from torchbal.data.frames import as_frame, find_column, numbers, where_first
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import show
 from torchbal.data.policies import policy_matrix
-from torchbal.data.roles import Proxies, Selection, Types, assign_roles
-from torchbal.data.schema import Schema
+from torchbal.data.roles import Proxies, Selection, Types, assign_roles, with_outcome
+from torchbal.data.schema import MissingOutcomes, Schema
 from torchbal.data.storage import frame_from_bytes, frame_to_bytes
 from torchbal.data.tally import Tally, count_labels
 from torchbal.data.treatments import find_treatments, treatment_codes
 from torchbal.errors import DataError
 
+_OR_BALANCE = " To adjust for them instead, pass --missing-outcomes balance (missing_outcomes='balance')."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LoggedData:
-    """Logged rows, each with proxies of a hidden confounder, a treatment and an outcome.
+    """Logged rows, each with a treatment, an outcome, and any covariates and proxies of a hidden confounder.
 
     Build one with `from_frame`, `from_arrays` or `from_schema`.
 
@@ -34,7 +37,7 @@ class LoggedData:
         proxies: (n, q) float64: standardized values, or level codes from 0. NaN is missing.
         covariates: (n, c) float64: standardized numbers, and centred indicators of categories and of missing values.
         treatment: (n,) int64 positions in `treatments`.
-        outcome: (n,) float64, in the table's units.
+        outcome: (n,) float64, in the table's units. NaN is missing, under `missing_outcomes="balance"` only.
         warnings: Warnings about the table, such as a column that was left out.
         dropped: How many rows were dropped for lack of a treatment or an outcome.
         weights: (n,) float64 sampling weights in the table's scale, or None.
@@ -61,10 +64,15 @@ class LoggedData:
         *,
         treatment: Hashable,
         outcome: Hashable,
-        proxies: Proxies,
+        proxies: Proxies = None,
         covariates: Selection = (),
         types: Types | None = None,
         seen_by_logger: Selection = (),
+        affects_outcome: Selection = (),
+        weights: Hashable | None = None,
+        cluster: Hashable | None = None,
+        propensity: Hashable | None = None,
+        missing_outcomes: MissingOutcomes = "refuse",
         drop_incomplete: bool = False,
     ) -> "LoggedData":
         """Check a table, infer the types of its columns and encode it.
@@ -74,10 +82,17 @@ class LoggedData:
             treatment: The column of logged treatments, with any labels.
             outcome: The column of outcomes: numbers, or yes and no.
             proxies: Names or patterns such as "item_*". A mapping from traits to these gives each group one trait.
+                With None, only the covariates are adjusted for.
             covariates: Names or patterns of confounders that are measured without error.
             types: Maps names or patterns to "continuous", "binary", "ordinal" or "categorical", or to the levels of
                 an ordinal column from low to high. A later entry overrides an earlier one.
             seen_by_logger: The proxies that the logging policy saw when it chose the treatment.
+            affects_outcome: The proxies that have an effect of their own on the outcome.
+            weights: The column of sampling weights, on any scale.
+            cluster: The column whose value is shared by rows that are dependent, such as a user's id.
+            propensity: The column with the logged probability of the logged treatment.
+            missing_outcomes: With "balance", rows that have a treatment and no outcome are kept, and those with an
+                outcome are weighted to stand for them. `drop_incomplete` then drops only rows without a treatment.
             drop_incomplete: Drop and count the rows that lack a treatment or an outcome, instead of refusing them.
 
         Example:
@@ -92,11 +107,17 @@ class LoggedData:
             covariates=covariates,
             types=types,
             seen_by_logger=seen_by_logger,
+            affects_outcome=affects_outcome,
+            weights=weights,
+            cluster=cluster,
+            propensity=propensity,
+            missing_outcomes=missing_outcomes,
         )
-        treatments, warnings = find_treatments(roles.treatment, count_labels(frame[roles.treatment]))
-        kept = complete_rows(frame, roles.treatment, roles.outcome, treatments, drop_incomplete)[0]
+        name = roles.outline.treatment
+        treatments, warnings = find_treatments(name, count_labels(frame[name]))
+        kept = complete_rows(frame, replace(roles.outline, treatments=treatments), drop_incomplete)[0]
         if dropped := len(frame) - len(kept):
-            treatments, warnings = find_treatments(roles.treatment, count_labels(_with_rows(kept)[roles.treatment]))
+            treatments, warnings = find_treatments(name, count_labels(_with_rows(kept)[name]))
         schema, more = infer_schema(roles, treatments, lambda name: Tally.of(kept[name]))
         return noting(cls.from_schema(kept, schema), [*warnings, *more], dropped)
 
@@ -104,32 +125,46 @@ class LoggedData:
     def from_arrays(
         cls,
         *,
-        proxies: Any,
+        proxies: Any = None,
         treatment: Any,
         outcome: Any,
         covariates: Any = None,
         types: Types | None = None,
         seen_by_logger: Selection = (),
+        affects_outcome: Selection = (),
+        weights: Any = None,
+        cluster: Any = None,
+        propensity: Any = None,
+        missing_outcomes: MissingOutcomes = "refuse",
         drop_incomplete: bool = False,
     ) -> "LoggedData":
         """Build a log from arrays or tensors, whose rows are matched by position.
 
-        The columns are named `proxy_0`, ..., `covariate_0`, ..., `treatment` and `outcome`.
+        The columns are named `proxy_0`, ..., `covariate_0`, ..., `treatment`, `outcome`, `weights`, `cluster` and
+        `propensity`.
 
         Args:
-            proxies: (n, q), or a mapping from traits to such arrays, whose columns are then named `TRAIT_0`, ...
+            proxies: (n, q), None, or a mapping from traits to such arrays, whose columns are then named `TRAIT_0`, ...
             treatment: (n,) labels.
             outcome: (n,) numbers.
             covariates: (n, c), or None.
             types: As in `from_frame`, by the names above.
             seen_by_logger: Likewise.
+            affects_outcome: Likewise.
+            weights: (n,) sampling weights, or None.
+            cluster: (n,) labels that dependent rows share, or None.
+            propensity: (n,) logged probabilities of the logged treatment, or None.
+            missing_outcomes: As in `from_frame`.
             drop_incomplete: Likewise.
         """
+        proxies = {} if proxies is None else proxies
         by_trait = isinstance(proxies, Mapping)
         groups = {trait: _columns(trait, x) for trait, x in (proxies if by_trait else {"proxy": proxies}).items()}
         others = {} if covariates is None else _columns("covariate", covariates)
         columns = {name: values for group in (*groups.values(), others) for name, values in group.items()}
-        for name, array in (("treatment", treatment), ("outcome", outcome)):
+        given = {"weights": weights, "cluster": cluster, "propensity": propensity}
+        design = {name: array for name, array in given.items() if array is not None}
+        for name, array in {"treatment": treatment, "outcome": outcome, **design}.items():
             if len(single := _columns(name, array)) != 1:
                 raise DataError(f"The {name} has {len(single)} columns. Give one value for each row.")
             columns[name] = single[f"{name}_0"]
@@ -147,18 +182,26 @@ class LoggedData:
             covariates=list(others),
             types=types,
             seen_by_logger=seen_by_logger,
+            affects_outcome=affects_outcome,
+            missing_outcomes=missing_outcomes,
             drop_incomplete=drop_incomplete,
+            **{name: name for name in design},
         )
 
     @classmethod
     def from_schema(cls, frame: Any, schema: Schema, *, drop_incomplete: bool = False) -> "LoggedData":
         """Encode new rows as an earlier table was. They may lack some of its treatments and categories."""
-        frame = _with_rows(frame)
-        names = find_column(frame, schema.treatment, "treatment"), find_column(frame, schema.outcome, "outcome")
-        kept, treatment, outcome = complete_rows(frame, *names, schema.treatments, drop_incomplete)
-        proxies, covariates, warnings = encode(_with_rows(kept), schema)
-        data = cls(kept.copy(), schema, proxies, covariates, torch.tensor(treatment), torch.tensor(outcome))
-        return noting(data, warnings, len(frame) - len(kept))
+        return _informed(encode_rows(_with_rows(frame), schema, drop_incomplete))
+
+    def with_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "LoggedData":
+        """The same rows with another column as the outcome.
+
+        Args:
+            outcome: A column of `frame` that has no other role.
+            missing_outcomes: As in `from_frame`. By default, as in this log.
+        """
+        schema = with_outcome(self.frame, self.schema, outcome, missing_outcomes)
+        return _informed(replace_outcome(self, schema))
 
     @property
     def treatments(self) -> tuple:
@@ -186,15 +229,26 @@ class LoggedData:
 
     def describe(self) -> pd.DataFrame:
         """A row for each column in use: its role, trait, type and number of missing values."""
-        schema = self.schema
+        schema, seen = self.schema, self.outcome[~self.outcome.isnan()]
         rows = [
             (schema.treatment, "treatment", "", "binary" if len(self.treatments) == 2 else "categorical", 0),
-            (schema.outcome, "outcome", "", "binary" if len(self.outcome.unique()) == 2 else "continuous", 0),
+            (
+                schema.outcome,
+                "outcome",
+                "",
+                "binary" if len(seen.unique()) == 2 else "continuous",
+                len(self) - len(seen),
+            ),
         ]
         for role, columns in (("proxy", schema.proxies), ("covariate", schema.covariates)):
             for column in columns:
                 missing = int(np.isnan(column_values(self.frame, column, role, [])).sum())
                 rows.append((column.name, role, column.trait or "", column.kind, missing))
+        for role, name in schema.design.items():
+            if (at := next((at for at, row in enumerate(rows) if row[0] == name), None)) is None:
+                rows.append((name, role, "", "categorical" if role == "cluster" else "continuous", 0))
+            else:
+                rows[at] = (name, f"covariate, {role}", *rows[at][2:])
         return pd.DataFrame(rows, columns=["column", "role", "trait", "type", "missing"]).set_index("column")
 
     def to_bytes(self) -> bytes:
@@ -211,19 +265,54 @@ class LoggedData:
         raise DataError("The saved rows are damaged. Fit the model again.")
 
 
-def complete_rows(
-    frame: pd.DataFrame, treatment: Hashable, outcome: Hashable, treatments: tuple, drop: bool
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """The rows that have a treatment and an outcome, with their treatment codes and outcomes."""
-    codes, outcomes = treatment_codes(frame, treatment, treatments), numbers(frame, outcome)
-    for role, name, missing in (("treatment", treatment, codes < 0), ("outcome", outcome, np.isnan(outcomes))):
+def encode_rows(frame: pd.DataFrame, schema: Schema, drop: bool = False) -> LoggedData:
+    """Encode some rows of a log. Unlike a whole log, they may all have a weight of zero or lack an outcome."""
+    kept, treatment, outcome = complete_rows(frame, schema, drop)
+    proxies, covariates, warnings = encode(_with_rows(kept), schema)
+    design: dict[str, Any] = {field: torch.tensor(values) for field, values in design_columns(kept, schema).items()}
+    data = LoggedData(
+        kept.copy(), schema, proxies, covariates, torch.tensor(treatment), torch.tensor(outcome), **design
+    )
+    return noting(data, warnings, len(frame) - len(kept))
+
+
+def complete_rows(frame: pd.DataFrame, schema: Schema, drop: bool) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The rows that have a treatment and, if the schema needs one, an outcome, with their codes and outcomes."""
+    treatment = find_column(frame, schema.treatment, "treatment")
+    outcome = find_column(frame, schema.outcome, "outcome")
+    codes, outcomes = treatment_codes(frame, treatment, schema.treatments), numbers(frame, outcome)
+    lacking = np.isnan(outcomes) & (schema.missing_outcomes == "refuse")
+    for role, name, missing in (("treatment", treatment, codes < 0), ("outcome", outcome, lacking)):
         if missing.any() and not drop:
             raise DataError(
                 f"The {role} column {show(name)} is missing in {where_first(frame, missing)}. Fill it in, or drop "
-                "such rows with --drop-incomplete (drop_incomplete=True in Python)."
+                f"such rows with --drop-incomplete (drop_incomplete=True in Python).{_OR_BALANCE * (role == 'outcome')}"
             )
-    keep = (codes >= 0) & ~np.isnan(outcomes)
-    return (frame, codes, outcomes) if keep.all() else (frame[keep], codes[keep], outcomes[keep])
+    keep = (codes >= 0) & ~lacking
+    return frame if keep.all() else frame[keep], codes[keep], outcomes[keep]
+
+
+def replace_outcome(data: LoggedData, schema: Schema) -> LoggedData:
+    """The same rows under a schema that differs only in its outcome."""
+    outcomes = numbers(data.frame, find_column(data.frame, schema.outcome, "outcome"))
+    if schema.missing_outcomes == "refuse" and (missing := np.isnan(outcomes)).any():
+        raise DataError(
+            f"The outcome column {show(schema.outcome)} is missing in {where_first(data.frame, missing)}. "
+            f"Fill it in, or fit anew with it as the outcome.{_OR_BALANCE}"
+        )
+    return replace(data, schema=schema, outcome=torch.tensor(outcomes, device=data.outcome.device))
+
+
+def informed_treatments(data: LoggedData) -> set[Any]:
+    """The treatments that have a row with an outcome and a weight above zero."""
+    rows = informative(data.outcome.cpu().numpy(), None if data.weights is None else data.weights.cpu().numpy())
+    return {data.treatments[code] for code in np.unique(data.treatment.cpu().numpy()[rows])}
+
+
+def _informed(data: LoggedData) -> LoggedData:
+    logged = [data.treatments[code] for code in data.treatment.unique().tolist()]
+    check_informative(data.schema, logged, informed_treatments(data))
+    return data
 
 
 def subset(data: LoggedData, index: Tensor) -> LoggedData:

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
 from torchbal.data.frames import find_column, name_key, natural_key
 from torchbal.data.labels import show, show_all, suggest
 from torchbal.data.limits import MAX_COLUMNS
-from torchbal.data.schema import KINDS
+from torchbal.data.schema import KINDS, MissingOutcomes, Schema
 from torchbal.errors import DataError
 
 Selection = Hashable | Iterable[Hashable]
@@ -29,14 +29,19 @@ class Request:
     trait: str | None
     seen: bool
     declared: str | Sequence[Any] | None
+    affects_outcome: bool = False
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns in use, by the table's own names."""
+    """The columns in use, by the table's own names.
 
-    treatment: Hashable
-    outcome: Hashable
+    Attributes:
+        outline: The schema as far as the header settles it, which is without treatments, proxies and covariates.
+        features: The proxies and covariates.
+    """
+
+    outline: Schema
     features: tuple[Request, ...]
 
 
@@ -45,10 +50,15 @@ def assign_roles(
     *,
     treatment: Hashable,
     outcome: Hashable,
-    proxies: Proxies,
+    proxies: Proxies = None,
     covariates: Selection = (),
     types: Types | None = None,
     seen_by_logger: Selection = (),
+    affects_outcome: Selection = (),
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    propensity: Hashable | None = None,
+    missing_outcomes: MissingOutcomes = "refuse",
 ) -> Roles:
     """Resolve the role arguments of `LoggedData.from_frame`. Only the frame's header is read."""
     taken: dict[Hashable, str] = {}
@@ -66,27 +76,59 @@ def assign_roles(
     outcome = claim(find_column(frame, outcome, "outcome"), "outcome")
     groups = [(str(trait), names) for trait, names in proxies.items()] if isinstance(proxies, Mapping) else None
     seen, declared = select(frame, seen_by_logger, "seen by the logger"), _declared_types(frame, types)
+    direct = select(frame, affects_outcome, "affects the outcome")
     features = []
     for trait, selection in [(None, proxies)] if groups is None else groups:
         role = "proxy" if trait is None else f"proxy of {show(trait)}"
         if not (chosen := select(frame, selection, role)) and trait is not None:
             raise DataError(f"The trait {show(trait)} has no proxies. Name its columns, or leave it out.")
         for name, by_pattern in chosen.items():
-            features.append(Request(claim(name, role), by_pattern, True, trait, name in seen, declared.get(name)))
+            claim(name, role)
+            features.append(Request(name, by_pattern, True, trait, name in seen, declared.get(name), name in direct))
     proxy_names = {request.name for request in features}
-    if not proxy_names:
-        raise DataError("No proxies were given. Name the columns that measure the hidden confounder.")
+    given = {"weights": weights, "cluster": cluster, "propensity": propensity}
+    design: dict[str, Any] = {
+        role: claim(find_column(frame, name, role), role) for role, name in given.items() if name is not None
+    }
+    # Any of these may be adjusted for as well.
+    for name in design.values():
+        del taken[name]
     for name, by_pattern in select(frame, covariates, "covariate").items():
         features.append(Request(claim(name, "covariate"), by_pattern, False, None, False, declared.get(name)))
 
     _check_reach(frame, seen_by_logger, proxy_names, "is marked as seen by the logger, but is not a proxy")
+    _check_reach(frame, affects_outcome, proxy_names, "is marked as affecting the outcome, but is not a proxy")
     feature_names = {request.name for request in features}
     _check_reach(frame, list(types or ()), feature_names, "is given a type, but is not a proxy or a covariate")
     if len(features) > MAX_COLUMNS:
         raise DataError(
             f"There are {len(features):,} proxies and covariates, and the limit is {MAX_COLUMNS:,}. Choose fewer."
         )
-    return Roles(treatment, outcome, tuple(features))
+    outline = Schema(treatment, outcome, (), (), missing_outcomes=_checked_rule(missing_outcomes), **design)
+    return Roles(outline, tuple(features))
+
+
+def with_outcome(frame: pd.DataFrame, schema: Schema, outcome: Hashable, rule: MissingOutcomes | None) -> Schema:
+    """The schema with another of the frame's columns as its outcome, which must have no other role."""
+    name = find_column(frame, outcome, "outcome")
+    taken = [("the treatment", schema.treatment), *((f"the {role} column", own) for role, own in schema.design.items())]
+    taken += [("a proxy", column.name) for column in schema.proxies]
+    taken += [("a covariate", column.name) for column in schema.covariates]
+    for role, own in taken:
+        if find_column(frame, own, role) == name:
+            raise DataError(
+                f"Column {show(name)} is {role}, so it cannot be the outcome. Fit anew without it in that role."
+            )
+    return replace(schema, outcome=name, missing_outcomes=_checked_rule(rule or schema.missing_outcomes))
+
+
+def _checked_rule(rule: MissingOutcomes) -> MissingOutcomes:
+    if rule not in get_args(MissingOutcomes):
+        raise DataError(
+            f"missing_outcomes is {show(rule)}. Choose 'refuse' or 'balance', or pass drop_incomplete=True to drop "
+            "the rows without an outcome."
+        )
+    return rule
 
 
 def select(frame: pd.DataFrame, selection: Selection, role: str) -> dict[Hashable, bool]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import MISSING, asdict, dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, Literal, get_args
 
 from torchbal.data.labels import plain, show
@@ -11,6 +11,10 @@ from torchbal.errors import DataError
 
 Kind = Literal["continuous", "binary", "ordinal", "categorical"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+MissingOutcomes = Literal["refuse", "balance"]
+
+# These are saved only where they are in use, so that earlier releases can read every other schema.
+_OPTIONAL = frozenset({"weights", "cluster", "propensity", "missing_outcomes", "affects_outcome"})
 
 
 @dataclass(frozen=True)
@@ -55,13 +59,35 @@ class Column:
 
 @dataclass(frozen=True)
 class Schema:
-    """The roles and types of a table's columns, and the sorted labels of its treatments."""
+    """The roles and types of a table's columns.
+
+    Attributes:
+        treatment: The name of the treatment column.
+        outcome: That of the outcome column.
+        treatments: The sorted labels of the treatments.
+        proxies: The proxies, if there are any.
+        covariates: The covariates.
+        weights: The name of the column of sampling weights, or None.
+        cluster: That of the column whose value dependent rows share, or None.
+        propensity: That of the column of logged probabilities, or None.
+        missing_outcomes: "balance" if rows without an outcome are kept, and otherwise "refuse".
+    """
 
     treatment: Hashable
     outcome: Hashable
     treatments: tuple
     proxies: tuple[Column, ...]
     covariates: tuple[Column, ...] = ()
+    weights: Hashable | None = None
+    cluster: Hashable | None = None
+    propensity: Hashable | None = None
+    missing_outcomes: MissingOutcomes = "refuse"
+
+    @property
+    def design(self) -> dict[str, Hashable]:
+        """The columns of weights, clusters and propensities that are in use, by their roles."""
+        names = {"weights": self.weights, "cluster": self.cluster, "propensity": self.propensity}
+        return {role: name for role, name in names.items() if name is not None}
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -75,7 +101,8 @@ class Schema:
 
     def to_json(self) -> dict[str, Any]:
         """The schema as dictionaries, lists, strings and numbers."""
-        return jsonable(asdict(self))
+        columns = {role: list(map(_saved_fields, getattr(self, role))) for role in ("proxies", "covariates")}
+        return jsonable({**_saved_fields(self), **columns})
 
     @classmethod
     def from_json(cls, content: Any) -> "Schema":
@@ -89,12 +116,16 @@ class Schema:
             treatments=_labels(content["treatments"], MAX_TREATMENTS),
             proxies=tuple(map(_column, content["proxies"])),
             covariates=tuple(map(_column, content["covariates"])),
+            missing_outcomes=content["missing_outcomes"],
+            **{
+                role: _name(content[role]) for role in ("weights", "cluster", "propensity") if content[role] is not None
+            },
         )
         names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
         _require(len(set(names)) == len(names), "a column has two roles")
         _require(len(schema.treatments) >= 2, "it has fewer than two treatments")
-        _require(bool(schema.proxies), "it has no proxies")
-        _require(len({column.trait is None for column in schema.proxies}) == 1, "only some proxies have a trait")
+        _require(schema.missing_outcomes in get_args(MissingOutcomes), "its rule for missing outcomes is unknown")
+        _require(len({column.trait is None for column in schema.proxies}) <= 1, "only some proxies have a trait")
         _require(len(schema.covariate_names) <= MAX_COLUMNS, "it has too many covariates")
         return schema
 
@@ -106,6 +137,11 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [jsonable(item) for item in value]
     return value if type(value) is float else plain(value)
+
+
+def _saved_fields(record: Column | Schema) -> dict[str, Any]:
+    pairs = ((field, getattr(record, field.name)) for field in fields(record))
+    return {field.name: value for field, value in pairs if field.name not in _OPTIONAL or value != field.default}
 
 
 def _require(condition: bool, fault: str) -> None:

@@ -2,21 +2,22 @@
 
 import os
 from collections.abc import Collection, Hashable, Iterator
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchbal.data.census import Census
+from torchbal.data.design import check_informative
 from torchbal.data.files.parquet import Piece, find_pieces, join, read_piece
-from torchbal.data.frames import find_column, is_numeric, without
+from torchbal.data.frames import is_numeric, without
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import as_list
-from torchbal.data.logged import LoggedData, complete_rows, noting
-from torchbal.data.roles import Proxies, Roles, Selection, Types, assign_roles
-from torchbal.data.schema import Schema
+from torchbal.data.logged import LoggedData, complete_rows, encode_rows, informed_treatments, noting, replace_outcome
+from torchbal.data.roles import Proxies, Roles, Selection, Types, assign_roles, with_outcome
+from torchbal.data.schema import MissingOutcomes, Schema
 from torchbal.data.tally import Tally
 from torchbal.data.treatments import find_treatments
 from torchbal.errors import DataError
@@ -25,19 +26,29 @@ from torchbal.memory import check_memory
 
 @dataclass(frozen=True)
 class ShardReader:
-    """Encodes the rows of a piece in batches. It is small and picklable, to be sent to workers."""
+    """Encodes the rows of a piece in batches. It is small and picklable, to be sent to workers.
+
+    Attributes:
+        schema: How to encode them.
+        drop_incomplete: Whether to drop the rows that lack a treatment or an outcome.
+        missing: Further values that mean "missing".
+        original: The schema that decides which rows are incomplete, if the outcome was replaced since.
+    """
 
     schema: Schema
     drop_incomplete: bool = False
     missing: tuple = ()
+    original: Schema | None = None
 
     def __call__(self, piece: Piece) -> Iterator[LoggedData]:
         """Batches of at most 65,536 rows, whose frames hold every column and are indexed by position in the log."""
+        schema = self.original or self.schema
         for frame in _batches(piece, self.missing):
             if self.drop_incomplete:
-                frame = _complete(frame, _roles_in(frame, self.schema), self.schema.treatments)
+                frame = complete_rows(frame, schema, drop=True)[0]
             if len(frame):
-                yield LoggedData.from_schema(frame, self.schema)
+                batch = encode_rows(frame, schema)
+                yield batch if self.original is None else replace_outcome(batch, self.schema)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,10 +80,15 @@ class ShardedLog:
         *,
         treatment: Hashable,
         outcome: Hashable,
-        proxies: Proxies,
+        proxies: Proxies = None,
         covariates: Selection = (),
         types: Types | None = None,
         seen_by_logger: Selection = (),
+        affects_outcome: Selection = (),
+        weights: Hashable | None = None,
+        cluster: Hashable | None = None,
+        propensity: Hashable | None = None,
+        missing_outcomes: MissingOutcomes = "refuse",
         drop_incomplete: bool = False,
         missing: Collection[Any] | str = (),
         sample_rows: int = 50_000,
@@ -99,14 +115,21 @@ class ShardedLog:
             covariates=covariates,
             types=types,
             seen_by_logger=seen_by_logger,
+            affects_outcome=affects_outcome,
+            weights=weights,
+            cluster=cluster,
+            propensity=propensity,
+            missing_outcomes=missing_outcomes,
         )
         census, sample = _survey(pieces, roles, missing, _positions(pieces, sample_rows, seed))
-        treatments, warnings = find_treatments(roles.treatment, census.treatments)
+        treatments, warnings = find_treatments(roles.outline.treatment, census.treatments)
+        outline = replace(roles.outline, treatments=treatments)
         counts = tuple(census.treatments[label] for label in treatments)
         if sum(counts) < rows and not drop_incomplete:
-            _find_fault(pieces, ShardReader(Schema(roles.treatment, roles.outcome, treatments, ()), False, missing))
+            _find_fault(pieces, ShardReader(outline, False, missing))
+        check_informative(outline, treatments, census.informed)
 
-        sample = _complete(sample, roles, treatments)
+        sample = complete_rows(sample, outline, drop=True)[0]
         if not len(sample):
             raise DataError("No sampled row has both a treatment and an outcome. Raise sample_rows.")
         tallies = {
@@ -136,13 +159,24 @@ class ShardedLog:
         pieces, reader = find_pieces(path), ShardReader(schema, drop_incomplete, tuple(as_list(missing)))
         positions, parts = _positions(pieces, sample_rows, seed), []
         counts = np.zeros(len(schema.treatments), dtype=np.int64)
+        informed: set[Any] = set()
         for batch in chain.from_iterable(map(reader, pieces)):
+            informed |= informed_treatments(batch)
             counts += np.bincount(batch.treatment.numpy(), minlength=len(counts))
             if (sampled := batch.frame.index.isin(positions)).any():
                 parts.append(batch.frame[sampled])
+        check_informative(schema, list(compress(schema.treatments, counts)), informed)
         dropped = sum(piece.rows for piece in pieces) - int(counts.sum())
         sample = LoggedData.from_schema(join(parts) if parts else pd.DataFrame(), schema)
         return cls(noting(sample, (), dropped), pieces, reader, tuple(counts.tolist()), dropped)
+
+    def with_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "ShardedLog":
+        """The same rows and sample with another outcome, as in `LoggedData.with_outcome`. One pass checks it."""
+        schema = with_outcome(self.sample.frame, self.schema, outcome, missing_outcomes)
+        reader = replace(self.reader, schema=schema, original=self.reader.original or self.schema)
+        informed = set().union(*map(informed_treatments, chain.from_iterable(map(reader, self.pieces))))
+        check_informative(schema, list(compress(schema.treatments, self.counts)), informed)
+        return replace(self, sample=replace_outcome(self.sample, schema), reader=reader)
 
     @property
     def schema(self) -> Schema:
@@ -162,14 +196,6 @@ def _batches(piece: Piece, missing: tuple) -> Iterator[pd.DataFrame]:
 
 def _header(pieces: tuple[Piece, ...]) -> pd.DataFrame:
     return pd.DataFrame(columns=[*pieces[0].columns, *dict(pieces[0].partition)])
-
-
-def _roles_in(frame: pd.DataFrame, schema: Schema) -> Roles:
-    return Roles(find_column(frame, schema.treatment, "treatment"), find_column(frame, schema.outcome, "outcome"), ())
-
-
-def _complete(frame: pd.DataFrame, roles: Roles, treatments: tuple) -> pd.DataFrame:
-    return complete_rows(frame, roles.treatment, roles.outcome, treatments, drop=True)[0]
 
 
 def _positions(pieces: tuple[Piece, ...], sample_rows: int, seed: int) -> np.ndarray:

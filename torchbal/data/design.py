@@ -1,0 +1,76 @@
+"""The columns that say how a log came about: sampling weights, clusters and logged propensities."""
+
+import re
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import pandas as pd
+
+from torchbal.data.frames import distinct, find_column, numbers, where_first
+from torchbal.data.labels import MISSING, Label, show, show_all, spells
+from torchbal.data.schema import Schema
+from torchbal.errors import DataError
+
+# NA is also Namibia and North America.
+_NO_CLUSTER = MISSING - {"na"}
+
+
+def design_columns(frame: pd.DataFrame, schema: Schema) -> dict[str, np.ndarray]:
+    """The checked values of those that the schema names, by the fields of `LoggedData`."""
+    readers = (
+        ("weights", schema.weights, "sampling weights", _weights),
+        ("clusters", schema.cluster, "cluster", _clusters),
+        ("propensities", schema.propensity, "propensity", _propensities),
+    )
+    return {
+        field: read(frame, find_column(frame, name, role)) for field, name, role, read in readers if name is not None
+    }
+
+
+def informative(outcomes: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Which rows have an outcome and a weight above zero."""
+    return ~np.isnan(outcomes) & (True if weights is None else weights > 0)
+
+
+def check_informative(schema: Schema, logged: Collection[Label], informed: Collection[Label | None]) -> None:
+    """Refuse a log with a treatment that is `logged` but not `informed`, which is to have an `informative` row."""
+    if lacking := [label for label in logged if label not in informed]:
+        needs = [f"an outcome in column {show(schema.outcome)}"] * (schema.missing_outcomes == "balance")
+        needs += [f"a weight above zero in column {show(schema.weights)}"] * (schema.weights is not None)
+        whose = f" with the treatment {show_all(lacking)}" if len(lacking) < len(logged) else ""
+        raise DataError(f"No row{whose} has {' and '.join(needs)}. Correct the column, or remove those rows.")
+
+
+def _weights(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
+    values = numbers(frame, name)
+    _require(frame, name, "sampling weight", values, values >= 0, "a weight of 0 or more")
+    return values
+
+
+def _propensities(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
+    values = numbers(frame, name)
+    wanted = "the probability of its logged treatment, above 0 and at most 1"
+    # A probability of 1 that was computed in single precision may come out just above it.
+    _require(frame, name, "propensity", values, (values > 0) & (values <= 1 + 1e-6), wanted)
+    return values.clip(max=1.0)
+
+
+def _require(frame: pd.DataFrame, name: Hashable, role: str, values: np.ndarray, good: np.ndarray, wanted: str) -> None:
+    if not good.all():
+        value = values[good.argmin()]
+        raise DataError(
+            f"The {role} column {show(name)} is {'missing' if np.isnan(value) else f'{value:g}'} in "
+            f"{where_first(frame, ~good)}. Give every row {wanted}."
+        )
+
+
+def _clusters(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
+    codes, labels = distinct(frame[name])
+    if (absent := np.array([spells(label, _NO_CLUSTER) for label in labels])[codes]).any():
+        raise DataError(
+            f"The cluster column {show(name)} is missing in {where_first(frame, absent)}. "
+            "Give every row a cluster. A row that stands alone takes a label of its own."
+        )
+    # 7, 7.0 and "7" are one cluster. Letter case and leading zeros count, as they do in generated identifiers.
+    texts = [re.sub(r"^(-?\d+)\.0$", r"\1", str(label).strip()).encode(errors="replace") for label in labels]
+    return pd.util.hash_array(np.array(texts, dtype=object), categorize=False).view(np.int64)[codes]
