@@ -5,9 +5,9 @@ from scipy import special, stats
 
 from tests.logs import logged, mixed
 from torchbal.latent import FactorModel, Rows
-from torchbal.latent.distributions import BinaryBlock, CategoricalBlock, NormalBlock, OrdinalBlock
+from torchbal.latent.modules.distributions import BinaryBlock, CategoricalBlock, NormalBlock, OrdinalBlock
+from torchbal.latent.modules.warp import Warp
 from torchbal.latent.nodes import standard_nodes
-from torchbal.latent.warp import Warp
 
 NAN = float("nan")
 

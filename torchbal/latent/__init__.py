@@ -1,5 +1,7 @@
 """Models of the hidden confounders, and their posteriors given a row's proxies, covariates and treatment."""
 
+from typing import TYPE_CHECKING, Any
+
 from torchbal.latent.models import (
     AutoModel,
     DeepVAE,
@@ -9,10 +11,12 @@ from torchbal.latent.models import (
     LatentModel,
     PyroModel,
 )
-from torchbal.latent.module import LatentModule
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.rows import Draws, Rows
 from torchbal.latent.settings import Training
+
+if TYPE_CHECKING:
+    from torchbal.latent.module import LatentModule
 
 __all__ = [
     "AutoModel",
@@ -28,3 +32,12 @@ __all__ = [
     "Rows",
     "Training",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """A log without proxies needs no Pyro, which is slow to import."""
+    if name != "LatentModule":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from torchbal.latent.module import LatentModule
+
+    return LatentModule

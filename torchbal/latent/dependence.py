@@ -1,10 +1,16 @@
 """What a fitted model leaves of the dependence that it is meant to explain."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor
 
-from torchbal.latent.module import LatentModule
 from torchbal.latent.rows import Rows
+
+if TYPE_CHECKING:
+    from torchbal.latent.module import LatentModule
 
 
 @torch.no_grad()

@@ -1,5 +1,7 @@
 """The latent models that users choose between. Each holds settings only, and `fit` returns a `Posterior`."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,15 +13,15 @@ from torchbal.checks import check_counts
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError
 from torchbal.latent import spectral
-from torchbal.latent.measurement import ProxyFeatures
-from torchbal.latent.module import LatentModule
+from torchbal.latent.features import ProxyFeatures
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
-from torchbal.latent.rows import Rows, sample_positions
+from torchbal.latent.rows import Rows, Sampling, sample_positions
 from torchbal.latent.settings import Training
 from torchbal.progress import Progress, no_progress
 
 if TYPE_CHECKING:
+    from torchbal.latent.module import LatentModule
     from torchbal.latent.selection import Candidate, ModelSelection
 
 MOST_DIMENSIONS = 64
@@ -31,8 +33,15 @@ class LatentModel(ABC):
     """A family of models of the hidden confounders. It never sees the outcome."""
 
     @abstractmethod
-    def _choose(self, selection: "ModelSelection") -> "Candidate":
+    def _choose(self, selection: ModelSelection) -> Candidate:
         """Fit this family's candidates, and return the best."""
+
+    def _fit(self, selection: ModelSelection) -> Posterior:
+        return selection.finish(self._choose(selection))
+
+    def without_repairs(self) -> LatentModel:
+        """The same family, fitted as it stands whatever the data show."""
+        return self
 
     @torch.inference_mode(False)
     def fit(
@@ -44,19 +53,33 @@ class LatentModel(ABC):
         device: torch.device | str | None = None,
         progress: Progress | None = None,
     ) -> Posterior:
+        """Learn the posterior of the hidden confounders from a log's proxies, covariates and treatments.
+
+        Args:
+            data: The log. Its sampling weights and clusters are used, and its outcome is not.
+            seed: The only source of randomness.
+            training: The settings of training. The default is `Training()`.
+            device: Where to compute. The default is the device of the log.
+            progress: Called with the stage, the steps done and their total.
+        """
         # Lightning takes seconds to import, and a saved model needs none of it.
         from torchbal.latent.selection import ModelSelection
 
+        if not data.schema.proxies:
+            raise DataError("A latent model needs proxies, and this log has none. Name some, or leave the model out.")
         if len(data) < _FEWEST_ROWS:
             raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
         training = training or Training()
         rows = Rows.of(data, torch.device(device or data.proxies.device))
-        sample = rows.take(sample_positions(rows.size, training.sample_rows, seed, rows.proxies.device))
-        selection = ModelSelection(sample, data.schema, training, seed, progress or no_progress)
-        posterior = selection.finish(self._choose(selection))
+        sampling = Sampling.of(data, rows.proxies.device)
+        index = sample_positions(rows.size, training.sample_rows, seed, rows.proxies.device)
+        sample = rows.take(index)
+        selection = ModelSelection(sample, data.schema, training, seed, progress or no_progress, sampling.take(index))
+        posterior = self._fit(selection)
         if sample.size < rows.size:
             if posterior.information is not None:
-                posterior = posterior.extended(posterior.score(rows), rows.size, sample)
+                score = posterior.score(rows, sampling.relative(rows.proxies))
+                posterior = posterior.extended(score, rows.size, sample, selection.weights)
             posterior = posterior.owning(rows)
         return posterior
 
@@ -65,20 +88,20 @@ def _check_sizes(least: int, **sizes: int | None) -> None:
     check_counts(least, MOST_DIMENSIONS, **{name: size for name, size in sizes.items() if size is not None})
 
 
-def _count_axes(selection: "ModelSelection") -> int:
+def _count_axes(selection: ModelSelection) -> int:
     correlation = spectral.correlations(ProxyFeatures.of(selection.schema, selection.device), selection.rows)
     return spectral.count_factors(correlation, selection.rows.size)
 
 
-def _first_guess(selection: "ModelSelection") -> int:
+def _first_guess(selection: ModelSelection) -> int:
     return min(_count_axes(selection), _most_factors(selection))
 
 
-def _most_factors(selection: "ModelSelection") -> int:
+def _most_factors(selection: ModelSelection) -> int:
     return min(spectral.most_factors(len(selection.schema.proxies)), _MOST_SEARCHED)
 
 
-def _grow(candidates: Iterator["Candidate"], rival: "Candidate | None" = None) -> "Candidate":
+def _grow(candidates: Iterator[Candidate], rival: Candidate | None = None) -> Candidate:
     """Try ever larger models while each clearly beats the last, and while they could still catch up with `rival`."""
     best = next(candidates)
     for candidate in candidates:
@@ -90,7 +113,7 @@ def _grow(candidates: Iterator["Candidate"], rival: "Candidate | None" = None) -
     return best
 
 
-def _class_counts(selection: "ModelSelection", classes: int | None) -> range:
+def _class_counts(selection: ModelSelection, classes: int | None) -> range:
     """K classes differ in K − 1 directions, so the search starts just above the number of factors."""
     first = classes or _first_guess(selection) + 1
     if first > selection.train_rows.size:
@@ -114,7 +137,7 @@ class FactorModel(LatentModel):
     def __post_init__(self) -> None:
         _check_sizes(1, factors=self.factors)
 
-    def _choose(self, selection: "ModelSelection") -> "Candidate":
+    def _choose(self, selection: ModelSelection) -> Candidate:
         def recipe(count: int) -> Recipe:
             return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
 
@@ -143,7 +166,7 @@ class LatentClasses(LatentModel):
     def __post_init__(self) -> None:
         _check_sizes(2, classes=self.classes)
 
-    def _choose(self, selection: "ModelSelection", rival: "Candidate | None" = None) -> "Candidate":
+    def _choose(self, selection: ModelSelection, rival: Candidate | None = None) -> Candidate:
         recipes = (Recipe("classes", {"dimensions": count}) for count in _class_counts(selection, self.classes))
         return _grow(map(selection.fit_candidate, recipes), rival)
 
@@ -162,7 +185,7 @@ class GaussianMixture(LatentModel):
         _check_sizes(2, classes=self.classes)
         _check_sizes(0, rank=self.rank)
 
-    def _choose(self, selection: "ModelSelection") -> "Candidate":
+    def _choose(self, selection: ModelSelection) -> Candidate:
         counts = _class_counts(selection, self.classes)
         first = counts.start if self.classes else max(2, counts.start - self.rank)
         recipes = (Recipe("mixture", {"dimensions": count, "rank": self.rank}) for count in range(first, counts.stop))
@@ -184,13 +207,13 @@ class DeepVAE(LatentModel):
         _check_sizes(1, dimensions=self.dimensions)
         check_counts(1, 4096, hidden=self.hidden)
 
-    def _choose(self, selection: "ModelSelection") -> "Candidate":
+    def _choose(self, selection: ModelSelection) -> Candidate:
         given, proxies = self.dimensions or len(selection.schema.traits), len(selection.schema.proxies)
         if given > proxies:
             raise DataError(f"{given} dimensions cannot be fitted to {proxies} proxies. Ask for fewer.")
         axes = _count_axes(selection)
 
-        def best_start(count: int) -> "Candidate":
+        def best_start(count: int) -> Candidate:
             # The strongest linear axis may be the square of a trait, from which training never finds the trait.
             options = ({"dimensions": count, "hidden": self.hidden, "skip": skip} for skip in range(1 + (count < axes)))
             return max(
@@ -206,7 +229,7 @@ class PyroModel(LatentModel):
 
     build: Callable[[Schema], LatentModule]
 
-    def _choose(self, selection: "ModelSelection") -> "Candidate":
+    def _choose(self, selection: ModelSelection) -> Candidate:
         return selection.fit_candidate(Recipe("custom", factory=self.build))
 
 
@@ -214,7 +237,7 @@ class PyroModel(LatentModel):
 class AutoModel(LatentModel):
     """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better."""
 
-    def _choose(self, selection: "ModelSelection") -> "Candidate":
+    def _choose(self, selection: ModelSelection) -> Candidate:
         factors = FactorModel()._choose(selection)
         if selection.schema.traits or len(selection.schema.proxies) < 3:
             return factors

@@ -13,10 +13,11 @@ from torch import Tensor, nn
 
 from torchbal.data import Schema
 from torchbal.errors import DataError
-from torchbal.latent.distributions import LOG_ROOT_2PI
-from torchbal.latent.measurement import Measurement, ProxyFeatures, TreatmentModel, parameter
+from torchbal.latent.features import ProxyFeatures
+from torchbal.latent.modules.distributions import LOG_ROOT_2PI
 from torchbal.latent.nodes import row_rotations, standard_nodes
 from torchbal.latent.rows import Rows
+from torchbal.threads import exclusive
 
 _CHUNK_ELEMENTS = 1_000_000
 
@@ -100,6 +101,8 @@ class LatentModule(nn.Module):
     """Whether the likelihood pins the parameters down, so that its information matrix measures their error."""
     discrete = False
     """Whether Z is a one-hot class."""
+    observes_z = False
+    """Whether the draws stand for observed columns, whose values then are the `likelihood_nodes`."""
     noise_factor = 1.0
     """The proxies' likelihood is raised to the power 1 / noise_factor, for sensitivity analysis."""
 
@@ -130,7 +133,7 @@ class LatentModule(nn.Module):
         return None
 
     def sites(self, rows: Rows, z: Tensor) -> dict[str, Any]:
-        with poutine.block(), _Sites(z) as recorder:
+        with exclusive(), poutine.block(), _Sites(z) as recorder:
             self.model(rows)
         return recorder.sites
 
@@ -143,7 +146,7 @@ class LatentModule(nn.Module):
         return total
 
     def proposal(self, rows: Rows) -> Any:
-        with poutine.block(), _Sites(rows.proxies.new_zeros(rows.size, self.dimensions)) as recorder:
+        with exclusive(), poutine.block(), _Sites(rows.proxies.new_zeros(rows.size, self.dimensions)) as recorder:
             self.guide(rows)
         return recorder.sites["z"]["fn"]
 
@@ -168,6 +171,10 @@ class LatentModule(nn.Module):
         log_volume = (log_mass - log_density)[:, None] + root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         return Nodes(z, log_volume, log_mass[:, None])
 
+    def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
+        """The points over which the likelihood sums. They are the draws, unless the model observes its Z."""
+        return self.nodes(rows, count, seed)
+
     def log_likelihood(self, rows: Rows, nodes: Nodes) -> Tensor:
         """The importance-weighted estimate (n,) of log p(x, t | covariates)."""
         return (self(rows, nodes.z) + nodes.log_volume).logsumexp(0)
@@ -183,31 +190,3 @@ class LatentModule(nn.Module):
             for name, value in self.named_parameters()
             if name.startswith(prefix) and not name.startswith("encoder.") and value.requires_grad and value.numel()
         }
-
-
-class MeasuredModule(LatentModule):
-    """A built-in model: a prior for Z and a map from Z to the proxies' predictors, around the shared likelihoods."""
-
-    def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module) -> None:
-        super().__init__(schema, dimensions, encoder)
-        self.measurement = Measurement(schema)
-        self.treatment = TreatmentModel(schema, dimensions)
-        self.covariate_slopes = parameter(dimensions, len(schema.covariate_names))
-
-    def prior(self, rows: Rows) -> dist.TorchDistribution:
-        raise NotImplementedError
-
-    def predictors(self, z: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def observe_proxies(self, z: Tensor, rows: Rows) -> None:
-        self.measurement.observe(self.predictors(z), rows)
-
-    def model(self, rows: Rows) -> None:
-        with self.plate(rows):
-            z = pyro.sample("z", self.prior(rows))
-            self.observe_proxies(z, rows)
-            self.treatment.observe(z, rows)
-
-    def residuals(self, rows: Rows, z: Tensor) -> Tensor:
-        return torch.cat([self.measurement.residuals(self.predictors(z), rows), self.treatment.residuals(z, rows)], -1)

@@ -1,20 +1,24 @@
 """A fitted latent model."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError, SolverError
-from torchbal.latent.module import LatentModule, Nodes
 from torchbal.latent.recipe import Recipe
 from torchbal.latent.rows import Draws, Rows, slices
 from torchbal.latent.scoring import PRIOR_SCALE, Likelihood, flat_gradient
 from torchbal.latent.settings import Training
+
+if TYPE_CHECKING:
+    from torchbal.latent.module import LatentModule, Nodes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,23 +49,28 @@ class Posterior:
         return self.module.traits
 
     @property
+    def repairs(self) -> list[str]:
+        """A sentence for each change that the data forced on the model."""
+        return []
+
+    @property
     def device(self) -> torch.device:
         return next(self.module.parameters()).device
 
     def __repr__(self) -> str:
         return f"Posterior({self.description})"
 
-    def to(self, device: torch.device) -> "Posterior":
+    def to(self, device: torch.device) -> Posterior:
         if device == self.device:
             return self
         information = None if self.information is None else self.information.to(device)
         return replace(self, module=deepcopy(self.module).to(device), information=information)
 
-    def owning(self, rows: Rows) -> "Posterior":
+    def owning(self, rows: Rows) -> Posterior:
         return replace(self, fingerprint=rows.fingerprint())
 
     def check(self, data: LoggedData) -> None:
-        if replace(data.schema, outcome=self.schema.outcome) != self.schema:
+        if _measured(data.schema) != _measured(self.schema):
             raise DataError(
                 "This log was not encoded like the one that the latent model was fitted to. "
                 "Build it with the from_schema of LoggedData or ShardedLog, and posterior.schema."
@@ -89,11 +98,11 @@ class Posterior:
             raise SolverError("The latent model gives some rows no finite likelihood. Look for extreme proxy values.")
         return Draws(torch.cat(z), result.clamp(min=-700))
 
-    def likelihood(self, rows: Rows) -> Likelihood:
-        return Likelihood(self.module, rows, self.training.draws, self.seed)
+    def likelihood(self, rows: Rows, weights: Tensor | None = None) -> Likelihood:
+        return Likelihood(self.module, rows, self.training.draws, self.seed, weights=weights)
 
     @torch.enable_grad()
-    def pull_back(self, rows: Rows, slopes: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+    def pull_back(self, rows: Rows, slopes: Tensor, scores: Tensor | None) -> tuple[Tensor, Tensor]:
         """Carry an estimate's dependence on the draws back to the model's parameters.
 
         `slopes` (n, B) is the estimate's gradient in the normalized log weights' inputs, and `scores` (n,) its error
@@ -105,26 +114,30 @@ class Posterior:
         total = self.information.new_zeros(len(self.information), 2)
         for part, chunk, nodes in self.chunks(rows):
             log_joint = self.module(chunk, nodes.z)
-            marginal = (log_joint + nodes.log_volume).logsumexp(0)
             total[:, 0] += flat_gradient((log_joint * slopes[part].T).sum(), parameters, retain=True)
-            total[:, 1] += flat_gradient(marginal @ scores[part], parameters)
+            if scores is not None:
+                if self.module.observes_z:
+                    nodes = self.module.likelihood_nodes(chunk)
+                    log_joint = self.module(chunk, nodes.z)
+                total[:, 1] += flat_gradient((log_joint + nodes.log_volume).logsumexp(0) @ scores[part], parameters)
         whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(self.information), total, upper=False)
         return whitened[:, 0], whitened[:, 1]
 
-    def score(self, rows: Rows) -> Tensor:
+    def score(self, rows: Rows, weights: Tensor | None = None) -> Tensor:
         """The gradient of these rows' log-likelihood. It adds up over the chunks of a log."""
-        return self.likelihood(rows).unpenalized()[1]
+        return self.likelihood(rows, weights).unpenalized()[1]
 
-    def extended(self, score: Tensor, rows: int, sample: Rows) -> "Posterior":
+    def extended(self, score: Tensor, rows: int, sample: Rows, weights: Tensor | None = None) -> Posterior:
         """One Newton step from the fit on a sample, given the `score` of all `rows` of the log.
 
-        To first order this is the fit on all rows, whichever sample it starts from.
+        To first order this is the fit on all rows, whichever sample it starts from. Sampling weights have mean 1,
+        over the log in `score` and over the sample in `weights`.
         """
         assert self.information is not None
         prior, growth = torch.full_like(score, PRIOR_SCALE**-2), rows / self.rows
         information = growth * self.information - (growth - 1) * prior.diag_embed()
         result = replace(self, module=deepcopy(self.module), information=information, rows=rows)
-        likelihood = result.likelihood(sample)
+        likelihood = result.likelihood(sample, weights)
         gradient = score - prior * likelihood.point
         # Under misspecification the squared scores are not the curvature, so the step is found on the sample's own
         # likelihood, tilted to have the gradient of the whole log.
@@ -132,10 +145,15 @@ class Posterior:
         likelihood.maximize(scale * information, scale * gradient - likelihood()[1], magnification=1 / scale)
         return result
 
-    def with_noise(self, factor: float, rows: Rows) -> "Posterior":
+    def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:
         """The same model if each proxy had `factor` times the noise variance, with the logging policy fitted again."""
         module = deepcopy(self.module)
         module.noise_factor = factor
         if module.generative_parameters("treatment."):
-            Likelihood(module, rows, self.training.draws, self.seed, prefix="treatment.").maximize()
+            Likelihood(module, rows, self.training.draws, self.seed, "treatment.", weights).maximize()
         return replace(self, module=module, information=None)
+
+
+def _measured(schema: Schema) -> tuple:
+    """The part of a schema that a latent model depends on."""
+    return schema.treatment, schema.treatments, schema.proxies, schema.covariates

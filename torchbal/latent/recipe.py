@@ -1,24 +1,26 @@
 """What it takes to build a latent module again: for a refit, or from a saved file."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torchbal.data import Schema
 from torchbal.errors import DataError
-from torchbal.latent.classes import ClassModule, MixtureModule
-from torchbal.latent.factor import FactorModule
-from torchbal.latent.module import LatentModule
-from torchbal.latent.vae import VAEModule
 
-# A saved file names one of these keys, and never a class.
-BUILT_IN: dict[str, tuple[Callable[..., LatentModule], str]] = {
-    "factor": (FactorModule, "factor model, {dimensions} trait{s}"),
-    "classes": (ClassModule, "latent class model, {dimensions} classes"),
-    "mixture": (MixtureModule, "Gaussian mixture, {dimensions} classes"),
-    "vae": (VAEModule, "deep VAE, {dimensions} dimension{s}"),
+if TYPE_CHECKING:
+    from torchbal.latent.module import LatentModule
+
+# A saved file names one of these keys, and never a class. The classes are imported on use, because they import Pyro.
+BUILT_IN: dict[str, tuple[str, str]] = {
+    "factor": ("factor.FactorModule", "factor model, {dimensions} trait{s}"),
+    "classes": ("classes.ClassModule", "latent class model, {dimensions} classes"),
+    "mixture": ("classes.MixtureModule", "Gaussian mixture, {dimensions} classes"),
+    "vae": ("vae.VAEModule", "deep VAE, {dimensions} dimension{s}"),
 }
 
 
@@ -37,9 +39,15 @@ class Recipe:
         text = BUILT_IN[self.kind][1].format(**self.options, s="s" * (self.options["dimensions"] > 1))
         return f"{text}, second start" if self.options.get("skip") else text
 
+    def _class(self) -> Callable[..., LatentModule]:
+        file, _, name = BUILT_IN[self.kind][0].partition(".")
+        return getattr(import_module(f"torchbal.latent.modules.{file}"), name)
+
     def build(self, schema: Schema, device: torch.device) -> LatentModule:
+        from torchbal.latent.module import LatentModule
+
         with torch.device("cpu"):
-            module = self.factory(schema) if self.factory else BUILT_IN[self.kind][0](schema, **self.options)
+            module = self.factory(schema) if self.factory else self._class()(schema, **self.options)
         if not isinstance(module, LatentModule):
             raise DataError(f"A custom model must be a torchbal.latent.LatentModule, not {type(module).__name__}.")
         return module.to(device, torch.float64)

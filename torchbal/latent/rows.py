@@ -65,6 +65,22 @@ class Sampling(NamedTuple):
         """(n,) weights of mean 1, with the type and device of `like`, which has a row for each."""
         return like.new_ones(len(like)) if self.weights is None else self.weights / self.weights.mean()
 
+    def totals(self, values: Tensor) -> Tensor:
+        """The weighted sums of values (n, ...) over each cluster, or each row's weighted values if there are none."""
+        weighted = values * self.relative(values).view(-1, *[1] * (values.ndim - 1))
+        if self.clusters is None:
+            return weighted
+        codes, index = self.clusters.unique(return_inverse=True)
+        return values.new_zeros(len(codes), *values.shape[1:]).index_add_(0, index, weighted)
+
+    def mean(self, values: Tensor) -> Tensor:
+        return self.totals(values).sum(0) / len(values)
+
+    def z_scores(self, values: Tensor) -> Tensor:
+        """The mean of each column of values (n, ...), in its standard errors."""
+        mean = self.mean(values)
+        return len(values) * mean / self.totals(values - mean).square().sum(0).sqrt().clamp(min=1e-12)
+
 
 class Draws(NamedTuple):
     """Posterior draws of the hidden confounders, given each row's proxies, covariates and treatment."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbal.latent.measurement import ProxyFeatures
+from torchbal.latent.features import ProxyFeatures
 from torchbal.latent.rows import Rows
 
 

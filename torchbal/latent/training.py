@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningModule
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchbal.errors import SolverError
 from torchbal.latent.module import LatentModule
-from torchbal.latent.rows import Rows
+from torchbal.latent.rows import Rows, Sampling
 from torchbal.latent.scoring import PRIOR_SCALE
 from torchbal.latent.settings import Training
 from torchbal.training import quiet_fit
@@ -27,24 +27,33 @@ def held_out_likelihood(module: LatentModule, rows: Rows, draws: int | None = No
     return torch.cat([module.log_likelihood(part, module.nodes(part, draws)) for part in parts])
 
 
+class Part(NamedTuple):
+    """One side of a split."""
+
+    rows: Rows
+    sampling: Sampling
+
+
 class LatentTrainer(LightningModule):
     """Trains a `LatentModule`, and keeps the state with the best held-out likelihood."""
 
     def __init__(
-        self, module: LatentModule, rows: Rows, held_out: Rows, settings: Training, on_epoch: Callable[[int], None]
+        self, module: LatentModule, rows: Part, held_out: Part, settings: Training, on_epoch: Callable[[int], None]
     ) -> None:
         super().__init__()
-        self.module, self.rows, self.held_out, self.settings, self.on_epoch = module, rows, held_out, settings, on_epoch
+        self.module, self.held_out, self.settings, self.on_epoch = module, held_out, settings, on_epoch
+        self.rows, self.weights = rows.rows, rows.sampling.relative(rows.rows.proxies)
         self.patience = settings.patience * (1 if module.identified else 5)
         self.best_score, self.best_state = -math.inf, deepcopy(module.state_dict())
         self.penalized = list(module.generative_parameters().values())
 
     def training_step(self, batch: int) -> Tensor:
-        rows = self.rows
+        rows, weights = self.rows, self.weights
         if rows.size > self.settings.batch_size:
-            rows = rows.take(torch.randint(rows.size, (self.settings.batch_size,), device=self.device))
+            index = torch.randint(rows.size, (self.settings.batch_size,), device=self.device)
+            rows, weights = rows.take(index), weights[index]
         penalty = nn.utils.parameters_to_vector(self.penalized).square().sum() / (2 * PRIOR_SCALE**2 * self.rows.size)
-        return penalty - self._objective(rows).mean()
+        return penalty - (weights * self._objective(rows)).mean()
 
     def _objective(self, rows: Rows) -> Tensor:
         if self.module.discrete:
@@ -59,7 +68,7 @@ class LatentTrainer(LightningModule):
         return log_ratio.logsumexp(0) + (advantage * log_proposal).sum(0)
 
     def on_train_epoch_end(self) -> None:
-        score = float(held_out_likelihood(self.module, self.held_out, 32).mean())
+        score = float(self.held_out.sampling.mean(held_out_likelihood(self.module, self.held_out.rows, 32)))
         if score > self.best_score:
             self.best_score, self.best_state = score, deepcopy(self.module.state_dict())
         self.log("held_out", score)
@@ -86,12 +95,12 @@ class LatentTrainer(LightningModule):
 
 
 def train(
-    module: LatentModule, rows: Rows, held_out: Rows, settings: Training, on_epoch: Callable[[int], None]
+    module: LatentModule, rows: Part, held_out: Part, settings: Training, on_epoch: Callable[[int], None]
 ) -> bool:
     """Train in place, and say whether the held-out likelihood stopped rising before the last epoch."""
     task = LatentTrainer(module, rows, held_out, settings, on_epoch)
     steps = range(settings.steps_per_epoch)
-    trainer = quiet_fit(task, steps, device=rows.proxies.device, max_epochs=settings.max_epochs)
+    trainer = quiet_fit(task, steps, device=rows.rows.proxies.device, max_epochs=settings.max_epochs)
     if not math.isfinite(task.best_score):
         raise SolverError(
             "The latent model's likelihood is not finite. Lower the learning rate, or check the proxies for extreme "

@@ -31,7 +31,7 @@ def bootstrap(
     for replicate in range(replicates):
         index = _resample(batch.rows.treatment, generator)
         own_seed = int(torch.randint(2**31, (), generator=generator, device="cpu"))
-        source = fit.source.resampled(batch.rows, index, own_seed)
+        source = fit.source.resampled(batch, index, own_seed)
         other = Fit(fit.schema, MemoryLog(batch.take(index)), source, fit.balance, fit.tuning, own_seed)
         values.append([other.plain_estimate(Estimand("", Listed(policy[index])))[0] for policy in policies])
         progress("Bootstrapping", replicate + 1, replicates)

@@ -14,7 +14,7 @@ from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.weighting.sources import LatentSource
 from torchbal.latent import Posterior, spectral
 from torchbal.latent.dependence import mean_square, residual_correlations
-from torchbal.latent.measurement import ProxyFeatures
+from torchbal.latent.features import ProxyFeatures
 
 UNIDENTIFIED = (
     "The interval leaves out the error of the latent model itself, which has no usable information matrix. "

@@ -15,7 +15,7 @@ from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.sources import source_of
 from torchbal.latent import Draws, spectral
-from torchbal.latent.measurement import ProxyFeatures
+from torchbal.latent.features import ProxyFeatures
 
 GAMMA_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0)
 NOISE_FACTORS = (2 / 3, 0.8, 1.25, 1.5)
@@ -31,7 +31,7 @@ class Alternatives:
     @cached_property
     def _noisier(self) -> dict[float, tuple[Embedded, RidgeFit]]:
         fit, batch = self.fit, self.fit.sample.batch
-        sources = {factor: fit.source.with_noise(factor, batch.rows) for factor in NOISE_FACTORS}
+        sources = {factor: fit.source.with_noise(factor, batch) for factor in NOISE_FACTORS}
         rows = {factor: replace(fit.embedding, source=source)(batch) for factor, source in sources.items() if source}
         rows |= {1.0: fit.embedded} if rows else {}
         return {factor: (own, fit.embedding.basis.regress(own, fit.arms)) for factor, own in rows.items()}

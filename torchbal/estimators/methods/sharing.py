@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from torchbal.errors import collected_warnings
+from torchbal.threads import exclusive
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -40,7 +41,11 @@ def attempt(function: Callable[[Sequence[Item]], Sequence[Any]], items: Sequence
     values: Sequence[Any] = [None] * len(items)
     error = None
     # A dependency's deprecations say nothing about the estimate.
-    with warnings.catch_warnings(action="ignore"), collected_warnings(UserWarning, RuntimeWarning) as caught:
+    with (
+        exclusive(),
+        warnings.catch_warnings(action="ignore"),
+        collected_warnings(UserWarning, RuntimeWarning) as caught,
+    ):
         try:
             values = [value for _, value in zip(items, function(items), strict=True)]
         except Exception as raised:

@@ -4,10 +4,29 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.latent import Draws, Posterior, Rows
+from torchbal.latent.scoring import PRIOR_SCALE
+
+
+@dataclass(frozen=True, eq=False)
+class SourceInfluence:
+    """How the rows move an estimate through the fit of a latent model. It can be pickled."""
+
+    posterior: Posterior
+    direction: Tensor | None
+    """I⁻¹g, for the estimate's gradient g in the parameters. None if the model was fitted to other rows."""
+    rest: Tensor
+    """A vector whose squared length is the variance that these rows do not carry: the prior's, or the other log's."""
+
+    def __call__(self, rows: Rows) -> Tensor:
+        """(n,). Times the rows' sampling weights, of mean 1 over the log, these add up to the estimate's error."""
+        if self.direction is None:
+            return rows.proxies.new_zeros(rows.size)
+        return self.posterior.likelihood(rows).slopes_along(self.direction)
 
 
 class ConfounderSource(ABC):
@@ -25,6 +44,23 @@ class ConfounderSource(ABC):
     def draws(self, batch: Batch) -> Draws:
         """The draws (n, B, p), with normalized log weights."""
 
+    @property
+    def repairs(self) -> list[str]:
+        """A sentence for each change that the data forced on the source."""
+        return []
+
+    @property
+    def observed_names(self) -> tuple[str, ...]:
+        return ()
+
+    def observed(self, batch: Batch) -> Tensor:
+        """Standardized columns (n, k) that must be balanced beside the draws, such as proxies that move the outcome."""
+        return batch.balanced[:, :0]
+
+    def influence(self, rows: Rows, slopes: Callable[[], Tensor]) -> SourceInfluence | None:
+        """The same error as `error`, row by row, for logs with sampling weights or clusters."""
+        return None
+
     def error(self, rows: Rows, slopes: Callable[[], Tensor], influence: Tensor) -> tuple[Tensor, Tensor] | None:
         """Two vectors whose inner product the fit adds to an estimate's variance, or None if it counts as known.
 
@@ -32,13 +68,25 @@ class ConfounderSource(ABC):
         """
         return None
 
-    def resampled(self, rows: Rows, index: Tensor, seed: int) -> "ConfounderSource":
+    def resampled(self, batch: Batch, index: Tensor, seed: int) -> "ConfounderSource":
         """The source as fitted to the rows `index`, for the bootstrap."""
         return self
 
-    def with_noise(self, factor: float, rows: Rows) -> "ConfounderSource | None":
+    def with_noise(self, factor: float, batch: Batch) -> "ConfounderSource | None":
         """The source if the proxies had `factor` times the noise variance, or None if it has no model of that."""
         return None
+
+
+@dataclass(frozen=True)
+class NoConfounder(ConfounderSource):
+    """Nothing is hidden: one draw of no dimensions."""
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        return ()
+
+    def draws(self, batch: Batch) -> Draws:
+        return Draws(batch.outcome.new_zeros(batch.rows.size, 1, 0), batch.outcome.new_zeros(batch.rows.size, 1))
 
 
 @dataclass(frozen=True)
@@ -74,25 +122,39 @@ class LatentSource(ConfounderSource):
     def draws(self, batch: Batch) -> Draws:
         return self.posterior.draws(batch.rows)
 
+    @property
+    def repairs(self) -> list[str]:
+        return self.posterior.repairs
+
+    def influence(self, rows: Rows, slopes: Callable[[], Tensor]) -> SourceInfluence | None:
+        if self.posterior.information is None:
+            return None
+        whitened = self.posterior.pull_back(rows, slopes(), None)[0]
+        if not self.trained_here:
+            return SourceInfluence(self.posterior, None, whitened)
+        root = torch.linalg.cholesky(self.posterior.information)
+        direction = torch.linalg.solve_triangular(root.T, whitened[:, None], upper=True)[:, 0]
+        return SourceInfluence(self.posterior, direction, direction / PRIOR_SCALE)
+
     def error(self, rows: Rows, slopes: Callable[[], Tensor], influence: Tensor) -> tuple[Tensor, Tensor] | None:
         if self.posterior.information is None:
             return None
         gradient, shared = self.posterior.pull_back(rows, slopes(), influence * self.trained_here)
         return gradient, gradient + 2 * shared
 
-    def resampled(self, rows: Rows, index: Tensor, seed: int) -> ConfounderSource:
+    def resampled(self, batch: Batch, index: Tensor, seed: int) -> ConfounderSource:
         # Lightning takes seconds to import.
         from torchbal.latent.selection import refit
 
-        return replace(self, posterior=refit(self.posterior, rows, index, seed))
+        return replace(self, posterior=refit(self.posterior, batch.rows, batch.sampling, index, seed))
 
-    def with_noise(self, factor: float, rows: Rows) -> ConfounderSource:
-        return replace(self, posterior=self.posterior.with_noise(factor, rows))
+    def with_noise(self, factor: float, batch: Batch) -> ConfounderSource:
+        weights = batch.sampling.relative(batch.outcome)
+        return replace(self, posterior=self.posterior.with_noise(factor, batch.rows, weights))
 
 
 def source_of(posterior: Posterior | None, batch: Batch, trained_here: bool = True) -> ConfounderSource:
-    """The latent model if there is one, and else the batch's own draws."""
+    """The latent model if there is one, or the batch's own draws, or nothing."""
     if posterior is not None:
         return LatentSource(posterior, trained_here)
-    assert batch.draws is not None
-    return GivenDraws(batch.draws.z.shape[-1])
+    return NoConfounder() if batch.draws is None else GivenDraws(batch.draws.z.shape[-1])

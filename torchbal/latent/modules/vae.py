@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchbal.data import Schema
 from torchbal.latent import spectral
-from torchbal.latent.measurement import parameter
-from torchbal.latent.module import Encoder, MeasuredModule, mlp
+from torchbal.latent.module import Encoder, mlp
+from torchbal.latent.modules.measured import MeasuredModule
+from torchbal.latent.modules.measurement import parameter
 from torchbal.latent.rows import Rows
 
 

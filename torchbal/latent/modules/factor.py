@@ -7,11 +7,12 @@ from torch import Tensor, nn
 
 from torchbal.data import Schema
 from torchbal.latent import spectral
-from torchbal.latent.distributions import softmax_derivatives
-from torchbal.latent.measurement import parameter
-from torchbal.latent.module import Encoder, MeasuredModule
+from torchbal.latent.module import Encoder
+from torchbal.latent.modules.distributions import softmax_derivatives
+from torchbal.latent.modules.measured import MeasuredModule
+from torchbal.latent.modules.measurement import parameter
+from torchbal.latent.modules.warp import Warp
 from torchbal.latent.rows import Rows
-from torchbal.latent.warp import Warp
 
 _NEWTON_STEPS = 3
 _LONGEST_STEP = 1.5

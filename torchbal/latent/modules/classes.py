@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torchbal.data import Schema
 from torchbal.latent import spectral
-from torchbal.latent.measurement import parameter
-from torchbal.latent.module import MeasuredModule
+from torchbal.latent.modules.measured import MeasuredModule
+from torchbal.latent.modules.measurement import parameter
 from torchbal.latent.rows import Rows
 
 

@@ -1,0 +1,1 @@
+"""The built-in Pyro models, and the parts that they share."""
