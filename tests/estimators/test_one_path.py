@@ -30,8 +30,7 @@ def evaluator():
 
 def layer_weights(fit, kernel, variance, gamma, solver):
     rows, grid = fit.embedded, fit.ridge.grid
-    linear, *blocks = rows.features.split([grid.linear, *grid.blocks], 1)
-    features = torch.cat([grid.linear_variances[variance] ** 0.5 * linear, blocks[kernel]], 1)
+    features = grid.setting(rows.features, kernel, variance)
     layer = tb.KernelBalanceLayer(gamma=gamma * grid.gamma_share / rows.precision, constraint="arm_sums", solver=solver)
     return layer.solve_features(features, rows.treatment, POLICY).weights
 

@@ -9,16 +9,17 @@ from torchbal import RBF
 from torchbal.balance.sums import PolicyMoments
 from torchbal.estimators import KernelClass
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
-from torchbal.estimators.weighting.relevance import relevance
+from torchbal.estimators.weighting.pilot.relevance import relevance
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.latent.rows import Sampling
 
 
 def problem(seed, n=40, arms=2, size=5):
     rng = np.random.default_rng(seed)
     features = rng.normal(size=(n, size))
     parts = features, np.arange(n) % arms, features[:, 0] + np.sin(features[:, 2]) + rng.normal(size=n)
-    rows = Embedded(*map(torch.tensor, (*parts, rng.uniform(0.5, 2, n))))
+    rows = Embedded(*map(torch.tensor, (*parts, rng.uniform(0.5, 2, n), np.ones(n))))
     return rows, torch.tensor(rng.dirichlet(np.ones(arms), n))
 
 
@@ -67,10 +68,9 @@ def test_relevance_finds_slopes_and_curves():
     rng = np.random.default_rng(0)
     means = torch.tensor(rng.normal(size=(4000, 4)))
     outcome = 2 * means[:, 0] + 0.5 * means[:, 2] ** 2 + 0.3 * torch.tensor(rng.normal(size=4000))
+    rows = Embedded.of(means, torch.arange(4000) % 2, outcome, Sampling(), 1.0)
     # The mean squared slopes are 4, 0, 1 and 0.
-    np.testing.assert_allclose(
-        relevance(means, torch.arange(4000) % 2, outcome, 2, Tuning()), [0.8, 0, 0.2, 0], atol=0.02
-    )
+    np.testing.assert_allclose(relevance(rows, 2, Tuning()), [0.8, 0, 0.2, 0], atol=0.02)
 
 
 def test_residuals_are_those_of_leaving_the_row_out():
@@ -78,9 +78,20 @@ def test_residuals_are_those_of_leaving_the_row_out():
     grid = HyperparameterGrid(2, [3], [1.0], [0.5])
     residuals = regress(rows, 2, grid).residuals(rows)
     for i in (0, 13, 39):
-        others = Embedded(*(part[torch.arange(40) != i] for part in rows))
+        others = rows.take(torch.arange(40) != i)
         prediction = regress(others, 2, grid).predict(rows.features)[i, rows.treatment[i]]
         assert residuals[i].item() == pytest.approx((rows.outcome[i] - prediction).item())
+
+
+@pytest.mark.parametrize("clusters", [torch.arange(60) // 5, (torch.arange(60) ** 2 // 1000) * 7 - 3])
+def test_clustered_residuals_are_those_of_leaving_the_cluster_out(clusters):
+    rows = problem(0, n=60)[0]._replace(clusters=clusters)
+    grid = HyperparameterGrid(2, [3], [1.0], [0.5])
+    residuals = regress(rows, 2, grid).residuals(rows)
+    for cluster in clusters.unique():
+        own, others = rows.take(clusters == cluster), rows.take(clusters != cluster)
+        predictions = regress(others, 2, grid).predict(own.features).gather(1, own.treatment[:, None])[:, 0]
+        np.testing.assert_allclose(residuals[clusters == cluster], own.outcome - predictions, atol=1e-4)
 
 
 def test_settings_are_averaged_by_the_gaussian_process_likelihood():
@@ -116,7 +127,7 @@ def test_the_expected_bias_is_the_imbalance_under_the_prior():
 
 def test_moments_add_up_over_chunks_that_lack_an_arm():
     rows, _ = problem(2)
-    first, second = (Embedded(*(part[rows.treatment == arm] for part in rows)) for arm in (0, 1))
+    first, second = (rows.take(rows.treatment == arm) for arm in (0, 1))
     grid = HyperparameterGrid(1, [3, 1], [1.0], [1.0])
     parts = Moments.of(first, 2, grid) + Moments.of(second, 2, grid)
     torch.testing.assert_close(parts.weighted, Moments.of(rows, 2, grid).weighted)

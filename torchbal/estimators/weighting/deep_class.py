@@ -12,9 +12,9 @@ from torchbal.balance import RBF, FeatureMap, FunctionClass, KernelBalanceLayer
 from torchbal.checks import check_counts, check_positive
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.deep_kernel import DeepKernel, FeatureNetwork
-from torchbal.estimators.weighting.folds import ranks_in_arm
+from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.points import Points
-from torchbal.seeding import seeded, shuffled
+from torchbal.seeding import seeded
 
 _CHUNK_ROWS = 256
 # Training finds the γ that is best for one row. In a mean the noise averages out and the bias stays, so it is lowered.
@@ -61,21 +61,37 @@ class DeepKernelClass(FunctionClass):
     def fit(
         self, z: Tensor, treatment: Tensor, outcome: Tensor, log_weights: Tensor, *, seed: int
     ) -> Callable[[Tensor], Tensor]:
+        return self._cross_fit(z, treatment, outcome, log_weights, seed, torch.ones_like(treatment).bool(), None)
+
+    def _cross_fit(
+        self,
+        z: Tensor,
+        treatment: Tensor,
+        outcome: Tensor,
+        log_weights: Tensor,
+        seed: int,
+        usable: Tensor,
+        clusters: Tensor | None,
+    ) -> Callable[[Tensor], Tensor]:
+        """Only the `usable` rows train the networks, and no fold splits a cluster."""
         # Lightning takes seconds to import.
         from torchbal.estimators.weighting.deep_training import Schedule, train_kernel
 
-        if (treatment.bincount() == 1).any():
+        membership = assign_folds(treatment, clusters, self.folds, seed)
+        if (torch.stack([treatment, membership])[:, usable].unique(dim=1)[0].bincount() == 1).any():
+            fault = "only one row" if clusters is None else "all its clusters in one fold"
             raise DataError(
-                "A treatment has only one row, and a deep kernel's cross-fitting needs two. "
-                "Leave that row out, or use the default function class."
+                f"A treatment has {fault}, and a deep kernel's cross-fitting needs two. "
+                "Leave that treatment out, or use the default function class."
             )
         points, outcome, folds = Points.of(z, log_weights), outcome.detach().double(), []
-        membership = ranks_in_arm(treatment, shuffled(len(treatment), seed)) % self.folds
         schedule = Schedule(self.steps, self.batch_size, self.learning_rate, self.penalty, self.max_rank)
         with seeded(seed, z.device):
             for number in membership.unique():
                 inside, kernel = membership == number, self._kernel(z.shape[-1]).to(z.device)
-                train_kernel(kernel, points.take(~inside), treatment[~inside], outcome[~inside], schedule)
+                rest = usable & ~inside
+                groups = None if clusters is None else clusters[rest]
+                train_kernel(kernel, points.take(rest), treatment[rest], outcome[rest], schedule, groups)
                 landmarks = kernel.eval().feature_map(points, self.max_rank).landmarks
                 folds.append(_Fold(kernel, points, inside, landmarks, _UNDERSMOOTHING * float(kernel.gamma.detach())))
         return _CrossFit(folds, treatment)

@@ -48,11 +48,17 @@ class DeepKernelTrainer(LightningModule):
     """
 
     def __init__(
-        self, kernel: DeepKernel, points: Points, treatment: Tensor, outcome: Tensor, settings: Schedule
+        self,
+        kernel: DeepKernel,
+        points: Points,
+        treatment: Tensor,
+        outcome: Tensor,
+        settings: Schedule,
+        clusters: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.kernel, self.points, self.settings = kernel, points, settings
-        self.treatment, self.outcome = treatment, outcome
+        self.treatment, self.outcome, self.clusters = treatment, outcome, clusters
 
     def training_step(self, step: int) -> Tensor:
         if step % _STEPS_PER_LANDMARKS == 0:
@@ -62,7 +68,11 @@ class DeepKernelTrainer(LightningModule):
         if points.z.shape[1] > _DRAWS:
             z = points.resampled(_DRAWS)
             points = points._replace(z=z, log_weights=torch.zeros_like(z[..., 0]))
-        aside = one_hot(torch.arange(len(rows), device=self.device) % _PARTS, _PARTS).T.bool()
+        places = torch.arange(len(rows), device=self.device)
+        if self.clusters is not None:
+            codes, members = self.clusters[rows].unique(return_inverse=True)
+            places = torch.randperm(len(codes), device=self.device)[members]
+        aside = one_hot(places % _PARTS, _PARTS).T.bool()
         features = self.kernel.features(points, self.feature_map)
         estimates = held_out_estimates(features, self.kernel.gamma, self.treatment[rows], outcome, aside)
         error = ((estimates * aside).sum(0) - outcome).square().mean()
@@ -75,6 +85,13 @@ class DeepKernelTrainer(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def train_kernel(kernel: DeepKernel, points: Points, treatment: Tensor, outcome: Tensor, settings: Schedule) -> None:
-    task = DeepKernelTrainer(kernel, points, treatment, outcome, settings)
+def train_kernel(
+    kernel: DeepKernel,
+    points: Points,
+    treatment: Tensor,
+    outcome: Tensor,
+    settings: Schedule,
+    clusters: Tensor | None = None,
+) -> None:
+    task = DeepKernelTrainer(kernel, points, treatment, outcome, settings, clusters)
     quiet_fit(task, range(settings.steps), device=outcome.device, max_epochs=1)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal.errors import DataError
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
 from torchbal.estimators.weighting.moments import Embedded
-from torchbal.estimators.weighting.points import Points
+from torchbal.estimators.weighting.points import Points, row_mean
 from torchbal.estimators.weighting.sources import ConfounderSource
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent import Draws
@@ -27,13 +28,13 @@ class Scaling(NamedTuple):
         return Points((draws.z - self.center) / self.scale, draws.log_weights, covariates)
 
     @classmethod
-    def of(cls, draws: Draws, discrete: bool) -> "Scaling":
+    def of(cls, draws: Draws, discrete: bool, weights: Tensor | None = None) -> "Scaling":
         """Class indicators keep their scale, since a rare class would otherwise dominate every distance."""
         assert draws.log_weights is not None
         points = Points(draws.z, draws.log_weights, draws.z.new_zeros(len(draws.z), 0))
-        means, scale = points.mean(), points.deviations()
+        means, scale = points.mean(), points.deviations(weights)
         varies = scale > 1e-12 * means.abs().amax(0)
-        return cls(means.mean(0), torch.where(varies & (not discrete), scale, 1.0))
+        return cls(row_mean(means, weights), torch.where(varies & (not discrete), scale, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,22 +54,29 @@ class Embedding:
     ) -> tuple["Embedding", Points, Embedded]:
         """Also returns the sample's points and embedding."""
         draws = source.draws(sample)
-        scaling = Scaling.of(draws, source.discrete)
-        points = scaling.apply(draws, sample.balanced)
-        # Shifting first keeps a constant outcome exactly constant, and dividing first keeps huge ones from overflowing.
-        shifted = sample.outcome - sample.outcome[0]
-        size = float(shifted.abs().max()) or 1.0
-        origin = float(sample.outcome[0] + (shifted / size).mean() * size)
-        unit = float((shifted / size).std(correction=0)) * size or 1.0
+        origin, unit = _outcome_scale(sample)
+        scaling = Scaling.of(draws, source.discrete, sample.sampling.weights)
+        points = scaling.apply(draws, _columns(source, sample))
         outcome = (sample.outcome - origin) / unit
-        basis, embedded = Basis.fit(settings, points, sample.rows.treatment, outcome, arms, tuning, prune)
+        basis, embedded = Basis.fit(
+            settings, points, sample.rows.treatment, outcome, arms, tuning, prune, sample.sampling
+        )
         return cls(source, scaling, basis, origin, unit), points, embedded
+
+    @property
+    def repairs(self) -> tuple[str, ...]:
+        """A sentence for each feature that is balanced because the sample called for it."""
+        return tuple(self.basis.repairs)
 
     def standardized(self, outcome: Tensor) -> Tensor:
         return (outcome - self.origin) / self.unit
 
     def points(self, batch: Batch) -> Points:
-        return self.scaling.apply(self.source.draws(batch), batch.balanced)
+        return self.scaling.apply(self.source.draws(batch), _columns(self.source, batch))
+
+    def embed(self, points: Points, batch: Batch) -> Embedded:
+        """The rows of a batch whose points are at hand."""
+        return self.basis.embed(points, batch.rows.treatment, self.standardized(batch.outcome), batch.sampling)
 
     def in_units(self, mean: Tensor, mass: float = 1.0) -> float:
         """A mean of weights times standardized outcomes, in the user's units, if the weights' own mean is `mass`."""
@@ -76,8 +84,27 @@ class Embedding:
 
     @torch.no_grad()
     def __call__(self, batch: Batch) -> Embedded:
-        parts = [
-            self.basis.embed(self.points(part), part.rows.treatment, self.standardized(part.outcome))
-            for part in map(batch.take, slices(batch.rows.size, _CHUNK_ROWS))
-        ]
-        return Embedded(*map(torch.cat, zip(*parts, strict=True)))
+        parts = map(batch.take, slices(batch.rows.size, _CHUNK_ROWS))
+        return Embedded.joined([self.embed(self.points(part), part) for part in parts])
+
+
+def _columns(source: ConfounderSource, batch: Batch) -> Tensor:
+    return torch.cat([batch.balanced, source.observed(batch)], -1) if hasattr(source, "observed") else batch.balanced
+
+
+def _outcome_scale(sample: Batch) -> tuple[float, float]:
+    """The mean and standard deviation of the outcomes that count."""
+    weights = sample.sampling.weights
+    counted = ~sample.outcome.isnan() if weights is None else ~sample.outcome.isnan() & (weights > 0)
+    if not counted.any():
+        raise DataError(
+            f"None of the {len(counted):,} rows that tune the balancing has an outcome and a positive sampling weight. "
+            "Leave out the rows that have none."
+        )
+    outcome, weights = sample.outcome[counted], None if weights is None else weights[counted]
+    # Shifting first keeps a constant outcome exactly constant, and dividing first keeps huge ones from overflowing.
+    shifted = outcome - outcome[0]
+    size = float(shifted.abs().max()) or 1.0
+    mean = row_mean(shifted / size, weights)
+    deviation = row_mean((shifted / size - mean).square(), weights).sqrt()
+    return float(outcome[0] + mean * size), float(deviation) * size or 1.0

@@ -13,12 +13,16 @@ from torchbal.balance.sums import PolicyMoments
 from torchbal.checks import check_counts, check_positive
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
-from torchbal.estimators.weighting.noise import fit_noise, precisions
+from torchbal.estimators.weighting.pilot.design_effect import design_effect
+from torchbal.estimators.weighting.pilot.noise import fit_noise, precisions
+from torchbal.estimators.weighting.pilot.relevance import relevance
 from torchbal.estimators.weighting.points import Points
-from torchbal.estimators.weighting.relevance import relevance
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.latent.rows import Sampling
 from torchbal.memory import check_memory
+
+_INDEPENDENT = Sampling()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,20 +84,28 @@ class KernelClass(FunctionClass):
         return weights
 
 
-def _kernels(
-    settings: KernelClass, points: Points, treatment: Tensor, outcome: Tensor, arms: int, tuning: Tuning
-) -> list[nn.Module]:
+def _kernels(settings: KernelClass, means: Embedded, arms: int, tuning: Tuning) -> list[nn.Module]:
     """Each has values near 1 on standardized inputs, so that one range of γ suits them all."""
+    if not (size := means.features.shape[1]):
+        return [RBF()]
     if settings.kernel is not None:
         return [settings.kernel]
-    size = points.dimensions
     kernels: list[nn.Module] = [RBF(scale * math.sqrt(size)) for scale in settings.lengthscales]
     if settings.polynomial:
         kernels.append(Scaled(Polynomial(tuning.degree, offset=float(size)), (2.0 * size) ** -tuning.degree))
     if settings.relevance and size > 1:
-        shares = relevance(points.mean(), treatment, outcome, arms, tuning)
+        shares = relevance(means, arms, tuning)
         kernels += [RBF(scale / shares.sqrt()) for scale in sorted(settings.lengthscales)[:2]]
     return kernels
+
+
+def _counted(
+    means: Tensor, treatment: Tensor, outcome: Tensor, sampling: Sampling, arms: int, tuning: Tuning
+) -> tuple[Embedded, float]:
+    """The rows with their evidence, and the sampling weight that is worth one independent row."""
+    unit = 1.0 if sampling.weights is None else float(sampling.weights[~outcome.isnan()].mean())
+    unit *= design_effect(Embedded.of(means, treatment, outcome, sampling, unit), arms, tuning)
+    return Embedded.of(means, treatment, outcome, sampling, unit), unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +116,9 @@ class Basis:
     grid: HyperparameterGrid
     tuning: Tuning
     noise: Tensor | None = None
+    unit_weight: float = 1.0
+    """The sampling weight that is worth one independent row."""
+    repairs: Sequence[str] = ()
 
     @classmethod
     def fit(
@@ -115,6 +130,7 @@ class Basis:
         arms: int,
         tuning: Tuning,
         prune: bool = False,
+        sampling: Sampling = _INDEPENDENT,
     ) -> tuple["Basis", Embedded]:
         """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm."""
         size = points.dimensions
@@ -124,8 +140,10 @@ class Basis:
             f"Balancing {size:,} traits and covariates in {arms:,} treatments",
             "Use fewer covariates or treatments, or a lower max_rank.",
         )
-        kernels = _kernels(settings, points, treatment, outcome, arms, tuning)
-        candidates = points.take(slice(None, None, -(-len(outcome) // tuning.landmark_rows))).resampled(2)
+        means, unit = _counted(points.mean(), treatment, outcome, sampling, arms, tuning)
+        kernels = _kernels(settings, means, arms, tuning)
+        present = points if sampling.weights is None else points.take(sampling.weights > 0)
+        candidates = present.take(slice(None, None, -(-len(present.z) // tuning.landmark_rows))).resampled(2)
         maps = [
             FeatureMap.fit(kernel, candidates, tolerance=tuning.landmark_tolerance, max_rank=settings.max_rank)
             for kernel in kernels
@@ -133,21 +151,21 @@ class Basis:
         grid = HyperparameterGrid(
             size,
             [feature_map.rank for feature_map in maps],
-            [variance / size for variance in tuning.linear_variances] if settings.linear else [0.0],
+            [variance / max(size, 1) for variance in tuning.linear_variances] if settings.linear else [0.0],
             tuning.gammas if settings.gamma is None else [float(settings.gamma)],
             tuning.gamma_share if settings.gamma is None else 1.0,
         )
-        basis = cls(maps, grid, tuning)
-        rows = basis.embed(points, treatment, outcome)
+        basis = cls(maps, grid, tuning, unit_weight=unit)
+        rows = basis.embed(points, treatment, outcome, sampling)
         if settings.unequal_noise:
             noise = fit_noise(rows, basis.regress(rows, arms).residuals(rows), size, arms, tuning)
             basis = replace(basis, noise=noise)
-            rows = rows._replace(precision=precisions(noise, rows.features[:, :size], treatment, tuning))
+            rows = basis._with_noise(rows)
         if prune:
             shares = basis.regress(rows, arms).posterior.shares.sum((2, 3)).amax(0)
             kept = (shares > tuning.least_kernel_share).tolist()
-            means, *blocks = rows.features.split([size, *grid.blocks], -1)
-            rows = rows._replace(features=torch.cat([means, *compress(blocks, kept)], -1))
+            shared, *blocks = rows.features.split([size, *grid.blocks], -1)
+            rows = rows._replace(features=torch.cat([shared, *compress(blocks, kept)], -1))
             grid = grid._replace(blocks=list(compress(grid.blocks, kept)))
             basis = replace(basis, maps=list(compress(maps, kept)), grid=grid)
         return basis, rows
@@ -160,9 +178,17 @@ class Basis:
         chunks = ((part.mean(), part.joined(), part.log_weights) for part in points.chunks())
         return torch.cat([torch.cat([mean, *(each(z, logs) for each in self.maps)], -1) for mean, z, logs in chunks])
 
-    def embed(self, points: Points, treatment: Tensor, outcome: Tensor) -> Embedded:
-        features = self.features(points)
+    def draw_slopes(self, points: Points, slopes: Tensor) -> Tensor:
+        """The gradient (n, B) in the draws' log weights of Σ slopes · features, for slopes (n, R)."""
+        with torch.enable_grad():
+            log_weights = points.log_weights.clone().requires_grad_()
+            return torch.autograd.grad(self.features(points._replace(log_weights=log_weights)), log_weights, slopes)[0]
+
+    def embed(self, points: Points, treatment: Tensor, outcome: Tensor, sampling: Sampling = _INDEPENDENT) -> Embedded:
+        return self._with_noise(Embedded.of(self.features(points), treatment, outcome, sampling, self.unit_weight))
+
+    def _with_noise(self, rows: Embedded) -> Embedded:
         if self.noise is None:
-            return Embedded(features, treatment, outcome, torch.ones_like(outcome))
-        precision = precisions(self.noise, features[:, : self.grid.linear], treatment, self.tuning)
-        return Embedded(features, treatment, outcome, precision)
+            return rows
+        quietness = precisions(self.noise, rows.features[:, : self.grid.linear], rows.treatment, self.tuning)
+        return rows._replace(precision=rows.evidence * quietness)

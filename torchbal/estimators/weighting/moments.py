@@ -10,20 +10,40 @@ from torch.nn.functional import pad
 
 from torchbal.balance.solvers.systems import weighted_products
 from torchbal.balance.sums import Additive
+from torchbal.latent.rows import Sampling
 
 
 class Embedded(NamedTuple):
-    """Some rows' features (n, R), treatments, standardized outcomes and precisions."""
+    """Some rows' features (n, R), treatments and standardized outcomes. An outcome without evidence is 0."""
 
     features: Tensor
     treatment: Tensor
     outcome: Tensor
     precision: Tensor
+    """The evidence over the outcome's relative noise. A row's balancing weight is proportional to it."""
+    evidence: Tensor
+    """How many independent rows each is worth: its sampling weight over the design effect, or 0 with no outcome."""
+    clusters: Tensor | None = None
+
+    @classmethod
+    def of(cls, features: Tensor, treatment: Tensor, outcome: Tensor, sampling: Sampling, unit: float) -> "Embedded":
+        """Rows of equal noise, in which a sampling weight of `unit` is worth one row. A NaN outcome is missing."""
+        weights = torch.ones_like(outcome) if sampling.weights is None else sampling.weights.to(outcome)
+        evidence = (weights / unit).masked_fill(outcome.isnan(), 0)
+        return cls(features, treatment, outcome.masked_fill(evidence == 0, 0), evidence, evidence, sampling.clusters)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Embedded"]) -> "Embedded":
+        return cls._make(None if each[0] is None else torch.cat(each) for each in zip(*parts, strict=True))
+
+    def take(self, index: Tensor | slice) -> "Embedded":
+        return Embedded._make(None if part is None else part[index] for part in self)
 
     def arms(self, count: int) -> Iterator[tuple[int, Tensor]]:
-        """Each arm that has rows here, with their positions."""
-        groups = self.treatment.argsort(stable=True).split(self.treatment.bincount(minlength=count).tolist())
-        return ((arm, rows) for arm, rows in enumerate(groups) if len(rows))
+        """Each arm that has evidence here, with the positions of the rows that give it."""
+        treatment = self.treatment.masked_fill(self.evidence == 0, count)
+        groups = treatment.argsort(stable=True).split(treatment.bincount(minlength=count).tolist())
+        return ((arm, rows) for arm, rows in enumerate(groups[:count]) if len(rows))
 
 
 class HyperparameterGrid(NamedTuple):
@@ -44,6 +64,11 @@ class HyperparameterGrid(NamedTuple):
             [pad(torch.cat([linear, own]), (0, max(self.blocks) - len(own)), value=count) for own in blocks]
         )
 
+    def setting(self, features: Tensor, kernel: int, variance: int) -> Tensor:
+        """The features (n, r) whose inner products are the kernel of one setting."""
+        linear, *blocks = features.split([self.linear, *self.blocks], -1)
+        return torch.cat([self.linear_variances[variance] ** 0.5 * linear, blocks[kernel]], -1)
+
     def by_kernel(self, features: Tensor, linear: int) -> Iterator[Tensor]:
         """Each kernel's block of `features`, after the `linear` columns that they all share."""
         shared, *blocks = features.split([linear, *self.blocks], -1)
@@ -57,43 +82,49 @@ class Moments(Additive):
     weighted: Tensor
     """(m, kernels, r + 2, r + 2): Σ u v v' for v = (1, outcome, the kernel's features), padded with zeros."""
     plain: Tensor
-    """(m, R + 2): Σ (1, features, outcome)."""
+    """(m, R + 2): Σ e (1, features, outcome), for the rows' evidence e."""
     squares: Tensor
-    """(m,): Σ outcome²."""
+    """(m,): Σ e outcome²."""
+    rows: Tensor | None = None
+    """(m,): how many rows give evidence. None if each is worth one row."""
 
     @classmethod
     def of(cls, rows: Embedded, arms: int, grid: HyperparameterGrid) -> "Moments":
         size = 2 + grid.linear + max(grid.blocks)
-        shapes = [(len(grid.blocks), size, size), (rows.features.shape[1] + 2,), ()]
-        result = cls(*(rows.features.new_zeros(arms, *shape) for shape in shapes))
+        shapes = [(len(grid.blocks), size, size), (rows.features.shape[1] + 2,), (), ()]
+        weighted, plain, squares, counts = (rows.features.new_zeros(arms, *shape) for shape in shapes)
         for arm, index in rows.arms(arms):
             outcome = rows.outcome[index, None]
             values = torch.cat([torch.ones_like(outcome), outcome, rows.features[index]], -1)
-            for sums, own in zip(result.weighted[arm], grid.by_kernel(values, 2 + grid.linear), strict=True):
+            for sums, own in zip(weighted[arm], grid.by_kernel(values, 2 + grid.linear), strict=True):
                 sums[: own.shape[1], : own.shape[1]] = weighted_products(own[None], rows.precision[None, index])[0]
-            totals = values.sum(0)
-            result.plain[arm], result.squares[arm] = (
-                torch.cat([totals[:1], totals[2:], totals[1:2]]),
-                outcome.square().sum(),
-            )
-        return result
+            totals = rows.evidence[index] @ values
+            plain[arm] = torch.cat([totals[:1], totals[2:], totals[1:2]])
+            squares[arm], counts[arm] = rows.evidence[index] @ outcome[:, 0].square(), len(index)
+        return cls(weighted, plain, squares, counts)
 
     @property
     def counts(self) -> Tensor:
+        """(m,): the rows that have an outcome and a positive sampling weight."""
+        return self.effective if self.rows is None else self.rows
+
+    @property
+    def effective(self) -> Tensor:
+        """(m,): how many independent rows those are worth. It is proportional to their total sampling weight."""
         return self.plain[:, 0]
 
     @property
     def means(self) -> Tensor:
-        """(m, R + 1): the unweighted mean of the features and the outcome; zero for an arm without rows."""
-        return self.plain[:, 1:] / self.counts.clamp(min=1)[:, None]
+        """(m, R + 1): the mean of the features and the outcome before balancing; zero for an arm without rows."""
+        return self.plain[:, 1:] / self.effective.clamp(min=1e-300)[:, None]
 
     @property
     def arm_variances(self) -> Tensor:
         """(m,): of the outcome within each arm."""
-        return (self.squares / self.counts.clamp(min=1) - self.means[:, -1].square()).clamp(min=0)
+        return (self.squares / self.effective.clamp(min=1e-300) - self.means[:, -1].square()).clamp(min=0)
 
     @property
     def variance(self) -> Tensor:
         """Of the outcome over all rows."""
-        total = self.counts.sum()
+        total = self.effective.sum()
         return (self.squares.sum() / total - (self.plain[:, -1].sum() / total).square()).clamp(min=0)

@@ -12,6 +12,10 @@ _CHUNK_ELEMENTS = 4_000_000
 _GOLDEN = 0.6180339887498949
 
 
+def row_mean(values: Tensor, weights: Tensor | None) -> Tensor:
+    return values.mean(0) if weights is None else (weights / weights.sum()).to(values) @ values
+
+
 class Points(NamedTuple):
     """Draws z (n, B, p), their normalized log weights (n, B), and covariates (n, c) that are not repeated per draw."""
 
@@ -33,10 +37,12 @@ class Points(NamedTuple):
         return Points(self.z[index], self.log_weights[index], self.covariates[index])
 
     def chunks(self) -> Iterator["Points"]:
-        return map(self.take, slices(len(self.z), max(1, _CHUNK_ELEMENTS // (self.z.shape[1] * self.dimensions))))
+        return map(self.take, slices(len(self.z), max(1, _CHUNK_ELEMENTS // (self.z.shape[1] * self.dimensions or 1))))
 
     def joined(self) -> Tensor:
-        """(n, B, p + c)."""
+        """(n, B, p + c). With nothing to balance, one dimension of zeros, since a kernel needs one."""
+        if not self.dimensions:
+            return self.z.new_zeros(*self.z.shape[:2], 1)
         if not self.covariates.shape[-1]:
             return self.z
         return torch.cat([self.z, self.covariates[:, None].expand(-1, self.z.shape[1], -1)], -1)
@@ -45,15 +51,16 @@ class Points(NamedTuple):
         """(n, p + c)."""
         return torch.cat([(self.log_weights.softmax(-1)[..., None] * self.z).sum(1), self.covariates], -1)
 
-    def spread(self) -> Tensor:
+    def spread(self, weights: Tensor | None = None) -> Tensor:
         """(p + c,): the mean over rows of the posterior variance."""
         centered = self.z - self.mean()[:, None, : self.z.shape[-1]]
-        within = (self.log_weights.exp()[..., None] * centered.square()).sum(1).mean(0)
+        within = row_mean((self.log_weights.exp()[..., None] * centered.square()).sum(1), weights)
         return torch.cat([within, within.new_zeros(self.covariates.shape[-1])])
 
-    def deviations(self) -> Tensor:
-        """(p + c,): the standard deviation over rows and draws."""
-        return (self.mean().var(0, correction=0) + self.spread()).sqrt()
+    def deviations(self, weights: Tensor | None = None) -> Tensor:
+        """(p + c,): the standard deviation over rows and draws, under sampling weights (n,) of any scale."""
+        means = self.mean()
+        return (row_mean((means - row_mean(means, weights)).square(), weights) + self.spread(weights)).sqrt()
 
     def resampled(self, count: int) -> Tensor:
         """`count` equally weighted points (n, count, p + c) per row, by systematic resampling without randomness."""

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.balance.sums import PolicyMoments, SumsProblem
 from torchbal.errors import SolverError
+from torchbal.estimators.weighting.held_out import without_own_cluster
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
 from torchbal.estimators.weighting.tuning import Tuning
 
@@ -62,7 +64,7 @@ class RidgeFit:
         self, system: ArmSystem, products: Tensor, squares: Tensor, tuning: Tuning
     ) -> SettingsPosterior:
         (values, vectors), gammas = system.spectrum, self._gammas[:, None]
-        counts, shape = self.moments.counts.clamp(min=1)[:, None], (len(squares), -1)
+        counts, shape = self.moments.effective.clamp(min=1)[:, None], (len(squares), -1)
         explained = ((products[:, None] @ vectors).square() / (values[:, None] + gammas)).sum(-1).view(shape)
         noises = ((squares[:, None] - explained).clamp(min=0) + tuning.prior_noise * self.moments.variance) / counts
         deviance = counts * noises.clamp(min=1e-300).log() + (values[:, None] / gammas).log1p().sum(-1).view(shape)
@@ -108,13 +110,33 @@ class RidgeFit:
         return total.index_put_((problem.arms, self._kernels), parts, accumulate=True)
 
     def residuals(self, rows: Embedded) -> Tensor:
-        """Leave-one-out residuals. The only row of an arm has none, and gets the outcome's standard deviation."""
-        result = torch.empty_like(rows.outcome)
+        """Residuals from leaving out the row, with those of its cluster that are among `rows`. 0 without evidence.
+
+        The only row or cluster of an arm has none, and gets the outcome's standard deviation.
+        """
+        result = torch.zeros_like(rows.outcome)
         for arm, index in rows.arms(len(self.level)):
-            centered, leverage = rows.features[index] - self.problem.center[arm], 1 / self.problem.precision[arm]
-            for own, inverse in zip(self.grid.by_kernel(centered, self.grid.linear), self._inverses[arm], strict=True):
-                leverage = leverage + torch.linalg.vecdot(own @ inverse[: own.shape[1], : own.shape[1]], own)
+            centered, precision = rows.features[index] - self.problem.center[arm], rows.precision[index]
             residual = rows.outcome[index] - self.level[arm] - centered @ self.slopes[arm]
-            residual = residual / (1 - rows.precision[index] * leverage).clamp(min=1e-6)
-            result[index] = torch.where(self.moments.counts[arm] == 1, self.moments.variance.sqrt(), residual)
+            solved, total = self._times_inverse(centered, arm), self.problem.precision[arm]
+            if rows.clusters is None:
+                alone = self.moments.counts[arm] == 1
+                residual /= (1 - precision * (1 / total + torch.linalg.vecdot(solved, centered))).clamp(min=1e-6)
+            else:
+                clusters = rows.clusters[index]
+                alone = (self.moments.counts[arm] == len(index)) & (clusters == clusters[0]).all()
+                used = solved.any(0)
+                left, right = pad(solved[:, used], (1, 0), value=1 / float(total)), centered[:, used]
+                right = pad(right, (1, 0), value=1.0) * precision[:, None]
+                residual = without_own_cluster(residual, left, right, clusters)
+            result[index] = torch.where(alone, self.moments.variance.sqrt(), residual)
+        return result
+
+    def _times_inverse(self, centered: Tensor, arm: int) -> Tensor:
+        """Centred features (n, R) times the arm's averaged (S_t + γ)⁻¹."""
+        result, count = torch.zeros_like(centered), centered.shape[1]
+        for columns, inverse in zip(self.grid.columns(centered.device), self._inverses[arm], strict=True):
+            if inverse.any():
+                own = columns[columns < count]
+                result.index_add_(1, own, centered[:, own] @ inverse[: len(own), : len(own)])
         return result

@@ -1,6 +1,6 @@
 """The constants that decide an estimate, as a record that is saved with a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +33,12 @@ class Tuning:
     most_log_precision: float = 3.0
     relevance_floor: float = 1e-4
     relevance_penalty: float = 10.0
+    most_terms: int = 0
+    """How many bends and interactions the search may add to the balanced features."""
+
+    def without_repairs(self) -> "Tuning":
+        """The same tuning, with nothing added to the model because the data call for it."""
+        return replace(self, most_terms=0)
 
 
 CURRENT = Tuning(version=2)

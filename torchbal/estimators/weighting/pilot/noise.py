@@ -9,7 +9,7 @@ from torchbal.estimators.weighting.tuning import Tuning
 
 def quadratic_terms(means: Tensor, reach: float) -> Tensor:
     means = means.clamp(-reach, reach)
-    return torch.cat([torch.ones_like(means[:, :1]), means, means.square()], -1)
+    return torch.cat([means.new_ones(len(means), 1), means, means.square()], -1)
 
 
 def fit_noise(rows: Embedded, residuals: Tensor, dimensions: int, arms: int, tuning: Tuning) -> Tensor:
@@ -19,11 +19,12 @@ def fit_noise(rows: Embedded, residuals: Tensor, dimensions: int, arms: int, tun
     penalty = torch.full_like(terms[0], tuning.noise_penalty * dimensions)
     penalty[0] = 0
     for arm, index in rows.arms(arms):
-        squares, design = residuals[index].square(), terms[index]
-        squares = (squares / squares.mean()).nan_to_num(1.0) + tuning.noise_floor
-        inverse = torch.linalg.inv(design.T @ design + penalty.diag_embed())
+        squares, design, evidence = residuals[index].square(), terms[index], rows.evidence[index]
+        squares = (squares / (evidence @ squares / evidence.sum())).nan_to_num(1.0) + tuning.noise_floor
+        weighted = design.T * evidence
+        inverse = torch.linalg.inv(weighted @ design + penalty.diag_embed())
         for _ in range(25):
-            step = inverse @ (design.T @ (squares / (design @ result[arm]).exp() - 1) - penalty * result[arm])
+            step = inverse @ (weighted @ (squares / (design @ result[arm]).exp() - 1) - penalty * result[arm])
             result[arm] += step / (design @ step).abs().max().clamp(min=1)
     return result
 
