@@ -58,9 +58,13 @@ class DeepKernelClass(FunctionClass):
         if not isinstance(self.kernel, nn.Module | None):
             raise DataError(f"kernel must be a module such as RBF(1.0), not {self.kernel!r}.")
 
+    @torch.inference_mode(False)
     def fit(
         self, z: Tensor, treatment: Tensor, outcome: Tensor, log_weights: Tensor, *, seed: int
     ) -> Callable[[Tensor], Tensor]:
+        # Autograd cannot keep a tensor that was made in inference mode.
+        parts = z, treatment, outcome, log_weights
+        z, treatment, outcome, log_weights = (part.clone() if part.is_inference() else part for part in parts)
         return self._cross_fit(z, treatment, outcome, log_weights, seed, torch.ones_like(treatment).bool(), None)
 
     def _cross_fit(

@@ -89,7 +89,7 @@ class Embedding:
 
 
 def _columns(source: ConfounderSource, batch: Batch) -> Tensor:
-    return torch.cat([batch.balanced, source.observed(batch)], -1) if hasattr(source, "observed") else batch.balanced
+    return torch.cat([batch.balanced, source.observed(batch)], -1)
 
 
 def _outcome_scale(sample: Batch) -> tuple[float, float]:

@@ -33,6 +33,9 @@ class Tuning:
     most_log_precision: float = 3.0
     relevance_floor: float = 1e-4
     relevance_penalty: float = 10.0
+    adapts_to_question: bool = False
+    """Whether a policy made from columns without a role is adjusted for, the logged policy gets the observed mean, and
+    a yes/no outcome gets intervals that count events."""
     most_terms: int = 0
     """How many bends and interactions the search may add to the balanced features."""
 
@@ -41,4 +44,4 @@ class Tuning:
         return replace(self, most_terms=0)
 
 
-CURRENT = Tuning(version=2)
+CURRENT = Tuning(version=2, adapts_to_question=True)
