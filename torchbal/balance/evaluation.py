@@ -1,6 +1,8 @@
 """Evaluation of any kernel module in float64, whatever the type and device of its own tensors."""
 
 from itertools import chain
+from threading import RLock
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +10,13 @@ from torch import Tensor, nn
 from torchbal.errors import DataError
 
 _CONTRACT = "A kernel is a module that maps x (..., a, p) and y (..., b, p) to a tensor (..., a, b)."
+
+# `functional_call` swaps a module's tensors in place, so threads that share a kernel take turns with it.
+_LOCKS: "WeakKeyDictionary[nn.Module, RLock]" = WeakKeyDictionary()
+
+
+def _lock(module: nn.Module) -> RLock:
+    return _LOCKS.setdefault(module, RLock())
 
 
 class BoundKernel:
@@ -21,7 +30,8 @@ class BoundKernel:
     @classmethod
     def of(cls, module: nn.Module, device: torch.device) -> "BoundKernel":
         """Bind `module` to its present parameters and buffers."""
-        own = dict(chain(module.named_parameters(), module.named_buffers()))
+        with _lock(module):
+            own = dict(chain(module.named_parameters(), module.named_buffers()))
         state = {
             name: tensor.to(device, torch.float64 if tensor.is_floating_point() else tensor.dtype)
             for name, tensor in own.items()
@@ -31,9 +41,10 @@ class BoundKernel:
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         """k(x, y) for x (k, a, p) and y (k, b, p)."""
         points = x.double(), y.double()
-        if self._substitute:
-            return torch.func.functional_call(self.module, self.state, points)
-        return self.module(*points)
+        with _lock(self.module):
+            if self._substitute:
+                return torch.func.functional_call(self.module, self.state, points)
+            return self.module(*points)
 
     def diagonal(self, x: Tensor) -> Tensor:
         """k(x_i, x_i) for x (k, a, p), as (k, a)."""

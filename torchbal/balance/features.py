@@ -1,6 +1,7 @@
 """Low-rank features of the rows' posterior mean embeddings."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torchbal.balance.embeddings import landmark_means, row_tiles
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.inputs import broadcast_batches, check_approximation, check_draws, flatten_batch
 from torchbal.balance.landmarks import select_landmarks, whitening
+from torchbal.balance.transforms import call_plain, holds, transformed
 from torchbal.errors import DataError, SolverError
 from torchbal.memory import check_memory
 
@@ -24,7 +26,7 @@ class FeatureMap:
     """
 
     def __init__(self, kernel: nn.Module, landmarks: Tensor) -> None:
-        if landmarks.ndim < 2 or not landmarks.numel() or not landmarks.isfinite().all():
+        if landmarks.ndim < 2 or not landmarks.numel() or not holds(landmarks.isfinite()):
             raise DataError(
                 f"landmarks must be finite and of shape (..., r, p); the shape is {tuple(landmarks.shape)}."
             )
@@ -37,6 +39,9 @@ class FeatureMap:
 
         It stops when the landmarks leave at most `tolerance` of k(z, z) unexplained, or at `max_rank` landmarks.
         """
+        if transformed():
+            fit = partial(FeatureMap.fit, kernel, tolerance=tolerance, max_rank=max_rank)
+            return cls(kernel, call_plain(lambda draws: fit(draws).landmarks, kernel, [(z, 3)], 2).detach())
         check_approximation(tolerance, max_rank)
         z, _ = check_draws(z, None)
         draws = flatten_batch(z, z.shape[:-3], 3)
@@ -54,6 +59,9 @@ class FeatureMap:
 
         Differentiable in z, the log weights and the kernel's parameters, in O(n·r) memory beyond their gradients.
         """
+        if transformed():
+            inputs = [(self.landmarks, 2), (z, 3), (log_weights, 2)]
+            return call_plain(lambda points, *draws: FeatureMap(self.kernel, points)(*draws), self.kernel, inputs, 2)
         z, log_weights = check_draws(z, log_weights)
         if z.shape[-1] != self.landmarks.shape[-1]:
             raise DataError(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ from torchbal.balance.landmarks import select_landmarks
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
 from torchbal.balance.problem import BalanceSolution, Gram, Problem
 from torchbal.balance.spaces import Intersection, SpaceLike
+from torchbal.balance.transforms import call_plain, transformed
 from torchbal.errors import DataError, SolverError, TorchbalWarning
 from torchbal.memory import check_memory, fits
 
@@ -97,6 +99,9 @@ class KernelBalanceLayer(nn.Module):
 
     def solve(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None = None) -> BalanceSolution:
         """Like calling the layer, but return the objective and the solver's statistics with the weights."""
+        if transformed():
+            inputs = [(z, 3), (treatment, 1), (policy, 2), (log_weights, 2)]
+            return call_plain(partial(KernelBalanceLayer.solve, self), self, inputs, 1)
         z, log_weights = check_draws(z, log_weights)
         problem = self._problem(z, z.shape[:-3], treatment, policy)
         z = flatten_batch(z, problem.sources, 3)
@@ -128,6 +133,9 @@ class KernelBalanceLayer(nn.Module):
 
     def solve_features(self, features: Tensor, treatment: Tensor, policy: Tensor) -> BalanceSolution:
         """Solve with Q = FF' for features F (..., n, r), such as those of a `FeatureMap`. The kernel is not used."""
+        if transformed():
+            inputs = [(features, 2), (treatment, 1), (policy, 2)]
+            return call_plain(partial(KernelBalanceLayer.solve_features, self), self, inputs, 1)
         check_real(features, "features", "(..., n, r)", 2)
         problem = self._problem(features[..., None], features.shape[:-2], treatment, policy)
         solver = self._solver_for(problem)

@@ -1,11 +1,13 @@
 """Tensors that a module holds: fixed, learned, or part of the caller's own graph."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchbal.balance.transforms import holds
 from torchbal.errors import DataError
 
 
@@ -29,10 +31,11 @@ def hold(module: nn.Module, name: str, value: Tensor) -> None:
 
 def describe(value: Tensor) -> str:
     """A short form of a setting for a module's repr."""
-    if value.ndim == 0:
-        return f"{value.item():.4g}"
-    if value.ndim == 1 and len(value) <= 6:
-        return "[" + ", ".join(f"{entry:.4g}" for entry in value.tolist()) + "]"
+    with suppress(RuntimeError):  # under vmap the values cannot be read
+        if value.ndim == 0:
+            return f"{value.item():.4g}"
+        if value.ndim == 1 and len(value) <= 6:
+            return "[" + ", ".join(f"{entry:.4g}" for entry in value.tolist()) + "]"
     return f"<shape {tuple(value.shape)}>"
 
 
@@ -44,7 +47,7 @@ class Positive(nn.Module):
     def __init__(self, value: Any, name: str, *, learn: bool) -> None:
         super().__init__()
         value = as_setting(value, name)
-        if not (value.numel() and (value.isfinite() & (value > 0)).all()):
+        if not (value.numel() and holds(value.isfinite() & (value > 0))):
             raise DataError(f"{name} must be positive and finite, but is {describe(value)}.")
         self.learn = learn
         hold(self, "raw", nn.Parameter(value.detach().log()) if learn else value)
@@ -65,7 +68,7 @@ class PositiveDefinite(nn.Module):
         super().__init__()
         factor, failed = torch.linalg.cholesky_ex(value.detach())
         asymmetry = (value - value.mT).abs().max()
-        if failed.any() or not asymmetry <= 1e-5 * value.abs().max():
+        if not holds((failed == 0) & (asymmetry <= 1e-5 * value.abs().max())):
             raise DataError(
                 f"{name} of shape {tuple(value.shape)} is read as a matrix, which must be symmetric and positive "
                 "definite. For a batch of values per row, use the shape (..., 1, n)."

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torchbal.balance.inputs import broadcast_batches, check_assignment, check_d
 from torchbal.balance.neural.critics import Adversary, Critic, MLPCritic
 from torchbal.balance.neural.cuts import CutProblem, Cuts, Relaxation
 from torchbal.balance.spaces import ArmSums, arm_indicators
+from torchbal.balance.transforms import call_plain, transformed
 from torchbal.checks import check_counts, check_positive
 from torchbal.errors import DataError, SolverError, TorchbalWarning
 
@@ -97,6 +99,9 @@ class NeuralBalanceLayer(nn.Module):
 
     def solve(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None = None) -> NeuralSolution:
         """Like calling the layer, but return the objective and the gap with the weights."""
+        if transformed():
+            inputs = [(z, 3), (treatment, 1), (policy, 2), (log_weights, 2)]
+            return call_plain(partial(NeuralBalanceLayer.solve, self), self, inputs, 1)
         z, log_weights = check_draws(z, log_weights)
         treatment, policy = check_assignment(treatment, policy, z.shape[-3], z.device)
         if self.constraint is not None:
