@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,23 +11,24 @@ from torchbal.cli.roles import role_arguments
 from torchbal.cli.table_options import TableOptions
 from torchbal.data import LoggedData, Schema, ShardedLog, read_table
 from torchbal.data.files.parquet import find_pieces
+from torchbal.data.files.places import Location
 
 
-def read_log(path: Path, table: TableOptions, roles: RoleOptions, labels: Collection[str] = ()) -> LoggedData:
+def read_log(path: Location, table: TableOptions, roles: RoleOptions, labels: Collection[str] = ()) -> LoggedData:
     """A log to fit on. `labels` are further columns that hold treatments."""
-    frame = _read(path, table, [str(roles.treatment), *labels])
+    frame = read_rows(path, table, [str(roles.treatment), *labels])
     arguments = role_arguments(roles, frame.columns.tolist())
     return LoggedData.from_frame(frame, **arguments, drop_incomplete=table.drop_incomplete)
 
 
-def read_new_log(path: Path, table: TableOptions, schema: Schema, labels: Collection[str] = ()) -> LoggedData:
+def read_new_log(path: Location, table: TableOptions, schema: Schema, labels: Collection[str] = ()) -> LoggedData:
     """A log for a model that is already fitted."""
-    frame = _read(path, table, [str(schema.treatment), *labels])
+    frame = read_rows(path, table, [str(schema.treatment), *labels])
     return LoggedData.from_schema(frame, schema, drop_incomplete=table.drop_incomplete)
 
 
 def open_shards(
-    path: Path, table: TableOptions, roles: RoleOptions | Schema, sample_rows: int, seed: int
+    path: Location, table: TableOptions, roles: RoleOptions | Schema, sample_rows: int, seed: int
 ) -> ShardedLog:
     """A log to stream. A schema in place of the roles opens it for a model that is already fitted."""
     options: dict[str, Any] = {"drop_incomplete": table.drop_incomplete, "missing": table.missing}
@@ -38,7 +38,8 @@ def open_shards(
     return ShardedLog.open(path, **arguments, **options, sample_rows=sample_rows, seed=seed)
 
 
-def _read(path: Path, table: TableOptions, labels: list[str]) -> pd.DataFrame:
+def read_rows(path: Location, table: TableOptions, labels: Collection[str] = ()) -> pd.DataFrame:
+    """The table as it is, without roles."""
     arguments = asdict(table)
     del arguments["drop_incomplete"]
     return read_table(path, labels=labels, **arguments)

@@ -1,10 +1,37 @@
 """The options that say how to read a file."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import click
 
 from torchbal.cli.options import option_group
+
+
+class _Location(click.Path):
+    """A path, or a URL, whose double slash a `Path` would lose."""
+
+    def __init__(self, *, urls: bool) -> None:
+        super().__init__(path_type=Path)
+        self._urls = urls
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str) or ("://" not in value and "::/" not in value):
+            return super().convert(value, param, ctx)
+        if not self._urls:
+            self.fail("it must be a local path, and not a URL. Only the log can be read from a URL.", param, ctx)
+        from torchbal.data.files.places import Place
+        from torchbal.errors import DataError
+
+        try:
+            return Place.of(value)
+        except DataError as error:
+            self.fail(str(error), param, ctx)
+
+
+# The first gives a `Place` for a URL and otherwise a `Path`. The second refuses a URL.
+PATH_OR_URL, LOCAL_PATH = _Location(urls=True), _Location(urls=False)
 
 
 @dataclass(frozen=True)

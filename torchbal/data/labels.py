@@ -26,6 +26,12 @@ TRUTHS = {"true": True, "false": False, "yes": True, "no": False}
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
 _SHOWN_LENGTH = 60
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+# A spreadsheet that splits at semicolons or tabs ignores the quotes of a comma-separated file, so for it a cell may
+# also start after one of those or after a line break. Apostrophes that are there already get one more, to read back.
+_CELL_START, _FORMULA = r"(?:^|(?<=[;\t\r\n]))", r"""(?='*(?:[^\S\t\r\n]|")*[-=+@＝＋－＠])"""
+_UNGUARDED = re.compile(rf"{_CELL_START}{_FORMULA}|^(?='*[\t\r])")
+_GUARD = re.compile(rf"{_CELL_START}'{_FORMULA}|^'(?='*[\t\r])")
 
 
 def fold(text: str) -> str:
@@ -72,8 +78,24 @@ def loose(value: Any) -> Hashable:
     label = plain(value)
     if not isinstance(label, str):
         return label
+    label = unguarded(label)
     number = as_number(label)
     return fold(label) if number is None else number
+
+
+def guarded(text: str) -> str:
+    """Text with an apostrophe wherever a spreadsheet would see the start of a formula."""
+    return _UNGUARDED.sub("'", text)
+
+
+def unguarded(text: str) -> str:
+    """The inverse of `guarded`."""
+    return _GUARD.sub("", text) if "'" in text else text
+
+
+def escaped(text: str) -> str:
+    """One line of text with its control characters spelt out, so that a terminal does not obey them."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def sort_labels(labels: Iterable[Label]) -> tuple[Label, ...]:

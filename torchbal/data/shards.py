@@ -1,6 +1,5 @@
 """A log in Parquet shards, which may be larger than memory."""
 
-import os
 from collections.abc import Collection, Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, compress
@@ -12,6 +11,7 @@ import pandas as pd
 from torchbal.data.census import Census
 from torchbal.data.design import check_informative
 from torchbal.data.files.parquet import Piece, find_pieces, join, read_piece
+from torchbal.data.files.places import Location
 from torchbal.data.frames import is_numeric, without
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import as_list
@@ -76,7 +76,7 @@ class ShardedLog:
     @classmethod
     def open(
         cls,
-        path: str | os.PathLike[str],
+        path: Location,
         *,
         treatment: Hashable,
         outcome: Hashable,
@@ -100,7 +100,7 @@ class ShardedLog:
         arguments are those of `LoggedData.from_frame`.
 
         Args:
-            path: A file, or a folder whose sub-folders may name columns, as in `day=3/`.
+            path: The path or fsspec URL of a file, or of a folder whose sub-folders may name columns, as in `day=3/`.
             missing: Further values that mean "missing", as in `read_table`.
             sample_rows: The size of the sample, before incomplete rows are dropped. A shorter log is taken whole.
             seed: Picks the sample, which depends on the order of the rows but not on how they are sharded.
@@ -147,7 +147,7 @@ class ShardedLog:
     @classmethod
     def from_schema(
         cls,
-        path: str | os.PathLike[str],
+        path: Location,
         schema: Schema,
         *,
         drop_incomplete: bool = False,

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
+from torchbal.data.files.writing import atomic_path
+
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 _NEUTRAL = "#333333"
@@ -16,11 +18,11 @@ _TITLES = {"rmse": "RMSE ± 1 standard error", "bias": "Bias ± 1 standard error
 
 
 def save_plots(folder: Path, summary: pd.DataFrame, comparison: pd.DataFrame | None = None) -> None:
-    folder.mkdir(exist_ok=True)
     for scenario, cells in summary.groupby("scenario"):
         paper = None if comparison is None else comparison[comparison["scenario"] == scenario]
         for measure in _TITLES:
-            plot(cells, measure, paper).savefig(folder / f"{scenario}_{measure}.png", dpi=110)
+            with atomic_path(folder / f"{scenario}_{measure}.png") as temporary:
+                plot(cells, measure, paper).savefig(temporary, dpi=110)
 
 
 def plot(cells: pd.DataFrame, measure: str, paper: pd.DataFrame | None = None) -> Figure:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-from torchbal.data.labels import show
+from torchbal.data.labels import show, unguarded
 from torchbal.errors import DataError
 
 Record = tuple[int, list[str]]
@@ -34,7 +34,7 @@ def find_delimiter(text: str, given: str | None) -> str:
 def records(text: str, delimiter: str, name: str) -> Iterator[Record]:
     """Each record's cells, with the number of the line that it starts on."""
     lines = (match[0] for match in _LINE.finditer(text))
-    closed = True
+    closed, has_guards = True, "'" in text
 
     def watched() -> Iterator[str]:
         nonlocal closed
@@ -47,7 +47,7 @@ def records(text: str, delimiter: str, name: str) -> Iterator[Record]:
             # The reader asks for a line past the last one in mid-record only if a quote is still open.
             if not closed or (reader.line_num > line + 1 and _swallows_rows(cells, delimiter)):
                 raise csv.Error("a quote is not closed")
-            yield line, cells
+            yield line, list(map(unguarded, cells)) if has_guards else cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(

@@ -1,12 +1,12 @@
 """Parquet files and folders as pieces that can be read in batches of bounded size."""
 
+import io
 import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from pathlib import Path
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,7 +14,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from torchbal.data.files import lakes
 from torchbal.data.files.layout import check_width
+from torchbal.data.files.places import Location, Place
 from torchbal.data.frames import ORIGIN, ROW, natural_key
 from torchbal.data.labels import Label, as_number, show_all
 from torchbal.errors import DataError
@@ -32,47 +34,59 @@ class Piece:
     """Some consecutive row groups of one file.
 
     Attributes:
-        path: The file, as an absolute path.
-        name: The file, as messages name it.
+        file: The file.
         row_groups: Their numbers in the file.
         start: The position of the first row in the whole log.
         offset: Its position in the file.
         rows: How many rows there are.
         columns: The file's columns, in the order of the log's first file.
         partition: The columns and values that the file's folders spell, as in day=3/.
+        content: The file itself, if a worker could not reach it.
     """
 
-    path: str
-    name: str
+    file: Place
     row_groups: tuple[int, ...]
     start: int
     offset: int
     rows: int
     columns: tuple[str, ...]
     partition: tuple[tuple[str, Label | None], ...] = ()
+    content: bytes | None = field(default=None, repr=False)
+
+    @property
+    def path(self) -> str:
+        """The file's absolute path."""
+        return self.file.path
+
+    @property
+    def name(self) -> str:
+        """The file, as messages name it."""
+        return self.file.name
 
 
-def is_parquet(path: str | os.PathLike[str]) -> bool:
+def is_parquet(path: Location) -> bool:
     """Whether a path is a folder, which can only be read as Parquet shards, or a Parquet file."""
-    path = Path(path)
-    if path.is_dir() or path.suffix.lower() in _SUFFIXES:
+    place = Place.of(path)
+    if place.base.lower().endswith(_SUFFIXES) or place.is_dir():
         return True
-    if not path.is_file():
+    if not place.is_file():
         return False
-    with _reading(str(path)), path.open("rb") as file:
+    with _reading(place.name), place.open() as file:
         return file.read(4) == b"PAR1"
 
 
-def find_pieces(path: str | os.PathLike[str]) -> tuple[Piece, ...]:
+def find_pieces(path: Location) -> tuple[Piece, ...]:
     """The pieces of a file or a folder in order, after checking that all shards have the same columns."""
-    root = Path(path)
+    root = Place.of(path)
     if not root.exists():
         raise DataError(f"{root} does not exist. Check the path.")
     pieces: list[Piece] = []
-    for file in _shards(root) if root.is_dir() else [root]:
-        folders = (folder.partition("=") for folder in file.relative_to(root).parts[:-1])
+    for below in _shards(root) if root.is_dir() else [""]:
+        folders = (folder.partition("=") for folder in below.split("/")[:-1])
         partition = {unquote(key): unquote(value) for key, equals, value in folders if equals}
-        pieces += _split(file, pieces[-1].start + pieces[-1].rows if pieces else 0, partition)
+        pieces += _split(
+            root / below if below else root, pieces[-1].start + pieces[-1].rows if pieces else 0, partition
+        )
     if not pieces:
         raise DataError(f"{root} holds no rows of Parquet. Name a Parquet file, a folder of them, or one other file.")
     _check_columns(pieces)
@@ -83,8 +97,7 @@ def read_piece(piece: Piece) -> Iterator[pd.DataFrame]:
     """The rows of a piece in batches, each indexed by position in the whole log."""
     size = max(min(BATCH_ROWS, BATCH_CELLS // max(len(piece.columns), 1)), 1)
     start = piece.start
-    # With a buffer and no read-ahead, pages are read as they are needed, however large the row group is.
-    with _reading(piece.name), pq.ParquetFile(piece.path, buffer_size=1 << 16, pre_buffer=False) as file:
+    with _opened(piece.file, piece.content) as file:
         for batch in file.iter_batches(size, row_groups=piece.row_groups, use_threads=False):
             frame = batch.select(piece.columns).to_pandas(ignore_metadata=True, use_threads=False)
             frame.index = pd.RangeIndex(start, start + len(frame), name=ROW)
@@ -115,24 +128,33 @@ def widest(dtypes: Sequence[Any]) -> pd.CategoricalDtype:
     return pd.CategoricalDtype(categories, ordered=longest.ordered and len(categories) == len(longest.categories))
 
 
-def _shards(root: Path) -> list[Path]:
-    def refuse(error: OSError) -> None:
-        raise DataError(f"The folder {error.filename} cannot be read: {error.strerror}. Check its permissions.")
-
-    files, visited = [], set()
-    for folder, children, names in os.walk(root, onerror=refuse, followlinks=True):
-        if (real := os.path.realpath(folder)) in visited:
-            children.clear()
-            continue
-        visited.add(real)
-        # Writers keep their bookkeeping in names such as _SUCCESS, _temporary/ and .part-0.crc.
-        children[:] = [child for child in children if "=" in child or not child.startswith(("_", "."))]
-        files += [Path(folder, name) for name in names if not name.startswith(("_", "."))]
-    return sorted(filter(is_parquet, files), key=lambda file: (natural_key(file.as_posix()), file))
+def _shards(root: Place) -> list[str]:
+    """The Parquet files of a folder in order, as paths below it."""
+    lakes.check_outside_tables(root)
+    return sorted(_walk(root, "", set()), key=lambda below: (natural_key(below), below))
 
 
-def _split(file: Path, start: int, partition: dict[str, str]) -> Iterator[Piece]:
-    with _reading(str(file)), pq.ParquetFile(file) as shard:
+def _walk(root: Place, below: str, visited: set[str]) -> Iterator[str]:
+    folder = root / below.rstrip("/") if below else root
+    if (real := os.path.realpath(folder.path) if folder.filesystem is None else folder.path) in visited:
+        return
+    visited.add(real)
+    folders, files = folder.children()
+    if kind := lakes.lake_format(folder, folders, files):
+        if below or kind != lakes.DELTA:
+            raise lakes.refusal(folder, kind, root)
+        yield from lakes.live_files(root)
+        return
+    # Writers keep their bookkeeping in names such as _SUCCESS, _temporary/ and .part-0.crc.
+    yield from (below + name for name in files if not name.startswith(("_", ".")) and is_parquet(folder / name))
+    for name in folders:
+        if "=" in name or not name.startswith(("_", ".")):
+            yield from _walk(root, f"{below}{name}/", visited)
+
+
+def _split(file: Place, start: int, partition: dict[str, str]) -> Iterator[Piece]:
+    content = file.filesystem.cat_file(file.path) if file.is_private else None
+    with _opened(file, content) as shard:
         sizes = [shard.metadata.row_group(group).num_rows for group in range(shard.num_row_groups)]
         columns = tuple(name for name in shard.schema_arrow.names if not _STORED_INDEX.fullmatch(name))
     check_width(len(columns), str(file))
@@ -145,7 +167,7 @@ def _split(file: Path, start: int, partition: dict[str, str]) -> Iterator[Piece]
         groups += [group] * bool(size)
         rows += size
         if rows >= PIECE_ROWS or (rows and group == len(sizes) - 1):
-            yield Piece(os.path.abspath(file), str(file), tuple(groups), start + offset, offset, rows, columns, keys)
+            yield Piece(file, tuple(groups), start + offset, offset, rows, columns, keys, content)
             groups, offset, rows = [], offset + rows, 0
 
 
@@ -176,6 +198,16 @@ def _with_typed_partitions(pieces: list[Piece]) -> tuple[Piece, ...]:
         )
         for piece in pieces
     )
+
+
+@contextmanager
+def _opened(file: Place, content: bytes | None) -> Iterator[pq.ParquetFile]:
+    source: Any = file.open()
+    if file.filesystem is None or content is not None:
+        source = nullcontext(file.path if content is None else io.BytesIO(content))
+    # With a buffer and no read-ahead, pages are read as they are needed, however large the row group is.
+    with _reading(file.name), source as opened, pq.ParquetFile(opened, buffer_size=1 << 16, pre_buffer=False) as shard:
+        yield shard
 
 
 @contextmanager

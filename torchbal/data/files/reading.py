@@ -1,8 +1,7 @@
 """Read a table from a file, as people save them."""
 
-import os
 from collections.abc import Collection
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from torchbal.data.files.decoding import check_size, decode, decompress, read_by
 from torchbal.data.files.delimited import find_delimiter, records
 from torchbal.data.files.layout import Grid, find_table
 from torchbal.data.files.parquet import find_pieces, is_parquet, join, read_piece
+from torchbal.data.files.places import Location, Place
 from torchbal.data.files.tidying import TextColumn, type_columns
 from torchbal.data.frames import FORMAT, ORIGIN, ROW, name_key, where, without
 from torchbal.data.labels import as_list, show, suggest
@@ -25,7 +25,7 @@ _MOST_RUNS = 200
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: Location,
     *,
     labels: Collection[str] | str = (),
     missing: Collection[Any] | str = (),
@@ -55,10 +55,11 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise DataError(f"The decimal mark must be '.' or ',', not {show(decimal)}.")
     missing = as_list(missing)
+    path = Place.of(path)
     if is_parquet(path):
         return without(_read_parquet(path), missing)
-    name = os.fspath(path)
-    grid, unit, delimiter = _read_grid(_read_file(Path(path)), name, delimiter, encoding, header_line, sheet)
+    name = path.name
+    grid, unit, delimiter = _read_grid(_read_file(path), name, delimiter, encoding, header_line, sheet)
     if not grid.lines:
         raise DataError(f"{name} has no rows. Check that it is the right file.")
     index = pd.RangeIndex(len(grid.lines), name=ROW)
@@ -80,16 +81,19 @@ def read_table(
     return without(frame, missing)
 
 
-def _read_file(path: Path) -> bytes:
+def _read_file(file: Place) -> bytes:
+    if not file.exists():
+        neighbours: list[str] = []
+        with suppress(DataError):
+            neighbours = file.parent.children()[1]
+        raise DataError(f"{file} does not exist.{suggest(file.base, neighbours) or ' Check the path.'}")
     try:
-        check_size(path.stat().st_size, str(path))
-        with path.open("rb") as file:
-            return decompress(read_bytes(file, str(path)), str(path))
-    except FileNotFoundError as error:
-        nearest = suggest(path.name, os.listdir(path.parent) if os.access(path.parent, os.R_OK) else ())
-        raise DataError(f"{path} does not exist.{nearest or ' Check the path.'}") from error
+        check_size(file.size(), file.name)
+        with file.open() as stream:
+            raw = read_bytes(stream, file.name)
     except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from error
+        raise DataError(f"{file} cannot be read: {error.strerror}. Check the path and its permissions.") from error
+    return decompress(raw, file.name)
 
 
 def _read_grid(
@@ -118,12 +122,12 @@ def _runs(lines: list[int], unit: str, name: str) -> list[list[Any]]:
     return [[row, lines[row], unit, name] for row in starts] if len(starts) <= _MOST_RUNS else []
 
 
-def _read_parquet(path: str | os.PathLike[str]) -> pd.DataFrame:
+def _read_parquet(path: Location) -> pd.DataFrame:
     pieces = find_pieces(path)
     rows = sum(piece.rows for piece in pieces)
     check_memory(
         16 * rows * len(pieces[0].columns),
-        f"The {rows:,} rows of {os.fspath(path)}",
+        f"The {rows:,} rows of {path}",
         "Read them in batches with torchbal.data.ShardedLog.",
     )
     frame = join([batch for piece in pieces for batch in read_piece(piece)])
