@@ -9,6 +9,7 @@ from torchbal.latent.models import (
     GaussianMixture,
     LatentClasses,
     LatentModel,
+    ProximalBridge,
     PyroModel,
 )
 from torchbal.latent.posterior import Posterior
@@ -28,6 +29,7 @@ __all__ = [
     "LatentModel",
     "LatentModule",
     "Posterior",
+    "ProximalBridge",
     "PyroModel",
     "Rows",
     "Training",

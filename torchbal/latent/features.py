@@ -36,6 +36,10 @@ class ProxyFeatures(nn.Module):
         self.register_buffer("center", middle, persistent=False)
         self.register_buffer("spread", torch.where(middle > 0, middle, 1.0), persistent=False)
         self.size = len(owner)
+        self.names = [
+            f"{columns[j].name}" + (f"={columns[j].levels[k]}" if k >= 0 else "")
+            for j, k in zip(owner, level, strict=True)
+        ]
 
     @classmethod
     def of(cls, schema: Schema, device: torch.device) -> "ProxyFeatures":

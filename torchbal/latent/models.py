@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -16,8 +16,9 @@ from torchbal.latent import spectral
 from torchbal.latent.features import ProxyFeatures
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
-from torchbal.latent.rows import Rows, Sampling, sample_positions
+from torchbal.latent.rows import Rows, Sampling
 from torchbal.latent.settings import Training
+from torchbal.latent.sides import Sides, canonical_axes, needs_bridge
 from torchbal.progress import Progress, no_progress
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 MOST_DIMENSIONS = 64
 _MOST_SEARCHED = 12
+_MOST_CLASSES_SEARCHED = 20
+_MOST_FLAT_STEPS = 3
 _FEWEST_ROWS = 10
 
 
@@ -72,16 +75,17 @@ class LatentModel(ABC):
         training = training or Training()
         rows = Rows.of(data, torch.device(device or data.proxies.device))
         sampling = Sampling.of(data, rows.proxies.device)
-        index = sample_positions(rows.size, training.sample_rows, seed, rows.proxies.device)
-        sample = rows.take(index)
-        selection = ModelSelection(sample, data.schema, training, seed, progress or no_progress, sampling.take(index))
-        posterior = self._fit(selection)
-        if sample.size < rows.size:
-            if posterior.information is not None:
-                score = posterior.score(rows, sampling.relative(rows.proxies))
-                posterior = posterior.extended(score, rows.size, sample, selection.weights)
-            posterior = posterior.owning(rows)
-        return posterior
+        index = sampling.positions(rows.size, training.sample_rows, seed, rows.proxies.device)
+        selection = ModelSelection(
+            rows.take(index), data.schema, training, seed, progress or no_progress, sampling.take(index)
+        )
+        return selection.extended(self._fit(selection), rows, sampling)
+
+
+def _check_flags(**flags: object) -> None:
+    for name, flag in flags.items():
+        if not isinstance(flag, bool):
+            raise DataError(f"{name} must be true or false, not {flag!r}.")
 
 
 def _check_sizes(least: int, **sizes: int | None) -> None:
@@ -101,26 +105,30 @@ def _most_factors(selection: ModelSelection) -> int:
     return min(spectral.most_factors(len(selection.schema.proxies)), _MOST_SEARCHED)
 
 
-def _grow(candidates: Iterator[Candidate], rival: Candidate | None = None) -> Candidate:
-    """Try ever larger models while each clearly beats the last, and while they could still catch up with `rival`."""
-    best = next(candidates)
+def _grow(selection: ModelSelection, candidates: Iterator[Candidate], rival: Candidate | None = None) -> Candidate:
+    """Try ever larger models, and keep each that clearly beats the best so far.
+
+    One that does not may have met a poor local maximum, so the search goes on while dependence is left to explain.
+    """
+    best, flat = next(candidates), 0
     for candidate in candidates:
-        if not candidate.clearly_beats(best):
-            break
-        gain, best = candidate.score - best.score, candidate
-        if rival is not None and best.score + gain < rival.score:
+        gain, flat = candidate.score - best.score, 0 if candidate.clearly_beats(best) else flat + 1
+        best = best if flat else candidate
+        leader = rival if rival is not None and rival.score > best.score else best
+        stalled = flat or (leader is rival and best.score + gain < leader.score)
+        if flat == _MOST_FLAT_STEPS or (stalled and not selection.leaves_dependence(leader)):
             break
     return best
 
 
 def _class_counts(selection: ModelSelection, classes: int | None) -> range:
     """K classes differ in K − 1 directions, so the search starts just above the number of factors."""
-    first = classes or _first_guess(selection) + 1
+    first = classes or min(_count_axes(selection), _MOST_SEARCHED, max(1, selection.train_rows.size // 10)) + 1
     if first > selection.train_rows.size:
         raise DataError(
             f"{first} classes cannot be fitted to {selection.train_rows.size} training rows. Ask for fewer."
         )
-    return range(first, max(first, classes or min(_MOST_SEARCHED, selection.train_rows.size // 10)) + 1)
+    return range(first, max(first, classes or min(_MOST_CLASSES_SEARCHED, selection.train_rows.size // 10)) + 1)
 
 
 @dataclass(frozen=True)
@@ -139,7 +147,7 @@ class FactorModel(LatentModel):
 
     def _choose(self, selection: ModelSelection) -> Candidate:
         def recipe(count: int) -> Recipe:
-            return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
+            return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)}, screened=True)
 
         named, proxies = len(selection.schema.traits), len(selection.schema.proxies)
         if named and self.factors not in (None, named):
@@ -149,7 +157,9 @@ class FactorModel(LatentModel):
                 raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
             return selection.fit_candidate(recipe(count))
         guess = _first_guess(selection)
-        best = _grow(selection.fit_candidate(recipe(count)) for count in range(guess, _most_factors(selection) + 1))
+        best = _grow(
+            selection, (selection.fit_candidate(recipe(count)) for count in range(guess, _most_factors(selection) + 1))
+        )
         while best.module.dimensions == guess > 1:
             guess -= 1
             smaller = selection.fit_candidate(recipe(guess))
@@ -167,8 +177,10 @@ class LatentClasses(LatentModel):
         _check_sizes(2, classes=self.classes)
 
     def _choose(self, selection: ModelSelection, rival: Candidate | None = None) -> Candidate:
-        recipes = (Recipe("classes", {"dimensions": count}) for count in _class_counts(selection, self.classes))
-        return _grow(map(selection.fit_candidate, recipes), rival)
+        recipes = (
+            Recipe("classes", {"dimensions": count}, screened=True) for count in _class_counts(selection, self.classes)
+        )
+        return _grow(selection, map(selection.fit_candidate, recipes), rival)
 
 
 @dataclass(frozen=True)
@@ -188,8 +200,11 @@ class GaussianMixture(LatentModel):
     def _choose(self, selection: ModelSelection) -> Candidate:
         counts = _class_counts(selection, self.classes)
         first = counts.start if self.classes else max(2, counts.start - self.rank)
-        recipes = (Recipe("mixture", {"dimensions": count, "rank": self.rank}) for count in range(first, counts.stop))
-        return _grow(map(selection.fit_candidate, recipes))
+        recipes = (
+            Recipe("mixture", {"dimensions": count, "rank": self.rank}, screened=True)
+            for count in range(first, counts.stop)
+        )
+        return _grow(selection, map(selection.fit_candidate, recipes))
 
 
 @dataclass(frozen=True)
@@ -217,10 +232,11 @@ class DeepVAE(LatentModel):
             # The strongest linear axis may be the square of a trait, from which training never finds the trait.
             options = ({"dimensions": count, "hidden": self.hidden, "skip": skip} for skip in range(1 + (count < axes)))
             return max(
-                (selection.fit_candidate(Recipe("vae", each)) for each in options), key=lambda entry: entry.score
+                (selection.fit_candidate(Recipe("vae", each, screened=True)) for each in options),
+                key=lambda entry: entry.score,
             )
 
-        return _grow(map(best_start, [given] if given else range(1, _most_factors(selection) + 1)))
+        return _grow(selection, map(best_start, [given] if given else range(1, _most_factors(selection) + 1)))
 
 
 @dataclass(frozen=True)
@@ -234,10 +250,51 @@ class PyroModel(LatentModel):
 
 
 @dataclass(frozen=True)
-class AutoModel(LatentModel):
-    """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better."""
+class ProximalBridge(LatentModel):
+    """No model of the confounder: the proxies that the logger did not see are predicted from the rest, and balanced.
+
+    It needs a proxy that does not affect the outcome and another that the logger did not see, and lets every proxy have
+    one of the roles `seen_by_logger` and `affects_outcome`. Those with neither are divided between the two sides.
+
+    Args:
+        kernel: Whether both stages may bend. If not, the means are balanced exactly, as by two-stage least squares.
+    """
+
+    kernel: bool = False
+
+    def __post_init__(self) -> None:
+        _check_flags(kernel=self.kernel)
 
     def _choose(self, selection: ModelSelection) -> Candidate:
+        Sides.of(selection.schema).check()
+        options = {"dimensions": canonical_axes(selection.schema, selection.rows)[1], "kernel": self.kernel}
+        return selection.solve_candidate(Recipe("bridge", options))
+
+
+@dataclass(frozen=True)
+class AutoModel(LatentModel):
+    """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better.
+
+    Where the proxies' roles leave too few without any, it is a `ProximalBridge`.
+
+    Args:
+        repairs: Whether to test that model, and to grow what the data call for.
+    """
+
+    repairs: bool = True
+
+    def __post_init__(self) -> None:
+        _check_flags(repairs=self.repairs)
+
+    def without_repairs(self) -> LatentModel:
+        return replace(self, repairs=False)
+
+    def _fit(self, selection: ModelSelection) -> Posterior:
+        return (selection.finish_with_repairs if self.repairs else selection.finish)(self._choose(selection))
+
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        if needs_bridge(selection.schema):
+            return ProximalBridge()._choose(selection)
         factors = FactorModel()._choose(selection)
         if selection.schema.traits or len(selection.schema.proxies) < 3:
             return factors

@@ -1,5 +1,6 @@
 """The base of every latent model: a Pyro model and guide in a plain `nn.Module`."""
 
+import math
 from typing import Any, NamedTuple
 
 import pyro
@@ -14,11 +15,11 @@ from torch import Tensor, nn
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.features import ProxyFeatures
-from torchbal.latent.modules.distributions import LOG_ROOT_2PI
 from torchbal.latent.nodes import row_rotations, standard_nodes
 from torchbal.latent.rows import Rows
 from torchbal.threads import exclusive
 
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _CHUNK_ELEMENTS = 1_000_000
 
 
@@ -101,8 +102,12 @@ class LatentModule(nn.Module):
     """Whether the likelihood pins the parameters down, so that its information matrix measures their error."""
     discrete = False
     """Whether Z is a one-hot class."""
+    nuisance = 0
+    """How many of Z's last dimensions are noise that proxies share, and no confounder."""
     observes_z = False
     """Whether the draws stand for observed columns, whose values then are the `likelihood_nodes`."""
+    linear = False
+    """Whether the draws serve only an outcome that is linear in them."""
     noise_factor = 1.0
     """The proxies' likelihood is raised to the power 1 / noise_factor, for sensitivity analysis."""
 
@@ -111,7 +116,7 @@ class LatentModule(nn.Module):
         self.dimensions = dimensions
         self.traits = tuple(f"factor {k + 1}" for k in range(dimensions))
         self.encoder = Encoder(schema, dimensions) if encoder is None else encoder
-        self._width = sum(max(1, len(column.levels)) for column in schema.proxies) + len(schema.treatments)
+        self.width = sum(max(1, len(column.levels)) for column in schema.proxies) + len(schema.treatments)
 
     def plate(self, rows: Rows) -> pyro.plate:
         return pyro.plate("rows", rows.size, dim=-1, device=str(rows.treatment.device))
@@ -182,7 +187,7 @@ class LatentModule(nn.Module):
     def chunk_rows(self, count: int | None = None) -> int:
         """How many rows to take at once, so that the temporaries stay in the processor's cache."""
         draws = self.dimensions if self.discrete else len(standard_nodes(self.dimensions, count, 0)[0])
-        return max(32, _CHUNK_ELEMENTS // (draws * self._width))
+        return max(32, _CHUNK_ELEMENTS // (draws * self.width))
 
     def generative_parameters(self, prefix: str = "") -> dict[str, nn.Parameter]:
         return {

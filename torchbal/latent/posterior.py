@@ -14,7 +14,7 @@ from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError, SolverError
 from torchbal.latent.recipe import Recipe
 from torchbal.latent.rows import Draws, Rows, slices
-from torchbal.latent.scoring import PRIOR_SCALE, Likelihood, flat_gradient
+from torchbal.latent.scoring import CLOSE, PRIOR_SCALE, Likelihood, flat_gradient
 from torchbal.latent.settings import Training
 
 if TYPE_CHECKING:
@@ -39,6 +39,12 @@ class Posterior:
     """Of the generative parameters, or None if the model is not identified."""
     comparison: list[dict[str, Any]] = field(default_factory=list)
     """For each model that was tried: its name, its mean held-out log-likelihood, and whether it was chosen."""
+    tested: bool = False
+    """Whether the model was tested and repaired. If so, an evaluator tests it against the outcome too."""
+    rivals: tuple[tuple[float, Posterior], ...] = ()
+    """Other models that fit about as well, each with its odds against this one."""
+    misfit: float = 0.0
+    """The excess mean square of the tests of this model, per row that they were made on."""
 
     @property
     def description(self) -> str:
@@ -51,7 +57,9 @@ class Posterior:
     @property
     def repairs(self) -> list[str]:
         """A sentence for each change that the data forced on the model."""
-        return []
+        return list(
+            dict.fromkeys(each.sentence(self.module) for each in getattr(self.module, "repairs", ()) if self.tested)
+        )
 
     @property
     def device(self) -> torch.device:
@@ -64,7 +72,8 @@ class Posterior:
         if device == self.device:
             return self
         information = None if self.information is None else self.information.to(device)
-        return replace(self, module=deepcopy(self.module).to(device), information=information)
+        rivals = tuple((odds, rival.to(device)) for odds, rival in self.rivals)
+        return replace(self, module=deepcopy(self.module).to(device), information=information, rivals=rivals)
 
     def owning(self, rows: Rows) -> Posterior:
         return replace(self, fingerprint=rows.fingerprint())
@@ -83,12 +92,17 @@ class Posterior:
                 nodes = self.module.nodes(chunk, self.training.draws, self.seed)
             yield part, chunk, nodes
 
-    @torch.no_grad()
     def draws(self, data: LoggedData | Rows) -> Draws:
         """Draws from the guide, weighted by p/q so that the guide's error does not become bias."""
         if isinstance(data, LoggedData):
             self.check(data)
             data = Rows.of(data, self.device)
+        z, log_weights = self.draws_with_nuisance(data)
+        return Draws(z[..., : z.shape[-1] - self.module.nuisance], log_weights)
+
+    @torch.no_grad()
+    def draws_with_nuisance(self, data: Rows) -> Draws:
+        """The draws of the traits, and then of any nuisance factors."""
         z, log_weights = [], []
         for _, rows, nodes in self.chunks(data):
             z.append(nodes.z.transpose(0, 1))
@@ -142,7 +156,7 @@ class Posterior:
         # Under misspecification the squared scores are not the curvature, so the step is found on the sample's own
         # likelihood, tilted to have the gradient of the whole log.
         scale = sample.size / rows
-        likelihood.maximize(scale * information, scale * gradient - likelihood()[1], magnification=1 / scale)
+        likelihood.maximize(scale * information, scale * gradient - likelihood()[1], CLOSE * scale)
         return result
 
     def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ BUILT_IN: dict[str, tuple[str, str]] = {
     "factor": ("factor.FactorModule", "factor model, {dimensions} trait{s}"),
     "classes": ("classes.ClassModule", "latent class model, {dimensions} classes"),
     "mixture": ("classes.MixtureModule", "Gaussian mixture, {dimensions} classes"),
+    "bridge": ("bridge.BridgeModule", "proximal bridge, {dimensions} dimension{s}"),
     "vae": ("vae.VAEModule", "deep VAE, {dimensions} dimension{s}"),
 }
 
@@ -31,6 +32,10 @@ class Recipe:
     kind: str
     options: dict[str, Any] = field(default_factory=dict)
     factory: Callable[[Schema], LatentModule] | None = None
+    repairs: tuple[dict[str, Any], ...] = ()
+    """The kind and the settings of each."""
+    screened: bool = False
+    """Whether a logger that saw all of a trait's proxies is taken to have seen nothing more of it."""
 
     @property
     def description(self) -> str:
@@ -50,4 +55,18 @@ class Recipe:
             module = self.factory(schema) if self.factory else self._class()(schema, **self.options)
         if not isinstance(module, LatentModule):
             raise DataError(f"A custom model must be a torchbal.latent.LatentModule, not {type(module).__name__}.")
+        if self.kind not in ("custom", "bridge"):
+            self._complete(module)
         return module.to(device, torch.float64)
+
+    def _complete(self, module: Any) -> None:
+        from torchbal.latent.repairs.catalog import KINDS
+
+        if self.screened:
+            module.screen()
+        for entry in self.repairs:
+            module.add(KINDS[entry["kind"]](module, **entry["settings"]))
+
+    def of(self, module: Any) -> Recipe:
+        """The recipe of a module that was built from this one and then repaired."""
+        return replace(self, repairs=tuple({"kind": each.kind, "settings": each.settings} for each in module.repairs))

@@ -65,6 +65,13 @@ class Sampling(NamedTuple):
         """(n,) weights of mean 1, with the type and device of `like`, which has a row for each."""
         return like.new_ones(len(like)) if self.weights is None else self.weights / self.weights.mean()
 
+    def positions(self, count: int, most: int, seed: int, device: torch.device) -> Tensor:
+        """As `sample_positions`, but clusters stay whole, apart from the last one."""
+        if self.clusters is None or count <= most:
+            return sample_positions(count, most, seed, device)
+        ranks = shuffled(count, seed).to(device)[self.clusters.unique(return_inverse=True)[1]]
+        return ranks.argsort(stable=True)[:most].sort().values
+
     def totals(self, values: Tensor) -> Tensor:
         """The weighted sums of values (n, ...) over each cluster, or each row's weighted values if there are none."""
         weighted = values * self.relative(values).view(-1, *[1] * (values.ndim - 1))

@@ -20,7 +20,7 @@ PRIOR_SCALE = 3.0
 """Of a normal prior on every parameter. It is weak on standardized data, and keeps what the data leave open finite."""
 MOST_PARAMETERS = 3000
 # Squared distances from the maximum, in standard errors.
-_CLOSE = 0.005
+CLOSE = 0.005
 _CLOSE_ENOUGH = 0.2
 _ROUNDS = 3
 _STEPS = 30
@@ -126,17 +126,15 @@ class Likelihood:
             total.addmm_(scores.T, scores)
         return total
 
-    def maximize(self, information: Tensor | None = None, tilt: Tensor | None = None, magnification: float = 1) -> bool:
+    def maximize(self, information: Tensor | None = None, tilt: Tensor | None = None, tolerance: float = CLOSE) -> bool:
         """Move to the maximum of the value plus tilt · parameters, and say whether it was reached.
 
         Minibatch noise leaves the parameters several standard errors away, which no interval would account for.
-        The tolerance is that of a log `magnification` times as long.
+        `tolerance` is the squared distance from the maximum, in standard errors, at which to stop.
         """
         self.tilt = self.tilt if tilt is None else tilt
         for attempt in range(_ROUNDS):
-            left = self._climb(
-                self.information() if attempt or information is None else information, _CLOSE / magnification
-            )
+            left = self._climb(self.information() if attempt or information is None else information, tolerance)
             if left < _CLOSE_ENOUGH:
                 return True
         return False

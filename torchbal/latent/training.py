@@ -95,12 +95,22 @@ class LatentTrainer(LightningModule):
 
 
 def train(
-    module: LatentModule, rows: Part, held_out: Part, settings: Training, on_epoch: Callable[[int], None]
+    module: LatentModule,
+    rows: Part,
+    held_out: Part,
+    settings: Training,
+    on_epoch: Callable[[int], None],
+    guide_only: bool = False,
 ) -> bool:
     """Train in place, and say whether the held-out likelihood stopped rising before the last epoch."""
-    task = LatentTrainer(module, rows, held_out, settings, on_epoch)
+    task = LatentTrainer(module.train(), rows, held_out, settings, on_epoch)
+    frozen = task.penalized if guide_only else []
     steps = range(settings.steps_per_epoch)
+    for value in frozen:
+        value.requires_grad_(False)
     trainer = quiet_fit(task, steps, device=rows.rows.proxies.device, max_epochs=settings.max_epochs)
+    for value in frozen:
+        value.requires_grad_(True)
     if not math.isfinite(task.best_score):
         raise SolverError(
             "The latent model's likelihood is not finite. Lower the learning rate, or check the proxies for extreme "

@@ -22,6 +22,7 @@ class Sample:
         z: (n, p) latent confounders.
         propensities: (n, m) probabilities of each treatment given Z, if the scenario knows them.
         potential_outcomes: (n, m) outcomes under each treatment, less their additive noise, if it knows them.
+        reference: (n, m) probabilities of another policy. With it, the question is the difference from that one.
     """
 
     data: LoggedData
@@ -29,6 +30,7 @@ class Sample:
     z: Tensor
     propensities: Tensor | None = None
     potential_outcomes: Tensor | None = None
+    reference: Tensor | None = None
 
 
 class Scenario(Protocol):

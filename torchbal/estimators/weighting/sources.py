@@ -1,15 +1,19 @@
 """Where the draws of the confounders come from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchbal.data.labels import show
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.misfit import DirectEffects, ModelError, drawn, find_direct_effects
 from torchbal.latent import Draws, Posterior, Rows
 from torchbal.latent.scoring import PRIOR_SCALE
+from torchbal.latent.sides import proxy_columns, proxy_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,24 @@ class ConfounderSource(ABC):
     def observed(self, batch: Batch) -> Tensor:
         """Standardized columns (n, k) that must be balanced beside the draws, such as proxies that move the outcome."""
         return batch.balanced[:, :0]
+
+    def adapted(self, sample: Batch, stored: Sequence[Any] = ()) -> "ConfounderSource":
+        """The source once it has seen a sample's outcomes, or as it was then by its `stored` state."""
+        return self
+
+    @property
+    def state(self) -> tuple:
+        """What `adapted` found, as plain numbers."""
+        return ()
+
+    @property
+    def linear(self) -> bool:
+        """Whether the draws are valid only for an outcome that is linear in them, so that their means are balanced."""
+        return False
+
+    def model_error(self, sample: Batch) -> Callable[[Tensor], dict[str, Tensor]]:
+        """As `ModelError`: what doubt about the source's form adds to the variance of a policy's value."""
+        return lambda policy: {}
 
     def influence(self, rows: Rows, slopes: Callable[[], Tensor]) -> SourceInfluence | None:
         """The same error as `error`, row by row, for logs with sampling weights or clusters."""
@@ -110,6 +132,7 @@ class LatentSource(ConfounderSource):
 
     posterior: Posterior
     trained_here: bool
+    effects: DirectEffects = DirectEffects()  # noqa: RUF009
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]
@@ -117,14 +140,56 @@ class LatentSource(ConfounderSource):
 
     @property
     def traits(self) -> tuple[str, ...]:
-        return self.posterior.traits
+        count = len(self.posterior.traits)
+        return *self.posterior.traits, *(f"shared noise {place - count + 1}" for place in self.effects.nuisance)
 
     def draws(self, batch: Batch) -> Draws:
-        return self.posterior.draws(batch.rows)
+        return drawn(self.posterior, batch, self.effects)
 
     @property
     def repairs(self) -> list[str]:
-        return self.posterior.repairs
+        columns, found = self.posterior.schema.proxies, list(self.posterior.repairs)
+        found += [
+            f"The proxy {show(columns[j].name)} predicts the outcome beyond the hidden confounder, so it is balanced."
+            for j in self.effects.proxies
+            if not columns[j].affects_outcome
+        ]
+        return (
+            found
+            + ["Noise that the proxies share also moves the outcome, so it is balanced too."][
+                : len(self.effects.nuisance)
+            ]
+        )
+
+    @property
+    def observed_names(self) -> tuple[str, ...]:
+        return proxy_names(self.posterior.schema, list(self.effects.proxies))
+
+    def observed(self, batch: Batch) -> Tensor:
+        if not self.effects.proxies:
+            return super().observed(batch)
+        return proxy_columns(self.posterior.schema, list(self.effects.proxies), batch.rows)
+
+    def adapted(self, sample: Batch, stored: Sequence[Any] = ()) -> ConfounderSource:
+        if stored:
+            return replace(self, effects=DirectEffects(*stored))
+        # A bridge draws the proxies that affect the outcome, unless the logger saw them too.
+        columns, bridge = enumerate(self.posterior.schema.proxies), self.posterior.module.observes_z
+        effects = DirectEffects(tuple(j for j, each in columns if each.affects_outcome and (each.seen or not bridge)))
+        return replace(
+            self, effects=find_direct_effects(self.posterior, sample, effects) if self.posterior.tested else effects
+        )
+
+    @property
+    def state(self) -> tuple:
+        return tuple(self.effects)
+
+    @property
+    def linear(self) -> bool:
+        return self.posterior.module.linear
+
+    def model_error(self, sample: Batch) -> ModelError:
+        return ModelError(self.posterior, sample, self.effects, self.observed(sample))
 
     def influence(self, rows: Rows, slopes: Callable[[], Tensor]) -> SourceInfluence | None:
         if self.posterior.information is None:
@@ -148,7 +213,9 @@ class LatentSource(ConfounderSource):
 
         return replace(self, posterior=refit(self.posterior, batch.rows, batch.sampling, index, seed))
 
-    def with_noise(self, factor: float, batch: Batch) -> ConfounderSource:
+    def with_noise(self, factor: float, batch: Batch) -> ConfounderSource | None:
+        if self.posterior.module.observes_z:
+            return None
         weights = batch.sampling.relative(batch.outcome)
         return replace(self, posterior=self.posterior.with_noise(factor, batch.rows, weights))
 

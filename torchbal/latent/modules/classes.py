@@ -36,7 +36,7 @@ class ClassModule(MeasuredModule):
         self.treatment.start(rows)
 
     def prior(self, rows: Rows) -> dist.TorchDistribution:
-        logits = self.log_shares + rows.covariates @ self.covariate_slopes.T
+        logits = self.log_shares + self.trait_means(rows)
         return dist.OneHotCategorical(logits=logits, validate_args=False)
 
     def predictors(self, z: Tensor) -> Tensor:
@@ -59,7 +59,9 @@ class MixtureModule(ClassModule):
 
     def observe_proxies(self, z: Tensor, rows: Rows) -> None:
         noise = self.measurement.noise(z @ self.log_noise_factors)
-        self.measurement.observe(self.predictors(z), rows, noise, self.directions if self.directions.numel() else None)
+        self.measurement.observe(
+            self.predictors(z), rows, self.tails, noise, self.directions if self.directions.numel() else None
+        )
 
     def residuals(self, rows: Rows, z: Tensor) -> Tensor:
         """The continuous proxies are meant to be correlated within a class, so they are left out."""

@@ -11,7 +11,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+from torchbal.latent.module import LOG_ROOT_2PI
 
 
 class _Block(TorchDistribution):
@@ -45,6 +45,32 @@ class NormalBlock(_Block):
     def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The first and the negative second derivative of `log_prob` in `loc`, for independent columns."""
         precision = ~value.isnan() / self.scale.square()
+        return (value.nan_to_num() - self.loc) * precision, precision
+
+
+class StudentBlock(_Block):
+    """Student's t columns. If `joint`, a row's columns share the one hidden scale that makes their tails heavy."""
+
+    def __init__(self, loc: Tensor, scale: Tensor, freedom: Tensor, joint: bool) -> None:
+        super().__init__(loc.shape)
+        self.loc, self.scale, self.freedom, self.joint = loc, scale, freedom, joint
+
+    def _squares(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The squared standardized residuals that share a scale, and how many they are."""
+        seen = (~value.isnan()).to(value.dtype)
+        squares = ((value.nan_to_num() - self.loc) * (seen / self.scale)).square()
+        return (squares.sum(-1, keepdim=True), seen.sum(-1, keepdim=True)) if self.joint else (squares, seen)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        (squares, count), freedom = self._squares(value), self.freedom
+        constant = ((freedom + count) / 2).lgamma() - (freedom / 2).lgamma() - count / 2 * (math.pi * freedom).log()
+        constant = constant.sum(-1) - (~value.isnan() * self.scale.log()).sum(-1)
+        return constant - ((freedom + count) / 2 * (squares / freedom).log1p()).sum(-1)
+
+    def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The derivative of `log_prob` in `loc`, and the weights of reweighted least squares for its curvature."""
+        squares, count = self._squares(value)
+        precision = ~value.isnan() / self.scale.square() * (self.freedom + count) / (self.freedom + squares)
         return (value.nan_to_num() - self.loc) * precision, precision
 
 

@@ -4,15 +4,17 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchbal.data import Schema
 from torchbal.latent import spectral
 from torchbal.latent.module import Encoder
 from torchbal.latent.modules.distributions import softmax_derivatives
-from torchbal.latent.modules.measured import MeasuredModule
+from torchbal.latent.modules.measured import MeasuredModule, Repair
 from torchbal.latent.modules.measurement import parameter
 from torchbal.latent.modules.warp import Warp
 from torchbal.latent.rows import Rows
+from torchbal.seeding import seeded
 
 _NEWTON_STEPS = 3
 _LONGEST_STEP = 1.5
@@ -44,11 +46,23 @@ class FactorModule(MeasuredModule):
 
     @property
     def loadings(self) -> Tensor:
-        return nn.functional.pad(self.free_loadings, (1, 0))[self.position]
+        own = pad(self.free_loadings, (1, 0))[self.position]
+        return self.repaired("loadings", pad(own, (0, self.nuisance))) if self.repairs else own
+
+    def add(self, repair: Repair) -> None:
+        super().add(repair)
+        if repair.nuisance:
+            self.nuisance, self.dimensions = self.nuisance + repair.nuisance, self.dimensions + repair.nuisance
+            with seeded(0), torch.device("cpu"):
+                self.encoder = Encoder(self.schema, self.dimensions, hidden=32, layers=1).to(self.position.device)
 
     def _prior(self, rows: Rows) -> tuple[Tensor, Tensor]:
         root = self.raw_correlation.tril(-1) + torch.ones_like(self.raw_correlation[0]).diag_embed()
-        return rows.covariates @ self.covariate_slopes.T, root / root.norm(dim=-1, keepdim=True)
+        means, root = self.trait_means(rows), root / root.norm(dim=-1, keepdim=True)
+        if not self.nuisance:
+            return means, root
+        independent = pad(root.new_ones(self.nuisance), (len(root), 0)).diag_embed()
+        return pad(means, (0, self.nuisance)), pad(root, (0, self.nuisance) * 2) + independent
 
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
@@ -82,7 +96,7 @@ class FactorModule(MeasuredModule):
 
     def prior(self, rows: Rows) -> dist.TorchDistribution:
         loc, root = self._prior(rows)
-        return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
+        return self.repaired("prior", dist.MultivariateNormal(loc, scale_tril=root, validate_args=False))
 
     def predictors(self, z: Tensor) -> Tensor:
         return z @ self.loadings.T
@@ -109,15 +123,19 @@ class FactorModule(MeasuredModule):
             pyro.sample("z", dist.MultivariateNormal(loc, scale_tril=root @ stretch, validate_args=False))
 
     def _laplace(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        """A few Newton steps on the log posterior, which is concave."""
+        """A few Newton steps on the log posterior, which is concave without the curves of any repairs."""
         loc, root = self._prior(rows)
         prior_precision, loadings = torch.cholesky_inverse(root), self.loadings
-        offset, slopes = self.treatment.offset(rows), self.treatment.slopes
+        offset = self.logits(torch.zeros_like(loc), rows)
+        slopes = pad(self.treatment.slopes * self.treatment.hidden, (0, self.nuisance))
         chosen = nn.functional.one_hot(rows.treatment, len(slopes)).to(loc.dtype)
-        normal = self.measurement.counts[0] == rows.proxies.shape[1]
+        normal = self.measurement.counts[0] == rows.proxies.shape[1] and not any(
+            each.kind == "tails" for each in self.repairs
+        )
         z = loc
         for _ in range(_NEWTON_STEPS - normal):
-            gradient, curvature = self.measurement.derivatives(z, loadings, rows)
+            predictors = self.repaired("predictors", z @ loadings.T, rows)
+            gradient, curvature = self.measurement.derivatives(predictors, loadings, rows, self.tails)
             arm_gradient, arm_curvature = softmax_derivatives(offset + z @ slopes.T, chosen, slopes)
             covariance = _inverse(prior_precision + curvature / self.noise_factor + arm_curvature)
             gradient = (loc - z) @ prior_precision + gradient / self.noise_factor + arm_gradient

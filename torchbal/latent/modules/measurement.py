@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
@@ -15,6 +14,7 @@ from torchbal.latent.modules.distributions import (
     CategoricalBlock,
     NormalBlock,
     OrdinalBlock,
+    StudentBlock,
     softmax_derivatives,
     weighted_outer,
 )
@@ -23,6 +23,10 @@ from torchbal.latent.rows import Rows
 # In standard deviations of the proxy. Without a floor, two copies of a column have an unbounded likelihood.
 NOISE_FLOOR = 0.03
 _FAR = 1e4
+
+
+Tails = Callable[[NormalBlock], NormalBlock | StudentBlock]
+"""Gives the continuous proxies their law, from the normal one."""
 
 
 def parameter(*shape: int) -> nn.Parameter:
@@ -92,25 +96,30 @@ class Measurement(nn.Module):
         )
 
     def observe(
-        self, predictors: Tensor, rows: Rows, noise: Tensor | None = None, directions: Tensor | None = None
+        self,
+        predictors: Tensor,
+        rows: Rows,
+        tails: Tails,
+        noise: Tensor | None = None,
+        directions: Tensor | None = None,
     ) -> None:
         """Add a Pyro site per kind of proxy. `noise` and `directions` replace the continuous proxies' covariance."""
         locs, values = self._split(predictors, rows)
         blocks = (
-            lambda loc: NormalBlock(loc, self.noise() if noise is None else noise, directions),
-            *self._scalar_blocks()[1:],
+            lambda loc: tails(NormalBlock(loc, self.noise() if noise is None else noise, directions)),
+            *self._scalar_blocks(tails)[1:],
             lambda loc: CategoricalBlock(loc, self.categories),
         )
         for kind, block, loc, value in zip(KINDS, blocks, locs, values, strict=True):
             if value.shape[-1]:
                 pyro.sample(f"proxies_{kind}", block(loc), obs=value)
 
-    def residuals(self, predictors: Tensor, rows: Rows) -> Tensor:
+    def residuals(self, predictors: Tensor, rows: Rows, tails: Tails) -> Tensor:
         """The log-likelihood's derivative in each predictor, which has mean zero and is zero for missing data."""
         locs, values = self._split(predictors, rows)
         parts = [
             block(loc).derivatives(value)[0]
-            for block, loc, value in zip(self._scalar_blocks(), locs, values, strict=False)
+            for block, loc, value in zip(self._scalar_blocks(tails), locs, values, strict=False)
         ]
         if self.categories:
             chosen = CategoricalBlock(locs[3], self.categories).chosen(values[3]).split(self.categories, -1)
@@ -118,15 +127,21 @@ class Measurement(nn.Module):
                 parts.append(level - level.sum(-1, keepdim=True) * loc.softmax(-1))
         return torch.cat(parts, -1)
 
-    def _scalar_blocks(self) -> tuple[Callable[[Tensor], NormalBlock | BinaryBlock | OrdinalBlock], ...]:
-        return lambda loc: NormalBlock(loc, self.noise()), BinaryBlock, lambda loc: OrdinalBlock(loc, self._cuts())
+    def _scalar_blocks(
+        self, tails: Tails
+    ) -> tuple[Callable[[Tensor], NormalBlock | StudentBlock | BinaryBlock | OrdinalBlock], ...]:
+        return (
+            lambda loc: tails(NormalBlock(loc, self.noise())),
+            BinaryBlock,
+            lambda loc: OrdinalBlock(loc, self._cuts()),
+        )
 
-    def derivatives(self, z: Tensor, loadings: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-        """Gradient (n, p) and curvature (n, p, p) of the log-likelihood at z, for predictors z · loadings'."""
-        locs, values = self._split(z @ loadings.T, rows)
+    def derivatives(self, predictors: Tensor, loadings: Tensor, rows: Rows, tails: Tails) -> tuple[Tensor, Tensor]:
+        """Gradient (n, p) and curvature (n, p, p) in z of the log-likelihood, whose predictors have `loadings`."""
+        locs, values = self._split(predictors, rows)
         slopes = loadings.split(self.widths)
         terms = []
-        for block, loc, value, slope in zip(self._scalar_blocks(), locs, values, slopes, strict=False):
+        for block, loc, value, slope in zip(self._scalar_blocks(tails), locs, values, slopes, strict=False):
             if len(slope):
                 first, second = block(loc).derivatives(value)
                 terms.append((first @ slope, weighted_outer(second, slope)))
@@ -141,12 +156,16 @@ class Measurement(nn.Module):
 class TreatmentModel(nn.Module):
     """The logging policy: a softmax of Z, the covariates and the proxies that it saw."""
 
+    hidden: Tensor
+    """1 for each dimension of Z that the logger may have seen more of than its proxies, and else 0."""
+
     def __init__(self, schema: Schema, dimensions: int) -> None:
         super().__init__()
         arms = len(schema.treatments)
         self.seen = ProxyFeatures(schema.proxies, [j for j, column in enumerate(schema.proxies) if column.seen])
         self.intercept = parameter(arms)
         self.slopes = parameter(arms, dimensions)
+        self.register_buffer("hidden", torch.ones(dimensions, dtype=torch.float64), persistent=False)
         self.observed_slopes = parameter(arms, len(schema.covariate_names) + 2 * self.seen.size)
 
     @torch.no_grad()
@@ -162,10 +181,4 @@ class TreatmentModel(nn.Module):
         return self.intercept + observed @ self.observed_slopes.T
 
     def forward(self, z: Tensor, rows: Rows) -> Tensor:
-        return z @ self.slopes.T + self.offset(rows)
-
-    def observe(self, z: Tensor, rows: Rows) -> None:
-        pyro.sample("treatment", dist.Categorical(logits=self(z, rows), validate_args=False), obs=rows.treatment)
-
-    def residuals(self, z: Tensor, rows: Rows) -> Tensor:
-        return nn.functional.one_hot(rows.treatment, len(self.intercept)) - self(z, rows).softmax(-1)
+        return z @ (self.slopes * self.hidden).T + self.offset(rows)

@@ -31,7 +31,7 @@ class VAEModule(MeasuredModule):
         self.treatment.start(rows)
 
     def prior(self, rows: Rows) -> dist.TorchDistribution:
-        return dist.Normal(rows.covariates @ self.covariate_slopes.T, 1.0, validate_args=False).to_event(1)
+        return dist.Normal(self.trait_means(rows), 1.0, validate_args=False).to_event(1)
 
     def predictors(self, z: Tensor) -> Tensor:
         return z @ self.loadings.T + self.decoder(z)

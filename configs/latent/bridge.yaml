@@ -1,0 +1,2 @@
+_target_: torchbal.latent.ProximalBridge
+kernel: false  # true: both stages may bend

@@ -1,0 +1,88 @@
+"""The first stage of a proximal bridge, whose draws take the place of the hidden confounder's.
+
+If V are proxies that do not affect the outcome and W those that the logger did not see, then E[Y | V, T, C] is
+E[h(W, T, C) | V, T, C] for a bridge function h, whose mean under a treatment is that treatment's value (Miao, Geng and
+Tchetgen Tchetgen, 2018). That is the equation which balancing solves, with W given (V, T, C) for Z.
+"""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+
+from torchbal.data import Schema
+from torchbal.latent.module import LatentModule, Nodes
+from torchbal.latent.modules.measurement import NOISE_FLOOR, parameter
+from torchbal.latent.rows import Rows
+from torchbal.latent.scoring import PRIOR_SCALE
+from torchbal.latent.sides import Sides, canonical_axes
+
+_LANDMARKS = 16
+
+
+class BridgeModule(LatentModule):
+    """In each arm, a normal regression of the combinations of W that V predicts, on V and the covariates.
+
+    With `kernel`, the regression also has Gaussian bumps around some of the rows.
+    """
+
+    observes_z = True
+    axes: Tensor
+    landmarks: Tensor
+
+    def __init__(self, schema: Schema, dimensions: int, kernel: bool = False) -> None:
+        super().__init__(schema, dimensions, nn.Identity())
+        self.schema, self.sides, self.linear = schema, Sides.of(schema), not kernel
+        self.traits = tuple(f"outcome-side proxies {k + 1}" for k in range(dimensions))
+        widths = (len(schema.proxies), len(schema.covariate_names))
+        blank = Rows(
+            *(torch.zeros(1, width, dtype=torch.float64) for width in widths), torch.zeros(1, dtype=torch.long)
+        )
+        first, second, known = (part.shape[1] for part in self.sides.columns(schema, blank))
+        self.register_buffer("axes", torch.zeros(second, dimensions, dtype=torch.float64))
+        self.register_buffer("landmarks", torch.zeros(_LANDMARKS * kernel, first + known, dtype=torch.float64))
+        self.slopes = parameter(len(schema.treatments), 1 + first + known + len(self.landmarks), dimensions)
+        self.log_scales, self.lower = parameter(dimensions), parameter(dimensions, dimensions)
+
+    def _design(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The regressors (n, k), and the observed combinations of W (n, p)."""
+        first, second, known = self.sides.columns(self.schema, rows)
+        inputs = torch.cat([first, known], -1)
+        squares = (
+            inputs.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1) - 2 * inputs @ self.landmarks.T
+        )
+        bumps = (-squares / (2 * inputs.shape[1])).exp()
+        return torch.cat([torch.ones_like(inputs[:, :1]), inputs, bumps], -1), second @ self.axes
+
+    @torch.no_grad()
+    def start(self, rows: Rows) -> None:
+        self.axes.copy_(canonical_axes(self.schema, rows)[0][:, : self.dimensions])
+        inputs = self._design(rows)[0][:, 1 : 1 + self.landmarks.shape[1]]
+        ranks = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device) * rows.size
+        self.landmarks.copy_(inputs[inputs[:, 0].argsort(stable=True)[ranks.long()]])
+        design, observed = self._design(rows)
+        prior = torch.full_like(design[0], PRIOR_SCALE**-2).diag_embed()
+        for arm, slopes in enumerate(self.slopes):
+            own = design * (rows.treatment == arm)[:, None]
+            slopes.copy_(torch.linalg.solve(own.T @ own + prior, own.T @ observed))
+        self.log_scales.copy_((observed - self._law(rows).loc).square().mean(0).clamp(min=NOISE_FLOOR**2).log() / 2)
+
+    def _law(self, rows: Rows) -> dist.MultivariateNormal:
+        arms = (rows.treatment[:, None] == torch.arange(len(self.slopes), device=self.slopes.device)).to(
+            self.slopes.dtype
+        )
+        loc = (arms[..., None] * (self._design(rows)[0] @ self.slopes).transpose(0, 1)).sum(1)
+        root = self.lower.tril(-1) + (NOISE_FLOOR + self.log_scales.exp()).diag_embed()
+        return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
+
+    def model(self, rows: Rows) -> None:
+        with self.plate(rows):
+            pyro.sample("z", self._law(rows))
+
+    def guide(self, rows: Rows) -> None:
+        """The draws ignore the row's own W, so the model is its own guide."""
+        self.model(rows)
+
+    def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
+        z = self._design(rows)[1][None]
+        return Nodes(z, torch.zeros_like(z[..., 0]), z.new_zeros(1, 1))

@@ -1,0 +1,148 @@
+"""Repairs for proxies that stay correlated given the traits: nuisance factors, and further loadings."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbal.data.labels import show, show_all
+from torchbal.latent.modules.measured import MeasuredModule, Repair
+from torchbal.latent.repairs.evidence import Evidence, Proposal, strongest
+
+_MOST_PAIRS = 240
+_MOST_PROPOSED = 4
+_MOST_NUISANCE = 6
+_FEWEST_IN_BLOCK = 5
+
+
+class _Loadings(Repair):
+    """Loadings `values` · `pattern` on one dimension of Z."""
+
+    pattern: Tensor
+
+    def __init__(self, module: MeasuredModule, place: int, pattern: Tensor, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.place, self.values = place, module.zeros(len(pattern))
+        self.register_buffer("pattern", pattern.to(self.values.detach()), persistent=False)
+
+    def joining(self, module: MeasuredModule) -> None:
+        if self.nuisance:
+            self.place = module.dimensions
+
+    def loadings(self, loadings: Tensor) -> Tensor:
+        column = (self.values @ self.pattern)[:, None]
+        return loadings + pad(column, (self.place, loadings.shape[1] - self.place - 1))
+
+    @torch.no_grad()
+    def starting(self, loadings: Tensor) -> "_Loadings":
+        """Set the values that come closest to these loadings (features,)."""
+        self.values.copy_(self.pattern @ loadings / self.pattern.square().sum(1))
+        return self
+
+
+def _features_of(module: MeasuredModule, proxies: list[int]) -> Tensor:
+    """An indicator (features,) for each feature of some proxies."""
+    owner = module.measurement.features.owner
+    return torch.ones_like(owner).diag_embed()[torch.isin(owner, owner.new_tensor(proxies))]
+
+
+def _names(module: MeasuredModule, proxies: list[int]) -> str:
+    return show_all([module.schema.proxies[j].name for j in proxies])
+
+
+class SharedNoise(_Loadings):
+    """A factor on which a pair or a block of proxies load, and which does not move the treatment."""
+
+    kind, nuisance = "shared_noise", 1
+
+    def __init__(self, module: MeasuredModule, proxies: list[int]) -> None:
+        super().__init__(module, module.dimensions, _features_of(module, proxies), proxies=proxies)
+
+    def sentence(self, module: MeasuredModule) -> str:
+        return f"The proxies {_names(module, self.settings['proxies'])} share noise, so they got a nuisance factor."
+
+
+class ResponseStyle(_Loadings):
+    """A factor that moves all answers of one type by the same amount, whichever way they are keyed."""
+
+    kind, nuisance = "response_style", 1
+
+    def __init__(self, module: MeasuredModule) -> None:
+        columns = [module.schema.proxies[j] for j in module.measurement.features.owner.tolist()]
+        kinds = [kind for kind in ("continuous", "binary", "ordinal") if any(each.kind == kind for each in columns)]
+        steps = [[(each.kind == kind) / (1 if each.levels else each.scale) for each in columns] for kind in kinds]
+        pattern = module.covariate_slopes.new_tensor(steps).view(-1, len(columns))
+        super().__init__(module, module.dimensions, pattern / pattern.amax(1, keepdim=True))
+
+    def sentence(self, module: MeasuredModule) -> str:
+        return "Some rows answer high or low on all proxies alike, so this response style got a nuisance factor."
+
+
+class FurtherLoading(_Loadings):
+    """A proxy's loading on another trait, or on a nuisance factor."""
+
+    kind = "loading"
+
+    def __init__(self, module: MeasuredModule, proxy: int, place: int) -> None:
+        super().__init__(module, place, _features_of(module, [proxy]), proxy=proxy)
+        self.settings["place"] = place
+
+    def sentence(self, module: MeasuredModule) -> str:
+        what = f"the trait {show(module.traits[self.place])}" if self.place < len(module.traits) else "shared noise"
+        return f"The proxy {_names(module, [self.settings['proxy']])} also reflects {what}, so it loads on that too."
+
+
+def pair_tests(evidence: Evidence, *, worst: bool) -> tuple[Tensor, Tensor]:
+    """Pairs (2, k) of features of different proxies, with their statistics. Of many, the worst or an even spread."""
+    residuals = evidence.proxies
+    pairs = (evidence.owner[:, None] < evidence.owner).nonzero().T
+    if pairs.shape[1] > _MOST_PAIRS and worst:
+        pairs = pairs[:, _correlations(evidence)[pairs[0], pairs[1]].abs().topk(_MOST_PAIRS // 4).indices]
+    pairs = pairs[:, :: max(1, -(-pairs.shape[1] // _MOST_PAIRS))]
+    scores = [evidence.expected(residuals[..., first] * residuals[..., second]) for first, second in pairs.split(16, 1)]
+    return pairs, evidence.test(torch.cat(scores, 1))
+
+
+def _correlations(evidence: Evidence) -> Tensor:
+    flat = (evidence.mass.sqrt()[..., None] * evidence.proxies).flatten(0, 1)
+    flat = flat / flat.norm(dim=0).clamp(min=1e-12)
+    return (flat.T @ flat) * (evidence.owner[:, None] != evidence.owner)
+
+
+def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
+    module, owner = evidence.module, evidence.owner.tolist()
+    if module.discrete or module.nuisance >= _MOST_NUISANCE or len(evidence.schema.proxies) < module.dimensions + 3:
+        return
+    # The change in each predictor that is about as large as its noise.
+    unit = evidence.expected(evidence.proxies.square()).mean(0).clamp(min=0.25).rsqrt()
+    (pairs, statistics), count = pair_tests(evidence, worst=True), len(owner) * (len(owner) - 1) // 2
+    for rank, (z, (place,)) in enumerate(strongest(statistics, _MOST_PROPOSED)):
+        first, second = pairs[:, place].tolist()
+        start, proxies = torch.zeros_like(unit), [owner[first], owner[second]]
+        start[first], start[second] = 0.6, 0.6 if z > 0 else -0.6
+        pair = SharedNoise(module, proxies).starting(start * unit)
+        yield Proposal(pair, z, count, len(pair.values) - 1, frozenset(proxies))
+        block = sorted({*evidence.group(proxies[0]), *evidence.group(proxies[1])})
+        if not rank and len(block) >= _FEWEST_IN_BLOCK and {"proxies": block} not in evidence.having("shared_noise"):
+            inside = _features_of(module, block).sum(0)
+            values, vectors = torch.linalg.eigh(_correlations(evidence) * inside * inside[:, None])
+            wide = SharedNoise(module, block).starting(vectors[:, -1] * unit * values[-1].clamp(0.3, 2).sqrt())
+            yield Proposal(wide, 0.99 * z, count, len(wide.values) - 1, frozenset(block))
+    if not evidence.having("response_style") and len((style := ResponseStyle(module)).values):
+        steps = evidence.proxies * style.pattern.sum(0)
+        scores = evidence.expected((steps.sum(-1).square() - steps.square().sum(-1))[..., None])
+        # Where all proxies are keyed alike, a style cannot be told from the trait.
+        z = float(evidence.test(scores, least_left=0.05))
+        yield Proposal(style.starting(0.4 * unit), max(z, 0.0), 1, len(style.values), frozenset(owner))
+
+
+def propose_loadings(evidence: Evidence) -> Iterator[Proposal]:
+    module = evidence.module
+    if module.discrete or module.dimensions == 1 or not (fixed := module.loadings == 0).any():  # type: ignore[union-attr]
+        return
+    statistics = evidence.test(evidence.products(evidence.proxies, evidence.deviations)).view_as(fixed) * fixed
+    for z, (feature, place) in strongest(statistics, _MOST_PROPOSED):
+        repair = FurtherLoading(module, proxy := int(evidence.owner[feature]), place)
+        yield Proposal(repair, z, int(fixed.sum()), len(repair.values), frozenset([proxy]))

@@ -1,0 +1,107 @@
+"""Score tests of a fitted model, from posterior expectations of the scores that it would have with Z known."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from torchbal.latent.modules.measured import MeasuredModule, Repair
+from torchbal.latent.rows import Rows, Sampling
+from torchbal.latent.scoring import PRIOR_SCALE, Likelihood
+
+LEVEL = 0.004
+"""How often one kind of repair may be made to a sound model."""
+
+
+class Proposal(NamedTuple):
+    """A repair at its starting values, with the evidence for it."""
+
+    repair: Repair
+    z: float
+    """The largest score statistic."""
+    tests: int
+    """How many it is the largest of."""
+    freedom: int = 1
+    subjects: frozenset[Any] = frozenset()
+    """What it explains. Proposals that share a subject may be rival explanations of one misfit."""
+
+    @property
+    def threshold(self) -> float:
+        """What twice the gain in log-likelihood must exceed."""
+        return float(chdtri(self.freedom, LEVEL / self.tests))
+
+    @property
+    def strength(self) -> float:
+        """Above 1 where the score test rejects."""
+        return self.z**2 / float(chdtri(1, LEVEL / self.tests))
+
+
+class Evidence:
+    """What a model at its maximum leaves unexplained in some rows.
+
+    Attributes:
+        z, mass: The draws (B, n, dimensions) and their posterior probabilities (B, n).
+        deviations: The draws less their prior means.
+        proxies, arms: Residuals given Z, (B, n, features) and (B, n, m).
+        owner: The proxy of each feature.
+    """
+
+    @torch.no_grad()
+    def __init__(self, module: MeasuredModule, rows: Rows, sampling: Sampling, likelihood: Likelihood) -> None:
+        self.module, self.schema, self.rows, self.sampling = module, module.schema, rows, sampling
+        self.owner, nodes = module.measurement.features.owner, module.nodes(rows, likelihood.draws, likelihood.seed)
+        self.z, self.mass = nodes.z, (module(rows, nodes.z) + nodes.log_volume).softmax(0)
+        self.deviations = self.z - module.prior(rows).mean
+        self.proxies, self.arms = module.residuals(rows, nodes.z).tensor_split([len(self.owner)], -1)
+        # With two arms one residual is minus the other.
+        self.arms = self.arms[..., self.arms.shape[-1] == 2 :]
+        self._scores = torch.cat([likelihood.row_scores(chunk) for chunk in likelihood.chunks])
+        self._weighted = self._scores * sampling.relative(self._scores)[:, None]
+        prior = torch.full_like(self._scores[0], PRIOR_SCALE**-2).diag_embed()
+        self._root = torch.linalg.cholesky(self._weighted.T @ self._scores + prior)
+
+    @property
+    def design_effect(self) -> float:
+        """How many times the scores' variance exceeds that of as many independent, unweighted rows."""
+        totals = torch.linalg.solve_triangular(self._root, self.sampling.totals(self._scores).T, upper=False)
+        return max(
+            1.0,
+            float(totals.square().sum() / (self._weighted.T * torch.cholesky_solve(self._scores.T, self._root)).sum()),
+        )
+
+    def expected(self, values: Tensor) -> Tensor:
+        """The posterior mean (n, k) of values (B, n, k)."""
+        return torch.einsum("bn,bnk->nk", self.mass, values)
+
+    def products(self, first: Tensor, second: Tensor) -> Tensor:
+        """The posterior means (n, a·b) of the products of values (B, n, a) and (B, n, b)."""
+        return torch.einsum("bna,bnc->nac", self.mass[..., None] * first, second).flatten(1)
+
+    def test(self, scores: Tensor, least_left: float = 1e-4) -> Tensor:
+        """Statistics (k,) for further parameters with these scores (n, k), less what the model's own would absorb."""
+        left = scores - self._scores @ torch.cholesky_solve(self._weighted.T @ scores, self._root)
+        # The projection also fits noise, and a score that it absorbs almost whole says nothing.
+        shrinkage = max(0.0, 1 - self._scores.shape[1] / len(scores)) ** 0.5
+        return shrinkage * self.sampling.z_scores(left) * (left.square().sum(0) > least_left * scores.square().sum(0))
+
+    def screen(self, first: Tensor, second: Tensor) -> Tensor:
+        """Rough statistics (a, b) for the products of columns (n, a) and (n, b), without forming the products."""
+        first = first * self.sampling.relative(first)[:, None]
+        return (first.T @ second).abs() / (first.square().T @ second.square()).sqrt().clamp(min=1e-12)
+
+    def having(self, kind: str) -> list[dict[str, Any]]:
+        """The settings of the model's repairs of one kind."""
+        return [repair.settings for repair in self.module.repairs if repair.kind == kind]
+
+    def group(self, proxy: int) -> list[int]:
+        """The proxies of the same trait."""
+        return [j for j, column in enumerate(self.schema.proxies) if column.trait == self.schema.proxies[proxy].trait]
+
+
+def strongest(statistics: Tensor, count: int = 1) -> list[tuple[float, tuple[int, ...]]]:
+    """The statistics that are farthest from zero, each with its place."""
+    places = statistics.abs().flatten().topk(min(count, statistics.numel())).indices.tolist()
+    indices = (tuple(map(int, np.unravel_index(place, statistics.shape))) for place in places)
+    return [(float(statistics[index]), index) for index in indices if statistics[index]]

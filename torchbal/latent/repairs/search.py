@@ -1,0 +1,195 @@
+"""A forward search over repairs: score tests propose them, and the likelihood ratio decides."""
+
+import math
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from scipy.special import ndtr
+from torch import Tensor
+
+from torchbal.latent.modules.factor import FactorModule
+from torchbal.latent.modules.measured import MeasuredModule
+from torchbal.latent.repairs.catalog import TESTS
+from torchbal.latent.repairs.dependence import pair_tests
+from torchbal.latent.repairs.evidence import Evidence, Proposal
+from torchbal.latent.repairs.logger import seen_tests
+from torchbal.latent.repairs.proxies import propose_missingness
+from torchbal.latent.rows import Rows, Sampling
+from torchbal.latent.scoring import Likelihood
+from torchbal.progress import Progress
+
+# Work counts rows × draws × columns for each fit, so that a seed gives the same repairs on any machine.
+_BUDGET = 8_000_000
+_MOST_ROWS = 4000
+_MOST_ROUNDS = 8
+_DRAWS = 32
+_RIVAL_PROPOSALS = 3
+_MOST_AT_ONCE = 8
+# A score test has less power than the likelihood ratio, so a proposal is fitted from this share of its threshold.
+_WORTH_FITTING = 0.75
+_TOLERANCE = 0.1
+_LEAST_ODDS = 0.1
+_MOST_RIVALS = 3
+
+
+class Outcome(NamedTuple):
+    module: MeasuredModule
+    rivals: list[tuple[float, MeasuredModule]]
+    """Models that fit about as well, each with its odds against the chosen one."""
+    misfit: float
+    """Per row, how far the tests of what is left exceed chance: n times this is their excess mean square."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    module: MeasuredModule
+    likelihood: Likelihood
+    penalty: float = 0.0
+    """Half the sum of its repairs' thresholds."""
+
+    @cached_property
+    def by_row(self) -> Tensor:
+        return self.likelihood.by_row()
+
+
+def odds(lead: float) -> float:
+    """The odds of a model that leads another by so many standard errors."""
+    return float(ndtr(lead) / ndtr(-lead)) if lead < 0 else 1.0
+
+
+def search_rows(module: MeasuredModule) -> int:
+    """How many rows the search can afford."""
+    return min(_MOST_ROWS, max(500, _BUDGET // (4 * _DRAWS * module.width)))
+
+
+class Search:
+    """Grows a fitted model on some rows."""
+
+    def __init__(self, rows: Rows, sampling: Sampling, seed: int, progress: Progress) -> None:
+        self.rows, self.sampling, self.seed, self.progress = rows, sampling, seed, progress
+        self.weights, self.work, self._fits = sampling.relative(rows.proxies), 0, 0
+        # Likelihood ratios grow by about this factor when rows are weighted or dependent.
+        self._design_effect = 1.0
+
+    def run(self, module: MeasuredModule, at_maximum: bool) -> Outcome:
+        """`module` stays as it is. It is `at_maximum` if it was fitted to these very rows."""
+        best = _Fit(module, self._likelihood(module)) if at_maximum else self._fit(module, [])
+        evidence = self._evidence(best)
+        if missing := [each for each in propose_missingness(evidence) if each.strength > 1]:
+            evidence = self._evidence(best := self._fit(best.module, missing))
+        tried, refused = [best], set()
+        for _ in range(_MOST_ROUNDS):
+            with torch.no_grad():
+                proposals = [each for test in TESTS for each in test(evidence) if _key(each) not in refused]
+            if not (batches := self._batches(best.module, proposals)):
+                break
+            fits = [self._fit(best.module, batch, best.penalty) for batch in batches]
+            tried += fits
+            refused |= {
+                _key(each)
+                for fit, batch in zip(fits, batches, strict=True)
+                for each in batch
+                if self._gain(fit, best) <= 0
+            }
+            if self._gain(winner := max(fits, key=lambda fit: self._gain(fit, best)), best) > 0:
+                best, evidence = winner, self._evidence(winner)
+        rivals = [(odds(self._lead(fit, best)), fit.module) for fit in tried if fit is not best]
+        rivals = sorted((each for each in rivals if each[0] > _LEAST_ODDS), key=lambda each: -each[0])
+        return Outcome(best.module, rivals[:_MOST_RIVALS], self._misfit(evidence))
+
+    def _likelihood(self, module: MeasuredModule) -> Likelihood:
+        return Likelihood(
+            module, self.rows, None if module.dimensions == 1 else _DRAWS, self.seed, weights=self.weights
+        )
+
+    def _evidence(self, fit: _Fit) -> Evidence:
+        evidence = Evidence(fit.module, self.rows, self.sampling, fit.likelihood)
+        self._design_effect = evidence.design_effect
+        return evidence
+
+    def _cost(self, module: MeasuredModule) -> int:
+        return (
+            self.rows.size
+            * module.width
+            * (module.dimensions if module.discrete else _DRAWS // (1 + (module.dimensions == 1)))
+        )
+
+    def _batches(self, module: MeasuredModule, proposals: list[Proposal]) -> list[list[Proposal]]:
+        """The sets of proposals to fit next: rival explanations one by one, or on a small budget all that agree."""
+        ranked = sorted(
+            (each for each in proposals if each.strength > _WORTH_FITTING or _unwarps(module, each)),
+            key=lambda each: -each.strength,
+        )
+        affordable = (_BUDGET - self.work) // self._cost(module)
+        if not ranked or (affordable < 1 and self._fits > 1):
+            return []
+        leaders = [each for each in ranked if each.strength > 0.3 * ranked[0].strength or _unwarps(module, each)]
+        leaders = list(
+            {
+                (each.repair.kind, each.freedom, each.repair.settings.get("joint")): each for each in reversed(leaders)
+            }.values()
+        )
+        leaders = sorted(leaders, key=lambda each: -each.strength)[
+            : _RIVAL_PROPOSALS if affordable > 2 * _RIVAL_PROPOSALS else 1
+        ]
+        if affordable > 2 * _RIVAL_PROPOSALS:
+            return [[each] for each in leaders]
+        batch = leaders
+        for each in ranked:
+            if (
+                each.strength > 2
+                and len(batch) < _MOST_AT_ONCE
+                and not any(each.subjects & other.subjects for other in batch)
+            ):
+                batch.append(each)
+        return [batch]
+
+    def _fit(self, start: MeasuredModule, proposals: Sequence[Proposal], penalty: float = 0.0) -> _Fit:
+        self.progress("Repairing the latent model", self._fits, None)
+        module = deepcopy(start)
+        for each in proposals:
+            module.add(deepcopy(each.repair))
+            if _unwarps(module, each):
+                module.warp.bent.zero_()  # type: ignore[union-attr,operator]
+        likelihood = self._likelihood(module.eval())
+        likelihood.maximize(tolerance=_TOLERANCE)
+        self.work, self._fits = self.work + self._cost(module), self._fits + 1
+        return _Fit(module, likelihood, penalty + sum(each.threshold for each in proposals) / 2)
+
+    def _gain(self, fit: _Fit, other: _Fit) -> float:
+        """In penalized log-likelihood."""
+        gain = float(self.weights @ (fit.by_row - other.by_row)) / self._design_effect - fit.penalty + other.penalty
+        return gain if math.isfinite(gain) else -math.inf
+
+    def _lead(self, fit: _Fit, other: _Fit) -> float:
+        """Vuong's statistic, with the penalties."""
+        gains = fit.by_row - other.by_row
+        spread = float(self.sampling.totals(gains - self.sampling.mean(gains)).norm()) / self._design_effect
+        return self._gain(fit, other) / spread if spread > 0 else -math.inf
+
+    @torch.no_grad()
+    def _misfit(self, evidence: Evidence) -> float:
+        statistics = torch.cat([pair_tests(evidence, worst=False)[1], seen_tests(evidence).flatten()])
+        if not len(statistics := statistics[statistics != 0]):
+            return 0.0
+        # The tests overlap, so their mean square varies about as much as that of half as many.
+        chance = 1 + 2 * math.sqrt(4 / len(statistics))
+        return max(0.0, float(statistics.square().mean()) - chance) / self.rows.size
+
+
+def _key(proposal: Proposal) -> str:
+    return repr((proposal.repair.kind, proposal.repair.settings))
+
+
+def _unwarps(module: MeasuredModule, proposal: Proposal) -> bool:
+    """A transform hides skew and heavy tails from their tests, so these are tried in its place."""
+    return (
+        "shape" in proposal.subjects
+        and proposal.repair.kind != "trait_curve"
+        and isinstance(module, FactorModule)
+        and bool(module.warp.bent.any())
+    )

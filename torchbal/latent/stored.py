@@ -1,0 +1,83 @@
+"""A posterior as JSON beside tensors, and back."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbal.data import Schema
+from torchbal.errors import DataError
+from torchbal.latent.models import PyroModel
+from torchbal.latent.posterior import Posterior
+from torchbal.latent.recipe import BUILT_IN, Recipe
+from torchbal.latent.settings import Training
+from torchbal.seeding import seeded
+
+_FIELDS = ("seed", "rows", "fingerprint", "converged", "comparison", "tested", "misfit")
+
+
+def pack_posterior(posterior: Posterior, tensors: dict[str, Tensor], prefix: str = "") -> dict[str, Any]:
+    """Describe a posterior, and add its tensors to `tensors` under names that start with `prefix`."""
+    recipe = posterior.recipe
+    tensors |= {f"{prefix}latent.{name}": value for name, value in posterior.module.state_dict().items()}
+    if posterior.information is not None:
+        tensors[f"{prefix}information"] = posterior.information
+    rivals = [
+        [odds, pack_posterior(rival, tensors, f"{prefix}rival{k}.")] for k, (odds, rival) in enumerate(posterior.rivals)
+    ]
+    return {
+        **{name: getattr(posterior, name) for name in _FIELDS},
+        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "screened")},
+        "training": asdict(posterior.training),
+        "rivals": rivals,
+    }
+
+
+def unpack_posterior(
+    entry: dict[str, Any],
+    tensors: Mapping[str, Tensor],
+    schema: Schema,
+    device: torch.device,
+    custom: PyroModel | None,
+    prefix: str = "",
+) -> Posterior:
+    """What an earlier format lacks takes its default. Damage raises a built-in error."""
+    recipe, start = _recipe(entry, custom), f"{prefix}latent."
+    with seeded(0):
+        module = recipe.build(schema, device)
+    state = {name.removeprefix(start): value for name, value in tensors.items() if name.startswith(start)}
+    if any(name in state and state[name].dtype != value.dtype for name, value in module.state_dict().items()):
+        raise ValueError("a tensor has the wrong type")
+    module.load_state_dict(state)
+    information = tensors.get(f"{prefix}information")
+    return Posterior(
+        module=module.eval(),
+        recipe=recipe,
+        schema=schema,
+        training=Training(**entry["training"]),
+        information=None if information is None else information.to(device),
+        rivals=tuple(
+            (float(odds), unpack_posterior(rival, tensors, schema, device, None, f"{prefix}rival{k}."))
+            for k, (odds, rival) in enumerate(entry.get("rivals", ()))
+        ),
+        **{name: entry[name] for name in _FIELDS if name in entry},
+    )
+
+
+def _recipe(entry: dict[str, Any], custom: PyroModel | None) -> Recipe:
+    if entry["kind"] == "custom":
+        if not isinstance(custom, PyroModel):
+            raise DataError(
+                "The file holds the parameters of a custom Pyro model, but never its code. "
+                "Pass it again: PolicyEvaluator.load(path, latent=PyroModel(YourModule))."
+            )
+        return Recipe("custom", factory=custom.build)
+    if custom is not None:
+        raise DataError("The file holds a built-in latent model. Load it without latent=.")
+    if entry["kind"] not in BUILT_IN or not all(
+        isinstance(size, int) and 0 <= size <= 4096 for size in entry["options"].values()
+    ):
+        raise ValueError(f"no such latent model: {entry['kind']}")
+    return Recipe(entry["kind"], entry["options"], None, tuple(entry.get("repairs", ())), bool(entry.get("screened")))

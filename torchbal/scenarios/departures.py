@@ -1,0 +1,100 @@
+"""Logs that bend the default model's assumptions in ways that are ordinary in real tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import expit
+
+from torchbal.checks import check_counts, check_positive
+from torchbal.data import LoggedData
+from torchbal.errors import DataError
+from torchbal.scenarios.scenario import Sample
+
+DEPARTURES = (
+    "shared_noise",
+    "response_style",
+    "u_shaped",
+    "seen_proxy",
+    "bent_covariates",
+    "direct_effect",
+    "informative_gaps",
+    "unequal_noise",
+    "skewed",
+)
+
+
+def effect_sample(frame: pd.DataFrame, z: np.ndarray, **roles: object) -> Sample:
+    """A log with the columns `treatment` (0 or 1) and `outcome`, whose question is the effect of 1 against 0."""
+    data = LoggedData.from_frame(frame, treatment="treatment", outcome="outcome", **roles)  # type: ignore[arg-type]
+    first, second = data.policy_matrix(0), data.policy_matrix(1)
+    return Sample(data, second, torch.tensor(z).view(len(frame), -1), reference=first)
+
+
+@dataclass(frozen=True)
+class Departures:
+    """One trait with noisy proxies, two covariates, and an effect of 1, under any of `DEPARTURES` at once.
+
+        Z = 0.3 C₁ + ε,   X_j = Z + noise · ε_j,   P(T = 1) = expit(confounding · Z + 0.4 C₁ − 0.3 C₂)
+        Y = T + slope · Z + 0.5 C₁ + 0.5 C₂ + ε
+
+    Args:
+        departures: Names from `DEPARTURES`. With none the default model is right.
+        size: Multiplies every departure.
+        levels: Cuts the proxies into an ordinal scale with so many levels.
+        named: Whether the proxies are given as one named trait, or as a plain list.
+    """
+
+    departures: Sequence[str] = ()
+    proxies: int = 6
+    noise: float = 1.4
+    confounding: float = 1.0
+    slope: float = 2.0
+    size: float = 1.0
+    levels: int | None = None
+    named: bool = True
+    value = 1.0
+
+    def __post_init__(self) -> None:
+        if unknown := [name for name in self.departures if name not in DEPARTURES]:
+            raise DataError(f"There is no departure {unknown[0]!r}. Choose from {', '.join(DEPARTURES)}.")
+        check_counts(5, proxies=self.proxies)
+        check_counts(2, levels=self.levels or 2)
+        check_positive(noise=self.noise, size=self.size)
+
+    def sample(self, n: int, seed: int = 0) -> Sample:
+        rng, size = (
+            np.random.default_rng([2, seed]),
+            {name: self.size * (name in self.departures) for name in DEPARTURES},
+        )
+        c = rng.normal(size=(n, 30 if size["bent_covariates"] else 2))
+        shape = 2 / (size["skewed"] or 1) ** 2
+        z = 0.3 * c[:, 0] + ((rng.gamma(shape, size=n) - shape) / shape**0.5 if size["skewed"] else rng.normal(size=n))
+        x = self._proxies(z, size, rng)
+        logit = self.confounding * z + 0.4 * c[:, 0] - 0.3 * c[:, 1] + 0.6 * size["seen_proxy"] * x[:, 2]
+        outcome = self.slope * z + 0.5 * (c[:, 0] + c[:, 1]) + size["direct_effect"] * x[:, 3] + rng.normal(size=n)
+        if size["u_shaped"]:
+            logit += size["u_shaped"] * (0.8 * (z**2 - 1) - 0.7 * self.confounding * z)
+            outcome += 0.7 * (z**2 - 1)
+        if size["bent_covariates"]:
+            bend = size["bent_covariates"] * (1.3 * (np.abs(c[:, 2]) - 0.8) + 0.7 * c[:, 3] * c[:, 4])
+            logit, outcome = logit + 0.7 * bend, outcome + bend
+        treatment = (rng.random(n) < expit(logit)).astype(int)
+        if self.levels:
+            x = np.floor(x / x.std() * self.levels / 4 + self.levels / 2).clip(0, self.levels - 1)
+        if size["informative_gaps"]:
+            x[rng.random(x.shape) < expit(1.5 * size["informative_gaps"] * z[:, None] - 1)] = np.nan
+        frame = pd.concat([pd.DataFrame(x).add_prefix("x"), pd.DataFrame(c).add_prefix("c")], axis=1)
+        frame = frame.assign(treatment=treatment, outcome=outcome + treatment)
+        return effect_sample(frame, z, proxies={"trait": "x*"} if self.named else "x*", covariates="c*")
+
+    def _proxies(self, z: np.ndarray, size: dict[str, float], rng: np.random.Generator) -> np.ndarray:
+        noise, (shared, style, level) = rng.normal(size=(len(z), self.proxies)), rng.normal(size=(3, len(z), 1))
+        share = 1 - 0.3 ** size["shared_noise"]
+        noise[:, :2] = (1 - share) ** 0.5 * noise[:, :2] + share**0.5 * shared
+        spread = 0.6 * size["unequal_noise"]
+        noise *= self.noise * np.exp(spread * level - spread**2 / 2)
+        keys = np.where(np.arange(self.proxies) % 3 == 2, -1, 1) if size["response_style"] else 1
+        return keys * z[:, None] + noise + size["response_style"] * style
