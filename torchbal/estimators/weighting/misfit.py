@@ -189,7 +189,7 @@ class ModelError:
                 values = _standardized_proxies(posterior, self.batch)[0]
                 parts["direct effects"] = self.effects.spread * imbalance.sum(1) @ values
             if posterior.misfit and posterior.information is not None:
-                # Misfit acts like noise in the data that no number of rows averages out (Wu and Browne, 2015).
+                # Misfit acts like noise in the data that no number of rows averages out.
                 whitened = posterior.pull_back(self.batch.rows, self._fit.draw_slopes(imbalance), None)[0]
                 parts["misfit"] = math.sqrt(posterior.misfit * posterior.rows) * whitened
         return {name: self._fit.unit * part for name, part in parts.items()}

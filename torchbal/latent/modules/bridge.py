@@ -1,8 +1,8 @@
 """The first stage of a proximal bridge, whose draws take the place of the hidden confounder's.
 
 If V are proxies that do not affect the outcome and W those that the logger did not see, then E[Y | V, T, C] is
-E[h(W, T, C) | V, T, C] for a bridge function h, whose mean under a treatment is that treatment's value (Miao, Geng and
-Tchetgen Tchetgen, 2018). That is the equation which balancing solves, with W given (V, T, C) for Z.
+E[h(W, T, C) | V, T, C] for a bridge function h, whose mean under a treatment is that treatment's value. That is the
+equation which balancing solves, with W given (V, T, C) for Z.
 """
 
 import pyro

@@ -37,7 +37,7 @@ class _Reshaped(dist.TorchDistribution):
 
 
 class TraitShape(Repair):
-    """The sinh-arcsinh law of Jones and Pewsey (2009), with mean 0 and variance 1, of any skew and tails."""
+    """The sinh-arcsinh law, with mean 0 and variance 1, of any skew and tails."""
 
     kind = "shape"
 
