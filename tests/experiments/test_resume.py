@@ -5,6 +5,7 @@ import time
 
 import psutil
 import pytest
+from omegaconf import OmegaConf
 
 from tests.experiments.running import PROGRAM, ROOT, add_method, assert_same, results, run
 from torchbal.estimators.methods.networks import NetworkStack
@@ -84,3 +85,35 @@ def test_a_run_that_the_first_release_started_resumes(tmp_path):
     outcome = run(folder, "sizes=[200]", "methods=[optz,evaluator,dirx_ips]", "posterior=learned", "replicates=2")
     assert "Resuming: 4 of 6" in outcome.output
     assert results(folder)["estimate"].count() == 6
+
+
+def rewrite_settings(folder, **changes):
+    config = OmegaConf.load(folder / "config.yaml")
+    OmegaConf.save(OmegaConf.merge(config, changes), folder / "config.yaml")
+
+
+def test_the_kind_of_device_binds(tmp_path):
+    run(tmp_path, *SMALL)
+    assert "6 of 6" in run(tmp_path, *SMALL, "device=cpu:0").stderr
+    rewrite_settings(tmp_path, device="cuda:1")
+    assert "device was 'cuda' and is now 'cpu'" in run(tmp_path, *SMALL, code=2).stderr
+
+
+def test_settings_that_are_newer_than_a_run_may_only_have_their_defaults(tmp_path):
+    assert "newer" not in run(tmp_path, *SMALL).stderr
+    config = OmegaConf.load(tmp_path / "config.yaml")
+    del config.trainer.patience, config.balance.lengthscales, config.compare_with_paper
+    OmegaConf.save(config, tmp_path / "config.yaml")
+    (line,) = (line for line in run(tmp_path, *SMALL).stderr.splitlines() if "newer" in line)
+    assert all(name in line for name in ("trainer.patience", "balance.lengthscales", "compare_with_paper"))
+    for change in ["trainer.patience=9", "compare_with_paper=true"]:
+        assert "was not set" in run(tmp_path, *SMALL, change, code=2).stderr
+
+
+def test_text_that_looks_like_a_formula_is_guarded_once_however_often_the_run_resumes(tmp_path):
+    arguments = [add_method(tmp_path, "moody", "Moody"), "methods=[moody]", "sizes=[30]", "replicates=9"]
+    run(tmp_path / "run", *arguments)
+    written = (tmp_path / "run" / "results.csv").read_text()
+    run(tmp_path / "run", *arguments)
+    assert "'=a" in written
+    assert (tmp_path / "run" / "results.csv").read_text() == written

@@ -1,4 +1,5 @@
 import subprocess
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -35,6 +36,10 @@ def test_joblib_gives_the_serial_results(tmp_path, serial):
 
 def test_ray_gives_the_serial_results(tmp_path, serial):
     pytest.importorskip("hydra_plugins.hydra_ray_launcher", reason="needs the extra torchbal[ray]")
-    options = ["+hydra.launcher.ray.init.num_cpus=1", "+hydra.launcher.ray.init.include_dashboard=false"]
     with loopback_environment() as environment:
-        assert_same(sweep(tmp_path, "launcher=ray", *options, environment=environment), serial)
+        del environment["RAY_ADDRESS"]
+        found = sweep(tmp_path, "launcher=ray", "+hydra.launcher.ray.init.num_cpus=1", environment=environment)
+        logs = {path.name for path in Path(environment["RAY_TMPDIR"]).glob("ray/session_latest/logs/*")}
+    assert_same(found, serial)
+    assert "raylet.out" in logs
+    assert "dashboard.log" not in logs, "the dashboard's process asks metadata addresses"

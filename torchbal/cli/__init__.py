@@ -1,6 +1,7 @@
 """The `torchbal` command. Help must come at once, so a command imports torch and pandas only when it runs."""
 
 from importlib import import_module
+from typing import Any
 
 import click
 
@@ -13,6 +14,10 @@ _COMMANDS = ("evaluate", "learn", "run")
 
 
 class _LazyGroup(click.Group):
+    def main(self, *args: Any, **options: Any) -> Any:
+        # On Windows, click would match a pattern of columns, such as test_*, against the names of files.
+        return super().main(*args, **{"windows_expand_args": False} | options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 

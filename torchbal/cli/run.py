@@ -23,5 +23,12 @@ def command(arguments: tuple[str, ...]) -> None:
         main(arguments)
     except (DataError, HydraException, OmegaConfBaseException, YAMLError) as error:
         raise _BadSettings(str(error) or str(error.__cause__)) from error
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise _BadSettings(
+            f"Cannot use {error.filename}: {error.strerror}. The results need a folder that can be written: name one "
+            "with output_dir=FOLDER."
+        ) from error
     except SolverError as error:
         raise click.ClickException(str(error)) from error

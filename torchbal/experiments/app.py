@@ -1,26 +1,51 @@
 """The Hydra application behind `torchbal run`. Torch is imported only once a job starts."""
 
 import sys
+from argparse import Action, ArgumentParser
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+from unittest.mock import patch
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from omegaconf import DictConfig
 
+from torchbal.experiments.sweeps import SweepStopped
+from torchbal.threads import exclusive
+
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp", "--experimental-rerun")
 
 
+@exclusive()
 def main(arguments: Sequence[str]) -> None:
     """Run Hydra on these command-line arguments, and let errors through to the caller."""
     application = hydra.main(config_path="pkg://torchbal.configs", config_name="run", version_base="1.3")(job)
-    before = sys.argv
-    sys.argv = ["torchbal run", *_overrides_first(arguments)]
-    try:
-        with env_override({"HYDRA_FULL_ERROR": "1"}):
+    with (
+        patch.object(sys, "argv", ["torchbal run", *_overrides_first(arguments)]),
+        # The caller may be a Hydra application too, and a process has room for one.
+        patch.object(GlobalHydra.instance(), "hydra", None),
+        env_override({"HYDRA_FULL_ERROR": "1"}),
+        _help_as_text(),
+    ):
+        try:
             application()
-    finally:
-        sys.argv = before
+        except SweepStopped as stop:
+            raise stop.__cause__ or stop from None
+
+
+def _help_as_text() -> AbstractContextManager[Any]:
+    """Hydra gives argparse a lazy object as one flag's help, which argparse rejects from Python 3.14 on."""
+    add_argument = ArgumentParser.add_argument
+
+    def add(parser: ArgumentParser, *names: str, **options: Any) -> Action:
+        if not isinstance(options.get("help"), str | None):
+            options["help"] = str(options["help"]).replace("%", "%%")
+        return add_argument(parser, *names, **options)
+
+    return patch.object(ArgumentParser, "add_argument", add)
 
 
 def job(config: DictConfig) -> None:

@@ -43,6 +43,9 @@ def _fill(journal: Journal, plan: Plan, settings: dict[str, Any]) -> None:
     total = len(done) + len(wanted)
     if done:
         console.print(f"Resuming: {len(done)} of {total} results are already there.")
+    if journal.added_settings:
+        names = ", ".join(journal.added_settings)
+        console.print(f"These settings are newer than the run, and keep their defaults: {names}.", soft_wrap=True)
     columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
         task = progress.add_task("Results", total=total, completed=len(done))

@@ -1,14 +1,32 @@
-"""Gathering the jobs of a sweep."""
+"""What happens before and after the jobs of a sweep."""
 
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
+
+from torchbal.cluster import connect_to_ray
+
+_RAY_LAUNCHER = "hydra_plugins.hydra_ray_launcher.ray_launcher.RayLauncher"
+
+
+class SweepStopped(BaseException):
+    """Carries its cause past Hydra, which would make a warning of a callback's `Exception` and go on."""
 
 
 class GatherSweep(Callback):
-    """Writes the results and summaries of all jobs as one file each, with the job's folder in the column `job`."""
+    """Writes the results and summaries of all jobs as one file each, with the job's folder in the column `job`.
+
+    Before the jobs, it connects to Ray if the launcher needs that, since the launcher would start a public one.
+    """
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        try:
+            if config.hydra.launcher.get("_target_") == _RAY_LAUNCHER:
+                _prepare_ray(config)
+        except Exception as error:
+            raise SweepStopped from error
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         import pandas as pd
@@ -21,3 +39,14 @@ class GatherSweep(Callback):
             # As text, so that no digit changes on the way.
             tables = [pd.read_csv(job / name, dtype=str, keep_default_na=False).assign(job=job.name) for job in jobs]
             write_atomically(folder / name, pd.concat(tables).to_csv(index=False, lineterminator="\r\n"))
+
+
+def _prepare_ray(config: DictConfig) -> None:
+    settings = config.hydra.launcher.ray
+    # A sweep over devices is still text here.
+    devices = [config.device, *(text for text in config.hydra.overrides.task if text.lstrip("+").startswith("device="))]
+    if any("cuda" in str(device) for device in devices):
+        with read_write(settings), open_dict(settings):
+            settings.remote.setdefault("num_gpus", 1)
+    options: Any = OmegaConf.to_container(settings.init, resolve=True)
+    connect_to_ray(**options, gpus_needed=bool(settings.remote.get("num_gpus")))
