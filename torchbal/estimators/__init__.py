@@ -7,6 +7,7 @@ from torchbal.estimators.learning.learner import LearningResult, PolicyLearner
 from torchbal.estimators.results.diagnostics import Diagnostics
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
+from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.weighting.adversarial import AdversarialClass
 from torchbal.estimators.weighting.deep_class import DeepKernelClass
 from torchbal.estimators.weighting.kernel_class import KernelClass
@@ -23,4 +24,5 @@ __all__ = [
     "PolicyEvaluator",
     "PolicyLearner",
     "RayEngine",
+    "Robustness",
 ]

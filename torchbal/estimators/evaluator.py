@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from copy import copy
 from numbers import Number
 from pathlib import Path
 from typing import Any, Self
@@ -16,35 +16,28 @@ from torch import nn
 from torchbal.balance import FunctionClass
 from torchbal.checks import check_counts
 from torchbal.data import LoggedData, Schema
+from torchbal.data.schema import MissingOutcomes
 from torchbal.data.shards import ShardedLog
 from torchbal.errors import DataError, TorchbalWarning
-from torchbal.estimators.fitting.bootstrap import bootstrap
+from torchbal.estimators.fitting.confounders import LatentSettings
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
-from torchbal.estimators.fitting.estimation import estimate
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.fitting.logs import Log, MemoryLog
-from torchbal.estimators.fitting.model_checks import ModelChecks
-from torchbal.estimators.fitting.passes import ScorePass
-from torchbal.estimators.fitting.sensitivity import Alternatives
+from torchbal.estimators.fitting.questions.analysis import Analysis
+from torchbal.estimators.fitting.questions.propensities import with_propensity
+from torchbal.estimators.fitting.sampling_checks import check_clusters
 from torchbal.estimators.fitting.streaming import StreamedLog
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
+from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.saved import model as saved_model
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.layer_class import LayerClass
-from torchbal.estimators.weighting.sources import source_of
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, PyroModel, Training
 from torchbal.progress import Progress, no_progress
-
-
-@dataclass(frozen=True, eq=False)
-class _Analysis:
-    data: LoggedData
-    fit: Fit
-    checks: ModelChecks
-    alternatives: Alternatives
+from torchbal.threads import exclusive
 
 
 class PolicyEvaluator:
@@ -56,6 +49,7 @@ class PolicyEvaluator:
         balance: A `FunctionClass` (default `KernelClass()`), or a balancing layer to use with its settings as they are.
         training: How the latent model is trained.
         device: Where to compute. The default is the CPU, or the device of the given draws or posterior.
+        repairs: Whether to test the model, and to grow what the data call for.
 
     Example:
         >>> evaluator = PolicyEvaluator(seed=0).fit(data)
@@ -77,20 +71,26 @@ class PolicyEvaluator:
         balance: FunctionClass | nn.Module | None = None,
         training: Training | None = None,
         device: torch.device | str | None = None,
+        repairs: bool = True,
     ) -> None:
         check_counts(0, 2**63 - 1, seed=seed)
         _expect("latent", latent, LatentModel | Posterior | Draws, "a model such as torchbal.latent.FactorModel()")
         _expect("balance", balance, FunctionClass | nn.Module, "a function class such as estimators.KernelClass()")
         _expect("training", training, Training, "a torchbal.latent.Training")
+        if not isinstance(repairs, bool):
+            raise DataError(f"repairs must be true or false, not {repairs!r}.")
         self.seed, self.training = int(seed), training or Training()
         self.latent = AutoModel() if latent is None else latent
+        if isinstance(self.latent, LatentModel) and not repairs:
+            self.latent = self.latent.without_repairs()
         if isinstance(balance, FunctionClass):
             self.balance = balance
         else:
             self.balance = KernelClass() if balance is None else LayerClass(balance)
         self.device = _device(device, self.latent)
-        self._tuning = CURRENT
-        self._analysis: _Analysis | None = None
+        self._tuning = CURRENT if repairs else CURRENT.without_repairs()
+        self._analysis: Analysis | None = None
+        self._schema = self.latent.schema if isinstance(self.latent, Posterior) else None
 
     def fit(
         self, data: LoggedData | ShardedLog, *, progress: Progress | None = None, engine: Engine | None = None
@@ -113,20 +113,21 @@ class PolicyEvaluator:
         progress: Progress,
         engine: Engine | None = None,
         stored: saved_model.StoredFit | None = None,
+        inherited: str | None = None,
     ) -> Self:
-        self._progress = progress
-        log, table = self._log(data, engine), data.sample if isinstance(data, ShardedLog) else data
-        posterior, trained = posterior_for(self, table, progress), isinstance(self.latent, LatentModel)
-        if trained and posterior is not None and posterior.information is not None and len(table) < log.size:
-            score = log.sum("Fitting to all rows", ScorePass(posterior))["score"]
-            posterior = posterior.extended(score, log.size, log.kept.rows)
-        trained = trained or (posterior is not None and posterior.fingerprint == log.kept.rows.fingerprint())
+        self._progress, table = progress, data.sample if isinstance(data, ShardedLog) else data
+        check_clusters(table)
+        log = with_propensity(self._log(data, engine))
+        source = self._latent_settings.source(table, log, progress)
         progress("Balancing", 0, len(data))
         with torch.no_grad():
-            source = source_of(posterior, log.kept, trained)
             fit = Fit(table.schema, log, source, self.balance, self._tuning, self.seed, stored)
-        self._analysis = _Analysis(table, fit, ModelChecks(fit), Alternatives(fit))
+        self._analysis = Analysis(table, fit, progress, inherited)
         return self
+
+    @property
+    def _latent_settings(self) -> LatentSettings:
+        return LatentSettings(self.latent, self.seed, self.training, self.device)
 
     def _log(self, data: LoggedData | ShardedLog, engine: Engine | None) -> Log:
         if isinstance(data, LoggedData):
@@ -144,9 +145,9 @@ class PolicyEvaluator:
         return StreamedLog(data, engine or LocalEngine(), self.device, self._progress)
 
     @property
-    def _fitted(self) -> _Analysis:
+    def _fitted(self) -> Analysis:
         if self._analysis is None:
-            remedy = "apply(frame)" if isinstance(self.latent, Posterior) else "fit(data)"
+            remedy = "apply(frame)" if self._schema else "fit(data)"
             raise DataError(f"This evaluator holds no log yet. Call {remedy} first, or give the command a table.")
         return self._analysis
 
@@ -162,15 +163,15 @@ class PolicyEvaluator:
 
     @property
     def posterior(self) -> Posterior | None:
-        """The fitted latent model. None if the draws were given."""
-        if self._analysis is None and isinstance(self.latent, Posterior):
-            return self.latent
+        """The fitted latent model. None if the draws were given, or the log has no proxies."""
+        if self._analysis is None and self._schema is not None:
+            return self.latent if isinstance(self.latent, Posterior) else None
         return self._fitted.checks.posterior
 
     @property
     def schema(self) -> Schema:
         """The roles and types of the log's columns."""
-        return self.latent.schema if self._analysis is None and isinstance(self.latent, Posterior) else self.data.schema
+        return self._schema if self._analysis is None and self._schema is not None else self.data.schema
 
     @property
     @torch.inference_mode(False)
@@ -179,7 +180,14 @@ class PolicyEvaluator:
         """Diagnostics of the latent model. Each estimate has diagnostics of its own."""
         return self._fitted.checks.diagnostics()
 
-    def evaluate(self, policy: Any, name: str | None = None) -> Estimate:
+    @property
+    def repairs(self) -> list[str]:
+        """A sentence for each change that the data forced on the model, and on the policies and groups so far."""
+        if self._analysis is None and self._schema is not None:
+            return [] if self.posterior is None else list(self.posterior.repairs)
+        return [*self._fitted.fit.repairs, *self._fitted.repairs]
+
+    def evaluate(self, policy: Any, name: str | None = None, *, among: Any = None) -> Estimate:
         """Estimate one policy's value.
 
         Args:
@@ -187,80 +195,129 @@ class PolicyEvaluator:
                 both aligned on the index; an (n, m) array in the order of `data.treatments`; or a function from the
                 frame to any of these.
             name: For summaries and warnings.
+            among: The rows whose mean is wanted: a Boolean Series or array, a function from the frame to one, or
+                "COLUMN=VALUE". By default, all.
         """
-        return _announced(self._evaluate({_name(policy) if name is None else name: policy}, None))[0]
+        return _announced(self._evaluate({_name(policy) if name is None else name: policy}, among))[None][0]
 
     def evaluate_all(
-        self, policies: Mapping[str, Any], *, weights_folder: str | os.PathLike[str] | None = None
+        self, policies: Mapping[str, Any], *, among: Any = None, weights_folder: str | os.PathLike[str] | None = None
     ) -> list[Estimate]:
         """Estimate several named policies. On a sharded log they share two passes, and can be subtracted.
 
         Args:
             policies: By name.
+            among: As in `evaluate`.
             weights_folder: For a sharded log, where to write the weights as Parquet shards keyed by `row`.
         """
-        return _announced(self._evaluate(policies, None if weights_folder is None else Path(weights_folder)))
+        folder = None if weights_folder is None else Path(weights_folder)
+        return _announced(self._evaluate(policies, among, folder=folder))[None]
 
-    @torch.inference_mode(False)
-    def _evaluate(self, policies: Mapping[str, Any], folder: Path | None) -> list[Estimate]:
-        analysis, log = self._fitted, self._fitted.fit.log
-        if not isinstance(policies, Mapping) or not policies:
-            raise DataError("Give the policies as a mapping from their names, such as {'all maths': 'math'}.")
-        policies = {str(name): policy for name, policy in policies.items()}
-        if folder is not None and not log.streamed:
-            raise DataError("weights_folder is for sharded logs. Here each estimate has its `weights`.")
-        if folder is not None and "row" in policies:
-            raise DataError("The weights' files use the column 'row' as their key. Give the policy another name.")
-        with torch.no_grad():
-            estimates = [each for group in log.estimands(policies) for each in estimate(analysis.fit, group, folder)]
-        shared = [*analysis.data.warnings, *analysis.checks.warnings]
-        return [replace(each, warnings=[*shared, *each.warnings]) for each in estimates]
+    def evaluate_by(self, policy: Any, by: Any, name: str | None = None, *, among: Any = None) -> dict[Any, Estimate]:
+        """Estimate one policy's value in each group, by the group's label. The estimates can be subtracted.
 
-    @torch.inference_mode(False)
-    def bootstrap(self, policies: Mapping[str, Any], replicates: int = 100) -> list[Estimate]:
-        """As `evaluate_all`, with standard errors from fitting everything again on resampled rows.
+        Args:
+            policy, name, among: As in `evaluate`.
+            by: A column's name; or a Series or array of labels, or a function from the frame to one.
+        """
+        found = _announced(self._evaluate({_name(policy) if name is None else name: policy}, among, _given(by)))
+        return {label: estimates[0] for label, estimates in found.items()}
+
+    def evaluate_all_by(
+        self, policies: Mapping[str, Any], by: Any, *, among: Any = None, replicates: int | None = None
+    ) -> dict[Any, list[Estimate]]:
+        """As `evaluate_all`, in each group of `evaluate_by`. With `replicates`, the errors are those of `bootstrap`."""
+        return _announced(self._evaluate(policies, among, _given(by), replicates=replicates))
+
+    def bootstrap(self, policies: Mapping[str, Any], replicates: int = 100, *, among: Any = None) -> list[Estimate]:
+        """As `evaluate_all`, with standard errors from fitting everything again on resampled rows or clusters.
 
         Use it for latent models that are not identified, and for other function classes.
         """
         check_counts(2, replicates=replicates)
-        if (fit := self._fitted.fit).log.streamed:
-            raise DataError("The bootstrap cannot be sharded: it refits on all rows. Load the log into memory.")
-        if (source := self._fitted.checks.source) is not None and not source.trained_here:
-            raise DataError("The bootstrap refits the latent model, which came from another log. Fit it to this one.")
-        estimates = self._evaluate(policies, None)
-        with torch.no_grad():
-            matrices = [self.data.policy_matrix(policy).to(self.device) for policy in policies.values()]
-            results = bootstrap(fit, estimates, matrices, replicates, self.seed, self._progress)
-        return _announced(results)
+        return _announced(self._evaluate(policies, among, replicates=replicates))[None]
 
-    def _alternatives(self, estimate: Estimate) -> Alternatives:
-        if estimate._trace.fit != self._fitted.fit.identity:
-            raise DataError(f"{estimate.name!r} comes from another fit. Ask the evaluator that made it.")
-        return self._fitted.alternatives
+    @torch.inference_mode(False)
+    def _evaluate(
+        self,
+        policies: Mapping[str, Any],
+        among: Any = None,
+        by: Any = None,
+        folder: Path | None = None,
+        replicates: int | None = None,
+    ) -> dict[Any, list[Estimate]]:
+        """By the label of each group of `by`, or else under None."""
+        analysis = self._fitted
+        if not isinstance(policies, Mapping) or not policies:
+            raise DataError("Give the policies as a mapping from their names, such as {'all maths': 'math'}.")
+        policies = {str(name): policy for name, policy in policies.items()}
+        if folder is not None and not analysis.fit.log.streamed:
+            raise DataError("weights_folder is for sharded logs. Here each estimate has its `weights`.")
+        if folder is not None and "row" in policies:
+            raise DataError("The weights' files use the column 'row' as their key. Give the policy another name.")
+        if replicates is not None:
+            check_counts(2, replicates=replicates)
+            if analysis.bootstrap_obstacle:
+                raise DataError(analysis.bootstrap_obstacle)
+        with torch.no_grad():
+            populations = analysis.populations(among, by)
+            found = analysis.estimates(policies, populations, folder, replicates)
+        return {each.label: estimates for each, estimates in zip(populations, found, strict=True)}
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def sensitivity(self, estimate: Estimate) -> pd.DataFrame:
         """The `value` if a `setting`, "proxy noise" or "gamma", were `factor` times as large. Differences work too."""
-        return self._alternatives(estimate).sensitivity(estimate)
+        return self._fitted.sensitivity(_an_estimate(estimate))
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def baselines(self, estimate: Estimate) -> pd.DataFrame:
-        """The `value` and `stderr` by methods that ignore hidden confounding: no adjustment, and the proxies alone."""
-        return self._alternatives(estimate).baselines(estimate)
+        """The `value` and `stderr` by other methods, as far as the log allows them.
+
+        They are "unadjusted", "proxies as confounders", "proximal bridge", and from logged propensities "IPS",
+        "self-normalized IPS" and "doubly robust".
+        """
+        return self._fitted.baselines(_an_estimate(estimate))
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def robustness(self, estimate: Estimate, level: float = 0.95) -> Robustness:
+        """How strong a confounder without proxies must be to move an estimate, or its interval at `level`, to zero."""
+        return self._fitted.robustness(_an_estimate(estimate), level)
+
+    def for_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "PolicyEvaluator":
+        """An evaluator of another column of the same log, which reuses the latent fit.
+
+        In memory, its estimates pair with this one's, as in a cost per unit of benefit.
+
+        Args:
+            outcome: A column that has no other role.
+            missing_outcomes: As in `LoggedData.from_frame`. By default, as in this log.
+        """
+        analysis, log = self._fitted, self._fitted.fit.log
+        data, engine = (log.shards, log.engine) if isinstance(log, StreamedLog) else (self.data, None)
+        data = data.with_outcome(outcome, missing_outcomes=missing_outcomes)
+        other = self._with_fitted_model()._fit(data, self._progress, engine, inherited=analysis.family.identity)
+        other._fitted.other_rows = analysis.other_rows
+        return other
 
     def apply(self, data: Any, *, progress: Progress | None = None, engine: Engine | None = None) -> "PolicyEvaluator":
         """An evaluator of a new log, given as a table or as `fit` takes it, under the latent model fitted here."""
-        if (posterior := self.posterior) is None:
+        schema = self.schema
+        if isinstance(self.latent, Draws):
             raise DataError("Your own draws belong to the rows that they were drawn for, and not to a new log.")
         if not isinstance(data, LoggedData | ShardedLog):
-            data = LoggedData.from_schema(data, posterior.schema)
-        elif isinstance(data, LoggedData) and data.schema != posterior.schema:
-            data = LoggedData.from_schema(data.frame, posterior.schema)
-        other = PolicyEvaluator(self.seed, latent=posterior, balance=self.balance, device=self.device)
-        other._tuning = self._tuning
-        return other.fit(data, progress=progress, engine=engine)
+            data = LoggedData.from_schema(data, schema)
+        elif isinstance(data, LoggedData) and data.schema != schema:
+            data = LoggedData.from_schema(data.frame, schema)
+        return self._with_fitted_model().fit(data, progress=progress, engine=engine)
+
+    def _with_fitted_model(self) -> "PolicyEvaluator":
+        """The same settings and latent fit, with no log."""
+        other = copy(self)
+        other.latent, other._analysis = self.posterior or self.latent, None
+        return other
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the fit atomically, without pickle.
@@ -270,7 +327,7 @@ class PolicyEvaluator:
         """
         fit = self._analysis.fit if rows and self._analysis and not self._analysis.fit.log.streamed else None
         latent = self.posterior or (fit.log.kept.draws if fit else None)
-        if latent is None:
+        if latent is None and isinstance(self.latent, Draws):
             raise DataError("With your own draws there is no model to save, only rows. Leave out rows=False.")
         held = (self.data, fit.stored()) if fit else (None, None)
         saved_model.write(path, saved_model.Saved(self.seed, self.schema, latent, self.balance, self._tuning, *held))
@@ -289,19 +346,20 @@ class PolicyEvaluator:
         settings = cls(balance=balance, device=device)
         saved = saved_model.read(path, settings.device, latent, None if balance is None else settings.balance)
         evaluator = cls(saved.seed, latent=saved.latent, balance=saved.balance, device=settings.device)
-        evaluator._tuning = saved.tuning
+        evaluator._tuning, evaluator._schema = saved.tuning, saved.schema
         return evaluator if saved.data is None else evaluator._fit(saved.data, no_progress, stored=saved.fit)
 
 
-def posterior_for(settings: PolicyEvaluator, data: LoggedData, progress: Progress) -> Posterior | None:
-    """The posterior that an evaluator's `latent` gives for this log: fitted to it, or as given. None for draws."""
-    latent, device = settings.latent, settings.device
-    if isinstance(latent, Draws):
-        return None
-    if isinstance(latent, Posterior):
-        latent.check(data)
-        return latent.to(device)
-    return latent.fit(data, seed=settings.seed, training=settings.training, device=device, progress=progress)
+def _given(by: Any) -> Any:
+    if by is None:
+        raise DataError("Name the column whose values make the groups.")
+    return by
+
+
+def _an_estimate(value: Any) -> Estimate:
+    if not isinstance(value, Estimate):
+        raise DataError(f"Give an estimate, as `evaluate` returns it, and not a {type(value).__name__}.")
+    return value
 
 
 def _expect(name: str, value: Any, kinds: Any, wanted: str) -> None:
@@ -326,7 +384,8 @@ def _name(policy: Any) -> str:
     return name if isinstance(name, str) and name != "<lambda>" else "policy"
 
 
-def _announced(estimates: list[Estimate]) -> list[Estimate]:
-    for text in dict.fromkeys(text for each in estimates for text in each.warnings):
-        warnings.warn(text, TorchbalWarning, stacklevel=3)
-    return estimates
+def _announced(found: dict[Any, list[Estimate]]) -> dict[Any, list[Estimate]]:
+    with exclusive():
+        for text in dict.fromkeys(text for group in found.values() for each in group for text in each.warnings):
+            warnings.warn(text, TorchbalWarning, stacklevel=3)
+    return found

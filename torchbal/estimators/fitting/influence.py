@@ -2,12 +2,13 @@
 
 import uuid
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchbal.estimators.fitting.logs import Chunk, Sums
-from torchbal.estimators.results.estimate import VarianceTerms
+from torchbal.estimators.fitting.logs import Chunk, Log, Sums
+from torchbal.estimators.results.trace import VarianceTerms
 
 
 def influence(fitted: Tensor, residuals: Tensor, policy: Tensor, weights: Tensor, mean: Tensor) -> Tensor:
@@ -21,12 +22,16 @@ class InfluenceRule(ABC):
     pairing: str
 
     @abstractmethod
-    def accumulate(self, chunk: Chunk, influences: Tensor) -> Sums:
-        """What to keep of a chunk's influences (estimates, n)."""
+    def accumulate(self, chunk: Chunk, influences: Tensor, weights: Tensor) -> Sums:
+        """What to keep of a chunk's influences and weights, both (estimates, n)."""
 
     @abstractmethod
     def terms(self, sums: Sums) -> list[VarianceTerms]:
         """The variance of each estimate's mean influence."""
+
+    def freedom(self, sums: Sums) -> list[float] | None:
+        """The degrees of freedom of each variance, or None if they are so many that it does not matter."""
+        return None
 
 
 class KeptInfluence(InfluenceRule):
@@ -34,7 +39,7 @@ class KeptInfluence(InfluenceRule):
 
     pairing = "rows"
 
-    def accumulate(self, chunk: Chunk, influences: Tensor) -> Sums:
+    def accumulate(self, chunk: Chunk, influences: Tensor, weights: Tensor) -> Sums:
         return {"influence": [influences]}
 
     def terms(self, sums: Sums) -> list[VarianceTerms]:
@@ -48,10 +53,54 @@ class InfluenceProducts(InfluenceRule):
     def __init__(self) -> None:
         self.pairing = uuid.uuid4().hex
 
-    def accumulate(self, chunk: Chunk, influences: Tensor) -> Sums:
+    def accumulate(self, chunk: Chunk, influences: Tensor, weights: Tensor) -> Sums:
         return {"influence": influences.sum(-1), "products": influences @ influences.T}
 
     def terms(self, sums: Sums) -> list[VarianceTerms]:
         total, size = sums["influence"], sums["rows"]
         covariance = (sums["products"] - total.outer(total) / size) / size**2
         return list(map(VarianceTerms, torch.ones_like(total).diag_embed(), covariance))
+
+
+@dataclass(frozen=True, eq=False)
+class _ByCluster:
+    """Sums (clusters, k) in the order of the clusters' codes. Adding two merges the clusters that they share."""
+
+    codes: Tensor
+    sums: Tensor
+
+    @classmethod
+    def of(cls, codes: Tensor, values: Tensor) -> "_ByCluster":
+        codes, members = codes.unique(return_inverse=True)
+        return cls(codes, values.new_zeros(len(codes), values.shape[1]).index_add_(0, members, values))
+
+    def __add__(self, other: "_ByCluster") -> "_ByCluster":
+        return self.of(torch.cat([self.codes, other.codes]), torch.cat([self.sums, other.sums]))
+
+
+class ClusterInfluence(InfluenceRule):
+    """Independent clusters, wherever their rows lie. Their sums are kept, so an estimate pairs with later ones."""
+
+    pairing = "clusters"
+
+    def accumulate(self, chunk: Chunk, influences: Tensor, weights: Tensor) -> Sums:
+        assert chunk.batch.sampling.clusters is not None
+        values = torch.cat([torch.ones_like(influences[:1]), influences, weights.abs()]).T
+        return {"clusters": _ByCluster.of(chunk.batch.sampling.clusters, values)}
+
+    def terms(self, sums: Sums) -> list[VarianceTerms]:
+        table, size = sums["clusters"].sums.T, sums["rows"]
+        sizes, totals, count = table[0], table[1:].chunk(2)[0], table.shape[1]
+        centered = (totals - totals.sum(1, keepdim=True) * sizes / size) / size * (count / max(count - 1, 1)) ** 0.5
+        return [VarianceTerms(each, each) for each in centered]
+
+    def freedom(self, sums: Sums) -> list[float]:
+        """One less than the number of equally heavy clusters that the weights amount to."""
+        mass = sums["clusters"].sums.T[1:].chunk(2)[1]
+        return ((mass.sum(1).square() / mass.square().sum(1)).nan_to_num() - 1).clamp(min=1).tolist()
+
+
+def rule_for(log: Log) -> InfluenceRule:
+    if log.kept.sampling.clusters is not None:
+        return ClusterInfluence()
+    return InfluenceProducts() if log.streamed else KeptInfluence()

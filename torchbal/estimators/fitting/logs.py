@@ -1,7 +1,7 @@
 """A log as a sequence of chunks, and the one pass over them that serves memory, streaming and Ray."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -36,9 +36,9 @@ class Chunk:
     batch: Batch
     part: Tensor | slice | None = None
     data: LoggedData | None = None
-    cache: dict[str, Any] = field(default_factory=dict)
+    cache: dict[Any, Any] = field(default_factory=dict)
 
-    def cached(self, name: str, compute: Callable[[], Value]) -> Value:
+    def cached(self, name: Any, compute: Callable[[], Value]) -> Value:
         if name not in self.cache:
             self.cache[name] = compute()
         return self.cache[name]
@@ -58,6 +58,10 @@ class Pass(Protocol):
 
 PerRow = Callable[[Chunk], Tensor]
 """Values for the rows of any chunk."""
+FromTable = Callable[[LoggedData], Tensor]
+"""Values for the rows of a table, or of one batch of a sharded log."""
+View = Callable[[Chunk], Batch]
+"""The same rows, with other columns or draws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +81,35 @@ class Estimand:
     name: str
     policy: PerRow
     population: PerRow | None = None
+    among: str | None = None
+    """The population's name."""
+    inverse: PerRow | None = None
+    """From logged propensities (n,): a row's chance to be in the population, over that of the outcome it shows."""
     scale: float = 1.0
-    """Gives the population's weights a mean of 1, once a pass has added them up."""
+    """Gives the rows' shares a mean of 1, once a pass has added them up."""
+
+    @property
+    def title(self) -> str:
+        return repr(self.name) if self.among is None else f"{self.name!r} among {self.among}"
+
+    def sampled(self, chunk: Chunk) -> Tensor:
+        """(n,): the sampling weights, on the scale of the shares."""
+        weights = chunk.batch.sampling.weights
+        return torch.full_like(chunk.batch.outcome, self.scale) if weights is None else self.scale * weights
+
+    def share(self, chunk: Chunk) -> Tensor:
+        """(n,): how much each row counts in the mean."""
+        return self.sampled(chunk) if self.population is None else self.sampled(chunk) * self.population(chunk)
 
     def on(self, chunk: Chunk) -> Tensor:
         """(n, m): how much of each row the estimand wants in each arm."""
-        policy = self.policy(chunk)
-        return policy if self.population is None else policy * (self.scale * self.population(chunk))[:, None]
+        return self.policy(chunk) * self.share(chunk)[:, None]
+
+    def inverse_weights(self, chunk: Chunk) -> Tensor:
+        """(n,): the weights of inverse propensity scoring."""
+        assert self.inverse is not None
+        logged = self.policy(chunk).gather(1, chunk.batch.rows.treatment[:, None])[:, 0]
+        return self.sampled(chunk) * logged * self.inverse(chunk)
 
 
 class Log(ABC):
@@ -92,6 +118,13 @@ class Log(ABC):
     size: int
     kept: Batch
     streamed: bool
+    data: LoggedData | None
+    """The table of the kept rows, unless they are resampled."""
+
+    @property
+    def whole(self) -> Chunk:
+        """All the kept rows."""
+        return Chunk(self.kept, data=self.data) if self.streamed else Chunk(self.kept, slice(0, self.size))
 
     @abstractmethod
     def sum(self, stage: str, work: Pass) -> Sums:
@@ -102,8 +135,16 @@ class Log(ABC):
         """Some of the kept rows."""
 
     @abstractmethod
-    def estimands(self, policies: Mapping[str, Any]) -> Iterator[list[Estimand]]:
-        """The user's policies, checked, in the groups that share their passes."""
+    def per_row(self, values: FromTable) -> PerRow:
+        """A function of the table, ready for any chunk."""
+
+    @abstractmethod
+    def viewed(self, view: View | None = None) -> "Log":
+        """The same rows through one more view, with nothing cached."""
+
+    def reread(self) -> Callable[[LoggedData], Chunk] | None:
+        """Makes this log's chunk from that of another view, so that several views share one reading of the shards."""
+        return None
 
     @abstractmethod
     def series(self, sums: Sums, key: Any, work: Pass) -> Callable[[], pd.Series]:
@@ -130,11 +171,14 @@ class MemoryLog(Log):
         whole = len(positions) == self.size and len(self._chunks) == 1
         return self._chunks[0] if whole else Chunk(self.kept.take(positions), positions)
 
-    def estimands(self, policies: Mapping[str, Any]) -> Iterator[list[Estimand]]:
-        """One at a time, since each holds a matrix of all rows."""
+    def per_row(self, values: FromTable) -> PerRow:
         assert self.data is not None
-        for name, policy in policies.items():
-            yield [Estimand(name, Listed(self.data.policy_matrix(policy).to(self.kept.outcome.device)))]
+        listed = values(self.data).to(self.kept.outcome.device)
+        # Every estimate keeps its policy, and most policies are the same in every row.
+        return Listed(listed[:1].clone().expand_as(listed) if (listed == listed[0]).all() else listed)
+
+    def viewed(self, view: View | None = None) -> "MemoryLog":
+        return MemoryLog(self.kept if view is None else view(self.whole), self.data, self.progress)
 
     def series(self, sums: Sums, key: Any, work: Pass) -> Callable[[], pd.Series]:
         return pd.Series(torch.cat(sums[key]).cpu().numpy(), None if self.data is None else self.data.frame.index).copy

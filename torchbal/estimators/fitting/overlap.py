@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from torchbal.estimators.weighting.points import Points
 
@@ -14,7 +15,7 @@ def _terms(points: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(points[..., :1]), points, (points.square() - 1) / 2], -1)
 
 
-def propensities(points: Points, treatment: Tensor, counts: Tensor) -> Tensor:
+def propensities(points: Points, treatment: Tensor, shares: Tensor, weights: Tensor) -> Tensor:
     """P(T = t | Z, covariates), (n, draws, m), at a few posterior draws of each row.
 
     A draw given (X, T) and its T are a sample of (Z, T), whichever model made the draws. The posterior means would not
@@ -25,14 +26,14 @@ def propensities(points: Points, treatment: Tensor, counts: Tensor) -> Tensor:
     terms = _terms(scaled.resampled(_DRAWS))
     stride = -(-len(treatment) // _MOST_ROWS)
     design, labels = terms[::stride].flatten(0, 1), treatment[::stride].repeat_interleave(_DRAWS)
-    offset = counts.clamp(min=1e-9).log()
+    offset, counted = shares.clamp(min=1e-12).log(), weights[::stride].repeat_interleave(_DRAWS)
     with torch.enable_grad():
-        slopes = design.new_zeros(design.shape[1], len(counts)).requires_grad_()
+        slopes = design.new_zeros(design.shape[1], len(shares)).requires_grad_()
         optimizer = torch.optim.LBFGS([slopes], max_iter=40, tolerance_change=1e-6, line_search_fn="strong_wolfe")
 
         def loss() -> Tensor:
             optimizer.zero_grad()
-            fit = torch.nn.functional.cross_entropy(design @ slopes + offset, labels)
+            fit = (cross_entropy(design @ slopes + offset, labels, reduction="none") * counted).mean()
             total = fit + slopes.square().sum() * _DRAWS / len(labels)
             total.backward()
             return total.detach()

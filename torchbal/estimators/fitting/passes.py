@@ -1,6 +1,6 @@
 """The work on one chunk of a log. Each pass returns sums, and is safe to run twice."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from torchbal.balance.sums import Additive, PolicyMoments
+from torchbal.data import LoggedData
 from torchbal.data.files.writing import atomic_path
-from torchbal.estimators.fitting.influence import InfluenceRule, influence
+from torchbal.estimators.fitting.influence import InfluenceRule
 from torchbal.estimators.fitting.logs import Chunk, Estimand, Sums
+from torchbal.estimators.fitting.solved import KnownWeights, LoggedSums, Score, Solved, WeightRule
 from torchbal.estimators.weighting.embedding import Embedding
 from torchbal.estimators.weighting.moments import Embedded, Moments
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.latent import Posterior
-
-WeightRule = Callable[[Chunk, Embedded], Tensor]
-"""One estimand's weights, for the rows of any chunk."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,83 +31,118 @@ class WeightSums(Additive):
     negative_mass: Tensor
     outcomes: Tensor
     """Σ W · outcome."""
+    ones: Tensor
+    """How many of the arm's outcomes are 1, whatever their weight."""
     means: Tensor
     """Σ W · the posterior means and the balanced columns."""
 
     @classmethod
-    def of(cls, rows: Embedded, weights: Tensor, ridge: RidgeFit) -> "WeightSums":
+    def of(cls, chunk: Chunk, rows: Embedded, weights: Tensor, ridge: RidgeFit) -> "WeightSums":
         plain = [weights, weights.square(), (weights < -1e-9).to(weights), (-weights).relu(), weights * rows.outcome]
+        plain.append(((chunk.batch.outcome == 1) & (rows.evidence > 0)).to(weights))
         terms = torch.cat([torch.stack(plain, -1), weights[:, None] * rows.features[:, : ridge.grid.linear]], -1)
         sums = terms.new_zeros(len(ridge.level), terms.shape[1]).index_add_(0, rows.treatment, terms)
-        return cls(sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3], sums[:, 4], sums[:, 5:])
+        return cls(*sums[:, :6].T, sums[:, 6:])  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False)
 class ScorePass:
-    """The gradient of the latent model's likelihood."""
+    """The gradient of the latent model's likelihood, and the total of the sampling weights in it."""
 
     posterior: Posterior
 
     def accumulate(self, chunk: Chunk) -> Sums:
-        return {"score": self.posterior.score(chunk.batch.rows)}
+        rows, weights = chunk.batch.rows, chunk.batch.sampling.weights
+        return {"score": self.posterior.score(rows, weights), "weight": rows.size if weights is None else weights.sum()}
 
 
 @dataclass(frozen=True, eq=False)
 class MomentsPass:
-    """Each estimand's moments, and the regression's own for so many `arms` if they are still needed."""
+    """Each estimand's moments, and the regression's own for so many `arms` if they are still needed.
+
+    With `most_inverse`, also the moments of each estimand's inverse propensity weights, cut off there.
+    """
 
     embedding: Embedding
     estimands: Sequence[Estimand]
     arms: int | None
+    most_inverse: float | None = None
 
     def accumulate(self, chunk: Chunk) -> Sums:
-        rows = chunk.embedded(self.embedding)
-        sums: Sums = {("target", each.name): PolicyMoments.of(rows.features, each.on(chunk)) for each in self.estimands}
+        rows, sums = chunk.embedded(self.embedding), Sums()
+        for key, each in enumerate(self.estimands):
+            wanted = each.on(chunk)
+            sums["target", key] = PolicyMoments.of(rows.features, wanted)
+            sums["logged", key] = LoggedSums.of(each, chunk, rows, wanted)
+            if self.most_inverse and each.inverse:
+                sums["known", key] = PolicyMoments.of(rows.features, KnownWeights(each, self.most_inverse).on(chunk))
         if self.arms is not None:
             sums["moments"] = Moments.of(rows, self.arms, self.embedding.basis.grid)
         return sums
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
-    """An estimand with its moments, its weights, and the outcome model's `mean` for it."""
+class Weighing:
+    """The estimands that one fit has solved, by their keys in a pass. `reread` gives that fit's view of a shard."""
 
-    estimand: Estimand
-    target: PolicyMoments
-    rule: WeightRule
-    mean: Tensor
+    embedding: Embedding
+    ridge: RidgeFit
+    solved: dict[int, Solved]
+    reread: Callable[[LoggedData], Chunk] | None = None
 
-    def influence(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, weights: Tensor, fitted: Tensor) -> Tensor:
-        residuals = chunk.cached("residuals", lambda: ridge.residuals(rows))
-        return influence(fitted, residuals, self.estimand.on(chunk), weights, self.mean)
+    def __call__(self, chunk: Chunk) -> Iterator[tuple[int, WeightSums, Tensor, Tensor, dict[str, Score]]]:
+        if self.reread is not None and chunk.data is not None:
+            chunk = self.reread(chunk.data)
+        rows, ridge = chunk.embedded(self.embedding), self.ridge
+        fitted, zero = ridge.predict(rows.features), -self.embedding.origin / self.embedding.unit
+        for key, each in self.solved.items():
+            weights = each.rule(chunk, rows)
+            scores = (
+                each.influence(chunk, rows, ridge, weights, fitted),
+                each.baselines(chunk, rows, ridge, fitted, zero),
+            )
+            yield key, WeightSums.of(chunk, rows, weights, ridge), weights, *scores
+
+
+@dataclass(frozen=True)
+class Same:
+    """A value that every chunk reports alike."""
+
+    value: object
+
+    def __add__(self, other: "Same") -> "Same":
+        return self
 
 
 @dataclass(frozen=True, eq=False)
 class WeightsPass:
-    """The sums of each estimand's weights and influence. A shard's weights go to a file in `folder`, if given."""
+    """The sums of each estimand's weights and influence. A shard's weights go to a file in `folder`, if given.
 
-    embedding: Embedding
-    ridge: RidgeFit
-    solved: Sequence[Solved]
+    The influences are in the `order` of their pairs of a key and a baseline's name, which is None for the estimate.
+    """
+
+    parts: Sequence[Weighing]
     rule: InfluenceRule
     folder: Path | None
 
     def accumulate(self, chunk: Chunk) -> Sums:
-        rows = chunk.embedded(self.embedding)
-        fitted, weights = (
-            self.ridge.predict(rows.features),
-            {each.estimand.name: each.rule(chunk, rows) for each in self.solved},
-        )
-        influences = [
-            each.influence(chunk, rows, self.ridge, weights[each.estimand.name], fitted) for each in self.solved
-        ]
-        sums = self.rule.accumulate(chunk, torch.stack(influences))
-        sums |= {("sums", name): WeightSums.of(rows, each, self.ridge) for name, each in weights.items()}
+        sums, weights = Sums(), dict[int, Tensor]()
+        influences: dict[tuple[int, str | None], Tensor] = {}
+        for part in self.parts:
+            for key, own, weights[key], influences[key, None], baselines in part(chunk):
+                sums["sums", key] = own
+                for name, score in baselines.items():
+                    sums["baseline", key, name] = score.influence.sum() + len(score.influence) * score.anchor
+                    influences[key, name] = score.influence
+        sums["order"] = Same(list(influences))
+        stacks = torch.stack(list(influences.values())), torch.stack([weights[key] for key, _ in influences])
+        sums |= self.rule.accumulate(chunk, *stacks)
         if chunk.data is None:
-            sums |= {("weights", name): [each] for name, each in weights.items()}
+            sums |= {("weights", key): [each] for key, each in weights.items()}
         elif self.folder is not None:
+            names = {key: each.estimand.name for part in self.parts for key, each in part.solved.items()}
             index = chunk.data.frame.index
-            table = pd.DataFrame({"row": index} | {name: each.cpu().numpy() for name, each in weights.items()})
+            table = pd.DataFrame({"row": index} | {names[key]: weights[key].cpu().numpy() for key in sorted(weights)})
             with atomic_path(self.folder / f"weights-{index[0]:013d}.parquet") as temporary:
                 table.to_parquet(temporary, index=False)
         return sums

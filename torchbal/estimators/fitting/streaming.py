@@ -1,10 +1,9 @@
 """A log that is read shard by shard, and keeps nothing per row."""
 
-import os
-import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +15,12 @@ from torch import Tensor
 
 from torchbal.data import LoggedData
 from torchbal.data.files.parquet import Piece
-from torchbal.data.files.writing import check_writable
+from torchbal.data.files.writing import staged_files
 from torchbal.data.logged import subset
 from torchbal.data.shards import ShardedLog, ShardReader
 from torchbal.errors import DataError
 from torchbal.estimators.fitting.engines import Engine
-from torchbal.estimators.fitting.logs import Chunk, Estimand, Log, Pass, Sums, add_to
+from torchbal.estimators.fitting.logs import Chunk, FromTable, Log, Pass, PerRow, Sums, View, add_to
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.progress import Progress
 
@@ -34,9 +33,13 @@ class _Chunks:
 
     reader: ShardReader
     device: torch.device
+    views: tuple[View, ...] = ()
 
     def of(self, data: LoggedData) -> Chunk:
-        return Chunk(Batch.of(data, self.device), data=data)
+        chunk = Chunk(Batch.of(data, self.device), data=data)
+        for view in self.views:
+            chunk = Chunk(view(chunk), data=data)
+        return chunk
 
     @torch.no_grad()
     def sum(self, work: Pass, piece: Piece) -> Sums:
@@ -52,7 +55,7 @@ class StreamedLog(Log):
     def __init__(self, shards: ShardedLog, engine: Engine, device: torch.device, progress: Progress) -> None:
         self.shards, self.engine, self.progress, self.size = shards, engine, progress, len(shards)
         self._chunks = _Chunks(shards.reader, device)
-        self.kept = self._chunks.of(shards.sample).batch
+        self.kept, self.data = self._chunks.of(shards.sample).batch, shards.sample
 
     def sum(self, stage: str, work: Pass) -> Sums:
         total: Sums = {"rows": 0}
@@ -66,13 +69,19 @@ class StreamedLog(Log):
         return total
 
     def sample(self, positions: Tensor) -> Chunk:
-        return self._chunks.of(subset(self.shards.sample, positions))
+        return replace(self._chunks.of(subset(self.shards.sample, positions)), part=positions)
 
-    def estimands(self, policies: Mapping[str, Any]) -> Iterator[list[Estimand]]:
-        """All together, since a pass reads every shard."""
-        for name, policy in policies.items():
-            _check_rowwise(name, policy, self.shards.sample)
-        yield [Estimand(name, partial(_policy_on, policy)) for name, policy in policies.items()]
+    def per_row(self, values: FromTable) -> PerRow:
+        return _OnShard(values)
+
+    def viewed(self, view: View | None = None) -> "StreamedLog":
+        other = copy(self)
+        if view is not None:
+            other._chunks, other.kept = replace(self._chunks, views=(*self._chunks.views, view)), view(self.whole)
+        return other
+
+    def reread(self) -> Callable[[LoggedData], Chunk]:
+        return self._chunks.of
 
     def series(self, sums: Sums, key: Any, work: Pass) -> Callable[[], pd.Series]:
         return partial(_series, self._chunks, self.shards.pieces, work)
@@ -83,39 +92,34 @@ def _series(chunks: _Chunks, pieces: tuple[Piece, ...], work: Pass) -> pd.Series
     return pd.concat([part for piece in pieces for part in chunks.sum(work, piece).get("series", [])])
 
 
-def _policy_on(policy: Any, chunk: Chunk) -> Tensor:
-    assert chunk.data is not None
-    return chunk.data.policy_matrix(policy).to(chunk.batch.outcome.device)
+@dataclass(frozen=True, eq=False)
+class _OnShard:
+    values: FromTable
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        data = chunk.data
+        assert data is not None
+        # The sample outlives the question, so only a passing chunk keeps the values.
+        keeper = chunk if chunk.part is None else replace(chunk, cache={})
+        return keeper.cached(self, lambda: self.values(data).to(chunk.batch.outcome.device))
 
 
-def _check_rowwise(name: str, policy: Any, sample: LoggedData) -> None:
-    """Refuse a policy that cannot be applied to each batch apart."""
-    if is_list_like(policy):
+def check_rowwise(subject: str, given: Any, values: FromTable, sample: LoggedData) -> None:
+    """Refuse a policy or a group that cannot be applied to each batch apart."""
+    if is_list_like(given):
         raise DataError(
-            f"Policy {name!r} lists its rows, which cannot be sharded. Give a treatment label or a function of the "
-            "frame, or store the policy in a column."
+            f"{subject} lists its rows, which cannot be sharded. Give a function of the frame, or store it in a column."
         )
-    matrix = sample.policy_matrix(policy)
-    if callable(policy) and len(sample) > 1:
-        half = LoggedData.from_schema(sample.frame.iloc[1::2], sample.schema)
-        if not torch.allclose(half.policy_matrix(policy), matrix[1::2], atol=1e-5):
+    whole = values(sample)
+    if callable(given) and len(sample) > 1:
+        half = subset(sample, torch.arange(1, len(sample), 2))
+        if not torch.allclose(values(half), whole[1::2], atol=1e-5):
             raise DataError(
-                f"Policy {name!r} is random, or depends on which other rows it sees (through a median, for example), "
+                f"{subject} is random, or depends on which other rows it sees (through a median, for example), "
                 "so it cannot be applied shard by shard. Make it a fixed function of one row."
             )
 
 
-@contextmanager
-def staged(folder: Path | None) -> Iterator[Path | None]:
+def staged(folder: Path | None) -> AbstractContextManager[Path | None]:
     """A hidden folder, whose shards replace the earlier ones only when all are written."""
-    if folder is None:
-        yield None
-        return
-    check_writable(folder / "weights.parquet")
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder, ignore_cleanup_errors=True) as staging:
-        yield Path(staging).resolve()
-        for earlier in folder.glob(_SHARDS):
-            earlier.unlink()
-        for shard in Path(staging).glob(_SHARDS):
-            os.replace(shard, folder / shard.name)
+    return nullcontext() if folder is None else staged_files(folder, _SHARDS)

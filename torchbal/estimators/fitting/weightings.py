@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchbal.balance import FunctionClass
 from torchbal.balance.sums import LinearWeights, PolicyMoments
-from torchbal.errors import SolverError, collected_warnings
-from torchbal.estimators.fitting.logs import Chunk, Estimand, Log
-from torchbal.estimators.fitting.passes import WeightRule
+from torchbal.errors import collected_warnings
+from torchbal.estimators.fitting.logs import Chunk, Log, PerRow
+from torchbal.estimators.fitting.solved import WeightRule
 from torchbal.estimators.weighting.embedding import Embedding
 from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.ridge import RidgeFit
+from torchbal.estimators.weighting.row_classes import RowRule
 
 
 class Weighting(ABC):
@@ -23,8 +24,8 @@ class Weighting(ABC):
     warnings: Sequence[str] = ()
 
     @abstractmethod
-    def solve(self, estimand: Estimand, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
-        """An estimand's weights. In each arm they sum to its mass there."""
+    def solve(self, wanted: PerRow, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
+        """The weights for what is `wanted` of each row in each arm (n, m). In each arm they sum to its total."""
 
     def bias(self, target: PolicyMoments, ridge: RidgeFit) -> Tensor | None:
         """As `RidgeFit.bias`, or None if the class says nothing of the imbalance that it leaves."""
@@ -35,14 +36,16 @@ class Weighting(ABC):
         return {}
 
     @staticmethod
-    def of(balance: FunctionClass, log: Log, embedding: Embedding, seed: int, state: dict[str, Tensor]) -> "Weighting":
-        return SumsWeighting() if balance._from_sums else RowWeighting(balance, log, embedding, seed, state)
+    def of(
+        balance: FunctionClass, log: Log, embedding: Embedding, arms: int, seed: int, state: dict[str, Tensor]
+    ) -> "Weighting":
+        return SumsWeighting() if balance._from_sums else RowWeighting(balance, log, embedding, arms, seed, state)
 
 
 class SumsWeighting(Weighting):
     """Weights from the sums per arm, by the layer's solver."""
 
-    def solve(self, estimand: Estimand, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
+    def solve(self, wanted: PerRow, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
         return partial(_from_features, ridge.problem.solve(target))
 
     def bias(self, target: PolicyMoments, ridge: RidgeFit) -> Tensor:
@@ -53,36 +56,21 @@ class RowWeighting(Weighting):
     """Weights from a class that needs all rows at once."""
 
     def __init__(
-        self, balance: FunctionClass, log: Log, embedding: Embedding, seed: int, state: dict[str, Tensor]
+        self, balance: FunctionClass, log: Log, embedding: Embedding, arms: int, seed: int, state: dict[str, Tensor]
     ) -> None:
-        self.balance, self.whole, batch = balance, Chunk(log.kept, slice(0, log.size)), log.kept
-        points, treatment, outcome = (
-            embedding.points(batch),
-            batch.rows.treatment,
-            embedding.standardized(batch.outcome),
-        )
+        self.whole, batch = log.whole, log.kept
+        points, outcome = embedding.points(batch), embedding.standardized(batch.outcome)
+        rows = Embedded.of(points.mean(), batch.rows.treatment, outcome, batch.sampling, embedding.basis.unit_weight)
         with torch.enable_grad(), collected_warnings() as found:
-            if state:
-                self.rule = balance._restore(state, points.joined(), treatment, points.log_weights)
-            else:
-                self.rule = balance.fit(points.joined(), treatment, outcome, points.log_weights, seed=seed)
+            self.rule = RowRule.fit(balance, points, rows, arms, seed, state)
         self.warnings = list(found)
 
-    def solve(self, estimand: Estimand, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
-        """Adjusted to the policy's total in each arm, so that the estimate does not depend on the outcome's origin."""
-        policy = estimand.on(self.whole)
+    def solve(self, wanted: PerRow, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
         with torch.enable_grad():
-            weights = self.rule(policy)
-        if not isinstance(weights, Tensor) or weights.shape != policy.shape[:1] or not weights.isfinite().all():
-            raise SolverError(f"The function class must return a tensor of {len(policy)} finite weights.")
-        weights, arm = weights.detach().to(policy), self.whole.batch.rows.treatment
-        # In proportion to their size, so that weights of zero stay zero and positive ones stay positive.
-        size = weights.abs() + 1e-12
-        totals, sizes = (torch.zeros_like(target.mass).index_add_(0, arm, part) for part in (weights, size))
-        return partial(_from_list, weights + size * ((target.mass - totals) / sizes)[arm])
+            return partial(_from_list, self.rule(wanted(self.whole)))
 
     def state(self) -> dict[str, Tensor]:
-        return self.balance._trained_state(self.rule)
+        return self.rule.state()
 
 
 def _from_features(solution: LinearWeights, chunk: Chunk, rows: Embedded) -> Tensor:

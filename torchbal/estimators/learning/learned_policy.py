@@ -16,6 +16,7 @@ from torchbal.data.frames import as_frame, where_first
 from torchbal.errors import DataError
 from torchbal.estimators.saved import archive
 from torchbal.estimators.weighting.method_inputs import proxy_inputs
+from torchbal.seeding import seeded
 
 FORMAT = 1
 _KIND = "policy"
@@ -123,9 +124,10 @@ class LearnedPolicy:
         archive.write(path, _KIND, FORMAT, description, self.network.state_dict())
 
     @classmethod
+    @torch.inference_mode(False)
     def load(cls, path: archive.Location, *, network: OwnNetwork | None = None) -> Self:
         """Open a saved policy. A network of your own must be passed again; a copy of it gets the saved parameters."""
-        with archive.reading(path, _KIND, FORMAT) as (description, tensors), torch.random.fork_rng(devices=[]):
+        with archive.reading(path, _KIND, FORMAT) as (description, tensors), seeded(0):
             schema, hidden = Schema.from_json(description["schema"]), description["hidden"]
             if hidden is not None:
                 if network is not None:
@@ -138,7 +140,7 @@ class LearnedPolicy:
                 f"{path} holds the parameters of a network of your own, but never its code. "
                 "Pass it again: LearnedPolicy.load(path, network=...)."
             )
-        with torch.random.fork_rng(devices=[]):
+        with seeded(0):
             module = build_network(network, schema)
         try:
             module.load_state_dict(tensors)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,10 @@ from torchbal.data import LoggedData, Schema
 from torchbal.data.labels import show
 from torchbal.data.logged import subset
 from torchbal.errors import DataError
-from torchbal.estimators.evaluator import PolicyEvaluator, posterior_for
+from torchbal.estimators.evaluator import PolicyEvaluator
+from torchbal.estimators.fitting.logs import MemoryLog
+from torchbal.estimators.fitting.questions.groups import AllOf, Mask, parse_among
+from torchbal.estimators.fitting.questions.propensities import with_propensity
 from torchbal.estimators.learning.learned_policy import (
     LearnedPolicy,
     OwnNetwork,
@@ -57,7 +61,7 @@ class PolicyLearner:
     """Trains a policy on the proxies and covariates to maximize its balanced estimate, less a penalty on its error.
 
     Args:
-        seed, latent, training, device: As for `PolicyEvaluator`.
+        seed, latent, training, device, repairs: As for `PolicyEvaluator`.
         network: "linear", "mlp", a module from inputs (n, d) to logits (n, m), or a function that makes one from d
             and m. A module is copied, and the copy is trained.
         hidden: The widths of the hidden layers of "mlp".
@@ -88,6 +92,7 @@ class PolicyLearner:
     balance: KernelClass | None = None
     training: Training | None = None
     device: torch.device | str | None = None
+    repairs: bool = True
 
     def __post_init__(self) -> None:
         if not (callable(self.network) or self.network in ("linear", "mlp")):
@@ -107,8 +112,15 @@ class PolicyLearner:
             raise DataError(f"holdout is a share of the rows, so it must be below 1, not {self.holdout}.")
         object.__setattr__(self, "seed", self._evaluator(self.latent).seed)
 
-    def fit(self, data: LoggedData, *, progress: Progress | None = None) -> LearningResult:
-        """Learn a policy. The latent model never sees an outcome, so it is fitted to all rows."""
+    @torch.inference_mode(False)
+    def fit(self, data: LoggedData, *, among: Any = None, progress: Progress | None = None) -> LearningResult:
+        """Learn a policy. The latent model never sees an outcome, so it is fitted to all rows.
+
+        Args:
+            data: The log, in memory.
+            among: As in `PolicyEvaluator.evaluate`: the rows that the policy is trained for, and valued in.
+            progress: Called with the stage, the steps done and their total.
+        """
         # Lightning takes seconds to import.
         from torchbal.estimators.learning.training import Schedule, train_policy
 
@@ -116,23 +128,38 @@ class PolicyLearner:
             raise DataError(
                 f"fit takes a LoggedData in memory, not a {type(data).__name__}. Use LoggedData.from_frame."
             )
+        if not data.schema.proxies + data.schema.covariates:
+            raise DataError("A policy needs proxies or covariates to look at, and this log has neither. Name some.")
         settings, progress = self._evaluator(self.latent), progress or no_progress
         network, trains = self.new_network(data.schema), self._training_rows(data).to(settings.device)
         batch = Batch.of(data, settings.device, self.latent if isinstance(self.latent, Draws) else None)
-        posterior = posterior_for(settings, data, progress)
+        batch = with_propensity(MemoryLog(batch, data)).kept
+        among = parse_among(among, data, whole=True)
+        inside = None if among is None else Mask(among)(data).to(settings.device)
+        if inside is not None and not (inside[trains].any() and inside[~trains].any()):
+            raise DataError("The group has too few rows both to train and to value a policy. Choose a larger one.")
+        posterior = settings._latent_settings.posterior(data, progress)
 
-        own = batch.take(trains)
+        own, evaluator = batch.take(trains), self._evaluator(posterior or batch.take(~trains).draws)
+        evaluator.fit(subset(data, ~trains), progress=progress)
+        if posterior is not None and posterior.fingerprint == batch.rows.fingerprint():
+            evaluator._fitted.other_rows = own
+        if inside is not None:
+            among = among if isinstance(among, AllOf) else inside[~trains].cpu().numpy()
+            # A group that cannot be evaluated is refused before any training.
+            with torch.no_grad():
+                evaluator._fitted.populations(among)
+        kernels, population = self.balance or KernelClass(), None if inside is None else inside[trains]
         objective = BalancedObjective.fit(
-            own, source_of(posterior, own), self.balance or KernelClass(), len(data.treatments)
+            own, source_of(posterior, own), kernels, len(data.treatments), settings._tuning, population
         )
         inputs = policy_inputs(own.rows.proxies, own.rows.covariates, data.schema).to(settings.device)
         train_policy(network, inputs, objective, Schedule.of(self), progress)
 
         policy = LearnedPolicy(data.schema, network)
-        evaluator = self._evaluator(posterior or batch.take(~trains).draws)
-        evaluator.fit(subset(data, ~trains), progress=progress)
-        return LearningResult(policy, evaluator.evaluate(policy, "learned"), evaluator)
+        return LearningResult(policy, evaluator.evaluate(policy, "learned", among=among), evaluator)
 
+    @torch.inference_mode(False)
     def new_network(self, schema: Schema) -> nn.Module:
         """The untrained network for a log with this schema."""
         built_in = partial(PolicyNetwork, hidden=self.hidden if self.network == "mlp" else ())
@@ -141,16 +168,46 @@ class PolicyLearner:
 
     def _evaluator(self, latent: LatentModel | Posterior | Draws | None) -> PolicyEvaluator:
         return PolicyEvaluator(
-            self.seed, latent=latent, balance=self.balance, training=self.training, device=self.device
+            self.seed,
+            latent=latent,
+            balance=self.balance,
+            training=self.training,
+            device=self.device,
+            repairs=self.repairs,
         )
 
     def _training_rows(self, data: LoggedData) -> Tensor:
-        counts = data.treatment.bincount(minlength=len(data.treatments))
+        """Clusters stay whole, and each arm keeps rows with an outcome on both sides."""
+        arms = len(data.treatments)
+        counted = ~data.outcome.isnan() & (True if data.weights is None else data.weights > 0)
+        treatment = data.treatment.masked_fill(~counted, arms)
+        counts = treatment.bincount(minlength=arms + 1)[:arms]
         if counts.min() < _FEWEST_ROWS:
             raise DataError(
                 f"Treatment {show(data.treatments[int(counts.argmin())])} has too few rows ({int(counts.min())}). It "
                 f"takes {_FEWEST_ROWS} both to train and to value a policy. Leave that treatment out, or add rows."
             )
         share = min(1 - self.holdout, self.max_rows / len(data))
+        if data.clusters is not None:
+            return self._training_clusters(data, treatment, share)
         trained = (share * counts.double()).round().clamp(min=2).minimum(counts - 2)
-        return ranks_in_arm(data.treatment, shuffled(len(data), self.seed)) < trained[data.treatment]
+        trained = torch.cat([trained, (share * (~counted).sum(0, keepdim=True)).round()])
+        return ranks_in_arm(treatment, shuffled(len(data), self.seed)) < trained[treatment]
+
+    def _training_clusters(self, data: LoggedData, treatment: Tensor, share: float) -> Tensor:
+        """Clusters are dealt by their rarest treatment, so that each treatment is on both sides."""
+        assert data.clusters is not None
+        (codes, members), arms = data.clusters.unique(return_inverse=True), len(data.treatments)
+        present = treatment.new_zeros(len(codes), arms + 1)
+        present[members, treatment] = 1
+        kinds = torch.where(present[:, :arms] > 0, present[:, :arms].sum(0), len(codes) + 1).argmin(1)
+        counts = kinds.bincount()
+        trained = (share * counts.double()).round().minimum(counts - 1).clamp(min=1)
+        trains = (ranks_in_arm(kinds, shuffled(len(codes), self.seed)) < trained[kinds])[members]
+        for side in (trains, ~trains):
+            if not (found := treatment[side].bincount(minlength=arms)[:arms]).all() or len(members[side].unique()) < 2:
+                raise DataError(
+                    f"Treatment {show(data.treatments[int(found.argmin())])} lies in too few clusters both to train "
+                    "and to value a policy. Leave that treatment out, or add clusters."
+                )
+        return trains

@@ -1,58 +1,52 @@
-"""The answer for one policy, or for the difference between two."""
+"""The answer for one policy, and the arithmetic on such answers."""
 
 import html
-from collections.abc import Callable
+import math
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from statistics import NormalDist
+from numbers import Real
+from typing import Any, Protocol
 
 import pandas as pd
-from torch import Tensor
 
-from torchbal.balance.sums import Additive, PolicyMoments
+from torchbal.data.labels import escaped
 from torchbal.errors import DataError
+from torchbal.estimators.results import intervals
 from torchbal.estimators.results.diagnostics import Diagnostics
+from torchbal.estimators.results.doubt import doubt_warnings
+from torchbal.estimators.results.intervals import UNBOUNDED, Interval
+from torchbal.estimators.results.trace import Trace
+
+_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+}
 
 
-@dataclass(frozen=True, eq=False)
-class VarianceTerms(Additive):
-    """Two vectors that are linear in the policy, and whose inner product is one part of an estimate's variance."""
+class Question(Protocol):
+    """What an evaluator was asked, and keeps in order to look at it in other ways."""
 
-    left: Tensor
-    right: Tensor
-
-    @property
-    def variance(self) -> float:
-        return float(self.left @ self.right)
-
-
-@dataclass(frozen=True, eq=False)
-class Trace:
-    """What ties an estimate to its fit, so that it can be paired with another or examined further."""
-
-    fit: str
-    """Equal for estimates from the same rows and latent model."""
-    method: str
-    """Equal for estimates whose errors can be paired."""
-    unit: float
-    parts: dict[str, VarianceTerms]
-    """Of the variance, by their source, in the square of `unit`."""
-    target: PolicyMoments
-    policy: Tensor
-    """On the sample of rows that the evaluator keeps."""
-    mass: float = 1.0
-    """What a row of the policy sums to: 0 for a difference."""
+    def on_proxies(self) -> "Estimate | None":
+        """The estimate that adjusts for the proxies as they are, or None if that is what was estimated."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """A policy's estimated value. Subtracting two estimates from one fit gives the paired difference.
+    """A policy's estimated value.
+
+    Estimates from one fit take `+`, `-`, `*` and `/`, with each other and with numbers, and their errors stay paired.
 
     Attributes:
         name: The policy's name.
         value: The mean outcome that the policy would have had.
         unadjusted: The same figure from the arms' plain means, which ignores all confounding.
         warnings: Reasons not to trust it fully, in plain words.
-        diagnostics: Balance, effective sample size and overlap. None for a difference.
+        diagnostics: Balance, effective sample size and overlap. None for the result of arithmetic.
+        among: The group that it describes, or None for all rows.
+        repairs: What was done for this policy or group, beyond the evaluator's own model.
     """
 
     name: str
@@ -61,52 +55,100 @@ class Estimate:
     warnings: list[str]
     diagnostics: Diagnostics | None
     _trace: Trace
-    _weights: Callable[[], pd.Series] = field(repr=False)
+    _weights: Callable[[], pd.Series]
+    among: str | None = None
+    repairs: list[str] = field(default_factory=list)
+    _origin: "Question | _Operation | None" = None
+    _event: float | None = None
+    """For the mean of a yes/no outcome, how much one more event would add."""
+    _limits: Interval = UNBOUNDED
+
+    # NumPy's numbers then leave `2 * estimate` to this class.
+    __array_ufunc__ = None
+
+    @property
+    def title(self) -> str:
+        """The name, with the group if there is one."""
+        return self.name if self.among is None else f"{self.name} among {self.among}"
 
     @property
     def stderr(self) -> float:
         """The standard error, with the latent model's own error and the expected bias of what is left unbalanced."""
-        return self._trace.unit * max(sum(part.variance for part in self._trace.parts.values()), 0.0) ** 0.5
+        return self._trace.stderr
 
     @property
     def weights(self) -> pd.Series:
         """A weight per row, on the log's index. The value is the mean of weight times outcome."""
         return self._weights().rename("weight")
 
+    @property
+    def if_assigned_from_proxies(self) -> "Estimate":
+        """The second reading: the estimate if the treatment was assigned from the recorded proxies and covariates.
+
+        A log cannot show whether it was. If so, say it with `seen_by_logger`. It is computed when first asked for.
+        """
+        return self._replay(lambda each: (each._origin and each._origin.on_proxies()) or each)
+
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The normal confidence interval."""
+        """The interval: Wilson's for a risk, on the log scale for a risk ratio, Fieller's for other ratios."""
         if not 0 < level < 1:
             raise DataError(f"The confidence level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        half = NormalDist().inv_cdf((1 + level) / 2) * self.stderr
-        return self.value - half, self.value + half
+        reach = intervals.quantile(level, self._trace.freedom)
+        if isinstance(self._origin, _Operation) and (own := self._origin.interval(level, reach)):
+            return own
+        if self._event is not None:
+            return intervals.wilson(self.value, self.stderr, self._event, reach)
+        half = reach * self.stderr
+        return max(self.value - half, self._limits[0]), min(self.value + half, self._limits[1])
 
-    def __sub__(self, other: "Estimate") -> "Estimate":
-        if not isinstance(other, Estimate):
-            return NotImplemented
-        first, second = self._trace, other._trace
-        if (first.fit, first.method) != (second.fit, second.method):
-            raise DataError(
-                f"{self.name!r} and {other.name!r} come from different fits or runs, so their errors cannot be paired. "
-                "Evaluate both with one evaluator, and in one call if the log is sharded or bootstrapped."
-            )
-        trace = Trace(
-            first.fit,
-            first.method,
-            first.unit,
-            {name: part - second.parts[name] for name, part in first.parts.items()},
-            first.target - second.target,
-            first.policy - second.policy,
-            first.mass - second.mass,
-        )
-        return Estimate(
-            f"{self.name} - {other.name}",
-            self.value - other.value,
-            self.unadjusted - other.unadjusted,
-            list(dict.fromkeys([*self.warnings, *other.warnings])),
-            None,
-            trace,
-            _Difference(self, other),
-        )
+    def __add__(self, other: "Estimate | float") -> "Estimate":
+        return _combined(self, "+", other)
+
+    def __radd__(self, other: float) -> "Estimate":
+        # `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else _combined(other, "+", self)
+
+    def __sub__(self, other: "Estimate | float") -> "Estimate":
+        return _combined(self, "-", other)
+
+    def __rsub__(self, other: float) -> "Estimate":
+        return _combined(other, "-", self)
+
+    def __mul__(self, other: "Estimate | float") -> "Estimate":
+        return _combined(self, "*", other)
+
+    def __rmul__(self, other: float) -> "Estimate":
+        return _combined(other, "*", self)
+
+    def __truediv__(self, other: "Estimate | float") -> "Estimate":
+        return _combined(self, "/", other)
+
+    def __rtruediv__(self, other: float) -> "Estimate":
+        return _combined(other, "/", self)
+
+    def __neg__(self) -> "Estimate":
+        return _combined(-1, "*", self)
+
+    @property
+    def _null(self) -> float:
+        """The value that means no effect."""
+        own = self._origin
+        return float(isinstance(own, _Operation) and own.symbol == "/" and len(list(own.estimates)) == 2)
+
+    def _replay(self, read: Callable[[Any], Any]) -> Any:
+        """The same arithmetic, on what `read` makes of each of the evaluator's own estimates in it."""
+        if not isinstance(own := self._origin, _Operation):
+            return read(self)
+        sides = (side._replay(read) if isinstance(side, Estimate) else side for side in (own.left, own.right))
+        return _OPERATORS[own.symbol](*sides)
+
+    def _terms(self, factor: float = 1.0) -> Iterator[tuple[float, "Estimate"]]:
+        """The evaluator's own estimates in it, each with the value's slope in it."""
+        if not isinstance(self._origin, _Operation):
+            yield factor, self
+            return
+        for slope, side in self._origin.slopes():
+            yield from side._terms(factor * slope)
 
     def _figures(self) -> dict[str, str]:
         low, high = self.interval()
@@ -122,20 +164,23 @@ class Estimate:
 
     def summary(self) -> str:
         """The estimate, its diagnostics per arm and its warnings, as text."""
-        lines = [self.name, *(f"  {label:<16}{text}" for label, text in self._figures().items())]
+        lines = [self.title, *(f"  {label:<16}{text}" for label, text in self._figures().items())]
         if self.diagnostics is not None:
-            lines += ["", self.diagnostics.arms.to_string(float_format="{:,.3g}".format)]
+            lines += ["", *self.diagnostics.arms.to_string(float_format="{:,.3g}".format).split("\n")]
+        if self.repairs:
+            lines += ["", *self.repairs]
         if self.warnings:
             lines += ["", *(f"Warning: {text}" for text in self.warnings)]
-        return "\n".join(lines)
+        return "\n".join(map(escaped, lines))
 
     def __repr__(self) -> str:
         figures = self._figures()
         warnings = f", warnings={len(self.warnings)}" if self.warnings else ""
-        return f"Estimate({self.name!r}, value={figures['value']}, stderr={figures['standard error']}{warnings})"
+        return f"Estimate({self.title!r}, value={figures['value']}, stderr={figures['standard error']}{warnings})"
 
     def _repr_html_(self) -> str:
-        parts = [pd.DataFrame([self._figures()], index=[self.name]).to_html()]
+        parts = [pd.DataFrame([self._figures()], index=[self.title]).to_html()]
+        parts += [f"<p>{html.escape(text)}</p>" for text in self.repairs]
         parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in self.warnings]
         if self.diagnostics is not None:
             table = self.diagnostics.arms.to_html(float_format="{:,.3g}".format)
@@ -144,11 +189,105 @@ class Estimate:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-@dataclass(frozen=True)
-class _Difference:
-    first: Estimate
-    second: Estimate
+@dataclass(frozen=True, eq=False)
+class _Operation:
+    """One step of arithmetic. At least one side is an estimate."""
 
-    def __call__(self) -> pd.Series:
-        weights = self.first.weights
-        return weights - self.second.weights.to_numpy()
+    left: Estimate | float
+    symbol: str
+    right: Estimate | float
+
+    @property
+    def estimates(self) -> Iterator[Estimate]:
+        return (side for side in (self.left, self.right) if isinstance(side, Estimate))
+
+    def figures(self, name: str) -> list[float]:
+        return [getattr(side, name) if isinstance(side, Estimate) else side for side in (self.left, self.right)]
+
+    def slopes(self) -> list[tuple[float, Estimate]]:
+        """The delta method."""
+        left, right = self.figures("value")
+        if self.symbol == "/":
+            slopes = 1 / right, -left / right / right
+        else:
+            slopes = {"+": (1.0, 1.0), "-": (1.0, -1.0), "*": (right, left)}[self.symbol]
+        pairs = zip(slopes, (self.left, self.right), strict=True)
+        return [(slope, side) for slope, side in pairs if isinstance(side, Estimate)]
+
+    def across(self, span: Callable[[Estimate], Interval]) -> Interval:
+        """The results when each estimate ranges over its span."""
+        left, right = (span(side) if isinstance(side, Estimate) else (side, side) for side in (self.left, self.right))
+        if self.symbol == "/" and right[0] <= 0 <= right[1]:
+            return UNBOUNDED
+        ends = [_OPERATORS[self.symbol](first, second) for first in left for second in right]
+        return UNBOUNDED if any(map(math.isnan, ends)) else (min(ends), max(ends))
+
+    def interval(self, level: float, reach: float) -> Interval | None:
+        """None if it is the usual one."""
+        top, bottom = self.left, self.right
+        if not (isinstance(top, Estimate) and isinstance(bottom, Estimate)):
+            return self.across(lambda each: each.interval(level))
+        if self.symbol != "/":
+            return None
+        if top._event is None or bottom._event is None:
+            return intervals.fieller((top.value, top._trace), (bottom.value, bottom._trace), reach)
+        # Half an event more on each side, as in Haldane's correction, keeps an arm without events in the logarithm.
+        padded = (top.value + top._event / 2, top._trace), (bottom.value + bottom._event / 2, bottom._trace)
+        (low, high), ratio = intervals.log_ratio(*padded, reach), top.value / bottom.value
+        return min(low, ratio), max(high, ratio)
+
+    def weights(self) -> pd.Series:
+        both = len(list(self.estimates)) == 2
+        linear = both if self.symbol in "+-" else not both and (self.symbol == "*" or isinstance(self.left, Estimate))
+        if not linear:
+            raise DataError("Only sums and multiples of estimates are weighted means. Take the weights of its parts.")
+        (factor, first), *others = self.slopes()
+        return factor * first.weights + sum(slope * each.weights.to_numpy() for slope, each in others)
+
+    def name(self, with_groups: bool) -> str:
+        names = []
+        for side, last in ((self.left, False), (self.right, True)):
+            if not isinstance(side, Estimate):
+                names.append(f"{side:g}")
+                continue
+            name, inner = side.title if with_groups else side.name, side._origin
+            if isinstance(inner, _Operation):
+                rank = (inner.symbol in "*/") - (self.symbol in "*/")
+                name = f"({name})" if rank < 0 or (rank == 0 and last) else name
+            names.append(name)
+        return f" {self.symbol} ".join(names)
+
+
+def _combined(left: Any, symbol: str, right: Any) -> Estimate:
+    if not all(isinstance(side, Estimate | Real) for side in (left, right)):
+        return NotImplemented
+    left, right = (side if isinstance(side, Estimate) else float(side) for side in (left, right))
+    own = _Operation(left, symbol, right)
+    sides, values, unadjusted = list(own.estimates), own.figures("value"), own.figures("unadjusted")
+    if len({(side._trace.fit, side._trace.method) for side in sides}) > 1:
+        raise DataError(
+            f"{left.title!r} and {right.title!r} come from different fits or runs, so their errors cannot be paired. "
+            "Evaluate both with one evaluator, and in one call if the log is sharded or bootstrapped."
+        )
+    mixed = len({side.among for side in sides}) > 1
+    name = own.name(with_groups=mixed)
+    if not all(map(math.isfinite, values)) or (symbol == "/" and not values[1]):
+        raise DataError(f"{name!r} has no value, since it is {values[0]:g} {symbol} {values[1]:g}.")
+    trace = Trace.combined([(slope, side._trace) for slope, side in own.slopes()])
+    warnings = [text for side in sides for text in side.warnings]
+    warnings += doubt_warnings(name, trace) if len(sides) == 2 else ()
+    if symbol == "/" and isinstance(right, Estimate) and (span := right.interval())[0] <= 0 <= span[1]:
+        warnings.append(f"The ratio {name!r} has no bounded interval, since {right.title!r} may be zero.")
+    return Estimate(
+        name,
+        _OPERATORS[symbol](*values),
+        math.nan if symbol == "/" and not unadjusted[1] else _OPERATORS[symbol](*unadjusted),
+        list(dict.fromkeys(warnings)),
+        None,
+        trace,
+        own.weights,
+        None if mixed else sides[0].among,
+        list(dict.fromkeys(text for side in sides for text in side.repairs)),
+        own,
+        _limits=own.across(lambda each: each._limits),
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -19,12 +19,11 @@ from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
 from torchbal.estimators.weighting.moments import Moments
 from torchbal.estimators.weighting.ridge import SettingsPosterior
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
-from torchbal.latent import Draws, Posterior, PyroModel, Training
-from torchbal.latent.recipe import BUILT_IN, Recipe
+from torchbal.latent import Draws, Posterior, PyroModel
+from torchbal.latent.stored import pack_posterior, unpack_posterior
 
 FORMAT = 2
 _KIND = "model"
-_POSTERIOR_FIELDS = ("seed", "rows", "fingerprint", "converged", "comparison")
 
 
 class StoredFit(NamedTuple):
@@ -39,13 +38,15 @@ class StoredFit(NamedTuple):
     posterior: SettingsPosterior
     feature_means: Tensor
     trained: dict[str, Tensor]
+    source: tuple = ()
 
 
 @dataclass(frozen=True)
 class Saved:
     seed: int
     schema: Schema
-    latent: Posterior | Draws
+    latent: Posterior | Draws | None
+    """None for a log without proxies."""
     balance: FunctionClass
     tuning: Tuning
     data: LoggedData | None
@@ -56,13 +57,8 @@ def write(path: archive.Location, saved: Saved) -> None:
     tensors: dict[str, Tensor] = {}
     latent: dict[str, Any] | None = None
     if isinstance(posterior := saved.latent, Posterior):
-        latent = {name: getattr(posterior, name) for name in _POSTERIOR_FIELDS}
-        latent |= {"kind": posterior.recipe.kind, "options": posterior.recipe.options}
-        latent["training"] = asdict(posterior.training)
-        tensors |= {f"latent.{name}": value for name, value in posterior.module.state_dict().items()}
-        if posterior.information is not None:
-            tensors["information"] = posterior.information
-    else:
+        latent = pack_posterior(posterior, tensors)
+    elif posterior is not None:
         tensors |= {f"draws.{name}": value for name, value in posterior._asdict().items() if value is not None}
     if saved.data is not None:
         tensors["rows"] = torch.frombuffer(bytearray(saved.data.to_bytes()), dtype=torch.uint8)
@@ -96,10 +92,12 @@ def read(
             if name.startswith(("draws.", "information"))
         ):
             raise ValueError("a tensor has the wrong type")
+        fitted: Posterior | Draws | None = None
         if description["latent"] is None:
-            fitted: Posterior | Draws = Draws(**archive.section(tensors, "draws."))
+            if (draws := archive.section(tensors, "draws.")) or schema.proxies:
+                fitted = Draws(**draws)
         else:
-            fitted = _posterior(description["latent"], tensors, schema, device, latent)
+            fitted = unpack_posterior(description["latent"], tensors, schema, device, latent)
         data = LoggedData.from_bytes(tensors.pop("rows").numpy().tobytes(), schema) if "rows" in tensors else None
         tensors = {name: value.to(device) for name, value in tensors.items()}
         tuning = unpack(description["tuning"], tensors, {}) if "tuning" in description else Tuning()
@@ -133,37 +131,3 @@ def _completed(given: Any, entry: Any, tensors: Mapping[str, Tensor]) -> Functio
             (copy := deepcopy(kernel)).load_state_dict(state)  # type: ignore[union-attr]
             given = replace(given, kernel=copy)
     return given
-
-
-def _recipe(entry: dict[str, Any], custom: PyroModel | None) -> Recipe:
-    if entry["kind"] == "custom":
-        if not isinstance(custom, PyroModel):
-            raise DataError(
-                "The file holds the parameters of a custom Pyro model, but never its code. "
-                "Pass it again: PolicyEvaluator.load(path, latent=PyroModel(YourModule))."
-            )
-        return Recipe("custom", factory=custom.build)
-    if custom is not None:
-        raise DataError("The file holds a built-in latent model. Load it without latent=.")
-    if entry["kind"] not in BUILT_IN or not all(
-        isinstance(size, int) and 0 <= size <= 4096 for size in entry["options"].values()
-    ):
-        raise ValueError(f"no such latent model: {entry['kind']}")
-    return Recipe(entry["kind"], entry["options"])
-
-
-def _posterior(
-    entry: dict[str, Any], tensors: dict[str, Tensor], schema: Schema, device: torch.device, custom: PyroModel | None
-) -> Posterior:
-    recipe = _recipe(entry, custom)
-    with torch.random.fork_rng(devices=[]):
-        module = recipe.build(schema, device)
-    archive.fill(module, archive.section(tensors, "latent."))
-    return Posterior(
-        module=module.eval(),
-        recipe=recipe,
-        schema=schema,
-        training=Training(**entry["training"]),
-        information=tensors["information"].to(device) if "information" in tensors else None,
-        **{name: entry[name] for name in _POSTERIOR_FIELDS},
-    )

@@ -1,0 +1,41 @@
+"""How an estimate would move under other settings."""
+
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+
+from torchbal.balance.sums import PolicyMoments
+from torchbal.estimators.fitting.estimation import Workings
+from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.weighting.moments import Embedded
+from torchbal.estimators.weighting.ridge import RidgeFit
+
+GAMMA_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0)
+NOISE_FACTORS = (2 / 3, 0.8, 1.25, 1.5)
+
+
+def _noisier(fit: Fit) -> dict[float, tuple[Embedded, RidgeFit]]:
+    batch = fit.sample.batch
+    sources = {factor: fit.source.with_noise(factor, batch) for factor in NOISE_FACTORS}
+    rows = {factor: replace(fit.embedding, source=source)(batch) for factor, source in sources.items() if source}
+    rows |= {1.0: fit.embedded} if rows else {}
+    return {factor: (own, fit.embedding.basis.regress(own, fit.arms)) for factor, own in rows.items()}
+
+
+def sensitivity(fit: Fit, workings: Workings, value: float) -> pd.Series:
+    """The value by setting and factor. Each change is measured on the kernel fit, and added to the estimate."""
+    policy = workings.policy * (not workings.observed)
+    means = {
+        "proxy noise": {
+            factor: ridge.total(PolicyMoments.of(rows.features, policy)) / workings.policy.sum().clamp(min=1e-300)
+            for factor, (rows, ridge) in fit.sample.cached("noisier", partial(_noisier, fit)).items()
+        },
+        "gamma": {factor: fit.ridge.total(workings.balanced, factor) / fit.size for factor in GAMMA_FACTORS},
+    }
+    table = {
+        (setting, factor): value + fit.embedding.unit * float(values[factor] - values[1.0])
+        for setting, values in means.items()
+        for factor in sorted(values)
+    }
+    return pd.Series(table, name="value").rename_axis(["setting", "factor"])

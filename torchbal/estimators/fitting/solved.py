@@ -1,0 +1,145 @@
+"""An estimand after the first pass: its weights, and each row's influence on it and on the simpler estimates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchbal.balance.sums import Additive, PolicyMoments
+from torchbal.estimators.fitting.influence import influence
+from torchbal.estimators.fitting.logs import Chunk, Estimand
+from torchbal.estimators.weighting.moments import Embedded
+from torchbal.estimators.weighting.ridge import RidgeFit
+from torchbal.latent import Rows
+
+WeightRule = Callable[[Chunk, Embedded], Tensor]
+"""One estimand's weights, for the rows of any chunk."""
+
+UNADJUSTED, IPS, SELF_NORMALIZED, DOUBLY_ROBUST = "unadjusted", "IPS", "self-normalized IPS", "doubly robust"
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedSums(Additive):
+    """What the logged outcomes say of an estimand. The first three are Σ w · (1, outcome), (m, 2)."""
+
+    inside: Tensor
+    """With the rows' shares in the population."""
+    everyone: Tensor
+    """With their sampling weights."""
+    inverse: Tensor
+    """With inverse propensity weights, if there are any."""
+    unseen: Tensor
+    """How much the estimand wants of outcomes that the log does not hold."""
+
+    @classmethod
+    def of(cls, estimand: Estimand, chunk: Chunk, rows: Embedded, wanted: Tensor) -> "LoggedSums":
+        seen = one_hot(rows.treatment, wanted.shape[1]).to(wanted) * (rows.evidence > 0)[:, None]
+        inverse = torch.zeros_like(rows.outcome) if estimand.inverse is None else estimand.inverse_weights(chunk)
+        values = torch.stack([torch.ones_like(rows.outcome), rows.outcome], -1)
+        sums = (seen.T @ (each[:, None] * values) for each in (estimand.share(chunk), estimand.sampled(chunk), inverse))
+        return cls(*sums, (wanted * (1 - seen)).sum())  # type: ignore[call-arg]
+
+    @property
+    def plain(self) -> Tensor:
+        """(m, 2): of the population's own rows in each arm, or of all the arm's rows if it has none there."""
+        return torch.where(self.inside[:, :1] > 0, self.inside, self.everyone)
+
+    @property
+    def means(self) -> Tensor:
+        return self.plain[:, 1] / self.plain[:, 0].clamp(min=1e-300)
+
+
+class Score(NamedTuple):
+    """A simpler estimate is its `anchor` plus the mean of its influence (n,)."""
+
+    anchor: Tensor
+    influence: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Outcomes and means are standardized.
+
+    Attributes:
+        target, logged: The estimand's sums.
+        balanced: The part of `target` that the function class is asked for: what known weights leave over.
+        mean: The outcome model's mean for the estimand.
+        observed: Whether the log holds every outcome that the estimand wants, so that it is a plain mean.
+        through_source: Each row's influence through the fit of the confounders' source, if that joins the rows' own.
+    """
+
+    estimand: Estimand
+    target: PolicyMoments
+    logged: LoggedSums
+    balanced: PolicyMoments
+    rule: WeightRule
+    mean: Tensor
+    observed: bool = False
+    through_source: Callable[[Rows], Tensor] | None = None
+    source_scale: float = 0.0
+
+    @property
+    def unadjusted(self) -> Tensor:
+        return self.target.mass @ self.logged.means / self.target.mass.sum()
+
+    def influence(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, weights: Tensor, fitted: Tensor) -> Tensor:
+        if self.observed:
+            return weights * (rows.outcome - self.unadjusted)
+        own = influence(fitted, residuals_of(chunk, rows, ridge), self.estimand.on(chunk), weights, self.mean)
+        if self.through_source is None:
+            return own
+        return own + self.source_scale * self.estimand.sampled(chunk) * self.through_source(chunk.batch.rows)
+
+    def baselines(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, fitted: Tensor, zero: float) -> dict[str, Score]:
+        """The arms' plain means, and the estimates from logged propensities. An outcome of 0 is `zero` here."""
+        estimand, logged, arm, size = self.estimand, self.logged, rows.treatment, self.target.mass.sum()
+        wanted, share = estimand.on(chunk), estimand.share(chunk)
+        counted = torch.where(logged.inside[arm, 0] > 0, share, estimand.sampled(chunk)) * (rows.evidence > 0)
+        weights = counted * (self.target.mass / logged.plain[:, 0].clamp(min=1e-300))[arm]
+        plain = influence(logged.means, rows.outcome - logged.means[arm], wanted, weights, self.unadjusted)
+        scores = {UNADJUSTED: Score(self.unadjusted, plain)}
+        total, outcomes = logged.inverse.sum(0)
+        if self.observed and estimand.inverse is not None:
+            return scores | dict.fromkeys((IPS, SELF_NORMALIZED, DOUBLY_ROBUST), scores[UNADJUSTED])
+        if total > 0:
+            weights, raw = estimand.inverse_weights(chunk), (outcomes - zero * total) / size
+            scores[IPS] = Score(raw + zero, weights * (rows.outcome - zero) - share * raw)
+            scores[SELF_NORMALIZED] = Score(
+                outcomes / total, weights * (rows.outcome - outcomes / total) * size / total
+            )
+            direct = ridge.total(self.target) / size
+            scores[DOUBLY_ROBUST] = Score(
+                direct, influence(fitted, residuals_of(chunk, rows, ridge), wanted, weights, direct)
+            )
+        return scores
+
+
+def residuals_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:
+    return chunk.cached("residuals", lambda: ridge.residuals(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class KnownWeights:
+    """Weights that need no model: the rows' shares, or if `most` is given, inverse propensity weights up to it."""
+
+    estimand: Estimand
+    most: float | None = None
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        if self.most is None:
+            return self.estimand.share(chunk)
+        return self.estimand.inverse_weights(chunk).minimum(self.most * self.estimand.sampled(chunk))
+
+    def on(self, chunk: Chunk) -> Tensor:
+        """(n, m): each row's weight, in its own arm."""
+        return one_hot(chunk.batch.rows.treatment, self.estimand.policy(chunk).shape[1]) * self(chunk)[:, None]
+
+    def rest(self, chunk: Chunk) -> Tensor:
+        """(n, m): what they leave of the estimand."""
+        return self.estimand.on(chunk) - self.on(chunk)
+
+    def plus(self, rule: WeightRule | None, chunk: Chunk, rows: Embedded) -> Tensor:
+        return self(chunk) if rule is None else self(chunk) + rule(chunk, rows)
