@@ -7,3 +7,5 @@ defaults:
 
 seed: 0
 device: null
+# Whether to test the model, and to grow what the data call for.
+repairs: true

@@ -163,7 +163,7 @@ def test_the_table_says_what_was_read_and_keeps_text_as_text(tmp_path):
         (["--device", "abacus"], "Use 'cpu'"),
         (["--out", "log.csv/out"], "Cannot write"),
         (["--save", "."], "it is a folder"),
-        (["--save", "log.csv"], "would replace the log"),
+        (["--save", "log.csv"], "would replace an input"),
         (["--bootstrap", "1"], "--bootstrap"),
         (["--model", "model"], "A saved model keeps"),
     ],

@@ -45,8 +45,8 @@ def test_the_options_reach_the_learner():
     ("arguments", "message"),
     [
         (["log.csv"], "Missing --treatment"),
-        (["log.csv", *ROLES, "--out", "log.csv"], "would change an input"),
-        (["log.csv", *ROLES, "--out", "x", "--save", "x"], "would change an input"),
+        (["log.csv", *ROLES, "--out", "log.csv"], "would replace an input"),
+        (["log.csv", *ROLES, "--out", "x", "--save", "x"], "would replace an input"),
         (["log.csv", *ROLES, "--holdout", "nan"], "holdout"),
         (["log.csv", *ROLES, "--set", "balance=adversarial"], "KernelClass"),
         (["new.csv", "--model", SAVED], "--out"),

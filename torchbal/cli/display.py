@@ -9,12 +9,15 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from torchbal.cli.answers import Answer, Comparison
 from torchbal.cli.job import Results, arm_counts
 from torchbal.cli.outputs import LEVEL
 from torchbal.cli.terminal import printable
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.data.frames import FORMAT
 from torchbal.estimators import Estimate
+from torchbal.estimators.fitting.questions.analysis import ON_PROXIES
+from torchbal.estimators.fitting.solved import UNADJUSTED
 
 _MOST_TREATMENTS = 8
 
@@ -25,13 +28,23 @@ def make_console() -> Console:
 
 
 def print_results(results: Results) -> None:
-    """What was read, the estimates, their differences and the warnings."""
+    """What was read and repaired, the estimates of each outcome, and the warnings."""
     console = make_console()
     print_log(console, results.source, results.log)
-    console.print(printable(f"Latent model: {results.latent}"), end="\n\n", soft_wrap=True)
-    print_estimates(console, results.estimates, results.differences)
+    _say(console, f"Latent model: {results.latent}")
+    for repair in results.repairs:
+        _say(console, f"Repair: {repair}")
+    for answer in results.answers:
+        console.print()
+        if len(results.answers) > 1:
+            _say(console, f"Outcome: {answer.evaluator.schema.outcome}", "bold")
+        print_answer(console, answer)
     for warning in results.warnings:
-        console.print(f"Warning: {printable(warning)}", style="yellow", soft_wrap=True)
+        _say(console, f"Warning: {warning}", "yellow")
+
+
+def _say(console: Console, text: str, style: str | None = None) -> None:
+    console.print(printable(text), style=style, soft_wrap=True)
 
 
 def print_log(console: Console, source: str, log: LoggedData | ShardedLog) -> None:
@@ -48,22 +61,85 @@ def print_log(console: Console, source: str, log: LoggedData | ShardedLog) -> No
     console.print()
 
 
-def print_estimates(console: Console, estimates: list[Estimate], differences: list[Estimate]) -> None:
-    """One table of the policies' values and their differences from the first."""
-    table = _table("Policy")
-    for title in ("Value", "Std. error", f"{LEVEL:.0%} interval", "Unadjusted"):
-        table.add_column(title, justify="right", no_wrap=True)
-    form = _number_format(estimates)
-    for section in (estimates, differences):
+def print_answer(console: Console, answer: Answer) -> None:
+    """The estimates, then the other readings and methods, then the groups."""
+    overall, form = answer.overall, _number_format(answer.overall.estimates)
+    if (among := overall.estimates[0].among) is not None:
+        _say(console, f"Among {among}:")
+    console.print(_estimates_table(overall, form))
+    console.print()
+    _say(console, "Unadjusted is what the log suggests if confounding is ignored.", "dim")
+    leading = overall.differences or overall.estimates
+    if answer.second_readings[leading[0]] is not leading[0]:
+        console.print()
+        _say(
+            console,
+            "Second reading, if the treatment was assigned from the recorded proxies. The log cannot tell; if it was, "
+            "pass --seen-by-logger '*'.",
+        )
+        for each in leading:
+            _say(console, f"  {each.name}: {_in_words(answer.second_readings[each], form)}")
+    for each in leading:
+        if methods := _other_methods(answer.baselines[each], form):
+            _say(console, f"By other methods, {each.name}: {methods}.")
+    # The clearest difference is the one that a reader would act on.
+    _say(console, max(answer.robustness.values(), key=lambda each: each.interval).summary())
+    for comparison in answer.groups.values():
+        console.print()
+        console.print(_estimates_table(comparison, form, f"Among {comparison.estimates[0].among}"))
+    if answer.gaps:
+        console.print()
+        console.print(_gaps_table(answer, form))
+
+
+def _estimates_table(comparison: Comparison, form: str, title: str = "Policy") -> Table:
+    """The policies' values, their differences from the first, and any risk ratios."""
+    table = _figures_table(title)
+    sections = (
+        (comparison.estimates, form, ""),
+        (comparison.differences, form, ""),
+        (comparison.ratios, ".3g", "Risk ratio "),
+    )
+    for section, own_form, prefix in sections:
         table.add_section()
         for estimate in section:
-            value, stderr, low, high, unadjusted = (
-                format(number, form)
-                for number in (estimate.value, estimate.stderr, *estimate.interval(LEVEL), estimate.unadjusted)
-            )
-            table.add_row(printable(estimate.name), value, stderr, f"{low} to {high}", unadjusted)
-    console.print(table)
-    console.print("\nUnadjusted is what the log suggests if confounding is ignored.", style="dim", soft_wrap=True)
+            table.add_row(printable(prefix + estimate.name), *_cells(estimate, own_form))
+    return table
+
+
+def _gaps_table(answer: Answer, form: str) -> Table:
+    table, first = _figures_table("Between groups"), next(iter(answer.groups.values()))
+    for label, gaps in answer.gaps.items():
+        names = (each.name for each in first.differences or first.estimates)
+        for name, gap in zip(names, gaps.differences or gaps.estimates, strict=True):
+            table.add_row(printable(f"{name}: {label} minus {next(iter(answer.groups))}"), *_cells(gap, form))
+    return table
+
+
+def _figures_table(title: str) -> Table:
+    table = _table(printable(title))
+    for column in ("Value", "Std. error", f"{LEVEL:.0%} interval", "Unadjusted"):
+        table.add_column(column, justify="right", no_wrap=True)
+    return table
+
+
+def _cells(estimate: Estimate, form: str) -> list[str]:
+    numbers = estimate.value, estimate.stderr, *estimate.interval(LEVEL), estimate.unadjusted
+    value, stderr, low, high, unadjusted = (format(number, form) for number in numbers)
+    return [value, stderr, f"{low} to {high}", unadjusted]
+
+
+def _in_words(estimate: Estimate, form: str) -> str:
+    value, stderr, interval, _ = _cells(estimate, form)
+    return f"{value} (standard error {stderr}, {LEVEL:.0%} interval {interval})"
+
+
+def _other_methods(baselines: pd.DataFrame, form: str) -> str:
+    """Those that are not shown already, each with its standard error."""
+    others = baselines.drop([UNADJUSTED, ON_PROXIES], errors="ignore")
+    return ", ".join(
+        f"{name} {value:{form}} (standard error {stderr:{form}})" for name, value, stderr in others.itertuples()
+    )
 
 
 def _columns_table(description: pd.DataFrame) -> Table:

@@ -2,17 +2,27 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from torchbal.cli.options import ModelOptions, RoleOptions, is_given, model_options, require_roles, role_options
-from torchbal.cli.table_options import TableOptions, table_options
+from torchbal.cli.options import (
+    ModelOptions,
+    RoleOptions,
+    among_option,
+    is_given,
+    model_options,
+    require_roles,
+    role_options,
+)
+from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
 
-_PATH = click.Path(path_type=Path)
+if TYPE_CHECKING:
+    from torchbal.data.files.places import Place
 
 
 @click.command("evaluate", no_args_is_help=True)
-@click.argument("file", type=_PATH, required=False)
+@click.argument("file", type=PATH_OR_URL, required=False)
 @role_options
 @click.option(
     "--policy",
@@ -22,11 +32,18 @@ _PATH = click.Path(path_type=Path)
     help="always:LABEL, column:NAME or probabilities:PREFIX. Repeat it to compare with the first. "
     "By default, always each treatment.",
 )
+@among_option
+@click.option("--by", metavar="COLUMN", help="Also estimate in each group of this column, and how the groups differ.")
+@click.option(
+    "--also-outcome", "outcomes", metavar="COLUMN", multiple=True, help="One more outcome, on the same latent fit."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print only the results, as JSON.")
-@click.option("--out", metavar="DIR", type=_PATH, help="Write the weights, results, settings and a report here.")
-@click.option("--save", metavar="FILE", type=_PATH, help="Save the fitted model, which holds the log's rows.")
+@click.option("--out", metavar="DIR", type=LOCAL_PATH, help="Write the weights, results, settings and a report here.")
+@click.option("--save", metavar="FILE", type=LOCAL_PATH, help="Save the fitted model, which holds the log's rows.")
 @click.option("--without-rows", is_flag=True, help="Leave the log's rows out of the saved model.")
-@click.option("--model", metavar="FILE", type=_PATH, help="Use a saved model: on its own log, or on FILE if given.")
+@click.option(
+    "--model", metavar="FILE", type=LOCAL_PATH, help="Use a saved model: on its own log, or on FILE if given."
+)
 @click.option("--bootstrap", metavar="N", type=click.IntRange(min=2), help="Take intervals from N refits.")
 @click.option(
     "--engine",
@@ -35,16 +52,23 @@ _PATH = click.Path(path_type=Path)
     help="Load the log into memory, or stream its Parquet shards in this process or on Ray. "
     "By default, long Parquet logs and folders are streamed here.",
 )
-@click.option("--ray-address", metavar="ADDRESS", help="The cluster for --engine ray. By default, a local Ray.")
+@click.option(
+    "--ray-address",
+    metavar="ADDRESS",
+    help="The cluster for --engine ray. By default RAY_ADDRESS, or else a local Ray.",
+)
 @table_options
 @model_options
 def command(
     *,
-    file: Path | None,
+    file: "Path | Place | None",
     roles: RoleOptions,
     table: TableOptions,
     fitting: ModelOptions,
     policies: tuple[str, ...],
+    among: tuple[str, ...],
+    by: str | None,
+    outcomes: tuple[str, ...],
     as_json: bool,
     out: Path | None,
     save: Path | None,
@@ -56,7 +80,8 @@ def command(
 ) -> None:
     """Estimate the value of policies from a log.
 
-    FILE is CSV or TSV (also compressed), Parquet, Excel, Stata or JSON Lines, or a folder of Parquet shards.
+    FILE is a path or an fsspec URL: CSV or TSV, Parquet, Feather, Excel, Stata, SPSS, SAS, R or JSON Lines, or a folder
+    of Parquet shards or a Delta table.
 
     \b
     Example:
@@ -82,9 +107,9 @@ def command(
     from torchbal.cli.outputs import check_places, results_json, write_outputs
     from torchbal.cli.terminal import plain_errors, progress_bar
 
-    job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, out)
+    job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, out, among, by, outcomes)
     with plain_errors():
-        check_places(out, save, file)
+        check_places(out, save, file, len(outcomes))
         with progress_bar() as progress:
             results = run_job(job, progress)
         # The results come first, so that they outlive a write that fails.

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbal import __version__
+from torchbal.cli.answers import Answer, Comparison
 from torchbal.cli.loading import open_shards, read_log, read_new_log
 from torchbal.cli.options import ModelOptions, RoleOptions
 from torchbal.cli.settings import build_evaluator, resolve_settings
@@ -12,11 +13,14 @@ from torchbal.cli.table_options import TableOptions
 from torchbal.cli.terminal import held_warnings
 from torchbal.data import LoggedData, ShardedLog, parse_policy
 from torchbal.data.files.parquet import find_pieces, is_parquet
+from torchbal.data.files.places import Place
 from torchbal.data.labels import show
 from torchbal.data.policies import FromColumn
 from torchbal.errors import DataError
-from torchbal.estimators import Estimate, PolicyEvaluator, RayEngine
+from torchbal.estimators import PolicyEvaluator, RayEngine
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
+from torchbal.estimators.fitting.questions.groups import Grouping, parse_among
+from torchbal.latent import Draws
 from torchbal.progress import Progress
 
 _MOST_ROWS_IN_MEMORY = 200_000
@@ -26,7 +30,7 @@ _MOST_ROWS_IN_MEMORY = 200_000
 class Job:
     """What was asked for. At least one of `file` and `model` is set."""
 
-    file: Path | None
+    file: Path | Place | None
     model: Path | None
     roles: RoleOptions
     table: TableOptions
@@ -36,6 +40,9 @@ class Job:
     engine: str
     ray_address: str | None
     out: Path | None
+    among: tuple[str, ...] = ()
+    by: str | None = None
+    outcomes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -44,17 +51,26 @@ class Results:
 
     source: str
     log: LoggedData | ShardedLog
-    evaluator: PolicyEvaluator
-    estimates: list[Estimate]
-    differences: list[Estimate]
+    answers: list[Answer]
+    """One for each outcome."""
     warnings: list[str]
     settings: dict[str, Any]
+
+    @property
+    def evaluator(self) -> PolicyEvaluator:
+        return self.answers[0].evaluator
+
+    @property
+    def repairs(self) -> list[str]:
+        return list(dict.fromkeys(text for each in self.answers for text in each.evaluator.repairs))
 
     @property
     def latent(self) -> str:
         """The latent model, in a few words."""
         posterior = self.evaluator.posterior
-        return "given as draws" if posterior is None else posterior.description
+        if posterior is not None:
+            return posterior.description
+        return "given as draws" if isinstance(self.evaluator.latent, Draws) else "none, since there are no proxies"
 
 
 def run_job(job: Job, progress: Progress) -> Results:
@@ -71,21 +87,44 @@ def run_job(job: Job, progress: Progress) -> Results:
         engine = _engine(job, evaluator)
         log = _read(job, evaluator, labels, streamed=engine is not None)
         policies = checked_policies(job.policies, log)
+        _check_questions(job, log)
         if job.model is None:
             evaluator.fit(log, progress=progress, engine=engine)
         elif job.file is not None:
             evaluator = evaluator.apply(log, progress=progress, engine=engine)
         progress("Evaluating", 0, None)
-        if job.bootstrap:
-            estimates = evaluator.bootstrap(policies, job.bootstrap)
-        else:
-            folder = job.out / "weights" if job.out and engine else None
-            estimates = evaluator.evaluate_all(policies, weights_folder=folder)
-        differences = [estimate - estimates[0] for estimate in estimates[1:]]
-    warnings = [*held, *(text for estimate in estimates + differences for text in estimate.warnings)]
+        answers = [_answer(job, evaluator, policies, job.out / "weights" if job.out and engine else None)]
+        warnings = [*held, *answers[0].warnings]
+        for outcome in job.outcomes:
+            answers.append(_answer(job, evaluator.for_outcome(outcome), policies))
+            own = (text for text in answers[-1].warnings if text not in evaluator._fitted.warnings)
+            warnings += [f"Outcome {show(outcome)}: {text}" for text in own]
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
-    source = str(job.file or job.model)
-    return Results(source, log, evaluator, estimates, differences, list(dict.fromkeys(warnings)), settings)
+    return Results(str(job.file or job.model), log, answers, list(dict.fromkeys(warnings)), settings)
+
+
+def _answer(job: Job, evaluator: PolicyEvaluator, policies: dict[str, Any], folder: Path | None = None) -> Answer:
+    among = job.among or None
+    if job.bootstrap:
+        estimates = evaluator.bootstrap(policies, job.bootstrap, among=among)
+    else:
+        estimates = evaluator.evaluate_all(policies, among=among, weights_folder=folder)
+    groups = (
+        {} if job.by is None else evaluator.evaluate_all_by(policies, job.by, among=among, replicates=job.bootstrap)
+    )
+    groups = {label: Comparison.with_first(own) for label, own in groups.items()}
+    return Answer(evaluator, Comparison.with_first(estimates), groups).completed()
+
+
+def _check_questions(job: Job, log: LoggedData | ShardedLog) -> None:
+    table = log.sample if isinstance(log, ShardedLog) else log
+    for text in job.among:
+        parse_among(text, table, whole=len(table) == len(log))
+    if job.by is not None:
+        Grouping.of(job.by, table).found_in(table)
+    names = [table.schema.outcome, *(table.with_outcome(name).schema.outcome for name in job.outcomes)]
+    if len(set(names)) < len(names):
+        raise DataError("--also-outcome names an outcome twice. Give each once.")
 
 
 def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
@@ -142,4 +181,5 @@ def checked_policies(texts: tuple[str, ...], log: LoggedData | ShardedLog) -> di
 def _inputs(job: Job, policies: list[str]) -> dict[str, Any]:
     described = {"file": str(job.file), **asdict(job.table)} if job.file else {}
     roles = {} if job.model else asdict(job.roles)
-    return {"data": {**described, **roles}, "policies": policies, "bootstrap": job.bootstrap, "engine": job.engine}
+    asked = {"policies": policies, "among": job.among, "by": job.by, "also_outcomes": job.outcomes}
+    return {"data": {**described, **roles}, **asked, "bootstrap": job.bootstrap, "engine": job.engine}

@@ -1,22 +1,29 @@
 """`torchbal learn`: a policy from a log in a file, and its recommendations."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from torchbal.cli.options import ModelOptions, RoleOptions, is_given, model_options, require_roles, role_options
-from torchbal.cli.table_options import TableOptions, table_options
+from torchbal.cli.options import (
+    ModelOptions,
+    RoleOptions,
+    among_option,
+    is_given,
+    model_options,
+    require_roles,
+    role_options,
+)
+from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from torchbal.cli.job import Results
+    from torchbal.data.files.places import Place
     from torchbal.estimators import LearnedPolicy
-
-_PATH = click.Path(path_type=Path)
 
 
 class _Answer(NamedTuple):
@@ -31,21 +38,23 @@ class _Answer(NamedTuple):
 
 
 @click.command("learn", no_args_is_help=True)
-@click.argument("file", type=_PATH)
+@click.argument("file", type=PATH_OR_URL)
 @role_options
 @click.option("--network", type=click.Choice(["linear", "mlp"]), help="The form of the policy; linear by default.")
 @click.option("--minimize", is_flag=True, default=None, help="The outcome is a cost, so lower is better.")
 @click.option("--penalty", metavar="X", type=float, help="Error bounds that count against the estimate; 1 by default.")
 @click.option("--holdout", metavar="SHARE", type=float, help="The share of rows kept for the value; 0.3 by default.")
+@among_option
+@click.option("--bootstrap", metavar="N", type=click.IntRange(min=2), help="Take intervals from N refits.")
 @click.option("--json", "as_json", is_flag=True, help="Print only the results, as JSON.")
-@click.option("--out", metavar="CSV", type=_PATH, help="Write each row's recommended treatment here.")
-@click.option("--save", metavar="FILE", type=_PATH, help="Save the policy, which holds none of the log's rows.")
-@click.option("--model", metavar="FILE", type=_PATH, help="Recommend for FILE's rows with a saved policy.")
+@click.option("--out", metavar="CSV", type=LOCAL_PATH, help="Write each row's recommended treatment here.")
+@click.option("--save", metavar="FILE", type=LOCAL_PATH, help="Save the policy, which holds none of the log's rows.")
+@click.option("--model", metavar="FILE", type=LOCAL_PATH, help="Recommend for FILE's rows with a saved policy.")
 @table_options
 @model_options
 def command(
     *,
-    file: Path,
+    file: "Path | Place",
     roles: RoleOptions,
     table: TableOptions,
     fitting: ModelOptions,
@@ -64,7 +73,7 @@ def command(
       torchbal learn study.csv --treatment training --outcome score --proxies 'item_*' --save policy.safetensors
       torchbal learn new_people.csv --model policy.safetensors --out recommendations.csv
     """
-    learning = {name: value for name, value in learning.items() if value is not None}
+    learning = {name: value for name, value in learning.items() if value not in (None, ())}
     if model is None:
         require_roles(roles)
     elif is_given(roles) or is_given(replace(fitting, device=None)) or learning or save or table.drop_incomplete:
@@ -91,39 +100,45 @@ def command(
 
 
 def _learn(
-    file: Path, roles: RoleOptions, table: TableOptions, fitting: ModelOptions, learning: dict[str, Any]
+    file: "Path | Place", roles: RoleOptions, table: TableOptions, fitting: ModelOptions, learning: dict[str, Any]
 ) -> _Answer:
+    from torchbal.cli.answers import Answer, Comparison
     from torchbal.cli.job import Results, checked_policies
     from torchbal.cli.loading import read_log
     from torchbal.cli.settings import build_evaluator, resolve_settings
     from torchbal.cli.terminal import held_warnings, progress_bar
     from torchbal.estimators import PolicyLearner
+    from torchbal.estimators.fitting.model_checks import UNIDENTIFIED
 
+    among, replicates = learning.pop("among", None), learning.pop("bootstrap", None)
     with held_warnings() as held, progress_bar() as progress:
         settings = resolve_settings(fitting)
         model = build_evaluator(settings)
         shared = {name: getattr(model, name) for name in ("latent", "balance", "training", "device")}
-        learner = PolicyLearner(model.seed, **shared, **learning)
+        learner = PolicyLearner(model.seed, **shared, repairs=settings["repairs"], **learning)
         progress("Reading", 0, None)
         data = read_log(file, table, roles)
-        result = learner.fit(data, progress=progress)
-        constants = result.evaluator.evaluate_all(checked_policies((), data))
-        recommendations = result.policy.recommend(data.frame)
-    estimates, gains = [result.estimate, *constants], [result.estimate - other for other in constants]
-    warnings = list(dict.fromkeys([*held, *(text for estimate in estimates for text in estimate.warnings)]))
-    held_out = Results(str(file), data, result.evaluator, estimates, gains, warnings, settings)
-    return _Answer(result.policy, recommendations, warnings, held_out)
+        result = learner.fit(data, among=among, progress=progress)
+        evaluator, policies = result.evaluator, {"learned": result.policy, **checked_policies((), data)}
+        if replicates:
+            estimates = evaluator.bootstrap(policies, replicates, among=among)
+        else:
+            estimates = evaluator.evaluate_all(policies, among=among)
+        gains = Comparison.of(estimates, [(estimates[0], other) for other in estimates[1:]])
+        answer, recommendations = Answer(evaluator, gains, {}).completed(), result.policy.recommend(data.frame)
+    warnings = dict.fromkeys(text for text in (*held, *answer.warnings) if not (replicates and text == UNIDENTIFIED))
+    held_out = Results(str(file), data, [answer], list(warnings), settings)
+    return _Answer(result.policy, recommendations, held_out.warnings, held_out)
 
 
-def _recommend(file: Path, table: TableOptions, model: Path) -> _Answer:
+def _recommend(file: "Path | Place", table: TableOptions, model: Path) -> _Answer:
+    from torchbal.cli.loading import read_rows
     from torchbal.cli.terminal import held_warnings
-    from torchbal.data import read_table
     from torchbal.estimators import LearnedPolicy
 
     policy = LearnedPolicy.load(model)
-    reading = {name: value for name, value in asdict(table).items() if name != "drop_incomplete"}
     with held_warnings() as held:
-        return _Answer(policy, policy.recommend(read_table(file, **reading)), list(held))
+        return _Answer(policy, policy.recommend(read_rows(file, table)), list(held))
 
 
 def _print_json(answer: _Answer) -> None:
@@ -132,8 +147,9 @@ def _print_json(answer: _Answer) -> None:
     document = {"rows": len(answer.recommendations), "recommended": answer.counts, "warnings": answer.warnings}
     if answer.held_out is not None:
         figures = json.loads(results_json(answer.held_out))
+        keys = "policies", "differences", "ratios", "among", "repairs", "dropped", "latent"
         document["held_out_rows"] = figures["rows"]
-        document |= {key: figures[key] for key in ("policies", "differences", "dropped", "latent")}
+        document |= {key: figures[key] for key in keys if key in figures}
     click.echo(json.dumps(document, indent=2))
 
 

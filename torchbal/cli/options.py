@@ -21,6 +21,11 @@ class RoleOptions:
     covariates: tuple[str, ...]
     types: tuple[str, ...]
     seen_by_logger: tuple[str, ...]
+    affects_outcome: tuple[str, ...] = ()
+    weights: str | None = None
+    cluster: str | None = None
+    propensity: str | None = None
+    missing_outcomes: str | None = None
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,8 @@ role_options = option_group(
         "--proxies",
         metavar="[TRAIT=]PATTERN,...",
         multiple=True,
-        help="Noisy measures of the hidden confounder. Repeat it for each trait.",
+        help="Noisy measures of the hidden confounder. Repeat it for each trait. Without any, only the "
+        "covariates are adjusted for.",
     ),
     click.option("--covariates", metavar="PATTERN,...", multiple=True, help="Confounders measured without error."),
     click.option(
@@ -65,6 +71,24 @@ role_options = option_group(
         help="Declare continuous, binary, ordinal or categorical, or ordered levels as 'low<mid<high'.",
     ),
     click.option("--seen-by-logger", metavar="PATTERN,...", multiple=True, help="Proxies that the logging policy saw."),
+    click.option(
+        "--affects-outcome", metavar="PATTERN,...", multiple=True, help="Proxies with their own effect on the outcome."
+    ),
+    click.option("--weights", metavar="COLUMN", help="Sampling weights, on any scale."),
+    click.option("--cluster", metavar="COLUMN", help="Rows that share this value are dependent, as a user's rows are."),
+    click.option("--propensity", metavar="COLUMN", help="The logged probability of the logged treatment."),
+    click.option(
+        "--missing-outcomes",
+        type=click.Choice(["refuse", "balance"]),
+        help="With balance, rows that have an outcome are weighted to stand for those that lack one.",
+    ),
+)
+
+among_option = click.option(
+    "--among",
+    metavar="COLUMN=VALUE",
+    multiple=True,
+    help="Only for these rows, such as the treated. Repeat it for rows that meet several conditions.",
 )
 
 model_options = option_group(
@@ -94,6 +118,7 @@ def is_given(group: RoleOptions | ModelOptions) -> bool:
 
 
 def require_roles(roles: RoleOptions) -> None:
-    """Stop with a usage error unless the three roles that every fit needs are named."""
-    if absent := [f"--{name}" for name in ("treatment", "outcome", "proxies") if not getattr(roles, name)]:
+    """Stop with a usage error unless the two roles that every fit needs are named."""
+    if absent := [f"--{name}" for name in ("treatment", "outcome") if not getattr(roles, name)]:
+        absent += ["--proxies (or --covariates)"] * (not (roles.proxies or roles.covariates or roles.propensity))
         raise click.UsageError(f"Missing {', '.join(absent)}. Name the columns that play these roles.")

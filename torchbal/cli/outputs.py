@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,37 +9,46 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from torchbal.cli.answers import Answer, Comparison
 from torchbal.cli.job import Results
 from torchbal.data import ShardedLog
-from torchbal.data.files.writing import check_outputs, write_atomically, write_csv
+from torchbal.data.files.places import Place
+from torchbal.data.files.writing import check_outputs, lies_in, remove_files, write_atomically, write_csv
 from torchbal.data.schema import jsonable
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate
+from torchbal.estimators.fitting.questions.analysis import BRIDGE
 
 LEVEL = 0.95
+_OTHER_REPORT = "report-outcome-{}.html"
 
 
 def results_json(results: Results) -> str:
     """The document that --json prints."""
-    data = results.evaluator.data
+    data, (first, *others) = results.evaluator.data, results.answers
     document = {
         "rows": results.evaluator.rows,
-        "policies": list(map(_entry, results.estimates)),
-        "differences": list(map(_entry, results.differences)),
+        **_answer(first),
+        "among": first.overall.estimates[0].among,
+        "repairs": results.repairs,
         "warnings": results.warnings,
         "dropped": data.dropped,
         "columns": jsonable(data.describe().reset_index().to_dict("records")),
         "described_rows": len(data),
         "latent": results.latent,
     }
+    if others:
+        document["outcomes"] = [
+            {"outcome": jsonable(each.evaluator.schema.outcome), **_answer(each)} for each in others
+        ]
     return json.dumps(document, indent=2, allow_nan=False)
 
 
-def check_places(out: Path | None, save: Path | None, log: Path | None) -> None:
+def check_places(out: Path | None, save: Path | None, log: Path | Place | None, outcomes: int = 0) -> None:
     """Refuse, before any fit, outputs that cannot be written or that would replace the log or each other."""
-    if out and log and Path(os.path.realpath(log)).is_relative_to(os.path.realpath(out / "weights")):
+    if out and log and lies_in(log, out / "weights"):
         raise DataError(f"The log is in {out / 'weights'}, where its weights could go. Choose another --out.")
-    files = [out / name for name in _FILES if out]
+    files = [out / name for name in (*_FILES, *map(_OTHER_REPORT.format, range(2, outcomes + 2))) if out]
     check_outputs(files, [log])
     # A saved model is no Parquet file, so it may lie among the shards.
     check_outputs([save], files if log and log.is_dir() else [*files, log])
@@ -55,14 +63,44 @@ def write_outputs(results: Results, out: Path | None, save: Path | None, rows: b
             write(out / name, results)
 
 
-def _entry(estimate: Estimate) -> dict[str, Any]:
-    return {
+def _answer(answer: Answer) -> dict[str, Any]:
+    document = _comparison(answer, answer.overall)
+    if answer.groups:
+        first = next(iter(answer.groups))
+        document["groups"] = [{"group": label, **_comparison(answer, own)} for label, own in answer.groups.items()]
+        document["group_differences"] = [
+            {"group": label, "minus": first, **_comparison(answer, own)} for label, own in answer.gaps.items()
+        ]
+    return document
+
+
+def _comparison(answer: Answer, comparison: Comparison) -> dict[str, Any]:
+    lists = {"policies": comparison.estimates, "differences": comparison.differences}
+    lists |= {"ratios": list(comparison.ratios)} if comparison.ratios else {}
+    return {key: [_entry(answer, each) for each in estimates] for key, estimates in lists.items()}
+
+
+def _entry(answer: Answer, estimate: Estimate) -> dict[str, Any]:
+    entry = {
         "name": estimate.name,
-        "value": _finite(estimate.value),
-        "stderr": _finite(estimate.stderr),
-        "interval": list(map(_finite, estimate.interval(LEVEL))),
+        **_figures(estimate),
         "unadjusted": _finite(estimate.unadjusted),
+        "if_assigned_from_proxies": _figures(answer.second_readings[estimate]),
     }
+    if (table := answer.baselines.get(estimate)) is not None:
+        methods = {
+            name: {"value": _finite(value), "stderr": _finite(error)} for name, value, error in table.itertuples()
+        }
+        entry |= {"bridge": methods.get(BRIDGE), "baselines": methods}
+    if (found := answer.robustness.get(estimate)) is not None:
+        measured = found.measured.reset_index().to_dict("records")
+        entry["robustness"] = {"value": found.value, "interval": found.interval, "measured": measured}
+    return entry
+
+
+def _figures(estimate: Estimate) -> dict[str, Any]:
+    interval = list(map(_finite, estimate.interval(LEVEL)))
+    return {"value": _finite(estimate.value), "stderr": _finite(estimate.stderr), "interval": interval}
 
 
 def _finite(number: float) -> float | None:
@@ -71,9 +109,11 @@ def _finite(number: float) -> float | None:
 
 def _write_weights(path: Path, results: Results) -> None:
     if isinstance(results.log, ShardedLog):
-        return  # They were written as shards while the log was streamed.
-    index = results.evaluator.data.frame.index
-    weights = pd.DataFrame({estimate.name: estimate.weights.to_numpy() for estimate in results.estimates}, index=index)
+        remove_files(path.parent, path.name)  # The weights were written as shards, and these are an earlier run's.
+        return
+    remove_files(path.parent / "weights", "weights-*.parquet")
+    index, estimates = results.evaluator.data.frame.index, results.answers[0].overall.estimates
+    weights = pd.DataFrame({estimate.name: estimate.weights.to_numpy() for estimate in estimates}, index=index)
     write_csv(path, weights.rename_axis("row") if index.names == [None] else weights, index=True)
 
 
@@ -81,7 +121,11 @@ def _write_report(path: Path, results: Results) -> None:
     # The plots' library is slow to import, and only --out needs it.
     from torchbal.report import write_report
 
-    write_report(path, results.evaluator, results.estimates)
+    remove_files(path.parent, _OTHER_REPORT.format("*"))
+    for number, answer in enumerate(results.answers, 1):
+        groups = {label: own.estimates for label, own in answer.groups.items()}
+        own_path = path if number == 1 else path.with_name(_OTHER_REPORT.format(number))
+        write_report(own_path, answer.evaluator, answer.overall.estimates, groups=groups or None)
 
 
 _FILES: dict[str, Callable[[Path, Results], None]] = {

@@ -13,6 +13,8 @@ def role_arguments(roles: RoleOptions, columns: Collection[str] = ()) -> dict[st
 
     Text that is the exact name of one of `columns` is not split at its commas or equals signs.
     """
+    optional = {name: getattr(roles, name) for name in ("weights", "cluster", "propensity", "missing_outcomes")}
+    optional["affects_outcome"] = _patterns(roles.affects_outcome, columns) or None
     return {
         "treatment": roles.treatment,
         "outcome": roles.outcome,
@@ -20,6 +22,7 @@ def role_arguments(roles: RoleOptions, columns: Collection[str] = ()) -> dict[st
         "covariates": _patterns(roles.covariates, columns),
         "types": _types(roles.types, columns),
         "seen_by_logger": _patterns(roles.seen_by_logger, columns),
+        **{name: value for name, value in optional.items() if value is not None},
     }
 
 

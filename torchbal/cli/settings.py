@@ -1,8 +1,10 @@
 """Model settings from the Hydra groups, with the user's overrides."""
 
 from typing import Any, cast
+from unittest.mock import patch
 
 from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, InstantiationException
 from hydra.utils import instantiate
@@ -14,8 +16,9 @@ from torchbal.cli.options import ModelOptions
 from torchbal.data.labels import show_all
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator
+from torchbal.threads import exclusive
 
-_KEYS = ("latent", "balance", "trainer", "seed", "device")
+_KEYS = ("latent", "balance", "trainer", "seed", "device", "repairs")
 
 
 def resolve_settings(options: ModelOptions) -> dict[str, Any]:
@@ -25,7 +28,12 @@ def resolve_settings(options: ModelOptions) -> dict[str, Any]:
         folder = QuotedString(f"file://{options.config_dir.resolve()}", Quote.single)
         overrides.append(f"hydra.searchpath=[{folder.with_quotes()}]")
     try:
-        with initialize_config_module("torchbal.configs", version_base="1.3"):
+        with (
+            exclusive(),
+            # Hydra keeps one global instance, which an application that calls this command may be using.
+            patch.object(GlobalHydra.instance(), "hydra", None),
+            initialize_config_module("torchbal.configs", version_base="1.3"),
+        ):
             settings = cast(dict[str, Any], OmegaConf.to_container(compose("evaluate", overrides), resolve=True))
     except (HydraException, OmegaConfBaseException, YAMLError, OSError, ValueError) as error:
         reason = (str(error) or str(error.__cause__)).partition("Config search path")[0].strip().expandtabs(2)
@@ -41,9 +49,8 @@ def resolve_settings(options: ModelOptions) -> dict[str, Any]:
 def build_evaluator(settings: dict[str, Any]) -> PolicyEvaluator:
     """An evaluator that is not fitted yet."""
     latent, balance, training = (_build(settings, group) for group in ("latent", "balance", "trainer"))
-    return PolicyEvaluator(
-        seed=settings["seed"], latent=latent, balance=balance, training=training, device=settings["device"]
-    )
+    plain = {key: settings[key] for key in ("seed", "device", "repairs")}
+    return PolicyEvaluator(latent=latent, balance=balance, training=training, **plain)
 
 
 def _build(settings: dict[str, Any], group: str) -> Any:

@@ -1,7 +1,6 @@
 """What every command does with the terminal: errors, warnings, progress, and text that stays text."""
 
 import sys
-import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 
@@ -10,6 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
+from torchbal.data.labels import escaped
 from torchbal.errors import DataError, SolverError, collected_warnings
 from torchbal.progress import Progress
 
@@ -20,10 +20,7 @@ class _BadInput(click.ClickException):
 
 def printable(value: object) -> str:
     """Text with its control characters, and any that the terminal cannot encode, spelt out."""
-    text = "".join(
-        ascii(char)[1:-1] if unicodedata.category(char) == "Cc" or "\u202a" <= char <= "\u202e" else char
-        for char in str(value)
-    )
+    text = escaped(str(value))
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, errors="backslashreplace").decode(encoding)
 

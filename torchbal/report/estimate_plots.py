@@ -48,7 +48,8 @@ def _examined(evaluator: PolicyEvaluator, estimates: Estimates) -> list[Examined
 
 def _quantity(items: Sequence[Examined]) -> str:
     differences = all(item.estimate.diagnostics is None for item in items)
-    return f"{'Difference in mean' if differences else 'Mean'} {items[0].evaluator.schema.outcome}"
+    kind = "Ratio of mean" if items[0].estimate._null else "Difference in mean"
+    return f"{kind if differences else 'Mean'} {items[0].evaluator.schema.outcome}"
 
 
 def draw_estimates(items: Sequence[Examined], names: Sequence[str] | None = None) -> Figure:
@@ -59,7 +60,8 @@ def draw_estimates(items: Sequence[Examined], names: Sequence[str] | None = None
     ]
     # A row per item, of the interval's low end, middle and high end.
     spans = [pairs[:, :1] + _Z * pairs[:, 1:] * [-1, 0, 1] for pairs in (own, *others)]
-    zero = [0.0] if any(item.estimate.diagnostics is None for item in items) else []
+    spans[0][:, ::2] = [item.estimate.interval() for item in items]
+    zero = [item.estimate._null for item in items if item.estimate.diagnostics is None][:1]
     ruler = Ruler.covering([*np.ravel(spans), *zero])
     names, label = names or [item.estimate.name for item in items], ruler.label(_quantity(items))
     roomy = len(items) <= _MOST_ROOMY_ROWS
@@ -68,7 +70,9 @@ def draw_estimates(items: Sequence[Examined], names: Sequence[str] | None = None
     )
     entries: dict[str, Artist] = {}
     for order, ((method, marks), span) in enumerate(zip(_MARKS.items(), spans, strict=True)):
-        low, middle, high = ruler(span).T
+        if np.isnan(span).all():
+            continue
+        low, middle, high = ruler(span).clip(ruler.low, ruler.high).T
         rows = np.arange(len(items)) + (order - 1) * (0.18 if roomy else 0.24) - (0.03 if roomy else 0)
         axes.hlines(rows, low, high, color=marks["color"], linewidth=1.0 if order else 2.4)
         entries[method] = axes.plot(middle, rows, linestyle="", **marks)[0]
@@ -76,7 +80,7 @@ def draw_estimates(items: Sequence[Examined], names: Sequence[str] | None = None
         # The line breaks where it would cross a name.
         tops = np.arange(len(items)) - (0.32 if roomy else 0.5)
         axes.vlines(
-            ruler(np.zeros(len(items))), tops, tops + (0.66 if roomy else 1), color=INK, linewidth=0.8, zorder=1
+            ruler(np.full(len(items), zero[0])), tops, tops + (0.66 if roomy else 1), color=INK, linewidth=0.8, zorder=1
         )
     axes.tick_params(labeltop=len(items) > _MOST_ROWS_ON_SCREEN)
     borders = np.arange(1, len(items)) - (0.66 if roomy else 0.5)
@@ -113,7 +117,7 @@ def _draw_curve(axes: Axes, item: Examined, setting: str, ruler: Ruler) -> None:
     axes.axhspan(*ruler(item.estimate.interval()), color=PALE_BLUE, linewidth=0, zorder=0)
     axes.plot(positions, ruler(curve), color=BLUE, marker="o", markersize=3.5, linewidth=1.4)
     if item.estimate.diagnostics is None:
-        axes.axhline(float(ruler(0)), color=INK, linewidth=0.8, zorder=1)
+        axes.axhline(float(ruler(item.estimate._null)), color=INK, linewidth=0.8, zorder=1)
     axes.set_xticks(positions, [f"{factor:.3g}" for factor in curve.index.to_numpy(dtype=float).round(2)])
     axes.margins(x=0.09)
     axes.set_ylim(ruler.low, ruler.high)

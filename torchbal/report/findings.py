@@ -1,12 +1,15 @@
 """What the estimates say, in the terms that the page's sentences use."""
 
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
-from torchbal.estimators import Estimate, ModelDiagnostics, PolicyEvaluator
+from torchbal.errors import DataError
+from torchbal.estimators import Estimate, ModelDiagnostics, PolicyEvaluator, Robustness
+from torchbal.estimators.results.comparisons import risk_ratios
 from torchbal.report.inputs import Estimates, check_evaluator, diagnostics_of, listed
 from torchbal.report.measures import Examined
 from torchbal.report.text import Precision
@@ -30,7 +33,9 @@ class Contrast:
 class Findings:
     """Everything that a report is made from. Direction is stated and never judged: high outcomes may be bad."""
 
-    def __init__(self, evaluator: PolicyEvaluator, estimates: Estimates) -> None:
+    def __init__(
+        self, evaluator: PolicyEvaluator, estimates: Estimates, groups: Mapping[Any, Estimates] | None = None
+    ) -> None:
         check_evaluator(evaluator)
         self.evaluator, self.estimates = evaluator, listed(estimates)
         self.diagnostics = [diagnostics_of(estimate) for estimate in self.estimates]
@@ -38,7 +43,14 @@ class Findings:
         self.first = self.estimates[0]
         self.contrasts = [self._contrast(estimate) for estimate in self.estimates[1:]]
         self.differences = [contrast.difference for contrast in self.contrasts]
-        self.warnings = _varied_first(text for estimate in self.estimates for text in estimate.warnings)
+        self.ratios = risk_ratios((estimate, self.first) for estimate in self.estimates[1:])
+        self.groups = self._checked(groups)
+        every = [*self.estimates, *(each for group in self.groups.values() for each in group)]
+        self.repairs = list(
+            dict.fromkeys([*evaluator._fitted.fit.repairs, *(text for each in every for text in each.repairs)])
+        )
+        every += [each.estimate for each in self.differences]
+        self.warnings = _varied_first(text for estimate in every for text in estimate.warnings)
         self.number = Precision.of(
             (estimate.value for estimate in self.estimates),
             (
@@ -47,6 +59,38 @@ class Findings:
                 if not self._is_noise(item.estimate.stderr)
             ),
         )
+
+    def _checked(self, groups: Mapping[Any, Estimates] | None) -> dict[Any, list[Estimate]]:
+        found = {label: listed(own) for label, own in groups.items()} if isinstance(groups, Mapping) else {}
+        if groups is not None and {len(own) for own in found.values()} != {len(self.estimates)}:
+            raise DataError("Give the groups the same policies as the page, as evaluator.evaluate_all_by returns them.")
+        return found
+
+    @cached_property
+    def leading_position(self) -> int:
+        """Of the policy whose difference from the first is clearest, or 0 if there is only one."""
+        clarity = [abs(each.estimate.value) / (each.estimate.stderr or math.inf) for each in self.differences]
+        return 1 + clarity.index(max(clarity)) if clarity else 0
+
+    @property
+    def leading(self) -> Estimate:
+        """The figure that a reader would act on."""
+        return self.differences[self.leading_position - 1].estimate if self.differences else self.first
+
+    def compared(self, estimates: list[Estimate]) -> list[Estimate]:
+        """The later estimates minus the first, or a single one as it is."""
+        return [each - estimates[0] for each in estimates[1:]] or estimates
+
+    @cached_property
+    def robustness(self) -> Robustness:
+        return self.evaluator.robustness(self.leading)
+
+    @property
+    def has_second_reading(self) -> bool:
+        return self.first.if_assigned_from_proxies is not self.first
+
+    def uses(self, method: str) -> bool:
+        return any(method in each.methods.index for each in self.differences or self.policies)
 
     def _is_noise(self, amount: float) -> bool:
         """Whether an amount is within the rounding error of the policies' values."""
@@ -68,6 +112,7 @@ class Findings:
     def constant(self) -> bool:
         """Whether the outcome never varies. The errors confirm it where only a sample of the log is at hand."""
         outcome = self.evaluator.data.outcome
+        outcome = outcome[~outcome.isnan()]
         return bool(outcome.min() == outcome.max()) and all(self._is_noise(each.stderr) for each in self.estimates)
 
     def having(self, verdict: Verdict) -> list[Contrast]:

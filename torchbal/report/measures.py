@@ -19,9 +19,14 @@ class Examined:
     estimate: Estimate
 
     @cached_property
+    def methods(self) -> pd.DataFrame:
+        """Every other method that the log allows."""
+        return self.evaluator.baselines(self.estimate)
+
+    @property
     def baselines(self) -> pd.DataFrame:
-        """A baseline that cannot be computed has a row of NaN."""
-        return self.evaluator.baselines(self.estimate).reindex([PROXY_BASELINE, PLAIN_BASELINE])
+        """The two that ignore hidden confounding. One that cannot be computed has a row of NaN."""
+        return self.methods.reindex([PROXY_BASELINE, PLAIN_BASELINE])
 
     @cached_property
     def sensitivity(self) -> dict[str, pd.Series]:
@@ -39,7 +44,7 @@ class Examined:
 def imbalance(diagnostics: Diagnostics) -> pd.DataFrame:
     """Per variable, the absolute gap `before` and `after` weighting, averaged over the policy's use of the arms."""
     balance, shares = diagnostics.balance, diagnostics.arms["share"].to_numpy()
-    gaps = balance[["before", "after"]].abs().to_numpy().reshape(len(shares), -1, 2)
+    gaps = balance[["before", "after"]].abs().to_numpy().reshape(len(shares), len(balance) // len(shares), 2)
     variables = balance.index.get_level_values("variable")[: gaps.shape[1]]
     return pd.DataFrame((shares[:, None, None] * gaps).sum(0), variables, ["before", "after"])
 

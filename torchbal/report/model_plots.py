@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
+from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator
 from torchbal.report import canvas
 from torchbal.report.canvas import BLUE, GREY, LITERAL, NOTE
@@ -26,6 +27,8 @@ def plot_overlap(evaluator: PolicyEvaluator) -> Figure:
 def plot_loadings(evaluator: PolicyEvaluator) -> Figure:
     """The correlation of proxies with traits. Shows 24 proxies, taking each trait's strongest in turn, and 8 traits."""
     check_evaluator(evaluator)
+    if not evaluator.schema.proxies:
+        raise DataError("This log has no proxies, so there are no loadings to plot.")
     return draw_loadings(evaluator.diagnostics.loadings)
 
 

@@ -1,7 +1,8 @@
 """The report: one HTML page that needs no script, no network and no other file."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
@@ -13,8 +14,10 @@ from torchbal.estimators import PolicyEvaluator
 from torchbal.report import text
 from torchbal.report.estimate_plots import draw_estimates, draw_sensitivity
 from torchbal.report.findings import Findings
+from torchbal.report.group_plots import draw_groups
 from torchbal.report.inputs import Estimates
 from torchbal.report.model_plots import draw_loadings, draw_overlap
+from torchbal.report.robustness_plot import draw_robustness
 from torchbal.report.svg import inline_svg
 from torchbal.report.tables import tables
 from torchbal.report.weight_plots import plot_balance, plot_weights
@@ -22,18 +25,25 @@ from torchbal.report.weight_plots import plot_balance, plot_weights
 _MOST_PLOTTED = 50
 
 
-def write_report(path: str | os.PathLike[str], evaluator: PolicyEvaluator, estimates: Estimates) -> None:
+def write_report(
+    path: str | os.PathLike[str],
+    evaluator: PolicyEvaluator,
+    estimates: Estimates,
+    *,
+    groups: Mapping[Any, Estimates] | None = None,
+) -> None:
     """Write one self-contained HTML page, or leave the earlier file as it was.
 
     Args:
         path: The file to write. Missing folders are made.
         evaluator: The fitted evaluator that made the estimates.
         estimates: The policies' estimates. The page adds the difference of each later one minus the first.
+        groups: The same policies in some groups, as `evaluate_all_by` or `evaluate_by` returns them.
 
     Example:
         >>> write_report("report.html", evaluator, evaluator.evaluate_all({"maths": "math", "words": "vocab"}))
     """
-    findings = Findings(evaluator, estimates)
+    findings = Findings(evaluator, estimates, groups)
     check_writable(path)
     page = _template().render(
         findings=findings,
@@ -50,6 +60,7 @@ def _figures(findings: Findings) -> dict[str, Markup]:
     policies, model = findings.policies[:_MOST_PLOTTED], findings.model
     names = [estimate.name for estimate in findings.estimates]
     later, panels = names[1:_MOST_PLOTTED], names + [f"Difference: {name}" for name in names[1:]]
+    leading = [findings.compared(own)[max(findings.leading_position - 1, 0)] for own in findings.groups.values()]
     drawings: dict[str, Callable[[], Figure]] = {
         "policies": lambda: draw_estimates(policies),
         "differences": lambda: draw_estimates(findings.differences[: len(later)], later),
@@ -58,10 +69,17 @@ def _figures(findings: Findings) -> dict[str, Markup]:
         "overlap": lambda: draw_overlap(model.propensities),
         "loadings": lambda: draw_loadings(model.loadings),
         "sensitivity": lambda: draw_sensitivity(findings.policies + findings.differences, panels),
+        "groups": lambda: draw_groups(list(findings.groups), leading, findings.leading),
+        "robustness": lambda: draw_robustness(findings.robustness),
     }
-    if not later:
-        del drawings["differences"]
-    return {name: inline_svg(f"Plot of the {name}", draw) for name, draw in drawings.items()}
+    absent = {
+        "differences": not later,
+        "balance": all(each.balance.empty for each in findings.diagnostics),
+        "loadings": model.loadings.empty,
+        "groups": not leading,
+        "robustness": findings.constant,
+    }
+    return {name: inline_svg(f"Plot of the {name}", draw) for name, draw in drawings.items() if not absent.get(name)}
 
 
 def _template() -> jinja2.Template:

@@ -1,7 +1,6 @@
 """Figures as inline SVG, whose labels stay text and are drawn with the browser's fonts."""
 
 import io
-import threading
 import warnings
 from collections.abc import Callable
 from xml.etree import ElementTree
@@ -10,15 +9,15 @@ import matplotlib.style
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-# Matplotlib takes these two SVG options from its global settings only, so they are set and restored under a lock.
-_SETTINGS_LOCK = threading.Lock()
+from torchbal.threads import exclusive
 
 
 def inline_svg(description: str, draw: Callable[[], Figure]) -> Markup:
     """Draw a figure in matplotlib's default style. The description must differ between the figures of a page."""
     file = io.StringIO()
     settings = {"svg.fonttype": "none", "svg.hashsalt": description}
-    with _SETTINGS_LOCK, matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+    # Matplotlib takes these two options from its global settings only, so they are set and restored under a lock.
+    with exclusive(), matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         # Matplotlib's font only measures the labels here.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         draw().savefig(file, format="svg")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from torchbal.estimators import Estimate
 from torchbal.report.findings import Findings
 from torchbal.report.measures import GAMMA, NOISE, Examined, effective_rows, imbalance
 from torchbal.report.text import fixed, percent
@@ -25,6 +26,20 @@ def tables(findings: Findings) -> dict[str, Table]:
     return {
         "policies": _estimates(findings, findings.policies, "Policy"),
         "differences": _estimates(findings, findings.differences, "Policy minus the first"),
+        "ratios": Table(
+            ["Risk ratio", "Estimate", "95% interval"],
+            [(each.name, fixed(each.value), " to ".join(map(_ratio, each.interval()))) for each in findings.ratios],
+        ),
+        **_groups(findings),
+        "readings": _readings(findings),
+        "methods": _methods(findings),
+        "strengths": Table(
+            ["Confounder", "Share of treatment", "Share of outcome", "Bias from one as strong"],
+            [
+                (name, percent(treatment), percent(outcome), findings.number(bias))
+                for name, treatment, outcome, bias in findings.robustness.measured.itertuples()
+            ],
+        ),
         "support": _support(findings),
         "sensitivity": _sensitivity(findings),
         "revealed": Table(["Trait", "Revealed"], [(trait, percent(share)) for trait, share in model.revealed.items()]),
@@ -51,7 +66,7 @@ def tables(findings: Findings) -> dict[str, Table]:
 
 
 def _estimates(findings: Findings, items: Sequence[Examined], title: str) -> Table:
-    number = findings.number
+    number, skipped = findings.number, int(not findings.has_second_reading)
     # The differences are one fewer than the policies, and take the names of the later ones.
     names = [estimate.name for estimate in findings.estimates[len(findings.estimates) - len(items) :]]
     rows = [
@@ -59,11 +74,51 @@ def _estimates(findings: Findings, items: Sequence[Examined], title: str) -> Tab
             name,
             number(item.estimate.value),
             number.span(*item.estimate.interval()),
-            *map(number, item.baselines["value"]),
+            *map(number, item.baselines["value"].iloc[skipped:]),
         )
         for name, item in zip(names, items, strict=True)
     ]
-    return Table([title, "Estimate", "95% interval", "Proxies as confounders", "Unadjusted"], rows)
+    return Table([title, "Estimate", "95% interval", *["Proxies as confounders", "Unadjusted"][skipped:]], rows)
+
+
+def _ratio(value: float) -> str:
+    return fixed(value) if value < 1e4 else "over 10,000"
+
+
+def _figures(findings: Findings, estimate: Estimate) -> tuple[str, str]:
+    return findings.number(estimate.value), findings.number.span(*estimate.interval())
+
+
+def _groups(findings: Findings) -> dict[str, Table]:
+    """The differences between the policies in each group, and those of each later group minus the first group's."""
+    compared = {label: findings.compared(own) for label, own in findings.groups.items()}
+    groups, gaps, first = [], [], next(iter(compared), None)
+    for label, own in compared.items():
+        for each, reference in zip(own, compared[first], strict=True):
+            which = f": {each.name}" * (len(own) > 1)
+            groups.append((f"{each.among}{which}", *_figures(findings, each), findings.number(each.unadjusted)))
+            if each is not reference:
+                gaps.append((f"{label} minus {first}{which}", *_figures(findings, each - reference)))
+    return {
+        "groups": Table(["Group", "Estimate", "95% interval", "Unadjusted"], groups),
+        "gaps": Table(["Between groups", "Difference", "95% interval"], gaps),
+    }
+
+
+def _readings(findings: Findings) -> Table:
+    items = findings.policies + findings.differences if findings.has_second_reading else []
+    rows = [(item.estimate.name, *_figures(findings, item.estimate.if_assigned_from_proxies)) for item in items]
+    return Table(["If assigned from the proxies", "Estimate", "95% interval"], rows)
+
+
+def _methods(findings: Findings) -> Table:
+    items, number = findings.differences or findings.policies, findings.number
+    rows = [
+        (method + f": {item.estimate.name}" * (len(items) > 1), number(value), number(stderr))
+        for item in items
+        for method, value, stderr in item.methods.drop(item.baselines.index, errors="ignore").itertuples()
+    ]
+    return Table([items[0].estimate.name if len(items) == 1 else "Method", "Estimate", "Standard error"], rows)
 
 
 def _support(findings: Findings) -> Table:
@@ -78,7 +133,7 @@ def _support(findings: Findings) -> Table:
                 fixed(effective_rows(diagnostics), 0),
                 percent((arms["negative_weights"] * arms["rows"]).sum() / logged),
                 percent((arms["no_overlap"] * arms["share"]).sum()),
-                fixed(imbalance(diagnostics)["after"].max()),
+                fixed(max(imbalance(diagnostics)["after"], default=0.0)),
             )
         )
     return Table(
@@ -102,7 +157,7 @@ def _sensitivity(findings: Findings) -> Table:
 
 def _loadings(findings: Findings) -> Table:
     loadings = findings.model.loadings
-    strongest = loadings.abs().to_numpy().argmax(1)
+    strongest = [row.argmax() for row in loadings.abs().to_numpy()]
     rows = [
         (proxy, loadings.columns[trait], fixed(values[trait]))
         for proxy, values, trait in zip(loadings.index, loadings.to_numpy(), strongest, strict=True)

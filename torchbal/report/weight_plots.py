@@ -1,10 +1,12 @@
 """Plots of the policies' weights: how well they balance, and how uneven they are."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from torchbal.errors import DataError
 from torchbal.estimators import Diagnostics
 from torchbal.report import canvas
 from torchbal.report.canvas import BLUE, GREY, INK, ORANGE
@@ -21,8 +23,13 @@ def plot_balance(estimates: Estimates) -> Figure:
     Shows the 20 variables with the largest imbalance.
     """
     tables = [imbalance(diagnostics_of(estimate)) for estimate in listed(estimates)]
+    if all(table.empty for table in tables):
+        raise DataError("This log has no proxies or covariates, so there is no balance to plot.")
+    # A policy that was adjusted for further columns has more variables than the others.
+    variables = pd.Index(dict.fromkeys(name for table in tables for name in table.index))
+    tables = [table[~table.index.duplicated()].reindex(variables) for table in tables]
     gaps = np.stack([table.to_numpy() for table in tables], 1)
-    worst = gaps.max(1)
+    worst = np.nanmax(gaps, 1)
     # What weighting leaves out of balance decides which variables are kept, ahead of what it has mended.
     kept = canvas.highest(
         np.where(worst[:, 1] > _WELL_BALANCED, worst[:, 1] + worst.max(), worst[:, 0]), _MOST_VARIABLES

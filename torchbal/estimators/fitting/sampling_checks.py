@@ -1,4 +1,4 @@
-"""Warnings about how the rows were sampled: too few clusters, or rows that repeat without any."""
+"""Warnings about how the rows were sampled: nothing to adjust for, few clusters, or rows that repeat."""
 
 import shlex
 from collections.abc import Hashable, Iterator
@@ -24,6 +24,12 @@ def check_clusters(table: LoggedData) -> None:
 
 
 def sampling_warnings(table: LoggedData) -> Iterator[str]:
+    schema = table.schema
+    if not (schema.proxies or schema.covariates or schema.propensity is not None):
+        yield (
+            "No proxies or covariates were named, so nothing is adjusted for. That is right only if the treatment was "
+            "assigned at random."
+        )
     if table.clusters is None:
         yield from _repeat_warnings(table)
         return

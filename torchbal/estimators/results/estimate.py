@@ -4,7 +4,7 @@ import html
 import math
 import operator
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Protocol
 
@@ -87,7 +87,15 @@ class Estimate:
 
         A log cannot show whether it was. If so, say it with `seen_by_logger`. It is computed when first asked for.
         """
-        return self._replay(lambda each: (each._origin and each._origin.on_proxies()) or each)
+        parts = {each: each._origin and each._origin.on_proxies() for _, each in self._terms()}  # type: ignore[union-attr]
+        if not any(parts.values()):
+            return self
+        try:
+            return self._replay(parts.__getitem__)
+        except DataError:
+            # A ratio whose denominator is zero in this reading.
+            trace = replace(self._trace, unit=math.nan)
+            return Estimate(self.name, math.nan, self.unadjusted, [], None, trace, self._weights, self.among)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The interval: Wilson's for a risk, on the log scale for a risk ratio, Fieller's for other ratios."""

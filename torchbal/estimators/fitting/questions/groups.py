@@ -110,9 +110,9 @@ class AllOf:
 def parse_among(among: Any, table: LoggedData, whole: bool) -> Any:
     """Turn COLUMN=VALUE, or a list of such conditions, into a function of the frame. Other forms stay as they are."""
     texts = [among] if isinstance(among, str) else among
-    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) and "=" in text for text in texts):
+    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         return AllOf([Equals.parse(text, table, whole) for text in texts])
-    return Equals.parse(among, table, whole) if isinstance(among, str) else among
+    return among
 
 
 @dataclass(frozen=True, eq=False)

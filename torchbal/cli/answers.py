@@ -1,0 +1,76 @@
+"""The estimates of one outcome, arranged as they are shown."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from torchbal.estimators import Estimate, PolicyEvaluator, Robustness
+from torchbal.estimators.results.comparisons import risk_ratios
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Some policies in one population, with how they differ. A yes/no outcome also has `ratios`."""
+
+    estimates: list[Estimate]
+    differences: list[Estimate]
+    ratios: Sequence[Estimate] = ()
+
+    @classmethod
+    def with_first(cls, estimates: list[Estimate]) -> "Comparison":
+        return cls.of(estimates, [(each, estimates[0]) for each in estimates[1:]])
+
+    @classmethod
+    def of(cls, estimates: list[Estimate], pairs: Sequence[tuple[Estimate, Estimate]]) -> "Comparison":
+        return cls(estimates, [first - second for first, second in pairs], risk_ratios(pairs))
+
+    def __sub__(self, other: "Comparison") -> "Comparison":
+        """The same figures in this population, less those in another."""
+        pairs = zip(self.estimates, other.estimates, strict=True), zip(self.differences, other.differences, strict=True)
+        return Comparison([one - two for one, two in pairs[0]], [one - two for one, two in pairs[1]])
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return iter([*self.estimates, *self.differences, *self.ratios])
+
+
+@dataclass(frozen=True)
+class Answer:
+    """For one outcome: the comparison in all rows or `among` some, and in each of the `groups`, by its label."""
+
+    evaluator: PolicyEvaluator
+    overall: Comparison
+    groups: dict[Any, Comparison]
+
+    @cached_property
+    def gaps(self) -> dict[Any, Comparison]:
+        """Each later group minus the first."""
+        first = next(iter(self.groups.values()), None)
+        return {label: each - first for label, each in self.groups.items() if first is not None and each is not first}
+
+    @cached_property
+    def baselines(self) -> dict[Estimate, pd.DataFrame]:
+        return {each: self.evaluator.baselines(each) for each in self.overall}
+
+    @cached_property
+    def robustness(self) -> dict[Estimate, Robustness]:
+        """Of the differences, or of a single policy."""
+        return {each: self.evaluator.robustness(each) for each in self.overall.differences or self.overall.estimates}
+
+    @cached_property
+    def second_readings(self) -> dict[Estimate, Estimate]:
+        return {each: each.if_assigned_from_proxies for each in self}
+
+    def completed(self) -> "Answer":
+        """With every figure computed, so that printing takes no time and cannot fail."""
+        _ = self.baselines, self.robustness, self.second_readings
+        return self
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text for each in self for text in each.warnings]
+
+    def __iter__(self) -> Iterator[Estimate]:
+        return (each for own in (self.overall, *self.groups.values(), *self.gaps.values()) for each in own)
