@@ -227,7 +227,7 @@ def test_bad_roles(table, changes, message):
         (lambda t: t.assign(arm=np.resize(["0", "1", "NA"], 60)), "'arm' is missing in row 2 and 19 more"),
         (lambda t: t.iloc[:0], "no rows"),
         (lambda t: pd.concat([t, t.item_1], axis=1), "2 columns named 'item_1'"),
-        (lambda t: t.assign(age=pd.date_range("2020", periods=60)), "'age' has the dtype datetime"),
+        (lambda t: t.assign(age=t.age * 1j), "'age' has the dtype complex"),
         (lambda t: t.assign(item_1=[[1, 2]] * 60), "'item_1' holds lists"),
         (lambda t: t.assign(item_1=1, item_2=np.nan, item_3="a"), "No usable proxy"),
         (lambda t: t.assign(city=[f"name {row}" for row in range(60)]), "'city' has 60 different.*identifier"),

@@ -110,6 +110,7 @@ def test_an_input_is_safe_where_letter_case_is_ignored(tmp_path, monkeypatch):
         return stat(head + found + below.lower(), **options)
 
     monkeypatch.setattr(os, "stat", ignoring_case)
+    monkeypatch.setattr(os, "access", lambda path, mode: True)
     for outputs, log in ((["LOG.csv"], "log.csv"), (["Logs/w.csv"], "logs"), (["new.csv", "NEW.csv"], "log.csv")):
         with pytest.raises(DataError, match=r"would replace|inside the log's folder"):
             check_outputs([tmp_path / name for name in outputs], [tmp_path / log])

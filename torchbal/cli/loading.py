@@ -1,6 +1,6 @@
 """From a file and the options that describe it to a checked log."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import asdict
 from typing import Any
 
@@ -12,18 +12,19 @@ from torchbal.cli.table_options import TableOptions
 from torchbal.data import LoggedData, Schema, ShardedLog, read_table
 from torchbal.data.files.parquet import find_pieces
 from torchbal.data.files.places import Location
+from torchbal.data.missing import Typed
 
 
 def read_log(path: Location, table: TableOptions, roles: RoleOptions, labels: Collection[str] = ()) -> LoggedData:
     """A log to fit on. `labels` are further columns that hold treatments."""
-    frame = read_rows(path, table, [str(roles.treatment), *labels])
+    frame = read_rows(path, table, [str(roles.treatment), *labels], getattr(roles, "cluster", None))
     arguments = role_arguments(roles, frame.columns.tolist())
     return LoggedData.from_frame(frame, **arguments, drop_incomplete=table.drop_incomplete)
 
 
 def read_new_log(path: Location, table: TableOptions, schema: Schema, labels: Collection[str] = ()) -> LoggedData:
     """A log for a model that is already fitted."""
-    frame = read_rows(path, table, [str(schema.treatment), *labels])
+    frame = read_rows(path, table, [str(schema.treatment), *labels], schema.cluster)
     return LoggedData.from_schema(frame, schema, drop_incomplete=table.drop_incomplete)
 
 
@@ -31,15 +32,19 @@ def open_shards(
     path: Location, table: TableOptions, roles: RoleOptions | Schema, sample_rows: int, seed: int
 ) -> ShardedLog:
     """A log to stream. A schema in place of the roles opens it for a model that is already fitted."""
-    options: dict[str, Any] = {"drop_incomplete": table.drop_incomplete, "missing": table.missing}
+    options: dict[str, Any] = {"drop_incomplete": table.drop_incomplete, "missing": list(map(Typed, table.missing))}
     if isinstance(roles, Schema):
         return ShardedLog.from_schema(path, roles, **options, sample_rows=sample_rows, seed=seed)
     arguments = role_arguments(roles, find_pieces(path)[0].columns)
     return ShardedLog.open(path, **arguments, **options, sample_rows=sample_rows, seed=seed)
 
 
-def read_rows(path: Location, table: TableOptions, labels: Collection[str] = ()) -> pd.DataFrame:
-    """The table as it is, without roles."""
-    arguments = asdict(table)
+def read_rows(
+    path: Location, table: TableOptions, labels: Collection[str] = (), cluster: Hashable | None = None
+) -> pd.DataFrame:
+    """The table without roles. The identifiers in a `cluster` column keep their letter case."""
+    arguments = asdict(table) | {"missing": list(map(Typed, table.missing))}
     del arguments["drop_incomplete"]
+    if cluster is not None and not table.keep_case:
+        arguments["keep_case"] = [str(cluster)]
     return read_table(path, labels=labels, **arguments)

@@ -52,7 +52,12 @@ table_options = option_group(
     "table",
     TableOptions,
     click.option("--drop-incomplete", is_flag=True, help="Drop and count rows without a treatment or an outcome."),
-    click.option("--missing", metavar="VALUE", multiple=True, help="One more value that means missing, such as -99."),
+    click.option(
+        "--missing",
+        metavar="[PATTERN=]VALUE",
+        multiple=True,
+        help="More values that mean missing: in some columns, as in 'item_*=8,9', or one in all, as in -99.",
+    ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where the file leaves it open."),
     click.option("--delimiter", metavar="CHARACTER", help="The character between cells, or 'tab'."),
     click.option("--encoding", metavar="NAME", help="The character encoding, such as cp1251."),

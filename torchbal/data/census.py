@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchbal.data.dates import look_like_dates
 from torchbal.data.design import design_columns, informative
 from torchbal.data.files.parquet import widest
 from torchbal.data.frames import distinct, is_numeric, numbers
@@ -16,6 +17,8 @@ from torchbal.data.limits import MAX_CATEGORIES, MAX_TREATMENTS
 from torchbal.data.roles import Roles
 from torchbal.data.tally import Tally, count_labels
 from torchbal.data.treatments import check_count
+
+_EXTREMES = 4
 
 
 class Census:
@@ -30,7 +33,9 @@ class Census:
         self.treatments: Counter[Label | None] = Counter()
         self.informed: set[Label | None] = set()
         self._outline = roles.outline
-        self._columns = {request.name: _ColumnCensus() for request in roles.features}
+        self._columns = {
+            name: _ColumnCensus() for name in (roles.outline.outcome, *(request.name for request in roles.features))
+        }
 
     def add(self, batch: pd.DataFrame) -> None:
         """Count the rows of a batch, but for those that are left out for lack of an outcome."""
@@ -62,11 +67,14 @@ class _ColumnCensus:
         self.dtypes: list[Any] = []
         self.complete = True
         self.rows = self.empty = 0
+        self.extremes = np.empty(0)
 
     def add(self, batch: pd.DataFrame, name: Hashable) -> None:
         column = pd.Series(numbers(batch, name)) if is_numeric(batch[name]) else batch[name]
         self.rows += len(column)
         self.empty += int(column.isna().sum())
+        if is_numeric(column):
+            self._note_extremes(column.to_numpy())
         if self.complete and is_numeric(column) and column.nunique() > MAX_CATEGORIES:
             self.complete = False
         if self.complete:
@@ -74,12 +82,23 @@ class _ColumnCensus:
             self.complete = len(self.counts) <= 2 * MAX_CATEGORIES
             self.dtypes += [column.dtype] * (column.dtype not in self.dtypes)
 
+    def _note_extremes(self, values: np.ndarray) -> None:
+        """A rare code for a missing value, such as 99999, may lie outside the sample and still move the mean."""
+        if len(self.extremes) == 2 * _EXTREMES:
+            values = values[(values < self.extremes[_EXTREMES - 1]) | (values > self.extremes[_EXTREMES])]
+        found = np.union1d(self.extremes, values[~np.isnan(values)])
+        self.extremes = np.union1d(found[:_EXTREMES], found[-_EXTREMES:])
+
     def tally(self, sample: pd.Series) -> Tally:
         categorical = self.dtypes and all(isinstance(dtype, pd.CategoricalDtype) for dtype in self.dtypes)
         dtype = widest(self.dtypes) if categorical else sample.dtype
         counted = Tally.from_counts(self.counts, dtype) if self.counts else None
         # Too many words are refused whole, so that rare ones do not turn into missing values.
-        if counted and ((self.complete and counted.distinct <= MAX_CATEGORIES) or len(counted.words) > MAX_CATEGORIES):
+        if counted and len(counted.words) > MAX_CATEGORIES and not look_like_dates(counted.words):
+            return counted
+        if counted and self.complete and counted.distinct <= MAX_CATEGORIES:
             return counted
         tally = Tally.of(sample)
-        return replace(tally, missing_share=self.empty / self.rows or tally.missing_share)
+        return replace(
+            tally, missing_share=self.empty / self.rows or tally.missing_share, extremes=tuple(self.extremes.tolist())
+        )

@@ -8,10 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal.data.dates import column_days
 from torchbal.data.frames import as_frame, distinct, find_column, numbers, where_first
 from torchbal.data.inference import DECLARE
-from torchbal.data.labels import MISSING, Lookup, show, show_all, spells
+from torchbal.data.labels import MISSING, Lookup, loose, show, show_all, spells
 from torchbal.data.schema import Column, Schema
+from torchbal.data.value_labels import with_codes
 from torchbal.errors import TorchbalWarning
 from torchbal.memory import check_memory
 
@@ -20,10 +22,22 @@ _IF_CATEGORIES = f"If the column holds categories, declare that with {DECLARE}."
 
 def encode_features(frame: Any, schema: Schema) -> tuple[Tensor, Tensor]:
     """The proxies (n, q) and covariates (n, c) of rows that need have no treatment or outcome."""
-    proxies, covariates, messages = encode(as_frame(frame), schema)
+    proxies, covariates, messages = encode(with_numbers(as_frame(frame), schema), schema)
     for text in messages:
         warnings.warn(text, TorchbalWarning, stacklevel=2)
     return proxies, covariates
+
+
+def with_numbers(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """The frame with codes in place of value labels, in the proxies and covariates that the schema has as numbers."""
+    roles = (("proxy", schema.proxies), ("covariate", schema.covariates))
+    names = (
+        find_column(frame, column.name, role)
+        for role, columns in roles
+        for column in columns
+        if not any(isinstance(level, str) for level in column.levels)
+    )
+    return with_codes(frame, names)[0]
 
 
 def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[str]]:
@@ -49,12 +63,18 @@ def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[st
 def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list[str]) -> np.ndarray:
     """A column's standardized values or level codes, with NaN where it is missing. Appends to `messages`."""
     name = find_column(frame, column.name, role)
+    if column.dates:
+        return (column_days(frame, name, column.dates) - column.center) / column.scale
     if column.kind == "continuous":
         return (numbers(frame, name, _IF_CATEGORIES) - column.center) / column.scale
     numeric = not any(isinstance(level, str) for level in column.levels)
     indices, values = distinct(pd.Series(numbers(frame, name)) if numeric else frame[name])
     codes = np.array(list(map(Lookup(column.levels), values)), dtype=np.float64)
     unseen = (codes < 0) & ~np.array([spells(value, MISSING) for value in values])
+    if column.checkbox:
+        # Another export of the same form may write the empty box as 0 or "no".
+        unseen &= np.array([loose(value) not in (0, "unchecked") for value in values])
+        codes[(codes < 0) & ~unseen] = 0
     codes[codes < 0] = np.nan
     if unseen.any():
         new = [value for value, is_new in zip(values, unseen, strict=True) if is_new]

@@ -2,14 +2,26 @@
 
 import bisect
 import re
-from collections.abc import Collection, Hashable, Mapping
+import shlex
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchbal.data.labels import MISSING_NUMBERS, Label, as_number, fold, loose, plain, show, show_all, spells, suggest
+from torchbal.data.labels import (
+    MISSING_NUMBERS,
+    Label,
+    as_number,
+    fold,
+    plain,
+    show,
+    show_all,
+    snapped,
+    spells,
+    suggest,
+)
 from torchbal.errors import DataError
 
 # A frame read from files has an index of this name. Its attribute ORIGIN lists runs of rows, each as
@@ -18,6 +30,8 @@ ROW = "row"
 ORIGIN = "torchbal.origin"
 # The attribute that says, in a few phrases, how a file was understood.
 FORMAT = "torchbal.format"
+# The attribute that lists the numbers that were declared missing in every column.
+BLANKED = "torchbal.blanked"
 
 # These mean yes and no only in a column that should hold numbers and holds nothing else: F is also female.
 _ANSWERS = (("y", "n"), ("t", "f"), ("ja", "nein"), ("oui", "non"))
@@ -103,7 +117,7 @@ def numbers(frame: pd.DataFrame, name: Hashable, remedy: str = "") -> np.ndarray
     column = frame[name]
     if is_numeric(column):
         # A frame in reverse order has negative strides, which a tensor cannot take.
-        values = np.array(column.to_numpy(dtype=np.float64, na_value=np.nan), order="C")
+        values = np.ascontiguousarray(snapped(column.to_numpy(dtype=np.float64, na_value=np.nan)))
     else:
         codes, cells = distinct(column)
         parsed = _parse([None if spells(cell, MISSING_NUMBERS) else cell for cell in cells])
@@ -111,7 +125,7 @@ def numbers(frame: pd.DataFrame, name: Hashable, remedy: str = "") -> np.ndarray
             word = cells[codes[words.argmax()]]
             raise DataError(
                 f"Column {show(name)} should hold numbers, but has {show(word)} in {where_first(frame, words)}. "
-                + _remedy_for(str(word), remedy)
+                + _remedy_for(name, str(word), remedy)
             )
         values = np.array(parsed, dtype=np.float64)[codes]
     if (infinite := np.isinf(values)).any():
@@ -121,21 +135,9 @@ def numbers(frame: pd.DataFrame, name: Hashable, remedy: str = "") -> np.ndarray
     return values
 
 
-def without(frame: pd.DataFrame, missing: Collection[Any]) -> pd.DataFrame:
-    """The frame with the cells that spell any of `missing` emptied."""
-    if not missing:
-        return frame
-    keys, result = set(map(loose, missing)), frame.copy(deep=False)
-    for position, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind in "iuf":
-            gaps = column.isin([key for key in keys if isinstance(key, int | float)]).to_numpy()
-        elif pd.api.types.infer_dtype(column) in ("string", "categorical", "decimal"):
-            codes, values = distinct(column)
-            gaps = np.array([loose(value) in keys for value in values])[codes]
-        else:
-            continue
-        result.isetitem(position, column.mask(gaps).array)
-    return result
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether `numbers` would find no word in a column."""
+    return None not in _parse([None if spells(cell, MISSING_NUMBERS) else cell for cell in distinct(column)[1]])
 
 
 def _parse(cells: list[Label | None]) -> list[float | None]:
@@ -148,7 +150,8 @@ def _parse(cells: list[Label | None]) -> list[float | None]:
     return [np.nan if cell is None else as_number(cell) for cell in cells]
 
 
-def _remedy_for(word: str, other: str) -> str:
+def _remedy_for(name: Hashable, word: str, other: str) -> str:
     if re.fullmatch(r"[-+]?[\d.,' ]*\d[\d.,' ]*", fold(word)):
         return "Say which mark is the decimal one, with --decimal ',' or --decimal '.' (decimal= in read_table)."
-    return f"Correct the value, or declare it missing with --missing (missing= in read_table). {other}".strip()
+    flag = shlex.quote(f"{name}={word if len(word) <= 40 else 'VALUE'}")
+    return f"Correct the value, or declare it missing with --missing {flag} (missing= in Python). {other}".strip()

@@ -1,6 +1,9 @@
 """Infer the type, levels and scale of each proxy and covariate."""
 
+import datetime
 import re
+import shlex
+from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import cast
@@ -8,33 +11,63 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from torchbal.data import dates
+from torchbal.data.frames import BLANKED, numbers
 from torchbal.data.labels import Label, Lookup, fold, plain, show, show_all, sort_labels
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS
 from torchbal.data.roles import Request, Roles
 from torchbal.data.scales import scale_order
-from torchbal.data.schema import Column, Kind, Schema
+from torchbal.data.schema import DATE_TYPES, Column, Kind, Schema
+from torchbal.data.screening.missing_codes import code_warnings, overreach_warnings, suspect_codes
+from torchbal.data.screening.place_codes import are_codes, place_warnings
+from torchbal.data.screening.spellings import spelling_warnings
 from torchbal.data.tally import Tally
+from torchbal.data.value_labels import ValueLabels
 from torchbal.errors import DataError
 
 DECLARE = "--type NAME=TYPE (types= in Python)"
 
-_MISSING_CODES = frozenset({-9999, -999, -99, -98, -88, -77, -9, -8, -7, 77, 88, 97, 98, 99, 998, 999, 9999, 99999})
 _IDENTIFIER_NAME = re.compile(r"(^|[\W_])(?i:id|uuid|guid)$|^(?i:id)[\W_]|[a-z](Id|ID)$")
 _FORMATTED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?[-+]?\d[\d.,' ]*[%$€£¥]?\)?")
+_FEW_LABELS = 20
+_PLACEHOLDER_DATES = ("0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01", "9999-12-31")
 
 
-def infer_schema(roles: Roles, treatments: tuple, tally_of: Callable[[Hashable], Tally]) -> tuple[Schema, list[str]]:
-    """The schema of a table, and the warnings that came up, from the tallies of its columns."""
+def infer_schema(
+    roles: Roles, treatments: tuple, tally_of: Callable[[Hashable], Tally], rows: pd.DataFrame
+) -> tuple[Schema, list[str]]:
+    """The schema of a table, and the warnings that came up, from the tallies of its columns and a sample of `rows`."""
     proxies: list[Column] = []
     covariates: list[Column] = []
-    warnings = []
+    outcome, blanked = roles.outline.outcome, rows.attrs.get(BLANKED, ())
+    tallies = {name: tally_of(name) for name in (outcome, *(request.name for request in roles.features))}
+    outcomes = numbers(rows, outcome)
+    warnings = overreach_warnings(outcome, tallies[outcome], blanked)
+    suspects = {outcome: suspect_codes(tallies[outcome], ValueLabels.of(rows, outcome))}
+    boxes = sum(_is_value_or_blank(tallies[request.name]) for request in roles.features if request.is_proxy)
     for request in roles.features:
-        tally = tally_of(request.name)
-        if reason := _reason_to_leave_out(request, tally):
-            warnings.append(f"Column {show(request.name)} is left out: {reason}.")
+        name, tally, labels = request.name, tallies[request.name], ValueLabels.of(rows, request.name)
+        if _is_checkbox(request, tally, boxes):
+            column = _checkbox(request, tally)
+        elif (dated := _date_column(request, tally, warnings)) is not None:
+            column = dated
+        elif reason := _reason_to_leave_out(request, tally):
+            warnings.append(f"Column {show(name)} is left out: {reason}.")
             continue
-        (proxies if request.is_proxy else covariates).append(_column(request, tally))
-        warnings += _warnings(request, tally)
+        else:
+            codes = suspect_codes(tally, labels)
+            column = _column(request, tally, labels, bool(codes))
+            # Among categories a code is one more category, and does no harm unless it cost a scale its order.
+            lost_order = request.is_proxy and labels.codes and not (labels.nominal or request.declared)
+            if (column.kind != "categorical" or lost_order) and not isinstance(request.declared, list | tuple):
+                suspects[name] = codes
+            warnings += overreach_warnings(name, tally, blanked) + spelling_warnings(name, tally.words)
+            if column.kind == "continuous" and request.declared is None and not tally.words:
+                warnings += _identifier_warnings(name, tally) or place_warnings(
+                    name, tally, numbers(rows, name), outcomes
+                )
+        (proxies if request.is_proxy else covariates).append(column)
+    warnings += code_warnings(suspects, required=[outcome])
 
     schema = replace(roles.outline, treatments=treatments, proxies=tuple(proxies), covariates=tuple(covariates))
     for trait in dict.fromkeys(request.trait for request in roles.features if request.is_proxy):
@@ -47,6 +80,85 @@ def infer_schema(roles: Roles, treatments: tuple, tally_of: Callable[[Hashable],
             f"{MAX_COLUMNS:,}. Choose fewer, or merge rare categories."
         )
     return schema, warnings
+
+
+def _blank_column(request: Request, kind: Kind, missing_share: float) -> Column:
+    return Column(
+        request.name,
+        kind,
+        trait=request.trait,
+        seen=request.seen,
+        missing_share=missing_share,
+        affects_outcome=request.affects_outcome,
+    )
+
+
+def _is_value_or_blank(tally: Tally) -> bool:
+    return tally.distinct == 1 and tally.missing_share > 0
+
+
+def _is_checkbox(request: Request, tally: Tally, boxes: int) -> bool:
+    """A ticked box is exported as its label, as 1, or as its position among the `boxes` of a question."""
+    if not _is_value_or_blank(tally) or not (request.is_proxy or request.declared == "binary"):
+        return False
+    return bool(tally.words) or tally.numbers[0] == 1 or boxes > 1 or request.declared == "binary"
+
+
+def _checkbox(request: Request, tally: Tally) -> Column:
+    shares = (tally.missing_share, 1 - tally.missing_share)
+    (label,) = tally.items()
+    levels = ("(blank)" if label != "(blank)" else "(empty)", label)
+    return replace(_blank_column(request, "binary", 0.0), levels=levels, shares=shares, checkbox=True)
+
+
+def _date_column(request: Request, tally: Tally, warnings: list[str]) -> Column | None:
+    """The column as days, if it is declared as dates or holds them. Appends to `warnings`."""
+    name, declared = request.name, request.declared in DATE_TYPES
+    if tally.distinct < 2 or not (declared or request.declared in (None, "continuous")):
+        return None
+    if not declared and not _holds_dates(request, tally):
+        return None
+    counts = Counter({str(cell): count for cell, count in tally.items().items() if not dates.is_no_date(cell)})
+    cells = list(counts)
+    if request.declared is None and len(cells) <= _FEW_LABELS and len(found := dates.readings(cells)) > 1:
+        warnings.append(f"{dates.ambiguity(name, cells, found)} Until then, each date is a category.")
+        return None
+    kind, days = dates.read_days(name, cells, str(request.declared))
+    known = ~np.isnan(days)
+    if not known.any():
+        raise DataError(f"Column {show(name)} is declared as {request.declared}, but holds {show_all(cells, 3)}.")
+    values, positions = np.unique(days[known], return_inverse=True)
+    warnings += _placeholder_warnings(name, cells, days)
+    # Encoding reports the cells that are no dates, with their rows.
+    missing_share = 1 - (1 - tally.missing_share) * (counts.total() / tally.present)
+    column = replace(_blank_column(request, "continuous", missing_share), dates=kind)
+    return _standardized(column, values, np.bincount(positions, np.array(list(counts.values()))[known]))
+
+
+def _holds_dates(request: Request, tally: Tally) -> bool:
+    if not tally.words:
+        is_compact = tally.whole and tally.numbers[0] >= 1900_01_01 and tally.numbers[-1] <= 2100_12_31
+        cells = [str(int(number)) for number in tally.numbers] if is_compact and request.declared is None else []
+        return bool(cells) and not np.isnan(dates.read_days(request.name, cells, "date-ymd")[1]).any()
+    if sum(tally.words.values()) < tally.counts.sum() or not dates.look_like_dates(tally.words):
+        return False
+    # A few labels such as 1.2.10 or 1:20 are as likely versions or ratios.
+    is_plain = all(re.search(r"\d{4}|[^\W\d]|\d\d:\d\d|\d/\d+/\d", word) for word in tally.words)
+    return is_plain or tally.distinct > _FEW_LABELS or request.declared is not None
+
+
+def _placeholder_warnings(name: Hashable, cells: list[str], days: np.ndarray) -> list[str]:
+    """Databases write their first or last date where there is none."""
+    usual = [(datetime.date.fromisoformat(text) - datetime.date(1970, 1, 1)).days for text in _PLACEHOLDER_DATES]
+    marked = np.isin(np.floor(days), usual)
+    if not len(rest := days[~marked & ~np.isnan(days)]):
+        return []
+    far = marked & (np.maximum(rest.min() - days, days - rest.max()) > max(np.ptp(rest), 366))
+    return [
+        f"Column {show(name)} holds {show(cells[at])}, far from its other dates. If it stands for a missing value, "
+        f"pass --missing {shlex.quote(f'{name}={cells[at]}')} (missing= in Python)."
+        for at in np.flatnonzero(far)[:3]
+    ]
 
 
 def _reason_to_leave_out(request: Request, tally: Tally) -> str | None:
@@ -78,21 +190,14 @@ def _is_formatted(tally: Tally) -> bool:
     return 2 * formatted > sum(tally.words.values())
 
 
-def _column(request: Request, tally: Tally) -> Column:
-    kind = _kind(request, tally)
-    column = Column(
-        request.name,
-        kind,
-        trait=request.trait,
-        missing_share=tally.missing_share,
-        seen=request.seen,
-        affects_outcome=request.affects_outcome,
-    )
+def _column(request: Request, tally: Tally, labels: ValueLabels, has_suspects: bool) -> Column:
+    kind = _kind(request, tally, labels, has_suspects)
+    column = _blank_column(request, kind, tally.missing_share)
     if kind == "continuous":
         return _standardized(column, tally.numbers, tally.counts)
     if tally.distinct == 1:
         return replace(column, levels=("(other)", *tally.words), shares=(0.0, 1.0))
-    levels = _levels(request, tally, kind)
+    levels = _levels(request, tally, kind, labels)
     lookup, counts = Lookup(levels), np.zeros(len(levels))
     for value, count in tally.items().items():
         counts[lookup(value)] += count
@@ -110,15 +215,20 @@ def _standardized(column: Column, values: np.ndarray, counts: np.ndarray) -> Col
     return replace(column, center=float(center * unit), scale=float(scale * unit))
 
 
-def _kind(request: Request, tally: Tally) -> Kind:
-    if getattr(tally.dtype, "kind", "") in ("m", "M", "c"):
-        raise DataError(
-            f"Column {show(request.name)} has the dtype {tally.dtype}. Turn it into real numbers, such as days."
-        )
+def _kind(request: Request, tally: Tally, labels: ValueLabels, has_suspects: bool) -> Kind:
+    if getattr(tally.dtype, "kind", "") == "c":
+        raise DataError(f"Column {show(request.name)} has the dtype {tally.dtype}. Turn it into real numbers.")
     if tally.distinct == 1:
         return "binary" if tally.words else "continuous"
     if request.declared is not None:
         return cast(Kind, request.declared) if isinstance(request.declared, str) else "ordinal"
+    if labels.cover(tally.dtype) and tally.distinct > 2:
+        # Codes always have an order, which means nothing for regions. As categories, a covariate is safe either way.
+        is_scale = request.is_proxy and not labels.nominal and tally.distinct <= 11
+        is_ordered = (
+            is_scale or getattr(tally.dtype, "ordered", False) or (not len(tally.numbers) and scale_order(tally.words))
+        )
+        return "ordinal" if is_ordered and not has_suspects else "categorical"
     if isinstance(tally.dtype, pd.CategoricalDtype) and (tally.dtype.ordered or not tally.words):
         return "binary" if tally.distinct == 2 else "ordinal" if tally.dtype.ordered else "categorical"
     return _kind_of_words(tally) if tally.words else _kind_of_numbers(tally, request.is_proxy)
@@ -139,17 +249,14 @@ def _kind_of_numbers(tally: Tally, is_proxy: bool) -> Kind:
     if count == 2:
         return "binary"
     repeats = tally.present / count
-    if tally.whole and values[0] >= 100 and values[-1] < 2**53 and count <= 20 and repeats >= 10:
-        steps = np.diff(values).astype(np.int64)
-        # A few large numbers on no common grid are codes, as of regions or products.
-        if steps.sum() > 25 * count * np.gcd.reduce(steps):
-            return "categorical"
+    if are_codes(tally):
+        return "categorical"
     is_rating = tally.whole and values[-1] - values[0] <= 10 and repeats > 1
     has_few_levels = (count <= 11 and repeats >= 3) or (count <= 20 and repeats >= 10)
     return "ordinal" if is_proxy and (is_rating or has_few_levels) else "continuous"
 
 
-def _levels(request: Request, tally: Tally, kind: Kind) -> tuple[Label, ...]:
+def _levels(request: Request, tally: Tally, kind: Kind, labels: ValueLabels) -> tuple[Label, ...]:
     name = show(request.name)
     if tally.distinct > MAX_CATEGORIES:
         raise DataError(
@@ -166,8 +273,13 @@ def _levels(request: Request, tally: Tally, kind: Kind) -> tuple[Label, ...]:
         raise DataError(f"Column {name} is declared binary, but holds {show_all(values)}. Correct it or its type.")
     if isinstance(request.declared, list | tuple):
         return _in_order(request, values, request.declared)
-    if isinstance(tally.dtype, pd.CategoricalDtype) and tally.dtype.ordered:
-        return _in_order(request, values, tally.dtype.categories.tolist())
+    if isinstance(tally.dtype, pd.CategoricalDtype):
+        # The levels of an unordered factor are alphabetical unless someone set them, so known words outrank them.
+        by_codes = labels.cover(tally.dtype) and not (
+            labels.nominal and (scale_order(tally.words) or _is_sorted(tally.dtype))
+        )
+        if tally.dtype.ordered or by_codes:
+            return _in_order(request, values, tally.dtype.categories.tolist())
     if kind == "categorical" or not tally.words:
         return values
     order = None if len(tally.numbers) else scale_order(tally.words)
@@ -177,6 +289,10 @@ def _levels(request: Request, tally: Tally, kind: Kind) -> tuple[Label, ...]:
             "List its levels in place of the type, as in --type 'NAME=low<mid<high' or types={NAME: [...]}."
         )
     return order or values
+
+
+def _is_sorted(dtype: pd.CategoricalDtype) -> bool:
+    return dtype.categories.map(lambda label: fold(str(label))).is_monotonic_increasing
 
 
 def _in_order(request: Request, values: tuple[Label, ...], order: list | tuple) -> tuple[Label, ...]:
@@ -189,19 +305,10 @@ def _in_order(request: Request, values: tuple[Label, ...], order: list | tuple) 
     return tuple(sorted(values, key=lookup))
 
 
-def _warnings(request: Request, tally: Tally) -> list[str]:
-    name, values = show(request.name), tally.numbers
-    if request.declared is not None or tally.words or len(values) < 3:
-        return []
-    if _is_identifier(request.name, tally):
-        return [f"Column {name} looks like an identifier, and is used as a measurement. If it is one, leave it out."]
-    ends = {*values[:3].tolist(), *values[-3:].tolist()} & _MISSING_CODES
-    rest = values[~np.isin(values, list(ends))] if ends else values
-    if len(rest) < 2:
+def _identifier_warnings(name: Hashable, tally: Tally) -> list[str]:
+    if len(tally.numbers) < 3 or not _is_identifier(name, tally):
         return []
     return [
-        f"Column {name} holds {plain(code)}, far from its other values, and it is used as a number. "
-        "If it marks a missing value, say so with --missing (missing= in read_table)."
-        for code in sorted(ends)
-        if max(rest[0] - code, code - rest[-1]) > rest[-1] - rest[0]
+        f"Column {show(name)} looks like an identifier, and is used as a measurement. If it is one, leave it out. "
+        f"If it names groups of rows, pass --type {shlex.quote(f'{name}=categorical')} (types= in Python)."
     ]

@@ -26,6 +26,8 @@ TRUTHS = {"true": True, "false": False, "yes": True, "no": False}
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
 _SHOWN_LENGTH = 60
+# Readers of SAS's transport format turn its zero into 16**-65, which other programs then round.
+_SAS_ZERO = (5.39e-79, 5.41e-79)
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 # A spreadsheet that splits at semicolons or tabs ignores the quotes of a comma-separated file, so for it a cell may
 # also start after one of those or after a line break. Apostrophes that are there already get one more, to read back.
@@ -49,7 +51,7 @@ def plain(value: Any) -> Label | None:
         return int(value)
     if isinstance(value, Real | Decimal):
         # Through its shortest spelling, a float32 0.1 becomes 0.1 and not 0.10000000149.
-        number = float(str(value)) if isinstance(value, np.float32 | np.float16) else float(value)
+        number = float(str(value)) if isinstance(value, np.float32 | np.float16) else snapped(float(value))
         if math.isnan(number):
             return None
         return int(number) if number.is_integer() and abs(number) < 2**53 else number
@@ -58,13 +60,20 @@ def plain(value: Any) -> Label | None:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def snapped(numbers: Any) -> Any:
+    """A float or an array of them, with SAS's zero as zero."""
+    if isinstance(numbers, float):
+        return 0.0 if _SAS_ZERO[0] < numbers < _SAS_ZERO[1] else numbers
+    return np.where((numbers > _SAS_ZERO[0]) & (numbers < _SAS_ZERO[1]), 0.0, numbers)
+
+
 def as_number(value: Label) -> float | None:
     """The number that a value spells, with yes and true as 1, or None if it is a word."""
     if not isinstance(value, str):
         return value
     text = fold(value)
     if _NUMBER.fullmatch(text):
-        return int(text) if text.lstrip("+-").isdigit() and len(text) < 20 else float(text)
+        return int(text) if text.lstrip("+-").isdigit() and len(text) < 20 else snapped(float(text))
     return TRUTHS.get(text)
 
 

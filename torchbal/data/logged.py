@@ -10,16 +10,19 @@ import torch
 from torch import Tensor
 
 from torchbal.data.design import check_informative, design_columns, informative
-from torchbal.data.encoding import column_values, encode
+from torchbal.data.encoding import column_values, encode, with_numbers
 from torchbal.data.frames import as_frame, find_column, numbers, where_first
 from torchbal.data.inference import infer_schema
-from torchbal.data.labels import show
+from torchbal.data.labels import show, show_all
+from torchbal.data.missing import Missing, MissingValues
 from torchbal.data.policies import policy_matrix
 from torchbal.data.roles import Proxies, Selection, Types, assign_roles, with_outcome
 from torchbal.data.schema import MissingOutcomes, Schema
+from torchbal.data.screening.missing_codes import code_warnings, suspect_codes
 from torchbal.data.storage import frame_from_bytes, frame_to_bytes
 from torchbal.data.tally import Tally, count_labels
 from torchbal.data.treatments import find_treatments, treatment_codes
+from torchbal.data.value_labels import ValueLabels, with_codes
 from torchbal.errors import DataError
 
 _OR_BALANCE = " To adjust for them instead, pass --missing-outcomes balance (missing_outcomes='balance')."
@@ -74,6 +77,7 @@ class LoggedData:
         propensity: Hashable | None = None,
         missing_outcomes: MissingOutcomes = "refuse",
         drop_incomplete: bool = False,
+        missing: Missing = (),
     ) -> "LoggedData":
         """Check a table, infer the types of its columns and encode it.
 
@@ -84,8 +88,9 @@ class LoggedData:
             proxies: Names or patterns such as "item_*". A mapping from traits to these gives each group one trait.
                 With None, only the covariates are adjusted for.
             covariates: Names or patterns of confounders that are measured without error.
-            types: Maps names or patterns to "continuous", "binary", "ordinal" or "categorical", or to the levels of
-                an ordinal column from low to high. A later entry overrides an earlier one.
+            types: Maps names or patterns to "continuous", "binary", "ordinal", "categorical" or "date", or to the
+                levels of an ordinal column from low to high. "date-dmy", "date-mdy" and "date-ymd" also settle the
+                order of day, month and year. A later entry overrides an earlier one.
             seen_by_logger: The proxies that the logging policy saw when it chose the treatment.
             affects_outcome: The proxies that have an effect of their own on the outcome.
             weights: The column of sampling weights, on any scale.
@@ -94,11 +99,13 @@ class LoggedData:
             missing_outcomes: With "balance", rows that have a treatment and no outcome are kept, and those with an
                 outcome are weighted to stand for them. `drop_incomplete` then drops only rows without a treatment.
             drop_incomplete: Drop and count the rows that lack a treatment or an outcome, instead of refusing them.
+            missing: Further values that mean "missing": in every column, or by name or pattern, as in
+                `{"item_*": [8, 9]}`.
 
         Example:
             >>> data = LoggedData.from_frame(frame, treatment="training", outcome="score", proxies={"math": "math_*"})
         """
-        frame = _with_rows(frame)
+        frame = _with_rows(frame, missing)
         roles = assign_roles(
             frame,
             treatment=treatment,
@@ -113,13 +120,15 @@ class LoggedData:
             propensity=propensity,
             missing_outcomes=missing_outcomes,
         )
+        frame, notes = _with_numeric_outcome(frame, roles.outline)
+        frame = with_codes(frame, [request.name for request in roles.features if request.declared == "continuous"])[0]
         name = roles.outline.treatment
         treatments, warnings = find_treatments(name, count_labels(frame[name]))
         kept = complete_rows(frame, replace(roles.outline, treatments=treatments), drop_incomplete)[0]
         if dropped := len(frame) - len(kept):
             treatments, warnings = find_treatments(name, count_labels(_with_rows(kept)[name]))
-        schema, more = infer_schema(roles, treatments, lambda name: Tally.of(kept[name]))
-        return noting(cls.from_schema(kept, schema), [*warnings, *more], dropped)
+        schema, more = infer_schema(roles, treatments, lambda name: Tally.of(kept[name]), kept)
+        return noting(_informed(encode_rows(kept, schema)), [*notes, *warnings, *more], dropped)
 
     @classmethod
     def from_arrays(
@@ -137,6 +146,7 @@ class LoggedData:
         propensity: Any = None,
         missing_outcomes: MissingOutcomes = "refuse",
         drop_incomplete: bool = False,
+        missing: Missing = (),
     ) -> "LoggedData":
         """Build a log from arrays or tensors, whose rows are matched by position.
 
@@ -156,6 +166,7 @@ class LoggedData:
             propensity: (n,) logged probabilities of the logged treatment, or None.
             missing_outcomes: As in `from_frame`.
             drop_incomplete: Likewise.
+            missing: Likewise.
         """
         proxies = {} if proxies is None else proxies
         by_trait = isinstance(proxies, Mapping)
@@ -185,13 +196,21 @@ class LoggedData:
             affects_outcome=affects_outcome,
             missing_outcomes=missing_outcomes,
             drop_incomplete=drop_incomplete,
+            missing=missing,
             **{name: name for name in design},
         )
 
     @classmethod
-    def from_schema(cls, frame: Any, schema: Schema, *, drop_incomplete: bool = False) -> "LoggedData":
+    def from_schema(
+        cls, frame: Any, schema: Schema, *, drop_incomplete: bool = False, missing: Missing = ()
+    ) -> "LoggedData":
         """Encode new rows as an earlier table was. They may lack some of its treatments and categories."""
-        return _informed(encode_rows(_with_rows(frame), schema, drop_incomplete))
+        frame, notes = _with_numeric_outcome(_with_rows(frame, missing), schema)
+        data = _informed(encode_rows(with_numbers(frame, schema), schema, drop_incomplete))
+        numeric = [
+            column.name for column in schema.proxies + schema.covariates if not column.levels and not column.dates
+        ]
+        return replace(data, warnings=(*data.warnings, *notes, *_code_warnings(data, numeric)))
 
     def with_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "LoggedData":
         """The same rows with another column as the outcome.
@@ -201,7 +220,11 @@ class LoggedData:
             missing_outcomes: As in `from_frame`. By default, as in this log.
         """
         schema = with_outcome(self.frame, self.schema, outcome, missing_outcomes)
-        return _informed(replace_outcome(self, schema))
+        frame, notes = _with_numeric_outcome(self.frame, schema)
+        data = _informed(replace_outcome(replace(self, frame=frame), schema))
+        stale = _code_warnings(self, [])
+        kept = [text for text in self.warnings if text not in stale]
+        return replace(data, warnings=(*kept, *notes, *_code_warnings(data, [])))
 
     @property
     def treatments(self) -> tuple:
@@ -243,7 +266,7 @@ class LoggedData:
         for role, columns in (("proxy", schema.proxies), ("covariate", schema.covariates)):
             for column in columns:
                 missing = int(np.isnan(column_values(self.frame, column, role, [])).sum())
-                rows.append((column.name, role, column.trait or "", column.kind, missing))
+                rows.append((column.name, role, column.trait or "", "date" if column.dates else column.kind, missing))
         for role, name in schema.design.items():
             if (at := next((at for at, row in enumerate(rows) if row[0] == name), None)) is None:
                 rows.append((name, role, "", "categorical" if role == "cluster" else "continuous", 0))
@@ -333,10 +356,27 @@ def noting(data: LoggedData, warnings: Iterable[str], dropped: int) -> LoggedDat
     return replace(data, warnings=tuple(notes), dropped=dropped)
 
 
-def _with_rows(table: Any) -> pd.DataFrame:
+def _with_numeric_outcome(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, list[str]]:
+    """The frame with the codes of an outcome that has value labels, and a warning that says which they are."""
+    frame, changed = with_codes(frame, [find_column(frame, schema.outcome, "outcome")])
+    return frame, [
+        f"The outcome {show(name)} is taken as the codes of its labels: "
+        f"{show_all(f'{code} = {label}' for label, code in ValueLabels.of(frame, name).codes.items())}."
+        for name in changed
+    ]
+
+
+def _code_warnings(data: LoggedData, features: list[Hashable]) -> list[str]:
+    """Warnings about codes for missing values, in the outcome and in some columns of numbers."""
+    names = [find_column(data.frame, name, "in use") for name in (data.schema.outcome, *features)]
+    suspects = {name: suspect_codes(Tally.of(data.frame[name]), ValueLabels.of(data.frame, name)) for name in names}
+    return code_warnings(suspects, required=names[:1])
+
+
+def _with_rows(table: Any, missing: Missing = ()) -> pd.DataFrame:
     if not len(frame := as_frame(table)):
         raise DataError("The table has no rows with a treatment and an outcome. Check the file, and any filter on it.")
-    return frame
+    return MissingValues.of(missing, frame.columns).emptied(frame)
 
 
 def _columns(prefix: str, array: Any) -> dict[str, np.ndarray]:

@@ -11,12 +11,14 @@ import pandas as pd
 from torchbal.data.frames import find_column, name_key, natural_key
 from torchbal.data.labels import show, show_all, suggest
 from torchbal.data.limits import MAX_COLUMNS
-from torchbal.data.schema import KINDS, MissingOutcomes, Schema
+from torchbal.data.schema import DATE_TYPES, KINDS, MissingOutcomes, Schema
 from torchbal.errors import DataError
 
 Selection = Hashable | Iterable[Hashable]
 Proxies = Selection | Mapping[str, Selection]
 Types = Mapping[Any, str | Sequence[Any]]
+
+_TYPES = (*KINDS, *DATE_TYPES)
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,9 @@ def assign_roles(
             raise DataError(f"The trait {show(trait)} has no proxies. Name its columns, or leave it out.")
         for name, by_pattern in chosen.items():
             claim(name, role)
-            features.append(Request(name, by_pattern, True, trait, name in seen, declared.get(name), name in direct))
+            # A logger that could record its probabilities used nothing but recorded columns.
+            is_seen = name in seen or propensity is not None
+            features.append(Request(name, by_pattern, True, trait, is_seen, declared.get(name), name in direct))
     proxy_names = {request.name for request in features}
     given = {"weights": weights, "cluster": cluster, "propensity": propensity}
     design: dict[str, Any] = {
@@ -180,10 +184,10 @@ def _declared_types(frame: pd.DataFrame, types: Types | None) -> dict[Hashable, 
         raise DataError("types must map names or patterns to types, as in types={'item_*': 'ordinal'}.")
     declared: dict[Hashable, str | Sequence[Any]] = {}
     for pattern, kind in (types or {}).items():
-        if not isinstance(kind, list | tuple) and kind not in KINDS:
+        if not isinstance(kind, list | tuple) and kind not in _TYPES:
             raise DataError(
-                f"{show(kind)} is not a type (given for {show(pattern)}).{suggest(kind, KINDS)} "
-                f"Choose from {show_all(KINDS)}, or list an ordinal column's levels in order."
+                f"{show(kind)} is not a type (given for {show(pattern)}).{suggest(kind, _TYPES)} "
+                f"Choose from {show_all(_TYPES)}, or list an ordinal column's levels in order."
             )
         declared.update(dict.fromkeys(select(frame, [pattern], "given a type"), kind))
     return declared

@@ -11,10 +11,12 @@ from torchbal.errors import DataError
 
 Kind = Literal["continuous", "binary", "ordinal", "categorical"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+# Each is a continuous column of days. All but the first settle the order of day, month and year.
+DATE_TYPES = ("date", "date-dmy", "date-mdy", "date-ymd")
 MissingOutcomes = Literal["refuse", "balance"]
 
 # These are saved only where they are in use, so that earlier releases can read every other schema.
-_OPTIONAL = frozenset({"weights", "cluster", "propensity", "missing_outcomes", "affects_outcome"})
+_OPTIONAL = frozenset({"weights", "cluster", "propensity", "missing_outcomes", "affects_outcome", "dates", "checkbox"})
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Column:
         shares: The share of each level among the values present, which centres a covariate's indicators.
         missing_share: The share of rows without a value. A covariate with any gets an indicator for them.
         affects_outcome: Whether this proxy has an effect of its own on the outcome.
+        dates: For a continuous column of dates, times or durations, the type that reads them as days.
+        checkbox: Whether a blank is the first of its two levels, and so not missing.
     """
 
     name: Hashable
@@ -44,6 +48,8 @@ class Column:
     shares: tuple[float, ...] = ()
     missing_share: float = 0.0
     affects_outcome: bool = False
+    dates: str | None = None
+    checkbox: bool = False
 
     @property
     def indicated(self) -> range:
@@ -184,7 +190,9 @@ def _column(content: Any) -> Column:
     fault = f"column {show(name)} has impossible settings"
     _require(kind in KINDS and isinstance(content["seen"], bool) and isinstance(content["trait"], str | None), fault)
     fewest, most = {"continuous": (0, 0), "binary": (2, 2)}.get(kind, (2, math.inf))
-    _require(isinstance(content["affects_outcome"], bool), fault)
+    _require(isinstance(content["affects_outcome"], bool) and isinstance(content["checkbox"], bool), fault)
+    _require(content["dates"] is None or (content["dates"] in DATE_TYPES and kind == "continuous"), fault)
+    _require(kind == "binary" or not content["checkbox"], fault)
     _require(fewest <= len(levels) <= most and isinstance(shares, list) and len(shares) in (0, len(levels)), fault)
     _require(all(_is_number(share) and 0 <= share <= 1 for share in [*shares, content["missing_share"]]), fault)
     _require(_is_number(content["center"]) and _is_number(content["scale"]) and content["scale"] > 0, fault)

@@ -1,7 +1,7 @@
 """A log in Parquet shards, which may be larger than memory."""
 
-from collections.abc import Collection, Hashable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import chain, compress
 from typing import Any
 
@@ -12,10 +12,9 @@ from torchbal.data.census import Census
 from torchbal.data.design import check_informative
 from torchbal.data.files.parquet import Piece, find_pieces, join, read_piece
 from torchbal.data.files.places import Location
-from torchbal.data.frames import is_numeric, without
 from torchbal.data.inference import infer_schema
-from torchbal.data.labels import as_list
 from torchbal.data.logged import LoggedData, complete_rows, encode_rows, informed_treatments, noting, replace_outcome
+from torchbal.data.missing import Missing, MissingValues
 from torchbal.data.roles import Proxies, Roles, Selection, Types, assign_roles, with_outcome
 from torchbal.data.schema import MissingOutcomes, Schema
 from torchbal.data.tally import Tally
@@ -37,7 +36,7 @@ class ShardReader:
 
     schema: Schema
     drop_incomplete: bool = False
-    missing: tuple = ()
+    missing: MissingValues = field(default_factory=MissingValues)
     original: Schema | None = None
 
     def __call__(self, piece: Piece) -> Iterator[LoggedData]:
@@ -90,7 +89,7 @@ class ShardedLog:
         propensity: Hashable | None = None,
         missing_outcomes: MissingOutcomes = "refuse",
         drop_incomplete: bool = False,
-        missing: Collection[Any] | str = (),
+        missing: Missing = (),
         sample_rows: int = 50_000,
         seed: int = 0,
     ) -> "ShardedLog":
@@ -101,11 +100,12 @@ class ShardedLog:
 
         Args:
             path: The path or fsspec URL of a file, or of a folder whose sub-folders may name columns, as in `day=3/`.
-            missing: Further values that mean "missing", as in `read_table`.
+            missing: Further values that mean "missing", in every column or by column, as in `read_table`.
             sample_rows: The size of the sample, before incomplete rows are dropped. A shorter log is taken whole.
             seed: Picks the sample, which depends on the order of the rows but not on how they are sharded.
         """
-        pieces, missing = find_pieces(path), tuple(as_list(missing))
+        pieces = find_pieces(path)
+        declared = MissingValues.of(missing, _header(pieces))
         rows = sum(piece.rows for piece in pieces)
         roles = assign_roles(
             _header(pieces),
@@ -121,27 +121,27 @@ class ShardedLog:
             propensity=propensity,
             missing_outcomes=missing_outcomes,
         )
-        census, sample = _survey(pieces, roles, missing, _positions(pieces, sample_rows, seed))
+        census, sample = _survey(pieces, roles, declared, _positions(pieces, sample_rows, seed))
         treatments, warnings = find_treatments(roles.outline.treatment, census.treatments)
         outline = replace(roles.outline, treatments=treatments)
         counts = tuple(census.treatments[label] for label in treatments)
         if sum(counts) < rows and not drop_incomplete:
-            _find_fault(pieces, ShardReader(outline, False, missing))
+            _find_fault(pieces, ShardReader(outline, False, declared))
         check_informative(outline, treatments, census.informed)
 
         sample = complete_rows(sample, outline, drop=True)[0]
         if not len(sample):
             raise DataError("No sampled row has both a treatment and an outcome. Raise sample_rows.")
-        tallies = {
-            name: Tally.of(sample[name]) if rows <= sample_rows else census.tally(name, sample)
-            for name in (request.name for request in roles.features)
-        }
-        schema, more = infer_schema(roles, treatments, tallies.__getitem__)
-        reader = ShardReader(schema, drop_incomplete, missing)
+
+        def tally_of(name: Hashable) -> Tally:
+            return Tally.of(sample[name]) if rows <= sample_rows else census.tally(name, sample)
+
+        schema, more = infer_schema(roles, treatments, tally_of, sample)
+        reader = ShardReader(schema, drop_incomplete, declared)
         columns = schema.proxies + schema.covariates
-        if any(column.kind == "continuous" and not is_numeric(sample[column.name]) for column in columns):
+        if any(column.kind == "continuous" and sample[column.name].dtype.kind not in "biufmM" for column in columns):
             _find_fault(pieces, reader)
-        data = noting(LoggedData.from_schema(sample, schema), [*warnings, *more], rows - sum(counts))
+        data = noting(encode_rows(sample, schema), [*warnings, *more], rows - sum(counts))
         return cls(data, pieces, reader, counts, rows - sum(counts))
 
     @classmethod
@@ -151,12 +151,13 @@ class ShardedLog:
         schema: Schema,
         *,
         drop_incomplete: bool = False,
-        missing: Collection[Any] | str = (),
+        missing: Missing = (),
         sample_rows: int = 50_000,
         seed: int = 0,
     ) -> "ShardedLog":
         """Open new shards for a fitted model, encoding them as its own log was. The arguments are those of `open`."""
-        pieces, reader = find_pieces(path), ShardReader(schema, drop_incomplete, tuple(as_list(missing)))
+        pieces = find_pieces(path)
+        reader = ShardReader(schema, drop_incomplete, MissingValues.of(missing, _header(pieces)))
         positions, parts = _positions(pieces, sample_rows, seed), []
         counts = np.zeros(len(schema.treatments), dtype=np.int64)
         informed: set[Any] = set()
@@ -176,7 +177,7 @@ class ShardedLog:
         reader = replace(self.reader, schema=schema, original=self.reader.original or self.schema)
         informed = set().union(*map(informed_treatments, chain.from_iterable(map(reader, self.pieces))))
         check_informative(schema, list(compress(schema.treatments, self.counts)), informed)
-        return replace(self, sample=replace_outcome(self.sample, schema), reader=reader)
+        return replace(self, sample=self.sample.with_outcome(outcome, missing_outcomes=missing_outcomes), reader=reader)
 
     @property
     def schema(self) -> Schema:
@@ -190,8 +191,8 @@ class ShardedLog:
         return f"ShardedLog({len(self):,} rows in {len(self.pieces):,} pieces, {len(self.sample):,} sampled)"
 
 
-def _batches(piece: Piece, missing: tuple) -> Iterator[pd.DataFrame]:
-    return (without(frame, missing) for frame in read_piece(piece))
+def _batches(piece: Piece, missing: MissingValues) -> Iterator[pd.DataFrame]:
+    return map(missing.emptied, read_piece(piece))
 
 
 def _header(pieces: tuple[Piece, ...]) -> pd.DataFrame:
@@ -208,7 +209,7 @@ def _positions(pieces: tuple[Piece, ...], sample_rows: int, seed: int) -> np.nda
 
 
 def _survey(
-    pieces: tuple[Piece, ...], roles: Roles, missing: tuple, positions: np.ndarray
+    pieces: tuple[Piece, ...], roles: Roles, missing: MissingValues, positions: np.ndarray
 ) -> tuple[Census, pd.DataFrame]:
     census, parts = Census(roles), []
     for batch in chain.from_iterable(_batches(piece, missing) for piece in pieces):
@@ -216,7 +217,7 @@ def _survey(
         low, high = np.searchsorted(positions, [batch.index[0], batch.index[-1] + 1])
         if high > low:
             parts.append(batch.take(positions[low:high] - batch.index[0]))
-    return census, join(parts)
+    return census, missing.emptied(join(parts))
 
 
 def _find_fault(pieces: tuple[Piece, ...], reader: ShardReader) -> None:

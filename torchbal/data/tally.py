@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data.frames import distinct, is_numeric
-from torchbal.data.labels import MISSING, MISSING_NUMBERS, TRUTHS, Label, as_number, fold, plain, spells
+from torchbal.data.labels import MISSING, MISSING_NUMBERS, TRUTHS, Label, as_number, fold, plain, snapped, spells
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Tally:
         missing_share: The share of rows without a value.
         rows: The length of the table, which is more than the counts add up to if they come from a sample.
         dtype: The column's dtype.
+        extremes: The lowest and highest few numbers of all rows, if the counts come from a sample.
     """
 
     numbers: np.ndarray
@@ -32,13 +33,14 @@ class Tally:
     missing_share: float
     rows: int
     dtype: object
+    extremes: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, column: pd.Series) -> "Tally":
         """Count a column's values."""
         if not is_numeric(column):
             return cls.from_counts(count_labels(column), column.dtype)
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        values = snapped(column.to_numpy(dtype=np.float64, na_value=np.nan))
         numbers, counts = np.unique(values[np.isfinite(values)], return_counts=True)
         return cls(numbers, counts, {}, float(np.isnan(values).mean()), len(column), column.dtype)
 

@@ -21,6 +21,8 @@ from torchbal.data.labels import (
     suggest,
 )
 from torchbal.data.limits import MAX_TREATMENTS
+from torchbal.data.screening.missing_codes import code_warnings, likely_codes
+from torchbal.data.screening.spellings import spelling_warnings
 from torchbal.errors import DataError
 
 
@@ -39,7 +41,7 @@ def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple
 
     warnings = [
         f"{show(label)} in column {show(name)} ({counts[label]:,} rows) is taken as a treatment. "
-        "If it marks a missing value, say so with --missing (missing= in read_table)."
+        "If it marks a missing value, say so with --missing (missing= in Python)."
         for label in labels
         if spells(label, MISSING)
     ]
@@ -57,7 +59,11 @@ def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple
             f"In column {show(name)}, only one row has the treatment {show_all(single)}."
             f"{suggest(single[0], others)} If that is a slip, correct it."
         )
-    return sort_labels(labels), warnings
+    ordered = sort_labels(labels)
+    if not any(isinstance(label, str) for label in ordered):
+        codes = likely_codes(np.array(ordered, dtype=np.float64), np.array([counts[label] for label in ordered]))
+        warnings += code_warnings({name: codes}, required=[name])
+    return ordered, warnings + spelling_warnings(name, {label: counts[label] for label in labels})
 
 
 def check_count(name: Hashable, count: int, rows: int, fractional: bool) -> None:

@@ -21,7 +21,7 @@ def save_plots(folder: Path, summary: pd.DataFrame, comparison: pd.DataFrame | N
     for scenario, cells in summary.groupby("scenario"):
         paper = None if comparison is None else comparison[comparison["scenario"] == scenario]
         for measure in _TITLES:
-            with atomic_path(folder / f"{scenario}_{measure}.png") as temporary:
+            with atomic_path(folder / f"{str(scenario).replace('/', '_')}_{measure}.png") as temporary:
                 plot(cells, measure, paper).savefig(temporary, dpi=110)
 
 

@@ -22,6 +22,7 @@ from torchbal.errors import DataError
 from torchbal.memory import check_memory
 
 _BLOCK = 1 << 24
+_MOST_LAYERS = 4
 _STREAMS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY": bz2.open,
@@ -57,7 +58,15 @@ def check_size(size: int, name: str) -> None:
 
 
 def decompress(raw: bytes, name: str) -> bytes:
-    """The content of a gzip, bzip2, xz or Zstandard stream or of a zip archive of one file. Other bytes pass."""
+    """The content of gzip, bzip2, xz or Zstandard streams and of zip archives of one file. Other bytes pass."""
+    for _ in range(_MOST_LAYERS):
+        if (inner := _unwrap(raw, name)) is raw:
+            return raw
+        raw = inner
+    raise DataError(f"{name} is compressed many times over. Unpack it, and name the file inside.")
+
+
+def _unwrap(raw: bytes, name: str) -> bytes:
     try:
         for magic, opener in _STREAMS.items():
             if re.match(magic, raw):
@@ -79,7 +88,8 @@ def _unzip(raw: bytes, name: str) -> bytes:
                 f"{name} is an archive of {len(members)} files ({show_all(members, 4)}). "
                 "Unpack it and name one, or save the table as CSV or .xlsx."
             )
-        return archive.read(members[0])
+        with archive.open(members[0]) as member:
+            return read_bytes(member, name)
 
 
 def decode(raw: bytes, name: str, encoding: str | None) -> tuple[str, str]:
@@ -157,6 +167,6 @@ def _plausibility(text: str) -> int:
 
 def _not_text(name: str) -> DataError:
     return DataError(
-        f"{name} is not a table in a known format. Save it as CSV, TSV, Parquet, Excel, Stata or JSON Lines, "
-        "or name its encoding with --encoding."
+        f"{name} is not a table in a known format. Save it as CSV, TSV, Parquet, Feather, Excel, Stata, SPSS, SAS, "
+        "R or JSON Lines, or name its encoding with --encoding."
     )

@@ -1,63 +1,58 @@
-"""Excel, Stata and JSON Lines files as tables of text, so that one set of rules types every format."""
+"""JSON Lines as a table of text, Arrow's files as frames, and what the readers of other formats share."""
 
-import io
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
 
-from torchbal.data.files.delimited import Record
 from torchbal.data.files.layout import Grid, check_width
-from torchbal.data.labels import Lookup, plain, show, show_all, suggest
+from torchbal.data.files.parquet import STORED_INDEX
+from torchbal.data.labels import plain
 from torchbal.errors import DataError
 from torchbal.memory import check_memory
+from torchbal.threads import exclusive
 
 
-def is_excel(raw: bytes) -> bool:
-    """Whether the bytes start as an .xlsx or an .xls workbook does."""
-    return raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+def is_arrow(raw: bytes) -> bool:
+    """Whether the bytes start as Feather, an Arrow stream or Parquet does."""
+    return raw.startswith((b"ARROW1\0\0", b"FEA1\0", b"\xff\xff\xff\xff", b"PAR1\x15"))
 
 
-def is_stata(raw: bytes) -> bool:
-    """Whether the bytes start as a .dta file does, in the new format or an old one."""
-    return re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", raw) is not None
+def arrow_frame(raw: bytes, name: str) -> pd.DataFrame:
+    """A table that `is_arrow`, with the types that it has."""
+    with reading(name, "an Arrow table"):
+        source, batches, size = pa.BufferReader(raw), [], 0
+        parts: Iterable[pa.RecordBatch]
+        if raw.startswith(b"ARROW1"):
+            file = pa.ipc.open_file(source)
+            parts = map(file.get_batch, range(file.num_record_batches))
+        elif raw.startswith(b"FEA1"):
+            parts = pyarrow.feather.read_table(source).to_batches()
+        else:
+            parts = pq.ParquetFile(source).iter_batches() if raw.startswith(b"PAR1") else pa.ipc.open_stream(source)
+        for batch in parts:
+            size += max(batch.nbytes, 8 * batch.num_rows * batch.num_columns)
+            check_memory(3 * size, f"Reading {name}", "Save the log as Parquet, which is read in batches.")
+            batch.validate(full=True)
+            batches.append(batch)
+        if not batches:
+            return pd.DataFrame()
+        table = pa.Table.from_batches(batches)
+        check_width(table.num_columns, name)
+        table = table.select([at for at, title in enumerate(table.column_names) if not STORED_INDEX.fullmatch(title)])
+        return table.to_pandas(ignore_metadata=True, use_threads=False)
 
 
 def is_json(text: str) -> bool:
     """Whether the text starts with a JSON object, or a list of them."""
     return re.match(r'(\s|//.*\n)*+(\[\s*)?\{\s*"', text) is not None
-
-
-def excel_records(raw: bytes, name: str, sheet: str | None) -> tuple[list[Record], str]:
-    """The rows of the named sheet, or of the only one that holds a table, and that sheet's name."""
-    with _reading(name, "an Excel workbook"), pd.ExcelFile(io.BytesIO(raw)) as book:
-        titles = [str(title) for title in book.sheet_names]
-        if sheet is None:
-            titles = [title for title in titles if _holds_table(book.parse(title, header=None, nrows=200))] or titles[
-                :1
-            ]
-            if len(titles) > 1:
-                raise DataError(f"{name} has the sheets {show_all(titles)}. Choose one with --sheet.")
-        position = 0 if sheet is None else Lookup(titles)(sheet)
-        if position < 0:
-            raise DataError(
-                f"{name} has no sheet {show(sheet)}.{suggest(sheet, titles)} Give --sheet one of {show_all(titles)}."
-            )
-        cells = book.parse(titles[position], header=None, dtype=object, na_filter=False)
-    return [(line, list(map(_text, row))) for line, row in enumerate(cells.to_numpy(), 1)], titles[position]
-
-
-def stata_grid(raw: bytes, name: str) -> Grid:
-    """A Stata file, with value labels in place of their codes."""
-    with _reading(name, "a Stata file"):
-        frame = pd.read_stata(io.BytesIO(raw))
-    cells = [frame[column].to_numpy() for column in frame.columns]
-    return _grid(dict(zip(frame.columns, cells, strict=True)), list(range(1, len(frame) + 1)))
 
 
 def json_grid(text: str, name: str) -> Grid:
@@ -77,11 +72,6 @@ def json_grid(text: str, name: str) -> Grid:
     check_width(len(names), name)
     check_memory(16 * len(rows) * len(names), f"The table in {name}", "Save only the fields in use.")
     return _grid({key: [row.get(key) for row in rows] for key in names}, [number for number, _ in numbered])
-
-
-def _holds_table(sheet: pd.DataFrame) -> bool:
-    """Whether a sheet has a header and a row of at least a treatment, an outcome and a proxy, as notes do not."""
-    return bool((sheet.notna().sum(axis=1) >= 3).sum() >= 2)
 
 
 def _parse(text: str, line: int, name: str) -> Any:
@@ -104,11 +94,12 @@ def _flatten(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 
 
 def _grid(columns: dict[str, Any], lines: list[int]) -> Grid:
-    cells = [pa.chunked_array([list(map(_text, column))], pa.string()) for column in columns.values()]
-    return Grid([" ".join(_text(name).split()) for name in columns], cells, lines)
+    cells = [pa.chunked_array([list(map(cell_text, column))], pa.string()) for column in columns.values()]
+    return Grid([" ".join(cell_text(name).split()) for name in columns], cells, lines)
 
 
-def _text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
+    """A cell as text, so that one set of rules types every format."""
     value = plain(cell)
     if isinstance(value, float):
         # With a fourth decimal, a true number such as 1.234 cannot be taken for one with a thousands separator.
@@ -117,10 +108,11 @@ def _text(cell: Any) -> str:
 
 
 @contextmanager
-def _reading(name: str, kind: str) -> Iterator[None]:
+def reading(name: str, kind: str) -> Iterator[None]:
     """Report a damaged file, for which these libraries raise errors of every class, and drop their remarks on style."""
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with exclusive(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"(openpyxl|xlrd|rdata|pyreadstat)\b")
             yield
     except DataError:
         raise

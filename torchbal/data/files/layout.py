@@ -8,12 +8,15 @@ from itertools import chain, islice
 import pyarrow as pa
 
 from torchbal.data.files.delimited import Record
-from torchbal.data.labels import fold, show, warn
+from torchbal.data.files.headers import Header, continues, joined, read_header
+from torchbal.data.labels import fold, show, show_all, warn
 from torchbal.data.limits import MAX_FILE_COLUMNS
 from torchbal.errors import DataError
+from torchbal.memory import check_memory
 
 _LOOK_AHEAD = 200
 _CELLS_PER_CHUNK = 500_000
+_CELLS_AT_ANY_DENSITY = 5_000_000
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"})
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
@@ -42,19 +45,27 @@ def find_table(records: Iterable[Record], name: str, header_line: int | None) ->
     start = 0 if header_line else _header_position([cells for _, cells in head])
     if len(head) < start + 2:
         raise DataError(f"{name} has no rows under a header. Check the file, or pass --header-line or --delimiter.")
-    line, header = head[start]
-    check_width(len(header), name)
-    body = [cells for _, cells in head[start + 1 :]]
-    # R's write.table leaves the column of row labels out of the header.
-    if all(len(cells) == len(header) + 1 for cells in body) and any(cells[-1].strip() for cells in body):
-        header = ["", *header] if len({cells[0] for cells in body}) == len(body) else header
-    grid = Grid([" ".join(cell.split()) for cell in header], notes=[f"header on line {line}"] if line > 1 else [])
+    check_width(len(head[start][1]), name)
+    start, header = _find_header(head, start, look_above=not header_line)
+    line, stop = head[start][0], start + 1 + header.extra
+    if len(head) <= stop:
+        raise DataError(f"{name} has no rows under its header. Check that it is the right file.")
+    grid = Grid(header.names, notes=[f"header on line {line}"] if line > 1 else [])
+    if header.extra:
+        grid.notes = [f"header on lines {line} to {head[stop - 1][0]}"]
+    if header.guessed:
+        examples = show_all(filter(str.strip, head[stop - 1][1]), 3)
+        warn(
+            f"Line {head[stop - 1][0]} of {name} holds words ({examples}) unlike the rows below, and is taken as part "
+            f"of the header. To name the columns by it, pass --header-line {head[stop - 1][0]}."
+        )
 
-    rows = _rows(chain(head[start + 1 :], filled), header, grid, name)
-    chunks = []
-    while chunk := list(islice(rows, max(_CELLS_PER_CHUNK // len(header), 1))):
-        chunks.append([pa.array(cells, pa.string()) for cells in zip(*chunk, strict=True)])
-    grid.columns = [pa.chunked_array([chunk[at] for chunk in chunks], pa.string()) for at in range(len(header))]
+    rows = _rows(chain(head[stop:], filled), [cells for _, cells in head[start:stop]], grid, name)
+    chunks: list[list[pa.Array]] = []
+    while chunk := list(islice(rows, max(_CELLS_PER_CHUNK // len(grid.names), 1))):
+        blank = pa.array([""] * len(chunk), pa.string())
+        chunks.append([pa.array(cells, pa.string()) if any(cells) else blank for cells in zip(*chunk, strict=True)])
+    grid.columns = [pa.chunked_array([chunk[at] for chunk in chunks], pa.string()) for at in range(len(grid.names))]
     _drop_totals(grid, name)
     return grid
 
@@ -65,6 +76,27 @@ def check_width(columns: int, name: str) -> None:
         raise DataError(
             f"{name} has {columns:,} columns, and the limit is {MAX_FILE_COLUMNS:,}. Save only the columns in use."
         )
+
+
+def check_density(cells: int, filled: int, name: str) -> None:
+    """Refuse a table whose extent is far beyond what the file holds, before its empty cells are made."""
+    if cells > max(_CELLS_AT_ANY_DENSITY, 100 * filled):
+        raise DataError(
+            f"{name} spreads {filled:,} values over more than {cells:,} cells. Delete the stray cells and the empty "
+            "columns around the table, or copy the table to a new file."
+        )
+    check_memory(16 * cells, f"The table in {name}", "Save the log as Parquet, which is read in batches.")
+
+
+def _find_header(head: list[Record], start: int, *, look_above: bool) -> tuple[int, Header]:
+    """The position of the header's first row, which may be above the first full one, and the header."""
+    (line, row), body = head[start], [cells for _, cells in head[start + 1 :]]
+    # R's write.table leaves the column of row labels out of the header.
+    if all(len(cells) == len(row) + 1 for cells in body) and any(cells[-1].strip() for cells in body):
+        row = ["", *row] if len({cells[0] for cells in body}) == len(body) else row
+    if look_above and start and head[start - 1][0] == line - 1 and continues(head[start - 1][1], row):
+        return start - 1, joined(head[start - 1][1], row, body)
+    return start, read_header(row, body)
 
 
 def _header_position(rows: list[list[str]]) -> int:
@@ -82,17 +114,20 @@ def _header_position(rows: list[list[str]]) -> int:
     return position
 
 
-def _rows(records: Iterator[Record], header: list[str], grid: Grid, name: str) -> Iterator[list[str]]:
-    width, short, remarks, repeats = len(header), [], [], 0
-    needed = max(at for at, cell in enumerate(header) if cell.strip()) + 1
+def _rows(records: Iterator[Record], header: list[list[str]], grid: Grid, name: str) -> Iterator[list[str]]:
+    width, short, remarks, repeats = len(grid.names), [], [], 0
+    needed = max(at for at, cell in enumerate(grid.names) if cell) + 1
+    given = 0
     for line, cells in records:
-        if cells == header:
-            repeats += 1
+        if cells in header:
+            repeats += cells == header[0]
             continue
         if width > 2 and not any(cells[1:]) and (cells[0].startswith("#") or cells[0].strip().count(" ") > 1):
             remarks.append((line, cells[0]))
             continue
+        given += len(cells)
         if len(cells) != width:
+            check_density(width * len(grid.lines), given, name)
             if any(map(str.strip, cells[width:])):
                 raise DataError(
                     f"Line {line} of {name} has {len(cells)} cells, and the header has {width}. Quote any cell that "

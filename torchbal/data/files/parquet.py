@@ -26,7 +26,7 @@ BATCH_CELLS = 8_000_000
 PIECE_ROWS = 4 * BATCH_ROWS
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
-_STORED_INDEX = re.compile(r"__index_level_\d+__")
+STORED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ def _split(file: Place, start: int, partition: dict[str, str]) -> Iterator[Piece
     content = file.filesystem.cat_file(file.path) if file.is_private else None
     with _opened(file, content) as shard:
         sizes = [shard.metadata.row_group(group).num_rows for group in range(shard.num_row_groups)]
-        columns = tuple(name for name in shard.schema_arrow.names if not _STORED_INDEX.fullmatch(name))
+        columns = tuple(name for name in shard.schema_arrow.names if not STORED_INDEX.fullmatch(name))
     check_width(len(columns), str(file))
     if len(set(columns)) < len(columns):
         raise DataError(f"{file} has two columns named {Counter(columns).most_common(1)[0][0]!r}. Rename one.")

@@ -1,22 +1,29 @@
 """Read a table from a file, as people save them."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchbal.data import value_labels
 from torchbal.data.files import formats
 from torchbal.data.files.decoding import check_size, decode, decompress, read_bytes
 from torchbal.data.files.delimited import find_delimiter, records
+from torchbal.data.files.excel import excel_records, is_excel
 from torchbal.data.files.layout import Grid, find_table
 from torchbal.data.files.parquet import find_pieces, is_parquet, join, read_piece
 from torchbal.data.files.places import Location, Place
+from torchbal.data.files.rfiles import is_r, r_variables
+from torchbal.data.files.statistical import statistical_format, statistical_variables
 from torchbal.data.files.tidying import TextColumn, type_columns
-from torchbal.data.frames import FORMAT, ORIGIN, ROW, name_key, where, without
+from torchbal.data.files.variables import Variable, holds_text, numeric_column
+from torchbal.data.frames import FORMAT, ORIGIN, ROW, is_numeric, name_key, where
 from torchbal.data.labels import as_list, show, suggest
+from torchbal.data.missing import Missing, MissingValues
 from torchbal.errors import DataError
 from torchbal.memory import check_memory
 
@@ -28,57 +35,112 @@ def read_table(
     path: Location,
     *,
     labels: Collection[str] | str = (),
-    missing: Collection[Any] | str = (),
+    missing: Missing = (),
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     header_line: int | None = None,
     sheet: str | None = None,
-    keep_case: bool = False,
+    keep_case: bool | Collection[str] = False,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (also compressed), Parquet (also a folder), Excel, Stata or JSON Lines.
+    """Read CSV or TSV, Parquet (also a folder or a Delta table), Feather, Excel, Stata, SPSS, SAS, R or JSON Lines.
 
     The format and the dialect are found from the content. Rows are indexed from 0. What cannot be settled raises a
     `DataError`, and what had to be guessed a `TorchbalWarning`; both name the argument that settles it.
 
     Args:
-        path: The file.
+        path: The path or fsspec URL of the file, which may be compressed.
         labels: Columns of labels, such as the treatment, in which "NA", "yes" and "10%" stay as they are written.
-        missing: Further values that mean "missing" in any column, such as -99 or "refused".
+        missing: Further values that mean "missing" in any column, such as -99 or "refused". A mapping gives them by
+            name or pattern, as in `{"item_*": [8, 9], "income": -99}`.
         decimal: The decimal mark, "." or ",".
         delimiter: The character between cells.
         encoding: The character encoding, such as "cp1251".
         header_line: The line or sheet row that holds the names of the columns, counted from 1.
         sheet: The sheet of a workbook that has several.
-        keep_case: Keep apart the labels that differ only in letter case.
+        keep_case: Keep apart the labels that differ only in letter case: in every column, or in those named.
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"The decimal mark must be '.' or ',', not {show(decimal)}.")
-    missing = as_list(missing)
-    path = Place.of(path)
-    if is_parquet(path):
-        return without(_read_parquet(path), missing)
-    name = path.name
-    grid, unit, delimiter = _read_grid(_read_file(path), name, delimiter, encoding, header_line, sheet)
-    if not grid.lines:
-        raise DataError(f"{name} has no rows. Check that it is the right file.")
-    index = pd.RangeIndex(len(grid.lines), name=ROW)
-    rows = pd.DataFrame(index=index)
-    rows.attrs = {ORIGIN: _runs(grid.lines, unit, name)}
+    file = Place.of(path)
+    if is_parquet(file):
+        return _read_parquet(file, missing)
+    raw, name, label_keys = _read_file(file), file.name, set(map(name_key, as_list(labels)))
+    cased = set() if isinstance(keep_case, bool) else set(map(name_key, as_list(keep_case)))
 
-    label_keys = set(map(name_key, as_list(labels)))
-    columns = [
-        TextColumn.of(title or f"unnamed_{at + 1}", cells, list(map(str, missing)), name_key(title) in label_keys)
+    def typed(texts: list[tuple[str, Any]], rows: pd.DataFrame, declared: MissingValues, used: str) -> list[pd.Series]:
+        columns = [
+            TextColumn.of(
+                title,
+                cells,
+                list(map(str, declared.of_column(title))),
+                holds_labels=name_key(title) in label_keys,
+                keep_case=keep_case is True or name_key(title) in cased,
+            )
+            for title, cells in texts
+        ]
+        rows.attrs[FORMAT] += [f"{own.name} read as a fraction of 100%" for own in columns if own.numerals.unit == "%"]
+        return type_columns(columns, decimal=decimal, delimiter=used, where=lambda row: where(rows, row))
+
+    if formats.is_arrow(raw):
+        table = formats.arrow_frame(raw, name)
+        rows = _rows(name, range(len(table)), "row", ["Arrow"])
+        columns = [column for _, column in table.items()]
+        return _assembled(rows, table.columns.tolist(), columns, MissingValues.of(missing, table.columns))
+    if (found := statistical_format(raw)) or is_r(raw):
+        variables = statistical_variables(raw, file, encoding) if found else r_variables(raw, name, encoding)
+        count = len(variables[0].values) if variables else 0
+        rows = _rows(name, range(1, count + 1), "observation", [found[0] if found else "R"])
+        return _from_variables(variables, rows, missing, label_keys, typed)
+    grid, unit, used = _read_grid(raw, name, delimiter, encoding, header_line, sheet)
+    rows = _rows(name, grid.lines, unit, grid.notes)
+    texts = [
+        (title or f"unnamed_{at + 1}", cells)
         for at, (title, cells) in enumerate(zip(grid.names, grid.columns, strict=True))
         if title or pc.any(pc.not_equal(pc.utf8_trim_whitespace(cells), "")).as_py()
     ]
-    typed = type_columns(
-        columns, decimal=decimal, delimiter=delimiter, keep_case=keep_case, where=lambda row: where(rows, row)
-    )
-    frame = pd.DataFrame(dict(enumerate(typed))).set_axis(index).set_axis([column.name for column in columns], axis=1)
-    notes = [f"{column.name} read as a fraction of 100%" for column in columns if column.numerals.unit == "%"]
-    frame.attrs = {**rows.attrs, FORMAT: grid.notes + notes}
-    return without(frame, missing)
+    names = [title for title, _ in texts]
+    declared = MissingValues.of(missing, names)
+    return _assembled(rows, names, typed(texts, rows, declared, used), declared)
+
+
+def _rows(name: str, lines: Sequence[int], unit: str, notes: list[str]) -> pd.DataFrame:
+    """A frame without columns, which knows where each row came from."""
+    if not lines:
+        raise DataError(f"{name} has no rows. Check that it is the right file.")
+    rows = pd.DataFrame(index=pd.RangeIndex(len(lines), name=ROW))
+    rows.attrs = {ORIGIN: _runs(lines, unit, name), FORMAT: notes}
+    return rows
+
+
+def _assembled(rows: pd.DataFrame, names: list[str], columns: list[pd.Series], declared: MissingValues) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(columns))).set_axis(rows.index).set_axis(names, axis=1)
+    frame.attrs = rows.attrs
+    return declared.emptied(frame)
+
+
+def _from_variables(
+    variables: list[Variable],
+    rows: pd.DataFrame,
+    missing: Missing,
+    label_keys: Collection[str],
+    typed: Callable[..., list[pd.Series]],
+) -> pd.DataFrame:
+    """Numbers and dates keep their types, and text is `typed` as that of any other file."""
+    names = [variable.name for variable in variables]
+    declared, columns = MissingValues.of(missing, names), {variable.name: variable.values for variable in variables}
+    texts, labels = [], {}
+    for variable in variables:
+        name, values = variable.name, variable.values
+        if holds_text(variable):
+            kept = values.mask(declared.marks(name, values)) if declared.of_column(name) else values
+            cells = [formats.cell_text(variable.labels.get(cell, cell)) for cell in kept]
+            texts.append((name, pa.chunked_array([cells], pa.string())))
+        elif is_numeric(values):
+            columns[name], labels[name] = numeric_column(variable, declared, name_key(name) in label_keys)
+    columns.update(zip(dict(texts), typed(texts, rows, declared, ""), strict=True))
+    value_labels.attach(rows, {name: own for name, own in labels.items() if own.codes})
+    return _assembled(rows, names, list(columns.values()), declared)
 
 
 def _read_file(file: Place) -> bytes:
@@ -101,11 +163,9 @@ def _read_grid(
 ) -> tuple[Grid, str, str]:
     """The cells as text, what the numbers of their lines count, and the delimiter if there is one."""
     unit, used = "line", ""
-    if formats.is_excel(raw):
-        rows, title = formats.excel_records(raw, name, sheet)
+    if is_excel(raw):
+        rows, title = excel_records(raw, name, sheet)
         grid, unit, notes = find_table(rows, name, header_line), "sheet row", ["Excel", f"sheet {show(title)}"]
-    elif formats.is_stata(raw):
-        grid, unit, notes = formats.stata_grid(raw, name), "observation", ["Stata"]
     else:
         text, encoding = decode(raw, name, encoding)
         if formats.is_json(text):
@@ -117,12 +177,12 @@ def _read_grid(
     return grid, unit, used
 
 
-def _runs(lines: list[int], unit: str, name: str) -> list[list[Any]]:
+def _runs(lines: Sequence[int], unit: str, name: str) -> list[list[Any]]:
     starts = np.flatnonzero(np.diff(lines, prepend=-1) != 1).tolist()
     return [[row, lines[row], unit, name] for row in starts] if len(starts) <= _MOST_RUNS else []
 
 
-def _read_parquet(path: Location) -> pd.DataFrame:
+def _read_parquet(path: Place, missing: Missing) -> pd.DataFrame:
     pieces = find_pieces(path)
     rows = sum(piece.rows for piece in pieces)
     check_memory(
@@ -130,7 +190,10 @@ def _read_parquet(path: Location) -> pd.DataFrame:
         f"The {rows:,} rows of {path}",
         "Read them in batches with torchbal.data.ShardedLog.",
     )
-    frame = join([batch for piece in pieces for batch in read_piece(piece)])
+    declared = MissingValues.of(missing, [*pieces[0].columns, *dict(pieces[0].partition)])
+    # Each shard is emptied in its own types, as it is when the log is streamed.
+    batches = [declared.emptied(batch) for piece in pieces for batch in read_piece(piece)]
+    frame = join(batches)
     runs = [[piece.start, 0, "row", piece.name] for piece in pieces if piece.offset == 0]
-    frame.attrs = {ORIGIN: runs if len(runs) <= _MOST_RUNS else [], FORMAT: ["Parquet"]}
+    frame.attrs = {**batches[0].attrs, ORIGIN: runs if len(runs) <= _MOST_RUNS else [], FORMAT: ["Parquet"]}
     return frame

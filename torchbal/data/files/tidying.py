@@ -27,19 +27,22 @@ class TextColumn:
     codes: np.ndarray
     numerals: Numerals
     holds_labels: bool
+    keep_case: bool
 
     @classmethod
-    def of(cls, name: str, column: pa.ChunkedArray, missing: Collection[str], holds_labels: bool) -> "TextColumn":
+    def of(
+        cls, name: str, column: pa.ChunkedArray, missing: Collection[str], *, holds_labels: bool, keep_case: bool
+    ) -> "TextColumn":
         """Trim a column, and empty the cells that are blank or listed in `missing`."""
         text = pc.utf8_trim_whitespace(pc.utf8_trim(column.fill_null(""), "\u200b"))
         text = pc.if_else(_among(text, BLANKS | set(map(fold, missing))), "", text)
         encoded = text.cast(pa.large_string()).combine_chunks().dictionary_encode()
         numerals = Numerals.of(encoded.dictionary, with_units=not holds_labels)
-        return cls(name, encoded.dictionary, encoded.indices.to_numpy(), numerals, holds_labels)
+        return cls(name, encoded.dictionary, encoded.indices.to_numpy(), numerals, holds_labels, keep_case)
 
 
 def type_columns(
-    columns: list[TextColumn], *, decimal: str | None, delimiter: str, keep_case: bool, where: Callable[[int], str]
+    columns: list[TextColumn], *, decimal: str | None, delimiter: str, where: Callable[[int], str]
 ) -> list[pd.Series]:
     """Each column as numbers, booleans or text. A column with any word among its numbers stays text."""
     leads = {_lead(column.numerals.votes) for column in columns} - {None}
@@ -52,7 +55,7 @@ def type_columns(
         if (ambiguous := numerals.ambiguous).any():
             mark = decimal or (_lead(numerals.votes) if commas_count else ".")
             by_comma |= ambiguous & ((mark or _settle(column, leads, delimiter, where)) == ",")
-        typed.append(_typed(column, by_comma, keep_case))
+        typed.append(_typed(column, by_comma))
     return typed
 
 
@@ -75,7 +78,7 @@ def _settle(column: TextColumn, leads: set[str | None], delimiter: str, where: C
     )
 
 
-def _typed(column: TextColumn, by_comma: np.ndarray, keep_case: bool) -> pd.Series:
+def _typed(column: TextColumn, by_comma: np.ndarray) -> pd.Series:
     numerals = column.numerals
     is_number = numerals.point | by_comma
     standard = numerals.standard(by_comma)
@@ -98,7 +101,7 @@ def _typed(column: TextColumn, by_comma: np.ndarray, keep_case: bool) -> pd.Seri
     if len(cells) <= 10 * MAX_CATEGORIES:
         if (truths := _truths(cells, is_gap, column.holds_labels)) is not None:
             return pd.Series(truths[column.codes])
-        cells = _unify_spellings(column, cells, keep_case)
+        cells = _unify_spellings(column, cells)
     return pd.Series(np.array([cell or None for cell in cells], dtype=object)[column.codes])
 
 
@@ -130,11 +133,11 @@ def _truths(cells: list[str], is_gap: np.ndarray, holds_labels: bool) -> pd.api.
     return None
 
 
-def _unify_spellings(column: TextColumn, cells: list[str], keep_case: bool) -> list[str]:
+def _unify_spellings(column: TextColumn, cells: list[str]) -> list[str]:
     """Replace labels that differ only in case or spacing by their most common spelling."""
     counts = np.bincount(column.codes, minlength=len(cells))
     cells = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
-    keys = cells if keep_case else list(map(fold, cells))
+    keys = cells if column.keep_case else list(map(fold, cells))
     spellings: dict[str, list[str]] = {}
     for position in np.argsort(-counts, kind="stable"):
         spellings.setdefault(keys[position], []).append(cells[position])

@@ -107,12 +107,12 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | Place 
     """Refuse files that cannot be written, or that are, hold or lie inside an input or each other."""
     taken = [path for path in inputs if path]
     for path in filter(None, outputs):
+        check_writable(path)
         if any(lies_in(other, path) for other in taken):
             raise DataError(f"Writing {path} would replace an input or another output. Choose another place.")
         if any(lies_in(path, other) for other in taken):
             raise DataError(f"{path} is inside the log's folder, where it could pass for a shard. Move it out.")
         taken.append(path)
-        check_writable(path)
 
 
 def lies_in(inner: Path | Place, outer: Path | Place) -> bool:

@@ -1,0 +1,122 @@
+"""The sheets of a workbook as records of text, at a cost that follows the cells in use and not the sheet's extent."""
+
+import io
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import compress, count, islice, pairwise, repeat
+from operator import is_not
+from typing import Any
+
+from torchbal.data.files.decoding import check_size
+from torchbal.data.files.delimited import Record
+from torchbal.data.files.formats import cell_text, reading
+from torchbal.data.files.layout import check_density
+from torchbal.data.labels import Lookup, show, show_all, suggest, warn
+from torchbal.errors import DataError
+
+Rows = Iterable[Sequence[Any]]
+Sheets = dict[str, Callable[[], Rows]]
+# The number of a row, and the text of its filled cells by their columns.
+SparseRow = tuple[int, dict[int, str]]
+
+_LAST_ROW = 1_048_576
+_WIDEST_GAP = 26
+_ERRORS = frozenset({"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A", "#SPILL!", "#CALC!"})
+
+
+def is_excel(raw: bytes) -> bool:
+    """Whether the bytes start as an .xlsx or an .xls workbook does."""
+    return raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def excel_records(raw: bytes, name: str, sheet: str | None) -> tuple[Iterator[Record], str]:
+    """The rows of the named sheet, or of the only one that holds a table, and that sheet's name."""
+    with reading(name, "an Excel workbook"), (_xlsx if raw.startswith(b"PK") else _xls)(raw) as sheets:
+        titles = list(sheets)
+        if sheet is None and len(titles) > 1:
+            titles = [title for title in titles if _holds_table(_sparse(sheets[title](), name))] or titles[:1]
+            if len(titles) > 1:
+                raise DataError(f"{name} has the sheets {show_all(titles)}. Choose one with --sheet.")
+        position = 0 if sheet is None else Lookup(titles)(sheet)
+        if position < 0:
+            raise DataError(
+                f"{name} has no sheet {show(sheet)}.{suggest(sheet, titles)} Give --sheet one of {show_all(titles)}."
+            )
+        rows = list(_sparse(sheets[titles[position]](), name))
+    columns = _table_columns(rows, name)
+    check_density(len(rows) * len(columns), sum(len(cells) for _, cells in rows), name)
+    return ((line, [cells.get(at, "") for at in columns]) for line, cells in rows), titles[position]
+
+
+@contextmanager
+def _xlsx(raw: bytes) -> Iterator[Sheets]:
+    import openpyxl
+
+    def rows(sheet: Any) -> Rows:
+        # Otherwise every row is as wide as the widest.
+        sheet.reset_dimensions()
+        return sheet.iter_rows(values_only=True)
+
+    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
+    try:
+        yield {sheet.title: partial(rows, sheet) for sheet in book.worksheets}
+    finally:
+        book.close()
+
+
+@contextmanager
+def _xls(raw: bytes) -> Iterator[Sheets]:
+    import xlrd
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if cell.value < 1 else moment
+        return {xlrd.XL_CELL_BOOLEAN: bool(cell.value), xlrd.XL_CELL_ERROR: None}.get(cell.ctype, cell.value)
+
+    def rows(title: str) -> Rows:
+        return ([value(cell) if cell.ctype else None for cell in row] for row in book.sheet_by_name(title).get_rows())
+
+    with xlrd.open_workbook(file_contents=raw, on_demand=True, ragged_rows=True, logfile=io.StringIO()) as book:
+        yield {title: partial(rows, title) for title in book.sheet_names()}
+
+
+def _sparse(rows: Rows, name: str) -> Iterator[SparseRow]:
+    extent = filled = size = 0
+    for line, row in enumerate(rows, 1):
+        if line > _LAST_ROW:
+            raise DataError(f"{name} has rows past {_LAST_ROW:,}, the last of a sheet. Save it again, or as CSV.")
+        if not row:
+            continue
+        texts = ((at, cell_text(row[at])) for at in compress(count(), map(is_not, row, repeat(None))))
+        cells = {at: text for at, text in texts if text.strip() and text not in _ERRORS}
+        # A workbook stores a text once, however many cells show it.
+        extent, filled, size = extent + len(row), filled + len(cells), size + sum(map(len, cells.values()))
+        if line % 16 == 0:
+            # Passing over an empty cell costs less than keeping one.
+            check_density(extent // 4, filled, name)
+            check_size(size + 16 * filled, name)
+        if cells:
+            yield line, cells
+
+
+def _holds_table(rows: Iterator[SparseRow]) -> bool:
+    """Whether a sheet has a header and a row of at least a treatment, an outcome and one more, as notes do not."""
+    return sum(len(cells) >= 3 for _, cells in islice(rows, 200)) >= 2
+
+
+def _table_columns(rows: list[SparseRow], name: str) -> list[int]:
+    """The columns to keep: not long runs of empty ones, nor those far to the right that hold a stray cell or two."""
+    from openpyxl.utils import get_column_letter
+
+    filled = Counter(at for _, cells in rows for at in cells)
+    used = sorted(filled)
+    for before, after in pairwise(used):
+        if after - before > _WIDEST_GAP and all(filled[at] <= min(2, len(rows) / 4) for at in used if at >= after):
+            line = next(line for line, cells in rows if after in cells)
+            warn(f"Cell {get_column_letter(after + 1)}{line} of {name} lies far from the table, and is left out.")
+            used = used[: used.index(after)]
+            break
+    return sorted({*used, *range(min(_WIDEST_GAP, max(used, default=0)))})
