@@ -101,7 +101,8 @@ def test_a_url_is_not_taken_for_a_local_folder(tmp_path, monkeypatch, url):
 
 
 def test_an_input_is_safe_where_letter_case_is_ignored(tmp_path, monkeypatch):
-    (tmp_path / "logs").mkdir()
+    for name in ("logs", "Logs"):
+        (tmp_path / name).mkdir(exist_ok=True)
     (tmp_path / "log.csv").touch()
     stat, root = os.stat, str(tmp_path)
 

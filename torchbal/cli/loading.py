@@ -43,7 +43,7 @@ def read_rows(
     path: Location, table: TableOptions, labels: Collection[str] = (), cluster: Hashable | None = None
 ) -> pd.DataFrame:
     """The table without roles. The identifiers in a `cluster` column keep their letter case."""
-    arguments = asdict(table) | {"missing": list(map(Typed, table.missing))}
+    arguments: dict[str, Any] = asdict(table) | {"missing": list(map(Typed, table.missing))}
     del arguments["drop_incomplete"]
     if cluster is not None and not table.keep_case:
         arguments["keep_case"] = [str(cluster)]

@@ -81,7 +81,7 @@ class MissingValues:
             codes = np.array([key for key in map(_key, self.of_column(name)) if isinstance(key, int | float)])
             if column.dtype.kind == "f":
                 with np.errstate(over="ignore"):
-                    codes = codes.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+                    codes = codes.astype(column.iloc[:0].to_numpy().dtype)
             return column.isin(codes).to_numpy(dtype=bool)
         try:
             positions, cells = distinct(column)

@@ -100,6 +100,7 @@ def _labelled(vector: Any, attrs: Mapping[str, Any]) -> Any:
     values = values.mask(values.isin(np.asarray(attrs.get("na_values", ()))))
     if "na_range" in attrs:
         values = values.mask(values.between(*np.asarray(attrs["na_range"])))
-    if not hasattr(named := attrs.get("labels"), "coords"):
+    named: Any = attrs.get("labels")
+    if not hasattr(named, "coords"):
         return Variable("", values)
     return Variable("", values, dict(zip(named.values.tolist(), map(str, named[named.dims[0]].values), strict=True)))
