@@ -58,8 +58,9 @@ class Embedding:
         scaling = Scaling.of(draws, source.discrete, sample.sampling.weights)
         points = scaling.apply(draws, _columns(source, sample))
         outcome = (sample.outcome - origin) / unit
+        names = *source.traits, *sample.balanced_names, *source.observed_names
         basis, embedded = Basis.fit(
-            settings, points, sample.rows.treatment, outcome, arms, tuning, prune, sample.sampling
+            settings, points, sample.rows.treatment, outcome, arms, tuning, prune, sample.sampling, names
         )
         return cls(source, scaling, basis, origin, unit), points, embedded
 

@@ -12,10 +12,13 @@ from torchbal.balance import RBF, FeatureMap, FunctionClass, Polynomial, Scaled
 from torchbal.balance.sums import PolicyMoments
 from torchbal.checks import check_counts, check_positive
 from torchbal.errors import DataError
+from torchbal.estimators.weighting.draw_features import DrawFeatures
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
 from torchbal.estimators.weighting.pilot.design_effect import design_effect
 from torchbal.estimators.weighting.pilot.noise import fit_noise, precisions
 from torchbal.estimators.weighting.pilot.relevance import relevance
+from torchbal.estimators.weighting.pilot.term_search import search_terms
+from torchbal.estimators.weighting.pilot.terms import Term, describe, term_values
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
@@ -118,6 +121,7 @@ class Basis:
     noise: Tensor | None = None
     unit_weight: float = 1.0
     """The sampling weight that is worth one independent row."""
+    terms: Sequence[Term] = ()
     repairs: Sequence[str] = ()
 
     @classmethod
@@ -131,8 +135,12 @@ class Basis:
         tuning: Tuning,
         prune: bool = False,
         sampling: Sampling = _INDEPENDENT,
+        names: Sequence[str] = (),
     ) -> tuple["Basis", Embedded]:
-        """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm."""
+        """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm.
+
+        The repairs call the points' dimensions by their `names`.
+        """
         size = points.dimensions
         width = size + (len(settings.lengthscales) + 3) * min(settings.max_rank, 40 * size)
         check_memory(
@@ -141,6 +149,7 @@ class Basis:
             "Use fewer covariates or treatments, or a lower max_rank.",
         )
         means, unit = _counted(points.mean(), treatment, outcome, sampling, arms, tuning)
+        found = search_terms(points, means, arms, tuning) if settings.kernel is None and settings.linear else []
         kernels = _kernels(settings, means, arms, tuning)
         present = points if sampling.weights is None else points.take(sampling.weights > 0)
         candidates = present.take(slice(None, None, -(-len(present.z) // tuning.landmark_rows))).resampled(2)
@@ -154,8 +163,10 @@ class Basis:
             [variance / max(size, 1) for variance in tuning.linear_variances] if settings.linear else [0.0],
             tuning.gammas if settings.gamma is None else [float(settings.gamma)],
             tuning.gamma_share if settings.gamma is None else 1.0,
+            len(found),
+            tuning.term_variance,
         )
-        basis = cls(maps, grid, tuning, unit_weight=unit)
+        basis = cls(maps, grid, tuning, None, unit, [term for term, _ in found], describe(found, names))
         rows = basis.embed(points, treatment, outcome, sampling)
         if settings.unequal_noise:
             noise = fit_noise(rows, basis.regress(rows, arms).residuals(rows), size, arms, tuning)
@@ -164,7 +175,7 @@ class Basis:
         if prune:
             shares = basis.regress(rows, arms).posterior.shares.sum((2, 3)).amax(0)
             kept = (shares > tuning.least_kernel_share).tolist()
-            shared, *blocks = rows.features.split([size, *grid.blocks], -1)
+            shared, *blocks = rows.features.split([grid.shared, *grid.blocks], -1)
             rows = rows._replace(features=torch.cat([shared, *compress(blocks, kept)], -1))
             grid = grid._replace(blocks=list(compress(grid.blocks, kept)))
             basis = replace(basis, maps=list(compress(maps, kept)), grid=grid)
@@ -174,15 +185,23 @@ class Basis:
         return RidgeFit(Moments.of(rows, arms, self.grid), self.grid, self.tuning)
 
     def features(self, points: Points) -> Tensor:
-        """(n, R): the posterior means, then each kernel's features."""
-        chunks = ((part.mean(), part.joined(), part.log_weights) for part in points.chunks())
-        return torch.cat([torch.cat([mean, *(each(z, logs) for each in self.maps)], -1) for mean, z, logs in chunks])
+        """(n, R): the posterior means, the terms, then each kernel's features."""
+        means = points.mean()
+        blocks = (DrawFeatures(each, points).means() for each in self.maps)
+        return torch.cat([means, term_values(self.terms, means), *blocks], -1)
 
     def draw_slopes(self, points: Points, slopes: Tensor) -> Tensor:
         """The gradient (n, B) in the draws' log weights of Σ slopes · features, for slopes (n, R)."""
+        shared, *blocks = slopes.split([self.grid.shared, *self.grid.blocks], -1)
         with torch.enable_grad():
-            log_weights = points.log_weights.clone().requires_grad_()
-            return torch.autograd.grad(self.features(points._replace(log_weights=log_weights)), log_weights, slopes)[0]
+            means = points.mean().requires_grad_()
+            (linear,) = torch.autograd.grad(torch.cat([means, term_values(self.terms, means)], -1), means, shared)
+        values = (points.z @ linear[:, : points.z.shape[-1], None])[..., 0]
+        for feature_map, block in zip(self.maps, blocks, strict=True):
+            if block.any():
+                values += DrawFeatures(feature_map, points).values(block)
+        mass = points.log_weights.softmax(-1)
+        return mass * (values - torch.linalg.vecdot(mass, values)[:, None])
 
     def embed(self, points: Points, treatment: Tensor, outcome: Tensor, sampling: Sampling = _INDEPENDENT) -> Embedded:
         return self._with_noise(Embedded.of(self.features(points), treatment, outcome, sampling, self.unit_weight))

@@ -47,7 +47,7 @@ class Embedded(NamedTuple):
 
 
 class HyperparameterGrid(NamedTuple):
-    """The settings that are averaged. Each pairs the first `linear` features with one kernel's block after them."""
+    """The settings that are averaged. Each pairs the `linear` features and the `terms` with one kernel's block."""
 
     linear: int
     blocks: Sequence[int]
@@ -55,19 +55,33 @@ class HyperparameterGrid(NamedTuple):
     gammas: Sequence[float]
     gamma_share: float = 1.0
     """The weights use this share of each γ. The prior, and so the marginal likelihood, use all of it."""
+    terms: int = 0
+    term_variance: float = 0.0
+
+    @property
+    def shared(self) -> int:
+        """How many features come before the kernels' blocks."""
+        return self.linear + self.terms
+
+    def scales(self, like: Tensor) -> Tensor:
+        """(linear variances, r): the prior standard deviation of the slope of each of a kernel's features."""
+        variances = like.new_ones(len(self.linear_variances), self.shared + max(self.blocks))
+        variances[:, : self.shared] = like.new_tensor(self.linear_variances)[:, None]
+        variances[:, self.linear : self.shared] += self.term_variance
+        return variances.sqrt()
 
     def columns(self, device: torch.device) -> Tensor:
         """The features (kernels, r) that each kernel uses, padded with their count R."""
-        count = self.linear + sum(self.blocks)
-        linear, *blocks = torch.arange(count, device=device).split([self.linear, *self.blocks])
+        count = self.shared + sum(self.blocks)
+        linear, *blocks = torch.arange(count, device=device).split([self.shared, *self.blocks])
         return torch.stack(
             [pad(torch.cat([linear, own]), (0, max(self.blocks) - len(own)), value=count) for own in blocks]
         )
 
     def setting(self, features: Tensor, kernel: int, variance: int) -> Tensor:
         """The features (n, r) whose inner products are the kernel of one setting."""
-        linear, *blocks = features.split([self.linear, *self.blocks], -1)
-        return torch.cat([self.linear_variances[variance] ** 0.5 * linear, blocks[kernel]], -1)
+        shared, *blocks = features.split([self.shared, *self.blocks], -1)
+        return torch.cat([self.scales(features)[variance, : self.shared] * shared, blocks[kernel]], -1)
 
     def by_kernel(self, features: Tensor, linear: int) -> Iterator[Tensor]:
         """Each kernel's block of `features`, after the `linear` columns that they all share."""
@@ -90,13 +104,13 @@ class Moments(Additive):
 
     @classmethod
     def of(cls, rows: Embedded, arms: int, grid: HyperparameterGrid) -> "Moments":
-        size = 2 + grid.linear + max(grid.blocks)
+        size = 2 + grid.shared + max(grid.blocks)
         shapes = [(len(grid.blocks), size, size), (rows.features.shape[1] + 2,), (), ()]
         weighted, plain, squares, counts = (rows.features.new_zeros(arms, *shape) for shape in shapes)
         for arm, index in rows.arms(arms):
             outcome = rows.outcome[index, None]
             values = torch.cat([torch.ones_like(outcome), outcome, rows.features[index]], -1)
-            for sums, own in zip(weighted[arm], grid.by_kernel(values, 2 + grid.linear), strict=True):
+            for sums, own in zip(weighted[arm], grid.by_kernel(values, 2 + grid.shared), strict=True):
                 sums[: own.shape[1], : own.shape[1]] = weighted_products(own[None], rows.precision[None, index])[0]
             totals = rows.evidence[index] @ values
             plain[arm] = torch.cat([totals[:1], totals[2:], totals[1:2]])

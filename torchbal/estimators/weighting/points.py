@@ -1,14 +1,10 @@
 """The space that is balanced: standardized posterior draws beside the covariates."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbal.latent.rows import slices
-
-_CHUNK_ELEMENTS = 4_000_000
 _GOLDEN = 0.6180339887498949
 
 
@@ -35,9 +31,6 @@ class Points(NamedTuple):
 
     def take(self, index: Tensor | slice) -> "Points":
         return Points(self.z[index], self.log_weights[index], self.covariates[index])
-
-    def chunks(self) -> Iterator["Points"]:
-        return map(self.take, slices(len(self.z), max(1, _CHUNK_ELEMENTS // (self.z.shape[1] * self.dimensions or 1))))
 
     def joined(self) -> Tensor:
         """(n, B, p + c). With nothing to balance, one dimension of zeros, since a kernel needs one."""

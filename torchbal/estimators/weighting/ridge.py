@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.balance.sums import PolicyMoments, SumsProblem
 from torchbal.errors import SolverError
-from torchbal.estimators.weighting.held_out import without_own_cluster
+from torchbal.estimators.weighting.folds import without_own_cluster
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
 from torchbal.estimators.weighting.tuning import Tuning
 
@@ -44,7 +44,7 @@ class RidgeFit:
         center = torch.zeros_like(moments.plain[:, 1:])
         center[:, columns] = means[..., 1:]
         scatter = (sums[..., 1:, 1:] - sums[..., 1:, :1] * means[..., None, :])[:, :, None]
-        scales = torch.where(columns[0] < grid.linear, sums.new_tensor(grid.linear_variances).sqrt()[:, None], 1.0)
+        scales = grid.scales(sums)
         system = ArmSystem((scales[:, :, None] * scatter[..., 1:, 1:] * scales[:, None]).flatten(0, 2))
         products, self._gammas = (scatter[..., 0, 1:] * scales).flatten(0, 2), sums.new_tensor(grid.gammas)
         if isinstance(averaging, Tuning):
@@ -69,9 +69,23 @@ class RidgeFit:
         noises = ((squares[:, None] - explained).clamp(min=0) + tuning.prior_noise * self.moments.variance) / counts
         deviance = counts * noises.clamp(min=1e-300).log() + (values[:, None] / gammas).log1p().sum(-1).view(shape)
         shares = (-0.5 * tuning.likelihood_power * deviance).softmax(1)
-        return SettingsPosterior(
-            *(part.view(len(squares), len(self.grid.blocks), -1, len(gammas)) for part in (shares, noises))
-        )
+        shares, noises = (part.view(len(squares), len(self.grid.blocks), -1, len(gammas)) for part in (shares, noises))
+        return SettingsPosterior(self._balancing_means(shares, tuning), noises)
+
+    def _balancing_means(self, shares: Tensor, tuning: Tuning) -> Tensor:
+        """Move the share of each setting that leaves the means out of balance to the next linear variance that doesn't.
+
+        The likelihood drops a slope that a noisy outcome cannot show. Times the gap between the arms, such a slope is
+        still a bias of several standard errors.
+        """
+        grid = self.grid
+        if tuning.mean_penalty is None or len(grid.gammas) == 1 or not grid.linear:
+            return shares
+        variances = shares.new_tensor(grid.linear_variances)[:, None] + tuning.kernel_slope_variance / grid.linear
+        too_weak = self._gammas * grid.gamma_share / variances > tuning.mean_penalty + grid.linear
+        levels = torch.arange(len(variances), device=shares.device)[:, None]
+        moved = levels.maximum(too_weak.sum(0)).clamp(max=len(variances) - 1)
+        return torch.zeros_like(shares).scatter_add_(2, moved.expand_as(shares), shares)
 
     def total(self, target: PolicyMoments, gamma_factor: float = 1.0) -> Tensor:
         """The sum of fitted outcomes over a policy's population, which is Σ W_i · outcome_i by duality."""

@@ -37,11 +37,23 @@ class Tuning:
     """Whether a policy made from columns without a role is adjusted for, the logged policy gets the observed mean, and
     a yes/no outcome gets intervals that count events."""
     most_terms: int = 0
-    """How many bends and interactions the search may add to the balanced features."""
+    """How many bends and interactions the search may find. The splines that complete them come on top."""
+    term_level: float = 0.03
+    """Bonferroni's bound on the chance that it adds one to a log that has none."""
+    further_term_level: float = 0.5
+    """The same, for a further term in columns that it has already found."""
+    term_variance: float = 0.1
+    """The prior variance of a term's slope, beyond that of the linear component."""
+    mean_penalty: float | None = None
+    """The weights shrink the means' imbalance at least as a ridge of this many rows, plus one per dimension, would."""
+    kernel_slope_variance: float = 0.1
+    """About what each kernel adds to the variance of the linear component."""
 
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
         return replace(self, most_terms=0)
 
 
-CURRENT = Tuning(version=2, adapts_to_question=True)
+CURRENT = Tuning(
+    version=2, adapts_to_question=True, most_terms=40, mean_penalty=5.0, linear_variances=(0.0, 0.3, 10.0, 300.0)
+)

@@ -1,0 +1,81 @@
+"""Bends and interactions of columns, as further features to balance."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+SHAPES: dict[str, Callable[[Tensor, Tensor | float], Tensor]] = {
+    "linear": lambda values, knot: values - knot,
+    "square": lambda values, knot: (values - knot).square(),
+    "hinge": lambda values, knot: (values - knot).relu(),
+    "sigmoid": lambda values, knot: (2 * (values - knot)).tanh(),
+    "step": lambda values, knot: (values > knot).to(values),
+}
+
+
+class Factor(NamedTuple):
+    """A standardized function of one column. A saved file holds it as a plain tuple."""
+
+    column: int
+    shape: str
+    knot: float
+    center: float
+    scale: float
+
+
+Term = Sequence[Factor]
+"""The product of its factors."""
+
+
+def term_values(terms: Sequence[Term], columns: Tensor) -> Tensor:
+    """(n, terms), from the posterior means and the balanced columns (n, d)."""
+    by_column = columns.T.contiguous() if terms else columns.T
+
+    @cache
+    def value(column: int, shape: str, knot: float, center: float, scale: float) -> Tensor:
+        return (SHAPES[shape](by_column[column], knot) - center) / scale
+
+    values = [reduce(torch.mul, (value(*factor) for factor in term)) for term in terms]
+    return torch.stack(values).T if values else columns[:, :0]
+
+
+def bends(columns: Tensor, column: int, hinges: int, sigmoids: int, steps: int) -> tuple[list[Term], Tensor]:
+    """A column's square, and the other shapes at so many evenly spaced quantiles, with their values (n, k)."""
+    values = columns[:, column, None]
+    ordered = values[:, 0].sort().values
+
+    def knots(count: int) -> Tensor:
+        chosen = ordered[torch.arange(1, count + 1, device=values.device) * len(values) // (count + 1)].unique()
+        return chosen[chosen < ordered[-1]]
+
+    terms: list[Term] = []
+    blocks = []
+    if ((ordered > ordered[0]) & (ordered < ordered[-1])).any():  # A column of two values cannot bend.
+        shapes = {"square": values.mean(0), "hinge": knots(hinges), "sigmoid": knots(sigmoids), "step": knots(steps)}
+        for shape, own in shapes.items():
+            block = SHAPES[shape](values, own)
+            center = block.mean(0)
+            scale = (block - center).square().mean(0).sqrt().clamp(min=1e-9)
+            blocks.append((block - center) / scale)
+            terms += [(Factor(column, shape, *each),) for each in torch.stack([own, center, scale], 1).tolist()]
+    return terms, torch.cat([values[:, :0], *blocks], 1)
+
+
+def columns_of(term: Term) -> tuple[int, ...]:
+    return tuple(sorted({factor.column for factor in term}))
+
+
+def describe(found: Sequence[tuple[Term, str]], names: Sequence[str]) -> tuple[str, ...]:
+    """One sentence for each set of columns, from the terms and what each was found to predict."""
+    responses: dict[tuple[int, ...], set[str]] = {}
+    for term, response in found:
+        responses.setdefault(columns_of(term), set()).update(response.split(" and "))
+    sentences = []
+    for columns, own in responses.items():
+        *first, last = (repr(names[column]) for column in columns)
+        subject = f"the interaction of {', '.join(first)} and {last}" if first else f"a bend in {last}"
+        sentences.append(f"The weights also balance {subject}, because it predicts {' and '.join(sorted(own))}.")
+    return tuple(sentences)
