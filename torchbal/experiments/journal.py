@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 from filelock import FileLock, Timeout
-from hydra.utils import get_object
+from hydra.utils import get_method
 from omegaconf import OmegaConf
 
 from torchbal import __version__
@@ -166,7 +166,7 @@ def _default(name: str, settings: dict[str, str]) -> str | None:
     """What a setting is when it is left out: the default of its class's argument, or else that of run.yaml."""
     parent, _, key = name.rpartition(".")
     if target := settings.get(f"{parent}._target_"):
-        parameter = inspect.signature(get_object(ast.literal_eval(target))).parameters.get(key)
+        parameter = inspect.signature(get_method(ast.literal_eval(target))).parameters.get(key)
         if parameter is None:
             return None
         return repr(list(parameter.default) if isinstance(parameter.default, tuple) else parameter.default)
