@@ -68,6 +68,11 @@ class RidgeFit:
         explained = ((products[:, None] @ vectors).square() / (values[:, None] + gammas)).sum(-1).view(shape)
         noises = ((squares[:, None] - explained).clamp(min=0) + tuning.prior_noise * self.moments.variance) / counts
         deviance = counts * noises.clamp(min=1e-300).log() + (values[:, None] / gammas).log1p().sum(-1).view(shape)
+        if tuning.most_signal is not None and len(gammas) > 1:
+            # A smooth kernel fits a jump ever better as its variance grows, and swings ever wider where rows are few.
+            signal = noises / self._gammas.repeat(noises.shape[1] // len(gammas))
+            variance = (squares[:, None].clamp(min=0) + tuning.prior_noise * self.moments.variance) / counts
+            deviance = deviance.masked_fill(signal > tuning.most_signal * variance, torch.inf)
         shares = (-0.5 * tuning.likelihood_power * deviance).softmax(1)
         shares, noises = (part.view(len(squares), len(self.grid.blocks), -1, len(gammas)) for part in (shares, noises))
         return SettingsPosterior(self._balancing_means(shares, tuning), noises)

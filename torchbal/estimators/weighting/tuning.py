@@ -44,6 +44,8 @@ class Tuning:
     """The same, for a further term in columns that it has already found."""
     term_variance: float = 0.1
     """The prior variance of a term's slope, beyond that of the linear component."""
+    most_signal: float | None = None
+    """The kernel's prior variance is at most this many times the outcome's variance in the arm."""
     mean_penalty: float | None = None
     """The weights shrink the means' imbalance at least as a ridge of this many rows, plus one per dimension, would."""
     kernel_slope_variance: float = 0.1
@@ -55,5 +57,5 @@ class Tuning:
 
 
 CURRENT = Tuning(
-    version=2, adapts_to_question=True, most_terms=40, mean_penalty=5.0, linear_variances=(0.0, 0.3, 10.0, 300.0)
+    version=2, adapts_to_question=True, most_terms=40, most_signal=100.0, mean_penalty=5.0, linear_variances=(0.0, 0.3, 10.0, 300.0)
 )
