@@ -46,11 +46,12 @@ def whole(tmp_path_factory):
 
 def test_the_answer_comes_first_and_every_figure_has_a_caption(whole):
     sections = (
-        "answer warnings policies differences balance weights overlap loadings sensitivity model data assumptions"
+        "answer warnings policies differences readings robustness balance weights overlap loadings sensitivity model "
+        "data assumptions"
     )
     assert list(whole.text) == sections.split()
     tags = [tag for tag, _ in whole.tags]
-    assert tags.count("svg") == tags.count("figcaption") == 7
+    assert tags.count("svg") == tags.count("figcaption") == 8
 
 
 def test_the_page_is_small_and_refers_to_nothing_outside_itself(whole):
@@ -65,7 +66,7 @@ def test_the_page_is_small_and_refers_to_nothing_outside_itself(whole):
 
 def test_names_stay_text_in_the_page_and_its_figures(whole):
     assert not {"\x1b", "\u202e"} & set(whole.source)
-    for section in ("policies", "weights", "overlap", "sensitivity"):
+    for section in ("robustness", "weights", "overlap", "sensitivity"):
         assert MARKUP in whole.text[section]
         assert "_$\\bad{$ & $x^2$" in whole.text[section]
         assert "治療\\x1b[31m\\u202e" in whole.text[section]
@@ -156,7 +157,7 @@ def test_counts_from_the_sample_of_a_sharded_log_say_so(words, tmp_path):
     evaluator = PolicyEvaluator(latent=FactorModel(), training=Training(max_epochs=1)).fit(log)
     text = words(evaluator, evaluate(evaluator)).text
     assert "600 logged rows" in text["answer"]
-    for section in ("policies", "weights", "overlap", "loadings", "data"):
+    for section in ("robustness", "weights", "overlap", "loadings", "data"):
         assert "a sample of 200 rows" in text[section]
     assert "sample of" not in words(known(), evaluate(known())).text["data"]
 

@@ -19,7 +19,7 @@ from torchbal.data.files.writing import staged_files
 from torchbal.data.logged import subset
 from torchbal.data.shards import ShardedLog, ShardReader
 from torchbal.errors import DataError
-from torchbal.estimators.fitting.engines import Engine
+from torchbal.estimators.fitting.engines import Engine, engine_on
 from torchbal.estimators.fitting.logs import Chunk, FromTable, Log, Pass, PerRow, Sums, View, add_to
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.progress import Progress
@@ -53,7 +53,7 @@ class StreamedLog(Log):
     streamed = True
 
     def __init__(self, shards: ShardedLog, engine: Engine, device: torch.device, progress: Progress) -> None:
-        self.shards, self.engine, self.progress, self.size = shards, engine, progress, len(shards)
+        self.shards, self.engine, self.progress, self.size = shards, engine_on(engine, device), progress, len(shards)
         self._chunks = _Chunks(shards.reader, device)
         self.kept, self.data = self._chunks.of(shards.sample).batch, shards.sample
 
