@@ -2,6 +2,7 @@
 
 import gzip
 import struct
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import rdata
 
 from tests.data.tables import assert_same_tensors, logged, make_table
 from torchbal.data import LoggedData, read_table
-from torchbal.errors import DataError
+from torchbal.errors import DataError, TorchbalWarning
 
 pytestmark = pytest.mark.filterwarnings("error::torchbal.errors.TorchbalWarning")
 
@@ -139,6 +140,17 @@ def test_declared_missing_values(tmp_path, write):
     labels = {"item_3": {**FINNISH, 6: "en tiedä"}}
     write(TABLE.fillna({"item_3": 6}), tmp_path / "log", variable_value_labels=labels, missing_ranges={"item_3": [6]})
     assert_same_tensors(logged(read_table(tmp_path / "log")), EXPECTED)
+
+
+def test_sas_takes_its_labels_from_the_catalog_beside_it(tmp_path, monkeypatch):
+    pyreadstat.write_xport(TABLE, tmp_path / "log.xpt", variable_format={"item_3": "OFTEN8."})
+    (tmp_path / "formats.sas7bcat").write_bytes(b"not a catalog")
+    with pytest.warns(TorchbalWarning, match="formats.sas7bcat cannot be read"):
+        assert_same_tensors(logged(read_table(tmp_path / "log.xpt")), EXPECTED)
+    # No free library writes a catalog.
+    catalog = SimpleNamespace(value_labels={"OFTEN": FINNISH})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda file: (None, catalog))
+    assert logged(read_table(tmp_path / "log.xpt")).schema.proxies[2].levels == tuple(FINNISH.values())
 
 
 def test_factors(tmp_path):

@@ -94,6 +94,14 @@ def test_only_the_live_files_of_a_delta_table_are_read(delta, memory):
         assert_is_table(streamed(path), TABLE[:50])
 
 
+def test_a_column_added_to_a_delta_table_is_missing_in_earlier_rows(delta):
+    later = TABLE[50:].assign(note="new")
+    sys.modules["deltalake"].write_deltalake(delta, later, mode="append", schema_mode="merge")
+    for frame in (read_table(delta), streamed(delta)):
+        assert_is_table(frame)
+        assert frame.sort_values("key").note.isna().tolist() == [True] * 50 + [False] * 10
+
+
 def test_a_delta_table_that_cannot_be_read_is_refused_by_name(delta, monkeypatch):
     for path in (delta.parent, next(delta.glob("city=*"))):
         with pytest.raises(DataError, match=r"Delta Lake format.*table's own folder"):

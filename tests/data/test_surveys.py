@@ -2,6 +2,7 @@
 
 import csv
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -42,6 +43,7 @@ def test_headers_of_several_rows(read, title, header):
     "extra",
     [
         [TEXTS],
+        [["", "-", "-", "-", "-", "-", ""]],
         [["", "points", "cm", "0/1", "1-5", "(years)", ""]],
         [["", "", "", "", "", "years", ""]],
         [TEXTS, ["-", "%", "m", "", "", "y", ""]],
@@ -79,6 +81,13 @@ def test_checkboxes(read, ticks):
     assert (data.warnings, data.describe().missing.sum()) == ((), 0)
     blank = LoggedData.from_schema(frame[~ticked.any(axis=1)], Schema.from_json(data.schema.to_json()))
     assert not blank.proxies.any()
+
+
+@pytest.mark.parametrize("slip", ["Cough.", "COUGH", "**Cough**"])
+def test_a_mistyped_tick_is_a_tick(read, slip):
+    with pytest.warns(TorchbalWarning, match="one label") if slip.isupper() else nullcontext():
+        frame = read([[*NAMES, "box"]], TABLE.assign(box=[slip, ""] + ["Cough", ""] * 29))
+    assert logged(frame, proxies="box").proxies[:, 0].tolist() == [1, 0] * 30
 
 
 def test_checkboxes_under_their_question(read):

@@ -13,6 +13,7 @@ from torchbal.data.frames import as_frame, distinct, find_column, numbers, where
 from torchbal.data.inference import DECLARE
 from torchbal.data.labels import MISSING, Lookup, loose, show, show_all, spells
 from torchbal.data.schema import Column, Schema
+from torchbal.data.screening.spellings import bare
 from torchbal.data.value_labels import with_codes
 from torchbal.errors import TorchbalWarning
 from torchbal.memory import check_memory
@@ -72,6 +73,8 @@ def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list
     codes = np.array(list(map(Lookup(column.levels), values)), dtype=np.float64)
     unseen = (codes < 0) & ~np.array([spells(value, MISSING) for value in values])
     if column.checkbox:
+        codes[[isinstance(value, str) and bare(value) == bare(str(column.levels[1])) for value in values]] = 1
+        unseen &= codes < 0
         # Another export of the same form may write the empty box as 0 or "no".
         unseen &= np.array([loose(value) not in (0, "unchecked") for value in values])
         codes[(codes < 0) & ~unseen] = 0

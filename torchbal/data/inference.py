@@ -1,6 +1,5 @@
 """Infer the type, levels and scale of each proxy and covariate."""
 
-import datetime
 import re
 import shlex
 from collections import Counter
@@ -18,9 +17,10 @@ from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS
 from torchbal.data.roles import Request, Roles
 from torchbal.data.scales import scale_order
 from torchbal.data.schema import DATE_TYPES, Column, Kind, Schema
+from torchbal.data.screening.date_cells import FEW_LABELS, holds_dates, placeholder_warnings
 from torchbal.data.screening.missing_codes import code_warnings, overreach_warnings, suspect_codes
 from torchbal.data.screening.place_codes import are_codes, place_warnings
-from torchbal.data.screening.spellings import spelling_warnings
+from torchbal.data.screening.spellings import bare, spelling_warnings
 from torchbal.data.tally import Tally
 from torchbal.data.value_labels import ValueLabels
 from torchbal.errors import DataError
@@ -29,8 +29,6 @@ DECLARE = "--type NAME=TYPE (types= in Python)"
 
 _IDENTIFIER_NAME = re.compile(r"(^|[\W_])(?i:id|uuid|guid)$|^(?i:id)[\W_]|[a-z](Id|ID)$")
 _FORMATTED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?[-+]?\d[\d.,' ]*[%$€£¥]?\)?")
-_FEW_LABELS = 20
-_PLACEHOLDER_DATES = ("0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01", "9999-12-31")
 
 
 def infer_schema(
@@ -94,7 +92,12 @@ def _blank_column(request: Request, kind: Kind, missing_share: float) -> Column:
 
 
 def _is_value_or_blank(tally: Tally) -> bool:
-    return tally.distinct == 1 and tally.missing_share > 0
+    """Whether the rows hold one value or none. A few may spell it with a slip, such as a full stop."""
+    if not tally.missing_share or tally.distinct not in (1, 2, 3):
+        return False
+    usual = max(tally.words, key=tally.words.__getitem__, default="")
+    is_slip = not len(tally.numbers) and len(set(map(bare, tally.words))) == 1
+    return tally.distinct == 1 or (is_slip and tally.words[usual] >= 0.8 * tally.present)
 
 
 def _is_checkbox(request: Request, tally: Tally, boxes: int) -> bool:
@@ -106,7 +109,8 @@ def _is_checkbox(request: Request, tally: Tally, boxes: int) -> bool:
 
 def _checkbox(request: Request, tally: Tally) -> Column:
     shares = (tally.missing_share, 1 - tally.missing_share)
-    (label,) = tally.items()
+    counts = tally.items()
+    label = max(counts, key=counts.__getitem__)
     levels = ("(blank)" if label != "(blank)" else "(empty)", label)
     return replace(_blank_column(request, "binary", 0.0), levels=levels, shares=shares, checkbox=True)
 
@@ -116,11 +120,11 @@ def _date_column(request: Request, tally: Tally, warnings: list[str]) -> Column 
     name, declared = request.name, request.declared in DATE_TYPES
     if tally.distinct < 2 or not (declared or request.declared in (None, "continuous")):
         return None
-    if not declared and not _holds_dates(request, tally):
+    if not declared and not holds_dates(request, tally):
         return None
     counts = Counter({str(cell): count for cell, count in tally.items().items() if not dates.is_no_date(cell)})
     cells = list(counts)
-    if request.declared is None and len(cells) <= _FEW_LABELS and len(found := dates.readings(cells)) > 1:
+    if request.declared is None and len(cells) <= FEW_LABELS and len(found := dates.readings(cells)) > 1:
         warnings.append(f"{dates.ambiguity(name, cells, found)} Until then, each date is a category.")
         return None
     kind, days = dates.read_days(name, cells, str(request.declared))
@@ -128,37 +132,11 @@ def _date_column(request: Request, tally: Tally, warnings: list[str]) -> Column 
     if not known.any():
         raise DataError(f"Column {show(name)} is declared as {request.declared}, but holds {show_all(cells, 3)}.")
     values, positions = np.unique(days[known], return_inverse=True)
-    warnings += _placeholder_warnings(name, cells, days)
+    warnings += placeholder_warnings(name, cells, days)
     # Encoding reports the cells that are no dates, with their rows.
     missing_share = 1 - (1 - tally.missing_share) * (counts.total() / tally.present)
     column = replace(_blank_column(request, "continuous", missing_share), dates=kind)
     return _standardized(column, values, np.bincount(positions, np.array(list(counts.values()))[known]))
-
-
-def _holds_dates(request: Request, tally: Tally) -> bool:
-    if not tally.words:
-        is_compact = tally.whole and tally.numbers[0] >= 1900_01_01 and tally.numbers[-1] <= 2100_12_31
-        cells = [str(int(number)) for number in tally.numbers] if is_compact and request.declared is None else []
-        return bool(cells) and not np.isnan(dates.read_days(request.name, cells, "date-ymd")[1]).any()
-    if sum(tally.words.values()) < tally.counts.sum() or not dates.look_like_dates(tally.words):
-        return False
-    # A few labels such as 1.2.10 or 1:20 are as likely versions or ratios.
-    is_plain = all(re.search(r"\d{4}|[^\W\d]|\d\d:\d\d|\d/\d+/\d", word) for word in tally.words)
-    return is_plain or tally.distinct > _FEW_LABELS or request.declared is not None
-
-
-def _placeholder_warnings(name: Hashable, cells: list[str], days: np.ndarray) -> list[str]:
-    """Databases write their first or last date where there is none."""
-    usual = [(datetime.date.fromisoformat(text) - datetime.date(1970, 1, 1)).days for text in _PLACEHOLDER_DATES]
-    marked = np.isin(np.floor(days), usual)
-    if not len(rest := days[~marked & ~np.isnan(days)]):
-        return []
-    far = marked & (np.maximum(rest.min() - days, days - rest.max()) > max(np.ptp(rest), 366))
-    return [
-        f"Column {show(name)} holds {show(cells[at])}, far from its other dates. If it stands for a missing value, "
-        f"pass --missing {shlex.quote(f'{name}={cells[at]}')} (missing= in Python)."
-        for at in np.flatnonzero(far)[:3]
-    ]
 
 
 def _reason_to_leave_out(request: Request, tally: Tally) -> str | None:

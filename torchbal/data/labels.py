@@ -19,7 +19,8 @@ Label = bool | int | float | str
 
 # Programs write these for an empty cell, and nobody names a treatment so.
 BLANKS = frozenset({"", "nan", "<na>", "nat", "#n/a", "#na", "#null!", "\\n"})
-MISSING = BLANKS | {"na", "n/a", "n.a.", "null", "missing", ".", "..", "-", "--", "–", "—", "?"}
+SHEET_ERRORS = frozenset({"#null!", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#n/a", "#spill!", "#calc!"})
+MISSING = BLANKS | SHEET_ERRORS | {"na", "n/a", "n.a.", "null", "missing", ".", "..", "-", "--", "–", "—", "?"}
 # "None" is an answer among words (none, mild, severe) and a gap among numbers.
 MISSING_NUMBERS = MISSING | {"none"}
 TRUTHS = {"true": True, "false": False, "yes": True, "no": False}

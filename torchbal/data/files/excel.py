@@ -13,7 +13,7 @@ from torchbal.data.files.decoding import check_size
 from torchbal.data.files.delimited import Record
 from torchbal.data.files.formats import cell_text, reading
 from torchbal.data.files.layout import check_density
-from torchbal.data.labels import Lookup, show, show_all, suggest, warn
+from torchbal.data.labels import SHEET_ERRORS, Lookup, show, show_all, suggest, warn
 from torchbal.errors import DataError
 
 Rows = Iterable[Sequence[Any]]
@@ -23,7 +23,6 @@ SparseRow = tuple[int, dict[int, str]]
 
 _LAST_ROW = 1_048_576
 _WIDEST_GAP = 26
-_ERRORS = frozenset({"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A", "#SPILL!", "#CALC!"})
 
 
 def is_excel(raw: bytes) -> bool:
@@ -91,7 +90,7 @@ def _sparse(rows: Rows, name: str) -> Iterator[SparseRow]:
         if not row:
             continue
         texts = ((at, cell_text(row[at])) for at in compress(count(), map(is_not, row, repeat(None))))
-        cells = {at: text for at, text in texts if text.strip() and text not in _ERRORS}
+        cells = {at: text for at, text in texts if text.strip() and text.lower() not in SHEET_ERRORS}
         # A workbook stores a text once, however many cells show it.
         extent, filled, size = extent + len(row), filled + len(cells), size + sum(map(len, cells.values()))
         if line % 16 == 0:

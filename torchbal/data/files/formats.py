@@ -104,7 +104,7 @@ def cell_text(cell: Any) -> str:
     if isinstance(value, float):
         # With a fourth decimal, a true number such as 1.234 cannot be taken for one with a thousands separator.
         return re.sub(r"^(-?[1-9]\d{0,2}\.\d{3})$", r"\g<1>0", repr(value))
-    return "" if value is None else str(value).encode(errors="replace").decode()
+    return "" if value is None else str(value).replace("\0", "").encode(errors="replace").decode()
 
 
 @contextmanager

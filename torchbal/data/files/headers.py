@@ -89,6 +89,9 @@ def _are_headings(rows: list[list[str]], body: list[list[str]]) -> bool:
                 evidence[position] += 1
             elif not is_checkbox and below and 4 * len(below) <= below.total():
                 evidence[position] += 0.25
+    for position, row in enumerate(rows):
+        # A row of units may say only that there are none.
+        evidence[position] += not "".join(row).strip("-–—")
     # One stray word in a row of other values is a fault to report, and not a heading.
     sizes = [sum(fold(cell) not in MISSING_NUMBERS for cell in row) for row in rows]
     return all(found >= min(max(size, 1), 1.25) for found, size in zip(evidence, sizes, strict=True))
@@ -97,10 +100,11 @@ def _are_headings(rows: list[list[str]], body: list[list[str]]) -> bool:
 def _combined(top: list[str], items: list[str]) -> list[str]:
     """A cell of `top` over several columns gives way to their items, and precedes those that occur twice."""
     starts = [at for at, cell in enumerate(top) if at == 0 or (cell and cell != top[at - 1])]
-    names, questions = list(top), {}
+    names, questions, is_survey = list(top), {}, not _NO_ITEM.isdisjoint(map(fold, items))
     for start, stop in pairwise([*starts, len(top)]):
         own = [at for at in range(start, stop) if items[at] and fold(items[at]) not in _NO_ITEM]
-        if not top[start] or any(at > start for at in own):
+        # Where other questions are marked as having no items, one with a single item is named after it too.
+        if not top[start] or any(at > start for at in own) or (is_survey and " " in top[start]):
             for at in own:
                 names[at], questions[at] = items[at], (top[start], start)
     counts = Counter(names)

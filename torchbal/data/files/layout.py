@@ -56,7 +56,7 @@ def find_table(records: Iterable[Record], name: str, header_line: int | None) ->
     if header.guessed:
         examples = show_all(filter(str.strip, head[stop - 1][1]), 3)
         warn(
-            f"Line {head[stop - 1][0]} of {name} holds words ({examples}) unlike the rows below, and is taken as part "
+            f"Line {head[stop - 1][0]} of {name} holds {examples}, unlike the rows below, and is taken as part "
             f"of the header. To name the columns by it, pass --header-line {head[stop - 1][0]}."
         )
 

@@ -42,6 +42,7 @@ class Piece:
         columns: The file's columns, in the order of the log's first file.
         partition: The columns and values that the file's folders spell, as in day=3/.
         content: The file itself, if a worker could not reach it.
+        absent: Those of `columns` that the file lacks, which count as missing.
     """
 
     file: Place
@@ -52,6 +53,7 @@ class Piece:
     columns: tuple[str, ...]
     partition: tuple[tuple[str, Label | None], ...] = ()
     content: bytes | None = field(default=None, repr=False)
+    absent: frozenset[str] = frozenset()
 
     @property
     def path(self) -> str:
@@ -89,6 +91,10 @@ def find_pieces(path: Location) -> tuple[Piece, ...]:
         )
     if not pieces:
         raise DataError(f"{root} holds no rows of Parquet. Name a Parquet file, a folder of them, or one other file.")
+    if root.is_dir() and (root / "_delta_log").is_dir():
+        # A column that was added to a table is missing in the rows that were written before.
+        columns = tuple(dict.fromkeys(name for piece in pieces for name in piece.columns))
+        pieces = [replace(piece, columns=columns, absent=frozenset(columns) - set(piece.columns)) for piece in pieces]
     _check_columns(pieces)
     return _with_typed_partitions(pieces)
 
@@ -99,7 +105,10 @@ def read_piece(piece: Piece) -> Iterator[pd.DataFrame]:
     start = piece.start
     with _opened(piece.file, piece.content) as file:
         for batch in file.iter_batches(size, row_groups=piece.row_groups, use_threads=False):
-            frame = batch.select(piece.columns).to_pandas(ignore_metadata=True, use_threads=False)
+            stored = batch.select([name for name in piece.columns if name not in piece.absent])
+            frame = stored.to_pandas(ignore_metadata=True, use_threads=False)
+            if piece.absent:
+                frame = frame.reindex(columns=list(piece.columns))
             frame.index = pd.RangeIndex(start, start + len(frame), name=ROW)
             for key, value in piece.partition:
                 frame[key] = value

@@ -141,8 +141,10 @@ def _unify_spellings(column: TextColumn, cells: list[str]) -> list[str]:
     spellings: dict[str, list[str]] = {}
     for position in np.argsort(-counts, kind="stable"):
         spellings.setdefault(keys[position], []).append(cells[position])
-    # If case is all that tells the labels apart, as in AA, Aa and aa, it is meant.
-    if len(spellings.keys() - {""}) < 2:
+    # If case is all that tells the labels apart, as in AA, Aa and aa, it is meant, unless it is a slip in a checkbox.
+    filled = counts[np.array(list(map(bool, cells)))]
+    is_checkbox = "" in spellings and len(filled) > 0 and filled.max() >= 0.8 * filled.sum()
+    if len(spellings.keys() - {""}) < 2 and not is_checkbox:
         return cells
     merged = [group for key, group in spellings.items() if len(set(group)) > 1 and key not in MISSING]
     if merged:

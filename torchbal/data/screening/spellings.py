@@ -12,12 +12,17 @@ _PUNCTUATION = re.compile(
 )
 
 
+def bare(label: str) -> str:
+    """A label without differences of punctuation, spacing and letter case."""
+    return _PUNCTUATION.sub("", fold(label).replace("–", "-")).replace(" ", "")
+
+
 def spelling_warnings(name: Hashable, counts: Mapping[Any, int]) -> list[str]:
     """Warn about labels that differ only by punctuation from one that is at least three times as common."""
     commonest: dict[str, str] = {}
     slips = []
     for label in sorted((label for label in counts if isinstance(label, str)), key=lambda label: -counts[label]):
-        key = _PUNCTUATION.sub("", fold(label).replace("–", "-")).replace(" ", "")
+        key = bare(label)
         usual = commonest.setdefault(key, label)
         if key and fold(usual) != fold(label) and 3 * counts[label] <= counts[usual]:
             slips.append(f"{show(label)} ({counts[label]:,}) differs from {show(usual)} ({counts[usual]:,} rows)")
