@@ -2,7 +2,7 @@
 
 import gzip
 import struct
-from types import SimpleNamespace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -142,15 +142,19 @@ def test_declared_missing_values(tmp_path, write):
     assert_same_tensors(logged(read_table(tmp_path / "log")), EXPECTED)
 
 
-def test_sas_takes_its_labels_from_the_catalog_beside_it(tmp_path, monkeypatch):
-    pyreadstat.write_xport(TABLE, tmp_path / "log.xpt", variable_format={"item_3": "OFTEN8."})
-    (tmp_path / "formats.sas7bcat").write_bytes(b"not a catalog")
-    with pytest.warns(TorchbalWarning, match="formats.sas7bcat cannot be read"):
-        assert_same_tensors(logged(read_table(tmp_path / "log.xpt")), EXPECTED)
-    # No free library writes a catalog.
-    catalog = SimpleNamespace(value_labels={"OFTEN": FINNISH})
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda file: (None, catalog))
-    assert logged(read_table(tmp_path / "log.xpt")).schema.proxies[2].levels == tuple(FINNISH.values())
+def test_sas_takes_its_labels_from_the_catalog_beside_it(tmp_path):
+    # ReadStat's C library wrote these two files, which pyreadstat cannot.
+    for name in ("doses.sas7bdat", "doses.sas7bcat"):
+        (tmp_path / name).write_bytes(gzip.decompress((Path(__file__).parent / "exports" / f"{name}.gz").read_bytes()))
+    frame = read_table(tmp_path / "doses.sas7bdat")
+    assert (frame.often.tolist(), frame.often.cat.codes.tolist()) == (
+        ["aina", "harvoin", "joskus", "harvoin"],
+        [2, 0, 1, 0],
+    )
+    np.testing.assert_array_equal(frame.dose, [0, 1.5, np.nan, 2])
+    (tmp_path / "doses.sas7bcat").write_bytes(b"not a catalog")
+    with pytest.warns(TorchbalWarning, match="doses.sas7bcat cannot be read"):
+        assert read_table(tmp_path / "doses.sas7bdat").often.tolist() == [3, 1, 2, 1]
 
 
 def test_factors(tmp_path):

@@ -82,6 +82,10 @@ def _catalog_labels(file: Place, formats: dict[str, str | None], read: Callable[
     except (DataError, OSError):
         warn(f"{catalog} cannot be read, so the codes of {file} have no labels.")
         return {}
-    sets = {name.upper(): labels for name, labels in sets.items()}
-    # A format's name may end in its width, as in AGREE8.
-    return {name: sets.get(re.sub(r"[\d.]*$", "", (own or "").upper()), {}) for name, own in formats.items()}
+    sets = {_format_name(name): labels for name, labels in sets.items()}
+    return {name: sets.get(_format_name(own), {}) for name, own in formats.items() if own}
+
+
+def _format_name(text: str) -> str:
+    """Without the width and the full stop that may follow it, as in `AGREE8.`."""
+    return text.upper().rstrip("0123456789.")
