@@ -1,0 +1,3 @@
+# The effect on an outcome that 1% of the rows have.
+_target_: torchbal.experiments.questions.QuestionScenario
+question: rare_effect

@@ -1,0 +1,3 @@
+# The effect on the treated.
+_target_: torchbal.experiments.questions.QuestionScenario
+question: treated
