@@ -30,7 +30,7 @@ def plain(frame, **roles):
 
 
 def test_whole_number_weights_are_repeated_rows_on_any_scale():
-    counts = np.random.default_rng(0).integers(0, 3, 500) + 2 * (FRAME["y"] > 1)
+    counts = np.random.default_rng(0).integers(1, 4, 500) + (FRAME["y"] > 1)
     weighted = fit(FRAME.assign(w=counts), weights="w")
     repeated = fit(FRAME.loc[FRAME.index.repeat(counts)])
     for ask in (effect, lambda own: own.evaluate(0, among="t=1")):

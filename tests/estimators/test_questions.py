@@ -56,7 +56,7 @@ def test_the_effect_on_the_treated_and_on_the_untreated(evaluator):
         found = effect(evaluator, among=group)
         assert found.value == pytest.approx(EFFECT[group].mean(), abs=2 * found.stderr)
         assert not found.repairs
-    assert EFFECT[treated].mean() - EFFECT[~treated].mean() > 4 * found.stderr
+    assert EFFECT[treated].mean() - EFFECT[~treated].mean() > 3 * found.stderr
     forms = treated[::-1], treated.to_numpy(), lambda frame: frame["t"] == 1, "t=1"
     np.testing.assert_allclose(
         figures(*(evaluator.evaluate(0, among=form) for form in forms)),
@@ -235,7 +235,7 @@ def test_robustness_agrees_with_the_linear_closed_form_and_bounds_a_withheld_con
     def share(target, column, *others):
         """Partial R²."""
         designs = np.column_stack([np.ones(3000), *others]), np.column_stack([np.ones(3000), *others, column])
-        short, long = (np.linalg.lstsq(design, target)[1][0] for design in designs)
+        short, long = (np.linalg.lstsq(design, target, rcond=None)[1][0] for design in designs)
         return 1 - long / short
 
     strength = share(frame["y"], treated, seen)

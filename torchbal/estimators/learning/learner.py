@@ -144,15 +144,16 @@ class PolicyLearner:
         evaluator.fit(subset(data, ~trains), progress=progress)
         if posterior is not None and posterior.fingerprint == batch.rows.fingerprint():
             evaluator._fitted.other_rows = own
+        balanced, source, population = own, source_of(posterior, own), None
         if inside is not None:
-            among = among if isinstance(among, AllOf) else inside[~trains].cpu().numpy()
-            # A group that cannot be evaluated is refused before any training.
+            population, among = inside[trains], among if isinstance(among, AllOf) else inside[~trains].cpu().numpy()
+            # The training rows are adjusted for the group as they would be for an estimate.
+            analysis = self._evaluator(posterior or own.draws).fit(subset(data, trains), progress=progress)._fitted
             with torch.no_grad():
-                evaluator._fitted.populations(among)
-        kernels, population = self.balance or KernelClass(), None if inside is None else inside[trains]
-        objective = BalancedObjective.fit(
-            own, source_of(posterior, own), kernels, len(data.treatments), settings._tuning, population
-        )
+                fit = analysis.fit_for(*analysis.populations(population))
+            balanced, source = fit.log.kept, fit.source
+        kernels, arms = self.balance or KernelClass(), len(data.treatments)
+        objective = BalancedObjective.fit(balanced, source, kernels, arms, settings._tuning, population)
         inputs = policy_inputs(own.rows.proxies, own.rows.covariates, data.schema).to(settings.device)
         train_policy(network, inputs, objective, Schedule.of(self), progress)
 

@@ -57,5 +57,10 @@ class Tuning:
 
 
 CURRENT = Tuning(
-    version=2, adapts_to_question=True, most_terms=40, most_signal=100.0, mean_penalty=5.0, linear_variances=(0.0, 0.3, 10.0, 300.0)
+    version=2,
+    adapts_to_question=True,
+    most_terms=40,
+    most_signal=100.0,
+    mean_penalty=5.0,
+    linear_variances=(0.0, 0.3, 10.0, 300.0),
 )

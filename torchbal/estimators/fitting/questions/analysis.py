@@ -58,7 +58,11 @@ class _Question:
 
     @property
     def extras(self) -> Extras:
-        return tuple(dict.fromkeys(each.extra for each in self.adjustments if each.extra is not None))
+        return _extras(self.adjustments)
+
+
+def _extras(adjustments: Sequence[Adjustment]) -> Extras:
+    return tuple(dict.fromkeys(each.extra for each in adjustments if each.extra is not None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +203,10 @@ class Analysis:
             if torch.equal(mask(log.whole) > 0, log.kept.rows.treatment == arm):
                 return log.per_row(Inverse.of(self.data, arm))
         return None
+
+    def fit_for(self, population: Population) -> Fit:
+        """The fit that has the columns which a population needs."""
+        return self._fit_with(_extras(population.adjustments))
 
     def _fit_with(self, extras: Extras) -> Fit:
         return self._fits.get(extras, self._new_fit) if extras else self.fit
