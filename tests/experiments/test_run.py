@@ -22,7 +22,9 @@ NETWORKS = ["methods=[optz,ips,dirx,dirz,dirz_ips]", *(f"+{change}" for change i
 
 
 def options(group):
-    return sorted(path.name.removesuffix(".yaml") for path in (CONFIGS / group).iterdir())
+    return sorted(
+        path.relative_to(CONFIGS / group).with_suffix("").as_posix() for path in (CONFIGS / group).rglob("*.yaml")
+    )
 
 
 @pytest.fixture

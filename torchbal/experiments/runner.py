@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from torchbal.estimators.methods.sharing import Attempt, Cache, attempt
 from torchbal.experiments.journal import Key, Row
 from torchbal.experiments.plan import Plan
 from torchbal.experiments.posteriors import OraclePosterior
+from torchbal.experiments.summary import REPAIR
 from torchbal.scenarios import Scenario
 
 
@@ -71,14 +73,15 @@ def _simulate(
     seed = derive_seed(plan.seed, key.n, key.replicate)
     sample = scenario.sample(key.n, seed)
     posterior = partial(plan.posterior, scenario, sample)
-    problem = Problem(sample.data, sample.data.policy_matrix(sample.policy), posterior, seed, plan.device, cache, fresh)
+    policy, reference = sample.data.policy_matrix(sample.policy), getattr(sample, "reference", None)
+    problem = Problem(sample.data, policy, posterior, seed, plan.device, cache, fresh, reference)
     return [_Replicate(problem, float(scenario.value))]
 
 
 def _solve_batch(plan: Plan, method: Method, keys: list[Key], simulated: dict[int, Attempt]) -> list[Row]:
     def solve_some(some: Sequence[Key]) -> list[dict[str, Any]]:
         replicates = [simulated[key.replicate].replay() for key in some]
-        results = method.solve_batch([replicate.problem for replicate in replicates])
+        results = _results(method, [replicate.problem for replicate in replicates])
         return [_columns(result, replicate.truth) for result, replicate in zip(results, replicates, strict=True)]
 
     start = time.perf_counter()
@@ -88,9 +91,24 @@ def _solve_batch(plan: Plan, method: Method, keys: list[Key], simulated: dict[in
     for key, tried in zip(keys, attempts, strict=True):
         columns = tried.value or {"failure": f"{type(tried.error).__name__}: {tried.error}"}
         texts = tried.texts(columns.get("warnings", ()))
-        columns |= {"warned": bool(texts), "warnings": " | ".join(texts), "seconds": seconds}
+        columns |= {
+            "warned": bool(texts),
+            "warnings": " | ".join([*texts, *columns.pop("repairs", ())]),
+            "seconds": seconds,
+        }
         rows.append(Row(*key, derive_seed(plan.seed, key.n, key.replicate), **columns))
     return rows
+
+
+def _results(method: Method, problems: list[Problem]) -> list[Result]:
+    results = method.solve_batch(problems)
+    if method.subtracts or problems[0].reference is None:
+        return results
+    others = method.solve_batch(
+        [replace(each, policy=each.reference) for each in problems if each.reference is not None]
+    )
+    pairs = zip(results, others, strict=True)
+    return [Result(first.value - second.value, warnings=first.warnings + second.warnings) for first, second in pairs]
 
 
 def _columns(result: Result, truth: float) -> dict[str, Any]:
@@ -102,4 +120,4 @@ def _columns(result: Result, truth: float) -> dict[str, Any]:
     stderr = None if result.stderr is None else float(result.stderr)
     columns = {"estimate": float(result.value), "truth": truth, "stderr": stderr, "low": low, "high": high}
     numbers = {name: None if value is None or math.isnan(value) else value for name, value in columns.items()}
-    return numbers | {"warnings": result.warnings}
+    return numbers | {"warnings": result.warnings, "repairs": [f"{REPAIR}{text}" for text in result.repairs]}

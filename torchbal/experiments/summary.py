@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 CELL = ["scenario", "n", "method", "gamma"]
+REPAIR = "Repair: "
+"""Starts each repair that is listed after a result's warnings."""
 BALANCING_METHODS = ("optz", "simplex_optz", "optx")
 
 
@@ -14,6 +16,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     failed = results["failure"] != ""
     error = (results["estimate"] - results["truth"]).mask(failed)
     covered = results["truth"].between(results["low"], results["high"]).astype(float).where(results["low"].notna())
+    results = results.assign(repaired=results["warnings"].str.contains(REPAIR) if "warnings" in results else False)
     cells = results.assign(error=error, square=error**2, covered=covered, failed=failed).groupby(CELL, dropna=False)
     rmse = cells["square"].mean() ** 0.5
     columns = {
@@ -24,6 +27,7 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
         "sd": cells["error"].std(),
         "coverage": cells["covered"].mean(),
         "warned": cells["warned"].mean(),
+        "repaired": cells["repaired"].mean(),
         "failures": cells["failed"].sum(),
         "replicates": cells.size(),
         "seconds": cells["seconds"].mean(),

@@ -29,6 +29,8 @@ MOST_DIMENSIONS = 64
 _MOST_SEARCHED = 12
 _MOST_CLASSES_SEARCHED = 20
 _MOST_FLAT_STEPS = 3
+_FAR_AHEAD = 8
+_STALLED_WORK = 600_000_000
 _FEWEST_ROWS = 10
 
 
@@ -65,7 +67,7 @@ class LatentModel(ABC):
             device: Where to compute. The default is the device of the log.
             progress: Called with the stage, the steps done and their total.
         """
-        # Lightning takes seconds to import, and a saved model needs none of it.
+        # Pyro is slow to import, and a log without proxies needs none of it.
         from torchbal.latent.selection import ModelSelection
 
         if not data.schema.proxies:
@@ -110,15 +112,25 @@ def _grow(selection: ModelSelection, candidates: Iterator[Candidate], rival: Can
 
     One that does not may have met a poor local maximum, so the search goes on while dependence is left to explain.
     """
-    best, flat = next(candidates), 0
+    best, flat, start = next(candidates), 0, selection.work
     for candidate in candidates:
         gain, flat = candidate.score - best.score, 0 if candidate.clearly_beats(best) else flat + 1
         best = best if flat else candidate
         leader = rival if rival is not None and rival.score > best.score else best
         stalled = flat or (leader is rival and best.score + gain < leader.score)
-        if flat == _MOST_FLAT_STEPS or (stalled and not selection.leaves_dependence(leader)):
+        if flat == _MOST_FLAT_STEPS or (
+            stalled and (selection.work - start > _STALLED_WORK or not selection.leaves_dependence(leader))
+        ):
             break
     return best
+
+
+def _ever_longer_steps(counts: range) -> Iterator[int]:
+    """The strides grow with the number of classes, where one too many does no harm."""
+    count = counts.start
+    while count < counts.stop:
+        yield count
+        count += 1 + count // 10 + (count - counts.start) // 4
 
 
 def _class_counts(selection: ModelSelection, classes: int | None) -> range:
@@ -147,7 +159,7 @@ class FactorModel(LatentModel):
 
     def _choose(self, selection: ModelSelection) -> Candidate:
         def recipe(count: int) -> Recipe:
-            return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)}, screened=True)
+            return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
 
         named, proxies = len(selection.schema.traits), len(selection.schema.proxies)
         if named and self.factors not in (None, named):
@@ -178,7 +190,8 @@ class LatentClasses(LatentModel):
 
     def _choose(self, selection: ModelSelection, rival: Candidate | None = None) -> Candidate:
         recipes = (
-            Recipe("classes", {"dimensions": count}, screened=True) for count in _class_counts(selection, self.classes)
+            Recipe("classes", {"dimensions": count})
+            for count in _ever_longer_steps(_class_counts(selection, self.classes))
         )
         return _grow(selection, map(selection.fit_candidate, recipes), rival)
 
@@ -200,10 +213,7 @@ class GaussianMixture(LatentModel):
     def _choose(self, selection: ModelSelection) -> Candidate:
         counts = _class_counts(selection, self.classes)
         first = counts.start if self.classes else max(2, counts.start - self.rank)
-        recipes = (
-            Recipe("mixture", {"dimensions": count, "rank": self.rank}, screened=True)
-            for count in range(first, counts.stop)
-        )
+        recipes = (Recipe("mixture", {"dimensions": count, "rank": self.rank}) for count in range(first, counts.stop))
         return _grow(selection, map(selection.fit_candidate, recipes))
 
 
@@ -232,7 +242,7 @@ class DeepVAE(LatentModel):
             # The strongest linear axis may be the square of a trait, from which training never finds the trait.
             options = ({"dimensions": count, "hidden": self.hidden, "skip": skip} for skip in range(1 + (count < axes)))
             return max(
-                (selection.fit_candidate(Recipe("vae", each, screened=True)) for each in options),
+                (selection.fit_candidate(Recipe("vae", each)) for each in options),
                 key=lambda entry: entry.score,
             )
 
@@ -290,12 +300,18 @@ class AutoModel(LatentModel):
         return replace(self, repairs=False)
 
     def _fit(self, selection: ModelSelection) -> Posterior:
-        return (selection.finish_with_repairs if self.repairs else selection.finish)(self._choose(selection))
+        from torchbal.latent.repairing import finish_with_repairs
+
+        return finish_with_repairs(selection, self._choose(selection)) if self.repairs else super()._fit(selection)
 
     def _choose(self, selection: ModelSelection) -> Candidate:
         if needs_bridge(selection.schema):
             return ProximalBridge()._choose(selection)
-        factors = FactorModel()._choose(selection)
         if selection.schema.traits or len(selection.schema.proxies) < 3:
-            return factors
+            return FactorModel()._choose(selection)
+        # Where the first guess at classes is far ahead of the first at factors, other numbers of factors are not tried.
+        factors = FactorModel(_first_guess(selection))._choose(selection)
+        classes = LatentClasses(_class_counts(selection, None).start)._choose(selection)
+        if classes.lead(factors) < _FAR_AHEAD or selection.better(factors, classes) is factors:
+            factors = FactorModel()._choose(selection)
         return selection.better(factors, LatentClasses()._choose(selection, rival=factors))

@@ -186,8 +186,10 @@ class LatentModule(nn.Module):
 
     def chunk_rows(self, count: int | None = None) -> int:
         """How many rows to take at once, so that the temporaries stay in the processor's cache."""
-        draws = self.dimensions if self.discrete else len(standard_nodes(self.dimensions, count, 0)[0])
-        return max(32, _CHUNK_ELEMENTS // (draws * self.width))
+        return max(32, _CHUNK_ELEMENTS // (self.draw_count(count) * self.width))
+
+    def draw_count(self, count: int | None = None) -> int:
+        return self.dimensions if self.discrete else len(standard_nodes(self.dimensions, count, 0)[0])
 
     def generative_parameters(self, prefix: str = "") -> dict[str, nn.Parameter]:
         return {

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError, SolverError
+from torchbal.latent.information import PRIOR_SCALE, Information
 from torchbal.latent.recipe import Recipe
-from torchbal.latent.rows import Draws, Rows, slices
-from torchbal.latent.scoring import CLOSE, PRIOR_SCALE, Likelihood, flat_gradient
+from torchbal.latent.rows import Draws, Rows
+from torchbal.latent.scoring import Likelihood
 from torchbal.latent.settings import Training
 
 if TYPE_CHECKING:
-    from torchbal.latent.module import LatentModule, Nodes
+    from torchbal.latent.module import LatentModule
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,8 +36,8 @@ class Posterior:
     fingerprint: str
     """Of the log that it was fitted to."""
     converged: bool
-    information: Tensor | None
-    """Of the generative parameters, or None if the model is not identified."""
+    information: Tensor | Information | None
+    """Of the generative parameters, by blocks if they are very many. None if the model is not identified."""
     comparison: list[dict[str, Any]] = field(default_factory=list)
     """For each model that was tried: its name, its mean held-out log-likelihood, and whether it was chosen."""
     tested: bool = False
@@ -85,13 +86,6 @@ class Posterior:
                 "Build it with the from_schema of LoggedData or ShardedLog, and posterior.schema."
             )
 
-    def chunks(self, rows: Rows) -> Iterator[tuple[slice, Rows, Nodes]]:
-        for part in slices(rows.size, self.module.chunk_rows(self.training.draws)):
-            chunk = rows.take(part)
-            with torch.no_grad():
-                nodes = self.module.nodes(chunk, self.training.draws, self.seed)
-            yield part, chunk, nodes
-
     def draws(self, data: LoggedData | Rows) -> Draws:
         """Draws from the guide, weighted by p/q so that the guide's error does not become bias."""
         if isinstance(data, LoggedData):
@@ -103,19 +97,19 @@ class Posterior:
     @torch.no_grad()
     def draws_with_nuisance(self, data: Rows) -> Draws:
         """The draws of the traits, and then of any nuisance factors."""
-        z, log_weights = [], []
-        for _, rows, nodes in self.chunks(data):
-            z.append(nodes.z.transpose(0, 1))
-            log_weights.append((self.module(rows, nodes.z) + nodes.log_volume).log_softmax(0).T)
-        result = torch.cat(log_weights)
-        if result.isnan().any():
+        z, log_weights = self.likelihood(data).weighted_draws()
+        if log_weights is None or log_weights.isnan().any():
             raise SolverError("The latent model gives some rows no finite likelihood. Look for extreme proxy values.")
-        return Draws(torch.cat(z), result.clamp(min=-700))
+        return Draws(z, log_weights.clamp(min=-700))
 
     def likelihood(self, rows: Rows, weights: Tensor | None = None) -> Likelihood:
-        return Likelihood(self.module, rows, self.training.draws, self.seed, weights=weights)
+        return self.recipe.likelihood(self.module, rows, self.training.draws, self.seed, weights=weights)
 
-    @torch.enable_grad()
+    @cached_property
+    def factored(self) -> Information:
+        assert self.information is not None
+        return Information.of(self.information)
+
     def pull_back(self, rows: Rows, slopes: Tensor, scores: Tensor | None) -> tuple[Tensor, Tensor]:
         """Carry an estimate's dependence on the draws back to the model's parameters.
 
@@ -123,18 +117,7 @@ class Posterior:
         per row. Returns g, its gradient in the parameters, and c = Σ scores[i] · s_i with s_i the row's likelihood
         score. Both are whitened by the information, so the estimate's variance is ‖scores‖² + 2 g·c + ‖g‖².
         """
-        assert self.information is not None
-        parameters = list(self.module.generative_parameters().values())
-        total = self.information.new_zeros(len(self.information), 2)
-        for part, chunk, nodes in self.chunks(rows):
-            log_joint = self.module(chunk, nodes.z)
-            total[:, 0] += flat_gradient((log_joint * slopes[part].T).sum(), parameters, retain=True)
-            if scores is not None:
-                if self.module.observes_z:
-                    nodes = self.module.likelihood_nodes(chunk)
-                    log_joint = self.module(chunk, nodes.z)
-                total[:, 1] += flat_gradient((log_joint + nodes.log_volume).logsumexp(0) @ scores[part], parameters)
-        whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(self.information), total, upper=False)
+        whitened = self.factored.whiten(self.likelihood(rows).pull_back(slopes, scores))
         return whitened[:, 0], whitened[:, 1]
 
     def score(self, rows: Rows, weights: Tensor | None = None) -> Tensor:
@@ -147,16 +130,14 @@ class Posterior:
         To first order this is the fit on all rows, whichever sample it starts from. Sampling weights have mean 1,
         over the log in `score` and over the sample in `weights`.
         """
-        assert self.information is not None
-        prior, growth = torch.full_like(score, PRIOR_SCALE**-2), rows / self.rows
-        information = growth * self.information - (growth - 1) * prior.diag_embed()
-        result = replace(self, module=deepcopy(self.module), information=information, rows=rows)
+        information = self.factored.grown(rows / self.rows)
+        result = replace(self, module=deepcopy(self.module), information=information.plain, rows=rows)
         likelihood = result.likelihood(sample, weights)
-        gradient = score - prior * likelihood.point
+        gradient = score - likelihood.point / PRIOR_SCALE**2
         # Under misspecification the squared scores are not the curvature, so the step is found on the sample's own
         # likelihood, tilted to have the gradient of the whole log.
         scale = sample.size / rows
-        likelihood.maximize(scale * information, scale * gradient - likelihood()[1], CLOSE * scale)
+        likelihood.maximize(information.scaled(scale), scale * gradient - likelihood()[1], Likelihood.close * scale)
         return result
 
     def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:
@@ -164,7 +145,7 @@ class Posterior:
         module = deepcopy(self.module)
         module.noise_factor = factor
         if module.generative_parameters("treatment."):
-            Likelihood(module, rows, self.training.draws, self.seed, "treatment.", weights).maximize()
+            self.recipe.likelihood(module, rows, self.training.draws, self.seed, "treatment.", weights).maximize()
         return replace(self, module=module, information=None)
 
 

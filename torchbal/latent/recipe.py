@@ -11,6 +11,8 @@ import torch
 
 from torchbal.data import Schema
 from torchbal.errors import DataError
+from torchbal.latent.analytic import AnalyticLikelihood
+from torchbal.latent.scoring import Likelihood
 
 if TYPE_CHECKING:
     from torchbal.latent.module import LatentModule
@@ -34,8 +36,16 @@ class Recipe:
     factory: Callable[[Schema], LatentModule] | None = None
     repairs: tuple[dict[str, Any], ...] = ()
     """The kind and the settings of each."""
-    screened: bool = False
-    """Whether a logger that saw all of a trait's proxies is taken to have seen nothing more of it."""
+    version: int = 2
+    """From 2 on, the likelihood is analytic where it can be, and `MeasuredModule.screen` applies."""
+
+    @property
+    def analytic(self) -> bool:
+        return self.version > 1 and self.kind in ("factor", "classes")
+
+    @property
+    def likelihood(self) -> type[Likelihood]:
+        return AnalyticLikelihood if self.analytic else Likelihood
 
     @property
     def description(self) -> str:
@@ -62,7 +72,7 @@ class Recipe:
     def _complete(self, module: Any) -> None:
         from torchbal.latent.repairs.catalog import KINDS
 
-        if self.screened:
+        if self.version > 1:
             module.screen()
         for entry in self.repairs:
             module.add(KINDS[entry["kind"]](module, **entry["settings"]))

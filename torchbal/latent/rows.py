@@ -89,6 +89,16 @@ class Sampling(NamedTuple):
         return len(values) * mean / self.totals(values - mean).square().sum(0).sqrt().clamp(min=1e-12)
 
 
+class Part(NamedTuple):
+    """One side of a split."""
+
+    rows: Rows
+    sampling: Sampling
+
+    def take(self, index: Tensor | slice) -> "Part":
+        return Part(self.rows.take(index), self.sampling.take(index))
+
+
 class Draws(NamedTuple):
     """Posterior draws of the hidden confounders, given each row's proxies, covariates and treatment."""
 

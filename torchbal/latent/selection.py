@@ -1,4 +1,4 @@
-"""Trains candidate models on one split of a log, compares them on the held-out rows, and finishes the best."""
+"""Fits candidate models on one split of a log, compares them on the held-out rows, and finishes the best."""
 
 import math
 from copy import deepcopy
@@ -8,22 +8,25 @@ import torch
 from torch import Tensor
 
 from torchbal.data import LoggedData, Schema
-from torchbal.latent.dependence import mean_square, residual_correlations
+from torchbal.latent.dependence import affordable, mean_square, residual_correlations
+from torchbal.latent.information import Information
 from torchbal.latent.module import LatentModule
 from torchbal.latent.modules.measured import MeasuredModule
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
-from torchbal.latent.repairs.search import Search, odds, search_rows
-from torchbal.latent.rows import Rows, Sampling
-from torchbal.latent.scoring import MOST_PARAMETERS, Likelihood
+from torchbal.latent.rows import Part, Rows, Sampling
+from torchbal.latent.scoring import FEW_DRAWS, MOST_PARAMETERS, Likelihood, few_draws
 from torchbal.latent.settings import Training
-from torchbal.latent.training import Part, held_out_likelihood, train
 from torchbal.progress import Progress, no_progress
 from torchbal.seeding import seeded, shuffled
 
 _MOST_HELD_OUT = 2000
 _SLIGHT_CORRELATION = 0.01
-_CHECKED_DRAWS, _GOOD_GUIDE = 32, 0.85
+# Work counts rows × draws × columns, so that a seed gives the same answer on any machine.
+_SCREENING_WORK, _FINAL_WORK = 4_000_000, 8_000_000
+_FEWEST_SCREENED, _MOST_SCREENED = 1000, 4000
+# A fit gains about one squared standard error per parameter from noise alone, so screening stops well within that.
+_SCREENING_SHARE, _SMALL_MODEL = 0.1, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class Candidate:
     sampling: Sampling
     """Of those rows."""
     stopped: bool
+    rows: float = math.inf
+    """How many it was fitted to."""
 
     @property
     def score(self) -> float:
@@ -63,9 +68,11 @@ class ModelSelection:
     ) -> None:
         self.rows, self.schema, self.training, self.seed, self.progress = rows, schema, training, seed, progress
         self.device = rows.proxies.device
+        self.work = 0
         self.candidates: list[Candidate] = []
-        self._leads: dict[tuple[Candidate, Candidate], float] = {}
-        self._maximized: dict[Candidate, tuple[Tensor | None, bool]] = {}
+        self.leads: dict[tuple[Candidate, Candidate], float] = {}
+        self._maximized: dict[Candidate, tuple[Information | None, bool]] = {}
+        self._dependences: dict[Candidate, tuple[float, int]] = {}
         self.sampling = sampling = sampling or Sampling()
         self.weights, rank = sampling.relative(rows.proxies), shuffled(rows.size, seed).to(self.device)
         if sampling.clusters is not None:
@@ -75,7 +82,7 @@ class ModelSelection:
         # The cut moves up to the end of its cluster, unless that leaves too little to train on.
         whole = int((rank <= rank[order[count - 1]]).sum())
         parts = order.tensor_split([whole if whole <= 0.6 * rows.size else count])
-        self._held_out, self._train = (Part(rows.take(part), sampling.take(part)) for part in parts)
+        self._held_out, self._train = (Part(rows, sampling).take(part) for part in parts)
         self.train_rows = self._train.rows
 
     def solve_candidate(self, recipe: Recipe) -> Candidate:
@@ -111,26 +118,67 @@ class ModelSelection:
         return posterior.owning(rows)
 
     def fit_candidate(self, recipe: Recipe) -> Candidate:
-        stage = f"Training the {recipe.description}"
+        """Fit to the training rows: roughly if the likelihood is analytic, and else by Lightning."""
+        for earlier in self.candidates:
+            if earlier.recipe == recipe:
+                return earlier
+        stage = f"Fitting the {recipe.description}"
+        self.progress(stage, 0, None)
         with seeded(self.seed, self.device):
-            module = recipe.build(self.schema, self.device)
-            module.start(self.train_rows)
-            stopped = train(
-                module, self._train, self._held_out, self.training, lambda epoch: self.progress(stage, epoch, None)
+            module, part = recipe.build(self.schema, self.device).eval(), self._train
+            draws, stopped = few_draws(module) if recipe.analytic else None, True
+            if recipe.analytic:
+                affordable_rows = _SCREENING_WORK // (module.draw_count(draws) * module.width)
+                part = part.take(slice(min(_MOST_SCREENED, max(_FEWEST_SCREENED, affordable_rows))))
+            module.start(part.rows)
+        if recipe.analytic:
+            likelihood = recipe.likelihood(
+                module, part.rows, draws, self.seed, weights=part.sampling.relative(part.rows.proxies)
             )
-        held_out = held_out_likelihood(module, self._held_out.rows)
-        self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, stopped))
+            size = len(likelihood.point)
+            likelihood.maximize(tolerance=max(1.0, _SCREENING_SHARE * size), rounds=1 + (size < _SMALL_MODEL))
+            self.work += likelihood.work
+        else:
+            stopped = self._train_by_lightning(module, stage)
+        held_out = recipe.likelihood(module, self._held_out.rows, draws).by_row()
+        self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, stopped, part.rows.size))
         return self.candidates[-1]
 
-    def _likelihood(self, candidate: Candidate) -> Likelihood:
-        return Likelihood(candidate.module.eval(), self.rows, self.training.draws, self.seed, weights=self.weights)
+    def _train_by_lightning(self, module: LatentModule, stage: str, *, guide_only: bool = False) -> bool:
+        # Lightning takes seconds to import.
+        from torchbal.latent.training import train
 
-    def _maximize(self, candidate: Candidate) -> tuple[Tensor | None, bool]:
+        with seeded(self.seed, self.device):
+            return train(
+                module,
+                self._train,
+                self._held_out,
+                self.training,
+                lambda epoch: self.progress(stage, epoch, None),
+                guide_only=guide_only,
+            )
+
+    def _draws(self, candidate: Candidate) -> int | None:
+        """A large log takes fewer draws per row than the default, since their errors average out over the rows."""
+        module, draws = candidate.module, self.training.draws
+        if draws is not None or not candidate.recipe.analytic or few_draws(module) is None:
+            return draws
+        draws, columns = module.draw_count(), module.width + len(self.schema.covariate_names)
+        while draws > FEW_DRAWS and self.rows.size * draws * columns > _FINAL_WORK:
+            draws //= 2
+        return draws if draws < module.draw_count() else None
+
+    def _likelihood(self, candidate: Candidate) -> Likelihood:
+        return candidate.recipe.likelihood(
+            candidate.module.eval(), self.rows, self._draws(candidate), self.seed, weights=self.weights
+        )
+
+    def maximize(self, candidate: Candidate) -> tuple[Information | None, bool]:
         """Fit to all rows, the held-out ones included. Returns the information, and whether the fit converged."""
         if candidate not in self._maximized:
             likelihood = self._likelihood(candidate)
             self._maximized[candidate] = None, candidate.stopped
-            if candidate.module.identified and len(likelihood.point) <= MOST_PARAMETERS:
+            if candidate.module.identified and (candidate.recipe.analytic or len(likelihood.point) <= MOST_PARAMETERS):
                 self.progress("Maximizing the likelihood", 0, None)
                 reached = likelihood.maximize()
                 self._maximized[candidate] = likelihood.information(), reached and candidate.stopped
@@ -144,93 +192,63 @@ class ModelSelection:
         """
         if (lead := challenger.lead(current)) < -3:
             return current
-        first, second = (self._maximize(each)[0] if lead < 3 else None for each in (challenger, current))
+        first, second = (self.maximize(each)[0] if lead < 3 else None for each in (challenger, current))
         if first is not None and second is not None:
             gains = self._likelihood(challenger).leave_one_out(first) - self._likelihood(current).leave_one_out(second)
             lead = float(self.sampling.z_scores(gains))
-            self._leads[challenger, current], self._leads[current, challenger] = lead, -lead
-        if lead <= 1 or self._dependence(challenger) > self._dependence(current) + 1 / self.rows.size:
+            self.leads[challenger, current], self.leads[current, challenger] = lead, -lead
+        if lead <= 1 or self._leaves_more(challenger, current):
             return current
         return challenger
 
-    def _dependence(self, candidate: Candidate) -> float:
-        module = candidate.module.eval()
-        correlations = residual_correlations(module, self.rows, self.training.draws, self.seed)
-        assert isinstance(module, MeasuredModule)
-        assert correlations is not None
-        return mean_square(correlations, module.measurement.features.owner)
+    def _dependence(self, candidate: Candidate) -> tuple[float, int]:
+        """The mean squared correlation that a model leaves, and the number of rows that it was measured on."""
+        if candidate not in self._dependences:
+            module = candidate.module.eval()
+            rows = affordable(self.rows, module.width, FEW_DRAWS)
+            correlations = residual_correlations(
+                candidate.recipe.likelihood(module, rows, few_draws(module), self.seed), rows
+            )
+            assert isinstance(module, MeasuredModule)
+            assert correlations is not None
+            self._dependences[candidate] = mean_square(correlations, module.measurement.features.owner), rows.size
+        return self._dependences[candidate]
+
+    def _leaves_more(self, candidate: Candidate, other: Candidate) -> bool:
+        (left, rows), (others, _) = self._dependence(candidate), self._dependence(other)
+        return left > others + 1 / rows
 
     def leaves_dependence(self, candidate: Candidate) -> bool:
         """Whether the proxies stay far more correlated than by chance, so that a larger model may be found."""
-        return self._dependence(candidate) > max(3 / self.rows.size, _SLIGHT_CORRELATION**2)
+        left, rows = self._dependence(candidate)
+        return left > max(3 / min(rows, candidate.rows), _SLIGHT_CORRELATION**2)
 
-    def finish_with_repairs(self, winner: Candidate) -> Posterior:
-        """As `finish`, once the winner has been tested, and has grown what the data call for."""
-        posterior, module = self.finish(winner), winner.module
-        if posterior.information is None or not isinstance(module, MeasuredModule):
-            return posterior
-        index = self.sampling.positions(self.rows.size, search_rows(module), self.seed, self.device)
-        search = Search(self.rows.take(index), self.sampling.take(index), self.seed, self.progress)
-        found = search.run(module, at_maximum=len(index) == self.rows.size)
-        others = [(odds, winner.recipe.of(other), other) for odds, other in found.rivals]
-        if found.module.repairs:
-            repaired = replace(winner, recipe=winner.recipe.of(found.module), module=found.module)
-            self._train_guide(repaired)
-            posterior = replace(self.finish(repaired), comparison=posterior.comparison)
-        else:
-            others += self._close_to(winner)
-        bare = replace(posterior, information=None, comparison=[])
-        rivals = tuple((odds, replace(bare, recipe=recipe, module=other)) for odds, recipe, other in others)
-        return replace(posterior, tested=True, rivals=rivals, misfit=found.misfit)
-
-    def _close_to(self, winner: Candidate) -> list[tuple[float, Recipe, MeasuredModule]]:
-        """The candidates that lost narrowly: those of another family, and larger ones that led, but not clearly."""
-        close = []
-        for other in self.candidates:
-            larger = other.recipe.kind == winner.recipe.kind and other.module.dimensions > winner.module.dimensions
-            lead = self._leads.get((other, winner), other.lead(winner) - 2 if larger else -math.inf)
-            if lead > -1 and isinstance(other.module, MeasuredModule):
-                self._maximize(other)
-                close.append((odds(lead), other.recipe, other.module))
-        return close
-
-    def _train_guide(self, candidate: Candidate) -> None:
-        """A repaired model starts from Laplace's approximation, which one trait's grid of draws corrects by itself."""
-        module, rows = candidate.module, self._held_out.rows
-        if module.discrete or module.dimensions == 1:
-            return
-        with torch.no_grad():
-            nodes = module.nodes(rows, _CHECKED_DRAWS, self.seed)
-            mass = (module(rows, nodes.z) + nodes.log_volume).softmax(0)
-        if (1 / mass.square().sum(0)).mean() < _GOOD_GUIDE * len(mass):
-            with seeded(self.seed, self.device):
-                train(
-                    module,
-                    self._train,
-                    self._held_out,
-                    self.training,
-                    lambda epoch: self.progress("Training the guide", epoch, None),
-                    guide_only=True,
-                )
-
-    def finish(self, winner: Candidate) -> Posterior:
-        information, converged = self._maximize(winner)
+    def finish(self, winner: Candidate, *, train_guide: bool = True) -> Posterior:
+        """The posterior of a candidate, with its guide trained and its likelihood at the maximum."""
+        stopped = True
+        if train_guide and winner.recipe.analytic and not winner.module.discrete:
+            stopped = self._train_by_lightning(winner.module, "Training the guide", guide_only=True)
+        information, converged = self.maximize(winner)
         module = winner.module
         module.zero_grad()
         comparison = [
-            {"model": entry.recipe.description, "held_out_likelihood": entry.score, "chosen": entry is winner}
+            {
+                "model": entry.recipe.description,
+                "held_out_likelihood": entry.score,
+                "chosen": entry.held_out is winner.held_out,
+            }
             for entry in self.candidates
         ]
         return Posterior(
             module=module,
             recipe=winner.recipe,
             schema=self.schema,
-            training=self.training,
+            training=replace(self.training, draws=self._draws(winner)),
             seed=self.seed,
             rows=self.rows.size,
             fingerprint=self.rows.fingerprint(),
-            converged=converged,
-            information=information,
+            converged=converged and stopped,
+            information=None if information is None else information.plain,
             comparison=comparison,
         )
 
@@ -244,7 +262,7 @@ def refit(posterior: Posterior, rows: Rows, sampling: Sampling, index: Tensor, s
         selection = ModelSelection(resampled, posterior.schema, posterior.training, seed, sampling=sampling)
         return selection.finish(selection.fit_candidate(posterior.recipe))
     result = replace(posterior, module=deepcopy(posterior.module))
-    result.likelihood(resampled, sampling.relative(resampled.proxies)).maximize(information=posterior.information)
+    result.likelihood(resampled, sampling.relative(resampled.proxies)).maximize(posterior.factored)
     return result
 
 
@@ -261,5 +279,5 @@ def with_covariates(posterior: Posterior, data: LoggedData, progress: Progress =
         candidate = selection.fit_candidate(posterior.recipe)
     else:
         candidate = selection.continue_from(posterior)
-    result = selection.extended(selection.finish(candidate), rows, sampling)
+    result = selection.extended(selection.finish(candidate, train_guide=False), rows, sampling)
     return replace(result, tested=posterior.tested, misfit=posterior.misfit, comparison=posterior.comparison)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbal.data import Schema
 from torchbal.errors import DataError
+from torchbal.latent.information import Information
 from torchbal.latent.models import PyroModel
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import BUILT_IN, Recipe
@@ -22,14 +23,17 @@ def pack_posterior(posterior: Posterior, tensors: dict[str, Tensor], prefix: str
     """Describe a posterior, and add its tensors to `tensors` under names that start with `prefix`."""
     recipe = posterior.recipe
     tensors |= {f"{prefix}latent.{name}": value for name, value in posterior.module.state_dict().items()}
-    if posterior.information is not None:
-        tensors[f"{prefix}information"] = posterior.information
+    if isinstance(information := posterior.information, Information):
+        for k, (places, blocks) in enumerate(zip(information.places, information.blocks, strict=True)):
+            tensors |= {f"{prefix}places.{k}": places, f"{prefix}information.{k}": blocks}
+    elif information is not None:
+        tensors[f"{prefix}information"] = information
     rivals = [
         [odds, pack_posterior(rival, tensors, f"{prefix}rival{k}.")] for k, (odds, rival) in enumerate(posterior.rivals)
     ]
     return {
         **{name: getattr(posterior, name) for name in _FIELDS},
-        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "screened")},
+        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "version")},
         "training": asdict(posterior.training),
         "rivals": rivals,
     }
@@ -51,7 +55,11 @@ def unpack_posterior(
     if any(name in state and state[name].dtype != value.dtype for name, value in module.state_dict().items()):
         raise ValueError("a tensor has the wrong type")
     module.load_state_dict(state)
-    information = tensors.get(f"{prefix}information")
+    information: Tensor | Information | None = tensors.get(f"{prefix}information")
+    if count := sum(name.startswith(f"{prefix}places.") for name in tensors):
+        information = Information(
+            *(tuple(tensors[f"{prefix}{part}.{k}"] for k in range(count)) for part in ("places", "information"))
+        )
     return Posterior(
         module=module.eval(),
         recipe=recipe,
@@ -80,4 +88,4 @@ def _recipe(entry: dict[str, Any], custom: PyroModel | None) -> Recipe:
         isinstance(size, int) and 0 <= size <= 4096 for size in entry["options"].values()
     ):
         raise ValueError(f"no such latent model: {entry['kind']}")
-    return Recipe(entry["kind"], entry["options"], None, tuple(entry.get("repairs", ())), bool(entry.get("screened")))
+    return Recipe(entry["kind"], entry["options"], None, tuple(entry.get("repairs", ())), int(entry.get("version", 1)))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
@@ -11,31 +11,24 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 
 from torchbal.errors import SolverError
+from torchbal.latent.analytic import AnalyticLikelihood
+from torchbal.latent.information import PRIOR_SCALE
 from torchbal.latent.module import LatentModule
-from torchbal.latent.rows import Rows, Sampling
-from torchbal.latent.scoring import PRIOR_SCALE
+from torchbal.latent.nodes import standard_nodes
+from torchbal.latent.rows import Part, Rows
+from torchbal.latent.scoring import Likelihood
 from torchbal.latent.settings import Training
 from torchbal.training import quiet_fit
 
 _LEAST_GAIN = 2e-3
 _NETWORK_PACE = 0.3
-
-
-@torch.no_grad()
-def held_out_likelihood(module: LatentModule, rows: Rows, draws: int | None = None) -> Tensor:
-    parts = rows.split(module.chunk_rows(draws))
-    return torch.cat([module.log_likelihood(part, module.nodes(part, draws)) for part in parts])
-
-
-class Part(NamedTuple):
-    """One side of a split."""
-
-    rows: Rows
-    sampling: Sampling
+_LEAST_GUIDE_GAIN, _GOOD_GUIDE, _CHECKED_ROWS = 0.01, 0.95, 512
 
 
 class LatentTrainer(LightningModule):
     """Trains a `LatentModule`, and keeps the state with the best held-out likelihood."""
+
+    trains_model = True
 
     def __init__(
         self, module: LatentModule, rows: Part, held_out: Part, settings: Training, on_epoch: Callable[[int], None]
@@ -53,7 +46,7 @@ class LatentTrainer(LightningModule):
             index = torch.randint(rows.size, (self.settings.batch_size,), device=self.device)
             rows, weights = rows.take(index), weights[index]
         penalty = nn.utils.parameters_to_vector(self.penalized).square().sum() / (2 * PRIOR_SCALE**2 * self.rows.size)
-        return penalty - (weights * self._objective(rows)).mean()
+        return (penalty if self.trains_model else 0) - (weights * self._objective(rows)).mean()
 
     def _objective(self, rows: Rows) -> Tensor:
         if self.module.discrete:
@@ -61,14 +54,20 @@ class LatentTrainer(LightningModule):
         proposal = self.module.proposal(rows)
         z = proposal.sample((self.settings.particles,))
         log_proposal = proposal.log_prob(z)
-        log_ratio = self.module(rows, z) - log_proposal.detach()
+        log_ratio = self._log_joint(rows, z) - log_proposal.detach()
         # The guide follows the wake phase of reweighted wake-sleep, which widens it to cover the posterior, as
         # importance weighting needs. Subtracting the mean weight leaves the expected gradient as it is.
         advantage = log_ratio.detach().softmax(0) - 1 / len(z)
         return log_ratio.logsumexp(0) + (advantage * log_proposal).sum(0)
 
+    def _log_joint(self, rows: Rows, z: Tensor) -> Tensor:
+        return self.module(rows, z)
+
+    def _score(self) -> float:
+        return float(self.held_out.sampling.mean(Likelihood(self.module, self.held_out.rows, 32).by_row()))
+
     def on_train_epoch_end(self) -> None:
-        score = float(self.held_out.sampling.mean(held_out_likelihood(self.module, self.held_out.rows, 32)))
+        score = self._score()
         if score > self.best_score:
             self.best_score, self.best_state = score, deepcopy(self.module.state_dict())
         self.log("held_out", score)
@@ -94,27 +93,54 @@ class LatentTrainer(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": plateau, "monitor": "held_out"}}
 
 
+class GuideTrainer(LatentTrainer):
+    """Trains only the guide of a fitted model, and keeps the state whose held-out draws are the most even."""
+
+    trains_model = False
+
+    def on_train_start(self) -> None:
+        self._likelihood = AnalyticLikelihood(self.module, self.held_out.rows.take(slice(_CHECKED_ROWS)), 32)
+        self.best_score = self._score()
+
+    def _log_joint(self, rows: Rows, z: Tensor) -> Tensor:
+        return self._likelihood.log_joint(rows, z)
+
+    def _score(self) -> float:
+        """The mean logarithm of the draws' effective share."""
+        log_weights = self._likelihood.weighted_draws().log_weights
+        assert log_weights is not None
+        log_mass = standard_nodes(self.module.dimensions, 32, 0)[1].to(log_weights)
+        return -float((2 * log_weights - log_mass).logsumexp(-1).mean())
+
+    def configure_callbacks(self) -> EarlyStopping:
+        return EarlyStopping(
+            "held_out",
+            _LEAST_GUIDE_GAIN,
+            self.patience,
+            mode="max",
+            stopping_threshold=math.log(_GOOD_GUIDE),
+            check_on_train_epoch_end=True,
+        )
+
+
 def train(
     module: LatentModule,
     rows: Part,
     held_out: Part,
     settings: Training,
     on_epoch: Callable[[int], None],
+    *,
     guide_only: bool = False,
 ) -> bool:
-    """Train in place, and say whether the held-out likelihood stopped rising before the last epoch."""
-    task = LatentTrainer(module.train(), rows, held_out, settings, on_epoch)
-    frozen = task.penalized if guide_only else []
+    """Train in place, and say whether the held-out score stopped rising before the last epoch."""
+    task = (GuideTrainer if guide_only else LatentTrainer)(module.train(), rows, held_out, settings, on_epoch)
     steps = range(settings.steps_per_epoch)
-    for value in frozen:
-        value.requires_grad_(False)
     trainer = quiet_fit(task, steps, device=rows.rows.proxies.device, max_epochs=settings.max_epochs)
-    for value in frozen:
-        value.requires_grad_(True)
     if not math.isfinite(task.best_score):
         raise SolverError(
             "The latent model's likelihood is not finite. Lower the learning rate, or check the proxies for extreme "
             "values and a custom model for unmasked missing values."
         )
     module.load_state_dict(task.best_state)
-    return trainer.should_stop
+    module.eval()
+    return trainer.should_stop and trainer.current_epoch < settings.max_epochs

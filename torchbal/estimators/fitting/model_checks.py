@@ -13,8 +13,9 @@ from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.weighting.sources import LatentSource
 from torchbal.latent import Posterior, spectral
-from torchbal.latent.dependence import mean_square, residual_correlations
+from torchbal.latent.dependence import affordable, mean_square, residual_correlations
 from torchbal.latent.features import ProxyFeatures
+from torchbal.latent.sides import canonical_axes
 
 UNIDENTIFIED = (
     "The interval leaves out the error of the latent model itself, which has no usable information matrix. "
@@ -22,6 +23,7 @@ UNIDENTIFIED = (
 )
 _COLLAPSED, _WEAK = 0.05, 0.25
 _NEAR_COPY = 0.97
+_WEAK_FIRST_STAGE = 10
 _DEPENDENT, _SEEN, _DIFFUSE = 0.2, 0.1, 0.04
 # A correlation this many standard errors from zero is not chance, even among thousands of pairs.
 _CHANCE = 4.5
@@ -56,10 +58,7 @@ class ModelChecks:
         deviation = (means.var(0) + points.spread()[:count]).sqrt().clamp(min=1e-12)
         present = (~values.isnan()).sum(0).clamp(min=1)[:, None] * self.rows.size
         matrix = spectral.standardized(values).T @ (means - means.mean(0)) / present.to(values).sqrt() / deviation
-        names = [
-            str(column.name) if level < 0 else f"{column.name}={column.levels[level]}"
-            for column, level in zip(self.owners, self.features.level.tolist(), strict=True)
-        ]
+        names = self.features.names
         order = self.features.owner.argsort(stable=True).tolist()
         return pd.DataFrame(matrix.tolist(), pd.Index(names, name="proxy"), list(self.fit.source.traits)).iloc[order]
 
@@ -69,14 +68,15 @@ class ModelChecks:
         posterior = self.posterior
         if posterior is None or posterior.module.discrete:
             return None
-        log_mass = next(posterior.chunks(self.rows))[2].log_mass
+        log_mass = posterior.module.nodes(self.rows.take(slice(1)), posterior.training.draws, posterior.seed).log_mass
         return 1 / (2 * self.fit.points.log_weights - log_mass.T).exp().sum(-1)
 
     @cached_property
     def _residual_correlations(self) -> Tensor | None:
         if (posterior := self.posterior) is None:
             return None
-        return residual_correlations(posterior.module, self.rows, posterior.training.draws, posterior.seed)
+        rows = affordable(self.rows, posterior.module.width, posterior.module.draw_count(posterior.training.draws))
+        return residual_correlations(posterior.likelihood(rows), rows)
 
     @property
     def draw_quality(self) -> float | None:
@@ -117,10 +117,21 @@ class ModelChecks:
     @cached_property
     @torch.no_grad()
     def warnings(self) -> list[str]:
-        warnings = list(self._trait_warnings())
-        if (posterior := self.posterior) is not None:
-            warnings += [*self._proxy_warnings(), *self._dependence_warnings(), *self._fit_warnings(posterior)]
-        return warnings
+        if (posterior := self.posterior) is None:
+            return list(self._trait_warnings())
+        if posterior.module.observes_z:
+            return [*self._bridge_warnings(), *self._fit_warnings(posterior)]
+        # A tested model has been repaired, and each estimate says how far the rest of its misfit could move it.
+        dependence = () if posterior.tested else self._dependence_warnings()
+        return [*self._trait_warnings(), *self._proxy_warnings(), *dependence, *self._fit_warnings(posterior)]
+
+    def _bridge_warnings(self) -> Iterator[str]:
+        assert self.posterior is not None
+        if (strength := canonical_axes(self.posterior.schema, self.rows)[2]) < _WEAK_FIRST_STAGE:
+            yield (
+                f"The two sides of the proximal bridge barely predict each other (F = {strength:.1f}), so the estimate "
+                "may lie far outside its interval. Add proxies that reflect the hidden confounder more closely."
+            )
 
     def _trait_warnings(self) -> Iterator[str]:
         shares = self.revealed
@@ -150,10 +161,10 @@ class ModelChecks:
             group = [column for column in proxies if column.trait == trait]
             subject = "The hidden confounder" if trait is None else f"Trait {trait!r}"
             unseen, needed = sum(not column.seen for column in group), 2 if len(self.schema.traits) > 1 else 3
-            if len(group) < needed:
+            if len(group) < needed and unseen:
                 amount = "a single proxy" if len(group) == 1 else f"only {len(group)} proxies"
                 yield f"{subject} has {amount}, too few to tell signal from noise. Use at least three."
-            elif unseen < needed:
+            elif 0 < unseen < needed:
                 yield (
                     f"{subject} has {unseen} of its proxies not seen by the logging policy, too few to identify its "
                     "effect on the treatment. Use at least three."
@@ -195,7 +206,10 @@ class ModelChecks:
 
     def _fit_warnings(self, posterior: Posterior) -> Iterator[str]:
         if not posterior.converged:
-            yield "Training of the latent model did not converge. Raise the training's max_epochs, or use fewer traits."
+            yield (
+                "The fit of the latent model did not converge. If you lowered the training's max_epochs, raise it. If "
+                "not, the proxies do not pin this model down: name the traits, use fewer, or drop near copies."
+            )
         effective = self._effective_draws
         if effective is not None and (poor := float((effective < _POOR_DRAWS).double().mean())) > _MOST_POOR:
             yield (
@@ -204,16 +218,18 @@ class ModelChecks:
             )
         if posterior.information is None:
             yield UNIDENTIFIED
-        elif self.source and not self.source.trained_here and self._has_shifted(posterior, posterior.information):
+        elif self.source and not self.source.trained_here and self._has_shifted(posterior):
             yield (
                 "This log does not follow the latent model that was fitted to the earlier one: the population, the "
                 "proxies or the logging policy have changed. Fit the model again on this log."
             )
 
-    def _has_shifted(self, posterior: Posterior, information: Tensor) -> bool:
+    def _has_shifted(self, posterior: Posterior) -> bool:
         """A score test of the earlier parameters on these rows."""
-        score, ratio, freedom = posterior.score(self.rows), self.rows.size / posterior.rows, len(information)
-        statistic = float(score @ torch.linalg.solve(information, score)) / (ratio * (1 + ratio))
+        sampling = self.fit.sample.batch.sampling
+        score = posterior.score(self.rows, sampling.relative(self.rows.proxies))
+        ratio, freedom = self.rows.size / posterior.rows, len(score)
+        statistic = float(score @ posterior.factored.solve(score)) / (ratio * (1 + ratio))
         return statistic > freedom + _CHANCE * math.sqrt(2 * freedom)
 
 

@@ -8,6 +8,7 @@ Example:
 from torchbal.estimators.methods.baselines import IPS, DirX, DirZ, PooledDirZ
 from torchbal.estimators.methods.evaluator_method import Evaluator
 from torchbal.estimators.methods.fixed_balance import OptX, OptZ, SimplexOptZ, TunedOptX
+from torchbal.estimators.methods.linear import LeastSquares, TwoStageLeastSquares
 from torchbal.estimators.methods.networks import NetworkSettings
 from torchbal.estimators.methods.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
 
@@ -18,6 +19,7 @@ __all__ = [
     "DirectMethod",
     "DoublyRobust",
     "Evaluator",
+    "LeastSquares",
     "Method",
     "NetworkSettings",
     "OptX",
@@ -27,5 +29,6 @@ __all__ = [
     "Result",
     "SimplexOptZ",
     "TunedOptX",
+    "TwoStageLeastSquares",
     "WeightingMethod",
 ]

@@ -13,15 +13,28 @@ class Evaluator(Method):
         latent: A latent model to fit, in place of the problem's posterior.
         balance: The function class. The default is `PolicyEvaluator`'s.
         training: How `latent` is trained.
+        repairs: As in `PolicyEvaluator`, for `latent` and the balancing.
     """
 
+    subtracts = True
+
     def __init__(
-        self, latent: LatentModel | None = None, balance: FunctionClass | None = None, training: Training | None = None
+        self,
+        latent: LatentModel | None = None,
+        balance: FunctionClass | None = None,
+        training: Training | None = None,
+        repairs: bool = True,
     ) -> None:
-        self.latent, self.balance, self.training = latent, balance, training
+        self.latent = latent if latent is None or repairs else latent.without_repairs()
+        self.balance, self.training, self.repairs = balance, training, repairs
 
     def solve(self, problem: Problem) -> Result:
         latent = problem.latent if self.latent is None else problem.fit(self.latent, self.training)
-        evaluator = PolicyEvaluator(seed=problem.seed, latent=latent, balance=self.balance, device=problem.device)
+        evaluator = PolicyEvaluator(
+            problem.seed, latent=latent, balance=self.balance, device=problem.device, repairs=self.repairs
+        )
         estimate = evaluator.fit(problem.data).evaluate(problem.policy)
-        return Result(estimate.value, estimate.stderr, estimate.interval(), estimate.weights, tuple(estimate.warnings))
+        if problem.reference is not None:
+            estimate = estimate - evaluator.evaluate(problem.reference, "reference")
+        notes = tuple(estimate.warnings), tuple(evaluator.repairs)
+        return Result(estimate.value, estimate.stderr, estimate.interval(), estimate.weights, *notes)

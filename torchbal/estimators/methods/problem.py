@@ -45,6 +45,7 @@ class Problem:
         seed: The only randomness that a method may use.
         cache: Shared by the methods, and by logs that differ only in their outcome.
         fresh: Further logs from the same simulator, if there is one.
+        reference: (n, m) probabilities of a policy whose value is to be subtracted, for a method that `subtracts`.
     """
 
     data: LoggedData
@@ -54,6 +55,7 @@ class Problem:
     device: torch.device | str = "cpu"
     cache: Cache = field(default_factory=Cache)
     fresh: FreshSource | None = None
+    reference: Tensor | None = None
 
     @property
     def latent(self) -> Posterior | Draws:
@@ -88,10 +90,14 @@ class Result:
     interval: tuple[float, float] | None = None
     weights: pd.Series | None = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
+    repairs: tuple[str, ...] = ()
 
 
 class Method:
     """A way to estimate a policy's value. Subclass it and write `solve`, or `solve_batch` if batches save time."""
+
+    subtracts = False
+    """Whether it estimates the difference from a problem's `reference`. If not, a run calls it once for each policy."""
 
     def solve(self, problem: Problem) -> Result:
         """Return the estimate for one problem."""

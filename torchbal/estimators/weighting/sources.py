@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchbal.data.labels import show
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.misfit import DirectEffects, ModelError, drawn, find_direct_effects
 from torchbal.latent import Draws, Posterior, Rows
-from torchbal.latent.scoring import PRIOR_SCALE
+from torchbal.latent.information import PRIOR_SCALE
 from torchbal.latent.sides import proxy_columns, proxy_names
 
 
@@ -197,8 +196,7 @@ class LatentSource(ConfounderSource):
         whitened = self.posterior.pull_back(rows, slopes(), None)[0]
         if not self.trained_here:
             return SourceInfluence(self.posterior, None, whitened)
-        root = torch.linalg.cholesky(self.posterior.information)
-        direction = torch.linalg.solve_triangular(root.T, whitened[:, None], upper=True)[:, 0]
+        direction = self.posterior.factored.whiten(whitened, back=True)
         return SourceInfluence(self.posterior, direction, direction / PRIOR_SCALE)
 
     def error(self, rows: Rows, slopes: Callable[[], Tensor], influence: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from torchbal.data import Schema
+from torchbal.latent.information import PRIOR_SCALE
 from torchbal.latent.module import LatentModule, Nodes
 from torchbal.latent.modules.measurement import NOISE_FLOOR, parameter
 from torchbal.latent.rows import Rows
-from torchbal.latent.scoring import PRIOR_SCALE
 from torchbal.latent.sides import Sides, canonical_axes
 
 _LANDMARKS = 16

@@ -81,7 +81,7 @@ class OrdinalBlock(_Block):
         super().__init__(loc.shape)
         self.loc, self.cuts = loc, cuts
 
-    def _bounds(self, value: Tensor) -> tuple[Tensor, Tensor]:
+    def bounds(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """A missing value lies between the outermost cuts, which has probability 1."""
         columns, width = self.cuts.shape
         start = torch.arange(columns, device=value.device) * width
@@ -89,13 +89,13 @@ class OrdinalBlock(_Block):
         return flat[start + value.nan_to_num(0).long()], flat[start + (value + 1).nan_to_num(width - 1).long()]
 
     def log_prob(self, value: Tensor) -> Tensor:
-        low, high = self._bounds(value)
+        low, high = self.bounds(value)
         width = torch.log(-torch.expm1(low - high)).sum(-1)
         return (logsigmoid(self.loc - low) + logsigmoid(high - self.loc)).sum(-1) + width
 
     def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The first and the negative second derivative of `log_prob` in `loc`."""
-        low, high = ((self.loc - bound).sigmoid() for bound in self._bounds(value))
+        low, high = ((self.loc - bound).sigmoid() for bound in self.bounds(value))
         return 1 - low - high, low * (1 - low) + high * (1 - high)
 
 
@@ -134,11 +134,14 @@ class CategoricalBlock(_Block):
 
 
 def softmax_derivatives(logits: Tensor, chosen: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """Gradient (n, p) and curvature (n, p, p) in z of the log-probability of `chosen`; logits have `slopes` (L, p)."""
-    probability = logits.softmax(-1)
-    seen = chosen.sum(-1, keepdim=True)
-    mean = seen * (probability @ slopes)
-    return chosen @ slopes - mean, weighted_outer(seen * probability, slopes) - mean[:, :, None] * mean[:, None, :]
+    """Gradient (n, p) and curvature (n, p, p) in z of the log-probability of `chosen` (n, L, J), in J softmaxes.
+
+    Their logits (n, L, J) have `slopes` (L, J, p).
+    """
+    probability = logits.softmax(1) * chosen.sum(1, keepdim=True)
+    means = (probability.permute(2, 0, 1).contiguous() @ slopes.transpose(0, 1)).transpose(0, 1).contiguous()
+    flat = slopes.flatten(0, 1)
+    return (chosen - probability).flatten(1) @ flat, weighted_outer(probability.flatten(1), flat) - means.mT @ means
 
 
 def weighted_outer(weights: Tensor, vectors: Tensor) -> Tensor:

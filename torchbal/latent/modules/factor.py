@@ -56,7 +56,8 @@ class FactorModule(MeasuredModule):
             with seeded(0), torch.device("cpu"):
                 self.encoder = Encoder(self.schema, self.dimensions, hidden=32, layers=1).to(self.position.device)
 
-    def _prior(self, rows: Rows) -> tuple[Tensor, Tensor]:
+    def normal_prior(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The means (n, p) and the root of the covariance, before any repair of the shape."""
         root = self.raw_correlation.tril(-1) + torch.ones_like(self.raw_correlation[0]).diag_embed()
         means, root = self.trait_means(rows), root / root.norm(dim=-1, keepdim=True)
         if not self.nuisance:
@@ -86,16 +87,16 @@ class FactorModule(MeasuredModule):
         return loadings, covariance / scale / scale[:, None]
 
     def _start_anchored(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
-        loadings = spectral.principal_axes(correlation, self.dimensions)
+        loadings = spectral.principal_axes(correlation, len(self.traits))
         anchors = spectral.anchors(loadings)
         free = torch.ones_like(self.position, dtype=torch.bool)
-        free[anchors] = torch.eye(self.dimensions, dtype=torch.bool, device=free.device)
+        free[anchors] = torch.eye(len(self.traits), dtype=torch.bool, device=free.device)
         self.position.copy_(_positions(free))
         axes = nn.functional.normalize(loadings[anchors], dim=-1)
         return loadings @ torch.linalg.pinv(axes), axes @ axes.T
 
     def prior(self, rows: Rows) -> dist.TorchDistribution:
-        loc, root = self._prior(rows)
+        loc, root = self.normal_prior(rows)
         return self.repaired("prior", dist.MultivariateNormal(loc, scale_tril=root, validate_args=False))
 
     def predictors(self, z: Tensor) -> Tensor:
@@ -104,9 +105,18 @@ class FactorModule(MeasuredModule):
     def model(self, rows: Rows) -> None:
         super().model(self.warp(rows))
 
+    def prepared(self, rows: Rows) -> Rows:
+        return self.warp(rows)
+
+    def log_jacobian(self, rows: Rows) -> Tensor | float:
+        return self.warp.log_jacobian(rows) if self.warp.bent.any() else 0.0
+
     def forward(self, rows: Rows, z: Tensor) -> Tensor:
-        log_joint = super().forward(rows, z)
-        return log_joint + self.warp.log_jacobian(rows) if self.warp.bent.any() else log_joint
+        return super().forward(rows, z) + self.log_jacobian(rows)
+
+    def separable_parameters(self) -> dict[str, Tensor]:
+        parameters = super().separable_parameters()
+        return parameters | {"free_loadings": parameters["loadings"][:, : len(self.traits)][self.position > 0]}
 
     def residuals(self, rows: Rows, z: Tensor) -> Tensor:
         return super().residuals(self.warp(rows), z)
@@ -124,10 +134,10 @@ class FactorModule(MeasuredModule):
 
     def _laplace(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """A few Newton steps on the log posterior, which is concave without the curves of any repairs."""
-        loc, root = self._prior(rows)
+        loc, root = self.normal_prior(rows)
         prior_precision, loadings = torch.cholesky_inverse(root), self.loadings
-        offset = self.logits(torch.zeros_like(loc), rows)
-        slopes = pad(self.treatment.slopes * self.treatment.hidden, (0, self.nuisance))
+        offset, slopes = self.logger(rows)
+        slopes = slopes[:, : self.dimensions]
         chosen = nn.functional.one_hot(rows.treatment, len(slopes)).to(loc.dtype)
         normal = self.measurement.counts[0] == rows.proxies.shape[1] and not any(
             each.kind == "tails" for each in self.repairs
@@ -136,7 +146,9 @@ class FactorModule(MeasuredModule):
         for _ in range(_NEWTON_STEPS - normal):
             predictors = self.repaired("predictors", z @ loadings.T, rows)
             gradient, curvature = self.measurement.derivatives(predictors, loadings, rows, self.tails)
-            arm_gradient, arm_curvature = softmax_derivatives(offset + z @ slopes.T, chosen, slopes)
+            arm_gradient, arm_curvature = softmax_derivatives(
+                (offset + z @ slopes.T)[..., None], chosen[..., None], slopes[:, None]
+            )
             covariance = _inverse(prior_precision + curvature / self.noise_factor + arm_curvature)
             gradient = (loc - z) @ prior_precision + gradient / self.noise_factor + arm_gradient
             step = (covariance * gradient[:, None]).sum(-1)

@@ -1,6 +1,6 @@
 """What the built-in models share: a prior for Z, a measurement model and a logging policy."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -9,8 +9,17 @@ from torch import Tensor, nn
 
 from torchbal.data import Schema
 from torchbal.latent.module import LatentModule
+from torchbal.latent.modules.distributions import BinaryBlock
 from torchbal.latent.modules.measurement import Measurement, TreatmentModel, parameter
 from torchbal.latent.rows import Rows
+
+
+class Indicators(NamedTuple):
+    """Further observed values (n, k), each 0 or 1, with the logits offset + slopes · traits."""
+
+    offset: Tensor
+    slopes: Tensor
+    values: Tensor
 
 
 class Repair(nn.Module):
@@ -48,11 +57,15 @@ class Repair(nn.Module):
     def tails(self, block: Any) -> Any:
         return block
 
-    def logits(self, logits: Tensor, z: Tensor, rows: Rows) -> Tensor:
+    def logit_offsets(self, logits: Tensor, rows: Rows) -> Tensor:
         return logits
 
-    def observe(self, z: Tensor, rows: Rows) -> None:
-        """Add Pyro sites of its own."""
+    def curves(self, curves: list[Any]) -> list[Any]:
+        """Each has a `term(z, rows)`, which enters the logger's logits with its `slopes`."""
+        return curves
+
+    def indicators(self, indicators: list[Indicators], rows: Rows) -> list[Indicators]:
+        return indicators
 
 
 class MeasuredModule(LatentModule):
@@ -97,8 +110,19 @@ class MeasuredModule(LatentModule):
     def tails(self, block: Any) -> Any:
         return self.repaired("tails", block)
 
+    def logger(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The logging policy's logits as an offset (n, m), and slopes (m, e) on `with_curves` of Z."""
+        curves = [curve.slopes[:, None] for curve in self.repaired("curves", [])]
+        slopes = nn.functional.pad(self.treatment.slopes * self.treatment.hidden, (0, self.nuisance))
+        return self.repaired("logit_offsets", self.treatment.offset(rows), rows), torch.cat([slopes, *curves], -1)
+
+    def with_curves(self, z: Tensor, rows: Rows) -> Tensor:
+        terms = [curve.term(z, rows)[..., None] for curve in self.repaired("curves", [])]
+        return torch.cat([z, *terms], -1) if terms else z
+
     def logits(self, z: Tensor, rows: Rows) -> Tensor:
-        return self.repaired("logits", self.treatment(z[..., : len(self.traits)], rows), z, rows)
+        offset, slopes = self.logger(rows)
+        return self.with_curves(z, rows) @ slopes.T + offset
 
     def observe_proxies(self, z: Tensor, rows: Rows) -> None:
         self.measurement.observe(self.repaired("predictors", self.predictors(z), rows), rows, self.tails)
@@ -107,10 +131,38 @@ class MeasuredModule(LatentModule):
         with self.plate(rows):
             z = pyro.sample("z", self.prior(rows))
             self.observe_proxies(z, rows)
-            logger = dist.Categorical(logits=self.logits(z, rows), validate_args=False)
-            pyro.sample("treatment", logger, obs=rows.treatment)
-            for repair in self.repairs:
-                repair.observe(z, rows)
+            pyro.sample(
+                "treatment", dist.Categorical(logits=self.logits(z, rows), validate_args=False), obs=rows.treatment
+            )
+            for number, (offset, slopes, values) in enumerate(self.repaired("indicators", [], rows)):
+                pyro.sample(
+                    f"indicators_{number}", BinaryBlock(offset + z[..., : slopes.shape[1]] @ slopes.T), obs=values
+                )
+
+    def prepared(self, rows: Rows) -> Rows:
+        """The rows as the model's parts see them."""
+        return rows
+
+    def log_jacobian(self, rows: Rows) -> Tensor | float:
+        """Of `prepared`."""
+        return 0.0
+
+    def separable_parameters(self) -> dict[str, Tensor]:
+        """By name, the parameters that are one proxy's, numbered up from 1, or one arm's, numbered down from −1."""
+        measurement, slopes = self.measurement, self.treatment.observed_slopes
+        owner, (continuous, _, ordinal, _) = (
+            measurement.features.owner + 1,
+            (measurement.order + 1).split(measurement.counts),
+        )
+        return {
+            "loadings": owner[:, None].expand(-1, self.dimensions),
+            "measurement.intercept": owner,
+            "measurement.log_noise": continuous,
+            "measurement.log_gaps": ordinal[:, None].expand_as(measurement.log_gaps),
+            "treatment.observed_slopes": -torch.arange(1, len(slopes) + 1, device=owner.device)[:, None].expand_as(
+                slopes
+            ),
+        }
 
     def residuals(self, rows: Rows, z: Tensor) -> Tensor:
         proxies = self.measurement.residuals(self.repaired("predictors", self.predictors(z), rows), rows, self.tails)

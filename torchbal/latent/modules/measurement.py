@@ -1,6 +1,6 @@
 """How proxies and the treatment arise from the hidden confounders: the parts that the built-in models share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 
 import pyro
@@ -90,6 +90,20 @@ class Measurement(nn.Module):
         position = torch.arange(1, inner.shape[1] + 1, device=inner.device)
         return nn.functional.pad(torch.where(position < self.top[:, None], inner, _FAR), (1, 0), value=-_FAR)
 
+    def by_size(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The J categorical proxies that have L levels, the levels (L, 1), and their L·J features."""
+        sizes = self.order.new_tensor(self.categories)
+        for size in sorted(set(self.categories)):
+            proxies = sizes.new_tensor([j for j, own in enumerate(self.categories) if own == size])
+            levels = torch.arange(size, device=sizes.device)[:, None]
+            yield proxies, levels, ((sizes.cumsum(0) - sizes)[proxies] + levels).flatten()
+
+    def normal(self, loc: Tensor) -> NormalBlock:
+        return NormalBlock(loc, self.noise())
+
+    def ordinal(self, loc: Tensor) -> OrdinalBlock:
+        return OrdinalBlock(loc, self._cuts())
+
     def _split(self, predictors: Tensor, rows: Rows) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
         return (predictors + self.intercept).split(self.widths, -1), rows.proxies[..., self.order].split(
             self.counts, -1
@@ -121,19 +135,19 @@ class Measurement(nn.Module):
             block(loc).derivatives(value)[0]
             for block, loc, value in zip(self._scalar_blocks(tails), locs, values, strict=False)
         ]
-        if self.categories:
-            chosen = CategoricalBlock(locs[3], self.categories).chosen(values[3]).split(self.categories, -1)
-            for loc, level in zip(locs[3].split(self.categories, -1), chosen, strict=True):
-                parts.append(level - level.sum(-1, keepdim=True) * loc.softmax(-1))
+        parts.append(torch.empty_like(locs[3]))
+        for proxies, levels, features in self.by_size():
+            own, logits = values[3][:, None, proxies], locs[3][..., features].unflatten(-1, (-1, len(proxies)))
+            parts[3][..., features] = ((own == levels).to(own.dtype) - ~own.isnan() * logits.softmax(-2)).flatten(-2)
         return torch.cat(parts, -1)
 
     def _scalar_blocks(
         self, tails: Tails
     ) -> tuple[Callable[[Tensor], NormalBlock | StudentBlock | BinaryBlock | OrdinalBlock], ...]:
         return (
-            lambda loc: tails(NormalBlock(loc, self.noise())),
+            lambda loc: tails(self.normal(loc)),
             BinaryBlock,
-            lambda loc: OrdinalBlock(loc, self._cuts()),
+            self.ordinal,
         )
 
     def derivatives(self, predictors: Tensor, loadings: Tensor, rows: Rows, tails: Tails) -> tuple[Tensor, Tensor]:
@@ -145,10 +159,10 @@ class Measurement(nn.Module):
             if len(slope):
                 first, second = block(loc).derivatives(value)
                 terms.append((first @ slope, weighted_outer(second, slope)))
-        if self.categories:
-            chosen = CategoricalBlock(locs[3], self.categories).chosen(values[3])
-            columns = locs[3].split(self.categories, -1), chosen.split(self.categories, -1)
-            terms += map(softmax_derivatives, *columns, slopes[3].split(self.categories))
+        for proxies, levels, features in self.by_size():
+            own = values[3][:, None, proxies]
+            logits, chosen = locs[3][:, features].unflatten(1, (-1, len(proxies))), (own == levels).to(own.dtype)
+            terms.append(softmax_derivatives(logits, chosen, slopes[3][features].unflatten(0, logits.shape[1:])))
         gradients, curvatures = zip(*terms, strict=True)
         return reduce(torch.add, gradients), reduce(torch.add, curvatures)
 
@@ -179,6 +193,3 @@ class TreatmentModel(nn.Module):
         if self.seen.size:
             observed = torch.cat([observed, self.seen.filled(rows.proxies)], -1)
         return self.intercept + observed @ self.observed_slopes.T
-
-    def forward(self, z: Tensor, rows: Rows) -> Tensor:
-        return z @ (self.slopes * self.hidden).T + self.offset(rows)

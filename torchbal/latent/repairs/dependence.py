@@ -57,8 +57,13 @@ class SharedNoise(_Loadings):
 
     kind, nuisance = "shared_noise", 1
 
-    def __init__(self, module: MeasuredModule, proxies: list[int]) -> None:
-        super().__init__(module, module.dimensions, _features_of(module, proxies), proxies=proxies)
+    def __init__(self, module: MeasuredModule, proxies: list[int], ratio: float | None = None) -> None:
+        """Two loadings show only in their product, so a pair's second loading is `ratio` times its first."""
+        pattern = _features_of(module, proxies).to(module.covariate_slopes.dtype)
+        super().__init__(
+            module, module.dimensions, pattern if ratio is None else pattern[:1] + ratio * pattern[1:], proxies=proxies
+        )
+        self.settings |= {} if ratio is None else {"ratio": ratio}
 
     def sentence(self, module: MeasuredModule) -> str:
         return f"The proxies {_names(module, self.settings['proxies'])} share noise, so they got a nuisance factor."
@@ -122,8 +127,10 @@ def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
         first, second = pairs[:, place].tolist()
         start, proxies = torch.zeros_like(unit), [owner[first], owner[second]]
         start[first], start[second] = 0.6, 0.6 if z > 0 else -0.6
-        pair = SharedNoise(module, proxies).starting(start * unit)
-        yield Proposal(pair, z, count, len(pair.values) - 1, frozenset(proxies))
+        start = start * unit
+        ratio = round(float(start[max(first, second)] / start[min(first, second)]), 2)
+        pair = SharedNoise(module, proxies, ratio if sum(map(owner.count, proxies)) == 2 else None).starting(start)
+        yield Proposal(pair, z, count, max(1, len(pair.values) - 1), frozenset(proxies))
         block = sorted({*evidence.group(proxies[0]), *evidence.group(proxies[1])})
         if not rank and len(block) >= _FEWEST_IN_BLOCK and {"proxies": block} not in evidence.having("shared_noise"):
             inside = _features_of(module, block).sum(0)

@@ -7,9 +7,10 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from torchbal.latent.information import Information
 from torchbal.latent.modules.measured import MeasuredModule, Repair
 from torchbal.latent.rows import Rows, Sampling
-from torchbal.latent.scoring import PRIOR_SCALE, Likelihood
+from torchbal.latent.scoring import Likelihood
 
 LEVEL = 0.004
 """How often one kind of repair may be made to a sound model."""
@@ -51,24 +52,28 @@ class Evidence:
     @torch.no_grad()
     def __init__(self, module: MeasuredModule, rows: Rows, sampling: Sampling, likelihood: Likelihood) -> None:
         self.module, self.schema, self.rows, self.sampling = module, module.schema, rows, sampling
-        self.owner, nodes = module.measurement.features.owner, module.nodes(rows, likelihood.draws, likelihood.seed)
-        self.z, self.mass = nodes.z, (module(rows, nodes.z) + nodes.log_volume).softmax(0)
+        self.owner, (z, log_weights) = module.measurement.features.owner, likelihood.weighted_draws()
+        assert log_weights is not None
+        self.z, self.mass = z.transpose(0, 1), log_weights.T.exp()
         self.deviations = self.z - module.prior(rows).mean
-        self.proxies, self.arms = module.residuals(rows, nodes.z).tensor_split([len(self.owner)], -1)
+        self.proxies, self.arms = module.residuals(rows, self.z).tensor_split([len(self.owner)], -1)
         # With two arms one residual is minus the other.
         self.arms = self.arms[..., self.arms.shape[-1] == 2 :]
-        self._scores = torch.cat([likelihood.row_scores(chunk) for chunk in likelihood.chunks])
-        self._weighted = self._scores * sampling.relative(self._scores)[:, None]
-        prior = torch.full_like(self._scores[0], PRIOR_SCALE**-2).diag_embed()
-        self._root = torch.linalg.cholesky(self._weighted.T @ self._scores + prior)
+        weights, scores = (
+            sampling.relative(rows.proxies)[:, None],
+            torch.cat([likelihood.row_scores(chunk) for chunk in likelihood.chunks]),
+        )
+        # Only the large block is projected out. What the others would absorb stays in, which makes a test cautious.
+        core = likelihood.groups == 0
+        information = Information.from_scores([scores[:, core] * weights.sqrt()], likelihood.groups[core])
+        self._scores, self._weights = information.whiten(scores[:, core].T).T, weights
 
     @property
     def design_effect(self) -> float:
         """How many times the scores' variance exceeds that of as many independent, unweighted rows."""
-        totals = torch.linalg.solve_triangular(self._root, self.sampling.totals(self._scores).T, upper=False)
         return max(
             1.0,
-            float(totals.square().sum() / (self._weighted.T * torch.cholesky_solve(self._scores.T, self._root)).sum()),
+            float(self.sampling.totals(self._scores).square().sum() / (self._weights * self._scores.square()).sum()),
         )
 
     def expected(self, values: Tensor) -> Tensor:
@@ -81,7 +86,7 @@ class Evidence:
 
     def test(self, scores: Tensor, least_left: float = 1e-4) -> Tensor:
         """Statistics (k,) for further parameters with these scores (n, k), less what the model's own would absorb."""
-        left = scores - self._scores @ torch.cholesky_solve(self._weighted.T @ scores, self._root)
+        left = scores - self._scores @ (self._scores.T @ (self._weights * scores))
         # The projection also fits noise, and a score that it absorbs almost whole says nothing.
         shrinkage = max(0.0, 1 - self._scores.shape[1] / len(scores)) ** 0.5
         return shrinkage * self.sampling.z_scores(left) * (left.square().sum(0) > least_left * scores.square().sum(0))

@@ -1,6 +1,7 @@
 """Repairs of the logging policy: proxies that it saw, and curves in the traits and the covariates."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,7 +41,7 @@ class SeenProxy(Repair):
         self.steps, self.gaps = column.kind in ("continuous", "ordinal"), column.missing_share > 0
         self.slopes = module.zeros(len(module.schema.treatments), self.features.size + self.steps + self.gaps)
 
-    def logits(self, logits: Tensor, z: Tensor, rows: Rows) -> Tensor:
+    def logit_offsets(self, logits: Tensor, rows: Rows) -> Tensor:
         values, gaps = self.features.filled(rows.proxies).chunk(2, -1)
         columns = [values, *[_CURVES["step"](values)] * self.steps, *[gaps[:, :1]] * self.gaps]
         return logits + torch.cat(columns, -1) @ self.slopes.T
@@ -91,8 +92,8 @@ class TraitCurve(Repair):
             return z[..., first] * rows.covariates[:, second - self.traits].clamp(-4, 4)
         return _term(z, form, first, second)
 
-    def logits(self, logits: Tensor, z: Tensor, rows: Rows) -> Tensor:
-        return logits + self.term(z, rows)[..., None] * self.slopes
+    def curves(self, curves: list[Any]) -> list[Any]:
+        return [*curves, self]
 
     def sentence(self, module: MeasuredModule) -> str:
         first, second, names = (
@@ -142,7 +143,7 @@ class CovariateCurve(Repair):
     def trait_means(self, means: Tensor, rows: Rows) -> Tensor:
         return means + _term(rows.covariates, **self.settings)[:, None] * self.trait_slopes
 
-    def logits(self, logits: Tensor, z: Tensor, rows: Rows) -> Tensor:
+    def logit_offsets(self, logits: Tensor, rows: Rows) -> Tensor:
         return logits + _term(rows.covariates, **self.settings)[:, None] * self.slopes
 
     def sentence(self, module: MeasuredModule) -> str:

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 
-import pyro
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchbal.data.labels import show_all
-from torchbal.latent.modules.distributions import BinaryBlock, NormalBlock, StudentBlock
-from torchbal.latent.modules.measured import MeasuredModule, Repair
+from torchbal.latent.modules.distributions import NormalBlock, StudentBlock
+from torchbal.latent.modules.measured import Indicators, MeasuredModule, Repair
 from torchbal.latent.repairs.evidence import Evidence, Proposal, strongest
 from torchbal.latent.rows import Rows
 
@@ -101,8 +100,8 @@ class Missingness(Repair):
         self.slopes = module.zeros(len(proxies), len(module.traits))
         self.covariate_slopes = module.zeros(len(proxies), module.covariate_slopes.shape[1])
 
-    def observe(self, z: Tensor, rows: Rows) -> None:
-        gaps = rows.proxies[:, self.settings["proxies"]].isnan().to(z.dtype)
+    def indicators(self, indicators: list[Indicators], rows: Rows) -> list[Indicators]:
+        gaps = rows.proxies[:, self.settings["proxies"]].isnan().to(rows.proxies.dtype)
         last = pad(gaps, (1, -1))
         share = last.cumsum(-1) / torch.ones_like(self.intercept).cumsum(0).sub(1).clamp(min=1)
         offset = (
@@ -111,7 +110,7 @@ class Missingness(Repair):
             + self.earlier[0] * last
             + self.earlier[1] * share
         )
-        pyro.sample("missingness", BinaryBlock(offset + z[..., : self.slopes.shape[1]] @ self.slopes.T), obs=gaps)
+        return [*indicators, Indicators(offset, self.slopes, gaps)]
 
     def sentence(self, module: MeasuredModule) -> str:
         return "Whether a proxy is missing depends on the hidden confounder, so the gaps are used as further proxies."

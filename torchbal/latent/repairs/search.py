@@ -11,6 +11,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
+from torchbal.latent.analytic import AnalyticLikelihood
 from torchbal.latent.modules.factor import FactorModule
 from torchbal.latent.modules.measured import MeasuredModule
 from torchbal.latent.repairs.catalog import TESTS
@@ -19,19 +20,20 @@ from torchbal.latent.repairs.evidence import Evidence, Proposal
 from torchbal.latent.repairs.logger import seen_tests
 from torchbal.latent.repairs.proxies import propose_missingness
 from torchbal.latent.rows import Rows, Sampling
-from torchbal.latent.scoring import Likelihood
+from torchbal.latent.scoring import FEW_DRAWS, few_draws
 from torchbal.progress import Progress
 
-# Work counts rows × draws × columns for each fit, so that a seed gives the same repairs on any machine.
-_BUDGET = 8_000_000
+# The budget counts work and not seconds, so that a seed gives the same repairs on any machine.
+_BUDGET = 600_000_000
+_EVALUATIONS_PER_FIT = 20
 _MOST_ROWS = 4000
 _MOST_ROUNDS = 8
-_DRAWS = 32
 _RIVAL_PROPOSALS = 3
 _MOST_AT_ONCE = 8
 # A score test has less power than the likelihood ratio, so a proposal is fitted from this share of its threshold.
 _WORTH_FITTING = 0.75
-_TOLERANCE = 0.1
+_TOLERANCE, _ROUNDS = 0.2, 2
+_MOST_SKEW = {"tails": 0.15, "shape": 0.35}
 _LEAST_ODDS = 0.1
 _MOST_RIVALS = 3
 
@@ -47,7 +49,7 @@ class Outcome(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class _Fit:
     module: MeasuredModule
-    likelihood: Likelihood
+    likelihood: AnalyticLikelihood
     penalty: float = 0.0
     """Half the sum of its repairs' thresholds."""
 
@@ -63,7 +65,7 @@ def odds(lead: float) -> float:
 
 def search_rows(module: MeasuredModule) -> int:
     """How many rows the search can afford."""
-    return min(_MOST_ROWS, max(500, _BUDGET // (4 * _DRAWS * module.width)))
+    return min(_MOST_ROWS, max(500, _BUDGET // (150 * FEW_DRAWS * module.width)))
 
 
 class Search:
@@ -71,13 +73,13 @@ class Search:
 
     def __init__(self, rows: Rows, sampling: Sampling, seed: int, progress: Progress) -> None:
         self.rows, self.sampling, self.seed, self.progress = rows, sampling, seed, progress
-        self.weights, self.work, self._fits = sampling.relative(rows.proxies), 0, 0
+        self.weights, self.work, self._fits, self._rounds = sampling.relative(rows.proxies), 0, 0, 0
         # Likelihood ratios grow by about this factor when rows are weighted or dependent.
         self._design_effect = 1.0
 
-    def run(self, module: MeasuredModule, at_maximum: bool) -> Outcome:
-        """`module` stays as it is. It is `at_maximum` if it was fitted to these very rows."""
-        best = _Fit(module, self._likelihood(module)) if at_maximum else self._fit(module, [])
+    def run(self, module: MeasuredModule) -> Outcome:
+        """`module` stays as it is."""
+        best = self._fit(module, [])
         evidence = self._evidence(best)
         if missing := [each for each in propose_missingness(evidence) if each.strength > 1]:
             evidence = self._evidence(best := self._fit(best.module, missing))
@@ -85,10 +87,10 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             with torch.no_grad():
                 proposals = [each for test in TESTS for each in test(evidence) if _key(each) not in refused]
-            if not (batches := self._batches(best.module, proposals)):
+            if not (batches := self._batches(best, proposals)):
                 break
             fits = [self._fit(best.module, batch, best.penalty) for batch in batches]
-            tried += fits
+            tried, self._rounds = tried + fits, self._rounds + 1
             refused |= {
                 _key(each)
                 for fit, batch in zip(fits, batches, strict=True)
@@ -101,42 +103,37 @@ class Search:
         rivals = sorted((each for each in rivals if each[0] > _LEAST_ODDS), key=lambda each: -each[0])
         return Outcome(best.module, rivals[:_MOST_RIVALS], self._misfit(evidence))
 
-    def _likelihood(self, module: MeasuredModule) -> Likelihood:
-        return Likelihood(
-            module, self.rows, None if module.dimensions == 1 else _DRAWS, self.seed, weights=self.weights
-        )
+    def _likelihood(self, module: MeasuredModule) -> AnalyticLikelihood:
+        return AnalyticLikelihood(module, self.rows, few_draws(module), self.seed, weights=self.weights)
 
     def _evidence(self, fit: _Fit) -> Evidence:
+        before = fit.likelihood.work
         evidence = Evidence(fit.module, self.rows, self.sampling, fit.likelihood)
+        # The tests cost about as much again as the scores.
+        self.work += 2 * (fit.likelihood.work - before)
         self._design_effect = evidence.design_effect
         return evidence
 
-    def _cost(self, module: MeasuredModule) -> int:
-        return (
-            self.rows.size
-            * module.width
-            * (module.dimensions if module.discrete else _DRAWS // (1 + (module.dimensions == 1)))
-        )
-
-    def _batches(self, module: MeasuredModule, proposals: list[Proposal]) -> list[list[Proposal]]:
+    def _batches(self, best: _Fit, proposals: list[Proposal]) -> list[list[Proposal]]:
         """The sets of proposals to fit next: rival explanations one by one, or on a small budget all that agree."""
+        module = best.module
         ranked = sorted(
-            (each for each in proposals if each.strength > _WORTH_FITTING or _unwarps(module, each)),
+            (each for each in proposals if each.strength > _WORTH_FITTING or self._unwarps(module, each)),
             key=lambda each: -each.strength,
         )
-        affordable = (_BUDGET - self.work) // self._cost(module)
-        if not ranked or (affordable < 1 and self._fits > 1):
+        affordable = (_BUDGET - self.work) // (_EVALUATIONS_PER_FIT * self.rows.size * best.likelihood.row_work)
+        if not ranked or (affordable < 1 and self._rounds):
             return []
-        leaders = [each for each in ranked if each.strength > 0.3 * ranked[0].strength or _unwarps(module, each)]
+        leaders = [each for each in ranked if each.strength > 0.3 * ranked[0].strength or self._unwarps(module, each)]
         leaders = list(
             {
                 (each.repair.kind, each.freedom, each.repair.settings.get("joint")): each for each in reversed(leaders)
             }.values()
         )
         leaders = sorted(leaders, key=lambda each: -each.strength)[
-            : _RIVAL_PROPOSALS if affordable > 2 * _RIVAL_PROPOSALS else 1
+            : _RIVAL_PROPOSALS if affordable > _RIVAL_PROPOSALS + 2 else 1
         ]
-        if affordable > 2 * _RIVAL_PROPOSALS:
+        if affordable > _RIVAL_PROPOSALS + 2:
             return [[each] for each in leaders]
         batch = leaders
         for each in ranked:
@@ -148,16 +145,27 @@ class Search:
                 batch.append(each)
         return [batch]
 
+    def _unwarps(self, module: MeasuredModule, proposal: Proposal) -> bool:
+        """A transform hides heavy tails and a skewed trait from their tests, so they are tried in its place.
+
+        Proxies that are more skewed than those could make them keep their transforms.
+        """
+        if proposal.repair.kind not in _MOST_SKEW or not isinstance(module, FactorModule) or not module.warp.bent.any():
+            return False
+        values = self.rows.proxies[:, module.warp.bent]
+        low, middle, high = values.nanquantile(values.new_tensor([0.05, 0.5, 0.95]), 0)
+        return bool(((low + high - 2 * middle).abs() <= _MOST_SKEW[proposal.repair.kind] * (high - low)).all())
+
     def _fit(self, start: MeasuredModule, proposals: Sequence[Proposal], penalty: float = 0.0) -> _Fit:
         self.progress("Repairing the latent model", self._fits, None)
         module = deepcopy(start)
         for each in proposals:
             module.add(deepcopy(each.repair))
-            if _unwarps(module, each):
+            if self._unwarps(module, each):
                 module.warp.bent.zero_()  # type: ignore[union-attr,operator]
         likelihood = self._likelihood(module.eval())
-        likelihood.maximize(tolerance=_TOLERANCE)
-        self.work, self._fits = self.work + self._cost(module), self._fits + 1
+        likelihood.maximize(tolerance=_TOLERANCE + 10 * likelihood.tolerance, rounds=_ROUNDS)
+        self.work, self._fits = self.work + likelihood.work, self._fits + 1
         return _Fit(module, likelihood, penalty + sum(each.threshold for each in proposals) / 2)
 
     def _gain(self, fit: _Fit, other: _Fit) -> float:
@@ -183,13 +191,3 @@ class Search:
 
 def _key(proposal: Proposal) -> str:
     return repr((proposal.repair.kind, proposal.repair.settings))
-
-
-def _unwarps(module: MeasuredModule, proposal: Proposal) -> bool:
-    """A transform hides skew and heavy tails from their tests, so these are tried in its place."""
-    return (
-        "shape" in proposal.subjects
-        and proposal.repair.kind != "trait_curve"
-        and isinstance(module, FactorModule)
-        and bool(module.warp.bent.any())
-    )

@@ -54,8 +54,10 @@ class TraitShape(Repair):
         mean = mass @ raw
         spread = (mass @ (raw - mean).square()).sqrt()
         value = mean + spread * deviation
-        angle = power * value.asinh() - skew
-        return angle.sinh(), (spread * power * angle.cosh()).log() - value.square().log1p() / 2
+        # These are sinh and cosh of power · asinh(value) − skew, in the functions that are fast.
+        log_root = value.square().log1p() / 2
+        growth = (power * (value + log_root.exp()).log() - skew).exp()
+        return (growth - 1 / growth) / 2, ((growth + 1 / growth) * (spread * power / 2)).log() - log_root
 
     def prior(self, law: Any) -> _Reshaped:
         return _Reshaped(law, self)
@@ -72,9 +74,8 @@ def propose_shapes(evidence: Evidence) -> Iterator[Proposal]:
     if module.discrete or not traits:
         return
     u = evidence.deviations[..., traits]
-    # The scores of the skew and the power at the normal law.
-    root = (1 + u.square()).sqrt()
-    scores = torch.cat([u * root - u / root, 1 + u.asinh() * (u / root - u * root)], -1)
-    statistics = evidence.test(evidence.expected(scores)).view(2, -1).square().sum(0).sqrt()
+    # Hermite polynomials. The draws of several dimensions get moments up to the third right, and not the fourth.
+    scores = torch.cat([u**3 - 3 * u, u**4 - 6 * u.square() + 3][: 1 + (module.dimensions == 1)], -1)
+    statistics = evidence.test(evidence.expected(scores)).view(-1, len(traits)).square().sum(0).sqrt()
     for z, (place,) in strongest(statistics, len(traits)):
         yield Proposal(TraitShape(module, traits[place]), z, len(traits), 2, frozenset(["shape", ("trait", place)]))

@@ -1,0 +1,1 @@
+_target_: torchbal.estimators.methods.LeastSquares

@@ -1,0 +1,1 @@
+_target_: torchbal.scenarios.proximal.ZivichDesign

@@ -1,0 +1,3 @@
+# Two proxies share 70% of their noise.
+_target_: torchbal.scenarios.Departures
+departures: [shared_noise]

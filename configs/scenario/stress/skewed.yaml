@@ -1,0 +1,3 @@
+# The trait is skewed.
+_target_: torchbal.scenarios.Departures
+departures: [skewed]

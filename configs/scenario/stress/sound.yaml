@@ -1,0 +1,3 @@
+# The default model is right.
+_target_: torchbal.scenarios.Departures
+departures: []

@@ -1,0 +1,76 @@
+"""The analytic likelihood against the Pyro model that it stands for, with every kind of proxy and repair."""
+
+import pytest
+import torch
+from torch.autograd.functional import jacobian
+from torch.func import functional_call
+
+from tests.logs import logged, mixed
+from torchbal.latent import Rows
+from torchbal.latent.analytic import AnalyticLikelihood
+from torchbal.latent.information import PRIOR_SCALE, Information
+from torchbal.latent.recipe import Recipe
+from torchbal.seeding import seeded
+
+FRAME = mixed(40).assign(x_size=lambda frame: frame["z"].gt(0).map({True: "big", False: "small"}) + frame["t"])
+DATA = logged(FRAME.assign(site=FRAME.index % 2), covariates=["age", "site"], seen_by_logger="x_yes")
+ROWS = Rows.of(DATA, "cpu")
+ANY_MODEL = [
+    ("paths", {"paths": [[0, 0], [6, 1]]}),
+    ("missingness", {"proxies": [0, 1, 2]}),
+    ("seen", {"proxy": 2}),
+    ("covariate_curve", {"form": "product", "first": 0, "second": 1}),
+]
+FACTORS_ONLY = [
+    ("shared_noise", {"proxies": [0, 3]}),
+    ("response_style", {}),
+    ("loading", {"proxy": 2, "place": 2}),
+    ("trait_curve", {"form": "square", "first": 0, "second": 0}),
+    ("shape", {"trait": 1}),
+]
+MODELS = {
+    "one factor": ("factor", 1, []),
+    "classes": ("classes", 3, []),
+    "repaired classes": ("classes", 3, [*ANY_MODEL, ("tails", {"joint": False})]),
+    "repaired factors": ("factor", 2, ANY_MODEL + FACTORS_ONLY),
+    "heavy tails": ("factor", 2, [("tails", {"joint": True})]),
+}
+
+
+@pytest.fixture(params=MODELS)
+def likelihood(request):
+    kind, dimensions, repairs = MODELS[request.param]
+    repairs = tuple({"kind": name, "settings": settings} for name, settings in repairs)
+    with seeded(0):
+        module = Recipe(kind, {"dimensions": dimensions}, repairs=repairs).build(DATA.schema, "cpu").eval()
+        module.start(ROWS)
+        result = AnalyticLikelihood(module, ROWS, 16, weights=2 * torch.rand(40, dtype=torch.float64))
+        result.move(result.point + 0.2 * torch.randn_like(result.point))
+    module.noise_factor = 1.3
+    return result
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-4)])
+def test_values_and_scores_are_those_of_the_pyro_model(likelihood, precision, tolerance):
+    with torch.no_grad():
+        nodes = likelihood.module.nodes(ROWS, 16)
+
+    def by_pyro(point):
+        return (
+            functional_call(likelihood.module, likelihood._named(point), (ROWS, nodes.z)) + nodes.log_volume
+        ).logsumexp(0)
+
+    likelihood.precision, (weights,) = precision, likelihood.weights
+    values, scores = by_pyro(likelihood.point).detach(), jacobian(by_pyro, likelihood.point)
+    found = likelihood.by_row(), likelihood.row_scores(ROWS), *likelihood.unpenalized()
+    torch.testing.assert_close(
+        found, (values, scores, weights @ values, weights @ scores), rtol=tolerance, atol=tolerance
+    )
+
+
+def test_an_information_by_blocks_is_the_whole_one_without_the_rest():
+    with seeded(0):
+        scores, groups = torch.randn(30, 7, dtype=torch.float64), torch.tensor([0, 2, -1, 2, 0, 0, -1])
+    information = Information.from_scores(scores.split(11), groups).grown(3.0)
+    whole = 3 * scores.T @ scores * (groups[:, None] == groups) + torch.eye(7) / PRIOR_SCALE**2
+    torch.testing.assert_close(information.solve(scores.T), torch.linalg.solve(whole, scores.T))

@@ -1,0 +1,74 @@
+"""The information matrix of a latent model: whole, or by blocks where the model has too many parameters for that."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+PRIOR_SCALE = 3.0
+"""Of a normal prior on every parameter. It is weak on standardized data, and keeps what the data leave open finite."""
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """A block-diagonal matrix. Each of `blocks` is a stack (g, k, k) of equal size, at its `places` (g, k)."""
+
+    places: tuple[Tensor, ...]
+    blocks: tuple[Tensor, ...]
+
+    @classmethod
+    def of(cls, matrix: "Tensor | Information") -> "Information":
+        if isinstance(matrix, Information):
+            return matrix
+        return cls((torch.arange(len(matrix), device=matrix.device)[None],), (matrix[None],))
+
+    @classmethod
+    def from_scores(cls, scores: Iterable[Tensor], groups: Tensor) -> "Information":
+        """The prior's precision plus the squares of scores (n, P), between parameters with one number in `groups`."""
+        members = groups.argsort(stable=True).split(groups.unique(return_counts=True)[1].tolist())
+        places = tuple(
+            torch.stack([own for own in members if len(own) == size]) for size in sorted({*map(len, members)})
+        )
+        blocks = tuple(torch.full_like(own, PRIOR_SCALE**-2, dtype=torch.float64).diag_embed() for own in places)
+        for chunk in scores:
+            for own, block in zip(places, blocks, strict=True):
+                columns = chunk.T[own] if len(members) > 1 else chunk.T[None]
+                block.baddbmm_(columns, columns.mT)
+        return cls(places, blocks)
+
+    @property
+    def plain(self) -> "Tensor | Information":
+        """The matrix itself if it is whole."""
+        return self.blocks[0][0] if len(self.blocks) == len(self.blocks[0]) == 1 else self
+
+    def __len__(self) -> int:
+        return sum(own.numel() for own in self.places)
+
+    def to(self, device: torch.device) -> "Information":
+        return Information(*(tuple(part.to(device) for part in parts) for parts in (self.places, self.blocks)))
+
+    def grown(self, factor: float) -> "Information":
+        """Of a log that is `factor` times as long, under the same prior."""
+        priors = (torch.full_like(block[..., 0], PRIOR_SCALE**-2).diag_embed() for block in self.blocks)
+        blocks = (factor * block - (factor - 1) * prior for block, prior in zip(self.blocks, priors, strict=True))
+        return Information(self.places, tuple(blocks))
+
+    def scaled(self, factor: float) -> "Information":
+        return Information(self.places, tuple(factor * block for block in self.blocks))
+
+    @cached_property
+    def _roots(self) -> list[Tensor]:
+        return [torch.linalg.cholesky(block) for block in self.blocks]
+
+    def whiten(self, vectors: Tensor, *, back: bool = False) -> Tensor:
+        """L⁻¹v for vectors (P, ...) and the Cholesky factor L, or with `back` L⁻ᵀv."""
+        columns = vectors.reshape(len(vectors), -1)
+        result = torch.empty_like(columns)
+        for own, root in zip(self.places, self._roots, strict=True):
+            result[own] = torch.linalg.solve_triangular(root.mT if back else root, columns[own], upper=back)
+        return result.view_as(vectors)
+
+    def solve(self, vectors: Tensor) -> Tensor:
+        return self.whiten(self.whiten(vectors), back=True)

@@ -1,0 +1,43 @@
+"""From the winner of a selection to a posterior that has been tested and repaired, with its rivals."""
+
+import math
+from dataclasses import replace
+
+from torchbal.latent.module import LatentModule
+from torchbal.latent.modules.measured import MeasuredModule
+from torchbal.latent.posterior import Posterior
+from torchbal.latent.recipe import Recipe
+from torchbal.latent.repairs.search import Search, odds, search_rows
+from torchbal.latent.selection import Candidate, ModelSelection
+
+
+def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posterior:
+    if not isinstance(winner.module, MeasuredModule):
+        return selection.finish(winner)
+    index = selection.sampling.positions(
+        selection.rows.size, search_rows(winner.module), selection.seed, selection.device
+    )
+    found = Search(selection.rows.take(index), selection.sampling.take(index), selection.seed, selection.progress).run(
+        winner.module
+    )
+    others: list[tuple[float, Recipe, LatentModule]] = [
+        (own, winner.recipe.of(other), other) for own, other in found.rivals
+    ]
+    if not found.module.repairs:
+        others += _close_to(selection, winner)
+    posterior = selection.finish(replace(winner, recipe=winner.recipe.of(found.module), module=found.module))
+    bare = replace(posterior, information=None, comparison=[])
+    rivals = tuple((own, replace(bare, recipe=recipe, module=other)) for own, recipe, other in others)
+    return replace(posterior, tested=True, rivals=rivals, misfit=found.misfit)
+
+
+def _close_to(selection: ModelSelection, winner: Candidate) -> list[tuple[float, Recipe, LatentModule]]:
+    """The candidates that lost narrowly: those of another family, and larger ones that led, but not clearly."""
+    close = []
+    for other in selection.candidates:
+        larger = other.recipe.kind == winner.recipe.kind and other.module.dimensions > winner.module.dimensions
+        lead = selection.leads.get((other, winner), other.lead(winner) - 2 if larger else -math.inf)
+        if lead > -1:
+            selection.maximize(other)
+            close.append((odds(lead), other.recipe, other.module))
+    return close
