@@ -77,7 +77,7 @@ def test_a_streamed_log_is_repaired_from_its_sample(tmp_path):
 
 
 def test_a_declared_direct_effect_is_balanced_without_any_repair():
-    frame = Departures(["direct_effect"]).sample(2000).data.frame
+    frame = Departures(["direct_effect"], size=2.0).sample(2000).data.frame
     roles = {"treatment": "treatment", "outcome": "outcome", "proxies": "x*", "covariates": "c*"}
     declared, plain = (
         effect(

@@ -122,8 +122,8 @@ class ModelSelection:
         for earlier in self.candidates:
             if earlier.recipe == recipe:
                 return earlier
-        stage = f"Fitting the {recipe.description}"
-        self.progress(stage, 0, None)
+        if self.candidates:
+            self.progress("Comparing latent models", len(self.candidates), None)
         with seeded(self.seed, self.device):
             module, part = recipe.build(self.schema, self.device).eval(), self._train
             draws, stopped = few_draws(module) if recipe.analytic else None, True
@@ -139,7 +139,7 @@ class ModelSelection:
             likelihood.maximize(tolerance=max(1.0, _SCREENING_SHARE * size), rounds=1 + (size < _SMALL_MODEL))
             self.work += likelihood.work
         else:
-            stopped = self._train_by_lightning(module, stage)
+            stopped = self._train_by_lightning(module, f"Training the {recipe.description}")
         held_out = recipe.likelihood(module, self._held_out.rows, draws).by_row()
         self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, stopped, part.rows.size))
         return self.candidates[-1]
