@@ -162,6 +162,12 @@ def test_a_function_of_the_proxies_is_left_alone(evaluator):
     assert any("made from the outcome" in text for text in evaluator.evaluate((FRAME["y"] > 0).astype(int)).warnings)
 
 
+def test_a_softmax_of_the_proxies_is_left_alone_even_where_the_model_is_wrong(evaluator):
+    direct = fitted(FRAME.assign(y=FRAME["y"] + 3 * FRAME["x0"].gt(0)), latent=evaluator.posterior)
+    chance = expit(20 * FRAME["x0"]).astype("float32")
+    assert not direct.evaluate(np.c_[1 - chance, chance]).repairs
+
+
 def test_sums_and_multiples_are_the_estimates_of_mixed_policies(evaluator):
     zero, one = evaluator.evaluate(0), evaluator.evaluate(1)
     mixed = evaluator.evaluate(np.tile([0.25, 0.75], (len(FRAME), 1)))

@@ -82,6 +82,7 @@ def print_answer(console: Console, answer: Answer) -> None:
     for each in leading:
         if methods := _other_methods(answer.baselines[each], form):
             _say(console, f"By other methods, {each.name}: {methods}.")
+    console.print()
     # The clearest difference is the one that a reader would act on.
     _say(console, max(answer.robustness.values(), key=lambda each: each.interval).summary())
     for comparison in answer.groups.values():
@@ -98,7 +99,7 @@ def _estimates_table(comparison: Comparison, form: str, title: str = "Policy") -
     sections = (
         (comparison.estimates, form, ""),
         (comparison.differences, form, ""),
-        (comparison.ratios, ".3g", "Risk ratio "),
+        (comparison.ratios, "#.3g", "Risk ratio "),
     )
     for section, own_form, prefix in sections:
         table.add_section()

@@ -43,6 +43,9 @@ class Chunk:
             self.cache[name] = compute()
         return self.cache[name]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "cache": {}}
+
     def embedded(self, embedding: Embedding) -> Embedded:
         """A log in memory keeps its features while they fit in a gigabyte, and computes the rest on each pass."""
         rows = self.cached("embedded", lambda: embedding(self.batch))

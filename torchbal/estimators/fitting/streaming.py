@@ -104,12 +104,16 @@ class _OnShard:
         return keeper.cached(self, lambda: self.values(data).to(chunk.batch.outcome.device))
 
 
-def check_rowwise(subject: str, given: Any, values: FromTable, sample: LoggedData) -> None:
-    """Refuse a policy or a group that cannot be applied to each batch apart."""
+def check_not_listed(subject: str, given: Any) -> None:
     if is_list_like(given):
         raise DataError(
             f"{subject} lists its rows, which cannot be sharded. Give a function of the frame, or store it in a column."
         )
+
+
+def check_rowwise(subject: str, given: Any, values: FromTable, sample: LoggedData) -> None:
+    """Refuse a policy or a group that cannot be applied to each batch apart."""
+    check_not_listed(subject, given)
     whole = values(sample)
     if callable(given) and len(sample) > 1:
         half = subset(sample, torch.arange(1, len(sample), 2))

@@ -53,10 +53,10 @@ class Adjuster:
         if not self.fit.tuning.adapts_to_question or not (values - values[0]).abs().max() > 1e-9:
             return Adjustment()
         columns, subject = Levels.of(policy, self.sample) or Scores.of(policy, self.sample), f"Policy {name!r}"
-        if self.recorded.explains(values) or not self._matters(columns(self.sample)):
+        if not self._matters(columns(self.sample)) or self.recorded.gives(values):
             return Adjustment()
         if isinstance(columns, Scores):
-            return Adjustment() if self.recorded.explains(columns(self.sample)) else self._adjusted(subject, columns)
+            return self._adjusted(subject, columns)
         if self._is_recorded(codes := columns.codes(self.sample)):
             return Adjustment()
         if self._reads_outcome(codes):
@@ -105,7 +105,7 @@ class Adjuster:
         """Whether a few conditions on the recorded columns give each level, or a linear score of them does."""
         if all(self.search.either(mask, self.search.recorded) for mask in self._masks(codes)):
             return True
-        return separating(self.recorded.design, codes) is not None
+        return separating(self.recorded.linear_terms, codes) is not None
 
     def _reads_outcome(self, codes: Tensor) -> bool:
         search, outcome, name = self.search, self.sample.batch.outcome, self.fit.schema.outcome
@@ -131,7 +131,10 @@ class Adjuster:
     def _outside_part(self, columns: Levels, codes: Tensor) -> tuple[Levels, Rule | None]:
         """If the table's columns give a mask, only its conditions on those without a role."""
         search = self.search
-        rule = search.either(_array(codes == 1), [*search.recorded, *search.outside]) if codes.max() == 1 else None
+        if len(masks := self._masks(codes)) != 1:
+            rules = [search.find(mask, search.outside) for mask in masks]
+            return columns, rules[0] if len({own and tuple(own.columns) for own in rules}) == 1 else None
+        rule = search.either(masks[0], [*search.recorded, *search.outside])
         if rule is None or not (outside := rule.only(search.outside)).conditions:
             return columns, None
         if outside != rule:
@@ -144,13 +147,15 @@ class Adjuster:
         if key not in self.known:
             if len(self.known) == _MOST_KEPT:
                 del self.known[next(iter(self.known))]
-            name = str(rule or subject[0].lower() + subject[1:]).removeprefix("the ")
+            name = " and ".join(map(str, rule.columns)) if rule else subject
             count = values.shape[1]
             self.known[key] = self._extra(
                 (name,) if count == 1 else tuple(f"{name} {k + 1}" for k in range(count)), columns
             )
         extra = self.known[key]
-        origin = f"{show_all(rule.columns)}, which has no role" if rule else "more than the proxies and covariates"
+        origin = "more than the proxies and covariates"
+        if rule is not None:
+            origin = f"{show_all(rule.columns)}, which {'has' if len(rule.columns) == 1 else 'have'} no role"
         if extra.rest is not None:
             done = "the part of it that they do not explain was balanced too"
         else:

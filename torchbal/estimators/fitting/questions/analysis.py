@@ -31,7 +31,7 @@ from torchbal.estimators.fitting.questions.robustness import robustness
 from torchbal.estimators.fitting.questions.sensitivity import sensitivity
 from torchbal.estimators.fitting.sampling_checks import sampling_warnings
 from torchbal.estimators.fitting.solved import UNADJUSTED
-from torchbal.estimators.fitting.streaming import check_rowwise
+from torchbal.estimators.fitting.streaming import check_not_listed, check_rowwise
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.weighting.batch import Batch
@@ -154,7 +154,7 @@ class Analysis:
     def _by(self, grouping: Grouping, whole: Population) -> Iterator[Population]:
         subject = f"Each group of {show(grouping.name)}"
         if self.fit.log.streamed:
-            check_rowwise(subject, grouping.given, lambda data: data.outcome.isnan().double(), self.data)
+            check_not_listed(subject, grouping.given)
         grouping, gaps = grouping.labelled(self.fit.log)
         self._refuse_outcome(subject, grouping.given, grouping)
         codes = self._checked(subject, grouping.given, grouping)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbal.data import LoggedData
 from torchbal.data.frames import distinct, find_column, name_key, where_first
-from torchbal.data.labels import BLANKS, Label, Lookup, loose, show, show_all, sort_labels, spells, suggest
+from torchbal.data.labels import BLANKS, Label, Lookup, loose, plain, show, show_all, sort_labels, spells, suggest
 from torchbal.data.policies import _aligned
 from torchbal.errors import DataError
 from torchbal.estimators.fitting.logs import Chunk, Log, Sums
@@ -132,10 +132,13 @@ class Grouping:
             raise DataError(f"Each group of {show(by)} {BY_OUTCOME.format(show(column))}")
         return cls(_Column(column), str(column))
 
+    def _values(self, data: LoggedData) -> pd.Series:
+        return _per_row(self.given, data.frame, "a column's name, or a label for each row")
+
     def cells(self, data: LoggedData) -> tuple[np.ndarray, list[Label | None]]:
         if isinstance(self.given, _Column) and self.given.name == data.schema.treatment:
             return data.treatment.cpu().numpy(), list(data.treatments)
-        codes, values = distinct(_per_row(self.given, data.frame, "a column's name, or a label for each row"))
+        codes, values = distinct(self._values(data))
         return codes, [None if spells(value, BLANKS) else value for value in values]
 
     def found_in(self, data: LoggedData) -> list[Label | None]:
@@ -153,6 +156,9 @@ class Grouping:
         assert log.data is not None
         found = set(self.found_in(log.data) if len(log.data) == log.size else log.sum("Grouping", self)["labels"])
         labels = sort_labels(label for label in found if label is not None)
+        if isinstance(dtype := self._values(log.data).dtype, pd.CategoricalDtype) and dtype.ordered:
+            ranks = {plain(label): rank for rank, label in enumerate(dtype.categories)}
+            labels = tuple(sorted(labels, key=lambda label: ranks.get(label, len(ranks))))
         if len(labels) > MOST_GROUPS:
             raise self._too_many()
         if not labels:

@@ -148,9 +148,27 @@ class Recorded:
         """What the recorded columns leave of some values (n, k)."""
         return _without(self._basis, self.root * values)
 
-    def explains(self, values: Tensor) -> bool:
-        """Whether they leave next to nothing."""
-        return float(self.rest(values).square().sum()) <= 1e-4 * float((self.root * values).var(0).sum()) * len(values)
+    @cached_property
+    def linear_terms(self) -> Tensor:
+        """As `design`, but with every recorded column as it is, if those had to be reduced and the rows allow it."""
+        features = self.terms.proxies.features
+        values = torch.cat([_with_gaps(features, self.batch), _known(self.batch)], -1)
+        values = Axes.of(values, values.shape[1])(values)
+        reduced = self.terms.proxies.axes.matrix.shape[1] + self.terms.others.matrix.shape[1] < values.shape[1]
+        return torch.cat([self.arms, values], -1) if reduced and 3 * values.shape[1] < len(values) else self.design
+
+    def gives(self, policy: Tensor) -> bool:
+        """Whether a policy's probabilities (n, m), or its log odds, are exactly linear in the recorded columns."""
+        policy, terms = policy[:, policy.amax(0) > 0], self.linear_terms
+        # Rounding spoils the logarithm of a probability near 0.
+        inner = policy.amin(1) > 1e-5
+        logs = policy[inner].log()
+        for design, values in ((terms, policy), (terms[inner], logs - logs.mean(1, keepdim=True))):
+            if len(design) > 2 * design.shape[1]:
+                left = _without(orthonormal(design), values).square().sum()
+                if left <= 1e-4 * (values - values.mean(0)).square().sum():
+                    return True
+        return False
 
     def _z_scores(self, left: Tensor, right: Tensor) -> Tensor:
         """(k, j): the product of each column of `left` with each of `right`, in standard errors."""

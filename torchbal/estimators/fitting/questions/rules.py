@@ -108,7 +108,8 @@ class RuleSearch:
         left, chosen = ~mask, list[Condition]()
         while left.any():
             counts = {condition: int((allowed & left).sum()) for condition, allowed in tightest.items()}
-            best = min(counts, key=counts.__getitem__, default=None)
+            # A column that names the rows is a likelier origin than a threshold that gives the same ones.
+            best = min(counts, key=lambda each: (counts[each], each.levels is None), default=None)
             if best is None or counts[best] == left.sum() or len(chosen) == 2 * _MOST_CONDITIONS:
                 return None
             left, chosen = left & tightest[best], [*chosen, best]
