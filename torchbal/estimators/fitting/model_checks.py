@@ -44,6 +44,8 @@ class ModelChecks:
     def revealed(self) -> pd.Series:
         """The share of each trait's variance, given the treatment and covariates, that the proxies reveal."""
         points, count = self.fit.points, len(self.fit.source.traits)
+        if not count:
+            return pd.Series(index=pd.Index([], name="trait"), name="revealed", dtype=float)
         arms = torch.nn.functional.one_hot(self.rows.treatment, self.fit.arms)
         known, means = torch.cat([arms, self.rows.covariates], -1), points.mean()[:, :count]
         between = (means - known @ (torch.linalg.pinv(known.T @ known, hermitian=True) @ (known.T @ means))).var(0)
@@ -54,6 +56,8 @@ class ModelChecks:
     def loadings(self) -> pd.DataFrame:
         """The correlation of each proxy with each trait. A categorical proxy has a row per level."""
         points, count = self.fit.points, len(self.fit.source.traits)
+        if not count:
+            return pd.DataFrame(index=pd.Index([], name="proxy"))
         values, means = self.features(self.rows.proxies), points.mean()[:, :count]
         deviation = (means.var(0) + points.spread()[:count]).sqrt().clamp(min=1e-12)
         present = (~values.isnan()).sum(0).clamp(min=1)[:, None] * self.rows.size
