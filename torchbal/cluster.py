@@ -27,11 +27,12 @@ def connect_to_ray(address: str | None = None, *, gpus_needed: bool = False, **o
             import ray.data
         except ImportError as error:
             raise DataError("The Ray engine needs the extra: pip install '.[ray]' in torchbal's folder.") from error
+        options.setdefault("logging_level", logging.ERROR)
         given = address or os.environ.get("RAY_ADDRESS") or "local"
         try:
             if not ray.is_initialized():
                 connect = partial(_start, ray) if given == "local" else partial(ray.init, given)
-                connect(**{"logging_level": logging.ERROR} | options)
+                connect(**options)
         except (ConnectionError, ValueError) as error:
             source = " (from RAY_ADDRESS)" if not address and given != "local" else ""
             raise DataError(f"Cannot connect to Ray at {given!r}{source}: {error}") from error

@@ -16,7 +16,8 @@ _COMMANDS = ("evaluate", "learn", "run")
 class _LazyGroup(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         # On Windows, click would match a pattern of columns, such as test_*, against the names of files.
-        return super().main(*args, **{"windows_expand_args": False} | options)
+        options.setdefault("windows_expand_args", False)
+        return super().main(*args, **options)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)

@@ -100,8 +100,8 @@ class NeuralBalanceLayer(nn.Module):
     def solve(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None = None) -> NeuralSolution:
         """Like calling the layer, but return the objective and the gap with the weights."""
         if transformed():
-            inputs = [(z, 3), (treatment, 1), (policy, 2), (log_weights, 2)]
-            return call_plain(partial(NeuralBalanceLayer.solve, self), self, inputs, 1)
+            given = [(z, 3), (treatment, 1), (policy, 2), (log_weights, 2)]
+            return call_plain(partial(NeuralBalanceLayer.solve, self), self, given, 1)
         z, log_weights = check_draws(z, log_weights)
         treatment, policy = check_assignment(treatment, policy, z.shape[-3], z.device)
         if self.constraint is not None:
