@@ -87,7 +87,7 @@ class RidgeFit:
         if tuning.mean_penalty is None or len(grid.gammas) == 1 or not grid.linear:
             return shares
         variances = shares.new_tensor(grid.linear_variances)[:, None] + tuning.kernel_slope_variance / grid.linear
-        too_weak = self._gammas * grid.gamma_share / variances > tuning.mean_penalty + grid.linear
+        too_weak = self._gammas * grid.gamma_share / variances > tuning.mean_penalty + grid.linear * grid.gamma_share
         levels = torch.arange(len(variances), device=shares.device)[:, None]
         moved = levels.maximum(too_weak.sum(0)).clamp(max=len(variances) - 1)
         return torch.zeros_like(shares).scatter_add_(2, moved.expand_as(shares), shares)

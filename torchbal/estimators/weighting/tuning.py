@@ -47,7 +47,7 @@ class Tuning:
     most_signal: float | None = None
     """The kernel's prior variance is at most this many times the outcome's variance in the arm."""
     mean_penalty: float | None = None
-    """The weights shrink the means' imbalance at least as a ridge of this many rows, plus one per dimension, would."""
+    """The most ridge penalty on the means, in rows, beyond `gamma_share` for each dimension."""
     kernel_slope_variance: float = 0.1
     """About what each kernel adds to the variance of the linear component."""
 
@@ -62,5 +62,5 @@ CURRENT = Tuning(
     most_terms=40,
     most_signal=100.0,
     mean_penalty=5.0,
-    linear_variances=(0.0, 0.3, 10.0, 300.0),
+    linear_variances=(0.0, 0.3, 10.0, 1000.0),
 )

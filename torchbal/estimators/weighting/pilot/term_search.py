@@ -19,7 +19,7 @@ _FINE = (7, 3, 9)
 _FINEST = (15, 7, 63)
 _SPLINE = (5, 0, 0)
 _TENSOR_SPLINE = (2, 0, 0)
-_SCREENED_COLUMNS = 2
+_SCREENED_COLUMNS = 3
 _SCREENED_PRODUCTS = 12
 _MOST_FACTORS = 3
 _ROWS_PER_COEFFICIENT = 2
@@ -50,12 +50,15 @@ class _Response:
         gain, cautious = (torch.stack(each).sum(0) for each in zip(*(f.test(values) for f in self.fits), strict=True))
         return gain, torch.special.gammaincc(torch.full_like(gain, len(self.fits) / 2), cautious / 2)
 
-    def scores(self) -> Tensor:
-        """(regressions, n): the rows' scores, scaled so that their sum with a standardized column is a z score."""
-        scores = self.columns.new_zeros(len(self.fits), len(self.columns))
-        for own, fit in zip(scores, self.fits, strict=True):
-            own[fit.index] = fit.scores / fit.variances.sum().sqrt().clamp(min=1e-300)
-        return scores
+    def scores(self) -> tuple[Tensor, Tensor]:
+        """The rows' scores and their variances, (regressions, n) each.
+
+        A variance is halfway between the model's and the squared score, so that one outlier fills no place in a screen.
+        """
+        scores, variances = self.columns.new_zeros(2, len(self.fits), len(self.columns))
+        for place, fit in enumerate(self.fits):
+            scores[place, fit.index], variances[place, fit.index] = fit.scores, (fit.variances + fit.scores**2) / 2
+        return scores, variances
 
 
 class _Candidates:
@@ -102,15 +105,19 @@ class _Candidates:
         first, second, *rest = ([(self.linear[own],), *self.bends_of(own, _TENSOR_SPLINE)[1:]] for own in columns)
         return [] if rest else [term for one in first for other in second if self._allowed(term := (*one, *other))]
 
-    def screen(self, scores: Tensor, found: Sequence[Term]) -> list[Term]:
+    def screen(self, scores: Tensor, variances: Tensor, found: Sequence[Term]) -> list[Term]:
         strength = torch.zeros_like(self.columns[0], dtype=self.coarse.dtype)
-        strength.scatter_reduce_(0, self.owners, (scores.float() @ self.coarse).square().sum(0), "amax")
+        squares = (scores.float() @ self.coarse).square() / (variances.float() @ self.coarse.square()).clamp(min=1e-30)
+        strength.scatter_reduce_(0, self.owners, squares.sum(0), "amax")
         best = strength.topk(min(_SCREENED_COLUMNS, len(strength))).indices.tolist()
         parents = [term for term in found if len(term) < _MOST_FACTORS]
         values = torch.cat([self.standardized, term_values(parents, self.columns)], 1)
         parents = [*((factor,) for factor in self.linear), *parents]
-        products = sum((values.T * own @ values).square() for own in scores)
-        products = (products / (values.square().T @ values.square()).clamp(min=1)).tril(-1)
+        products, squares = values.new_zeros(len(parents), len(parents)), values.square()
+        for own, variance in zip(scores, variances, strict=True):
+            products += ((values.T * own @ values).square() / (squares.T * variance @ squares).clamp(min=1e-30)).tril(
+                -1
+            )
         sizes, places = products.flatten().topk(min(_SCREENED_PRODUCTS, products.numel()))
         pairs = (divmod(place, len(parents)) for place in places[sizes > 0].tolist())
         terms: list[Term] = [(*parents[first], *parents[second]) for first, second in pairs]
@@ -165,7 +172,7 @@ def _next_term(
     candidates: _Candidates, responses: Sequence[_Response], known: Sequence[Term], controls: bool, tuning: Tuning
 ) -> tuple[Term, str] | None:
     """The term with the largest gain, among those that pass Bonferroni's threshold for either response."""
-    terms = [term for response in responses for term in candidates.screen(response.scores(), known)]
+    terms = [term for response in responses for term in candidates.screen(*response.scores(), known)]
     terms += [term for column in range(candidates.traits) for term in candidates.bends_of(column, _COARSE)]
     if not (terms := [term for term in dict.fromkeys(terms) if controls or not candidates.of_traits(term)]):
         return None
