@@ -109,10 +109,10 @@ def _answer(job: Job, evaluator: PolicyEvaluator, policies: dict[str, Any], fold
         estimates = evaluator.bootstrap(policies, job.bootstrap, among=among)
     else:
         estimates = evaluator.evaluate_all(policies, among=among, weights_folder=folder)
-    groups = (
-        {} if job.by is None else evaluator.evaluate_all_by(policies, job.by, among=among, replicates=job.bootstrap)
-    )
-    groups = {label: Comparison.with_first(own) for label, own in groups.items()}
+    groups = {}
+    if job.by is not None:
+        found = evaluator.evaluate_all_by(policies, job.by, among=among, replicates=job.bootstrap)
+        groups = {label: Comparison.with_first(own) for label, own in found.items()}
     return Answer(evaluator, Comparison.with_first(estimates), groups).completed()
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbal.estimators.fitting.estimation import Family
 from torchbal.estimators.fitting.fit import Fit
-from torchbal.estimators.fitting.logs import Estimand, Listed, MemoryLog
+from torchbal.estimators.fitting.logs import Estimand, Listed, MemoryLog, PerRow
 from torchbal.estimators.fitting.model_checks import UNIDENTIFIED
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.trace import VarianceTerms
@@ -86,5 +86,8 @@ def bootstrap(
 
 
 def _taken(estimand: Estimand, fit: Fit, index: Tensor) -> Estimand:
-    columns = {name: getattr(estimand, name) for name in ("policy", "population", "inverse")}
-    return replace(estimand, **{name: own and Listed(own(fit.log.whole)[index]) for name, own in columns.items()})
+    def taken(values: PerRow) -> Listed:
+        return Listed(values(fit.log.whole)[index])
+
+    population, inverse = (None if each is None else taken(each) for each in (estimand.population, estimand.inverse))
+    return replace(estimand, policy=taken(estimand.policy), population=population, inverse=inverse)

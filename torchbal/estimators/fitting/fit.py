@@ -19,7 +19,7 @@ from torchbal.estimators.fitting import overlap
 from torchbal.estimators.fitting.influence import InfluenceRule, rule_for
 from torchbal.estimators.fitting.logs import Estimand, Log, Sums
 from torchbal.estimators.fitting.passes import MomentsPass, Weighing, WeightsPass
-from torchbal.estimators.fitting.solved import KnownWeights, Solved, residuals_of
+from torchbal.estimators.fitting.solved import KnownWeights, Solved, WeightRule, residuals_of
 from torchbal.estimators.fitting.weightings import Weighting
 from torchbal.estimators.saved.model import StoredFit
 from torchbal.estimators.weighting.embedding import Embedding
@@ -151,6 +151,7 @@ class Fit:
             target, logged = sums["target", key] * estimand.scale, sums["logged", key] * estimand.scale
             self._check_logged(estimand, target)
             observed = self.tuning.adapts_to_question and not logged.unseen > 0
+            rule: WeightRule
             if observed:
                 balanced, rule = target * 0.0, partial(KnownWeights(estimand).plus, None)
             elif ("known", key) in sums:
