@@ -24,6 +24,8 @@ _ROUNDS = 6
 # The pool is fitted more tightly than asked, which leaves room for the draws that lie between its points.
 _MARGIN = 0.1
 _ROUNDING = 1e-14
+_POOL_FOR_MATRIX = 8
+_MATRIX_TOLERANCE = 1e-9
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -101,6 +103,9 @@ def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_r
     scale = diagonal.abs().clamp(min=torch.finfo(diagonal.dtype).tiny)
     residuals = diagonal / scale
     factor = pool.new_empty(members, min(max_rank, size), size)
+    # One call for a small pool's whole matrix costs less than one per pivot, and loses a few digits.
+    small = size <= _POOL_FOR_MATRIX * max_rank and members * size**2 <= 4 * tile_size(pool.device)
+    matrix = kernel(pool, pool) if small and tolerance >= _MATRIX_TOLERANCE else None
     pivots: list[Tensor] = []
     for step in range(factor.shape[1]):
         largest, pivot = residuals.max(1, keepdim=True)
@@ -108,9 +113,12 @@ def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_r
         if pivots and not going.any():
             break
         pivots.append(torch.where(going, pivot, pivots[0]) if pivots else pivot)
-        column = kernel(pool, pool.take_along_dim(pivot[..., None], 1)).mT
+        if matrix is None:
+            column = kernel(pool, pool.take_along_dim(pivot[..., None], 1)).mT
+        else:
+            column = matrix.gather(1, pivot[..., None].expand(-1, -1, size))
         done = factor[:, :step]
-        column = torch.baddbmm(column, done.take_along_dim(pivot[..., None], 2).mT, done, alpha=-1)[:, 0]
+        column = torch.baddbmm(column, done.gather(2, pivot[..., None].expand(-1, step, -1)).mT, done, alpha=-1)[:, 0]
         column *= torch.where(going, (largest * scale.gather(1, pivot)).rsqrt(), 0.0)
         factor[:, step] = column
         residuals.addcdiv_(column.square(), scale, value=-1)
