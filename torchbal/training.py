@@ -80,7 +80,8 @@ def quiet_fit(
     }
     # Under SLURM, whatever the plugin, Lightning resumes from any hpc_ckpt_*.ckpt in its root folder.
     with tempfile.TemporaryDirectory() as empty, _signals_kept(), _quiet(), on_cpu(), torch.enable_grad():
-        trainer = Trainer(**defaults | {"default_root_dir": empty} | options)
+        defaults["default_root_dir"] = empty
+        trainer = Trainer(**defaults | options)
         trainer.fit(module, train_loader, val_loader)
     module.to(device)
     return trainer

@@ -7,6 +7,7 @@ tensors have the rows last, along which every operation is vectorized. The Pyro 
 
 import math
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -121,7 +122,7 @@ class Surrogate(nn.Module):
             [factor * term.matrix for factor, term in parts if term.matrix is not None],
         )
         rest = [(factor, term) for factor, term in scaled if not isinstance(term, _Quadratic)]
-        return _Quadratic(total[0], total[1], sum(total[2]) if total[2] else None), rest
+        return _Quadratic(total[0], total[1], reduce(torch.add, total[2]) if total[2] else None), rest
 
     def _by_graph(self, rows: Rows, z: Tensor) -> Tensor | float:
         """(B, n): the terms of those repairs that have no linear form."""
@@ -143,7 +144,12 @@ class Surrogate(nn.Module):
         complete = not rows.proxies[:, module.measurement.order[: module.measurement.counts[0]]].isnan().any()
         (constant, linear, matrix), rest = self._terms(rows, len(points), complete)
         total = constant + module.log_jacobian(raw) + (linear.T[:, None] * points).sum(0) + self._by_graph(rows, z)
-        own, small, tiny, kept = points[: module.dimensions], points.to(precision), torch.finfo(precision).tiny, []
+        own, small, tiny, kept = (
+            points[: module.dimensions],
+            points.to(precision),
+            torch.finfo(precision).tiny,
+            list[Any](),
+        )
         if matrix is not None:
             products = (
                 (matrix[0] @ own.flatten(1)).view_as(own)

@@ -34,10 +34,8 @@ class BridgeModule(LatentModule):
         super().__init__(schema, dimensions, nn.Identity())
         self.schema, self.sides, self.linear = schema, Sides.of(schema), not kernel
         self.traits = tuple(f"outcome-side proxies {k + 1}" for k in range(dimensions))
-        widths = (len(schema.proxies), len(schema.covariate_names))
-        blank = Rows(
-            *(torch.zeros(1, width, dtype=torch.float64) for width in widths), torch.zeros(1, dtype=torch.long)
-        )
+        proxies, covariates = torch.zeros(0, len(schema.proxies)), torch.zeros(0, len(schema.covariate_names))
+        blank = Rows(proxies, covariates, torch.zeros(0, dtype=torch.long))
         first, second, known = (part.shape[1] for part in self.sides.columns(schema, blank))
         self.register_buffer("axes", torch.zeros(second, dimensions, dtype=torch.float64))
         self.register_buffer("landmarks", torch.zeros(_LANDMARKS * kernel, first + known, dtype=torch.float64))

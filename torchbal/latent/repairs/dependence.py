@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal.data.labels import show, show_all
+from torchbal.latent.modules.factor import FactorModule
 from torchbal.latent.modules.measured import MeasuredModule, Repair
 from torchbal.latent.repairs.evidence import Evidence, Proposal, strongest
 
@@ -147,7 +148,7 @@ def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
 
 def propose_loadings(evidence: Evidence) -> Iterator[Proposal]:
     module = evidence.module
-    if module.discrete or module.dimensions == 1 or not (fixed := module.loadings == 0).any():  # type: ignore[union-attr]
+    if not isinstance(module, FactorModule) or not (fixed := module.loadings == 0).any():
         return
     statistics = evidence.test(evidence.products(evidence.proxies, evidence.deviations)).view_as(fixed) * fixed
     for z, (feature, place) in strongest(statistics, _MOST_PROPOSED):
