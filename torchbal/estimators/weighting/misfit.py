@@ -184,12 +184,17 @@ class ModelError:
         if self._other_fits:
             parts["rivals"] = torch.stack([(share * change).sum() for change in self._other_fits])
         if self.effects.spread or posterior.misfit:
-            imbalance = share - self._fit.balancing_weights(share)
+            weights = self._fit.balancing_weights(share)
+            imbalance = share - weights
             if self.effects.spread:
                 values = _standardized_proxies(posterior, self.batch)[0]
                 parts["direct effects"] = self.effects.spread * imbalance.sum(1) @ values
             if posterior.misfit and posterior.information is not None:
                 # Misfit acts like noise in the data that no number of rows averages out.
                 whitened = posterior.pull_back(self.batch.rows, self._fit.draw_slopes(imbalance), None)[0]
-                parts["misfit"] = math.sqrt(posterior.misfit * posterior.rows) * whitened
+                # The treatment and the outcome may share as much beyond the traits as the proxies are seen to.
+                link = weights.sum(1) * self._fit.residuals(self._fit.outcome)[:, 0]
+                parts["misfit"] = math.sqrt(posterior.misfit) * torch.cat(
+                    [posterior.rows**0.5 * whitened, len(link) ** 0.5 * link]
+                )
         return {name: self._fit.unit * part for name, part in parts.items()}
