@@ -107,7 +107,8 @@ class Fit:
 
     @property
     def repairs(self) -> list[str]:
-        return [*self.source.repairs, *self.embedding.repairs]
+        # Another class has the embedding's terms in its standard error only, and not in its weights.
+        return [*self.source.repairs, *(self.embedding.repairs if self.balance._from_sums else ())]
 
     @cached_property
     def propensities(self) -> Tensor:

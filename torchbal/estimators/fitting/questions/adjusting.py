@@ -71,6 +71,11 @@ class Adjuster:
         columns = Levels.of(values, self.sample, levels)
         assert columns is not None
         codes = columns.codes(self.sample)
+        if levels is None and not columns.levels.any():
+            return Adjustment(
+                warning=f"{subject} has none of the {len(codes):,} rows that tune the balancing, so it is not adjusted "
+                "for. If it depends on a column without a role, name that as a covariate."
+            )
         if self._is_recorded(codes):
             return Adjustment()
         if self._reads_outcome(codes):
