@@ -125,6 +125,15 @@ def test_the_expected_bias_is_the_imbalance_under_the_prior():
     )
 
 
+def test_a_jump_without_noise_does_not_make_the_weights_swing():
+    rng = np.random.default_rng(0)
+    z = torch.tensor(rng.normal(size=1500))
+    treatment, outcome = (z + torch.tensor(rng.logistic(size=1500)) > 0).long(), z.sign()
+    rule = KernelClass().fit(z[:, None, None], treatment, outcome, z.new_zeros(1500, 1), seed=0)
+    weights = rule(torch.tensor([0.0, 1.0]).expand(1500, 2))
+    assert (weights * outcome).mean().item() == pytest.approx(outcome.mean().item(), abs=0.04)
+
+
 def test_moments_add_up_over_chunks_that_lack_an_arm():
     rows, _ = problem(2)
     first, second = (rows.take(rows.treatment == arm) for arm in (0, 1))

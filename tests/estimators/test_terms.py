@@ -120,3 +120,23 @@ def test_features_and_their_slopes_are_those_of_the_joined_draws():
     torch.testing.assert_close(rows.features, plain.detach())
     slopes = rows.features.flip(0)
     torch.testing.assert_close(basis.draw_slopes(points, slopes), torch.autograd.grad(plain, logs, slopes)[0])
+
+
+@pytest.mark.parametrize(
+    "spoiled",
+    [
+        lambda x, t, y: (x, t, y * 0),
+        lambda x, t, y: (x, t, x.sum(1)),
+        lambda x, t, y: (x, (torch.arange(len(t)) == 0).long(), y),
+        lambda x, t, y: (torch.cat([x[:, :1], x[:, 6:], 1 - x[:, 6:], 0 * x[:, :1]], 1), t, y),
+        lambda x, t, y: (x[:8], t[:8], y[:8]),
+    ],
+    ids=["constant", "no noise", "one treated", "collinear indicators", "few rows"],
+)
+def test_degenerate_logs_add_nothing(spoiled):
+    assert not searched(*spoiled(*simulated(lambda x: 0, lambda x: 0)))
+
+
+def test_a_treatment_that_one_column_decides_implicates_no_other():
+    x, _, outcome = simulated(lambda x: 0, lambda x: 0)
+    assert {columns_of(term) for term, _ in searched(x, (x[:, 2] > 0).long(), outcome)} <= {(2,)}

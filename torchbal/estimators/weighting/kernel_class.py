@@ -19,7 +19,7 @@ from torchbal.estimators.weighting.pilot.noise import fit_noise, precisions
 from torchbal.estimators.weighting.pilot.relevance import relevance
 from torchbal.estimators.weighting.pilot.term_search import search_terms
 from torchbal.estimators.weighting.pilot.terms import Term, describe, term_values
-from torchbal.estimators.weighting.points import Points
+from torchbal.estimators.weighting.points import Points, row_mean
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
 from torchbal.latent.rows import Sampling
@@ -111,6 +111,11 @@ def _counted(
     return Embedded.of(means, treatment, outcome, sampling, unit), unit
 
 
+def _kurtosis(rows: Embedded) -> float:
+    squares = (rows.outcome - row_mean(rows.outcome, rows.evidence)).square()
+    return float((row_mean(squares.square(), rows.evidence) / row_mean(squares, rows.evidence) ** 2).nan_to_num(1.0))
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """The feature maps and the noise model, as fitted to a sample. They apply to any rows."""
@@ -165,6 +170,7 @@ class Basis:
             tuning.gamma_share if settings.gamma is None else 1.0,
             len(found),
             tuning.term_variance,
+            _kurtosis(means),
         )
         basis = cls(maps, grid, tuning, None, unit, [term for term, _ in found], describe(found, names))
         rows = basis.embed(points, treatment, outcome, sampling)

@@ -57,6 +57,8 @@ class HyperparameterGrid(NamedTuple):
     """The weights use this share of each γ. The prior, and so the marginal likelihood, use all of it."""
     terms: int = 0
     term_variance: float = 0.0
+    kurtosis: float = 1.0
+    """Of the outcome. One with a steep tail needs a prior variance far above its own."""
 
     @property
     def shared(self) -> int:

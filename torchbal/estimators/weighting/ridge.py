@@ -72,7 +72,7 @@ class RidgeFit:
             # A smooth kernel fits a jump ever better as its variance grows, and swings ever wider where rows are few.
             signal = noises / self._gammas.repeat(noises.shape[1] // len(gammas))
             variance = (squares[:, None].clamp(min=0) + tuning.prior_noise * self.moments.variance) / counts
-            deviance = deviance.masked_fill(signal > tuning.most_signal * variance, torch.inf)
+            deviance = deviance.masked_fill(signal > tuning.most_signal * self.grid.kurtosis * variance, torch.inf)
         shares = (-0.5 * tuning.likelihood_power * deviance).softmax(1)
         shares, noises = (part.view(len(squares), len(self.grid.blocks), -1, len(gammas)) for part in (shares, noises))
         return SettingsPosterior(self._balancing_means(shares, tuning), noises)

@@ -45,7 +45,7 @@ class Tuning:
     term_variance: float = 0.1
     """The prior variance of a term's slope, beyond that of the linear component."""
     most_signal: float | None = None
-    """The kernel's prior variance is at most this many times the outcome's variance in the arm."""
+    """The kernel's prior variance is at most this many times the outcome's variance in the arm times its kurtosis."""
     mean_penalty: float | None = None
     """The most ridge penalty on the means, in rows, beyond `gamma_share` for each dimension."""
     kernel_slope_variance: float = 0.1

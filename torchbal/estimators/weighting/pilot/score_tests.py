@@ -9,6 +9,7 @@ from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
 # They keep collinear columns and separated classes solvable, and are far too small to leave a signal unfitted.
 _LINEAR_PENALTY = 1e-6
 _LOGISTIC_PENALTY = 0.01
+_ROUNDING = 1e-11
 _NEWTON_STEPS = 25
 
 
@@ -35,7 +36,8 @@ class Regression:
         for _ in range(_NEWTON_STEPS if self.logistic else 1):
             mean = linear.sigmoid() if self.logistic else linear
             self.curvature = self.evidence * (mean * (1 - mean) if self.logistic else 1)
-            self.factor = torch.linalg.cholesky(design.T * self.curvature @ design + penalty)
+            gram = design.T * self.curvature @ design
+            self.factor = torch.linalg.cholesky(gram + penalty + _ROUNDING * gram.diagonal().diag_embed())
             working = self.curvature * linear + self.evidence * (self.response - mean)
             step = self._project(working[:, None])[:, 0] - linear
             # A full Newton step can overshoot where the classes are nearly separated.
