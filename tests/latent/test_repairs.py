@@ -9,7 +9,7 @@ import torch
 from scipy import integrate, stats
 
 import torchbal as tb
-from tests.logs import confounded, logged
+from tests.logs import confounded, logged, mixed
 from torchbal.data import ShardedLog
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.misfit import DirectEffects, ModelError
@@ -161,3 +161,35 @@ def test_a_reshaped_trait_keeps_its_mean_and_variance():
     moments = [integrate.simpson(density * grid**power, x=grid) for power in range(4)]
     assert moments[:3] == pytest.approx([1, 0, 1], abs=1e-3)
     assert moments[3] > 1
+
+
+SMALL, MIXED = confounded(60), mixed(90)
+AWKWARD = {
+    "ten rows": (SMALL.head(10), {}),
+    "one proxy": (SMALL, {"proxies": "x0"}),
+    "two proxies": (SMALL, {"proxies": ["x0", "x1"], "covariates": "z"}),
+    "a copy": (SMALL.assign(x9=SMALL["x0"]), {"proxies": {"z": "x*"}}),
+    "a constant outcome": (SMALL.assign(y=3.0), {"proxies": {"z": "x*"}}),
+    "a huge outcome": (SMALL.assign(y=1e200 * SMALL["y"]), {"proxies": {"z": "x*"}, "affects_outcome": "x0"}),
+    "an arm of one row": (SMALL.assign(t=["b"] + ["a"] * 59), {"proxies": {"z": "x*"}}),
+    "every type": (MIXED, {"covariates": "age"}),
+    "categories only": (
+        MIXED.assign(x_same=MIXED["t"].shift(), x_other=MIXED["x_colour"].shift()),
+        {"proxies": ["x_colour", "x_same", "x_other"]},
+    ),
+    "a bridge with gaps": (
+        MIXED,
+        {"seen_by_logger": ["x_yes", "x_colour"], "affects_outcome": ["x_colour", "x_number", "x_scale"]},
+    ),
+    "all seen": (MIXED, {"seen_by_logger": "x*", "covariates": "age"}),
+    "weights and clusters": (SMALL.assign(w=SMALL.index % 3, g=SMALL.index // 4), {"weights": "w", "cluster": "g"}),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_the_search_copes_with_an_awkward_table(name):
+    frame, roles = AWKWARD[name]
+    evaluator = tb.PolicyEvaluator().fit(logged(frame, **roles))
+    found = evaluator.evaluate("b")
+    assert np.isfinite([found.value, found.stderr, *evaluator.baselines(found)["value"]]).all()
+    assert (found.weights * frame["y"]).mean() == pytest.approx(found.value)

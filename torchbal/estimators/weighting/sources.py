@@ -206,7 +206,7 @@ class LatentSource(ConfounderSource):
         return gradient, gradient + 2 * shared
 
     def resampled(self, batch: Batch, index: Tensor, seed: int) -> ConfounderSource:
-        # Lightning takes seconds to import.
+        # Pyro is slow to import.
         from torchbal.latent.selection import refit
 
         return replace(self, posterior=refit(self.posterior, batch.rows, batch.sampling, index, seed))

@@ -32,6 +32,8 @@ _RIVAL_PROPOSALS = 3
 _MOST_AT_ONCE = 8
 # A score test has less power than the likelihood ratio, so a proposal is fitted from this share of its threshold.
 _WORTH_FITTING = 0.75
+# Of a proposal's strength: its share of the strongest one's to be fitted beside it, and the least to join a batch.
+_NEAR_THE_BEST, _CLEAR = 0.3, 2
 _TOLERANCE, _ROUNDS = 0.2, 2
 _MOST_SKEW = {"tails": 0.15, "shape": 0.35}
 _LEAST_ODDS = 0.1
@@ -116,34 +118,23 @@ class Search:
 
     def _batches(self, best: _Fit, proposals: list[Proposal]) -> list[list[Proposal]]:
         """The sets of proposals to fit next: rival explanations one by one, or on a small budget all that agree."""
-        module = best.module
-        ranked = sorted(
-            (each for each in proposals if each.strength > _WORTH_FITTING or self._unwarps(module, each)),
-            key=lambda each: -each.strength,
-        )
+        ranked = sorted(proposals, key=lambda each: -each.strength)
+        unwarping = [each for each in ranked if self._unwarps(best.module, each)]
+        ranked = [each for each in ranked if each.strength > _WORTH_FITTING or each in unwarping]
         affordable = (_BUDGET - self.work) // (_EVALUATIONS_PER_FIT * self.rows.size * best.likelihood.row_work)
         if not ranked or (affordable < 1 and self._rounds):
             return []
-        leaders = [each for each in ranked if each.strength > 0.3 * ranked[0].strength or self._unwarps(module, each)]
-        leaders = list(
-            {
-                (each.repair.kind, each.freedom, each.repair.settings.get("joint")): each for each in reversed(leaders)
-            }.values()
-        )
-        leaders = sorted(leaders, key=lambda each: -each.strength)[
-            : _RIVAL_PROPOSALS if affordable > _RIVAL_PROPOSALS + 2 else 1
-        ]
         if affordable > _RIVAL_PROPOSALS + 2:
-            return [[each] for each in leaders]
-        batch = leaders
-        for each in ranked:
-            if (
-                each.strength > 2
-                and len(batch) < _MOST_AT_ONCE
-                and not any(each.subjects & other.subjects for other in batch)
-            ):
+            leaders: dict[tuple, Proposal] = {}
+            for each in ranked:
+                if each.strength > _NEAR_THE_BEST * ranked[0].strength or each in unwarping:
+                    leaders.setdefault((each.repair.kind, each.freedom, each.repair.settings.get("joint")), each)
+            return [[each] for each in leaders.values()][:_RIVAL_PROPOSALS]
+        batch = ranked[:1]
+        for each in ranked[1:]:
+            if each.strength > _CLEAR and not any(each.subjects & other.subjects for other in batch):
                 batch.append(each)
-        return [batch]
+        return [batch[:_MOST_AT_ONCE]]
 
     def _unwarps(self, module: MeasuredModule, proposal: Proposal) -> bool:
         """A transform hides heavy tails and a skewed trait from their tests, so they are tried in its place.
