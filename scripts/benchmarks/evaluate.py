@@ -7,6 +7,7 @@ from pathlib import Path
 import torchbal as tb
 from scripts.benchmarks._measure import duration, fastest, print_table
 from scripts.benchmarks._process import torchbal
+from torchbal.estimators.methods import LeastSquares
 from torchbal.scenarios import PaperScenario, load_wsc
 
 
@@ -38,7 +39,28 @@ def wsc() -> None:
     print_table("The WSC study, whole process", ["seed", "math", "vocab", "effect", "95% interval", "time"], rows)
 
 
-PARTS = {"step": step, "wsc": wsc}
+def checks() -> None:
+    """All six comparisons with the randomized answer: three outcomes, in those who got their choice and in the rest."""
+    if not (folder := os.environ.get("TORCHBAL_WSC")):
+        print("\nSkipping the WSC study's checks: set TORCHBAL_WSC to the folder of its files.")
+        return
+    roles = {"treatment": "training", "outcome": "score", "covariates": ["age", "female", "calculus", "likes_math"]}
+    proxies, rows = {trait: f"{trait}_*" for trait in ("math", "vocab", "anxiety", "confidence")}, []
+    for denied in (False, True):
+        posterior = None
+        for outcome in ("math", "vocab", "confidence"):
+            everyone = load_wsc(folder, randomized=True, outcome=outcome).groupby("training")["score"].mean()
+            data = tb.LoggedData.from_frame(load_wsc(folder, denied=denied, outcome=outcome), **roles, proxies=proxies)
+            evaluator = tb.PolicyEvaluator(latent=posterior).fit(data)
+            posterior, effect = evaluator.posterior, evaluator.evaluate("math") - evaluator.evaluate("vocab")
+            linear = LeastSquares().evaluate(data, "math").value - LeastSquares().evaluate(data, "vocab").value
+            figures = everyone["math"] - everyone["vocab"], effect.value, effect.stderr, linear
+            rows.append(("denied it" if denied else "got it", outcome, *(f"{each:.2f}" for each in figures)))
+    header = ["preferred lesson", "outcome", "randomized", "torchbal", "standard error", "least squares"]
+    print_table("The WSC study's six checks", header, rows)
+
+
+PARTS = {"step": step, "wsc": wsc, "checks": checks}
 
 
 def main() -> None:

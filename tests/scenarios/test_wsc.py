@@ -38,3 +38,10 @@ def test_files_of_unequal_length_are_refused(tmp_path):
 def test_a_wrong_folder_says_where_to_get_the_files(tmp_path):
     with pytest.raises(DataError, match="WSCdata"):
         load_wsc(tmp_path)
+
+
+@needs_wsc
+def test_the_other_checks_have_the_other_rows_and_outcomes():
+    assert len(load_wsc(FOLDER, denied=True)) == 1095
+    means = load_wsc(FOLDER, randomized=True, outcome="vocab").groupby("training")["score"].mean()
+    assert means["math"] - means["vocab"] == pytest.approx(-2.14, abs=0.005)
