@@ -74,6 +74,7 @@ def test_weighted_draws_match_a_fine_grid(fit):
 def test_row_scores_equal_a_loop_over_rows(fit):
     posterior, rows = fit
     likelihood, module = posterior.likelihood(rows), posterior.module
+    likelihood.precision = torch.float64
     scores = likelihood.row_scores(rows)
     for i in (0, 7, 39):
         row = rows.take(slice(i, i + 1))
