@@ -66,7 +66,7 @@ def test_the_page_is_small_and_refers_to_nothing_outside_itself(whole):
 
 def test_names_stay_text_in_the_page_and_its_figures(whole):
     assert not {"\x1b", "\u202e"} & set(whole.source)
-    for section in ("robustness", "weights", "overlap", "sensitivity"):
+    for section in ("policies", "weights", "overlap", "sensitivity"):
         assert MARKUP in whole.text[section]
         assert "_$\\bad{$ & $x^2$" in whole.text[section]
         assert "治療\\x1b[31m\\u202e" in whole.text[section]
