@@ -57,7 +57,7 @@ def takes_covariates(source: ConfounderSource) -> bool:
 
 def with_covariates(source: ConfounderSource, table: LoggedData, log: Log, progress: Progress) -> ConfounderSource:
     """The same kind of source for a log whose kept rows, `table`, have further covariates at the end."""
-    # Lightning takes seconds to import.
+    # Pyro takes seconds to import.
     from torchbal.latent import selection
 
     assert isinstance(source, LatentSource)
