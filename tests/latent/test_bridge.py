@@ -1,4 +1,7 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchbal as tb
@@ -70,3 +73,27 @@ def test_a_bridge_needs_two_sides_that_predict_each_other():
     frame = FRAME.assign(v=np.random.default_rng(0).normal(size=1500))
     found = tb.PolicyEvaluator().fit(tb.LoggedData.from_schema(frame, SAMPLE.data.schema)).evaluate(1)
     assert any("barely predict each other" in text for text in found.warnings)
+
+
+def test_a_dimension_that_fails_narrowly_widens_the_interval(tmp_path):
+    random = np.random.default_rng(0)
+    z, v, w, arm, noise = np.split(random.normal(size=(1500, 8)), [2, 4, 6, 7], axis=1)
+    treatment = (z.sum(1) + arm[:, 0] > 0).astype(int)
+    frame = pd.DataFrame(np.c_[z + v, w], columns=["v0", "v1", "w0", "w1"]).assign(w0=lambda own: own.w0 + z[:, 0])
+    frame = frame.assign(treatment=treatment, outcome=treatment + z.sum(1) + noise[:, 0])
+    roles = {"treatment": "treatment", "outcome": "outcome", "seen_by_logger": "v*", "affects_outcome": "w*"}
+    logs = [
+        tb.LoggedData.from_frame(frame.assign(w1=frame.w1 + loading * z[:, 1]), proxies=["v*", "w*"], **roles)
+        for loading in np.arange(-0.3, 0.3, 0.02)
+    ]
+    fits = [ProximalBridge().fit(data) for data in logs]
+    assert {(fit.module.dimensions, len(fit.rivals)) for fit in fits} == {(1, 0), (1, 1), (2, 0)}
+    data, fit = next((data, fit) for data, fit in zip(logs, fits, strict=True) if fit.rivals)
+    evaluator = tb.PolicyEvaluator(latent=fit).fit(data)
+    found, alone = effect(evaluator), effect(tb.PolicyEvaluator(latent=replace(fit, rivals=())).fit(data))
+    assert found.value == alone.value
+    ((odds, rival),) = fit.rivals
+    distance = effect(tb.PolicyEvaluator(latent=rival).fit(data)).value - alone.value
+    assert found.stderr**2 - alone.stderr**2 == pytest.approx(odds / (1 + odds) * distance**2, rel=0.2)
+    evaluator.save(tmp_path / "fit")
+    assert effect(tb.PolicyEvaluator.load(tmp_path / "fit")).stderr == pytest.approx(found.stderr)

@@ -18,7 +18,7 @@ from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
 from torchbal.latent.rows import Rows, Sampling
 from torchbal.latent.settings import Training
-from torchbal.latent.sides import Sides, canonical_axes, needs_bridge
+from torchbal.latent.sides import Sides, first_stage, needs_bridge
 from torchbal.progress import Progress, no_progress
 
 if TYPE_CHECKING:
@@ -277,8 +277,13 @@ class ProximalBridge(LatentModel):
 
     def _choose(self, selection: ModelSelection) -> Candidate:
         Sides.of(selection.schema).check()
-        options = {"dimensions": canonical_axes(selection.schema, selection.rows)[1], "kernel": self.kernel}
+        options = {"dimensions": first_stage(selection.schema, selection.rows).rank, "kernel": self.kernel}
         return selection.solve_candidate(Recipe("bridge", options))
+
+    def _fit(self, selection: ModelSelection) -> Posterior:
+        from torchbal.latent.repairing import finish_bridge
+
+        return finish_bridge(selection, self._choose(selection))
 
 
 @dataclass(frozen=True)
@@ -302,11 +307,11 @@ class AutoModel(LatentModel):
     def _fit(self, selection: ModelSelection) -> Posterior:
         from torchbal.latent.repairing import finish_with_repairs
 
+        if needs_bridge(selection.schema):
+            return ProximalBridge()._fit(selection)
         return finish_with_repairs(selection, self._choose(selection)) if self.repairs else super()._fit(selection)
 
     def _choose(self, selection: ModelSelection) -> Candidate:
-        if needs_bridge(selection.schema):
-            return ProximalBridge()._choose(selection)
         if selection.schema.traits or len(selection.schema.proxies) < 3:
             return FactorModel()._choose(selection)
         # Where the first guess at classes is far ahead of the first at factors, other numbers of factors are not tried.

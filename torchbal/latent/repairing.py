@@ -9,6 +9,9 @@ from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
 from torchbal.latent.repairs.search import Search, odds, search_rows
 from torchbal.latent.selection import Candidate, ModelSelection
+from torchbal.latent.sides import first_stage
+
+_MOST_SHORTFALL = 1.5
 
 
 def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posterior:
@@ -29,6 +32,16 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
     bare = replace(posterior, information=None, comparison=[])
     rivals = tuple((own, replace(bare, recipe=recipe, module=other)) for own, recipe, other in others)
     return replace(posterior, tested=True, rivals=rivals, misfit=found.misfit)
+
+
+def finish_bridge(selection: ModelSelection, winner: Candidate) -> Posterior:
+    """A bridge with one more dimension is a rival, if that dimension failed its test narrowly."""
+    posterior, stage = selection.finish(winner), first_stage(selection.schema, selection.rows)
+    if stage.shortfall > _MOST_SHORTFALL:
+        return posterior
+    larger = selection.solve_candidate(Recipe("bridge", {**winner.recipe.options, "dimensions": stage.rank + 1}))
+    rival = replace(posterior, recipe=larger.recipe, module=larger.module, information=None, comparison=[])
+    return replace(posterior, rivals=((odds(-stage.shortfall), rival),))
 
 
 def _close_to(selection: ModelSelection, winner: Candidate) -> list[tuple[float, Recipe, LatentModule]]:

@@ -1,9 +1,10 @@
 """Which proxies stand on the treatment's side of a proximal bridge, and which on the outcome's."""
 
+import math
 from typing import NamedTuple
 
 import torch
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 from torch import Tensor
 
 from torchbal.data import Schema
@@ -77,11 +78,20 @@ def proxy_names(schema: Schema, proxies: list[int]) -> tuple[str, ...]:
     return *features.names, *(f"{schema.proxies[j].name} missing" for j in proxies if schema.proxies[j].missing_share)
 
 
-def canonical_axes(schema: Schema, rows: Rows) -> tuple[Tensor, int, float]:
-    """The combinations of W in the order in which V predicts them, given the treatment and the covariates.
+class FirstStage(NamedTuple):
+    """How V predicts W, given the treatment and the covariates."""
 
-    Also returns how many it predicts beyond chance, by Bartlett's test, and the F statistic of the weakest of those.
-    """
+    axes: Tensor
+    """The combinations of W, with the best predicted first."""
+    rank: int
+    """How many it predicts beyond chance, by Bartlett's test."""
+    strength: float
+    """The F statistic of the weakest of those."""
+    shortfall: float
+    """By how many standard errors the next one failed that test."""
+
+
+def first_stage(schema: Schema, rows: Rows) -> FirstStage:
     first, second, known = Sides.of(schema).columns(schema, rows)
     known = torch.cat([known, torch.nn.functional.one_hot(rows.treatment, len(schema.treatments))], -1)
     inverse = torch.linalg.pinv(known.T @ known, hermitian=True, rtol=1e-10)
@@ -92,17 +102,15 @@ def canonical_axes(schema: Schema, rows: Rows) -> tuple[Tensor, int, float]:
         )
     _, values, axes = torch.linalg.svd(left.T @ right / rows.size, full_matrices=False)
     squares, count = values.square().clamp(max=1 - 1e-12), max(1, rows.size - known.shape[1] - left.shape[1])
-    rank = 1
+    rank, shortfall = 1, math.inf
     while rank < len(values):
         statistic = -count * float((-squares[rank:]).log1p().sum())
-        if chdtrc((left.shape[1] - rank) * (right.shape[1] - rank), statistic) > _LEVEL:
+        if (chance := chdtrc((left.shape[1] - rank) * (right.shape[1] - rank), statistic)) > _LEVEL:
+            shortfall = float(ndtri(chance) - ndtri(_LEVEL))
             break
         rank += 1
-    return (
-        whitening @ axes.T,
-        rank,
-        float(squares[rank - 1] / (1 - squares[rank - 1])) * count / (left.shape[1] - rank + 1),
-    )
+    strength = float(squares[rank - 1] / (1 - squares[rank - 1])) * count / (left.shape[1] - rank + 1)
+    return FirstStage(whitening @ axes.T, rank, strength, shortfall)
 
 
 def _whitened(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ from torchbal.estimators.weighting.sources import LatentSource
 from torchbal.latent import Posterior, spectral
 from torchbal.latent.dependence import affordable, mean_square, residual_correlations
 from torchbal.latent.features import ProxyFeatures
-from torchbal.latent.sides import canonical_axes
+from torchbal.latent.sides import first_stage
 
 UNIDENTIFIED = (
     "The interval leaves out the error of the latent model itself, which has no usable information matrix. "
@@ -131,7 +131,7 @@ class ModelChecks:
 
     def _bridge_warnings(self) -> Iterator[str]:
         assert self.posterior is not None
-        if (strength := canonical_axes(self.posterior.schema, self.rows)[2]) < _WEAK_FIRST_STAGE:
+        if (strength := first_stage(self.posterior.schema, self.rows).strength) < _WEAK_FIRST_STAGE:
             yield (
                 f"The two sides of the proximal bridge barely predict each other (F = {strength:.1f}), so the estimate "
                 "may lie far outside its interval. Add proxies that reflect the hidden confounder more closely."

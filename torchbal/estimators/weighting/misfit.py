@@ -166,17 +166,18 @@ class ModelError:
     def _other_fits(self) -> list[Tensor]:
         """How the fitted outcomes (n, m) of each other model differ, times the root of its share."""
         posterior, rows = self.posterior, self.batch.rows
-        if posterior.module.observes_z:
-            # A bridge cannot follow a policy that looks at W. Its value at the row's own W shows by how much.
-            observed = self._fit.powers(posterior.module.likelihood_nodes(rows).z[0])
-            change = (observed - self._fit.moments) @ self._fit.slopes[:, : observed.shape[1]].T
-            return [change - self.batch.sampling.mean(change)]
         total = 1 + sum(odds for odds, _ in posterior.rivals)
-        return [
+        changes = [
             (odds / total) ** 0.5
             * (MomentRegression(rival, self.batch, rival.draws(rows), self.columns).fitted - self._fit.fitted)
             for odds, rival in posterior.rivals
         ]
+        if posterior.module.observes_z:
+            # A bridge cannot follow a policy that looks at W. Its value at the row's own W shows by how much.
+            observed = self._fit.powers(posterior.module.likelihood_nodes(rows).z[0])
+            change = (observed - self._fit.moments) @ self._fit.slopes[:, : observed.shape[1]].T
+            changes.append(change - self.batch.sampling.mean(change))
+        return changes
 
     def __call__(self, policy: Tensor) -> dict[str, Tensor]:
         """By their cause, in the outcome's units, for a policy (n, m) times population weights of mean 1."""

@@ -15,7 +15,7 @@ from torchbal.latent.information import PRIOR_SCALE
 from torchbal.latent.module import LatentModule, Nodes
 from torchbal.latent.modules.measurement import NOISE_FLOOR, parameter
 from torchbal.latent.rows import Rows
-from torchbal.latent.sides import Sides, canonical_axes
+from torchbal.latent.sides import Sides, first_stage
 
 _LANDMARKS = 16
 
@@ -54,7 +54,7 @@ class BridgeModule(LatentModule):
 
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
-        self.axes.copy_(canonical_axes(self.schema, rows)[0][:, : self.dimensions])
+        self.axes.copy_(first_stage(self.schema, rows).axes[:, : self.dimensions])
         inputs = self._design(rows)[0][:, 1 : 1 + self.landmarks.shape[1]]
         ranks = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device) * rows.size
         self.landmarks.copy_(inputs[inputs[:, 0].argsort(stable=True)[ranks.long()]])
