@@ -11,6 +11,7 @@ from torchbal.data import LoggedData, Schema
 from torchbal.latent.dependence import affordable, mean_square, residual_correlations
 from torchbal.latent.information import Information
 from torchbal.latent.module import LatentModule
+from torchbal.latent.modules.bridge import BridgeModule
 from torchbal.latent.modules.measured import MeasuredModule
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
@@ -86,9 +87,11 @@ class ModelSelection:
         self.train_rows = self._train.rows
 
     def solve_candidate(self, recipe: Recipe) -> Candidate:
-        """A model whose starting values on all rows are already its fit."""
+        """A bridge, whose fit to all rows has a closed form."""
         module = recipe.build(self.schema, self.device).eval()
+        assert isinstance(module, BridgeModule)
         module.start(self.rows)
+        module.solve(self.rows, self.weights)
         held_out = Likelihood(module, self._held_out.rows).by_row()
         self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, True))
         return self.candidates[-1]

@@ -34,6 +34,7 @@ class BridgeModule(LatentModule):
         super().__init__(schema, dimensions, nn.Identity())
         self.schema, self.sides, self.linear = schema, Sides.of(schema), not kernel
         self.traits = tuple(f"outcome-side proxies {k + 1}" for k in range(dimensions))
+        self.width = dimensions + len(schema.treatments)
         proxies, covariates = torch.zeros(0, len(schema.proxies)), torch.zeros(0, len(schema.covariate_names))
         blank = Rows(proxies, covariates, torch.zeros(0, dtype=torch.long))
         first, second, known = (part.shape[1] for part in self.sides.columns(schema, blank))
@@ -58,12 +59,26 @@ class BridgeModule(LatentModule):
         inputs = self._design(rows)[0][:, 1 : 1 + self.landmarks.shape[1]]
         ranks = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device) * rows.size
         self.landmarks.copy_(inputs[inputs[:, 0].argsort(stable=True)[ranks.long()]])
+        self.solve(rows, inputs.new_ones(rows.size))
+
+    @torch.no_grad()
+    def solve(self, rows: Rows, weights: Tensor) -> None:
+        """Move to the likelihood's maximum. Along each axis of the noise it is a ridge regression."""
         design, observed = self._design(rows)
         prior = torch.full_like(design[0], PRIOR_SCALE**-2).diag_embed()
-        for arm, slopes in enumerate(self.slopes):
-            own = design * (rows.treatment == arm)[:, None]
-            slopes.copy_(torch.linalg.solve(own.T @ own + prior, own.T @ observed))
-        self.log_scales.copy_((observed - self._law(rows).loc).square().mean(0).clamp(min=NOISE_FLOOR**2).log() / 2)
+        noise = torch.ones_like(observed[0]).diag_embed()
+        for _ in range(2):
+            variances, axes = torch.linalg.eigh(noise)
+            for arm, slopes in enumerate(self.slopes):
+                own = design * (weights * (rows.treatment == arm))[:, None]
+                grams = own.T @ design + variances[:, None, None] * prior
+                slopes.copy_(torch.linalg.solve(grams, ((observed @ axes).T @ own)[..., None])[..., 0].T @ axes.T)
+            residuals = observed - self._law(rows).loc
+            noise = residuals.T @ (weights[:, None] * residuals) / weights.sum()
+            noise.diagonal().clamp_(min=NOISE_FLOOR**2).mul_(1 + 1e-9)
+        root = torch.linalg.cholesky(noise)
+        self.lower.copy_(root.tril(-1))
+        self.log_scales.copy_((root.diagonal() - NOISE_FLOOR).clamp(min=NOISE_FLOOR / 10).log())
 
     def _law(self, rows: Rows) -> dist.MultivariateNormal:
         arms = (rows.treatment[:, None] == torch.arange(len(self.slopes), device=self.slopes.device)).to(
