@@ -11,12 +11,15 @@ from scipy import integrate, stats
 import torchbal as tb
 from tests.logs import confounded, logged, mixed
 from torchbal.data import ShardedLog
+from torchbal.data.logged import subset
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.misfit import DirectEffects, ModelError
 from torchbal.latent import AutoModel, FactorModel, Rows
 from torchbal.latent.modules.distributions import StudentBlock
 from torchbal.latent.recipe import Recipe
+from torchbal.latent.repairs.search import Outcome, retried
 from torchbal.latent.repairs.shape import TraitShape
+from torchbal.latent.rows import Sampling
 from torchbal.latent.selection import with_covariates
 from torchbal.scenarios import Departures
 
@@ -106,6 +109,14 @@ def test_an_equally_good_rival_that_disagrees_lies_inside_the_interval():
     low, high = effect(tb.PolicyEvaluator(latent=replace(plain, rivals=((1.0, repaired),))).fit(data)).interval()
     assert not first.interval()[0] < second.value < first.interval()[1]
     assert low < second.value < high
+
+
+def test_rows_that_the_search_did_not_see_decide_between_rivals():
+    data = Departures(["seen_proxy"]).sample(5000).data
+    plain, repaired = (model.fit(subset(data, torch.arange(1000))).module for model in (FactorModel(), AutoModel()))
+    unseen = Rows.of(data, torch.device("cpu")).take(slice(1000, None))
+    assert retried(Outcome(repaired, [(0.5, plain)], 0.0), unseen, Sampling(), 0).rivals == []
+    assert retried(Outcome(plain, [(0.5, repaired)], 0.0), unseen, Sampling(), 0).rivals == [(1.0, repaired)]
 
 
 def test_the_doubt_from_direct_effects_is_the_bias_that_one_would_cause():

@@ -3,11 +3,13 @@
 import math
 from dataclasses import replace
 
+import torch
+
 from torchbal.latent.module import LatentModule
 from torchbal.latent.modules.measured import MeasuredModule
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
-from torchbal.latent.repairs.search import Search, odds, search_rows
+from torchbal.latent.repairs.search import Search, odds, retried, search_rows
 from torchbal.latent.selection import Candidate, ModelSelection
 from torchbal.latent.sides import first_stage
 
@@ -23,6 +25,9 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
     found = Search(selection.rows.take(index), selection.sampling.take(index), selection.seed, selection.progress).run(
         winner.module
     )
+    if found.rivals and selection.rows.size >= 2 * len(index):
+        unseen = index.new_ones(selection.rows.size, dtype=torch.bool).index_fill(0, index, False).nonzero()[:, 0]
+        found = retried(found, selection.rows.take(unseen), selection.sampling.take(unseen), selection.seed)
     others: list[tuple[float, Recipe, LatentModule]] = [
         (own, winner.recipe.of(other), other) for own, other in found.rivals
     ]

@@ -70,6 +70,17 @@ def search_rows(module: MeasuredModule) -> int:
     return min(_MOST_ROWS, max(500, _BUDGET // (150 * FEW_DRAWS * module.width)))
 
 
+def retried(found: Outcome, rows: Rows, sampling: Sampling, seed: int) -> Outcome:
+    """With the rivals' odds from rows that the search did not see, which need no penalties."""
+
+    def by_row(module: MeasuredModule) -> Tensor:
+        return AnalyticLikelihood(module, rows, few_draws(module), seed).by_row()
+
+    chosen = by_row(found.module)
+    rivals = [(odds(float(sampling.z_scores(by_row(rival) - chosen))), rival) for _, rival in found.rivals]
+    return found._replace(rivals=[each for each in rivals if each[0] > _LEAST_ODDS])
+
+
 class Search:
     """Grows a fitted model on some rows."""
 
