@@ -60,7 +60,7 @@ class Embedding:
         outcome = (sample.outcome - origin) / unit
         names = *source.traits, *sample.balanced_names, *source.observed_names
         basis, embedded = Basis.fit(
-            settings, points, sample.rows.treatment, outcome, arms, tuning, prune, sample.sampling, names
+            settings, points, sample.rows.treatment, outcome, arms, tuning, prune, sample.sampling, names, source.curves
         )
         return cls(source, scaling, basis, origin, unit), points, embedded
 

@@ -127,6 +127,7 @@ class Basis:
     unit_weight: float = 1.0
     """The sampling weight that is worth one independent row."""
     terms: Sequence[Term] = ()
+    """Those in the traits alone come first. They are averaged over the draws, and the rest are taken at the means."""
     repairs: Sequence[str] = ()
 
     @classmethod
@@ -141,10 +142,11 @@ class Basis:
         prune: bool = False,
         sampling: Sampling = _INDEPENDENT,
         names: Sequence[str] = (),
+        curves: Sequence[Term] = (),
     ) -> tuple["Basis", Embedded]:
         """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm.
 
-        The repairs call the points' dimensions by their `names`.
+        The repairs call the points' dimensions by their `names`. `curves` are terms in the traits to balance.
         """
         size = points.dimensions
         width = size + (len(settings.lengthscales) + 3) * min(settings.max_rank, 40 * size)
@@ -154,7 +156,10 @@ class Basis:
             "Use fewer covariates or treatments, or a lower max_rank.",
         )
         means, unit = _counted(points.mean(), treatment, outcome, sampling, arms, tuning)
-        found = search_terms(points, means, arms, tuning) if settings.kernel is None and settings.linear else []
+        found, terms = [], []
+        if settings.kernel is None and settings.linear:
+            found = search_terms(points, means, arms, tuning)
+            terms = [*curves, *(term for term, _ in found)]
         kernels = _kernels(settings, means, arms, tuning)
         present = points if sampling.weights is None else points.take(sampling.weights > 0)
         candidates = present.take(slice(None, None, -(-len(present.z) // tuning.landmark_rows))).resampled(2)
@@ -168,11 +173,11 @@ class Basis:
             [variance / max(size, 1) for variance in tuning.linear_variances] if settings.linear else [0.0],
             tuning.gammas if settings.gamma is None else [float(settings.gamma)],
             tuning.gamma_share if settings.gamma is None else 1.0,
-            len(found),
+            len(terms),
             tuning.term_variance,
             _kurtosis(means),
         )
-        basis = cls(maps, grid, tuning, None, unit, [term for term, _ in found], describe(found, names))
+        basis = cls(maps, grid, tuning, None, unit, terms, describe(found, names))
         rows = basis.embed(points, treatment, outcome, sampling)
         if settings.unequal_noise:
             noise = fit_noise(rows, basis.regress(rows, arms).residuals(rows), size, arms, tuning)
@@ -194,15 +199,26 @@ class Basis:
         """(n, R): the posterior means, the terms, then each kernel's features."""
         means = points.mean()
         blocks = (DrawFeatures(each, points).means() for each in self.maps)
-        return torch.cat([means, term_values(self.terms, means), *blocks], -1)
+        curves = self._curves(points)
+        averaged = (points.log_weights.softmax(-1)[..., None] * curves).sum(1)
+        return torch.cat([means, averaged, term_values(self.terms[curves.shape[-1] :], means), *blocks], -1)
+
+    def _curves(self, points: Points) -> Tensor:
+        """(n, B, k): the terms in the traits alone, at each draw."""
+        terms = [term for term in self.terms if all(column < points.z.shape[-1] for column, *_ in term)]
+        return term_values(terms, points.z.flatten(0, 1)).view(*points.z.shape[:2], len(terms))
 
     def draw_slopes(self, points: Points, slopes: Tensor) -> Tensor:
         """The gradient (n, B) in the draws' log weights of Σ slopes · features, for slopes (n, R)."""
-        shared, *blocks = slopes.split([self.grid.shared, *self.grid.blocks], -1)
+        count = (curves := self._curves(points)).shape[-1]
+        straight, curved, rest, *blocks = slopes.split(
+            [self.grid.linear, count, len(self.terms) - count, *self.grid.blocks], -1
+        )
         with torch.enable_grad():
             means = points.mean().requires_grad_()
-            (linear,) = torch.autograd.grad(torch.cat([means, term_values(self.terms, means)], -1), means, shared)
-        values = (points.z @ linear[:, : points.z.shape[-1], None])[..., 0]
+            features = torch.cat([means, term_values(self.terms[count:], means)], -1)
+            (linear,) = torch.autograd.grad(features, means, torch.cat([straight, rest], -1))
+        values = (points.z @ linear[:, : points.z.shape[-1], None] + curves @ curved[..., None])[..., 0]
         for feature_map, block in zip(self.maps, blocks, strict=True):
             if block.any():
                 values += DrawFeatures(feature_map, points).values(block)

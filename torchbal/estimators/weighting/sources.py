@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbal.data.labels import show
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.misfit import DirectEffects, ModelError, drawn, find_direct_effects
+from torchbal.estimators.weighting.pilot.terms import Term, standard_curve
 from torchbal.latent import Draws, Posterior, Rows
 from torchbal.latent.information import PRIOR_SCALE
 from torchbal.latent.sides import proxy_columns, proxy_names
@@ -93,6 +94,11 @@ class ConfounderSource(ABC):
         """The source as fitted to the rows `index`, for the bootstrap."""
         return self
 
+    @property
+    def curves(self) -> list[Term]:
+        """The bends and products of traits that move the treatment. A kernel would smooth their imbalance into bias."""
+        return []
+
     def with_noise(self, factor: float, batch: Batch) -> "ConfounderSource | None":
         """The source if the proxies had `factor` times the noise variance, or None if it has no model of that."""
         return None
@@ -144,6 +150,12 @@ class LatentSource(ConfounderSource):
 
     def draws(self, batch: Batch) -> Draws:
         return drawn(self.posterior, batch, self.effects)
+
+    @property
+    def curves(self) -> list[Term]:
+        found = (each["settings"] for each in self.posterior.recipe.repairs if each["kind"] == "trait_curve")
+        terms = (standard_curve(**own) for own in found if own["second"] < len(self.posterior.traits))
+        return list(dict.fromkeys(terms))
 
     @property
     def repairs(self) -> list[str]:

@@ -42,6 +42,13 @@ def term_values(terms: Sequence[Term], columns: Tensor) -> Tensor:
     return torch.stack(values).T if values else columns[:, :0]
 
 
+def standard_curve(form: str, first: int, second: int) -> Term:
+    """For a curve of the logging policy, a term of about unit variance in standard normal columns."""
+    if form == "product":
+        return tuple(Factor(column, "linear", 0.0, 0.0, 1.0) for column in (first, second))
+    return (Factor(first, "sigmoid", 0.0, 0.0, 0.8) if form == "step" else Factor(first, "square", 0.0, 1.0, 2**0.5),)
+
+
 def bends(columns: Tensor, column: int, hinges: int, sigmoids: int, steps: int) -> tuple[list[Term], Tensor]:
     """A column's square, and the other shapes at so many evenly spaced quantiles, with their values (n, k)."""
     values = columns[:, column, None]
