@@ -12,7 +12,7 @@ from torchbal.estimators.weighting.kernel_class import Basis
 from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.pilot.score_tests import Regression
 from torchbal.estimators.weighting.pilot.term_search import search_terms
-from torchbal.estimators.weighting.pilot.terms import columns_of, term_values
+from torchbal.estimators.weighting.pilot.terms import columns_of, standard_curve, term_values
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
 from torchbal.latent import Draws
@@ -112,11 +112,15 @@ def test_features_and_their_slopes_are_those_of_the_joined_draws():
     x, treatment, outcome = simulated(lambda x: 0, lambda x: 2 * x[0] * x[2], n=300)
     noise = torch.tensor(np.random.default_rng(0).normal(size=(300, 5, 2)))
     points = Points(x[:, None, :1] + 0.3 * noise[..., :1], noise[..., 1].log_softmax(-1), x[:, 1:3])
-    basis, rows = Basis.fit(SMALL, points, treatment, outcome, 2, CURRENT, names="abc")
+    basis, rows = Basis.fit(
+        SMALL, points, treatment, outcome, 2, CURRENT, names="abc", curves=[standard_curve("vee", 0, 0)]
+    )
     logs = points.log_weights.clone().requires_grad_()
     means = points._replace(log_weights=logs).mean()
-    plain = torch.cat([means, term_values(basis.terms, means), *(own(points.joined(), logs) for own in basis.maps)], 1)
-    assert basis.terms
+    square = (logs.softmax(-1)[..., None] * (points.z**2 - 1)).sum(1) / 2**0.5
+    kernels = (own(points.joined(), logs) for own in basis.maps)
+    plain = torch.cat([means, square, term_values(basis.terms[1:], means), *kernels], 1)
+    assert basis.terms[1:]
     torch.testing.assert_close(rows.features, plain.detach())
     slopes = rows.features.flip(0)
     torch.testing.assert_close(basis.draw_slopes(points, slopes), torch.autograd.grad(plain, logs, slopes)[0])

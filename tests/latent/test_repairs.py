@@ -111,6 +111,17 @@ def test_an_equally_good_rival_that_disagrees_lies_inside_the_interval():
     assert low < second.value < high
 
 
+def test_a_bend_that_moves_the_treatment_is_balanced_and_saved(tmp_path):
+    data = Departures(["u_shaped"]).sample(1500, seed=7).data
+    evaluator = tb.PolicyEvaluator().fit(data)
+    z, log_weights = evaluator.posterior.draws(Rows.of(data, torch.device("cpu")))
+    square, treated = (log_weights.exp() * z[..., 0] ** 2).sum(1), data.treatment == 1
+    after = (torch.as_tensor(evaluator.evaluate(0).weights) * square).mean() - square.mean()
+    assert abs(after) < 0.05 * abs(square[~treated].mean() - square.mean())
+    evaluator.save(tmp_path / "fit")
+    assert effect(tb.PolicyEvaluator.load(tmp_path / "fit")).value == pytest.approx(effect(evaluator).value)
+
+
 def test_rows_that_the_search_did_not_see_decide_between_rivals():
     data = Departures(["seen_proxy"]).sample(5000).data
     plain, repaired = (model.fit(subset(data, torch.arange(1000))).module for model in (FactorModel(), AutoModel()))
