@@ -13,7 +13,7 @@ def test_interpolating_between_landmarks_gives_the_feature_maps_own_values(lengt
         points = Points(*(torch.randn(shape).double() for shape in [(300, 5, 1), (300, 5), (300, 2)]))
         slopes = torch.randn(300, 120).double()
     feature_map = FeatureMap.fit(RBF(lengthscale), points.joined(), tolerance=1e-9, max_rank=120)
-    features = DrawFeatures(feature_map, points)
+    features = DrawFeatures.of(feature_map, points)
     assert features.to_landmarks is not None
     torch.testing.assert_close(features.means(), feature_map(points.joined(), points.log_weights), rtol=0, atol=1e-9)
     first_draws = feature_map(points.joined()[:, :1])

@@ -7,7 +7,7 @@ from torch.func import functional_call
 
 from tests.logs import logged, mixed
 from torchbal.latent import Rows
-from torchbal.latent.analytic import AnalyticLikelihood
+from torchbal.latent.analytic.likelihood import AnalyticLikelihood
 from torchbal.latent.information import PRIOR_SCALE, Information
 from torchbal.latent.recipe import Recipe
 from torchbal.seeding import seeded

@@ -6,7 +6,7 @@ Draws are z (k, n, B, p), with log weights (k, n, B) or None, and every result i
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -40,8 +40,8 @@ def landmark_means(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, l
     return _Tiling(_means, tiles, (members, n, rank)).run(kernel, z, log_weights, landmarks)
 
 
-def gram_matrix(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None) -> Tensor:
-    """Q_ij = E k(Z_i, Z_j'), as (k, n, n)."""
+def gram_matrix(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, known: Tensor | None = None) -> Tensor:
+    """Q_ij = E k(Z_i, Z_j'), as (k, n, n). If its values are `known`, they only get their gradient."""
     members, n, draws, _ = z.shape
     side = min(n, max(1, math.isqrt(tile_size(z.device)) // draws))
     member_step = max(1, tile_size(z.device) // (side * draws) ** 2)
@@ -54,7 +54,9 @@ def gram_matrix(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None) -> T
                 left, right = (group, rows), (group, columns)
                 mirror = None if rows == columns else (group, columns, rows)
                 tiles.append(_Tile((group, rows, columns), (left, left, right, right), mirror))
-    return _Tiling(_pair_means, tiles, (members, n, n)).run(kernel, z, log_weights, z, log_weights)
+    return _Tiling(_pair_means, tiles, (members, n, n), [] if known is None else [known]).run(
+        kernel, z, log_weights, z, log_weights
+    )
 
 
 @torch.no_grad()
@@ -99,13 +101,20 @@ class _Tiling:
     function: Callable[..., Tensor]
     tiles: list[_Tile]
     shape: tuple[int, ...]
+    known: list[Tensor] = field(default_factory=list)
+    """The result, if it is at hand. It is taken out, since the graph keeps the tiling and must not keep its output."""
 
     def run(self, kernel: BoundKernel, z: Tensor, *others: Tensor | None) -> Tensor:
-        if len(self.tiles) == 1 or not torch.is_grad_enabled() or kernel.has_hidden_inputs(z[:1, 0, :1]):
+        if not torch.is_grad_enabled():
+            return self.fill(kernel, (z, *others))
+        if len(self.tiles) == 1 or kernel.has_hidden_inputs(z[:1, 0, :1]):
+            self.known.clear()
             return self.fill(kernel, (z, *others))
         return _Recomputed.apply(self, kernel, z, *others, *kernel.state.values())
 
     def fill(self, kernel: BoundKernel, inputs: Any) -> Tensor:
+        if self.known:
+            return self.known.pop()
         result = inputs[0].new_empty(self.shape, dtype=torch.float64)
         for tile in self.tiles:
             result[tile.target] = values = self.function(kernel, *tile.cut(inputs))

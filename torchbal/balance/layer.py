@@ -15,6 +15,7 @@ from torchbal.balance.kernels import RBF
 from torchbal.balance.landmarks import select_landmarks
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
 from torchbal.balance.problem import BalanceSolution, Gram, Problem
+from torchbal.balance.products import has_products, product_gram
 from torchbal.balance.spaces import Intersection, SpaceLike
 from torchbal.balance.transforms import call_plain, transformed
 from torchbal.errors import DataError, SolverError, TorchbalWarning
@@ -29,6 +30,7 @@ _MAX_EXACT_ROWS = 10_000
 # Where it can fall back, it gives up on landmarks at one per this many draws: more cost about as much as the exact Q.
 _DRAWS_PER_LANDMARK = 64
 _MIN_RANK_TRIED = 48
+_MAX_RANK_BEFORE_PRODUCTS = 256
 
 
 class KernelBalanceLayer(nn.Module):
@@ -123,13 +125,18 @@ class KernelBalanceLayer(nn.Module):
             if approximation is not None:
                 return _solve_from_features(problem, *approximation, solver, z.dtype)
 
+        residual, by_products = z.new_zeros(len(z)), can_fall_back and has_products(kernel, z)
+
         def exact(sources: slice) -> Gram:
-            matrix = gram_matrix(kernel, z[sources], None if log_weights is None else log_weights[sources])
+            own, known = (z[sources], None if log_weights is None else log_weights[sources]), None
+            if by_products and (found := product_gram(kernel, *own, self.tolerance)) is not None:
+                known, residual[sources] = found
+            matrix = gram_matrix(kernel, *own, known)
             check_kernel_values(matrix)
             return Gram(matrix, factored=False)
 
         self._require_dense_memory(problem, z, log_weights, policy)
-        return problem.solve(exact, problem.n, z.new_zeros(len(z)), "qpth" if solver == "qpth" else "dense", z.dtype)
+        return problem.solve(exact, problem.n, residual, "qpth" if solver == "qpth" else "dense", z.dtype)
 
     def solve_features(self, features: Tensor, treatment: Tensor, policy: Tensor) -> BalanceSolution:
         """Solve with Q = FF' for features F (..., n, r), such as those of a `FeatureMap`. The kernel is not used."""
@@ -164,6 +171,8 @@ class KernelBalanceLayer(nn.Module):
         max_rank = self.max_rank
         if can_fall_back:
             max_rank = min(max_rank, max(_MIN_RANK_TRIED, n * draws // _DRAWS_PER_LANDMARK))
+            if has_products(kernel, z) and z.shape[-1] == 4:
+                max_rank = min(max_rank, _MAX_RANK_BEFORE_PRODUCTS)
         landmarks, residual = select_landmarks(kernel, z, self.tolerance, max_rank)
         short = bool((residual > self.tolerance).any())
         if short and can_fall_back:

@@ -14,6 +14,7 @@ from torchbal.cli.options import (
     model_options,
     require_roles,
     role_options,
+    verbose_option,
 )
 from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
 
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     metavar="ADDRESS",
     help="The cluster for --engine ray. By default RAY_ADDRESS, or else a local Ray.",
 )
+@verbose_option
 @table_options
 @model_options
 def command(
@@ -77,6 +79,7 @@ def command(
     bootstrap: int | None,
     engine: str,
     ray_address: str | None,
+    verbose: bool,
 ) -> None:
     """Estimate the value of policies from a log.
 
@@ -110,11 +113,14 @@ def command(
     job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, out, among, by, outcomes)
     with plain_errors():
         check_places(out, save, file, len(outcomes))
-        with progress_bar() as progress:
+        with progress_bar(verbose) as progress:
             results = run_job(job, progress)
         # The results come first, so that they outlive a write that fails.
         if as_json:
             click.echo(results_json(results))
         else:
             print_results(results)
-        write_outputs(results, out, save, rows=not without_rows)
+        if out or save:
+            with progress_bar(verbose) as progress:
+                progress("Writing", 0, None)
+                write_outputs(results, out, save, rows=not without_rows)

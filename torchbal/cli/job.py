@@ -92,18 +92,20 @@ def run_job(job: Job, progress: Progress) -> Results:
             evaluator.fit(log, progress=progress, engine=engine)
         elif job.file is not None:
             evaluator = evaluator.apply(log, progress=progress, engine=engine)
-        progress("Evaluating", 0, None)
-        answers = [_answer(job, evaluator, policies, job.out / "weights" if job.out and engine else None)]
+        answers = [_answer(job, evaluator, policies, progress, job.out / "weights" if job.out and engine else None)]
         warnings = [*held, *answers[0].warnings]
         for outcome in job.outcomes:
-            answers.append(_answer(job, evaluator.for_outcome(outcome), policies))
+            answers.append(_answer(job, evaluator.for_outcome(outcome), policies, progress))
             own = (text for text in answers[-1].warnings if text not in evaluator._fitted.warnings)
             warnings += [f"Outcome {show(outcome)}: {text}" for text in own]
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
     return Results(str(job.file or job.model), log, answers, list(dict.fromkeys(warnings)), settings)
 
 
-def _answer(job: Job, evaluator: PolicyEvaluator, policies: dict[str, Any], folder: Path | None = None) -> Answer:
+def _answer(
+    job: Job, evaluator: PolicyEvaluator, policies: dict[str, Any], progress: Progress, folder: Path | None = None
+) -> Answer:
+    progress("Evaluating", 0, None)
     among = job.among or None
     if job.bootstrap:
         estimates = evaluator.bootstrap(policies, job.bootstrap, among=among)
@@ -113,6 +115,7 @@ def _answer(job: Job, evaluator: PolicyEvaluator, policies: dict[str, Any], fold
     if job.by is not None:
         found = evaluator.evaluate_all_by(policies, job.by, among=among, replicates=job.bootstrap)
         groups = {label: Comparison.with_first(own) for label, own in found.items()}
+    progress("Checking by other methods", 0, None)
     return Answer(evaluator, Comparison.with_first(estimates), groups).completed()
 
 

@@ -15,6 +15,7 @@ from torchbal.cli.options import (
     model_options,
     require_roles,
     role_options,
+    verbose_option,
 )
 from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
 
@@ -50,6 +51,7 @@ class _Answer(NamedTuple):
 @click.option("--out", metavar="CSV", type=LOCAL_PATH, help="Write each row's recommended treatment here.")
 @click.option("--save", metavar="FILE", type=LOCAL_PATH, help="Save the policy, which holds none of the log's rows.")
 @click.option("--model", metavar="FILE", type=LOCAL_PATH, help="Recommend for FILE's rows with a saved policy.")
+@verbose_option
 @table_options
 @model_options
 def command(
@@ -62,6 +64,7 @@ def command(
     out: Path | None,
     save: Path | None,
     model: Path | None,
+    verbose: bool,
     **learning: Any,
 ) -> None:
     """Learn whom to give which treatment.
@@ -89,7 +92,9 @@ def command(
 
     with plain_errors():
         check_outputs(outputs=[out, save], inputs=[file, model])
-        answer = _learn(file, roles, table, fitting, learning) if model is None else _recommend(file, table, model)
+        answer = (
+            _learn(file, roles, table, fitting, learning, verbose) if model is None else _recommend(file, table, model)
+        )
         # The results come first, so that they outlive a write that fails.
         (_print_json if as_json else _print_text)(answer)
         if save is not None:
@@ -100,7 +105,12 @@ def command(
 
 
 def _learn(
-    file: "Path | Place", roles: RoleOptions, table: TableOptions, fitting: ModelOptions, learning: dict[str, Any]
+    file: "Path | Place",
+    roles: RoleOptions,
+    table: TableOptions,
+    fitting: ModelOptions,
+    learning: dict[str, Any],
+    verbose: bool,
 ) -> _Answer:
     from torchbal.cli.answers import Answer, Comparison
     from torchbal.cli.job import Results, checked_policies
@@ -111,7 +121,7 @@ def _learn(
     from torchbal.estimators.fitting.model_checks import UNIDENTIFIED
 
     among, replicates = learning.pop("among", None), learning.pop("bootstrap", None)
-    with held_warnings() as held, progress_bar() as progress:
+    with held_warnings() as held, progress_bar(verbose) as progress:
         settings = resolve_settings(fitting)
         model = build_evaluator(settings)
         shared = {name: getattr(model, name) for name in ("latent", "balance", "training", "device")}

@@ -91,6 +91,10 @@ among_option = click.option(
     help="Only for these rows, such as the treated. Repeat it for rows that meet several conditions.",
 )
 
+verbose_option = click.option(
+    "--verbose", is_flag=True, help="Print each stage and its time to standard error, in place of the progress bar."
+)
+
 model_options = option_group(
     "fitting",
     ModelOptions,

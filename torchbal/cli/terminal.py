@@ -1,6 +1,7 @@
 """What every command does with the terminal: errors, warnings, progress, and text that stays text."""
 
 import sys
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 
@@ -48,8 +49,33 @@ def held_warnings() -> Iterator[Collection[str]]:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Progress]:
+def _stage_times() -> Iterator[Progress]:
+    """A callback that prints a line as each stage starts, and ends it with the time that the stage took."""
+    current, start = None, 0.0
+
+    def report(stage: str | None, done: int = 0, total: int | None = None) -> None:
+        nonlocal current, start
+        # A pass over one chunk reports only its end, and counts as part of the stage around it.
+        if stage != current and done != total:
+            if current is not None:
+                click.echo(f" {time.perf_counter() - start:.1f} s", err=True)
+            if stage is not None:
+                click.echo(f"{printable(stage)}:", err=True, nl=False)
+            current, start = stage, time.perf_counter()
+
+    try:
+        yield report
+    finally:
+        report(None)
+
+
+@contextmanager
+def progress_bar(verbose: bool = False) -> Iterator[Progress]:
     """A callback that draws on standard error if that is a terminal. Meanwhile nothing reaches standard output."""
+    if verbose:
+        with redirect_stdout(sys.stderr), _stage_times() as lines:
+            yield lines
+        return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     bar = Bar(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
 

@@ -15,6 +15,7 @@ from torch import nn
 
 from torchbal.balance import FunctionClass
 from torchbal.checks import check_counts
+from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
 from torchbal.data.schema import MissingOutcomes
 from torchbal.data.shards import ShardedLog
@@ -106,7 +107,7 @@ class PolicyEvaluator:
             raise DataError(f"fit takes a LoggedData, not a {type(data).__name__}. Use LoggedData.from_frame.")
         return self._fit(data, progress or no_progress, engine)
 
-    @torch.inference_mode(False)
+    @computing()
     def _fit(
         self,
         data: LoggedData | ShardedLog,
@@ -174,7 +175,7 @@ class PolicyEvaluator:
         return self._schema if self._analysis is None and self._schema is not None else self.data.schema
 
     @property
-    @torch.inference_mode(False)
+    @computing()
     @torch.no_grad()
     def diagnostics(self) -> ModelDiagnostics:
         """Diagnostics of the latent model. Each estimate has diagnostics of its own."""
@@ -237,7 +238,7 @@ class PolicyEvaluator:
         check_counts(2, replicates=replicates)
         return _announced(self._evaluate(policies, among, replicates=replicates))[None]
 
-    @torch.inference_mode(False)
+    @computing()
     def _evaluate(
         self,
         policies: Mapping[str, Any],
@@ -264,13 +265,13 @@ class PolicyEvaluator:
             found = analysis.estimates(policies, populations, folder, replicates)
         return {each.label: estimates for each, estimates in zip(populations, found, strict=True)}
 
-    @torch.inference_mode(False)
+    @computing()
     @torch.no_grad()
     def sensitivity(self, estimate: Estimate) -> pd.DataFrame:
         """The `value` if a `setting`, "proxy noise" or "gamma", were `factor` times as large. Differences work too."""
         return self._fitted.sensitivity(_an_estimate(estimate))
 
-    @torch.inference_mode(False)
+    @computing()
     @torch.no_grad()
     def baselines(self, estimate: Estimate) -> pd.DataFrame:
         """The `value` and `stderr` by other methods, as far as the log allows them.
@@ -280,7 +281,7 @@ class PolicyEvaluator:
         """
         return self._fitted.baselines(_an_estimate(estimate))
 
-    @torch.inference_mode(False)
+    @computing()
     @torch.no_grad()
     def robustness(self, estimate: Estimate, level: float = 0.95) -> Robustness:
         """How strong a confounder without proxies must be to move an estimate, or its interval at `level`, to zero."""
@@ -333,7 +334,7 @@ class PolicyEvaluator:
         saved_model.write(path, saved_model.Saved(self.seed, self.schema, latent, self.balance, self._tuning, *held))
 
     @classmethod
-    @torch.inference_mode(False)
+    @computing()
     def load(
         cls,
         path: str | os.PathLike[str],

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbal.cores import mapped
 from torchbal.latent.rows import Rows, slices
 from torchbal.latent.scoring import Likelihood
 
@@ -15,14 +16,21 @@ def residual_correlations(likelihood: Likelihood, rows: Rows) -> Tensor | None:
 
     A draw of Z given a row completes a sample from the model, so these are zero if the model is right.
     """
-    module, total = likelihood.module, rows.proxies.new_zeros(())
-    z, log_weights = likelihood.weighted_draws()
+    module, (z, log_weights) = likelihood.module, likelihood.weighted_draws()
     assert log_weights is not None
-    for part in slices(rows.size, module.chunk_rows(likelihood.draws)):
+
+    def products(part: slice) -> Tensor | None:
         if (residuals := module.residuals(rows.take(part), z[part].transpose(0, 1))) is None:
             return None
-        scaled = ((log_weights[part].T / 2).exp()[..., None] * residuals).flatten(0, 1)
-        total = total + scaled.T @ scaled
+        scaled = (log_weights[part].T / 2).exp()[..., None] * residuals
+        scaled = torch.nn.functional.hardshrink(scaled.flatten(0, 1).float(), 1e-12)
+        return scaled.T @ scaled
+
+    total = rows.proxies.new_zeros(())
+    for own in mapped(products, slices(rows.size, module.chunk_rows(likelihood.draws)), z.device):
+        if own is None:
+            return None
+        total = total + own.double()
     scale = total.diagonal().sqrt().clamp(min=1e-12)
     return total / scale / scale[:, None]
 

@@ -25,18 +25,38 @@ class Information:
         return cls((torch.arange(len(matrix), device=matrix.device)[None],), (matrix[None],))
 
     @classmethod
-    def from_scores(cls, scores: Iterable[Tensor], groups: Tensor) -> "Information":
-        """The prior's precision plus the squares of scores (n, P), between parameters with one number in `groups`."""
+    def of_prior(cls, groups: Tensor) -> "Information":
+        """The prior's precision, with a block for the parameters that have one number in `groups`."""
         members = groups.argsort(stable=True).split(groups.unique(return_counts=True)[1].tolist())
         places = tuple(
             torch.stack([own for own in members if len(own) == size]) for size in sorted({*map(len, members)})
         )
-        blocks = tuple(torch.full_like(own, PRIOR_SCALE**-2, dtype=torch.float64).diag_embed() for own in places)
-        for chunk in scores:
-            for own, block in zip(places, blocks, strict=True):
-                columns = chunk.T[own] if len(members) > 1 else chunk.T[None]
-                block.baddbmm_(columns, columns.mT)
-        return cls(places, blocks)
+        return cls(
+            places, tuple(torch.full_like(own, PRIOR_SCALE**-2, dtype=torch.float64).diag_embed() for own in places)
+        )
+
+    @classmethod
+    def from_scores(cls, scores: Iterable[Tensor], groups: Tensor) -> "Information":
+        """The prior's precision plus the squares of scores (n, P)."""
+        prior = cls.of_prior(groups)
+        return prior.plus(map(prior.squares, scores))
+
+    def squares(self, scores: Tensor, rough: bool = False) -> list[Tensor]:
+        """The blocks of S'S for scores S (n, P). `rough` ones are in float32, with a margin for its rounding."""
+        scores = scores.float() if rough else scores
+        # Products of tiny scores are denormal, which takes a processor a hundred times as long.
+        columns = torch.nn.functional.hardshrink(scores, 1e-12).T
+        squares = [_gram(columns[own] if own.shape[1] < len(self) else columns[None]) for own in self.places]
+        for each in squares if rough else ():
+            each.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-4)
+        return squares
+
+    def plus(self, squares: Iterable[list[Tensor]]) -> "Information":
+        blocks = tuple(block.clone() for block in self.blocks)
+        for parts in squares:
+            for block, part in zip(blocks, parts, strict=True):
+                block += part
+        return Information(self.places, blocks)
 
     @property
     def plain(self) -> "Tensor | Information":
@@ -72,3 +92,12 @@ class Information:
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self.whiten(self.whiten(vectors), back=True)
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """A·A' for a stack A (g, k, n). Of a large one, only about half is computed."""
+    if rows.shape[1] < 256:
+        return rows @ rows.mT
+    top, bottom = rows.chunk(2, 1)
+    corner = bottom @ top.mT
+    return torch.cat([torch.cat([_gram(top), corner.mT], 2), torch.cat([corner, _gram(bottom)], 2)], 1)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchbal.checks import check_counts
+from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError
 from torchbal.latent import spectral
@@ -30,6 +31,7 @@ _MOST_SEARCHED = 12
 _MOST_CLASSES_SEARCHED = 20
 _MOST_FLAT_STEPS = 3
 _FAR_AHEAD = 8
+_MOST_STEPS_BEHIND = 8
 _STALLED_WORK = 600_000_000
 _FEWEST_ROWS = 10
 
@@ -48,7 +50,7 @@ class LatentModel(ABC):
         """The same family, fitted as it stands whatever the data show."""
         return self
 
-    @torch.inference_mode(False)
+    @computing()
     def fit(
         self,
         data: LoggedData,
@@ -113,13 +115,21 @@ def _grow(selection: ModelSelection, candidates: Iterator[Candidate], rival: Can
     One that does not may have met a poor local maximum, so the search goes on while dependence is left to explain.
     """
     best, flat, start = next(candidates), 0, selection.work
-    for candidate in candidates:
+    first = best.score
+    for steps, candidate in enumerate(candidates, 1):
         gain, flat = candidate.score - best.score, 0 if candidate.clearly_beats(best) else flat + 1
         best = best if flat else candidate
         leader = rival if rival is not None and rival.score > best.score else best
         stalled = flat or (leader is rival and best.score + gain < leader.score)
-        if flat == _MOST_FLAT_STEPS or (
-            stalled and (selection.work - start > _STALLED_WORK or not selection.leaves_dependence(leader))
+        hopeless = (
+            leader is rival
+            and steps > 1
+            and leader.score - best.score > _MOST_STEPS_BEHIND * (best.score - first) / steps
+        )
+        if (
+            hopeless
+            or flat == _MOST_FLAT_STEPS
+            or (stalled and (selection.work - start > _STALLED_WORK or not selection.leaves_dependence(leader)))
         ):
             break
     return best
@@ -169,9 +179,9 @@ class FactorModel(LatentModel):
                 raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
             return selection.fit_candidate(recipe(count))
         guess = _first_guess(selection)
-        best = _grow(
-            selection, (selection.fit_candidate(recipe(count)) for count in range(guess, _most_factors(selection) + 1))
-        )
+        # Beyond Anderson and Rubin's bound, a further factor is barely identified, and fits single proxies.
+        most = max(guess, min(_most_factors(selection), (proxies - 1) // 2))
+        best = _grow(selection, (selection.fit_candidate(recipe(count)) for count in range(guess, most + 1)))
         while best.module.dimensions == guess > 1:
             guess -= 1
             smaller = selection.fit_candidate(recipe(guess))

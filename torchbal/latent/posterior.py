@@ -102,6 +102,14 @@ class Posterior:
             raise SolverError("The latent model gives some rows no finite likelihood. Look for extreme proxy values.")
         return Draws(z, log_weights.clamp(min=-700))
 
+    @torch.no_grad()
+    def before_treatment(self, rows: Rows) -> Tensor:
+        """(n, classes): a built-in class model's posterior, given the proxies and covariates alone."""
+        module: Any = self.module
+        z, log_weights = self.likelihood(rows).weighted_draws()
+        chances = module.logits(z.transpose(0, 1), rows).log_softmax(-1)
+        return (log_weights - chances.take_along_dim(rows.treatment[None, :, None], -1)[..., 0].T).softmax(-1)
+
     def likelihood(self, rows: Rows, weights: Tensor | None = None) -> Likelihood:
         return self.recipe.likelihood(self.module, rows, self.training.draws, self.seed, weights=weights)
 

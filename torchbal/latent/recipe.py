@@ -11,7 +11,7 @@ import torch
 
 from torchbal.data import Schema
 from torchbal.errors import DataError
-from torchbal.latent.analytic import AnalyticLikelihood
+from torchbal.latent.analytic.likelihood import AnalyticLikelihood
 from torchbal.latent.scoring import Likelihood
 
 if TYPE_CHECKING:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, grad, vmap
+from torch.func import functional_call, vmap
 
 from torchbal.latent.information import PRIOR_SCALE, Information
 from torchbal.latent.rows import Draws, Rows
@@ -17,10 +18,13 @@ from torchbal.threads import exclusive
 if TYPE_CHECKING:
     from torchbal.latent.module import LatentModule
 
+Result = TypeVar("Result")
+
 MOST_PARAMETERS = 3000
 """Of a model without an analytic likelihood, beyond which it gets no information matrix."""
 FEW_DRAWS = 32
 _CLOSE_ENOUGH = 0.2
+_MOST_SCORES = 2_000_000
 
 
 def flat_gradient(value: Tensor, parameters: Iterable[Tensor], *, retain: bool = False) -> Tensor:
@@ -33,6 +37,10 @@ class Likelihood:
 
     work = 0
     """What it has done so far, in about the number of values that it has passed over, if it counts them."""
+    left = 0.0
+    """After `maximize`, the squared distance from the maximum in standard errors, which is twice the gain to come."""
+    adaptive = False
+    """Whether the last step sets the reach of the next and the information's scale, which misfit makes wrong."""
     rounds, steps, close = 3, 30, 0.005
     """Each round of quasi-Newton steps starts from a new information matrix. `close` is the default tolerance."""
 
@@ -45,7 +53,7 @@ class Likelihood:
         prefix: str = "",
         weights: Tensor | None = None,
     ) -> None:
-        self.module, self.draws, self.seed = module, draws, seed
+        self.module, self.size, self.draws, self.seed = module, rows.size, draws, seed
         self.parameters = module.generative_parameters(prefix)
         self.chunks = list(rows.split(self._chunk_rows()))
         self.weights = (rows.proxies.new_ones(rows.size) if weights is None else weights).split(self.chunks[0].size)
@@ -57,6 +65,14 @@ class Likelihood:
 
     def _chunk_rows(self) -> int:
         return self.module.chunk_rows(self.draws)
+
+    def _narrow(self, chunks: Sequence[Rows]) -> list[Rows]:
+        """The same rows, in parts whose scores take little memory."""
+        return [part for chunk in chunks for part in chunk.split(max(64, _MOST_SCORES // len(self.tilt)))]
+
+    def _map(self, function: Callable[[Any], Result], items: Sequence[Any]) -> Iterator[Result]:
+        """A Pyro model's scores swap its parameters, so its chunks take turns."""
+        return map(function, items)
 
     @property
     def point(self) -> Tensor:
@@ -80,19 +96,20 @@ class Likelihood:
 
     @torch.no_grad()
     def weighted_draws(self) -> Draws:
-        z, log_weights = [], []
-        for rows in self.chunks:
+        def of_chunk(rows: Rows) -> tuple[Tensor, Tensor]:
             nodes = self.module.nodes(rows, self.draws, self.seed)
-            z.append(nodes.z.transpose(0, 1))
-            log_weights.append((self._joint(rows, nodes.z)[0] + nodes.log_volume).log_softmax(0).T)
-        return Draws(torch.cat(z), torch.cat(log_weights))
+            return nodes.z.transpose(0, 1), (self._joint(rows, nodes.z)[0] + nodes.log_volume).log_softmax(0).T
+
+        return Draws(*map(torch.cat, zip(*self._map(of_chunk, self.chunks), strict=True)))
 
     @torch.enable_grad()
     def pull_back(self, slopes: Tensor, factors: Tensor | None) -> Tensor:
         """(P, 2): the gradients of Σ slopes (n, B) · log p at the draws, and of Σ factors (n,) · `by_row`."""
-        total, size = self.tilt.new_zeros(len(self.tilt), 2), self.chunks[0].size
-        for number, rows in enumerate(self.chunks):
-            part = slice(number * size, (number + 1) * size)
+        size = self.chunks[0].size
+
+        def of_chunk(number: int) -> Tensor:
+            rows, part = self.chunks[number], slice(number * size, (number + 1) * size)
+            total = self.tilt.new_zeros(len(self.tilt), 2)
             with torch.no_grad():
                 nodes = self.module.nodes(rows, self.draws, self.seed)
             joint, gradient = self._joint(rows, nodes.z)
@@ -102,7 +119,9 @@ class Likelihood:
                     nodes = self.module.likelihood_nodes(rows)
                     joint, gradient = self._joint(rows, nodes.z)
                 total[:, 1] += gradient(factors[part] * (joint + nodes.log_volume).softmax(0))
-        return total
+            return total
+
+        return reduce(torch.add, self._map(of_chunk, range(len(self.chunks))))
 
     def _of_rows(self, rows: Rows) -> Tensor:
         return self.module.log_likelihood(rows, self.module.likelihood_nodes(rows, self.draws, self.seed))
@@ -110,7 +129,7 @@ class Likelihood:
     @torch.no_grad()
     def by_row(self) -> Tensor:
         """Each row's log-likelihood (n,), without its weight."""
-        return torch.cat([self._of_rows(rows) for rows in self.chunks])
+        return torch.cat(list(self._map(self._of_rows, self.chunks)))
 
     @torch.no_grad()
     def slopes_along(self, direction: Tensor) -> Tensor:
@@ -146,18 +165,36 @@ class Likelihood:
             log_joint = functional_call(self.module, parameters, (Rows(*(part[None] for part in row)), z[:, None]))
             return (log_joint[:, 0] + log_volume).logsumexp(0)
 
+        def by_turns(values: dict[str, Tensor]) -> Tensor:
+            parts = zip(*(each.unbind() for each in values.values()), strict=True)
+            own = (dict(zip(values, row, strict=True)) for row in parts)
+            return torch.stack(list(map(one, own, map(Rows, *rows), nodes.z.unbind(1), nodes.log_volume.T)))
+
         nodes = self.module.likelihood_nodes(rows, self.draws, self.seed)
-        values = {name: value.detach() for name, value in self.parameters.items()}
-        with exclusive(), pyro.validation_enabled(False), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
+        with exclusive(), pyro.validation_enabled(False):
             try:
-                scores = vmap(grad(one), in_dims=(None, 0, 1, 1))(values, rows, nodes.z, nodes.log_volume)
+                return self._gradients_by_row(
+                    lambda values: vmap(one, in_dims=(0, 0, 1, 1))(values, rows, nodes.z, nodes.log_volume), rows.size
+                )
             except RuntimeError:
                 # vmap cannot follow a custom model that branches on its data.
-                each = zip(map(Rows, *rows), nodes.z.unbind(1), nodes.log_volume.T, strict=True)
-                singles = [grad(one)(values, *arguments) for arguments in each]
-                scores = {name: torch.stack([single[name] for single in singles]) for name in values}
-        return torch.cat([part.reshape(rows.size, -1) for part in scores.values()], -1)
+                return self._gradients_by_row(by_turns, rows.size)
+
+    @torch.enable_grad()
+    def _gradients_by_row(self, function: Callable[[dict[str, Tensor]], Tensor], count: int) -> Tensor:
+        """(n, P), from a function of each row's own copy of the parameters. torch.func.grad takes seconds to import."""
+        copies = {
+            name: each.expand(count, *each.shape).requires_grad_() for name, each in self._named(self.point).items()
+        }
+        with exclusive(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            total = function(copies).sum()
+        parts = torch.autograd.grad(total, list(copies.values()), materialize_grads=True)
+        return torch.cat([part.reshape(count, -1) for part in parts], -1)
+
+    def scores(self) -> Tensor:
+        """(n, P), of all rows."""
+        return torch.cat(list(self._map(self.row_scores, self._narrow(self.chunks))))
 
     @property
     def groups(self) -> Tensor:
@@ -166,10 +203,16 @@ class Likelihood:
 
     def information(self, *, rough: bool = False) -> Information:
         """The sum of the rows' squared scores, plus the prior's precision. A `rough` one may use only some rows."""
-        pairs = zip(self.chunks, self.weights, strict=True)
-        return Information.from_scores(
-            (self.row_scores(rows) * own.sqrt()[:, None] for rows, own in pairs), self.groups
-        )
+        return self._information_of(self.chunks, torch.cat(self.weights))
+
+    def _information_of(self, chunks: Sequence[Rows], all_weights: Tensor, rough: bool = False) -> Information:
+        empty, chunks = Information.of_prior(self.groups), self._narrow(chunks)
+        weights = all_weights.split([chunk.size for chunk in chunks])
+
+        def of_chunk(number: int) -> list[Tensor]:
+            return empty.squares(self.row_scores(chunks[number]) * weights[number].sqrt()[:, None], rough)
+
+        return empty.plus(self._map(of_chunk, range(len(chunks))))
 
     def maximize(
         self,
@@ -187,10 +230,16 @@ class Likelihood:
         state, tolerance = self(), tolerance or self.tolerance
         for attempt in range(rounds or self.rounds):
             start = self.information(rough=True) if attempt or information is None else information
-            left, state = self._climb(start, tolerance, *state)
-            if left < max(tolerance, _CLOSE_ENOUGH, 10 * self.tolerance):
+            self.left, state = self._climb(start, tolerance, *state)
+            if self._is_close(self.left, tolerance):
                 return True
         return False
+
+    def _is_close(self, left: float, tolerance: float) -> bool:
+        return left < max(tolerance, _CLOSE_ENOUGH, 10 * self.tolerance)
+
+    def _before_step(self, promised: float) -> None:
+        """Called at a point from which the next step promises to gain half so much."""
 
     def _accepts(self, gain: Tensor, slope: Tensor, new_slope: Tensor) -> bool:
         """Whether to take a step that gains so much, with these slopes along it at its two ends."""
@@ -200,12 +249,14 @@ class Likelihood:
         self, information: Information, tolerance: float, value: Tensor, gradient: Tensor
     ) -> tuple[float, tuple[Tensor, Tensor]]:
         """BFGS from the inverse information. Returns the squared distance that is left, the value and the gradient."""
-        point, history = self.point, list[tuple[Tensor, Tensor]]()
+        point, history, reach = self.point, list[tuple[Tensor, Tensor]](), 1.0
         for _ in range(self.steps):
-            step = _direction(gradient, information, history)
+            step = _direction(gradient, information, history, self.adaptive)
             if not step @ gradient > tolerance:
                 break
-            step = step / step.abs().max().clamp(min=1)
+            self._before_step(float(step @ gradient))
+            step = step / (step.abs().max() / reach).clamp(min=1)
+            whole = step
             for _ in range(10):
                 self.move(point + step)
                 new_value, new_gradient = self()
@@ -215,27 +266,33 @@ class Likelihood:
             else:
                 self.move(point)
                 break
+            if self.adaptive:
+                reach = min(1.0, 1.5 * reach) if step is whole else float(step.abs().max())
             if step @ (change := gradient - new_gradient) > 0:
                 history.append((step, change))
             point, value, gradient = point + step, new_value, new_gradient
-        return float(gradient @ _direction(gradient, information, history)), (value, gradient)
+        return float(gradient @ _direction(gradient, information, history, self.adaptive)), (value, gradient)
 
     @torch.no_grad()
     def leave_one_out(self, information: Information) -> Tensor:
         """Each row's log-likelihood under the fit to all other rows, to first order."""
-        pairs = zip(self.chunks, self.weights, strict=True)
-        return self.by_row() - torch.cat(
-            [own * information.whiten(self.row_scores(rows).T).square().sum(0) for rows, own in pairs]
-        )
+        chunks = self._narrow(self.chunks)
+        leverages = self._map(lambda rows: information.whiten(self.row_scores(rows).T).square().sum(0), chunks)
+        return self.by_row() - torch.cat(self.weights) * torch.cat(list(leverages))
 
 
-def _direction(gradient: Tensor, information: Information, history: list[tuple[Tensor, Tensor]]) -> Tensor:
+def _direction(
+    gradient: Tensor, information: Information, history: list[tuple[Tensor, Tensor]], rescale: bool
+) -> Tensor:
     """The BFGS step by the two-loop recursion, which never forms the inverse."""
     shares = []
     for step, change in reversed(history):
         shares.append(step @ gradient / (step @ change))
         gradient = gradient - shares[-1] * change
     direction = information.solve(gradient)
+    if rescale and history:
+        step, change = history[-1]
+        direction = direction * (step @ change / (change @ information.solve(change))).clamp(0.1, 4)
     for (step, change), share in zip(history, reversed(shares), strict=True):
         direction = direction + (share - change @ direction / (step @ change)) * step
     return direction

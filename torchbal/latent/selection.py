@@ -18,10 +18,12 @@ from torchbal.latent.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
 from torchbal.latent.scoring import FEW_DRAWS, MOST_PARAMETERS, Likelihood, few_draws
 from torchbal.latent.settings import Training
+from torchbal.memory import collector_paused
 from torchbal.progress import Progress, no_progress
 from torchbal.seeding import seeded, shuffled
 
 _MOST_HELD_OUT = 2000
+_FEWEST_DRAWS = 8
 _SLIGHT_CORRELATION = 0.01
 # Work counts rows × draws × columns, so that a seed gives the same answer on any machine.
 _SCREENING_WORK, _FINAL_WORK = 4_000_000, 8_000_000
@@ -125,8 +127,9 @@ class ModelSelection:
         for earlier in self.candidates:
             if earlier.recipe == recipe:
                 return earlier
-        if self.candidates:
-            self.progress("Comparing latent models", len(self.candidates), None)
+        self.progress(
+            "Comparing latent models" if self.candidates else "Fitting a latent model", len(self.candidates), None
+        )
         with seeded(self.seed, self.device):
             module, part = recipe.build(self.schema, self.device).eval(), self._train
             draws, stopped = few_draws(module) if recipe.analytic else None, True
@@ -148,8 +151,10 @@ class ModelSelection:
         return self.candidates[-1]
 
     def _train_by_lightning(self, module: LatentModule, stage: str, *, guide_only: bool = False) -> bool:
+        self.progress("Starting Lightning", 0, None)
         # Lightning takes seconds to import.
-        from torchbal.latent.training import train
+        with collector_paused():
+            from torchbal.latent.training import train
 
         with seeded(self.seed, self.device):
             return train(
@@ -164,6 +169,9 @@ class ModelSelection:
     def _draws(self, candidate: Candidate) -> int | None:
         """A large log takes fewer draws per row than the default, since their errors average out over the rows."""
         module, draws = candidate.module, self.training.draws
+        if draws is None and module.linear and module.dimensions > 1:
+            # Only the means are balanced, and the fewest draws already get those and their gradients exactly.
+            return _FEWEST_DRAWS
         if draws is not None or not candidate.recipe.analytic or few_draws(module) is None:
             return draws
         draws, columns = module.draw_count(), module.width + len(self.schema.covariate_names)
@@ -183,8 +191,10 @@ class ModelSelection:
             self._maximized[candidate] = None, candidate.stopped
             if candidate.module.identified and (candidate.recipe.analytic or len(likelihood.point) <= MOST_PARAMETERS):
                 self.progress("Maximizing the likelihood", 0, None)
-                reached = likelihood.maximize()
-                self._maximized[candidate] = likelihood.information(), reached and candidate.stopped
+                # A bridge starts at its maximum, but for the priors on its noise.
+                solved = likelihood.information() if candidate.module.observes_z else None
+                reached = likelihood.maximize(solved)
+                self._maximized[candidate] = solved or likelihood.information(), reached and candidate.stopped
         return self._maximized[candidate]
 
     def better(self, current: Candidate, challenger: Candidate) -> Candidate:

@@ -37,8 +37,11 @@ def principal_axes(correlation: Tensor, factors: int) -> Tensor:
     """Uncorrelated loadings (features, factors), signed so that most are positive."""
     reduced = correlation.clone()
     reduced.diagonal().fill_(0.5)
+    # The diagonal hardly turns the leading axes of a large matrix, so they are sought among its first few.
+    span = torch.linalg.eigh(reduced)[1][:, -2 * factors - 32 :]
     for _ in range(12):
-        values, vectors = torch.linalg.eigh(reduced)
+        values, vectors = torch.linalg.eigh(span.T @ reduced @ span)
+        vectors = span @ vectors
         loadings = (vectors[:, -factors:] * values[-factors:].clamp(min=0.02).sqrt()).flip(-1)
         reduced.diagonal().copy_(loadings.square().sum(-1).clamp(max=0.9))
     return loadings * torch.where(loadings.sum(0) < 0, -1, 1)
@@ -54,12 +57,8 @@ def anchors(loadings: Tensor) -> list[int]:
     return sorted(chosen)
 
 
-def cluster(values: Tensor, count: int, restarts: int = 8) -> Tensor:
-    """Soft memberships (n, count) from the best of several k-means runs."""
-    picks = torch.stack([torch.randperm(len(values), device=values.device)[:count] for _ in range(restarts)])
-    centers = values[picks]
-    for _ in range(15):
-        distance, nearest = torch.cdist(values.expand(restarts, -1, -1), centers).min(-1)
-        members = torch.nn.functional.one_hot(nearest, count).to(values.dtype)
-        centers = members.mT @ values / members.sum(1).clamp(min=1)[..., None]
-    return 0.9 * members[distance.square().sum(-1).argmin()] + 0.1 / count
+def regression(values: Tensor, covariates: Tensor) -> Tensor:
+    """The slopes (k, c) of values (n, k) on standardized covariates (n, c), shrunk where the rows are few."""
+    centered = covariates - covariates.mean(0)
+    gram = centered.T @ centered + torch.full_like(centered[0], 10.0 + centered.shape[1]).diag_embed()
+    return torch.linalg.solve(gram, centered.T @ values).T

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 
 from torchbal.errors import SolverError
-from torchbal.latent.analytic import AnalyticLikelihood
+from torchbal.latent.analytic.likelihood import AnalyticLikelihood
 from torchbal.latent.information import PRIOR_SCALE
 from torchbal.latent.module import LatentModule
 from torchbal.latent.nodes import standard_nodes

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbal.balance.embeddings import row_tiles
+from torchbal.cores import mapped
 
 Solve = Callable[[Tensor], Tensor]
 
@@ -19,7 +20,8 @@ class ArmSystem:
 
     @cached_property
     def spectrum(self) -> tuple[Tensor, Tensor]:
-        values, vectors = torch.linalg.eigh(self.sums)
+        parts = self.sums.split(4) if self.sums.ndim > 2 and self.sums.shape[-1] > 64 else [self.sums]
+        values, vectors = map(torch.cat, zip(*mapped(torch.linalg.eigh, parts, self.sums.device), strict=True))
         return values.clamp(min=0), vectors
 
     def factor(self, gamma: float | Tensor) -> Solve:

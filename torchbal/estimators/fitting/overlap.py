@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
+from torchbal.estimators.fitting.logistic import logistic_slopes
 from torchbal.estimators.weighting.points import Points
 
 _DRAWS = 4
@@ -27,16 +27,5 @@ def propensities(points: Points, treatment: Tensor, shares: Tensor, weights: Ten
     stride = -(-len(treatment) // _MOST_ROWS)
     design, labels = terms[::stride].flatten(0, 1), treatment[::stride].repeat_interleave(_DRAWS)
     offset, counted = shares.clamp(min=1e-12).log(), weights[::stride].repeat_interleave(_DRAWS)
-    with torch.enable_grad():
-        slopes = design.new_zeros(design.shape[1], len(shares)).requires_grad_()
-        optimizer = torch.optim.LBFGS([slopes], max_iter=40, tolerance_change=1e-6, line_search_fn="strong_wolfe")
-
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            fit = (cross_entropy(design @ slopes + offset, labels, reduction="none") * counted).mean()
-            total = fit + slopes.square().sum() * _DRAWS / len(labels)
-            total.backward()
-            return total.detach()
-
-        optimizer.step(loss)
-    return (terms @ slopes.detach() + offset).softmax(-1)
+    slopes = logistic_slopes(design, labels, offset, counted, 2.0 * _DRAWS, steps=40)
+    return (terms @ slopes + offset).softmax(-1)

@@ -59,6 +59,7 @@ class StreamedLog(Log):
 
     def sum(self, stage: str, work: Pass) -> Sums:
         total: Sums = {"rows": 0}
+        self.progress(stage, 0, self.size)
         for part in self.engine.map(partial(self._chunks.sum, work), self.shards.pieces):
             self.progress(stage, add_to(total, part)["rows"], self.size)
         if total["rows"] != self.size:

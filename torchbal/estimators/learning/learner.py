@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbal.checks import check_counts, check_positive
+from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
 from torchbal.data.labels import show
 from torchbal.data.logged import subset
@@ -112,7 +113,7 @@ class PolicyLearner:
             raise DataError(f"holdout is a share of the rows, so it must be below 1, not {self.holdout}.")
         object.__setattr__(self, "seed", self._evaluator(self.latent).seed)
 
-    @torch.inference_mode(False)
+    @computing()
     def fit(self, data: LoggedData, *, among: Any = None, progress: Progress | None = None) -> LearningResult:
         """Learn a policy. The latent model never sees an outcome, so it is fitted to all rows.
 
@@ -160,7 +161,7 @@ class PolicyLearner:
         policy = LearnedPolicy(data.schema, network)
         return LearningResult(policy, evaluator.evaluate(policy, "learned", among=among), evaluator)
 
-    @torch.inference_mode(False)
+    @computing()
     def new_network(self, schema: Schema) -> nn.Module:
         """The untrained network for a log with this schema."""
         built_in = partial(PolicyNetwork, hidden=self.hidden if self.network == "mlp" else ())

@@ -1,60 +1,136 @@
 """A kernel's features of points, with the work on a row's covariates done once and not once per draw."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbal.balance import RBF, FeatureMap
-from torchbal.balance.embeddings import landmark_means, tile_size
+from torchbal.balance import RBF, FeatureMap, Linear, Polynomial, Scaled
 from torchbal.balance.evaluation import BoundKernel, check_kernel_values
 from torchbal.balance.landmarks import whitening
 from torchbal.estimators.weighting.points import Points
 from torchbal.latent.rows import slices
 
+# A tile of kernel values stays in one core's cache.
+_TILE_VALUES = {"cpu": 2**17}
+_ACCELERATOR_TILE_VALUES = 2**25
+# Beyond this, in squared length scales, an RBF's exponent loses too many digits as a product.
+_MOST_SQUARED_RADIUS = 1e3
+
 
 class DrawFeatures:
-    """A feature map on some points. An RBF is the product of an RBF on the draws and one on the covariates."""
+    """A feature map on some points. This class serves any kernel, and `of` picks a faster one where there is one."""
 
     def __init__(self, feature_map: FeatureMap, points: Points) -> None:
-        kernel, device, traits = feature_map.kernel, points.z.device, points.z.shape[-1]
-        self.points, self.kernel = points, BoundKernel.of(kernel, device)
-        self.landmarks = feature_map.landmarks.to(points.z)[None]
-        self.whitening = whitening(self.kernel, self.landmarks)[0]
-        self.of_covariates: Tensor | float = 1.0
-        self.to_landmarks: Tensor | None = None
-        if type(kernel) is RBF and 0 < traits < points.dimensions:
-            scales = kernel.lengthscale.detach().expand(points.dimensions)
-            self.kernel, rest = (BoundKernel.of(RBF(part), device) for part in (scales[:traits], scales[traits:]))
-            self.of_covariates = rest(points.covariates[None], self.landmarks[..., traits:])[0]
-            self.points = points._replace(covariates=points.covariates[:, :0])
-            self.landmarks = self.landmarks[..., :traits]
-            if traits == 1 and (fewer := _interpolation(self.landmarks[0, :, 0], float(scales[0]))) is not None:
-                self.landmarks, self.to_landmarks = fewer[0][None, :, None], fewer[1]
+        self.points, self.kernel = points, BoundKernel.of(feature_map.kernel, points.z.device)
+        self.landmarks = feature_map.landmarks.to(points.z)
+        self.whitening = whitening(self.kernel, self.landmarks[None])[0]
+        self.width = max(self.landmarks.shape)
+
+    @staticmethod
+    def of(feature_map: FeatureMap, points: Points) -> "DrawFeatures":
+        kernel, traits = feature_map.kernel, points.z.shape[-1]
+        if traits and type(kernel) is RBF:
+            radii = (feature_map.landmarks / kernel.lengthscale.detach().to(feature_map.landmarks)).square()
+            if radii[:, :traits].sum(-1).max() < _MOST_SQUARED_RADIUS:
+                return _RBFFeatures(feature_map, points)
+        if traits and (type(kernel) is Linear or (type(kernel) is Scaled and type(kernel.kernel) is Polynomial)):
+            return _PolynomialFeatures(feature_map, points)
+        return DrawFeatures(feature_map, points)
 
     def means(self) -> Tensor:
         """(n, r): the features, which are means over each row's draws."""
-        means = self.points.z.new_empty(len(self.points.z), self.landmarks.shape[1])
-        for rows, part in self._tiles():
-            means[rows] = landmark_means(self.kernel, part.joined()[None], part.log_weights[None], self.landmarks)[0]
+        mass = self.points.log_weights.softmax(-1)
+        tiles = ((mass[rows, None], self._at(rows)) for rows in self._tiles())
+        means = torch.cat([(values if mass.shape[1] == 1 else own @ values)[:, 0] for own, values in tiles])
         check_kernel_values(means)
-        means = means if self.to_landmarks is None else means @ self.to_landmarks
-        return (means * self.of_covariates) @ self.whitening
+        return self._completed(means) @ self.whitening
 
     def values(self, slopes: Tensor) -> Tensor:
         """(n, B): at each draw, the function of the features that has its row's `slopes` (n, r)."""
-        coefficients = slopes @ self.whitening.T * self.of_covariates
-        coefficients = coefficients if self.to_landmarks is None else coefficients @ self.to_landmarks.T
-        values = self.points.z.new_empty(self.points.z.shape[:2])
-        for rows, part in self._tiles():
-            kernel = self.kernel(part.joined().flatten(0, 1)[None], self.landmarks)[0].unflatten(0, part.z.shape[:2])
-            values[rows] = (kernel @ coefficients[rows, :, None])[..., 0]
-        return values
+        coefficients = self._coefficients(slopes @ self.whitening.T)
+        return torch.cat([(coefficients[rows, None] @ self._at(rows).mT)[:, 0] for rows in self._tiles()])
 
-    def _tiles(self) -> list[tuple[slice, Points]]:
+    def _at(self, rows: slice) -> Tensor:
+        """(rows, B, a): values at the draws, whose means `_completed` maps linearly to those of the kernel."""
+        part = self.points.take(rows)
+        return self.kernel(part.joined().flatten(0, 1)[None], self.landmarks[None])[0].unflatten(0, part.z.shape[:2])
+
+    def _completed(self, means: Tensor) -> Tensor:
+        return means
+
+    def _coefficients(self, coefficients: Tensor) -> Tensor:
+        """The transpose of `_completed`."""
+        return coefficients
+
+    def _tiles(self) -> list[slice]:
         z = self.points.z
-        size = max(1, tile_size(z.device) // (z.shape[1] * max(self.landmarks.shape[1:])))
-        return [(rows, self.points.take(rows)) for rows in slices(len(z), size)]
+        values = _TILE_VALUES.get(z.device.type, _ACCELERATOR_TILE_VALUES)
+        return slices(len(z), max(1, values // (z.shape[1] * self.width)))
+
+
+class _RBFFeatures(DrawFeatures):
+    """An RBF is the product of an RBF on the draws and one on the covariates."""
+
+    def __init__(self, feature_map: FeatureMap, points: Points) -> None:
+        super().__init__(feature_map, points)
+        traits, scales = points.z.shape[-1], self.kernel.module.lengthscale.detach().to(points.z)  # type: ignore[operator]
+        scales, own = scales.expand(points.dimensions), self.landmarks[:, :traits]
+        self.of_covariates: Tensor | float = 1.0
+        if traits < points.dimensions:
+            rest = BoundKernel.of(RBF(scales[traits:]), points.z.device)
+            self.of_covariates = rest(points.covariates[None], self.landmarks[None, :, traits:])[0]
+        self.to_landmarks: Tensor | None = None
+        if traits == 1 and (fewer := _interpolation(own[:, 0], float(scales[0]))) is not None:
+            own, self.to_landmarks = fewer[0][:, None], fewer[1]
+        # −½|z − l|² is the product of (z, ½|z|², 1) and (l, −1, −½|l|²), here to the base 2 of the faster exp2.
+        z, own, self.width = points.z / scales[:traits], own / scales[:traits], len(own)
+        halves = [sum(column.square() for column in each.split(1, -1)) / 2 for each in (z, own)]
+        self.left = torch.cat([z, halves[0], torch.ones_like(z[..., :1])], -1)  # type: ignore[list-item]
+        self.right = torch.cat([own, -torch.ones_like(own[:, :1]), -halves[1]], -1).T / math.log(2)  # type: ignore[list-item]
+
+    def _at(self, rows: slice) -> Tensor:
+        return (self.left[rows] @ self.right).exp2_()
+
+    def _completed(self, means: Tensor) -> Tensor:
+        return (means if self.to_landmarks is None else means @ self.to_landmarks) * self.of_covariates
+
+    def _coefficients(self, coefficients: Tensor) -> Tensor:
+        coefficients = coefficients * self.of_covariates
+        return coefficients if self.to_landmarks is None else coefficients @ self.to_landmarks.T
+
+
+class _PolynomialFeatures(DrawFeatures):
+    """variance · (offset + z·l + covariates·l)^degree, of which the linear kernel is a case."""
+
+    def __init__(self, feature_map: FeatureMap, points: Points) -> None:
+        super().__init__(feature_map, points)
+        kernel: Any = feature_map.kernel
+        self.degree, offset = (1, 0.0) if type(kernel) is Linear else (kernel.kernel.degree, kernel.kernel.offset)
+        own, rest = self.landmarks.T.tensor_split([points.z.shape[-1]])
+        self.variance, self.right, self.width = float(kernel.variance), own.contiguous(), len(self.landmarks)
+        self.shifts = (points.covariates @ rest + float(offset))[:, None]
+
+    def means(self) -> Tensor:
+        if self.degree > 1:
+            return super().means()
+        means = self.points.mean()[:, : len(self.right)] @ self.right + self.shifts[:, 0]
+        return self._completed(means) @ self.whitening
+
+    def values(self, slopes: Tensor) -> Tensor:
+        if self.degree > 1:
+            return super().values(slopes)
+        coefficients = self._coefficients(slopes @ self.whitening.T)[:, None]
+        return (coefficients @ self.right.T @ self.points.z.mT + coefficients @ self.shifts.mT)[:, 0]
+
+    def _at(self, rows: slice) -> Tensor:
+        return (self.points.z[rows] @ self.right).add_(self.shifts[rows]).pow_(self.degree)
+
+    def _completed(self, means: Tensor) -> Tensor:
+        return self.variance * means
+
+    _coefficients = _completed
 
 
 def _interpolation(landmarks: Tensor, lengthscale: float) -> tuple[Tensor, Tensor] | None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal.cores import mapped
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
@@ -85,8 +86,9 @@ class Embedding:
 
     @torch.no_grad()
     def __call__(self, batch: Batch) -> Embedded:
-        parts = map(batch.take, slices(batch.rows.size, _CHUNK_ROWS))
-        return Embedded.joined([self.embed(self.points(part), part) for part in parts])
+        parts = [batch.take(part) for part in slices(batch.rows.size, _CHUNK_ROWS)]
+        device = batch.outcome.device
+        return Embedded.joined(list(mapped(lambda part: self.embed(self.points(part), part), parts, device)))
 
 
 def _columns(source: ConfounderSource, batch: Batch) -> Tensor:

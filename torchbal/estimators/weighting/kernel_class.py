@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchbal.balance import RBF, FeatureMap, FunctionClass, Polynomial, Scaled
 from torchbal.balance.sums import PolicyMoments
 from torchbal.checks import check_counts, check_positive
+from torchbal.cores import mapped
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.draw_features import DrawFeatures
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
@@ -198,9 +199,9 @@ class Basis:
     def features(self, points: Points) -> Tensor:
         """(n, R): the posterior means, the terms, then each kernel's features."""
         means = points.mean()
-        blocks = (DrawFeatures(each, points).means() for each in self.maps)
+        blocks = mapped(lambda each: DrawFeatures.of(each, points).means(), self.maps, means.device)
         curves = self._curves(points)
-        averaged = (points.log_weights.softmax(-1)[..., None] * curves).sum(1)
+        averaged = (points.log_weights.softmax(-1)[..., None] * curves).sum(1) if curves.numel() else means[:, :0]
         return torch.cat([means, averaged, term_values(self.terms[curves.shape[-1] :], means), *blocks], -1)
 
     def _curves(self, points: Points) -> Tensor:
@@ -219,9 +220,9 @@ class Basis:
             features = torch.cat([means, term_values(self.terms[count:], means)], -1)
             (linear,) = torch.autograd.grad(features, means, torch.cat([straight, rest], -1))
         values = (points.z @ linear[:, : points.z.shape[-1], None] + curves @ curved[..., None])[..., 0]
-        for feature_map, block in zip(self.maps, blocks, strict=True):
-            if block.any():
-                values += DrawFeatures(feature_map, points).values(block)
+        used = [pair for pair in zip(self.maps, blocks, strict=True) if pair[1].any()]
+        for part in mapped(lambda pair: DrawFeatures.of(pair[0], points).values(pair[1]), used, values.device):
+            values += part
         mass = points.log_weights.softmax(-1)
         return mass * (values - torch.linalg.vecdot(mass, values)[:, None])
 

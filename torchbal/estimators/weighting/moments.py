@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbal.balance.solvers.systems import weighted_products
 from torchbal.balance.sums import Additive
+from torchbal.cores import mapped
 from torchbal.latent.rows import Sampling
 
 
@@ -85,11 +85,6 @@ class HyperparameterGrid(NamedTuple):
         shared, *blocks = features.split([self.shared, *self.blocks], -1)
         return torch.cat([self.scales(features)[variance, : self.shared] * shared, blocks[kernel]], -1)
 
-    def by_kernel(self, features: Tensor, linear: int) -> Iterator[Tensor]:
-        """Each kernel's block of `features`, after the `linear` columns that they all share."""
-        shared, *blocks = features.split([linear, *self.blocks], -1)
-        return (torch.cat([shared, block], -1) for block in blocks)
-
 
 @dataclass(frozen=True, eq=False)
 class Moments(Additive):
@@ -106,17 +101,26 @@ class Moments(Additive):
 
     @classmethod
     def of(cls, rows: Embedded, arms: int, grid: HyperparameterGrid) -> "Moments":
-        size = 2 + grid.shared + max(grid.blocks)
+        first = 2 + grid.shared
+        size = first + max(grid.blocks)
         shapes = [(len(grid.blocks), size, size), (rows.features.shape[1] + 2,), (), ()]
         weighted, plain, squares, counts = (rows.features.new_zeros(arms, *shape) for shape in shapes)
-        for arm, index in rows.arms(arms):
+
+        def add_arm(own_rows: tuple[int, Tensor]) -> None:
+            arm, index = own_rows
             outcome = rows.outcome[index, None]
             values = torch.cat([torch.ones_like(outcome), outcome, rows.features[index]], -1)
-            for sums, own in zip(weighted[arm], grid.by_kernel(values, 2 + grid.shared), strict=True):
-                sums[: own.shape[1], : own.shape[1]] = weighted_products(own[None], rows.precision[None, index])[0]
             totals = rows.evidence[index] @ values
+            shared, *blocks = values.mul_(rows.precision[index, None].sqrt()).split([first, *grid.blocks], -1)
+            weighted[arm, :, :first, :first] = shared.T @ shared
+            for sums, block in zip(weighted[arm], blocks, strict=True):
+                own = slice(first, first + block.shape[1])
+                sums[own, own], sums[own, :first] = block.T @ block, block.T @ shared
+                sums[:first, own] = sums[own, :first].T
             plain[arm] = torch.cat([totals[:1], totals[2:], totals[1:2]])
             squares[arm], counts[arm] = rows.evidence[index] @ outcome[:, 0].square(), len(index)
+
+        list(mapped(add_arm, list(rows.arms(arms)), rows.features.device))
         return cls(weighted, plain, squares, counts)
 
     @property

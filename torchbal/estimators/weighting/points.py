@@ -42,12 +42,12 @@ class Points(NamedTuple):
 
     def mean(self) -> Tensor:
         """(n, p + c)."""
-        return torch.cat([(self.log_weights.softmax(-1)[..., None] * self.z).sum(1), self.covariates], -1)
+        return torch.cat([(self.log_weights.softmax(-1)[:, None] @ self.z)[:, 0], self.covariates], -1)
 
     def spread(self, weights: Tensor | None = None) -> Tensor:
         """(p + c,): the mean over rows of the posterior variance."""
         centered = self.z - self.mean()[:, None, : self.z.shape[-1]]
-        within = row_mean((self.log_weights.exp()[..., None] * centered.square()).sum(1), weights)
+        within = row_mean((self.log_weights.exp()[:, None] @ centered.square_())[:, 0], weights)
         return torch.cat([within, within.new_zeros(self.covariates.shape[-1])])
 
     def deviations(self, weights: Tensor | None = None) -> Tensor:

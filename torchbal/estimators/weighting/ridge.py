@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.balance.sums import PolicyMoments, SumsProblem
+from torchbal.cores import mapped
 from torchbal.errors import SolverError
 from torchbal.estimators.weighting.folds import without_own_cluster
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
@@ -133,11 +134,13 @@ class RidgeFit:
 
         The only row or cluster of an arm has none, and gets the outcome's standard deviation.
         """
-        result = torch.zeros_like(rows.outcome)
-        for arm, index in rows.arms(len(self.level)):
-            centered, precision = rows.features[index] - self.problem.center[arm], rows.precision[index]
+        result, inverses = torch.zeros_like(rows.outcome), self._inverses
+
+        def of_arm(own_rows: tuple[int, Tensor]) -> None:
+            arm, index = own_rows
+            centered, precision = rows.features[index].sub_(self.problem.center[arm]), rows.precision[index]
             residual = rows.outcome[index] - self.level[arm] - centered @ self.slopes[arm]
-            solved, total = self._times_inverse(centered, arm), self.problem.precision[arm]
+            solved, total = self._times_inverse(centered, inverses[arm]), self.problem.precision[arm]
             if rows.clusters is None:
                 alone = self.moments.counts[arm] == 1
                 residual /= (1 - precision * (1 / total + torch.linalg.vecdot(solved, centered))).clamp(min=1e-6)
@@ -149,13 +152,18 @@ class RidgeFit:
                 right = pad(right, (1, 0), value=1.0) * precision[:, None]
                 residual = without_own_cluster(residual, left, right, clusters)
             result[index] = torch.where(alone, self.moments.variance.sqrt(), residual)
+
+        list(mapped(of_arm, list(rows.arms(len(self.level))), result.device))
         return result
 
-    def _times_inverse(self, centered: Tensor, arm: int) -> Tensor:
-        """Centred features (n, R) times the arm's averaged (S_t + γ)⁻¹."""
-        result, count = torch.zeros_like(centered), centered.shape[1]
-        for columns, inverse in zip(self.grid.columns(centered.device), self._inverses[arm], strict=True):
+    def _times_inverse(self, centered: Tensor, inverses: Tensor) -> Tensor:
+        """Centred features (n, R) times an arm's averaged (S_t + γ)⁻¹, from each kernel's part of it."""
+        first, result = self.grid.shared, torch.zeros_like(centered)
+        (shared, *blocks), (total, *parts) = (each.split([first, *self.grid.blocks], -1) for each in (centered, result))
+        total.addmm_(shared, inverses[:, :first, :first].sum(0))
+        for block, part, inverse in zip(blocks, parts, inverses, strict=True):
             if inverse.any():
-                own = columns[columns < count]
-                result.index_add_(1, own, centered[:, own] @ inverse[: len(own), : len(own)])
+                own = slice(first, first + block.shape[1])
+                total.addmm_(block, inverse[own, :first])
+                part.addmm_(shared, inverse[:first, own]).addmm_(block, inverse[own, own])
         return result

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchbal.data import Schema
 from torchbal.latent import spectral
+from torchbal.latent.modules.class_start import memberships
 from torchbal.latent.modules.measured import MeasuredModule
 from torchbal.latent.modules.measurement import parameter
 from torchbal.latent.rows import Rows
@@ -25,15 +26,12 @@ class ClassModule(MeasuredModule):
 
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
-        values = spectral.standardized(self.measurement.features(rows.proxies))
-        axes = spectral.principal_axes(
-            spectral.correlations(self.measurement.features, rows), min(self.dimensions - 1, values.shape[1])
-        )
-        members = spectral.cluster(values @ nn.functional.normalize(axes, dim=0), self.dimensions)
-        shares, means = members.mean(0), values.T @ members / members.sum(0)
-        self.loadings.copy_(means * self.measurement.start(rows, means.square() @ shares)[:, None])
-        self.log_shares.copy_(shares.log() - shares.log().mean())
-        self.treatment.start(rows)
+        members = memberships(self.measurement.features, rows, self.dimensions)
+        self.loadings.copy_(self.measurement.start_classes(rows, members))
+        shares = (members.sum(0) + 1) / (rows.size + self.dimensions)
+        self.covariate_slopes.copy_(spectral.regression(members, rows.covariates) / (shares[:, None] + 0.1))
+        self.log_shares.copy_(shares.log() - shares.log().mean() - self.covariate_slopes @ rows.covariates.mean(0))
+        self.treatment.start(rows, members)
 
     def prior(self, rows: Rows) -> dist.TorchDistribution:
         logits = self.log_shares + self.trait_means(rows)

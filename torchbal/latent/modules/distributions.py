@@ -61,10 +61,15 @@ class StudentBlock(_Block):
         squares = ((value.nan_to_num() - self.loc) * (seen / self.scale)).square()
         return (squares.sum(-1, keepdim=True), seen.sum(-1, keepdim=True)) if self.joint else (squares, seen)
 
+    def log_normalizer(self, seen: Tensor) -> Tensor:
+        """The part of `log_prob` that depends only on which columns are `seen`."""
+        count, freedom = seen.sum(-1) if self.joint else seen.new_ones(()), self.freedom
+        constant = ((freedom + count) / 2).lgamma() - (freedom / 2).lgamma() - count / 2 * (math.pi * freedom).log()
+        return (constant if self.joint else constant * seen.sum(-1)) - (seen * self.scale.log()).sum(-1)
+
     def log_prob(self, value: Tensor) -> Tensor:
         (squares, count), freedom = self._squares(value), self.freedom
-        constant = ((freedom + count) / 2).lgamma() - (freedom / 2).lgamma() - count / 2 * (math.pi * freedom).log()
-        constant = constant.sum(-1) - (~value.isnan() * self.scale.log()).sum(-1)
+        constant = self.log_normalizer((~value.isnan()).to(value.dtype))
         return constant - ((freedom + count) / 2 * (squares / freedom).log1p()).sum(-1)
 
     def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:

@@ -72,11 +72,25 @@ class FactorModule(MeasuredModule):
         rows = self.warp(rows)
         correlation = spectral.correlations(self.measurement.features, rows)
         loadings, between = self._start_named(correlation) if self.named else self._start_anchored(correlation)
-        root = torch.linalg.cholesky(0.95 * between + 0.05 * torch.ones_like(between[0]).diag_embed())
-        self.raw_correlation.copy_((root / root.diagonal()[:, None]).tril(-1))
         unit = self.measurement.start(rows, (loadings @ between * loadings).sum(-1))
-        self.free_loadings.copy_((loadings * unit[:, None])[self.position > 0])
-        self.treatment.start(rows)
+        between = 0.95 * between + 0.05 * torch.ones_like(between[0]).diag_embed()
+        # The traits have variance 1 given the covariates, so what those explain is taken out of their scale.
+        values, noise = spectral.standardized(self.measurement.features(rows.proxies)), 1 - loadings.square().sum(-1)
+        weighted = loadings / noise.clamp(min=0.1)[:, None]
+        precision = loadings.T @ weighted
+        means = values @ weighted @ torch.linalg.inv(precision + torch.linalg.inv(between))
+        slopes = spectral.regression(means, rows.covariates)
+        explained = (rows.covariates - rows.covariates.mean(0)) @ slopes.T
+        left = between - 0.9 * explained.T @ explained / rows.size
+        root, failed = torch.linalg.cholesky_ex(left)
+        root = torch.linalg.cholesky(between) if failed else root
+        scale = root.norm(dim=-1)
+        self.raw_correlation.copy_((root / root.diagonal()[:, None]).tril(-1))
+        self.free_loadings.copy_((loadings * unit[:, None] * scale)[self.position > 0])
+        self.covariate_slopes.copy_(slopes / scale[:, None])
+        center = self.covariate_slopes @ rows.covariates.mean(0)
+        self.measurement.intercept -= self.loadings[:, : len(center)] @ center
+        self.treatment.start(rows, means / scale + center)
 
     def _start_named(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
         loadings = correlation.new_zeros(self.position.shape)
@@ -122,15 +136,19 @@ class FactorModule(MeasuredModule):
         return super().residuals(self.warp(rows), z)
 
     def guide(self, rows: Rows) -> None:
+        proposal = self.proposal(rows)
+        with self.plate(rows):
+            pyro.sample("z", proposal)
+
+    def proposal(self, rows: Rows) -> dist.MultivariateNormal:
         """The encoder corrects a Laplace approximation, so the guide keeps up with the model as that trains."""
         rows = self.warp(rows)
         # In training the guide's loss must not move the model. Afterwards the draws follow the parameters smoothly.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
             mode, root = self._laplace(rows)
         shift, stretch = self.encoder(rows)
-        loc = mode + (root @ shift[..., None])[..., 0]
-        with self.plate(rows):
-            pyro.sample("z", dist.MultivariateNormal(loc, scale_tril=root @ stretch, validate_args=False))
+        loc = mode + (root * shift[:, None]).sum(-1)
+        return dist.MultivariateNormal(loc, scale_tril=root @ stretch, validate_args=False)
 
     def _laplace(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """A few Newton steps on the log posterior, which is concave without the curves of any repairs."""
@@ -142,9 +160,9 @@ class FactorModule(MeasuredModule):
         normal = self.measurement.counts[0] == rows.proxies.shape[1] and not any(
             each.kind == "tails" for each in self.repairs
         )
-        z = loc
+        z, shifts = loc, self.repaired("predictors", torch.zeros_like(loadings[None, :, 0]), rows)
         for _ in range(_NEWTON_STEPS - normal):
-            predictors = self.repaired("predictors", z @ loadings.T, rows)
+            predictors = torch.addmm(shifts, z, loadings.T)
             gradient, curvature = self.measurement.derivatives(predictors, loadings, rows, self.tails)
             arm_gradient, arm_curvature = softmax_derivatives(
                 (offset + z @ slopes.T)[..., None], chosen[..., None], slopes[:, None]

@@ -19,6 +19,7 @@ from torchbal.latent.modules.distributions import (
     weighted_outer,
 )
 from torchbal.latent.rows import Rows
+from torchbal.latent.spectral import regression, standardized
 
 # In standard deviations of the proxy. Without a floor, two copies of a column have an unbounded likelihood.
 NOISE_FLOOR = 0.03
@@ -80,6 +81,22 @@ class Measurement(nn.Module):
             self.log_gaps.copy_(cuts.diff().clamp(min=0.05).log())
             unit[ordinal] = 1.8 / left[ordinal].sqrt()
         return unit
+
+    @torch.no_grad()
+    def start_classes(self, rows: Rows, members: Tensor) -> Tensor:
+        """As `start`, for rows with these memberships (n, K). Returns each class's predictors (features, K)."""
+        features = self.features(rows.proxies)
+        values, shares = standardized(features), members.mean(0)
+        sizes = (~features.isnan()).to(members.dtype).T @ members + 1
+        means = values.T @ members / sizes
+        predictors = means * self.start(rows, means.square() @ shares)[:, None]
+        # Binary and categorical proxies have a closed form.
+        _, binary, _, categorical = torch.arange(len(means), device=means.device).split(self.widths)
+        overall = features.nanmean(0).nan_to_num()[:, None]
+        averages = (features.nan_to_num().T @ members + overall) / sizes
+        predictors[binary] = ((averages[binary] + 1) / 2).logit(1e-3) - self.intercept[binary, None]
+        predictors[categorical] = averages[categorical].clamp(min=1e-3).log() - self.intercept[categorical, None]
+        return predictors
 
     def noise(self, log_factor: Tensor | float = 0.0) -> Tensor:
         return NOISE_FLOOR + (self.log_noise + log_factor).exp()
@@ -183,9 +200,18 @@ class TreatmentModel(nn.Module):
         self.observed_slopes = parameter(arms, len(schema.covariate_names) + 2 * self.seen.size)
 
     @torch.no_grad()
-    def start(self, rows: Rows) -> None:
-        counts = (rows.treatment.bincount(minlength=len(self.intercept)) + 0.5).log()
-        self.intercept.copy_(counts - counts.mean())
+    def start(self, rows: Rows, means: Tensor | None = None) -> None:
+        """About one Newton step from the arms' shares, if rough posterior `means` (n, p) are given."""
+        counts = rows.treatment.bincount(minlength=len(self.intercept)).to(self.intercept) + 0.5
+        self.intercept.copy_(counts.log() - counts.log().mean())
+        if means is not None:
+            known, count = torch.cat([means * self.hidden, rows.covariates], -1), rows.covariates.shape[1]
+            arms = nn.functional.one_hot(rows.treatment, len(counts)).to(counts)
+            slopes = regression(arms, known) / (counts[:, None] / counts.sum()).clamp(min=0.1)
+            slopes -= slopes.mean(0)
+            self.slopes.copy_(slopes[:, : means.shape[1]])
+            self.observed_slopes[:, :count] = slopes[:, means.shape[1] :]
+            self.intercept -= slopes @ known.mean(0)
 
     def offset(self, rows: Rows) -> Tensor:
         """The part (n, m) of the logits that does not depend on Z."""

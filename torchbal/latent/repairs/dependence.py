@@ -105,16 +105,10 @@ def pair_tests(evidence: Evidence, *, worst: bool) -> tuple[Tensor, Tensor]:
     residuals = evidence.proxies
     pairs = (evidence.owner[:, None] < evidence.owner).nonzero().T
     if pairs.shape[1] > _MOST_PAIRS and worst:
-        pairs = pairs[:, _correlations(evidence)[pairs[0], pairs[1]].abs().topk(_MOST_PAIRS // 4).indices]
+        pairs = pairs[:, evidence.correlations[pairs[0], pairs[1]].abs().topk(_MOST_PAIRS // 4).indices]
     pairs = pairs[:, :: max(1, -(-pairs.shape[1] // _MOST_PAIRS))]
     scores = [evidence.expected(residuals[..., first] * residuals[..., second]) for first, second in pairs.split(16, 1)]
     return pairs, evidence.test(torch.cat(scores, 1))
-
-
-def _correlations(evidence: Evidence) -> Tensor:
-    flat = (evidence.mass.sqrt()[..., None] * evidence.proxies).flatten(0, 1)
-    flat = flat / flat.norm(dim=0).clamp(min=1e-12)
-    return (flat.T @ flat) * (evidence.owner[:, None] != evidence.owner)
 
 
 def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
@@ -135,11 +129,11 @@ def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
         block = sorted({*evidence.group(proxies[0]), *evidence.group(proxies[1])})
         if not rank and len(block) >= _FEWEST_IN_BLOCK and {"proxies": block} not in evidence.having("shared_noise"):
             inside = _features_of(module, block).sum(0)
-            values, vectors = torch.linalg.eigh(_correlations(evidence) * inside * inside[:, None])
+            values, vectors = torch.linalg.eigh(evidence.correlations * inside * inside[:, None])
             wide = SharedNoise(module, block).starting(vectors[:, -1] * unit * values[-1].clamp(0.3, 2).sqrt())
             yield Proposal(wide, 0.99 * z, count, len(wide.values) - 1, frozenset(block))
     if not evidence.having("response_style") and len((style := ResponseStyle(module)).values):
-        steps = evidence.proxies * style.pattern.sum(0)
+        steps = evidence.proxies * style.pattern.sum(0).float()
         scores = evidence.expected((steps.sum(-1).square() - steps.square().sum(-1))[..., None])
         # Where all proxies are keyed alike, a style cannot be told from the trait.
         z = float(evidence.test(scores, least_left=0.05))

@@ -1,5 +1,6 @@
 """Score tests of a fitted model, from posterior expectations of the scores that it would have with Z known."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +8,10 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from torchbal.cores import mapped
 from torchbal.latent.information import Information
 from torchbal.latent.modules.measured import MeasuredModule, Repair
-from torchbal.latent.rows import Rows, Sampling
+from torchbal.latent.rows import Rows, Sampling, slices
 from torchbal.latent.scoring import Likelihood
 
 LEVEL = 0.004
@@ -45,7 +47,7 @@ class Evidence:
     Attributes:
         z, mass: The draws (B, n, dimensions) and their posterior probabilities (B, n).
         deviations: The draws less their prior means.
-        proxies, arms: Residuals given Z, (B, n, features) and (B, n, m).
+        proxies, arms: Residuals given Z, (B, n, features) and (B, n, m). The first are in float32.
         owner: The proxy of each feature.
     """
 
@@ -56,13 +58,12 @@ class Evidence:
         assert log_weights is not None
         self.z, self.mass = z.transpose(0, 1), log_weights.T.exp()
         self.deviations = self.z - module.prior(rows).mean
-        self.proxies, self.arms = module.residuals(rows, self.z).tensor_split([len(self.owner)], -1)
+        parts = slices(rows.size, module.chunk_rows(likelihood.draws) // 4)
+        residuals = mapped(lambda part: module.residuals(rows.take(part), self.z[:, part]).float(), parts, z.device)
+        self.proxies, self.arms = torch.cat(list(residuals), 1).tensor_split([len(self.owner)], -1)
         # With two arms one residual is minus the other.
-        self.arms = self.arms[..., self.arms.shape[-1] == 2 :]
-        weights, scores = (
-            sampling.relative(rows.proxies)[:, None],
-            torch.cat([likelihood.row_scores(chunk) for chunk in likelihood.chunks]),
-        )
+        self.arms = self.arms[..., self.arms.shape[-1] == 2 :].double()
+        weights, scores = sampling.relative(rows.proxies)[:, None], likelihood.scores()
         # Only the large block is projected out. What the others would absorb stays in, which makes a test cautious.
         core = likelihood.groups == 0
         information = Information.from_scores([scores[:, core] * weights.sqrt()], likelihood.groups[core])
@@ -76,13 +77,22 @@ class Evidence:
             float(self.sampling.totals(self._scores).square().sum() / (self._weights * self._scores.square()).sum()),
         )
 
+    @cached_property
+    def correlations(self) -> Tensor:
+        """Between the residuals of features, and zero within a proxy."""
+        flat = (self.mass.sqrt().float()[..., None] * self.proxies).flatten(0, 1)
+        flat = torch.nn.functional.hardshrink(flat, 1e-12)
+        products = (flat.T @ flat).double()
+        scale = products.diagonal().sqrt().clamp(min=1e-12)
+        return products / scale / scale[:, None] * (self.owner[:, None] != self.owner)
+
     def expected(self, values: Tensor) -> Tensor:
         """The posterior mean (n, k) of values (B, n, k)."""
-        return torch.einsum("bn,bnk->nk", self.mass, values)
+        return (self.mass.T.to(values)[:, None] @ values.transpose(0, 1))[:, 0].double()
 
     def products(self, first: Tensor, second: Tensor) -> Tensor:
         """The posterior means (n, a·b) of the products of values (B, n, a) and (B, n, b)."""
-        return torch.einsum("bna,bnc->nac", self.mass[..., None] * first, second).flatten(1)
+        return torch.einsum("bna,bnc->nac", first, (self.mass[..., None] * second).to(first)).flatten(1).double()
 
     def test(self, scores: Tensor, least_left: float = 1e-4) -> Tensor:
         """Statistics (k,) for further parameters with these scores (n, k), less what the model's own would absorb."""

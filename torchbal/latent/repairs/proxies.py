@@ -25,7 +25,8 @@ class CovariatePaths(Repair):
 
     def predictors(self, predictors: Tensor, rows: Rows) -> Tensor:
         places = one_hot(rows.treatment.new_tensor(self.features), predictors.shape[-1]).to(predictors.dtype)
-        return predictors + (rows.covariates[:, self.covariates] * self.values) @ places
+        causes = one_hot(rows.treatment.new_tensor(self.covariates), rows.covariates.shape[-1]).to(predictors.dtype)
+        return predictors + rows.covariates @ (causes.T * self.values @ places)
 
     def sentence(self, module: MeasuredModule) -> str:
         schema, owner = module.schema, module.measurement.features.owner
@@ -73,11 +74,11 @@ def propose_tails(evidence: Evidence) -> Iterator[Proposal]:
     if count < 2 or evidence.having("tails"):
         return
     seen = ~evidence.rows.proxies[:, evidence.owner[:count]].isnan()
-    squares = (evidence.proxies[..., :count] * module.measurement.noise()).square()
+    squares = (evidence.proxies[..., :count] * module.measurement.noise().to(evidence.proxies)).square_()
     total, counts = squares.sum(-1), seen.sum(-1)
     # The scores of 1 / freedom at the normal law.
     joint = (total - counts).square() - 4 * total + 2 * counts
-    single = (squares.square() - 6 * squares + 3 * seen).sum(-1)
+    single = torch.linalg.vecdot(squares, squares) - 6 * total + 3 * counts
     scores = evidence.expected(torch.stack([joint, single], -1))
     # A few huge scores would inflate their own standard error, so the variances under the normal law stand in.
     variances = torch.stack([8 * counts * (counts + 2), 24 * counts], -1).sum(0).clamp(min=1)

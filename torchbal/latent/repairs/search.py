@@ -11,7 +11,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from torchbal.latent.analytic import AnalyticLikelihood
+from torchbal.latent.analytic.likelihood import AnalyticLikelihood
 from torchbal.latent.modules.factor import FactorModule
 from torchbal.latent.modules.measured import MeasuredModule
 from torchbal.latent.repairs.catalog import TESTS
@@ -172,7 +172,14 @@ class Search:
 
     def _gain(self, fit: _Fit, other: _Fit) -> float:
         """In penalized log-likelihood."""
-        gain = float(self.weights @ (fit.by_row - other.by_row)) / self._design_effect - fit.penalty + other.penalty
+        # A large model stops well short of its maximum, and the rest of that way is no gain of a later repair.
+        rest = (
+            min(other.likelihood.left, _TOLERANCE + 10 * other.likelihood.tolerance)
+            if fit.penalty > other.penalty
+            else 0
+        )
+        gain = (float(self.weights @ (fit.by_row - other.by_row)) - rest / 2) / self._design_effect
+        gain += other.penalty - fit.penalty
         return gain if math.isfinite(gain) else -math.inf
 
     def _lead(self, fit: _Fit, other: _Fit) -> float:

@@ -224,7 +224,9 @@ class Analysis:
         fit = self.fit
         if fit.schema.propensity is not None or all(column.seen for column in fit.schema.proxies):
             return None
-        return OnProxies(fit.schema, fit.log.viewed(), fit.tuning, fit.seed, self.family.identity)
+        posterior = self.checks.posterior
+        classes = posterior if posterior and posterior.recipe.kind in ("classes", "mixture") else None
+        return OnProxies(fit.schema, fit.log.viewed(), fit.tuning, fit.seed, self.family.identity, classes)
 
     def estimates(
         self,

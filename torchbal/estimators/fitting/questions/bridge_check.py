@@ -3,18 +3,23 @@
 from collections import Counter
 from dataclasses import replace
 
-from torchbal.data import LoggedData
+import torch
+
+from torchbal.data import Column, LoggedData, Schema
 from torchbal.data.logged import subset
 from torchbal.errors import DataError, SolverError, collected_warnings
 from torchbal.estimators.fitting.estimation import Workings, estimate
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.fitting.logs import Estimand, Listed, MemoryLog
+from torchbal.estimators.fitting.questions.recorded import Axes
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.sources import LatentSource
-from torchbal.latent import ProximalBridge
+from torchbal.latent import ProximalBridge, Rows
+from torchbal.latent.sides import Sides
 
 _FEWEST_PROXIES = 4
+_MOST_FEATURES, _ROWS_PER_FEATURE = 64, 20
 
 
 def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:
@@ -29,14 +34,29 @@ def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:
         replace(each, seen=each.seen or j in seen, affects_outcome=each.affects_outcome or j in source.effects.proxies)
         for j, each in enumerate(schema.proxies)
     )
-    sample = replace(subset(table, fit.positions), schema=replace(schema, proxies=proxies))
+    sample, batch = subset(table, fit.positions), fit.sample.batch
+    schema, rows = _condensed(replace(schema, proxies=proxies), batch.rows, 2 * len(source.traits) + 2)
+    sample, batch = replace(sample, schema=schema, proxies=rows.proxies), batch._replace(rows=rows)
     try:
         with collected_warnings():
             posterior = ProximalBridge().fit(sample, seed=fit.seed, device=fit.positions.device)
-            log = MemoryLog(fit.sample.batch)
+            log = MemoryLog(batch)
             return Fit(sample.schema, log, LatentSource(posterior, True), KernelClass(), fit.tuning, fit.seed)
     except (DataError, SolverError):
         return None
+
+
+def _condensed(schema: Schema, rows: Rows, count: int) -> tuple[Schema, Rows]:
+    """Each side as `count` principal components, if a first stage on all its proxies would be slow or fit noise."""
+    sides = Sides.of(schema)
+    first, second, _ = sides.columns(schema, rows)
+    if first.shape[1] + second.shape[1] <= min(_MOST_FEATURES, rows.size / _ROWS_PER_FEATURE):
+        return schema, rows
+    first, second = (Axes.of(side, count)(side) for side in (first, second))
+    columns = [Column(f"seen {k}", "continuous", seen=True) for k in range(first.shape[1])]
+    columns += [Column(f"unseen {k}", "continuous", affects_outcome=True) for k in range(second.shape[1])]
+    schema = replace(schema, proxies=(*columns, *(schema.proxies[j] for j in sides.both)))
+    return schema, rows._replace(proxies=torch.cat([first, second, rows.proxies[:, sides.both]], -1))
 
 
 def by_bridge(bridge: Fit, name: str, workings: Workings) -> Estimate:

@@ -11,6 +11,7 @@ from torch.nn.functional import one_hot
 
 from torchbal.data import Schema
 from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.fitting.logistic import logistic_slopes
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
 from torchbal.latent.features import ProxyFeatures
@@ -109,20 +110,8 @@ def logistic(terms: Tensor, codes: Tensor, penalty: float, steps: int = 60) -> T
     """The slopes (k, levels) of a multinomial logistic regression, under a normal prior of precision `penalty`."""
     spread, vectors = torch.linalg.eigh(terms.T @ terms / len(terms))
     whiten = (vectors / spread.clamp(min=1e-9).sqrt())[:, spread > 1e-9]
-    design = terms @ whiten
-    with torch.enable_grad():
-        slopes = design.new_zeros(design.shape[1], int(codes.max()) + 1).requires_grad_()
-        optimizer = torch.optim.LBFGS([slopes], max_iter=steps, line_search_fn="strong_wolfe")
-
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            total = torch.nn.functional.cross_entropy(design @ slopes, codes, reduction="sum")
-            total = total + penalty * slopes.square().sum() / 2
-            total.backward()
-            return total.detach()
-
-        optimizer.step(loss)
-    return whiten @ slopes.detach()
+    offset = terms.new_zeros(int(codes.max()) + 1)
+    return whiten @ logistic_slopes(terms @ whiten, codes, offset, terms.new_ones(len(terms)), penalty, steps)
 
 
 def separating(terms: Tensor, codes: Tensor) -> Tensor | None:
@@ -180,7 +169,10 @@ class Recorded:
 
     @cached_property
     def _outcome_rest(self) -> Tensor:
-        return self.rest(self.fit.residuals[:, None])
+        fit, rows = self.fit, self.fit.embedded
+        # The regression on all rows would cost a long log a pass of its own.
+        ridge = fit.ridge if len(fit.positions) == fit.size else fit.embedding.basis.regress(rows, fit.arms)
+        return self.rest(ridge.residuals(rows)[:, None])
 
     def outcome_p(self, values: Tensor) -> float:
         """The p-value of the rest of the values as a predictor of the outcome's residual: overall, or in some arm."""

@@ -48,11 +48,21 @@ class Regression:
         residuals = self.response - (linear.sigmoid() if self.logistic else linear)
         self.scores, rows = self.evidence * residuals, float(self.evidence.sum())
         self.shrinkage = max(1 - design.shape[1] / rows, 0.1)
-        noise = 1.0 if self.logistic else max(float(self.scores @ residuals) / (rows * self.shrinkage), 1e-8)
-        self.variances = noise * self.curvature
+        self.noise = 1.0 if self.logistic else max(float(self.scores @ residuals) / (rows * self.shrinkage), 1e-8)
+        self.variances = self.noise * self.curvature
 
     def _project(self, weighted: Tensor) -> Tensor:
         return self.design @ torch.cholesky_solve(self.design.T @ weighted, self.factor)
+
+    def gains(self, candidates: Tensor) -> Tensor:
+        """The first result of `test`, at half its cost."""
+        own = candidates[self.index]
+        products = self.design.T @ torch.cat([self.scores[:, None], self.curvature[:, None] * own], 1)
+        left, whitened = torch.linalg.solve_triangular(self.factor, products, upper=False).tensor_split([1], 1)
+        total = self.curvature @ own.square()
+        new = total - whitened.square().sum(0)
+        squares = (self.scores @ own - left[:, 0] @ whitened).square() * (new > 1e-6 * total)
+        return squares / (self.noise * new).clamp(min=1e-300)
 
     def test(self, candidates: Tensor) -> tuple[Tensor, Tensor]:
         """Each candidate's (n, k) squared z score under the model, and a cautious one.

@@ -1,17 +1,21 @@
 """A forward search for the bends and interactions of covariates that predict the outcome or the treatment."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from torchbal.cores import mapped
 from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.pilot.score_tests import Regression, regressions
 from torchbal.estimators.weighting.pilot.terms import Factor, Term, bends, columns_of, term_values
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.tuning import Tuning
+
+Result = TypeVar("Result")
 
 # Hinges, sigmoids and steps per column: to screen all columns, to test the best, and to place a term that has passed.
 _COARSE = (3, 0, 4)
@@ -41,14 +45,21 @@ class _Response:
 
     def add(self, terms: Sequence[Term]) -> None:
         self.design = torch.cat([self.design, term_values(terms, self.columns)], 1)
-        for fit in self.fits:
-            fit.fit(self.design)
+        self._each(lambda fit: fit.fit(self.design))
 
     def test(self, terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
         """Each term's gain in χ², and its cautious p-value, over all the regressions."""
         values = term_values(terms, self.columns)
-        gain, cautious = (torch.stack(each).sum(0) for each in zip(*(f.test(values) for f in self.fits), strict=True))
+        tests = self._each(lambda fit: fit.test(values))
+        gain, cautious = (torch.stack(each).sum(0) for each in zip(*tests, strict=True))
         return gain, torch.special.gammaincc(torch.full_like(gain, len(self.fits) / 2), cautious / 2)
+
+    def gains(self, terms: Sequence[Term]) -> Tensor:
+        values = term_values(terms, self.columns)
+        return torch.stack(self._each(lambda fit: fit.gains(values))).sum(0)
+
+    def _each(self, function: Callable[[Regression], Result]) -> list[Result]:
+        return list(mapped(function, self.fits, self.columns.device))
 
     def scores(self) -> tuple[Tensor, Tensor]:
         """The rows' scores and their variances, (regressions, n) each.
@@ -189,7 +200,7 @@ def _next_term(
     term, own = terms[best], chances[:, best]
     for place in range(0 if of_traits.any() else len(term)):
         variants = candidates.variants(term, place)
-        gain = torch.stack([response.test(variants)[0] for response in responses]).sum(0)
+        gain = torch.stack([response.gains(variants) for response in responses]).sum(0)
         term = variants[int(gain.argmax())] if gain.max() > gain[0] + _CLEARLY_BETTER else term
     predicted = (own < _WORTH_NAMING) | (own == own.min())
     return term, " and ".join(response.name for response in compress(responses, predicted.tolist()))

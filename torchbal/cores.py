@@ -1,0 +1,83 @@
+"""How a fit uses the CPU's cores: each takes whole chunks of rows, and none shares a single operation.
+
+torch's own threads split every operation and spin until the slowest is done. A fit is thousands of small operations, so
+that way it takes up to thirty times as long beside other work. Workers sleep while they wait, and their results are
+added in a fixed order, so an answer does not depend on the number of cores either.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+
+from torchbal.threads import lock_for_workers, working_for
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Beyond this, workers mostly wait for Python's interpreter lock.
+_MOST_WORKERS = 8
+
+_own = threading.local()
+_guard = threading.Lock()
+_callers: dict[int, int] = {}
+"""The threads that are `computing`, each with the number of torch threads that it had."""
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """For a public call, as a block or a decorator. It may be nested.
+
+    It leaves inference mode, in which nothing can be trained, and turns the caller's torch threads into workers for
+    `mapped` until it ends.
+    """
+    with torch.inference_mode(False):
+        # torch's other kind of thread pool cannot change its size once it has run.
+        if getattr(_own, "workers", 0) or not torch.backends.openmp.is_available():
+            yield
+            return
+        with _guard:
+            # A new thread starts with the count that was set last, which may be the 1 of another call.
+            count = torch.get_num_threads()
+            count = _callers[threading.get_ident()] = max(count, *_callers.values(), 1)
+        try:
+            _own.workers = min(count, _MOST_WORKERS)
+            if count > 1:
+                torch.set_num_threads(1)
+            yield
+        finally:
+            with _guard:
+                _own.workers = 0
+                if _callers.pop(threading.get_ident()) > 1:
+                    torch.set_num_threads(count)
+
+
+def mapped(function: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:
+    """`map`, on the cores of the enclosing `computing`. The function must not warn, or change what others read."""
+    workers = min(getattr(_own, "workers", 0), len(items))
+    if workers < 2 or device.type != "cpu":
+        yield from map(function, items)
+        return
+    lock, with_gradients = lock_for_workers(), torch.is_grad_enabled()
+
+    def start() -> None:
+        working_for(lock)
+        _own.workers = 1
+        torch.set_num_threads(1)
+        torch.set_grad_enabled(with_gradients)
+
+    pool, pending = ThreadPoolExecutor(workers, "torchbal", start), deque[Future[Result]]()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            # Results may be large, so the workers stay only a little ahead of the caller.
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
