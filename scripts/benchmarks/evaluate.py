@@ -10,12 +10,15 @@ from scripts.benchmarks._process import torchbal
 from torchbal.estimators.methods import LeastSquares
 from torchbal.scenarios import PaperScenario, load_wsc
 
+WSC_ROLES = ["--treatment", "training", "--outcome", "score", "--covariates", "age,female,calculus,likes_math"]
+WSC_ROLES += [f"--proxies={trait}={trait}_*" for trait in ("math", "vocab", "anxiety", "confidence")]
+
 
 def step() -> None:
     sample = PaperScenario("step").sample(2000, seed=0)
     first, later = fastest(*[lambda: tb.PolicyEvaluator().fit(sample.data).evaluate(sample.policy)] * 2)
     rows = [
-        ("fit and evaluate, first in the process (imports Lightning)", duration(first.seconds)),
+        ("fit and evaluate, first in the process", duration(first.seconds)),
         ("fit and evaluate, again", duration(later.seconds)),
         ("torchbal --help", duration(torchbal("--help").seconds)),
     ]
@@ -26,13 +29,11 @@ def wsc() -> None:
     if not (folder := os.environ.get("TORCHBAL_WSC")):
         print("\nSkipping the WSC study: set TORCHBAL_WSC to the folder of its files.")
         return
-    roles = ["--treatment", "training", "--outcome", "score", "--covariates", "age,female,calculus,likes_math"]
-    roles += [f"--proxies={trait}={trait}_*" for trait in ("math", "vocab", "anxiety", "confidence")]
     policies, rows = ["--policy", "always:vocab", "--policy", "always:math"], []
     with tempfile.TemporaryDirectory() as scratch:
         load_wsc(folder).to_csv(table := Path(scratch) / "wsc.csv", index=False)
         for seed in range(5):
-            run = torchbal("evaluate", table, *roles, *policies, "--seed", str(seed), "--json")
+            run = torchbal("evaluate", table, *WSC_ROLES, *policies, "--seed", str(seed), "--json")
             (vocab, math), (effect,) = run.results["policies"], run.results["differences"]
             values = [f"{entry['value']:.2f}" for entry in (math, vocab, effect)]
             rows.append((seed, *values, "{:.2f} to {:.2f}".format(*effect["interval"]), duration(run.seconds)))

@@ -55,7 +55,14 @@ class LinearWeights(NamedTuple):
     offsets: Tensor  # (m,)
 
     def __call__(self, features: Tensor, treatment: Tensor, precision: Tensor) -> Tensor:
-        return precision * (features @ self.directions.T + self.offsets).gather(1, treatment[:, None])[:, 0]
+        used = self.directions.any(1)
+        if 4 * used.sum() > len(used):
+            return precision * (features @ self.directions.T + self.offsets).gather(1, treatment[:, None])[:, 0]
+        # A policy that uses few of many arms needs only their rows.
+        rows, result = used[treatment].nonzero()[:, 0], self.offsets[treatment]
+        return precision * result.index_add(
+            0, rows, torch.linalg.vecdot(features[rows], self.directions[treatment[rows]])
+        )
 
 
 @dataclass(frozen=True, eq=False)

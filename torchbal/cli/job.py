@@ -20,6 +20,7 @@ from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator, RayEngine
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
 from torchbal.estimators.fitting.questions.groups import Grouping, parse_among
+from torchbal.estimators.results.folding import folded
 from torchbal.latent import Draws
 from torchbal.progress import Progress
 
@@ -99,7 +100,7 @@ def run_job(job: Job, progress: Progress) -> Results:
             own = (text for text in answers[-1].warnings if text not in evaluator._fitted.warnings)
             warnings += [f"Outcome {show(outcome)}: {text}" for text in own]
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
-    return Results(str(job.file or job.model), log, answers, list(dict.fromkeys(warnings)), settings)
+    return Results(str(job.file or job.model), log, answers, folded(warnings), settings)
 
 
 def _answer(

@@ -29,6 +29,7 @@ from torchbal.estimators.fitting.questions.propensities import with_propensity
 from torchbal.estimators.fitting.sampling_checks import check_clusters
 from torchbal.estimators.fitting.streaming import StreamedLog
 from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.results.folding import folded
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.saved import model as saved_model
@@ -387,6 +388,6 @@ def _name(policy: Any) -> str:
 
 def _announced(found: dict[Any, list[Estimate]]) -> dict[Any, list[Estimate]]:
     with exclusive():
-        for text in dict.fromkeys(text for group in found.values() for each in group for text in each.warnings):
+        for text in folded(text for group in found.values() for each in group for text in each.warnings):
             warnings.warn(text, TorchbalWarning, stacklevel=3)
     return found

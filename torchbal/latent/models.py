@@ -70,7 +70,7 @@ class LatentModel(ABC):
             progress: Called with the stage, the steps done and their total.
         """
         # Pyro is slow to import, and a log without proxies needs none of it.
-        from torchbal.latent.selection import ModelSelection
+        from torchbal.latent.selection import ModelSelection, sample_rows
 
         if not data.schema.proxies:
             raise DataError("A latent model needs proxies, and this log has none. Name some, or leave the model out.")
@@ -79,7 +79,7 @@ class LatentModel(ABC):
         training = training or Training()
         rows = Rows.of(data, torch.device(device or data.proxies.device))
         sampling = Sampling.of(data, rows.proxies.device)
-        index = sampling.positions(rows.size, training.sample_rows, seed, rows.proxies.device)
+        index = sampling.positions(rows.size, sample_rows(data.schema, training), seed, rows.proxies.device)
         selection = ModelSelection(
             rows.take(index), data.schema, training, seed, progress or no_progress, sampling.take(index)
         )

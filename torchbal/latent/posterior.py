@@ -128,6 +128,11 @@ class Posterior:
         whitened = self.factored.whiten(self.likelihood(rows).pull_back(slopes, scores))
         return whitened[:, 0], whitened[:, 1]
 
+    @property
+    def row_work(self) -> int:
+        """About how many values one row's likelihood passes over."""
+        return self.module.draw_count(self.training.draws) * self.module.width + 10 * self.module.width
+
     def score(self, rows: Rows, weights: Tensor | None = None) -> Tensor:
         """The gradient of these rows' log-likelihood. It adds up over the chunks of a log."""
         return self.likelihood(rows, weights).unpenalized()[1]
@@ -144,8 +149,8 @@ class Posterior:
         gradient = score - likelihood.point / PRIOR_SCALE**2
         # Under misspecification the squared scores are not the curvature, so the step is found on the sample's own
         # likelihood, tilted to have the gradient of the whole log.
-        scale = sample.size / rows
-        likelihood.maximize(information.scaled(scale), scale * gradient - likelihood()[1], Likelihood.close * scale)
+        scale, tolerance = sample.size / rows, max(Likelihood.close, likelihood.tolerance / 4)
+        likelihood.maximize(information.scaled(scale), scale * gradient - likelihood()[1], tolerance * scale)
         return result
 
     def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:

@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 MOST_PARAMETERS = 3000
 """Of a model without an analytic likelihood, beyond which it gets no information matrix."""
 FEW_DRAWS = 32
+_WIDE = (120, 240, 360)
 _CLOSE_ENOUGH = 0.2
 _MOST_SCORES = 2_000_000
 
@@ -300,4 +301,7 @@ def _direction(
 
 def few_draws(module: LatentModule) -> int | None:
     """The draws with which models are compared. One trait keeps its grid, and classes need none."""
-    return None if module.discrete or module.dimensions == 1 else FEW_DRAWS
+    if module.discrete or module.dimensions == 1:
+        return None
+    # Many proxies make the posterior nearly normal, and the draws have a normal's first three moments exactly.
+    return FEW_DRAWS // (1 + sum(module.width > each for each in _WIDE))

@@ -24,12 +24,22 @@ from torchbal.seeding import seeded, shuffled
 
 _MOST_HELD_OUT = 2000
 _FEWEST_DRAWS = 8
+_SAMPLE_VALUES, _FEWEST_SAMPLED = 1_500_000, 3000
 _SLIGHT_CORRELATION = 0.01
 # Work counts rows × draws × columns, so that a seed gives the same answer on any machine.
 _SCREENING_WORK, _FINAL_WORK = 4_000_000, 8_000_000
 _FEWEST_SCREENED, _MOST_SCREENED = 1000, 4000
 # A fit gains about one squared standard error per parameter from noise alone, so screening stops well within that.
 _SCREENING_SHARE, _SMALL_MODEL = 0.1, 200
+
+
+def sample_rows(schema: Schema, training: Training) -> int:
+    """How many rows a model is fitted to. A wide table takes fewer, and the Newton step on all rows does more."""
+    width = sum(
+        len(each.levels) if each.kind == "categorical" else 1 + (each.kind == "ordinal") for each in schema.proxies
+    )
+    width += len(schema.covariate_names) * len(schema.treatments) // 20
+    return min(training.sample_rows, max(_FEWEST_SAMPLED, _SAMPLE_VALUES // width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,11 +182,11 @@ class ModelSelection:
         if draws is None and module.linear and module.dimensions > 1:
             # Only the means are balanced, and the fewest draws already get those and their gradients exactly.
             return _FEWEST_DRAWS
-        if draws is not None or not candidate.recipe.analytic or few_draws(module) is None:
+        if draws is not None or not candidate.recipe.analytic or (fewest := few_draws(module)) is None:
             return draws
         draws, columns = module.draw_count(), module.width + len(self.schema.covariate_names)
-        while draws > FEW_DRAWS and self.rows.size * draws * columns > _FINAL_WORK:
-            draws //= 2
+        while draws > fewest and self.rows.size * draws * columns > _FINAL_WORK:
+            draws = max(fewest, draws // 2)
         return draws if draws < module.draw_count() else None
 
     def _likelihood(self, candidate: Candidate) -> Likelihood:
@@ -282,7 +292,9 @@ def refit(posterior: Posterior, rows: Rows, sampling: Sampling, index: Tensor, s
 def with_covariates(posterior: Posterior, data: LoggedData, progress: Progress = no_progress) -> Posterior:
     """The same model, with its repairs, fitted to a log whose schema has further covariates after the earlier ones."""
     rows, sampling = Rows.of(data, posterior.device), Sampling.of(data, posterior.device)
-    index = sampling.positions(rows.size, posterior.training.sample_rows, posterior.seed, posterior.device)
+    index = sampling.positions(
+        rows.size, sample_rows(data.schema, posterior.training), posterior.seed, posterior.device
+    )
     selection = ModelSelection(
         rows.take(index), data.schema, posterior.training, posterior.seed, progress, sampling.take(index)
     )

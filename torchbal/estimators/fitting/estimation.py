@@ -1,7 +1,7 @@
 """From fits and their estimands to estimates, with their errors and diagnostics."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from torchbal.errors import DataError, SolverError, collected_warnings
 from torchbal.estimators.fitting.fit import Fit, weigh
 from torchbal.estimators.fitting.logs import Estimand, Sums
 from torchbal.estimators.fitting.passes import SeriesPass, WeightSums
-from torchbal.estimators.fitting.solved import Solved
+from torchbal.estimators.fitting.solved import Solved, fitted_of
 from torchbal.estimators.fitting.streaming import staged
 from torchbal.estimators.fitting.weight_checks import WeightChecks
 from torchbal.estimators.results.doubt import doubt_warnings
@@ -106,7 +106,7 @@ def _finished(
         parts[family.own_name("bias", fit)] = VarianceTerms(bias / fit.size, bias / fit.size)
     parts |= _source_error(family, fit, solved, weights)
     if not solved.observed and policy.any():
-        doubt = fit.sample.cached("model error", lambda: fit.source.model_error(fit.sample.batch))
+        doubt = fit.sample.cached("model error", lambda: fit.source.model_error(fit.sample.batch, fit.error_stride))
         for cause, error in doubt(policy / policy.sum(1).mean()).items():
             parts[family.own_name(cause, fit)] = VarianceTerms(error, error) * (1 / embedding.unit)
     variance = sum(part.variance for part in parts.values())
@@ -152,15 +152,20 @@ def _no_weights() -> NoReturn:
 
 
 def _draw_slopes(fit: Fit, solved: Solved) -> Tensor:
-    """The estimate's gradient in the sample's log weights: through the imbalance, and through each row's own weight."""
+    """The estimate's gradient in some sampled rows' log weights: through the imbalance, and each row's own weight."""
     rows, ridge = fit.embedded, fit.ridge
     solution, own = ridge.problem.solve(solved.balanced), torch.nn.functional.one_hot(rows.treatment, fit.arms)
     plain = solved.balanced is solved.target
     weights = solution(rows.features, rows.treatment, rows.precision) if plain else solved.rule(fit.sample, rows)
-    through_weight = rows.precision * (rows.outcome - (ridge.predict(rows.features) * own).sum(-1))
-    slopes = (solved.estimand.on(fit.sample) - own * weights[:, None]) @ ridge.slopes
-    slopes += through_weight[:, None] * solution.directions[rows.treatment]
-    return fit.embedding.basis.draw_slopes(fit.points, slopes / len(weights))
+    through_weight = rows.precision * (rows.outcome - (fitted_of(fit.sample, rows, ridge) * own).sum(-1))
+    some = _for_error(fit)
+    slopes = (solved.estimand.on(fit.sample) - own * weights[:, None])[some] @ ridge.slopes
+    slopes += through_weight[some, None] * solution.directions[rows.treatment[some]]
+    return fit.embedding.basis.draw_slopes(fit.points.take(some), slopes / len(slopes))
+
+
+def _for_error(fit: Fit) -> slice:
+    return slice(None, None, fit.error_stride)
 
 
 def _is_plain(fit: Fit) -> bool:
@@ -171,7 +176,7 @@ def _with_source_in_rows(family: Family, fit: Fit, solved: Solved) -> tuple[Solv
     """The source's error joins the rows' influence where they are weighted or clustered, or it is a second source."""
     if solved.observed or (_is_plain(fit) and family.shares_source(fit)):
         return solved, {}
-    found = fit.source.influence(fit.sample.batch.rows, partial(_draw_slopes, fit, solved))
+    found = fit.source.influence(fit.sample.batch.rows.take(_for_error(fit)), partial(_draw_slopes, fit, solved))
     if found is None:
         return solved, {}
     scale = fit.size / float(solved.estimand.sampled(fit.log.whole).mean())
@@ -189,12 +194,16 @@ def _source_error(family: Family, fit: Fit, solved: Solved, weights: Tensor) -> 
     moved, shared = not solved.observed and solved.through_source is None, family.shares_source(fit)
     if not (moved or _is_plain(fit)):
         return parts
-    influence = solved.influence(fit.sample, rows, fit.ridge, weights, fit.ridge.predict(rows.features))
-    influence = (influence - influence.mean()) / len(influence)
-    if moved and (terms := fit.source.error(fit.sample.batch.rows, partial(_draw_slopes, fit, solved), influence)):
+    influence = solved.influence(fit.sample, rows, fit.ridge, weights, fitted_of(fit.sample, rows, fit.ridge))
+
+    def error(of: Fit, slopes: Callable[[], Tensor]) -> tuple[Tensor, Tensor] | None:
+        own = influence[_for_error(of)]
+        return of.source.error(of.sample.batch.rows.take(_for_error(of)), slopes, (own - own.mean()) / len(own))
+
+    if moved and (terms := error(fit, partial(_draw_slopes, fit, solved))):
         parts["source" if shared else family.own_name("source", fit)] = VarianceTerms(*terms)
     if _is_plain(fit) and not (moved and shared) and torch.equal(fit.positions, first.positions):
-        still = partial(torch.zeros_like, first.points.log_weights)
-        if terms := first.source.error(first.sample.batch.rows, still, influence):
+        still = partial(torch.zeros_like, first.points.log_weights[_for_error(first)])
+        if terms := error(first, still):
             parts["source"] = VarianceTerms(*terms)
     return parts

@@ -28,6 +28,8 @@ from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.sources import ConfounderSource
 from torchbal.estimators.weighting.tuning import Tuning
 
+_FEWEST_FOR_ERROR = 1000
+
 
 class Fit:
     """Tunes on a sample of the log, or takes up a `stored` fit of it.
@@ -127,6 +129,15 @@ class Fit:
         """Whether the outcome is yes or no, and the intervals allow for that."""
         outcome = self.log.kept.outcome
         return self.tuning.adapts_to_question and outcome[~outcome.isnan()].unique().tolist() == [0, 1]
+
+    @property
+    def error_stride(self) -> int:
+        """The source's error comes from one in so many of the sample's rows."""
+        rows, draws = self.points.log_weights.shape
+        if self.tuning.error_work is None:
+            return 1
+        work = self.arms * rows * (3 * self.source.row_work + draws * self.embedded.features.shape[1])
+        return max(1, min(-(-work // self.tuning.error_work), rows // _FEWEST_FOR_ERROR))
 
     @property
     def residuals(self) -> Tensor:

@@ -13,7 +13,7 @@ from torchbal.data import LoggedData
 from torchbal.data.files.writing import atomic_path
 from torchbal.estimators.fitting.influence import InfluenceRule
 from torchbal.estimators.fitting.logs import Chunk, Estimand, Sums
-from torchbal.estimators.fitting.solved import KnownWeights, LoggedSums, Score, Solved, WeightRule
+from torchbal.estimators.fitting.solved import KnownWeights, LoggedSums, Score, Solved, WeightRule, fitted_of
 from torchbal.estimators.weighting.embedding import Embedding
 from torchbal.estimators.weighting.moments import Embedded, Moments
 from torchbal.estimators.weighting.ridge import RidgeFit
@@ -94,7 +94,7 @@ class Weighing:
         if self.reread is not None and chunk.data is not None:
             chunk = self.reread(chunk.data)
         rows, ridge = chunk.embedded(self.embedding), self.ridge
-        fitted, zero = ridge.predict(rows.features), -self.embedding.origin / self.embedding.unit
+        fitted, zero = fitted_of(chunk, rows, ridge), -self.embedding.origin / self.embedding.unit
         for key, each in self.solved.items():
             weights = each.rule(chunk, rows)
             scores = (

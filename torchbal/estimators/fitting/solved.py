@@ -121,6 +121,10 @@ def residuals_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:
     return chunk.cached("residuals", lambda: ridge.residuals(rows))
 
 
+def fitted_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:
+    return chunk.cached("fitted", lambda: ridge.predict(rows.features))
+
+
 @dataclass(frozen=True, eq=False)
 class KnownWeights:
     """Weights that need no model: the rows' shares, or if `most` is given, inverse propensity weights up to it."""

@@ -180,12 +180,14 @@ class Basis:
         )
         basis = cls(maps, grid, tuning, None, unit, terms, describe(found, names))
         rows = basis.embed(points, treatment, outcome, sampling)
-        if settings.unequal_noise:
-            noise = fit_noise(rows, basis.regress(rows, arms).residuals(rows), size, arms, tuning)
+        pilot = basis.regress(rows, arms) if settings.unequal_noise else None
+        if pilot is not None:
+            noise = fit_noise(rows, pilot.residuals(rows), size, arms, tuning)
             basis = replace(basis, noise=noise)
             rows = basis._with_noise(rows)
         if prune:
-            shares = basis.regress(rows, arms).posterior.shares.sum((2, 3)).amax(0)
+            pilot = pilot if pilot is not None and tuning.one_pilot else basis.regress(rows, arms)
+            shares = pilot.posterior.shares.sum((2, 3)).amax(0)
             kept = (shares > tuning.least_kernel_share).tolist()
             shared, *blocks = rows.features.split([grid.shared, *grid.blocks], -1)
             rows = rows._replace(features=torch.cat([shared, *compress(blocks, kept)], -1))

@@ -153,14 +153,21 @@ def _inflation(fit: MomentRegression, column: Tensor, scores: Tensor) -> float:
 class ModelError:
     """Vectors that are linear in a policy, and whose squared lengths are the variance due to doubt about the model."""
 
-    def __init__(self, posterior: Posterior, batch: Batch, effects: DirectEffects, columns: Tensor) -> None:
+    def __init__(
+        self, posterior: Posterior, batch: Batch, effects: DirectEffects, columns: Tensor, stride: int
+    ) -> None:
         self.posterior, self.batch, self.effects, self.columns = posterior, batch, effects, columns
+        self.stride = stride
 
     @cached_property
     def _fit(self) -> MomentRegression:
         return MomentRegression(
             self.posterior, self.batch, drawn(self.posterior, self.batch, self.effects), self.columns
         )
+
+    @cached_property
+    def _proxies(self) -> Tensor:
+        return _standardized_proxies(self.posterior, self.batch)[0]
 
     @cached_property
     def _other_fits(self) -> list[Tensor]:
@@ -188,11 +195,12 @@ class ModelError:
             weights = self._fit.balancing_weights(share)
             imbalance = share - weights
             if self.effects.spread:
-                values = _standardized_proxies(posterior, self.batch)[0]
-                parts["direct effects"] = self.effects.spread * imbalance.sum(1) @ values
+                parts["direct effects"] = self.effects.spread * imbalance.sum(1) @ self._proxies
             if posterior.misfit and posterior.information is not None:
                 # Misfit acts like noise in the data that no number of rows averages out.
-                whitened = posterior.pull_back(self.batch.rows, self._fit.draw_slopes(imbalance), None)[0]
+                some = slice(None, None, self.stride)
+                slopes = self.stride * self._fit.draw_slopes(imbalance)[some]
+                whitened = posterior.pull_back(self.batch.rows.take(some), slopes, None)[0]
                 # The treatment and the outcome may share as much beyond the traits as the proxies are seen to.
                 link = weights.sum(1) * self._fit.residuals(self._fit.outcome)[:, 0]
                 parts["misfit"] = math.sqrt(posterior.misfit) * torch.cat(

@@ -40,6 +40,11 @@ class ConfounderSource(ABC):
     """Whether the draws are indicators of a class."""
 
     @property
+    def row_work(self) -> int:
+        """About how many values it passes over for one row's `error`."""
+        return 0
+
+    @property
     @abstractmethod
     def traits(self) -> tuple[str, ...]:
         """A name for each dimension of the draws."""
@@ -75,7 +80,7 @@ class ConfounderSource(ABC):
         """Whether the draws are valid only for an outcome that is linear in them, so that their means are balanced."""
         return False
 
-    def model_error(self, sample: Batch) -> Callable[[Tensor], dict[str, Tensor]]:
+    def model_error(self, sample: Batch, stride: int) -> Callable[[Tensor], dict[str, Tensor]]:
         """As `ModelError`: what doubt about the source's form adds to the variance of a policy's value."""
         return lambda policy: {}
 
@@ -144,6 +149,10 @@ class LatentSource(ConfounderSource):
         return self.posterior.module.discrete
 
     @property
+    def row_work(self) -> int:
+        return self.posterior.row_work
+
+    @property
     def traits(self) -> tuple[str, ...]:
         count = len(self.posterior.traits)
         return *self.posterior.traits, *(f"shared noise {place - count + 1}" for place in self.effects.nuisance)
@@ -199,8 +208,8 @@ class LatentSource(ConfounderSource):
     def linear(self) -> bool:
         return self.posterior.module.linear
 
-    def model_error(self, sample: Batch) -> ModelError:
-        return ModelError(self.posterior, sample, self.effects, self.observed(sample))
+    def model_error(self, sample: Batch, stride: int) -> ModelError:
+        return ModelError(self.posterior, sample, self.effects, self.observed(sample), stride)
 
     def influence(self, rows: Rows, slopes: Callable[[], Tensor]) -> SourceInfluence | None:
         if self.posterior.information is None:

@@ -51,6 +51,11 @@ class Tuning:
     kernel_slope_variance: float = 0.1
     """About what each kernel adds to the variance of the linear component."""
 
+    one_pilot: bool = False
+    """Whether the regression that finds the noise also decides which kernels to drop."""
+    error_work: int | None = None
+    """The latent model's error comes from every few rows of the sample, if all rows for all arms would cost more."""
+
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
         return replace(self, most_terms=0)
@@ -60,6 +65,8 @@ CURRENT = Tuning(
     version=2,
     adapts_to_question=True,
     most_terms=40,
+    one_pilot=True,
+    error_work=500_000_000,
     most_signal=100.0,
     mean_penalty=5.0,
     linear_variances=(0.0, 0.3, 10.0, 1000.0),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import compress
 from typing import TypeVar
 
@@ -33,6 +34,7 @@ _SPLINE_ALLOWANCE = 3
 # In χ². The best of many variants of a term gains about this much by chance.
 _CLEARLY_BETTER = 6.0
 _WORTH_NAMING = 1e-3
+_TREATMENT = "the treatment"
 
 
 class _Response:
@@ -50,9 +52,11 @@ class _Response:
     def test(self, terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
         """Each term's gain in χ², and its cautious p-value, over all the regressions."""
         values = term_values(terms, self.columns)
-        tests = self._each(lambda fit: fit.test(values))
-        gain, cautious = (torch.stack(each).sum(0) for each in zip(*tests, strict=True))
-        return gain, torch.special.gammaincc(torch.full_like(gain, len(self.fits) / 2), cautious / 2)
+        gains, cautious = map(torch.stack, zip(*self._each(lambda fit: fit.test(values)), strict=True))
+        if self.name == _TREATMENT:
+            # These regressions share the rows of one arm, so their sum would exceed a χ² far too often.
+            return gains.sum(0), len(gains) * torch.special.erfc((cautious.amax(0) / 2).sqrt())
+        return gains.sum(0), torch.special.gammaincc(torch.full_like(gains[0], len(gains) / 2), cautious.sum(0) / 2)
 
     def gains(self, terms: Sequence[Term]) -> Tensor:
         values = term_values(terms, self.columns)
@@ -124,11 +128,16 @@ class _Candidates:
         parents = [term for term in found if len(term) < _MOST_FACTORS]
         values = torch.cat([self.standardized, term_values(parents, self.columns)], 1)
         parents = [*((factor,) for factor in self.linear), *parents]
-        products, squares = values.new_zeros(len(parents), len(parents)), values.square()
-        for own, variance in zip(scores, variances, strict=True):
-            products += ((values.T * own @ values).square() / (squares.T * variance @ squares).clamp(min=1e-30)).tril(
-                -1
+
+        def of_regression(place: int) -> Tensor:
+            index = variances[place].nonzero()[:, 0]
+            own, variance, rows = (
+                each.float() for each in (scores[place, index], variances[place, index], values[index])
             )
+            squares = rows.square()
+            return (rows.T * own @ rows).square() / (squares.T * variance @ squares).clamp(min=1e-30)
+
+        products = reduce(torch.add, mapped(of_regression, range(len(scores)), values.device)).tril(-1)
         sizes, places = products.flatten().topk(min(_SCREENED_PRODUCTS, products.numel()))
         pairs = (divmod(place, len(parents)) for place in places[sizes > 0].tolist())
         terms: list[Term] = [(*parents[first], *parents[second]) for first, second in pairs]
@@ -157,7 +166,7 @@ def search_terms(points: Points, means: Embedded, arms: int, tuning: Tuning) -> 
     outcome, treatment = regressions(rows, arms, _ROWS_PER_COEFFICIENT * (size + traits + 10))
     # A posterior mean depends on the treatment. A draw and its treatment are a sample of their joint law.
     draws = points.take(counted).resampled(1)[:, 0]
-    kinds = ("the outcome", outcome, rows.features, traits), ("the treatment", treatment, draws, traits)
+    kinds = ("the outcome", outcome, rows.features, traits), (_TREATMENT, treatment, draws, traits)
     if not (responses := [_Response(*kind) for kind in kinds if kind[1]]):
         return []
     candidates, found, controls = _Candidates(rows.features, traits), list[tuple[Term, str]](), 0
