@@ -28,6 +28,12 @@ def simulate(rng: np.random.Generator) -> pd.DataFrame:
         experience=(12 + 3 * experience).round(1),
         training=np.where(mentored, "mentor", "course"),
         rating=(expected + 3 * rng.normal(size=ROWS)).round(1),
+        # The manual's examples use these too.
+        office=rng.choice(["north", "south"], ROWS),
+        team=rng.integers(150, size=ROWS),
+        weight=rng.choice([1, 2], ROWS),
+        cost=np.where(mentored, 900, 400) + rng.normal(0, 80, ROWS).round(),
+        proposed=np.where(experience < -0.5, "mentor", "course"),
     )
 
 

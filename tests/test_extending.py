@@ -16,7 +16,7 @@ def blocks(language):
 
 def test_each_extension_removes_the_confounding():
     names = {}
-    for block in blocks("python"):
+    for block in blocks("python")[:4]:
         exec(block, names)
     truth = names["scenario"].value
     for name in ("with_kernel", "with_class", "with_model"):
@@ -27,7 +27,7 @@ def test_each_extension_removes_the_confounding():
 def test_the_function_class_runs_from_a_config_folder(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)  # so that the path is restored
     (folder := tmp_path / "mine" / "balance").mkdir(parents=True)
-    (folder / "moments.yaml").write_text(blocks("yaml")[0])
+    (folder / "moments.yaml").write_text("_target_: my_classes.Moments\ndegree: 3\n")
     (folder.parent / "my_classes.py").write_text(blocks("python")[0] + blocks("python")[2])
     run(tmp_path / "out", "--config-dir", folder.parent, "balance=moments", "methods=[evaluator]", "replicates=1")
     row = results(tmp_path / "out").iloc[0]

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -53,3 +54,10 @@ def test_options_that_do_not_fit_are_refused(folder, name, options, reason):
 
 def test_outputs_stay_out_of_the_logs_folder(folder):
     assert "inside the log's folder" in evaluate(folder / "log", *ROLES, "--out", folder / "log/out", status=2).stderr
+
+
+def test_verbose_prints_each_stage_with_its_time_and_leaves_the_json_alone(folder):
+    result = evaluate(folder / "log", *ROLES, *QUICK, "--verbose", "--json")
+    stages = dict(re.fullmatch(r"(.+): (\d+\.\d) s", line).groups() for line in result.stderr.splitlines())
+    assert {"Reading", "Fitting a latent model", "Balancing", "Weighting", "Checking by other methods"} <= set(stages)
+    assert json.loads(result.stdout)["rows"] == 600

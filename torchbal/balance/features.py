@@ -18,11 +18,18 @@ from torchbal.memory import check_memory
 class FeatureMap:
     """Nyström features F (..., n, r) with FF' ≈ Q, where Q_ij = E k(Z_i, Z_j') over the draws of rows i and j.
 
-    The kernel and the landmarks (..., r, p) determine the map, so it can be rebuilt from them and applied to any rows.
+    The kernel and the landmarks determine the map, so it can be rebuilt from them and applied to any rows.
+
+    Args:
+        kernel: as in `KernelBalanceLayer`.
+        landmarks: (..., r, p).
 
     Example:
+        >>> from torchbal.balance import RBF
+        >>> z = torch.randn(60, 8, 1)
         >>> feature_map = FeatureMap.fit(RBF(), z, tolerance=1e-6, max_rank=256)
-        >>> features = feature_map(z, log_weights)
+        >>> feature_map(z).shape == (60, feature_map.rank)
+        True
     """
 
     def __init__(self, kernel: nn.Module, landmarks: Tensor) -> None:
@@ -35,9 +42,13 @@ class FeatureMap:
 
     @classmethod
     def fit(cls, kernel: nn.Module, z: Tensor, *, tolerance: float, max_rank: int) -> "FeatureMap":
-        """Choose landmarks among the draws z (..., n, B, p) by pivoted Cholesky, without randomness.
+        """Choose landmarks among the draws by pivoted Cholesky, without randomness.
 
-        It stops when the landmarks leave at most `tolerance` of k(z, z) unexplained, or at `max_rank` landmarks.
+        Args:
+            kernel: as in `KernelBalanceLayer`.
+            z: draws, (..., n, B, p).
+            tolerance: it stops when the landmarks leave at most this share of k(z, z) unexplained.
+            max_rank: or at so many landmarks, without a warning.
         """
         if transformed():
             fit = partial(FeatureMap.fit, kernel, tolerance=tolerance, max_rank=max_rank)

@@ -128,7 +128,12 @@ class Matern(_Stationary):
 
 
 class Linear(Kernel):
-    """The kernel variance · x'y, which balances the means of the latent variables."""
+    """The kernel variance · x'y, which balances the means of the latent variables.
+
+    Args:
+        variance: a positive number.
+        learn: make it a parameter of the module.
+    """
 
     def __init__(self, variance: float | Tensor = 1.0, *, learn: bool = False) -> None:
         super().__init__()
@@ -146,7 +151,13 @@ class Linear(Kernel):
 
 
 class Polynomial(Kernel):
-    """The kernel (offset + x'y)^degree, which balances the moments up to `degree`."""
+    """The kernel (offset + x'y)^degree, which balances the moments up to `degree`.
+
+    Args:
+        degree: a whole number from 1.
+        offset: a positive number.
+        learn: make the offset a parameter of the module.
+    """
 
     def __init__(self, degree: int = 2, offset: float | Tensor = 1.0, *, learn: bool = False) -> None:
         super().__init__()
@@ -166,7 +177,13 @@ class Polynomial(Kernel):
 
 
 class Scaled(Kernel):
-    """The kernel variance · k(x, y); also written `variance * kernel`."""
+    """The kernel variance · k(x, y); also written `variance * kernel`.
+
+    Args:
+        kernel: k.
+        variance: a positive number.
+        learn: make the variance a parameter of the module.
+    """
 
     def __init__(self, kernel: nn.Module, variance: float | Tensor = 1.0, *, learn: bool = False) -> None:
         super().__init__()
@@ -193,14 +210,22 @@ class _Combination(Kernel):
 
 
 class Sum(_Combination):
-    """The sum of kernels; also written `first + second`."""
+    """The sum of kernels; also written `first + second`.
+
+    Args:
+        kernels: modules that each map x (..., a, p) and y (..., b, p) to (..., a, b).
+    """
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return reduce(torch.add, (kernel(x, y) for kernel in self.kernels))
 
 
 class Product(_Combination):
-    """The product of kernels; also written `first * second`."""
+    """The product of kernels; also written `first * second`.
+
+    Args:
+        kernels: modules that each map x (..., a, p) and y (..., b, p) to (..., a, b).
+    """
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return reduce(torch.mul, (kernel(x, y) for kernel in self.kernels))

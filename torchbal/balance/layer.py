@@ -46,14 +46,18 @@ class KernelBalanceLayer(nn.Module):
             (..., n, n).
         constraint: None, "simplex" (W ≥ 0 with mean 1), "arm_sums", a weight space such as `Box`, or a list of these.
         solver: "lowrank" uses features with Q ≈ FF', "dense" the exact Q, and "qpth" the exact Q with qpth. "auto"
-            takes the fastest that meets `tolerance`.
+            takes the fastest that meets `tolerance`. "lowrank" does not take a matrix Γ.
         learn_gamma: make Γ a parameter of the module.
         tolerance: the share of a kernel value that the features may miss.
         max_rank: the most features. If they fall short and the exact Q is not used, there is a warning.
 
     Example:
+        >>> import torch
+        >>> z, treatment, policy = torch.randn(60, 8, 1), torch.arange(60) % 2, torch.full((60, 2), 0.5)
         >>> layer = KernelBalanceLayer(RBF(lengthscale=1.0), gamma=0.2, constraint="simplex")
-        >>> value = (layer(z, treatment, policy) * outcome).mean()
+        >>> weights = layer(z, treatment, policy)
+        >>> weights.shape, round(float(weights.mean()), 4)
+        (torch.Size([60]), 1.0)
     """
 
     def __init__(
@@ -94,13 +98,21 @@ class KernelBalanceLayer(nn.Module):
         Args:
             z: posterior draws of the latent variables, (..., n, B, p).
             treatment: the logged treatments in 0..m-1, (..., n).
-            policy: the policy's probability of each treatment, (..., n, m).
-            log_weights: unnormalized log importance weights of the draws, (..., n, B).
+            policy: the policy's probability of each treatment, (..., n, m). Rows need not sum to 1, so a difference
+                of policies works.
+            log_weights: unnormalized log importance weights of the draws, (..., n, B). −inf leaves a draw out.
         """
         return self.solve(z, treatment, policy, log_weights).weights
 
     def solve(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None = None) -> BalanceSolution:
-        """Like calling the layer, but return the objective and the solver's statistics with the weights."""
+        """Like calling the layer, but return the objective and the solver's statistics with the weights.
+
+        Args:
+            z: posterior draws, (..., n, B, p).
+            treatment: the logged treatments in 0..m-1, (..., n).
+            policy: the policy's probabilities, (..., n, m).
+            log_weights: unnormalized log weights of the draws, (..., n, B).
+        """
         if transformed():
             inputs = [(z, 3), (treatment, 1), (policy, 2), (log_weights, 2)]
             return call_plain(partial(KernelBalanceLayer.solve, self), self, inputs, 1)
@@ -139,7 +151,13 @@ class KernelBalanceLayer(nn.Module):
         return problem.solve(exact, problem.n, residual, "qpth" if solver == "qpth" else "dense", z.dtype)
 
     def solve_features(self, features: Tensor, treatment: Tensor, policy: Tensor) -> BalanceSolution:
-        """Solve with Q = FF' for features F (..., n, r), such as those of a `FeatureMap`. The kernel is not used."""
+        """Solve with Q = FF', without the kernel.
+
+        Args:
+            features: F, (..., n, r), such as those of a `FeatureMap`.
+            treatment: the logged treatments in 0..m-1, (..., n).
+            policy: the policy's probabilities, (..., n, m).
+        """
         if transformed():
             inputs = [(features, 2), (treatment, 1), (policy, 2)]
             return call_plain(partial(KernelBalanceLayer.solve_features, self), self, inputs, 1)

@@ -28,17 +28,28 @@ class BalanceSolution:
 
     The objective is the worst-case mean squared error of mean(W·Y): (W'GW − a'W)/n² + constant = bias + variance.
     The weights and these four parts are differentiable.
+
+    Attributes:
+        weights: W, (..., n).
+        bias: the worst-case squared bias, Σ_t (W_t − π_t)'Q(W_t − π_t)/n², where W_t is W on arm t and else 0.
+        variance: W'ΓW/n².
+        constant: c = Σ_t π_t'Qπ_t/n².
+        rank: the number of features, or n where Q itself was formed.
+        residual: the largest share of a Q_ii that was missed; 0 for the exact Q.
+        solver: "lowrank", "dense" or "qpth".
+        iterations: factorizations for the slowest member, not counting qpth's own.
+        kkt_violation: the largest violation of an optimality condition as a share of its tolerance; at most 1.
     """
 
-    weights: Tensor  # (..., n)
-    bias: Tensor  # the worst-case squared bias, Σ_t (W_t − π_t)'Q(W_t − π_t)/n², where W_t is W on arm t and else 0
-    variance: Tensor  # W'ΓW/n²
-    constant: Tensor  # c = Σ_t π_t'Qπ_t/n²
-    rank: int  # the number of features, or n for the exact Q
-    residual: Tensor  # the largest share of a Q_ii that the features miss; 0 for the exact Q
-    solver: str  # "lowrank", "dense" or "qpth"
-    iterations: int  # factorizations for the slowest member, not counting qpth's own
-    kkt_violation: Tensor  # the largest violation of an optimality condition as a share of its tolerance; at most 1
+    weights: Tensor
+    bias: Tensor
+    variance: Tensor
+    constant: Tensor
+    rank: int
+    residual: Tensor
+    solver: str
+    iterations: int
+    kkt_violation: Tensor
 
     @property
     def objective(self) -> Tensor:

@@ -44,7 +44,11 @@ class ArmSums(WeightSpace):
 
 
 class Box(WeightSpace):
-    """lower ≤ W ≤ upper. Each bound is a number, a tensor (..., n), or None for no bound."""
+    """lower ≤ W ≤ upper.
+
+    Args:
+        lower, upper: each a number, a tensor (..., n), or None for no bound.
+    """
 
     lower: Tensor
     upper: Tensor
@@ -79,13 +83,23 @@ class _LinearSpace(WeightSpace):
 
 
 class LinearEquality(_LinearSpace):
-    """matrix·W = rhs, for a matrix (..., e, n) and a right-hand side (..., e)."""
+    """matrix·W = rhs.
+
+    Args:
+        matrix: (..., e, n), for e constraints on n rows.
+        rhs: (..., e).
+    """
 
     _inequality = False
 
 
 class LinearInequality(_LinearSpace):
-    """matrix·W ≤ rhs, for a matrix (..., e, n) and a right-hand side (..., e)."""
+    """matrix·W ≤ rhs.
+
+    Args:
+        matrix: (..., e, n), for e constraints on n rows.
+        rhs: (..., e).
+    """
 
     _inequality = True
 

@@ -22,7 +22,12 @@ _IF_CATEGORIES = f"If the column holds categories, declare that with {DECLARE}."
 
 
 def encode_features(frame: Any, schema: Schema) -> tuple[Tensor, Tensor]:
-    """The proxies (n, q) and covariates (n, c) of rows that need have no treatment or outcome."""
+    """The proxies (n, q) and covariates (n, c) of rows that need have no treatment or outcome.
+
+    Args:
+        frame: A pandas, Polars or Arrow table.
+        schema: Says how each column is encoded.
+    """
     proxies, covariates, messages = encode(with_numbers(as_frame(frame), schema), schema)
     for text in messages:
         warnings.warn(text, TorchbalWarning, stacklevel=2)

@@ -81,6 +81,23 @@ class LoggedData:
     ) -> "LoggedData":
         """Check a table, infer the types of its columns and encode it.
 
+        Columns are chosen by name or by a pattern with `*`, `?` and `[...]`. Letter case is ignored, a space matches an
+        underscore, and matches are sorted by name. A column has one role, but the weights, cluster or propensity may
+        also be a covariate. Empty and constant columns, and identifiers that only a pattern caught, are left out with a
+        warning. A treatment called "None" or "NA" is a treatment, except for "NA" beside two or more numeric codes.
+
+        A proxy is ordinal if it has up to 11 numbers with 3 rows each on average, up to 20 with 10 each, or whole
+        numbers that repeat within a span of 10. One with a single label or a blank is a checkbox; a number other than 1
+        counts as such a label only beside another checkbox.
+
+        Dates may be typed, or spelt as `2024-10-07`, `20241007`, `7.10.2024`, `10/7/24`, `07OCT2024`, `7. Oktober
+        2024`, `2024-10` or `2024Q4`, with a time and a zone. Month names may be in English, German, French, Spanish,
+        Italian, Portuguese or Dutch. Two-digit years run from 1935 to 2034. If no date settles the order of day and
+        month, that is an error, but up to 20 such dates stay categories, with a warning.
+
+        Continuous columns and ordinal covariates are standardized. A covariate's category becomes an indicator that is
+        centred and not scaled, so that a rare one does not dominate the kernel.
+
         Args:
             frame: A pandas, Polars or Arrow table.
             treatment: The column of logged treatments, with any labels.
@@ -93,8 +110,9 @@ class LoggedData:
                 order of day, month and year. A later entry overrides an earlier one.
             seen_by_logger: The proxies that the logging policy saw when it chose the treatment.
             affects_outcome: The proxies that have an effect of their own on the outcome.
-            weights: The column of sampling weights, on any scale.
-            cluster: The column whose value is shared by rows that are dependent, such as a user's id.
+            weights: The column of sampling weights, on any scale. Each treatment needs a positive one.
+            cluster: The column whose value is shared by rows that are dependent, such as a user's id. `7`, `7.0` and
+                `"7"` are one label, and letter case counts.
             propensity: The column with the logged probability of the logged treatment.
             missing_outcomes: With "balance", rows that have a treatment and no outcome are kept, and those with an
                 outcome are weighted to stand for them. `drop_incomplete` then drops only rows without a treatment.
@@ -103,7 +121,11 @@ class LoggedData:
                 `{"item_*": [8, 9]}`.
 
         Example:
-            >>> data = LoggedData.from_frame(frame, treatment="training", outcome="score", proxies={"math": "math_*"})
+            >>> frame = pd.DataFrame({"lesson": ["a", "b"] * 3, "score": [3.0, 5, 2, 6, 4, 4]})
+            >>> frame["age"] = [31, 45, 28, 52, 39, 60]
+            >>> data = LoggedData.from_frame(frame, treatment="lesson", outcome="score", covariates="age")
+            >>> data.treatments, tuple(data.covariates.shape)
+            (('a', 'b'), (6, 1))
         """
         frame = _with_rows(frame, missing)
         roles = assign_roles(
@@ -204,7 +226,16 @@ class LoggedData:
     def from_schema(
         cls, frame: Any, schema: Schema, *, drop_incomplete: bool = False, missing: Missing = ()
     ) -> "LoggedData":
-        """Encode new rows as an earlier table was. They may lack some of its treatments and categories."""
+        """Encode new rows as an earlier table was. They may lack some of its treatments and categories.
+
+        An unseen category counts as missing, and an unseen number of an ordinal column as the nearest level, each with
+        a warning. An unseen treatment is an error.
+
+        Args:
+            frame: A pandas, Polars or Arrow table.
+            schema: The `schema` of the earlier log, or of an evaluator.
+            drop_incomplete, missing: As in `from_frame`.
+        """
         frame, notes = _with_numeric_outcome(_with_rows(frame, missing), schema)
         data = _informed(encode_rows(with_numbers(frame, schema), schema, drop_incomplete))
         numeric = [
@@ -280,7 +311,12 @@ class LoggedData:
 
     @classmethod
     def from_bytes(cls, raw: bytes, schema: Schema) -> "LoggedData":
-        """Rebuild a log from `to_bytes` and its schema."""
+        """Rebuild a log from `to_bytes` and its schema.
+
+        Args:
+            raw: What `to_bytes` returned.
+            schema: That log's schema.
+        """
         frame, notes = frame_from_bytes(raw)
         match notes:
             case {"warnings": list(warnings), "dropped": int(dropped)}:

@@ -112,7 +112,11 @@ class Schema:
 
     @classmethod
     def from_json(cls, content: Any) -> "Schema":
-        """Rebuild a schema from `to_json`, checking every field, since it may come from any file."""
+        """Rebuild a schema from `to_json`, checking every field, since it may come from any file.
+
+        Args:
+            content: What `to_json` returned.
+        """
         content = _with_defaults(content, cls)
         for role in ("proxies", "covariates"):
             _require(isinstance(content[role], list) and len(content[role]) <= MAX_COLUMNS, f"its {role} are no list")

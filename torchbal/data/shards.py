@@ -62,8 +62,10 @@ class ShardedLog:
         dropped: How many rows are dropped for lack of a treatment or an outcome. `len` does not count them.
 
     Example:
-        >>> log = ShardedLog.open("logs/", treatment="arm", outcome="reward", proxies="x_*")
-        >>> total = sum(batch.outcome.sum() for piece in log.pieces for batch in log.reader(piece))
+        >>> pd.DataFrame({"arm": ["a", "b"] * 50, "reward": range(100)}).to_parquet("log.parquet")
+        >>> log = ShardedLog.open("log.parquet", treatment="arm", outcome="reward")
+        >>> sum(float(batch.outcome.sum()) for piece in log.pieces for batch in log.reader(piece))
+        4950.0
     """
 
     sample: LoggedData
@@ -95,11 +97,15 @@ class ShardedLog:
     ) -> "ShardedLog":
         """Pass once over a Parquet file or folder, to learn its schema and draw the sample.
 
-        Treatments and categories come from all rows, and the scales of continuous columns from the sample. The other
-        arguments are those of `LoggedData.from_frame`.
+        Treatments and categories come from all rows, and the scales of continuous columns from the sample. Files are
+        read in the order of their paths, `part-2` before `part-10`. Empty shards, files that are not Parquet, and names
+        that start with `_` or `.` are passed over. An error names the shard that is unreadable, has other columns or
+        holds a bad value.
 
         Args:
             path: The path or fsspec URL of a file, or of a folder whose sub-folders may name columns, as in `day=3/`.
+            treatment, outcome, proxies, covariates, types, seen_by_logger: As in `LoggedData.from_frame`.
+            affects_outcome, weights, cluster, propensity, missing_outcomes, drop_incomplete: Likewise.
             missing: Further values that mean "missing", in every column or by column, as in `read_table`.
             sample_rows: The size of the sample, before incomplete rows are dropped. A shorter log is taken whole.
             seed: Picks the sample, which depends on the order of the rows but not on how they are sharded.
@@ -155,7 +161,12 @@ class ShardedLog:
         sample_rows: int = 50_000,
         seed: int = 0,
     ) -> "ShardedLog":
-        """Open new shards for a fitted model, encoding them as its own log was. The arguments are those of `open`."""
+        """Open new shards for a fitted model, encoding them as its own log was.
+
+        Args:
+            schema: The `schema` of that log, or of an evaluator.
+            path, drop_incomplete, missing, sample_rows, seed: As in `open`.
+        """
         pieces = find_pieces(path)
         reader = ShardReader(schema, drop_incomplete, MissingValues.of(missing, _header(pieces)))
         positions, parts = _positions(pieces, sample_rows, seed), []
@@ -172,7 +183,12 @@ class ShardedLog:
         return cls(noting(sample, (), dropped), pieces, reader, tuple(counts.tolist()), dropped)
 
     def with_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "ShardedLog":
-        """The same rows and sample with another outcome, as in `LoggedData.with_outcome`. One pass checks it."""
+        """The same rows and sample with another outcome, as in `LoggedData.with_outcome`. One pass checks it.
+
+        Args:
+            outcome: A column that has no other role.
+            missing_outcomes: As in `LoggedData.from_frame`. By default, as in this log.
+        """
         schema = with_outcome(self.sample.frame, self.schema, outcome, missing_outcomes)
         reader = replace(self.reader, schema=schema, original=self.reader.original or self.schema)
         informed = set().union(*map(informed_treatments, chain.from_iterable(map(reader, self.pieces))))

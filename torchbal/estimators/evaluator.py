@@ -46,17 +46,23 @@ class PolicyEvaluator:
     """Estimates what policies would have achieved, from a log whose confounders show only through proxies.
 
     Args:
-        seed: The only source of randomness.
+        seed: The only source of randomness. Your own random state and Pyro's parameter store are left alone.
         latent: A model from `torchbal.latent` (default `AutoModel()`), a fitted `Posterior`, or your own `Draws`.
         balance: A `FunctionClass` (default `KernelClass()`), or a balancing layer to use with its settings as they are.
         training: How the latent model is trained.
-        device: Where to compute. The default is the CPU, or the device of the given draws or posterior.
-        repairs: Whether to test the model, and to grow what the data call for.
+        device: Where to compute. The default is the CPU, or the device of the given draws or posterior. It needs
+            float64, which excludes Apple's MPS.
+        repairs: Whether to test the model, and to grow what the data call for. `apply`, `for_outcome` and saved files
+            keep it.
 
     Example:
+        >>> from torchbal.scenarios import PaperScenario
+        >>> data = PaperScenario("linear").sample(500, seed=0).data
         >>> evaluator = PolicyEvaluator(seed=0).fit(data)
-        >>> gain = evaluator.evaluate("math") - evaluator.evaluate("vocab")
-        >>> gain.value, gain.interval(0.95)
+        >>> gain = evaluator.evaluate(1) - evaluator.evaluate(0)
+        >>> low, high = gain.interval(0.95)
+        >>> low < gain.value < high
+        True
     """
 
     seed: int
@@ -228,13 +234,23 @@ class PolicyEvaluator:
     def evaluate_all_by(
         self, policies: Mapping[str, Any], by: Any, *, among: Any = None, replicates: int | None = None
     ) -> dict[Any, list[Estimate]]:
-        """As `evaluate_all`, in each group of `evaluate_by`. With `replicates`, the errors are those of `bootstrap`."""
+        """Estimate several named policies in each group, by the group's label.
+
+        Args:
+            policies: By name.
+            by, among: As in `evaluate_by`.
+            replicates: If given, the errors come from so many refits, as in `bootstrap`.
+        """
         return _announced(self._evaluate(policies, among, _given(by), replicates=replicates))
 
     def bootstrap(self, policies: Mapping[str, Any], replicates: int = 100, *, among: Any = None) -> list[Estimate]:
         """As `evaluate_all`, with standard errors from fitting everything again on resampled rows or clusters.
 
         Use it for latent models that are not identified, and for other function classes.
+
+        Args:
+            policies, among: As in `evaluate_all`.
+            replicates: How many refits. Each keeps the chosen model and its repairs.
         """
         check_counts(2, replicates=replicates)
         return _announced(self._evaluate(policies, among, replicates=replicates))[None]
@@ -269,7 +285,15 @@ class PolicyEvaluator:
     @computing()
     @torch.no_grad()
     def sensitivity(self, estimate: Estimate) -> pd.DataFrame:
-        """The `value` if a `setting`, "proxy noise" or "gamma", were `factor` times as large. Differences work too."""
+        """The `value` if a `setting`, "proxy noise" or "gamma", were `factor` times as large.
+
+        A noise factor κ, from 2/3 to 1.5, raises the proxies' likelihood to the power 1/κ, which multiplies a
+        continuous proxy's noise variance by κ, and fits the logging policy again. Proxies that share part of their
+        noise look cleaner than they are, so look at κ above 1. γ goes from 0.1 to 10 times the tuned.
+
+        Args:
+            estimate: One of this evaluator's estimates, or the result of arithmetic on them.
+        """
         return self._fitted.sensitivity(_an_estimate(estimate))
 
     @computing()
@@ -279,13 +303,24 @@ class PolicyEvaluator:
 
         They are "unadjusted", "proxies as confounders", "proximal bridge", and from logged propensities "IPS",
         "self-normalized IPS" and "doubly robust".
+
+        The bridge needs four proxies per trait, and a policy without columns of its own. It takes principal components
+        of each side where the proxies are many.
+
+        Args:
+            estimate: One of this evaluator's estimates, or the result of arithmetic on them.
         """
         return self._fitted.baselines(_an_estimate(estimate))
 
     @computing()
     @torch.no_grad()
     def robustness(self, estimate: Estimate, level: float = 0.95) -> Robustness:
-        """How strong a confounder without proxies must be to move an estimate, or its interval at `level`, to zero."""
+        """How strong a confounder without proxies must be to move an estimate, or its interval, to zero.
+
+        Args:
+            estimate: One of this evaluator's estimates, or the result of arithmetic on them.
+            level: The interval's confidence level.
+        """
         return self._fitted.robustness(_an_estimate(estimate), level)
 
     def for_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "PolicyEvaluator":
@@ -305,7 +340,12 @@ class PolicyEvaluator:
         return other
 
     def apply(self, data: Any, *, progress: Progress | None = None, engine: Engine | None = None) -> "PolicyEvaluator":
-        """An evaluator of a new log, given as a table or as `fit` takes it, under the latent model fitted here."""
+        """An evaluator of a new log, under the latent model fitted here.
+
+        Args:
+            data: A table with the same columns, or a log as `fit` takes it.
+            progress, engine: As in `fit`.
+        """
         schema = self.schema
         if isinstance(self.latent, Draws):
             raise DataError("Your own draws belong to the rows that they were drawn for, and not to a new log.")
@@ -324,8 +364,10 @@ class PolicyEvaluator:
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the fit atomically, without pickle.
 
-        The file holds the whole table unless `rows=False` or the log is sharded. Without the table, call
-        `apply(new_data)` before evaluating.
+        Args:
+            path: A local file.
+            rows: Whether the file holds the whole table. That of a sharded log never does. Without it, call
+                `apply(new_data)` before evaluating.
         """
         fit = self._analysis.fit if rows and self._analysis and not self._analysis.fit.log.streamed else None
         latent = self.posterior or (fit.log.kept.draws if fit else None)
@@ -344,7 +386,16 @@ class PolicyEvaluator:
         balance: FunctionClass | nn.Module | None = None,
         device: torch.device | str | None = None,
     ) -> Self:
-        """Open a saved fit without tuning or training. A custom Pyro model or function class must be passed again."""
+        """Open a saved fit without tuning or training. A truncated, altered, foreign or newer file is a `DataError`.
+
+        Args:
+            path: What `save` wrote.
+            latent: A custom Pyro model must be passed again. Its parameters come from the file.
+            balance: So must a custom kernel, network, layer or function class. Its parameters, and the settings that
+                you leave at their defaults, come from the file. Any other is tuned afresh. A function class of your own
+                is fitted again from the same seed.
+            device: Where to compute.
+        """
         settings = cls(balance=balance, device=device)
         saved = saved_model.read(path, settings.device, latent, None if balance is None else settings.balance)
         evaluator = cls(saved.seed, latent=saved.latent, balance=saved.balance, device=settings.device)

@@ -63,11 +63,17 @@ class LatentModel(ABC):
         """Learn the posterior of the hidden confounders from a log's proxies, covariates and treatments.
 
         Args:
-            data: The log. Its sampling weights and clusters are used, and its outcome is not.
+            data: The log, of at least 10 rows. Its sampling weights and clusters are used, and its outcome is not.
             seed: The only source of randomness.
             training: The settings of training. The default is `Training()`.
             device: Where to compute. The default is the device of the log.
             progress: Called with the stage, the steps done and their total.
+
+        Example:
+            >>> from torchbal.scenarios import PaperScenario
+            >>> data = PaperScenario("linear").sample(500, seed=0).data
+            >>> FactorModel(1).fit(data).draws(data).z.shape
+            torch.Size([500, 17, 1])
         """
         # Pyro is slow to import, and a log without proxies needs none of it.
         from torchbal.latent.selection import ModelSelection, sample_rows
@@ -155,10 +161,15 @@ def _class_counts(selection: ModelSelection, classes: int | None) -> range:
 
 @dataclass(frozen=True)
 class FactorModel(LatentModel):
-    """Correlated continuous traits: one per named group of proxies, or else `factors` of them.
+    """Correlated normal traits: one per named group of proxies, or else unnamed factors.
 
-    With neither, parallel analysis gives a first number, and the held-out likelihood moves it up or down.
-    With `warp`, a continuous proxy that is clearly skewed or heavy-tailed is first transformed towards normality.
+    In a plain list each factor has one anchor proxy that loads on no other, which fixes the rotation.
+
+    Args:
+        factors: How many, for a plain list. With None, parallel analysis gives a first number, and the held-out
+            likelihood moves it up or down. It grows to at most 12, and to under half the number of proxies.
+        warp: Whether a continuous proxy that is clearly skewed or heavy-tailed, such as an income, is first transformed
+            by the inverse hyperbolic sine that brings it closest to normal.
     """
 
     factors: int | None = None
@@ -191,7 +202,11 @@ class FactorModel(LatentModel):
 
 @dataclass(frozen=True)
 class LatentClasses(LatentModel):
-    """A hidden class, given which the proxies are independent. None chooses the number of classes."""
+    """A hidden class, given which the proxies are independent.
+
+    Args:
+        classes: How many. None chooses up to 20.
+    """
 
     classes: int | None = None
 
@@ -208,9 +223,13 @@ class LatentClasses(LatentModel):
 
 @dataclass(frozen=True)
 class GaussianMixture(LatentModel):
-    """A hidden class with its own means and variances, in which `rank` shared sources of noise correlate the proxies.
+    """A hidden class with its own means and variances, in which shared sources of noise correlate the proxies.
 
     Only the class counts as a confounder. Proxies that are not continuous are independent given it.
+
+    Args:
+        classes: How many. None chooses up to 20.
+        rank: The number of shared sources of noise.
     """
 
     classes: int | None = None
@@ -231,8 +250,11 @@ class GaussianMixture(LatentModel):
 class DeepVAE(LatentModel):
     """Continuous traits with a neural decoder, for proxies that are not monotone or not linear in them.
 
-    It is not identified in general (Rissanen and Marttinen, 2021), so its error needs the bootstrap. None takes a
-    dimension per named group, or else chooses the number.
+    It is not identified in general (Rissanen and Marttinen, 2021), so its error needs the bootstrap.
+
+    Args:
+        dimensions: How many traits. None takes one per named group, or else chooses the number.
+        hidden: The decoder's hidden units.
     """
 
     dimensions: int | None = None
@@ -261,7 +283,11 @@ class DeepVAE(LatentModel):
 
 @dataclass(frozen=True)
 class PyroModel(LatentModel):
-    """A model of your own. `build` takes the log's schema and returns a new `LatentModule`; a subclass will do."""
+    """A model of your own.
+
+    Args:
+        build: Takes the log's schema and returns a new `LatentModule`. A subclass will do.
+    """
 
     build: Callable[[Schema], LatentModule]
 
@@ -301,6 +327,18 @@ class AutoModel(LatentModel):
     """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better.
 
     Where the proxies' roles leave too few without any, it is a `ProximalBridge`.
+
+    A larger model is taken if it raises the held-out marginal likelihood by two standard errors. While the proxies stay
+    correlated beyond chance, the search goes on through up to three sizes that do not. Where the held-out rows leave a
+    doubt between factors and classes, a leave-one-out likelihood over all rows decides. Classes must lead by a standard
+    error and leave no more dependence between the proxies, since a model can gain likelihood from a pile of zeros that
+    says nothing about a confounder. Fits with one seed on one log hold out the same rows.
+
+    Each repair has a score test at a level of 0.4%, divided among its candidates, which allows for sampling weights and
+    clusters. The strongest few are fitted, and the one that gains the most is kept if it passes a likelihood-ratio
+    test. That repeats up to eight times, on at most 4,000 rows. A large model spends the search's budget of work in a
+    round or two, and then adds several repairs at once. Where the sample has as many rows again, those decide which
+    close losers remain rivals.
 
     Args:
         repairs: Whether to test that model, and to grow what the data call for.

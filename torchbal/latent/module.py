@@ -96,6 +96,12 @@ class LatentModule(nn.Module):
     samples a vector site `"z"`, observes the proxies at sites whose names start with `"proxies"`, and observes the
     treatment. Z arrives with shape (draws, n, p). The guide's parameters belong under `self.encoder`, and those of the
     logging policy under `self.treatment`.
+
+    Args:
+        schema: That of the log.
+        dimensions: p, the size of Z.
+        encoder: The guide's network, from rows to a mean (n, p) and a lower-triangular root (n, p, p) of the
+            covariance. The default has two hidden layers.
     """
 
     identified = True
@@ -119,25 +125,28 @@ class LatentModule(nn.Module):
         self.width = sum(max(1, len(column.levels)) for column in schema.proxies) + len(schema.treatments)
 
     def plate(self, rows: Rows) -> pyro.plate:
+        """The Pyro plate over the `rows`."""
         return pyro.plate("rows", rows.size, dim=-1, device=str(rows.treatment.device))
 
     def start(self, rows: Rows) -> None:
-        """Set starting values from the training rows."""
+        """Set starting values from the training `rows`."""
 
     def model(self, rows: Rows) -> None:
+        """The Pyro model of Z and of the `rows`' proxies and treatments, given their covariates."""
         raise NotImplementedError
 
     def guide(self, rows: Rows) -> None:
-        """Samples `"z"` from a `MultivariateNormal`, or from a `OneHotCategorical` if the model is `discrete`."""
+        """Samples `"z"` for the `rows` from a `MultivariateNormal`, or from a `OneHotCategorical` if `discrete`."""
         loc, root = self.encoder(rows)
         with self.plate(rows):
             pyro.sample("z", dist.MultivariateNormal(loc, scale_tril=root, validate_args=False))
 
     def residuals(self, rows: Rows, z: Tensor) -> Tensor | None:
-        """For diagnostics: (B, n, features + m) residuals of the proxies and the arms, with mean zero given Z."""
+        """For diagnostics: (B, n, features + m) residuals of the `rows`' proxies and arms, with mean zero given `z`."""
         return None
 
     def sites(self, rows: Rows, z: Tensor) -> dict[str, Any]:
+        """The model's sample sites for the `rows`, by name, at the draws `z` (B, n, p)."""
         with exclusive(), poutine.block(), _Sites(z) as recorder:
             self.model(rows)
         return recorder.sites
@@ -151,17 +160,18 @@ class LatentModule(nn.Module):
         return total
 
     def proposal(self, rows: Rows) -> Any:
+        """The guide's distribution of Z for the `rows`."""
         with exclusive(), poutine.block(), _Sites(rows.proxies.new_zeros(rows.size, self.dimensions)) as recorder:
             self.guide(rows)
         return recorder.sites["z"]["fn"]
 
     def classes(self, rows: Rows) -> Tensor:
-        """Every value of a discrete Z, for every row: (p, n, p)."""
+        """Every value of a discrete Z, for each of the `rows`: (p, n, p)."""
         identity = torch.eye(self.dimensions, dtype=rows.proxies.dtype, device=rows.proxies.device)
         return identity[:, None].expand(-1, rows.size, -1)
 
     def nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
-        """Deterministic draws from the guide. A discrete Z is summed out, which needs no guide."""
+        """About `count` draws from the guide for each of the `rows`, fixed by `seed`. A discrete Z is summed out."""
         if self.discrete:
             z = self.classes(rows)
             return Nodes(z, z.new_zeros(z.shape[:2]), z.new_zeros(len(z), 1).log_softmax(0))
@@ -177,21 +187,23 @@ class LatentModule(nn.Module):
         return Nodes(z, log_volume, log_mass[:, None])
 
     def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
-        """The points over which the likelihood sums. They are the draws, unless the model observes its Z."""
+        """What the likelihood sums over: the `nodes` for these `rows`, `count` and `seed`, unless Z is observed."""
         return self.nodes(rows, count, seed)
 
     def log_likelihood(self, rows: Rows, nodes: Nodes) -> Tensor:
-        """The importance-weighted estimate (n,) of log p(x, t | covariates)."""
+        """The importance-weighted estimate (n,) of log p(x, t | covariates) in the `rows`, from their `nodes`."""
         return (self(rows, nodes.z) + nodes.log_volume).logsumexp(0)
 
     def chunk_rows(self, count: int | None = None) -> int:
-        """How many rows to take at once, so that the temporaries stay in the processor's cache."""
+        """How many rows of `count` draws to take at once, so that the temporaries stay in the processor's cache."""
         return max(32, _CHUNK_ELEMENTS // (self.draw_count(count) * self.width))
 
     def draw_count(self, count: int | None = None) -> int:
+        """How many draws a row gets if `count` are asked for."""
         return self.dimensions if self.discrete else len(standard_nodes(self.dimensions, count, 0)[0])
 
     def generative_parameters(self, prefix: str = "") -> dict[str, nn.Parameter]:
+        """The model's parameters, without the guide's, whose names start with `prefix`."""
         return {
             name: value
             for name, value in self.named_parameters()

@@ -24,7 +24,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """The distribution of the hidden confounders given a row, as learned from one log."""
+    """The distribution of the hidden confounders given a row, as learned from one log.
+
+    Attributes:
+        module: The fitted Pyro model and guide.
+        recipe: How to build that module again.
+        schema: That of the log.
+        training, seed: The settings of the fit.
+        rows: How many rows the information comes from.
+        fingerprint: Of the log that it was fitted to.
+        converged: Whether training stopped in time, and the likelihood's maximum was found.
+        information: Of the generative parameters. None if the model is not identified. A factor or class model with
+            over 500 parameters, or 1,500 on a long log, has it by blocks: one for each proxy, or for each arm's
+            covariate slopes, and one for the rest. Any other model has none beyond 3,000.
+        comparison: For each model that was tried: its name, its mean held-out log-likelihood, and whether it was
+            chosen.
+        tested: Whether the model was tested and repaired. If so, an evaluator tests it against the outcome too.
+        rivals: Other models that fit about as well, each with its odds against this one.
+        misfit: The excess mean square of the tests of this model, per row that they were made on.
+    """
 
     module: LatentModule
     recipe: Recipe
@@ -32,20 +50,13 @@ class Posterior:
     training: Training
     seed: int
     rows: int
-    """How many rows the information comes from."""
     fingerprint: str
-    """Of the log that it was fitted to."""
     converged: bool
     information: Tensor | Information | None
-    """Of the generative parameters, by blocks if they are very many. None if the model is not identified."""
     comparison: list[dict[str, Any]] = field(default_factory=list)
-    """For each model that was tried: its name, its mean held-out log-likelihood, and whether it was chosen."""
     tested: bool = False
-    """Whether the model was tested and repaired. If so, an evaluator tests it against the outcome too."""
     rivals: tuple[tuple[float, Posterior], ...] = ()
-    """Other models that fit about as well, each with its odds against this one."""
     misfit: float = 0.0
-    """The excess mean square of the tests of this model, per row that they were made on."""
 
     @property
     def description(self) -> str:
@@ -70,6 +81,7 @@ class Posterior:
         return f"Posterior({self.description})"
 
     def to(self, device: torch.device) -> Posterior:
+        """The same posterior on a `device`."""
         if device == self.device:
             return self
         information = None if self.information is None else self.information.to(device)
@@ -77,9 +89,11 @@ class Posterior:
         return replace(self, module=deepcopy(self.module).to(device), information=information, rivals=rivals)
 
     def owning(self, rows: Rows) -> Posterior:
+        """The same posterior, marked as fitted to these `rows`."""
         return replace(self, fingerprint=rows.fingerprint())
 
     def check(self, data: LoggedData) -> None:
+        """Refuse a log, `data`, that is encoded with another schema."""
         if _measured(data.schema) != _measured(self.schema):
             raise DataError(
                 "This log was not encoded like the one that the latent model was fitted to. "
@@ -87,7 +101,13 @@ class Posterior:
             )
 
     def draws(self, data: LoggedData | Rows) -> Draws:
-        """Draws from the guide, weighted by p/q so that the guide's error does not become bias."""
+        """Draws (n, B, p) from the guide, weighted by p/q so that the guide's error does not become bias.
+
+        They are quasi-random, and depend on the row alone.
+
+        Args:
+            data: A log of n rows that is encoded with this `schema`.
+        """
         if isinstance(data, LoggedData):
             self.check(data)
             data = Rows.of(data, self.device)
@@ -96,7 +116,7 @@ class Posterior:
 
     @torch.no_grad()
     def draws_with_nuisance(self, data: Rows) -> Draws:
-        """The draws of the traits, and then of any nuisance factors."""
+        """For the rows `data`, the draws of the traits and then of any nuisance factors."""
         z, log_weights = self.likelihood(data).weighted_draws()
         if log_weights is None or log_weights.isnan().any():
             raise SolverError("The latent model gives some rows no finite likelihood. Look for extreme proxy values.")
@@ -104,13 +124,14 @@ class Posterior:
 
     @torch.no_grad()
     def before_treatment(self, rows: Rows) -> Tensor:
-        """(n, classes): a built-in class model's posterior, given the proxies and covariates alone."""
+        """(n, classes): a built-in class model's posterior, given only the `rows`' proxies and covariates."""
         module: Any = self.module
         z, log_weights = self.likelihood(rows).weighted_draws()
         chances = module.logits(z.transpose(0, 1), rows).log_softmax(-1)
         return (log_weights - chances.take_along_dim(rows.treatment[None, :, None], -1)[..., 0].T).softmax(-1)
 
     def likelihood(self, rows: Rows, weights: Tensor | None = None) -> Likelihood:
+        """The likelihood of some `rows` with sampling `weights` (n,)."""
         return self.recipe.likelihood(self.module, rows, self.training.draws, self.seed, weights=weights)
 
     @cached_property
@@ -119,7 +140,7 @@ class Posterior:
         return Information.of(self.information)
 
     def pull_back(self, rows: Rows, slopes: Tensor, scores: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Carry an estimate's dependence on the draws back to the model's parameters.
+        """Carry an estimate's dependence on the `rows`' draws back to the model's parameters.
 
         `slopes` (n, B) is the estimate's gradient in the normalized log weights' inputs, and `scores` (n,) its error
         per row. Returns g, its gradient in the parameters, and c = Σ scores[i] · s_i with s_i the row's likelihood
@@ -134,11 +155,11 @@ class Posterior:
         return self.module.draw_count(self.training.draws) * self.module.width + 10 * self.module.width
 
     def score(self, rows: Rows, weights: Tensor | None = None) -> Tensor:
-        """The gradient of these rows' log-likelihood. It adds up over the chunks of a log."""
+        """The gradient of the `rows`' log-likelihood under sampling `weights`. It adds up over the chunks of a log."""
         return self.likelihood(rows, weights).unpenalized()[1]
 
     def extended(self, score: Tensor, rows: int, sample: Rows, weights: Tensor | None = None) -> Posterior:
-        """One Newton step from the fit on a sample, given the `score` of all `rows` of the log.
+        """One Newton step from the fit on a `sample`, given the `score` of all `rows` of the log.
 
         To first order this is the fit on all rows, whichever sample it starts from. Sampling weights have mean 1,
         over the log in `score` and over the sample in `weights`.
@@ -154,7 +175,12 @@ class Posterior:
         return result
 
     def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:
-        """The same model if each proxy had `factor` times the noise variance, with the logging policy fitted again."""
+        """The same model with noisier proxies, and its logging policy fitted again.
+
+        Args:
+            factor: Multiplies each proxy's noise variance.
+            rows, weights: To fit it to, and their sampling weights (n,).
+        """
         module = deepcopy(self.module)
         module.noise_factor = factor
         if module.generative_parameters("treatment."):

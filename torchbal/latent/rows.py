@@ -12,17 +12,21 @@ from torchbal.seeding import shuffled
 
 
 class Rows(NamedTuple):
-    """The part of a log that a latent model may see. The outcome is not in it."""
+    """The part of a log that a latent model may see. The outcome is not in it.
+
+    Attributes:
+        proxies: (n, q) standardized values or level codes; NaN is missing.
+        covariates: (n, c) finite.
+        treatment: (n,) arms in 0..m-1.
+    """
 
     proxies: Tensor
-    """(n, q) standardized values or level codes; NaN is missing."""
     covariates: Tensor
-    """(n, c) finite."""
     treatment: Tensor
-    """(n,) arms in 0..m-1."""
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device) -> "Rows":
+        """The rows of the log `data`, on a `device`."""
         # Autograd cannot keep a tensor that was made in inference mode.
         parts = data.proxies, data.covariates, data.treatment
         return cls(*(part.to(device, copy=part.is_inference()) for part in parts))
@@ -32,9 +36,11 @@ class Rows(NamedTuple):
         return len(self.treatment)
 
     def take(self, index: Tensor | slice) -> "Rows":
+        """The rows at `index`."""
         return Rows(self.proxies[index], self.covariates[index], self.treatment[index])
 
     def split(self, size: int) -> Iterator["Rows"]:
+        """Consecutive parts of at most `size` rows."""
         return (self.take(part) for part in slices(self.size, size))
 
     def fingerprint(self) -> str:
@@ -100,12 +106,15 @@ class Part(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Posterior draws of the hidden confounders, given each row's proxies, covariates and treatment."""
+    """Posterior draws of the hidden confounders, given each row's proxies, covariates and treatment.
+
+    Args:
+        z: (n, B, p), in the log's order. If they are independent, give a few hundred per row, since few leave bias.
+        log_weights: (n, B) unnormalized importance weights; equal when None.
+    """
 
     z: Tensor
-    """(n, B, p)."""
     log_weights: Tensor | None = None
-    """(n, B) unnormalized importance weights; equal when None."""
 
 
 def slices(count: int, size: int) -> list[slice]:

@@ -32,12 +32,21 @@ def plot_estimates(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure:
     """Each estimate with its 95% interval, beside the baselines that ignore hidden confounding.
 
     Differences work too, and get a line at zero.
+
+    Args:
+        evaluator: The fitted evaluator.
+        estimates: One estimate or a list.
     """
     return draw_estimates(_examined(evaluator, estimates))
 
 
 def plot_sensitivity(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure:
-    """How estimates or differences move with the proxies' noise and with γ. Shows the five that move most."""
+    """How estimates or differences move with the proxies' noise and with γ. Shows the five that move most.
+
+    Args:
+        evaluator: The fitted evaluator.
+        estimates: One estimate or a list.
+    """
     return draw_sensitivity(_examined(evaluator, estimates))
 
 

@@ -19,13 +19,21 @@ _PALE_GREY = "#aab2bc"
 
 
 def plot_overlap(evaluator: PolicyEvaluator) -> Figure:
-    """Per treatment, its propensity among the rows that got it and the rest. Shows the six with the least overlap."""
+    """Per treatment, its propensity among the rows that got it and the rest. Shows the six with the least overlap.
+
+    Args:
+        evaluator: The fitted evaluator.
+    """
     check_evaluator(evaluator)
     return draw_overlap(evaluator.diagnostics.propensities)
 
 
 def plot_loadings(evaluator: PolicyEvaluator) -> Figure:
-    """The correlation of proxies with traits. Shows 24 proxies, taking each trait's strongest in turn, and 8 traits."""
+    """The correlation of proxies with traits. Shows 24 proxies, taking each trait's strongest in turn, and 8 traits.
+
+    Args:
+        evaluator: The fitted evaluator.
+    """
     check_evaluator(evaluator)
     if not evaluator.schema.proxies:
         raise DataError("This log has no proxies, so there are no loadings to plot.")

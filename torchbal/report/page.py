@@ -34,6 +34,12 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML page, or leave the earlier file as it was.
 
+    Numbers are rounded to about two digits of their standard error. The page plots the first 50 policies, and its
+    tables list every policy, treatment and proxy; long ones open on a click or in print. A plot that leaves something
+    out says so. Names are never read as HTML or mathematics, control characters appear as escapes, and a long name
+    loses its middle in plots and sentences. The evaluator keeps the refits behind the baselines and the sensitivity, so
+    later reports and plots reuse them.
+
     Args:
         path: The file to write. Missing folders are made.
         evaluator: The fitted evaluator that made the estimates.
@@ -41,7 +47,12 @@ def write_report(
         groups: The same policies in some groups, as `evaluate_all_by` or `evaluate_by` returns them.
 
     Example:
-        >>> write_report("report.html", evaluator, evaluator.evaluate_all({"maths": "math", "words": "vocab"}))
+        >>> from torchbal.scenarios import PaperScenario
+        >>> data = PaperScenario("linear").sample(500, seed=0).data
+        >>> evaluator = PolicyEvaluator().fit(data)
+        >>> write_report("report.html", evaluator, evaluator.evaluate_all({"none": 0, "all": 1}))
+        >>> os.path.exists("report.html")
+        True
     """
     findings = Findings(evaluator, estimates, groups)
     check_writable(path)

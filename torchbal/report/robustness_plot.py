@@ -15,7 +15,12 @@ _MOST_NAMED = 4
 
 
 def plot_robustness(evaluator: PolicyEvaluator, estimate: Estimate) -> Figure:
-    """The strengths at which a confounder without proxies overturns an estimate, beside those of the measured ones."""
+    """The strengths at which a confounder without proxies overturns an estimate, beside those of the measured ones.
+
+    Args:
+        evaluator: The fitted evaluator.
+        estimate: One of its estimates, or a difference.
+    """
     check_evaluator(evaluator)
     return draw_robustness(evaluator.robustness(estimate))
 

@@ -20,7 +20,11 @@ _WELL_BALANCED = 0.1
 def plot_balance(estimates: Estimates) -> Figure:
     """A Love plot: each trait's and covariate's imbalance before and after weighting, with a mark per policy.
 
-    Shows the 20 variables with the largest imbalance.
+    A mark is the absolute gap between an arm's mean and that of the rows which the policy would send there, in standard
+    deviations, averaged over the policy's use of the arms. Shows the 20 variables with the largest.
+
+    Args:
+        estimates: One estimate or a list. Not differences.
     """
     tables = [imbalance(diagnostics_of(estimate)) for estimate in listed(estimates)]
     if all(table.empty for table in tables):
@@ -53,7 +57,11 @@ def plot_balance(estimates: Estimates) -> Figure:
 
 
 def plot_weights(estimates: Estimates) -> Figure:
-    """A histogram per policy of the weights in the arms that it uses. Shows the six with the fewest effective rows."""
+    """A histogram per policy of the weights in the arms that it uses. Shows the six with the fewest effective rows.
+
+    Args:
+        estimates: One estimate or a list. Not differences.
+    """
     items = listed(estimates)
     kept = canvas.highest([-effective_rows(diagnostics_of(item)) for item in items], _MOST_POLICIES)
     samples = [_used_weights(diagnostics_of(items[i])) for i in kept]

@@ -37,7 +37,11 @@ class PaperScenario(Simulator):
 
 
 def load_scenario(name: str) -> Simulator:
-    """Build the scenario that `torchbal run scenario=NAME` uses, such as "multi" or "classes"."""
+    """Build a scenario of `torchbal run`.
+
+    Args:
+        name: As in `scenario=NAME`, such as "multi" or "stress/skewed".
+    """
     folder = files("torchbal.configs") / "scenario"
     configs = {path.name.removesuffix(".yaml"): path for path in folder.iterdir() if path.name.endswith(".yaml")}
     if name not in configs:

@@ -42,6 +42,8 @@ class Departures:
 
     Args:
         departures: Names from `DEPARTURES`. With none the default model is right.
+        proxies, noise: How many proxies there are, and the standard deviation of their noise.
+        confounding, slope: The trait's effects on the treatment's logit and on the outcome.
         size: Multiplies every departure.
         levels: Cuts the proxies into an ordinal scale with so many levels.
         named: Whether the proxies are given as one named trait, or as a plain list.
@@ -65,6 +67,7 @@ class Departures:
         check_positive(noise=self.noise, size=self.size)
 
     def sample(self, n: int, seed: int = 0) -> Sample:
+        """Simulate `n` rows, which depend on nothing but `n` and `seed`."""
         rng, size = (
             np.random.default_rng([2, seed]),
             {name: self.size * (name in self.departures) for name in DEPARTURES},

@@ -49,7 +49,14 @@ class Proxies:
 
     @classmethod
     def per_dimension(cls, dimensions: int, count: int, loading: float = 1.0, **options: Any) -> Self:
-        """Make `count` proxies for each latent dimension in turn, each of which measures that dimension alone."""
+        """Proxies for each latent dimension in turn, each of which measures that dimension alone.
+
+        Args:
+            dimensions: p.
+            count: How many each gets.
+            loading: Their loading on it.
+            options: Further arguments of `Proxies`.
+        """
         check_counts(1, dimensions=dimensions, count=count)
         return cls(loading * torch.eye(dimensions, dtype=torch.float64).repeat_interleave(count, 0).numpy(), **options)
 
@@ -70,7 +77,7 @@ class Proxies:
         return len(self) * (2 if self.missing else 1)
 
     def generate(self, z: Tensor, uniforms: Tensor) -> Tensor:
-        """Turn z (n, p) and uniforms (n, variates) into proxies (n, k), with NaN where missing."""
+        """Turn `z` (n, p) and `uniforms` (n, variates) into proxies (n, k), with NaN where missing."""
         index, chance = self._index(z), uniforms[:, : len(self)]
         if self.levels is None:
             values = index + self.noise * torch.special.ndtri(chance)
@@ -79,7 +86,7 @@ class Proxies:
         return values.masked_fill(uniforms[:, len(self) :] < self.missing, torch.nan) if self.missing else values
 
     def log_likelihood(self, z: Tensor, values: Tensor) -> Tensor:
-        """Return log p(values | z) up to a constant; z (..., p) and values (..., k) broadcast."""
+        """Return log p(values | z) up to a constant; `z` (..., p) and `values` (..., k) broadcast."""
         index, known = self._index(z), values.nan_to_num()
         if self.levels is None:
             terms = -0.5 * ((known - index) / self.noise) ** 2

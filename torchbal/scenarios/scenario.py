@@ -44,4 +44,10 @@ class Scenario(Protocol):
         """Simulate a log of `n` rows, which depends on nothing but `n` and `seed`."""
 
     def posterior(self, sample: Sample, draws: int = 50, seed: int = 0) -> Draws:
-        """Draw from the true posterior of Z given the proxies and the treatment. Only the oracle needs this."""
+        """Draw from the true posterior of Z given the proxies and the treatment. Only the oracle needs this.
+
+        Args:
+            sample: One of this scenario's, of n rows.
+            draws: How many per row.
+            seed: The only source of randomness.
+        """

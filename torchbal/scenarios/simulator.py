@@ -51,6 +51,7 @@ class Simulator:
         treatment_offsets, outcome_offsets: (m,) or one number.
         policy_slopes: (m, q) or one number. The default is the uniform policy.
         link: A name such as "step", or a function of the (n, m) indices.
+        index_noise, outcome_noise: The standard deviations of the noise inside the link and after it.
         correlation: Of every pair of latent dimensions, each of which has variance 1.
         classes: (p,) probabilities. If given, Z is the indicator of one of p classes.
 
@@ -98,7 +99,7 @@ class Simulator:
         self.classes = None if classes is None else _class_probabilities(classes, dimensions, correlation)
 
     def sample(self, n: int, seed: int = 0) -> Sample:
-        """Simulate `n` rows. Simulators that differ only in their outcome give the same Z, X and T for a seed."""
+        """Simulate `n` rows. Simulators that differ only in their outcome give the same Z, X and T for a `seed`."""
         check_counts(1, n=n)
         check_counts(0, seed=seed)
         uniforms = np.random.default_rng([_LOG_STREAM, seed]).random((n, sum(self._variates)))
@@ -110,7 +111,11 @@ class Simulator:
         return float(np.mean([_value(self._policy(rows.proxies), rows) for rows in self._population()]))
 
     def value_of(self, policy: Any) -> float:
-        """Return the true value of a treatment label, or of a function from the frame of proxies to a policy."""
+        """The true value of a policy, as a quasi-Monte Carlo integral. For the paper's links it is within 3e-4.
+
+        Args:
+            policy: A treatment label, or a function from the frame of proxies to a policy.
+        """
 
         def on_proxies(frame: pd.DataFrame) -> Any:
             return policy(frame[self._columns]) if callable(policy) else policy
@@ -123,6 +128,11 @@ class Simulator:
 
         Classes are enumerated, and a Gaussian Z with linear proxies is drawn by rejection: both are exact.
         Nonlinear proxies of a Gaussian Z need p = 1, and the density is then tabulated in steps of 0.005.
+
+        Args:
+            sample: One of this scenario's, of n rows.
+            draws: How many per row.
+            seed: The only source of randomness.
         """
         check_counts(1, draws=draws)
         check_counts(0, seed=seed)

@@ -30,11 +30,22 @@ class Critic(ABC):
 
     @abstractmethod
     def sample(self, count: int, dimensions: int, generator: torch.Generator) -> Tensor:
-        """Random parameters (count, size) on the CPU, for inputs of so many dimensions."""
+        """Random parameters (count, size) on the CPU.
+
+        Args:
+            count: how many members.
+            dimensions: of their inputs.
+            generator: the only source of randomness.
+        """
 
     @abstractmethod
     def project(self, parameters: Tensor, dimensions: int) -> Tensor:
-        """Parameters (count, size) that keep the norm bounds, close to the given ones."""
+        """The nearby parameters (count, size) that keep the norm bounds.
+
+        Args:
+            parameters: (count, size), a row per member.
+            dimensions: of their inputs.
+        """
 
     @abstractmethod
     def __call__(self, parameters: Tensor, points: Tensor) -> Tensor:

@@ -22,14 +22,24 @@ _MOST_SOLVES_PER_ROUND = 8
 
 @dataclass(frozen=True)
 class NeuralSolution:
-    """Adversarial weights, and what is known about them. Tensors other than the weights have the batch's shape."""
+    """Adversarial weights, and what is known about them. Tensors other than the weights have the batch's shape.
 
-    weights: Tensor  # (..., n)
-    bias: Tensor  # the largest squared bias that any critic found
-    variance: Tensor  # γ|W|²/n²
-    gap: Tensor  # how far the objective is above its lower bound, as a share, after fresh critics have attacked
-    converged: Tensor  # whether the gap is within the tolerance
-    rounds: Tensor  # of training critics
+    Attributes:
+        weights: W, (..., n).
+        bias: the largest squared bias that any critic found.
+        variance: γ|W|²/n².
+        gap: the share by which the objective exceeds the dual's lower bound, after fresh critics were trained against
+            these weights.
+        converged: whether the gap is within the tolerance.
+        rounds: of training critics.
+    """
+
+    weights: Tensor
+    bias: Tensor
+    variance: Tensor
+    gap: Tensor
+    converged: Tensor
+    rounds: Tensor
 
     @property
     def objective(self) -> Tensor:
@@ -60,8 +70,11 @@ class NeuralBalanceLayer(nn.Module):
         seed: the only source of randomness.
 
     Example:
+        >>> import torch
+        >>> z, treatment, policy = torch.randn(60, 8, 1), torch.arange(60) % 2, torch.full((60, 2), 0.5)
         >>> solution = NeuralBalanceLayer(MLPCritic(slope=2.0), constraint="arm_sums").solve(z, treatment, policy)
-        >>> (solution.weights * outcome).mean(), solution.gap
+        >>> solution.weights.shape, bool(solution.converged)
+        (torch.Size([60]), True)
     """
 
     def __init__(
@@ -98,7 +111,14 @@ class NeuralBalanceLayer(nn.Module):
         return self.solve(z, treatment, policy, log_weights).weights
 
     def solve(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None = None) -> NeuralSolution:
-        """Like calling the layer, but return the objective and the gap with the weights."""
+        """Like calling the layer, but return the objective and the gap with the weights.
+
+        Args:
+            z: posterior draws, (..., n, B, p).
+            treatment: the logged treatments in 0..m-1, (..., n).
+            policy: the policy's probabilities, (..., n, m).
+            log_weights: unnormalized log weights of the draws, (..., n, B).
+        """
         if transformed():
             given = [(z, 3), (treatment, 1), (policy, 2), (log_weights, 2)]
             return call_plain(partial(NeuralBalanceLayer.solve, self), self, given, 1)

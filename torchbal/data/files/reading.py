@@ -48,6 +48,33 @@ def read_table(
     The format and the dialect are found from the content. Rows are indexed from 0. What cannot be settled raises a
     `DataError`, and what had to be guessed a `TorchbalWarning`; both name the argument that settles it.
 
+    A file may be compressed with gzip, bzip2, xz, Zstandard or zip. Parquet and Feather keep their types. An .RData
+    file must hold one data frame. In the other formats:
+
+    - UTF-8, UTF-16 and UTF-32 are recognized. A code page is guessed, with a warning that shows the result.
+    - Cells may be split by a comma, semicolon, tab, bar or space, or as a `sep=` line says.
+    - The header may lie below titles and empty rows. The extra rows of Qualtrics and SurveyMonkey are understood: under
+      a question that spans several columns, each is named after its item, or `question - item` where items recur. R's
+      row labels become `unnamed_1`, and a nested JSON field `outer.inner`.
+    - Rows of texts or units under the names, remarks, a last row of totals and a stray cell far to the right are left
+      out, and a short row is filled with missing values, each with a warning. A row with too many cells is an error,
+      and so are several sheets with tables.
+    - Numbers may have either decimal mark, digit groups and a currency sign. `(5)` and `5-` are negative, `12%` is
+      0.12, and SAS's `5.4e-79` is 0. `1,234` with nothing to settle it is an error, as is `1.234` between semicolons.
+    - Spaces are trimmed, and yes/no and TRUE/FALSE are booleans. Spellings that differ in case are merged, with a
+      warning.
+    - The apostrophe that torchbal writes before a possible formula, as in `'+10%` and `a;'=1`, is taken off.
+
+    In Stata, SPSS, SAS and R files:
+
+    - Values that the file declares missing are missing. `missing` takes a code or its label. SAS labels come from
+      `NAME.sas7bcat` or `formats.sas7bcat` beside the file.
+    - A column with labels on most values is a `Categorical` in the order of the codes. A label that several codes share
+      gets the code, as in `some (2)`. One with labels on its ends only keeps its codes.
+    - As a proxy of up to 11 levels it is ordinal, unless the file calls it nominal, as R does an unordered factor. As a
+      covariate it is categorical, unless the file calls it ordinal or its labels are a known scale. As an outcome it
+      has its codes, with a warning that lists them, and yes and no are 1 and 0.
+
     Args:
         path: The path or fsspec URL of the file, which may be compressed.
         labels: Columns of labels, such as the treatment, in which "NA", "yes" and "10%" stay as they are written.
@@ -59,6 +86,12 @@ def read_table(
         header_line: The line or sheet row that holds the names of the columns, counted from 1.
         sheet: The sheet of a workbook that has several.
         keep_case: Keep apart the labels that differ only in letter case: in every column, or in those named.
+
+    Example:
+        >>> with open("log.csv", "w") as file:
+        ...     print("lesson;score", "a;1,5", "b;-99", sep=chr(10), file=file)
+        >>> read_table("log.csv", missing={"score": -99})["score"].tolist()
+        [1.5, nan]
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"The decimal mark must be '.' or ',', not {show(decimal)}.")

@@ -23,10 +23,6 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path beside `path`, which replaces it if the block ends without an error.
 
     Missing folders are made. A failure of the file system is raised as a `DataError`.
-
-    Example:
-        >>> with atomic_path("weights.parquet") as temporary:
-        ...     frame.to_parquet(temporary)
     """
     target = _local(path)
     temporary = target.parent / f".torchbal-{secrets.token_hex(6)}{target.suffix}"

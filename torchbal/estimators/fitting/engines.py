@@ -55,6 +55,12 @@ class RayEngine:
         return connect_to_ray(self.address, gpus_needed=bool(self.gpus), log_to_driver=False)
 
     def map(self, function: Callable[[Any], Result], pieces: Sequence[Any]) -> Iterator[Result]:
+        """Yield a result for each piece once, in any order.
+
+        Args:
+            function: Takes a piece. It must be picklable, and safe to run twice.
+            pieces: The units of work.
+        """
         ray = self.connect()
         context, call, most = ray.get_runtime_context(), uuid.uuid4().hex, _MOST_ATTEMPTS
         attempts = _attempt_counter(context.get_node_id(), context.get_job_id())

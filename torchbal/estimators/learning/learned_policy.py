@@ -99,13 +99,21 @@ class LearnedPolicy:
         return f"LearnedPolicy(treatments={self.schema.treatments!r})"
 
     def recommend(self, frame: Any) -> pd.Series:
-        """The label of each row's most probable treatment. The table needs no treatment or outcome."""
+        """The label of each row's most probable treatment. The table needs no treatment or outcome.
+
+        Args:
+            frame: A table of n rows with the proxies and covariates.
+        """
         frame = as_frame(frame)
         labels = pd.Series(self.schema.treatments).take(self._logits(frame).argmax(1).numpy())
         return labels.set_axis(frame.index).rename("recommendation")
 
     def probabilities(self, frame: Any) -> pd.DataFrame:
-        """The randomized policy that was trained: a column of probabilities per treatment."""
+        """The randomized policy that was trained: a column of probabilities per treatment.
+
+        Args:
+            frame: A table of n rows with the proxies and covariates.
+        """
         frame = as_frame(frame)
         return pd.DataFrame(self._logits(frame).softmax(1).numpy(), frame.index, list(self.schema.treatments))
 
@@ -118,7 +126,11 @@ class LearnedPolicy:
         return result
 
     def save(self, path: archive.Location) -> None:
-        """Write the policy atomically, without pickle. The file holds no rows of the log."""
+        """Write the policy atomically: its parameters and the columns' names, levels and scales, and no rows or code.
+
+        Args:
+            path: A local file.
+        """
         hidden = self.network.hidden if type(self.network) is PolicyNetwork else None
         description = {"schema": self.schema.to_json(), "hidden": hidden}
         archive.write(path, _KIND, FORMAT, description, self.network.state_dict())
@@ -126,7 +138,12 @@ class LearnedPolicy:
     @classmethod
     @torch.inference_mode(False)
     def load(cls, path: archive.Location, *, network: OwnNetwork | None = None) -> Self:
-        """Open a saved policy. A network of your own must be passed again; a copy of it gets the saved parameters."""
+        """Open a saved policy.
+
+        Args:
+            path: What `save` wrote.
+            network: A network of your own must be passed again. A copy of it gets the saved parameters.
+        """
         with archive.reading(path, _KIND, FORMAT) as (description, tensors), seeded(0):
             schema, hidden = Schema.from_json(description["schema"]), description["hidden"]
             if hidden is not None:

@@ -61,21 +61,27 @@ class LearningResult:
 class PolicyLearner:
     """Trains a policy on the proxies and covariates to maximize its balanced estimate, less a penalty on its error.
 
+    A network's inputs are the standardized proxies, with indicators for categories and for missing values, and then the
+    covariates. Its logits are in the order of `data.treatments`. A treatment needs at least four rows.
+
     Args:
         seed, latent, training, device, repairs: As for `PolicyEvaluator`.
         network: "linear", "mlp", a module from inputs (n, d) to logits (n, m), or a function that makes one from d
             and m. A module is copied, and the copy is trained.
         hidden: The widths of the hidden layers of "mlp".
         minimize: The outcome is a cost.
-        penalty: How many error bounds count against the estimate.
+        penalty: How many error bounds count against the estimate. More keep the policy closer to what the log supports.
         holdout: The share of each treatment's rows that is kept for the reported value.
         max_rows: The most rows to train on. The rest are held out too.
-        steps, learning_rate, weight_decay: Of Adam.
+        steps, learning_rate, weight_decay: Of Adam, on all training rows at once. Lower the rate for a deep network.
         balance: The kernels to balance over.
 
     Example:
-        >>> result = PolicyLearner(seed=0, network="mlp").fit(data)
-        >>> result.estimate.interval(0.95), result.policy.recommend(new_rows)
+        >>> from torchbal.scenarios import PaperScenario
+        >>> data = PaperScenario("linear").sample(500, seed=0).data
+        >>> result = PolicyLearner(seed=0, steps=20).fit(data)
+        >>> set(result.policy.recommend(data.frame)) <= {0, 1}
+        True
     """
 
     seed: int = 0
@@ -163,7 +169,11 @@ class PolicyLearner:
 
     @computing()
     def new_network(self, schema: Schema) -> nn.Module:
-        """The untrained network for a log with this schema."""
+        """The untrained network, from inputs (n, d) to logits (n, m).
+
+        Args:
+            schema: That of the log.
+        """
         built_in = partial(PolicyNetwork, hidden=self.hidden if self.network == "mlp" else ())
         with seeded(self.seed), torch.device("cpu"):
             return build_network(built_in if isinstance(self.network, str) else self.network, schema)

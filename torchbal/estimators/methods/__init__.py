@@ -1,8 +1,10 @@
 """The paper's methods and its baselines, behind one interface that `torchbal run` also uses.
 
 Example:
-    >>> from torchbal.estimators.methods import IPS, DirX, DoublyRobust
-    >>> DoublyRobust(DirX(), IPS()).evaluate(data, "math").value
+    >>> from torchbal.scenarios import PaperScenario
+    >>> data = PaperScenario("linear").sample(500, seed=0).data
+    >>> SimplexOptZ(gamma=0.2).evaluate(data, 1).weights.shape
+    (500,)
 """
 
 from torchbal.estimators.methods.baselines import IPS, DirX, DirZ, PooledDirZ

@@ -177,8 +177,14 @@ class DirX(_Learner, DirectMethod):
 class DirZ(_Learner, DirectMethod):
     """Regresses Y on 200 posterior draws of Z per row with a network per treatment, as the paper's text describes.
 
-    The draws are not conditioned on Y, so the regression is flattened as by measurement error, and stays biased.
-    The arguments are those of `DirX`. With a learned posterior it is cross-fitted even if `fresh`.
+    The draws are not conditioned on Y, so the regression is flattened as by measurement error, and stays biased. An
+    epoch visits 4 of each row's draws, in rotation, and the predictions average over the problem's own. Full epochs
+    (`network.draws_per_epoch=200`) cost about 20 times as much, and moved the step link's RMSE at n = 2,000 from 0.92
+    to 0.89 on 16 logs.
+
+    Args:
+        network, folds: As in `DirX`.
+        fresh: Likewise, but with a learned posterior it is cross-fitted all the same.
     """
 
     default_network = NetworkSettings(max_epochs=1000, draws_per_epoch=4)
@@ -196,7 +202,11 @@ class DirZ(_Learner, DirectMethod):
 
 
 class PooledDirZ(DirZ):
-    """The DirZ of the paper's tables: one network for all treatments and one draw per row, so it estimates E[Y]."""
+    """The DirZ of the paper's tables: one network for all treatments and one draw per row, so it estimates E[Y].
+
+    Args:
+        network, folds, fresh: As in `DirZ`.
+    """
 
     per_treatment = False
     draws = 1

@@ -54,6 +54,7 @@ class OptZ(_FixedBalance):
     Its weights need not have mean 1, so the estimate depends on the outcome's origin. `PolicyEvaluator` does not.
 
     Args:
+        gamma: γ.
         kernel: The default is `RBF(1.0)`.
     """
 
@@ -62,7 +63,11 @@ class OptZ(_FixedBalance):
 
 
 class SimplexOptZ(OptZ):
-    """`OptZ` with weights that are not negative and have mean 1."""
+    """`OptZ` with weights that are not negative and have mean 1.
+
+    Args:
+        gamma, kernel: As in `OptZ`.
+    """
 
     constraint = "simplex"
 
@@ -71,6 +76,9 @@ class OptX(_FixedBalance):
     """Kallus's (2018) balancing of the proxies, set as for the paper's tables: on the simplex, in the table's units.
 
     With the default `RBF(1.0)` the paper's rows all look unrelated, and almost nothing is balanced. See `TunedOptX`.
+
+    Args:
+        gamma, kernel: As in `OptZ`.
     """
 
     constraint = "simplex"
@@ -81,7 +89,11 @@ class OptX(_FixedBalance):
 
 
 class TunedOptX(OptX):
-    """A fair `OptX`: on standardized proxies, with the kernel's length scale in units of the rows' median distance."""
+    """A fair `OptX`: on standardized proxies, with the kernel's length scale in units of the rows' median distance.
+
+    Args:
+        gamma, kernel: As in `OptZ`.
+    """
 
     def _inputs(self, problem: Problem) -> Draws:
         return problem.cache.get(("median scaled", problem.design_key), lambda: _in_median_units(problem.data))

@@ -31,6 +31,8 @@ class NetworkSettings:
 
     Attributes:
         hidden: The widths of the hidden layers.
+        batch_size, learning_rate: Of each step.
+        max_epochs: The most passes over the rows.
         patience: Epochs with no gain on the held-out rows before training stops.
         holdout: The share of rows held out. With 0, every epoch runs and the last weights are kept.
         draws_per_epoch: How many of each row's draws an epoch visits, where rows have draws.

@@ -40,9 +40,11 @@ class Problem:
     """One log and one policy to evaluate on it.
 
     Attributes:
+        data: The log.
         policy: (n, m) probabilities.
         posterior: Makes the posterior of the latent confounders, the first time that a method asks for it.
         seed: The only randomness that a method may use.
+        device: Where to compute.
         cache: Shared by the methods, and by logs that differ only in their outcome.
         fresh: Further logs from the same simulator, if there is one.
         reference: (n, m) probabilities of a policy whose value is to be subtracted, for a method that `subtracts`.
@@ -76,14 +78,26 @@ class Problem:
         return self.data.schema, digest(self.data.proxies, self.data.covariates, self.data.treatment)
 
     def fit(self, model: LatentModel, training: Training | None = None) -> Posterior:
-        """Fit a latent model. It never sees the outcome, so logs that differ only in that share one fit."""
+        """Fit a latent model. It never sees the outcome, so logs that differ only in that share one fit.
+
+        Args:
+            model: The latent model.
+            training: Its settings.
+        """
         key = ("fit", model, training, self.seed, self.design_key)
         return self.cache.get(key, lambda: model.fit(self.data, seed=self.seed, training=training, device=self.device))
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A method's answer. `interval` is at 95%. What a method does not provide is None."""
+    """A method's answer. What a method does not provide is None.
+
+    Attributes:
+        value, stderr: The estimate and its standard error.
+        interval: At 95%.
+        weights: (n,), on the log's index.
+        warnings, repairs: A sentence for each.
+    """
 
     value: float
     stderr: float | None = None
@@ -100,13 +114,21 @@ class Method:
     """Whether it estimates the difference from a problem's `reference`. If not, a run calls it once for each policy."""
 
     def solve(self, problem: Problem) -> Result:
-        """Return the estimate for one problem."""
+        """Return the estimate for one problem.
+
+        Args:
+            problem: A log of n rows, with a policy (n, m).
+        """
         if not self.batched:
             raise NotImplementedError(f"{type(self).__name__} must define solve or solve_batch.")
         return self.solve_batch([problem])[0]
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
-        """Return an estimate for each problem, which must not depend on the other problems."""
+        """Return an estimate for each problem, which must not depend on the other problems.
+
+        Args:
+            problems: Each a log of n rows, with a policy (n, m).
+        """
         return [self.solve(problem) for problem in problems]
 
     @property
@@ -122,10 +144,15 @@ class Method:
         seed: int = 0,
         device: torch.device | str = "cpu",
     ) -> Result:
-        """Estimate the value of a policy, in any form that `PolicyEvaluator.evaluate` takes.
+        """Estimate the value of a policy on a log of your own. Networks are cross-fitted.
 
-        `latent` is a latent model, a fitted posterior or draws. A method that needs one and is given none fits
-        the default model.
+        Args:
+            data: The log.
+            policy: In any form that `PolicyEvaluator.evaluate` takes.
+            latent: A latent model, a fitted posterior or draws. A method that needs one and is given none fits the
+                default.
+            seed: The only source of randomness.
+            device: Where to compute.
         """
         if isinstance(latent, Draws) and (latent.z.ndim != 3 or len(latent.z) != len(data)):
             raise DataError(f"The draws have shape {tuple(latent.z.shape)}. Give ({len(data)}, draws, dimensions).")
@@ -147,9 +174,18 @@ class WeightingMethod(Method, ABC):
 
     @abstractmethod
     def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
-        """Return the weights (n,) of each problem."""
+        """Return the weights (n,) of each problem.
+
+        Args:
+            problems: Each a log of n rows, with a policy (n, m).
+        """
 
     def weights(self, problems: Sequence[Problem]) -> list[Tensor]:
+        """`find_weights`, done once for all the methods that share it.
+
+        Args:
+            problems: Each a log of n rows, with a policy (n, m).
+        """
         return problems[0].cache.map([(self, problem) for problem in problems], self.find_weights, problems)
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
@@ -162,9 +198,18 @@ class DirectMethod(Method, ABC):
 
     @abstractmethod
     def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
-        """Return ρ (n, m) for each problem."""
+        """Return ρ (n, m) for each problem.
+
+        Args:
+            problems: Each a log of n rows, with a policy (n, m).
+        """
 
     def predictions(self, problems: Sequence[Problem]) -> list[Tensor]:
+        """`predict`, done once for all the methods that share it.
+
+        Args:
+            problems: Each a log of n rows, with a policy (n, m).
+        """
         return problems[0].cache.map([(self, problem) for problem in problems], self.predict, problems)
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
@@ -173,7 +218,12 @@ class DirectMethod(Method, ABC):
 
 
 class DoublyRobust(Method):
-    """Corrects a direct estimate by its weighted residuals: mean(Σ_t π_t ρ_t + W·(Y − ρ_T))."""
+    """Corrects a direct estimate by its weighted residuals: mean(Σ_t π_t ρ_t + W·(Y − ρ_T)).
+
+    Args:
+        direct: Gives the predictions ρ.
+        weighting: Gives the weights W.
+    """
 
     def __init__(self, direct: DirectMethod, weighting: WeightingMethod) -> None:
         if not (isinstance(direct, DirectMethod) and isinstance(weighting, WeightingMethod)):

@@ -98,7 +98,15 @@ class Estimate:
             return Estimate(self.name, math.nan, self.unadjusted, [], None, trace, self._weights, self.among)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The interval: Wilson's for a risk, on the log scale for a risk ratio, Fieller's for other ratios."""
+        """The interval (low, high).
+
+        A risk gets Wilson's, and its standard error counts one more event in each arm. A difference of risks stays
+        within −1 and 1. A risk ratio's is on the log scale, with half an event added to each side. Any other ratio gets
+        Fieller's, which is unbounded, with a warning, if the denominator may be zero.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+        """
         if not 0 < level < 1:
             raise DataError(f"The confidence level must lie between 0 and 1, such as 0.95, not {level!r}.")
         reach = intervals.quantile(level, self._trace.freedom)

@@ -33,7 +33,11 @@ class Robustness:
     scale: float
 
     def bias(self, treatment: float, outcome: float) -> float:
-        """The largest bias from a confounder that explains these shares."""
+        """The largest bias from a confounder that explains these shares.
+
+        Args:
+            treatment, outcome: The shares of their remaining variance, each from 0 to 1.
+        """
         if not (0 <= treatment < 1 and 0 <= outcome <= 1):
             raise DataError(f"Shares lie from 0 to 1, and below 1 for the treatment. Got {treatment} and {outcome}.")
         return self.scale * math.sqrt(outcome * treatment / (1 - treatment))

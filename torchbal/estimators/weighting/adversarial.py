@@ -12,7 +12,8 @@ from torchbal.balance import Critic, FunctionClass, MLPCritic, NeuralBalanceLaye
 class AdversarialClass(FunctionClass):
     """Per arm: a constant, plus a norm-bounded network. It ignores the outcome, and trains critics for each policy.
 
-    The arguments are those of `NeuralBalanceLayer`.
+    Args:
+        critic, gamma, solver, tolerance, max_rounds, critics, steps: As in `NeuralBalanceLayer`.
     """
 
     critic: Critic = field(default_factory=MLPCritic)

@@ -27,6 +27,15 @@ class DeepKernelClass(FunctionClass):
 
     Each fold of the rows has its own network, which is trained on the other folds' outcomes.
 
+    The kernel is k(φ(z), φ(z′)) plus a linear part. Lightning trains φ, γ and the linear part's variance by gradients
+    through `KernelBalanceLayer`: each half of a minibatch is balanced to estimate each outcome in the other half, under
+    a squared loss. The layer's own objective is lowest for constant features, so it is not the loss. The linear part
+    has a floor, so the means of Z are balanced whatever φ does.
+
+    A fold's rows get their weights from the network that never saw them, and the other rows correct the imbalance that
+    remains. That is the cross-fitted doubly robust estimate, written as mean(W·Y). It uses a tenth of the learned γ,
+    since a mean suffers more from bias than one prediction does. Each treatment needs at least two rows.
+
     Args:
         network: Makes a module from the number of inputs p, which maps draws (N, p) to features (N, d).
         kernel: The base kernel on φ. The default is `RBF(1.0)`. Its parameters, if it has any, are trained too.

@@ -33,6 +33,29 @@ _INDEPENDENT = Sampling()
 class KernelClass(FunctionClass):
     """Per arm: a constant, plus a linear function, plus a function in the space of a kernel.
 
+    The kernels are RBFs, a polynomial of degree 3 and, in several dimensions, two RBFs that are finer where the
+    outcome's slope is steeper. Each is paired with 4 variances of a linear component, one of them zero, and 25 values
+    of γ. The other defaults have these reasons:
+
+    - The settings are weighed by the square root of their marginal likelihood, which assumes normal noise and is too
+      sure of one setting where the outcome has heavy tails.
+    - The weights use a third of each γ. The γ that predicts single rows best is too large for a mean, in which noise
+      averages out and bias does not.
+    - A setting that would leave the means out of balance gives its share to a larger linear variance, so that their
+      ridge penalty is at most 5 + dimensions/3 rows. The likelihood drops a slope that a noisy outcome cannot show, and
+      that slope times the gap between the arms is a bias.
+    - The kernel's prior variance is at most 100 times the outcome's variance times its kurtosis. A smooth kernel fits a
+      noise-free jump by swinging wildly where an arm has few rows, but a steep tail does need a large variance.
+    - A row's penalty is proportional to the fitted standard deviation of its outcome. The variance would be efficient
+      if it were known, but it turns a steep tail into bias.
+
+    A forward search adds bends and interactions, unless there is a `kernel`, `linear` is off, or there are under about
+    two rows per column. Its candidates are each column's square, hinges, sigmoids and steps, and products of up to
+    three factors, in which a trait is linear. Score tests in each arm's regression of the outcome, and in a logistic
+    regression of the treatment, take the larger of the model's variance and the sandwich. The threshold is Bonferroni's
+    at 3%, and looser in columns that are already found, for up to 40 terms. Each column or pair that is found also gets
+    a linear spline, since what the search leaves of a shape is common to treatment and outcome.
+
     Args:
         lengthscales: Of the RBF kernels that are averaged, in units of √dimensions of the standardized inputs.
         kernel: A kernel of your own, used in place of all others.
