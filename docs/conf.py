@@ -13,12 +13,16 @@ html_css_files = ["manual.css"]
 myst_heading_anchors = 3
 smartquotes = False
 default_role = "code"
+# A docstring line of the form "words: more words" is no reference to a type.
+suppress_warnings = ["ref.python"]
 
 nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 180
 nb_merge_streams = True
+# The examples print their warnings with their answers.
+nb_output_stderr = "remove"
 
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"

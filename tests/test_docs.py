@@ -26,6 +26,8 @@ MODULES = sorted(
 )
 # These install, run this suite, or need a study that is not ours to ship.
 NOT_RUN = ("scripts/", "pip ", "WSCdata", "wsc.csv")
+# tests/experiments runs sweeps, whose processes take long to start.
+NOT_RUN += ("launcher=joblib",)
 SMALLER = ["replicates=1", "sizes=[200]", "workers=1"]
 
 
@@ -39,7 +41,7 @@ def run_command(line):
         subprocess.run(line, shell=True, check=True)
         return
     if words[1] == "run":
-        words += SMALLER + ["methods=[optz]"] * ("experiment=paper" in words)
+        words += SMALLER + ["methods=[optz]", "scenarios=[step]"] * ("experiment=paper" in words)
     result = CliRunner().invoke(main, words[1:], catch_exceptions=False)
     assert result.exit_code == 0, result.output
 

@@ -164,7 +164,7 @@ def test_bad_settings_exit_with_2_before_any_work(tmp_path, argument, message):
 
 
 def test_the_documented_extension_runs_in_any_folder(tmp_path):
-    page = (ROOT / "docs" / "experiments.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     for name, content in re.findall(r"```\w+\n# (mine[\w/.]+)\n(.*?)```", page, re.DOTALL):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content)

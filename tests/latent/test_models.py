@@ -187,7 +187,9 @@ def test_a_signal_during_training_is_no_success(sent, raised):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(raised) as stop:
-            FactorModel(1).fit(logged(confounded(60)), progress=lambda *_: signal.raise_signal(sent))
+            FactorModel(1).fit(
+                logged(confounded(60)), progress=lambda stage, *_: "Training" in stage and signal.raise_signal(sent)
+            )
         assert getattr(stop.value, "code", 143) == 143
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:

@@ -35,7 +35,7 @@ def product_gram(
     kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, tolerance: float
 ) -> tuple[Tensor, Tensor] | None:
     """Q (k, n, n) and the largest share (k,) of a Q_ii that it misses. None if `tolerance` would make it slow."""
-    scaled = z.double() / kernel.module.lengthscale.to(z.device, torch.float64)  # type: ignore[operator,arg-type]
+    scaled = z.double() / kernel.module.lengthscale.to(z.device, torch.float64)  # type: ignore[operator]
     mass = torch.full_like(scaled[..., 0], 1 / z.shape[2]) if log_weights is None else log_weights.double().softmax(-1)
     exact, matrices, residuals = gram_diagonal(kernel, z, log_weights), [], []
     for points, own, diagonal in zip(scaled, mass, exact, strict=True):
@@ -51,8 +51,8 @@ def product_gram(
 def _features(points: Tensor, mass: Tensor, allowed: float) -> Tensor | None:
     """(n, r) for points (n, B, p) in length scales. No row should lose more than `allowed`."""
     rows, draws, _ = points.shape
-    singles = [_of_dimension(column.flatten(), mass.flatten(), allowed) for column in points.unbind(-1)]
-    if any(each is None for each in singles):
+    found = (_of_dimension(column.flatten(), mass.flatten(), allowed) for column in points.unbind(-1))
+    if len(singles := [each for each in found if each is not None]) < points.shape[-1]:
         return None
     a, b, c, d = [*singles, points.new_ones(1, rows * draws)][:4]
     weights = mass.flatten().square()

@@ -107,7 +107,8 @@ class _PolynomialFeatures(DrawFeatures):
     def __init__(self, feature_map: FeatureMap, points: Points) -> None:
         super().__init__(feature_map, points)
         kernel: Any = feature_map.kernel
-        self.degree, offset = (1, 0.0) if type(kernel) is Linear else (kernel.kernel.degree, kernel.kernel.offset)
+        self.degree: int = 1 if type(kernel) is Linear else kernel.kernel.degree
+        offset = 0.0 if type(kernel) is Linear else kernel.kernel.offset
         own, rest = self.landmarks.T.tensor_split([points.z.shape[-1]])
         self.variance, self.right, self.width = float(kernel.variance), own.contiguous(), len(self.landmarks)
         self.shifts = (points.covariates @ rest + float(offset))[:, None]
@@ -130,7 +131,8 @@ class _PolynomialFeatures(DrawFeatures):
     def _completed(self, means: Tensor) -> Tensor:
         return self.variance * means
 
-    _coefficients = _completed
+    def _coefficients(self, coefficients: Tensor) -> Tensor:
+        return self.variance * coefficients
 
 
 def _interpolation(landmarks: Tensor, lengthscale: float) -> tuple[Tensor, Tensor] | None:

@@ -154,7 +154,7 @@ class ModelError:
     """Vectors that are linear in a policy, and whose squared lengths are the variance due to doubt about the model."""
 
     def __init__(
-        self, posterior: Posterior, batch: Batch, effects: DirectEffects, columns: Tensor, stride: int
+        self, posterior: Posterior, batch: Batch, effects: DirectEffects, columns: Tensor, stride: int = 1
     ) -> None:
         self.posterior, self.batch, self.effects, self.columns = posterior, batch, effects, columns
         self.stride = stride

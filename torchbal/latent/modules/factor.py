@@ -89,7 +89,7 @@ class FactorModule(MeasuredModule):
         self.free_loadings.copy_((loadings * unit[:, None] * scale)[self.position > 0])
         self.covariate_slopes.copy_(slopes / scale[:, None])
         center = self.covariate_slopes @ rows.covariates.mean(0)
-        self.measurement.intercept -= self.loadings[:, : len(center)] @ center
+        self.measurement.intercept.sub_(self.loadings[:, : len(center)] @ center)
         self.treatment.start(rows, means / scale + center)
 
     def _start_named(self, correlation: Tensor) -> tuple[Tensor, Tensor]:

@@ -211,7 +211,7 @@ class TreatmentModel(nn.Module):
             slopes -= slopes.mean(0)
             self.slopes.copy_(slopes[:, : means.shape[1]])
             self.observed_slopes[:, :count] = slopes[:, means.shape[1] :]
-            self.intercept -= slopes @ known.mean(0)
+            self.intercept.sub_(slopes @ known.mean(0))
 
     def offset(self, rows: Rows) -> Tensor:
         """The part (n, m) of the logits that does not depend on Z."""
