@@ -7,6 +7,8 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_title = "torchbal"
 html_show_copyright = False
+# Summaries are fetched, which a browser refuses where the site is opened as files.
+html_show_search_summary = False
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 

@@ -15,8 +15,10 @@ if [ "$installed" != "all $wanted" ] && [ "$installed" != "${needs:-all} $wanted
     echo "Installing the tested versions into $venv, once." >&2
     [ -x "$venv/bin/python" ] || "$python" -m venv "$venv"
     if [ "${needs:-all}" = main ]; then
-        # Python compiles the modules that are used as it imports them, which is a small share of these.
-        "$venv/bin/python" -m pip install --quiet --no-compile --requirement "$root/requirements.txt" >&2
+        # Python compiles the few modules that are used as it imports them, unless it is told not to keep the result.
+        compile=--no-compile
+        [ -z "${PYTHONDONTWRITEBYTECODE:-}" ] || compile=--compile
+        "$venv/bin/python" -m pip install --quiet "$compile" --requirement "$root/requirements.txt" >&2
     else
         "$venv/bin/python" -m pip install --quiet --requirement "$root/requirements-dev.txt" >&2
     fi
