@@ -23,9 +23,6 @@ Result = TypeVar("Result")
 _MOST_WORKERS = 8
 
 _own = threading.local()
-_guard = threading.Lock()
-_callers: dict[int, int] = {}
-"""The threads that are `computing`, each with the number of torch threads that it had."""
 
 
 @contextmanager
@@ -40,20 +37,16 @@ def computing() -> Iterator[None]:
         if getattr(_own, "workers", 0) or not torch.backends.openmp.is_available():
             yield
             return
-        with _guard:
-            # A new thread starts with the count that was set last, which may be the 1 of another call.
-            count = torch.get_num_threads()
-            count = _callers[threading.get_ident()] = max(count, *_callers.values(), 1)
+        count = torch.get_num_threads()
         try:
             _own.workers = min(count, _MOST_WORKERS)
             if count > 1:
                 torch.set_num_threads(1)
             yield
         finally:
-            with _guard:
-                _own.workers = 0
-                if _callers.pop(threading.get_ident()) > 1:
-                    torch.set_num_threads(count)
+            _own.workers = 0
+            if count > 1:
+                torch.set_num_threads(count)
 
 
 def mapped(function: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:

@@ -40,6 +40,7 @@ def test_a_long_logs_second_reading_comes_from_its_sample_unless_a_group_is_smal
     monkeypatch.setattr("torchbal.estimators.fitting.questions.readings._MOST_READ", 5000)
     sampled = effect(evaluator).if_assigned_from_proxies
     assert sampled.stderr == pytest.approx(2 * whole.stderr, rel=0.2)
+    assert "sample of 1,500" in evaluator.evaluate("a").if_assigned_from_proxies.repairs[0]
     assert abs(sampled.value - whole.value) < 3 * sampled.stderr
     assert len(evaluator.evaluate("a", among=lambda rows: rows["x0"] > 1).if_assigned_from_proxies.weights) == 6000
 

@@ -79,6 +79,8 @@ def print_answer(console: Console, answer: Answer) -> None:
         )
         for each in leading:
             _say(console, f"  {each.name}: {_in_words(answer.second_readings[each], form)}")
+        for note in answer.second_readings[overall.estimates[0]].repairs:
+            _say(console, f"  {note}", "dim")
     for each in leading:
         if methods := _other_methods(answer.baselines[each], form):
             _say(console, f"By other methods, {each.name}: {methods}.")

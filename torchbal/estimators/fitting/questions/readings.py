@@ -126,7 +126,8 @@ class SecondReading:
                     raise DataError(f"The function behind {estimand.title} has changed since. Evaluate it again.")
             if sampled := self.fits.on_sample([(extras, estimand) for extras, estimand, _ in self.asked]):
                 family = Family(sampled[0][0], f"sampled proxies of {self.fits.identity}")
-                self._estimates = [estimate_together(family, [each])[0][0] for each in sampled]
+                notes = [f"It comes from the log's sample of {family.first.size:,} rows."]
+                self._estimates = [replace(estimate_together(family, [each])[0][0], repairs=notes) for each in sampled]
             else:
                 cache = (self.cache and self.cache()) or FitCache()
                 fits = {extras: cache.get(extras, self.fits) for extras, _, _ in self.asked}
