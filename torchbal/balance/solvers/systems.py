@@ -20,8 +20,13 @@ class ArmSystem:
 
     @cached_property
     def spectrum(self) -> tuple[Tensor, Tensor]:
-        parts = self.sums.split(4) if self.sums.ndim > 2 and self.sums.shape[-1] > 64 else [self.sums]
-        values, vectors = map(torch.cat, zip(*mapped(torch.linalg.eigh, parts, self.sums.device), strict=True))
+        if self.sums.ndim == 2 or self.sums.shape[-1] <= 64:
+            values, vectors = torch.linalg.eigh(self.sums)
+            return values.clamp(min=0), vectors
+        values, vectors = torch.empty_like(self.sums[..., 0]), torch.empty_like(self.sums)
+        found = mapped(torch.linalg.eigh, self.sums.split(4), self.sums.device)
+        for start, own in zip(range(0, len(values), 4), found, strict=True):
+            values[start : start + 4], vectors[start : start + 4] = own
         return values.clamp(min=0), vectors
 
     def factor(self, gamma: float | Tensor) -> Solve:
@@ -32,6 +37,8 @@ class ArmSystem:
         return lambda stack: (stack @ vectors / (values[..., None, :] + gamma[..., None])) @ vectors.mT
 
     def take(self, members: Tensor) -> "ArmSystem":
+        if len(members) == len(self.sums) and torch.equal(members, torch.arange(len(members), device=members.device)):
+            return self
         result = ArmSystem(self.sums[members])
         if "spectrum" in vars(self):
             result.spectrum = self.spectrum[0][members], self.spectrum[1][members]

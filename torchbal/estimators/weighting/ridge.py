@@ -17,8 +17,10 @@ from torchbal.errors import SolverError
 from torchbal.estimators.weighting.folds import without_own_cluster
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
 from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.latent.rows import slices
 
 _NEGLIGIBLE = 1e-9
+_MEMBERS_AT_ONCE = 32
 
 
 class SettingsPosterior(NamedTuple):
@@ -46,7 +48,7 @@ class RidgeFit:
         center[:, columns] = means[..., 1:]
         scatter = (sums[..., 1:, 1:] - sums[..., 1:, :1] * means[..., None, :])[:, :, None]
         scales = grid.scales(sums)
-        system = ArmSystem((scales[:, :, None] * scatter[..., 1:, 1:] * scales[:, None]).flatten(0, 2))
+        system = ArmSystem((scales[:, :, None] * scatter[..., 1:, 1:]).mul_(scales[:, None]).flatten(0, 2))
         products, self._gammas = (scatter[..., 0, 1:] * scales).flatten(0, 2), sums.new_tensor(grid.gammas)
         if isinstance(averaging, Tuning):
             averaging = self._weigh_settings(system, products, scatter[:, 0, 0, 0, 0], averaging)
@@ -122,12 +124,12 @@ class RidgeFit:
         """(m, kernels, r, r): each kernel's part of the averaged (S_t + γ)⁻¹."""
         problem = self.problem
         values, vectors = problem.system.spectrum
-        vectors = problem.scales[..., None] * vectors
-        parts = (
-            vectors * (problem.shares[:, None] @ (values[:, None] + problem.gammas[:, None]).reciprocal())
-        ) @ vectors.mT
-        total = parts.new_zeros(len(self.level), len(self.grid.blocks), *parts.shape[1:])
-        return total.index_put_((problem.arms, self._kernels), parts, accumulate=True)
+        factors = problem.shares[:, None] @ (values[:, None] + problem.gammas[:, None]).reciprocal()
+        total = vectors.new_zeros(len(self.level), len(self.grid.blocks), *vectors.shape[1:])
+        for part in slices(len(vectors), _MEMBERS_AT_ONCE):
+            own = problem.scales[part, :, None] * vectors[part]
+            total.index_put_((problem.arms[part], self._kernels[part]), own * factors[part] @ own.mT, accumulate=True)
+        return total
 
     def residuals(self, rows: Embedded) -> Tensor:
         """Residuals from leaving out the row, with those of its cluster that are among `rows`. 0 without evidence.
