@@ -12,7 +12,7 @@ from torchbal.checks import check_counts
 from torchbal.errors import DataError
 
 # |x|² + |y|² − 2x'y is fast, and loses as many digits as |y|² has. Beyond this, differences are taken one by one.
-_MAX_SQUARED_RADIUS = 1e3
+MAX_SQUARED_RADIUS = 1e3
 
 
 class Kernel(nn.Module):
@@ -71,7 +71,7 @@ class _Stationary(Kernel):
             return (x - y).square_() @ (factor / lengthscale.square()).expand(x.shape[-1])[:, None]
         u, v = _standardize(x, y, lengthscale)
         u_norms, v_norms = u.square().sum(-1, keepdim=True), v.square().sum(-1, keepdim=True)
-        if (v_norms > _MAX_SQUARED_RADIUS).any():
+        if (v_norms > MAX_SQUARED_RADIUS).any():
             return self._distances(x, y).square().mul_(factor)
         left = torch.cat([u, u_norms, torch.ones_like(u_norms)], -1)
         right = torch.cat([-2 * v, torch.ones_like(v_norms), v_norms], -1)

@@ -6,12 +6,12 @@ bounds what they miss of every entry.
 """
 
 import torch
-from scipy.special import pdtrc
 from torch import Tensor
 
 from torchbal.balance.embeddings import gram_diagonal
 from torchbal.balance.evaluation import BoundKernel
 from torchbal.balance.kernels import RBF
+from torchbal.linalg import gram
 
 _FEWEST_ROWS, _FEWEST_DRAWS = 500, 24
 _MOST_POWERS = 100
@@ -44,7 +44,7 @@ def product_gram(
         residuals.append((1 - torch.linalg.vector_norm(features, dim=-1).square() / diagonal).max().clamp(min=0))
         if not residuals[-1] <= tolerance:
             return None
-        matrices.append(_products(features))
+        matrices.append(gram(features))
     return torch.stack(matrices), torch.stack(residuals)
 
 
@@ -78,6 +78,8 @@ def _features(points: Tensor, mass: Tensor, allowed: float) -> Tensor | None:
 
 def _of_dimension(values: Tensor, mass: Tensor, allowed: float) -> Tensor | None:
     """(r, N): exp(−u²/2) u^k / √k!, whose products add up to the kernel, turned to their principal axes."""
+    from scipy.special import pdtrc  # The layer imports SciPy only on use.
+
     u = values - (values.max() + values.min()) / 2
     count = next((k for k in range(2, _MOST_POWERS) if pdtrc(k - 1, float(u.max()) ** 2) < allowed / 100), None)
     if count is None:
@@ -96,12 +98,3 @@ def _kept(sizes: Tensor, allowed: float) -> tuple[Tensor, ...]:
     values, order = sizes.flatten().sort()
     kept = torch.zeros_like(values, dtype=torch.bool).index_fill_(0, order[values.cumsum(0) > allowed / 4], True)
     return kept.view_as(sizes).nonzero().unbind(1)
-
-
-def _products(features: Tensor) -> Tensor:
-    """FF', of which only about half is computed."""
-    if len(features) < 512:
-        return features @ features.T
-    top, bottom = features.chunk(2)
-    corner = bottom @ top.T
-    return torch.cat([torch.cat([_products(top), corner.T], 1), torch.cat([corner, _products(bottom)], 1)])

@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchbal.linalg import gram
+
 PRIOR_SCALE = 3.0
 """Of a normal prior on every parameter. It is weak on standardized data, and keeps what the data leave open finite."""
 
@@ -46,7 +48,7 @@ class Information:
         scores = scores.float() if rough else scores
         # Products of tiny scores are denormal, which takes a processor a hundred times as long.
         columns = torch.nn.functional.hardshrink(scores, 1e-12).T
-        squares = [_gram(columns[own] if own.shape[1] < len(self) else columns[None]) for own in self.places]
+        squares = [gram(columns[own] if own.shape[1] < len(self) else columns[None]) for own in self.places]
         for each in squares if rough else ():
             each.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-4)
         return squares
@@ -92,12 +94,3 @@ class Information:
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self.whiten(self.whiten(vectors), back=True)
-
-
-def _gram(rows: Tensor) -> Tensor:
-    """A·A' for a stack A (g, k, n). Of a large one, only about half is computed."""
-    if rows.shape[1] < 256:
-        return rows @ rows.mT
-    top, bottom = rows.chunk(2, 1)
-    corner = bottom @ top.mT
-    return torch.cat([torch.cat([_gram(top), corner.mT], 2), torch.cat([corner, _gram(bottom)], 2)], 1)

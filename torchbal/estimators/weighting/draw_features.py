@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbal.balance import RBF, FeatureMap, Linear, Polynomial, Scaled
 from torchbal.balance.evaluation import BoundKernel, check_kernel_values
+from torchbal.balance.kernels import MAX_SQUARED_RADIUS
 from torchbal.balance.landmarks import whitening
 from torchbal.estimators.weighting.points import Points
 from torchbal.latent.rows import slices
@@ -15,8 +16,6 @@ from torchbal.latent.rows import slices
 # A tile of kernel values stays in one core's cache.
 _TILE_VALUES = {"cpu": 2**17}
 _ACCELERATOR_TILE_VALUES = 2**25
-# Beyond this, in squared length scales, an RBF's exponent loses too many digits as a product.
-_MOST_SQUARED_RADIUS = 1e3
 
 
 class DrawFeatures:
@@ -33,7 +32,7 @@ class DrawFeatures:
         kernel, traits = feature_map.kernel, points.z.shape[-1]
         if traits and type(kernel) is RBF:
             radii = (feature_map.landmarks / kernel.lengthscale.detach().to(feature_map.landmarks)).square()
-            if radii[:, :traits].sum(-1).max() < _MOST_SQUARED_RADIUS:
+            if radii[:, :traits].sum(-1).max() < MAX_SQUARED_RADIUS:
                 return _RBFFeatures(feature_map, points)
         if traits and (type(kernel) is Linear or (type(kernel) is Scaled and type(kernel.kernel) is Polynomial)):
             return _PolynomialFeatures(feature_map, points)

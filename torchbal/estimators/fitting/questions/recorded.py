@@ -170,9 +170,10 @@ class Recorded:
     @cached_property
     def _outcome_rest(self) -> Tensor:
         fit, rows = self.fit, self.fit.embedded
+        if len(fit.positions) == fit.size:
+            return self.rest(fit.residuals[:, None])
         # The regression on all rows would cost a long log a pass of its own.
-        ridge = fit.ridge if len(fit.positions) == fit.size else fit.embedding.basis.regress(rows, fit.arms)
-        return self.rest(ridge.residuals(rows)[:, None])
+        return self.rest(fit.embedding.basis.regress(rows, fit.arms).residuals(rows)[:, None])
 
     def outcome_p(self, values: Tensor) -> float:
         """The p-value of the rest of the values as a predictor of the outcome's residual: overall, or in some arm."""
