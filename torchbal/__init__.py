@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchbal.errors import DataError, SolverError, TorchbalWarning
+from torchbal.imports import collector_paused
 
 if TYPE_CHECKING:
     from torchbal.balance import RBF, KernelBalanceLayer, NeuralBalanceLayer
@@ -37,11 +38,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
-        return import_module(f"torchbal.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"torchbal.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'torchbal' has no attribute {name!r}")
+    if name not in _PACKAGES and name not in _HOMES:
+        raise AttributeError(f"module 'torchbal' has no attribute {name!r}")
+    with collector_paused():
+        package = import_module(f"torchbal.{_HOMES.get(name, name)}")
+    return package if name in _PACKAGES else getattr(package, name)
 
 
 def __dir__() -> list[str]:

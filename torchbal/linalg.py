@@ -13,3 +13,11 @@ def gram(rows: Tensor) -> Tensor:
     top, bottom = rows.chunk(2, -2)
     corner = bottom @ top.mT
     return torch.cat([torch.cat([gram(top), corner.mT], -1), torch.cat([corner, gram(bottom)], -1)], -2)
+
+
+def weighted_outer(weights: Tensor, vectors: Tensor) -> Tensor:
+    """Σ_j weights[i, j] · vectors[j] vectors[j]' for each row i."""
+    if len(weights) == 1:
+        return ((vectors * weights.T).T @ vectors)[None]
+    size = vectors.shape[-1]
+    return (weights @ (vectors[:, :, None] * vectors[:, None, :]).flatten(1)).unflatten(-1, (size, size))

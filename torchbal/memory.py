@@ -1,15 +1,11 @@
 """Refusal of problems that do not fit in memory, before they are allocated."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
 import torch
 
 from torchbal.errors import DataError
-from torchbal.threads import exclusive
 
 # A container's limit, under cgroups 2 and 1. psutil reports the memory of the host.
 _LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
@@ -44,16 +40,3 @@ def check_memory(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and {available_bytes(device) / 1e9:,.1f} GB is "
             f"available. {remedy}"
         )
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """For a large import, half of whose time Python's garbage collector would spend on objects that all stay alive."""
-    with exclusive():
-        enabled = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if enabled:
-                gc.enable()

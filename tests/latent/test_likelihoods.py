@@ -51,9 +51,9 @@ def test_newton_terms_equal_autograd(fit):
         sum(site["fn"].log_prob(site["value"]).sum() for site in sites), z, create_graph=True
     )
     (second,) = torch.autograd.grad(first.sum(), z)
-    gradient, curvature = module.measurement.derivatives(
-        module.predictors(z), module.loadings, module.warp(rows), module.tails
-    )
+    measurement = module.measurement
+    derivatives = measurement.derivatives(measurement.intercept[None], module.loadings, module.warp(rows), module.tails)
+    gradient, curvature = derivatives(z)
     torch.testing.assert_close(gradient, first)
     torch.testing.assert_close(curvature[:, 0], -second)
 

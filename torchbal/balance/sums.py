@@ -45,7 +45,11 @@ class PolicyMoments(Additive):
 
     @classmethod
     def of(cls, features: Tensor, policy: Tensor) -> "PolicyMoments":
-        return cls(policy.sum(0), policy.T @ features)
+        used = policy.any(0)
+        if 4 * used.sum() > len(used):
+            return cls(policy.sum(0), policy.T @ features)
+        sums = features.new_zeros(len(used), features.shape[1])
+        return cls(policy.sum(0), sums.index_put_((used,), policy[:, used].T @ features))
 
 
 class LinearWeights(NamedTuple):

@@ -1,13 +1,12 @@
 """The `torchbal` command. Help must come at once, so a command imports torch and pandas only when it runs."""
 
-import atexit
-import gc
 from importlib import import_module
 from typing import Any
 
 import click
 
 from torchbal import __version__
+from torchbal.cli.process import tuned_process
 
 __all__ = ["main"]
 
@@ -19,14 +18,8 @@ class _LazyGroup(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         # On Windows, click would match a pattern of columns, such as test_*, against the names of files.
         options.setdefault("windows_expand_args", False)
-        # The imports make a million objects that live to the end. Searching them for garbage takes as long again.
-        thresholds = gc.get_threshold()
-        gc.set_threshold(20_000, 50, 1000)
-        atexit.register(gc.freeze)
-        try:
+        with tuned_process():
             return super().main(*args, **options)
-        finally:
-            gc.set_threshold(*thresholds)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)

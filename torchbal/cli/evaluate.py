@@ -17,6 +17,7 @@ from torchbal.cli.options import (
     verbose_option,
 )
 from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
+from torchbal.imports import collector_paused
 
 if TYPE_CHECKING:
     from torchbal.data.files.places import Place
@@ -105,10 +106,11 @@ def command(
             "or leave out --model to fit anew."
         )
 
-    from torchbal.cli.display import print_results
-    from torchbal.cli.job import Job, run_job
-    from torchbal.cli.outputs import check_places, results_json, write_outputs
-    from torchbal.cli.terminal import plain_errors, progress_bar
+    with collector_paused():
+        from torchbal.cli.display import print_results
+        from torchbal.cli.job import Job, run_job
+        from torchbal.cli.outputs import check_places, results_json, write_outputs
+        from torchbal.cli.terminal import plain_errors, progress_bar
 
     job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, out, among, by, outcomes)
     with plain_errors():

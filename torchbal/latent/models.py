@@ -14,7 +14,6 @@ from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError
 from torchbal.latent import spectral
-from torchbal.latent.features import ProxyFeatures
 from torchbal.latent.posterior import Posterior
 from torchbal.latent.recipe import Recipe
 from torchbal.latent.rows import Rows, Sampling
@@ -102,13 +101,8 @@ def _check_sizes(least: int, **sizes: int | None) -> None:
     check_counts(least, MOST_DIMENSIONS, **{name: size for name, size in sizes.items() if size is not None})
 
 
-def _count_axes(selection: ModelSelection) -> int:
-    correlation = spectral.correlations(ProxyFeatures.of(selection.schema, selection.device), selection.rows)
-    return spectral.count_factors(correlation, selection.rows.size)
-
-
 def _first_guess(selection: ModelSelection) -> int:
-    return min(_count_axes(selection), _most_factors(selection))
+    return min(selection.axes.of_proxies, _most_factors(selection))
 
 
 def _most_factors(selection: ModelSelection) -> int:
@@ -151,7 +145,7 @@ def _ever_longer_steps(counts: range) -> Iterator[int]:
 
 def _class_counts(selection: ModelSelection, classes: int | None) -> range:
     """K classes differ in K − 1 directions, so the search starts just above the number of factors."""
-    first = classes or min(_count_axes(selection), _MOST_SEARCHED, max(1, selection.train_rows.size // 10)) + 1
+    first = classes or min(selection.axes.of_features, _MOST_SEARCHED, max(1, selection.train_rows.size // 10)) + 1
     if first > selection.train_rows.size:
         raise DataError(
             f"{first} classes cannot be fitted to {selection.train_rows.size} training rows. Ask for fewer."
@@ -268,7 +262,7 @@ class DeepVAE(LatentModel):
         given, proxies = self.dimensions or len(selection.schema.traits), len(selection.schema.proxies)
         if given > proxies:
             raise DataError(f"{given} dimensions cannot be fitted to {proxies} proxies. Ask for fewer.")
-        axes = _count_axes(selection)
+        axes = selection.axes.of_features
 
         def best_start(count: int) -> Candidate:
             # The strongest linear axis may be the square of a trait, from which training never finds the trait.

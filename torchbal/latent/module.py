@@ -1,7 +1,6 @@
 """The base of every latent model: a Pyro model and guide in a plain `nn.Module`."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -15,11 +14,10 @@ from torch import Tensor, nn
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.features import ProxyFeatures
-from torchbal.latent.nodes import row_rotations, standard_nodes
+from torchbal.latent.nodes import Nodes, Spread, standard_nodes
 from torchbal.latent.rows import Rows
 from torchbal.threads import exclusive
 
-LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _CHUNK_ELEMENTS = 1_000_000
 
 
@@ -52,17 +50,6 @@ class Encoder(nn.Module):
         raw = outputs[:, 1:]
         scale = raw.diagonal(dim1=-2, dim2=-1).clamp(-7, 3).exp()
         return outputs[:, 0], scale[:, :, None] * raw.tril(-1) + scale.diag_embed()
-
-
-class Nodes(NamedTuple):
-    """Points at which an integral over Z is taken: ∫ f ≈ Σ_b f(z[b]) · exp(log_volume[b])."""
-
-    z: Tensor
-    """(B, n, p)."""
-    log_volume: Tensor
-    """(B, n)."""
-    log_mass: Tensor
-    """(B, n) or (B, 1): the share of the guide that each point stands for."""
 
 
 class _Sites(Messenger):
@@ -178,13 +165,7 @@ class LatentModule(nn.Module):
         proposal = self.proposal(rows)
         if not isinstance(proposal, dist.MultivariateNormal):
             raise DataError(f"The guide must sample 'z' from a MultivariateNormal, not {type(proposal).__name__}.")
-        root = proposal.scale_tril
-        points, log_mass = (part.to(root) for part in standard_nodes(self.dimensions, count, seed))
-        turned = root if self.dimensions == 1 else root @ row_rotations(rows, self.dimensions, seed)
-        z = proposal.loc + (points @ turned.flatten(0, 1).T).unflatten(-1, root.shape[:2])
-        log_density = -(0.5 * points.square() + LOG_ROOT_2PI).sum(-1)
-        log_volume = (log_mass - log_density)[:, None] + root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return Nodes(z, log_volume, log_mass[:, None])
+        return Spread.of(rows, proposal.loc, proposal.scale_tril, seed).nodes(count, seed)
 
     def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
         """What the likelihood sums over: the `nodes` for these `rows`, `count` and `seed`, unless Z is observed."""

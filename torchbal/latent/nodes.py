@@ -4,7 +4,9 @@ A row's draws are a function of the row alone, so the order of the rows and thei
 Their mean and covariance are exactly the guide's, so the features have little sampling noise to attenuate a fit.
 """
 
+import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +14,51 @@ from torch.quasirandom import SobolEngine
 
 from torchbal.latent.rows import Rows
 
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _ROTATIONS = 509
 _GRID_POINTS = 17
 _GRID_REACH = 4.5
+
+
+class Nodes(NamedTuple):
+    """Points at which an integral over Z is taken: ∫ f ≈ Σ_b f(z[b]) · exp(log_volume[b])."""
+
+    z: Tensor
+    """(B, n, p)."""
+    log_volume: Tensor
+    """(B, n)."""
+    log_mass: Tensor
+    """(B, n) or (B, 1): the share of the guide that each point stands for."""
+
+
+class Spread(NamedTuple):
+    """Each row's map u ↦ loc + matrix · u, from a standard normal to its guide, with the log of its determinant."""
+
+    loc: Tensor
+    matrix: Tensor
+    log_determinant: Tensor
+
+    @classmethod
+    def of(cls, rows: Rows, loc: Tensor, root: Tensor, seed: int) -> "Spread":
+        """For means (n, p) and lower-triangular roots (n, p, p) of the covariance."""
+        turned = root if loc.shape[1] == 1 else root @ _row_rotations(rows, loc.shape[1], seed)
+        return cls(loc, turned, _log_determinant(root))
+
+    def within(self, loc: Tensor, root: Tensor) -> "Spread":
+        """This map, followed by the one with these means and lower-triangular roots."""
+        moved = loc + (root * self.loc[:, None]).sum(-1)
+        return Spread(moved, root @ self.matrix, self.log_determinant + _log_determinant(root))
+
+    def nodes(self, count: int | None, seed: int) -> Nodes:
+        points, log_mass = (part.to(self.loc) for part in standard_nodes(self.loc.shape[1], count, seed))
+        # In memory the rows come last, as the analytic likelihood wants them.
+        z = (points @ self.matrix.permute(1, 2, 0).contiguous()).add_(self.loc.T.contiguous()[:, None])
+        log_density = -(0.5 * points.square() + LOG_ROOT_2PI).sum(-1)
+        return Nodes(z.permute(1, 2, 0), (log_mass - log_density)[:, None] + self.log_determinant, log_mass[:, None])
+
+
+def _log_determinant(root: Tensor) -> Tensor:
+    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 # What is cached may later serve a fit, and a tensor that was made in inference mode cannot.
@@ -46,7 +90,7 @@ def _rotations(dimensions: int, seed: int) -> Tensor:
     return orthogonal * triangular.diagonal(dim1=-2, dim2=-1).sign()[:, None]
 
 
-def row_rotations(rows: Rows, dimensions: int, seed: int) -> Tensor:
+def _row_rotations(rows: Rows, dimensions: int, seed: int) -> Tensor:
     """A random rotation (n, p, p) of the points for each row, picked by a hash of its proxies and covariates.
 
     If all rows shared one set of points, their errors would add up, and a fit would bend the model to exploit them.

@@ -21,6 +21,8 @@ from torchbal.latent.settings import Training
 if TYPE_CHECKING:
     from torchbal.latent.module import LatentModule
 
+_EXTENDING_ROUNDS = 2
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
@@ -171,8 +173,15 @@ class Posterior:
         # Under misspecification the squared scores are not the curvature, so the step is found on the sample's own
         # likelihood, tilted to have the gradient of the whole log.
         scale, tolerance = sample.size / rows, max(Likelihood.close, likelihood.tolerance / 4)
-        likelihood.maximize(information.scaled(scale), scale * gradient - likelihood()[1], tolerance * scale)
-        return result
+        start, (value, own), step = likelihood.point, likelihood(), information.solve(gradient)
+        tilt = scale * gradient - own
+        if likelihood.maximize(information.scaled(scale), tilt, tolerance * scale, _EXTENDING_ROUNDS):
+            return result
+        # Along a direction that the sample hardly pins down, a tilted likelihood can rise without end. It then gains
+        # far more than the plain step promises, and that step is safer.
+        if not likelihood()[0] - value - tilt @ start < scale * step @ gradient:
+            likelihood.move(start + step)
+        return replace(result, converged=False)
 
     def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:
         """The same model with noisier proxies, and its logging policy fitted again.

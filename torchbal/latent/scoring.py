@@ -5,13 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from torchbal.latent.information import PRIOR_SCALE, Information
+from torchbal.latent.nodes import Nodes
 from torchbal.latent.rows import Draws, Rows
 from torchbal.threads import exclusive
 
@@ -31,6 +32,16 @@ _MOST_SCORES = 2_000_000
 def flat_gradient(value: Tensor, parameters: Iterable[Tensor], *, retain: bool = False) -> Tensor:
     parts = torch.autograd.grad(value, list(parameters), retain_graph=retain, materialize_grads=True)
     return torch.cat([part.flatten() for part in parts])
+
+
+class Joint(NamedTuple):
+    """A model at some rows' draws z (B, n, p)."""
+
+    z: Tensor
+    log_mass: Tensor
+    """(B, n): log p(z, x, t) plus the log of the volume that each draw stands for."""
+    gradient: Callable[[Tensor], Tensor]
+    """From factors (B, n) to the gradient of their sum with log p(z, x, t)."""
 
 
 class Likelihood:
@@ -88,18 +99,25 @@ class Likelihood:
         for name, part in self._named(point).items():
             self.parameters[name].copy_(part)
 
-    def _joint(self, rows: Rows, z: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """log p(z, x, t) (B, n), and a function from factors (B, n) to the gradient of their sum with it."""
-        joint = self.module(rows, z)
-        return joint.detach(), lambda factors: flat_gradient(
-            (factors * joint).sum(), self.parameters.values(), retain=True
+    def _joint(self, rows: Rows, *, exact: bool) -> Joint:
+        """At the guide's draws. Unless it is `exact`, it may round to single precision."""
+        return self._joint_at(rows, self.module.nodes)
+
+    def _joint_at(self, rows: Rows, place: Callable[[Rows, int | None, int], Nodes]) -> Joint:
+        with torch.no_grad():
+            nodes = place(rows, self.draws, self.seed)
+        joint = self.module(rows, nodes.z)
+        return Joint(
+            nodes.z,
+            joint.detach() + nodes.log_volume,
+            lambda factors: flat_gradient((factors * joint).sum(), self.parameters.values(), retain=True),
         )
 
     @torch.no_grad()
     def weighted_draws(self) -> Draws:
         def of_chunk(rows: Rows) -> tuple[Tensor, Tensor]:
-            nodes = self.module.nodes(rows, self.draws, self.seed)
-            return nodes.z.transpose(0, 1), (self._joint(rows, nodes.z)[0] + nodes.log_volume).log_softmax(0).T
+            joint = self._joint(rows, exact=True)
+            return joint.z.transpose(0, 1), joint.log_mass.log_softmax(0).T
 
         return Draws(*map(torch.cat, zip(*self._map(of_chunk, self.chunks), strict=True)))
 
@@ -111,15 +129,12 @@ class Likelihood:
         def of_chunk(number: int) -> Tensor:
             rows, part = self.chunks[number], slice(number * size, (number + 1) * size)
             total = self.tilt.new_zeros(len(self.tilt), 2)
-            with torch.no_grad():
-                nodes = self.module.nodes(rows, self.draws, self.seed)
-            joint, gradient = self._joint(rows, nodes.z)
-            total[:, 0] += gradient(slopes[part].T)
+            joint = self._joint(rows, exact=False)
+            total[:, 0] += joint.gradient(slopes[part].T.contiguous())
             if factors is not None:
                 if self.module.observes_z:
-                    nodes = self.module.likelihood_nodes(rows)
-                    joint, gradient = self._joint(rows, nodes.z)
-                total[:, 1] += gradient(factors[part] * (joint + nodes.log_volume).softmax(0))
+                    joint = self._joint_at(rows, self.module.likelihood_nodes)
+                total[:, 1] += joint.gradient(factors[part] * joint.log_mass.softmax(0))
             return total
 
         return reduce(torch.add, self._map(of_chunk, range(len(self.chunks))))
@@ -239,6 +254,10 @@ class Likelihood:
     def _is_close(self, left: float, tolerance: float) -> bool:
         return left < max(tolerance, _CLOSE_ENOUGH, 10 * self.tolerance)
 
+    def _inverse(self, information: Information) -> Callable[[Tensor], Tensor]:
+        """From a gradient to about the Newton step."""
+        return information.solve
+
     def _before_step(self, promised: float) -> None:
         """Called at a point from which the next step promises to gain half so much."""
 
@@ -251,8 +270,9 @@ class Likelihood:
     ) -> tuple[float, tuple[Tensor, Tensor]]:
         """BFGS from the inverse information. Returns the squared distance that is left, the value and the gradient."""
         point, history, reach = self.point, list[tuple[Tensor, Tensor]](), 1.0
+        inverse = self._inverse(information)
         for _ in range(self.steps):
-            step = _direction(gradient, information, history, self.adaptive)
+            step = _direction(gradient, inverse, history, self.adaptive)
             if not step @ gradient > tolerance:
                 break
             self._before_step(float(step @ gradient))
@@ -272,7 +292,7 @@ class Likelihood:
             if step @ (change := gradient - new_gradient) > 0:
                 history.append((step, change))
             point, value, gradient = point + step, new_value, new_gradient
-        return float(gradient @ _direction(gradient, information, history, self.adaptive)), (value, gradient)
+        return float(gradient @ _direction(gradient, inverse, history, self.adaptive)), (value, gradient)
 
     @torch.no_grad()
     def leave_one_out(self, information: Information) -> Tensor:
@@ -283,17 +303,17 @@ class Likelihood:
 
 
 def _direction(
-    gradient: Tensor, information: Information, history: list[tuple[Tensor, Tensor]], rescale: bool
+    gradient: Tensor, inverse: Callable[[Tensor], Tensor], history: list[tuple[Tensor, Tensor]], rescale: bool
 ) -> Tensor:
     """The BFGS step by the two-loop recursion, which never forms the inverse."""
     shares = []
     for step, change in reversed(history):
         shares.append(step @ gradient / (step @ change))
         gradient = gradient - shares[-1] * change
-    direction = information.solve(gradient)
+    direction = inverse(gradient)
     if rescale and history:
         step, change = history[-1]
-        direction = direction * (step @ change / (change @ information.solve(change))).clamp(0.1, 4)
+        direction = direction * (step @ change / (change @ inverse(change))).clamp(0.1, 4)
     for (step, change), share in zip(history, reversed(shares), strict=True):
         direction = direction + (share - change @ direction / (step @ change)) * step
     return direction

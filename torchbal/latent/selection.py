@@ -3,12 +3,15 @@
 import math
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchbal.data import LoggedData, Schema
+from torchbal.imports import collector_paused
 from torchbal.latent.dependence import affordable, mean_square, residual_correlations
+from torchbal.latent.features import ProxyFeatures
 from torchbal.latent.information import Information
 from torchbal.latent.module import LatentModule
 from torchbal.latent.modules.bridge import BridgeModule
@@ -18,9 +21,10 @@ from torchbal.latent.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
 from torchbal.latent.scoring import FEW_DRAWS, MOST_PARAMETERS, Likelihood, few_draws
 from torchbal.latent.settings import Training
-from torchbal.memory import collector_paused
+from torchbal.latent.spectral import Axes
 from torchbal.progress import Progress, no_progress
 from torchbal.seeding import seeded, shuffled
+from torchbal.threads import exclusive
 
 _MOST_HELD_OUT = 2000
 _FEWEST_DRAWS = 8
@@ -31,6 +35,8 @@ _SCREENING_WORK, _FINAL_WORK = 4_000_000, 8_000_000
 _FEWEST_SCREENED, _MOST_SCREENED = 1000, 4000
 # A fit gains about one squared standard error per parameter from noise alone, so screening stops well within that.
 _SCREENING_SHARE, _SMALL_MODEL = 0.1, 200
+# A logger with thousands of free slopes can separate the arms of a sample, so their prior narrows as they multiply.
+_FREE_SLOPES, _MOST_DAMPING = 250, 10
 
 
 def sample_rows(schema: Schema, training: Training) -> int:
@@ -98,6 +104,10 @@ class ModelSelection:
         self._held_out, self._train = (Part(rows, sampling).take(part) for part in parts)
         self.train_rows = self._train.rows
 
+    @cached_property
+    def axes(self) -> Axes:
+        return Axes.of(ProxyFeatures.of(self.schema, self.device), self.rows)
+
     def solve_candidate(self, recipe: Recipe) -> Candidate:
         """A bridge, whose fit to all rows has a closed form."""
         module = recipe.build(self.schema, self.device).eval()
@@ -134,6 +144,9 @@ class ModelSelection:
 
     def fit_candidate(self, recipe: Recipe) -> Candidate:
         """Fit to the training rows: roughly if the likelihood is analytic, and else by Lightning."""
+        damping = min(_MOST_DAMPING, len(self.schema.covariate_names) * len(self.schema.treatments) // _FREE_SLOPES)
+        if recipe.analytic and damping > 1:
+            recipe = replace(recipe, options=recipe.options | {"damping": damping})
         for earlier in self.candidates:
             if earlier.recipe == recipe:
                 return earlier
@@ -163,7 +176,7 @@ class ModelSelection:
     def _train_by_lightning(self, module: LatentModule, stage: str, *, guide_only: bool = False) -> bool:
         self.progress("Starting Lightning", 0, None)
         # Lightning takes seconds to import.
-        with collector_paused():
+        with exclusive(), collector_paused():
             from torchbal.latent.training import train
 
         with seeded(self.seed, self.device):

@@ -1,6 +1,7 @@
 """Starting values and a first guess at the number of factors, from the proxies' correlations."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,32 @@ def count_factors(correlation: Tensor, rows: int) -> int:
     """Parallel analysis: the eigenvalues above the Marchenko-Pastur edge, which pure noise would reach."""
     edge = (1 + math.sqrt(len(correlation) / rows)) ** 2
     return max(1, int((torch.linalg.eigvalsh(correlation) > edge).sum()))
+
+
+class Axes(NamedTuple):
+    """How many directions stand out from noise: among all features, and with one number for each proxy."""
+
+    of_features: int
+    of_proxies: int
+
+    @classmethod
+    def of(cls, features: ProxyFeatures, rows: Rows) -> "Axes":
+        count = count_factors(correlation := correlations(features, rows), rows.size)
+        if not (features.level >= 0).any():
+            return cls(count, count)
+        return cls(count, min(count, count_factors(_with_scored_levels(correlation, features.owner, count), rows.size)))
+
+
+def _with_scored_levels(correlation: Tensor, owner: Tensor, axes: int) -> Tensor:
+    """The correlations of one number per proxy: the sum of its features that follows the leading `axes` best.
+
+    A categorical proxy's indicators give a trait several axes: one for its order, one for its extremes, and so on.
+    """
+    values, vectors = torch.linalg.eigh(correlation)
+    loadings, scores = vectors[:, -axes:] * values[-axes:], torch.zeros_like(correlation[: owner.max() + 1])
+    for proxy, own in enumerate(scores):
+        own[owner == proxy] = torch.linalg.svd(loadings[owner == proxy], full_matrices=False).U[:, 0]
+    return scores @ correlation @ scores.T
 
 
 def most_factors(proxies: int) -> int:

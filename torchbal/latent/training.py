@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -41,17 +42,17 @@ class LatentTrainer(LightningModule):
         self.penalized = list(module.generative_parameters().values())
 
     def training_step(self, batch: int) -> Tensor:
-        rows, weights = self.rows, self.weights
-        if rows.size > self.settings.batch_size:
-            index = torch.randint(rows.size, (self.settings.batch_size,), device=self.device)
-            rows, weights = rows.take(index), weights[index]
+        index: Tensor | slice = slice(None)
+        if self.rows.size > self.settings.batch_size:
+            index = torch.randint(self.rows.size, (self.settings.batch_size,), device=self.device)
         penalty = nn.utils.parameters_to_vector(self.penalized).square().sum() / (2 * PRIOR_SCALE**2 * self.rows.size)
-        return (penalty if self.trains_model else 0) - (weights * self._objective(rows)).mean()
+        return (penalty if self.trains_model else 0) - (self.weights[index] * self._objective(index)).mean()
 
-    def _objective(self, rows: Rows) -> Tensor:
+    def _objective(self, index: Tensor | slice) -> Tensor:
+        rows = self.rows.take(index)
         if self.module.discrete:
             return self.module.log_likelihood(rows, self.module.nodes(rows))
-        proposal = self.module.proposal(rows)
+        proposal = self._proposal(rows, index)
         z = proposal.sample((self.settings.particles,))
         log_proposal = proposal.log_prob(z)
         log_ratio = self._log_joint(rows, z) - log_proposal.detach()
@@ -59,6 +60,9 @@ class LatentTrainer(LightningModule):
         # importance weighting needs. Subtracting the mean weight leaves the expected gradient as it is.
         advantage = log_ratio.detach().softmax(0) - 1 / len(z)
         return log_ratio.logsumexp(0) + (advantage * log_proposal).sum(0)
+
+    def _proposal(self, rows: Rows, index: Tensor | slice) -> Any:
+        return self.module.proposal(rows)
 
     def _log_joint(self, rows: Rows, z: Tensor) -> Tensor:
         return self.module(rows, z)
@@ -101,6 +105,19 @@ class GuideTrainer(LatentTrainer):
     def on_train_start(self) -> None:
         self._likelihood = AnalyticLikelihood(self.module, self.held_out.rows.take(slice(_CHECKED_ROWS)), 32)
         self.best_score = self._score()
+
+    @cached_property
+    @torch.no_grad()
+    def _laplace(self) -> tuple[Tensor, Tensor]:
+        module: Any = self.module
+        return module.laplace(module.prepared(self.rows))
+
+    def _proposal(self, rows: Rows, index: Tensor | slice) -> Any:
+        """The model stands still, so rows that come up in every epoch keep their Laplace approximation."""
+        module: Any = self.module
+        if self.rows.size > self.settings.batch_size * self.settings.steps_per_epoch:
+            return module.proposal(rows)
+        return module.corrected(module.prepared(rows), *(part[index] for part in self._laplace))
 
     def _log_joint(self, rows: Rows, z: Tensor) -> Tensor:
         return self._likelihood.log_joint(rows, z)

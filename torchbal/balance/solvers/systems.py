@@ -1,6 +1,6 @@
 """The linear systems behind the objectives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -35,6 +35,21 @@ class ArmSystem:
             return cholesky(self.sums + torch.full_like(self.sums[..., 0], gamma).diag_embed())
         values, vectors = self.spectrum
         return lambda stack: (stack @ vectors / (values[..., None, :] + gamma[..., None])) @ vectors.mT
+
+    @classmethod
+    def joined(cls, parts: Sequence["ArmSystem"]) -> "ArmSystem":
+        """The members of all parts, which are used up so that no more than one of them is held twice."""
+        if len(parts) == 1:
+            return parts[0]
+        values = torch.cat([part.spectrum[0] for part in parts])
+        sums, vectors = (values.new_empty(*values.shape, values.shape[1]) for _ in range(2))
+        sizes = [len(part.sums) for part in parts]
+        for part, own_sums, own_vectors in zip(parts, sums.split(sizes), vectors.split(sizes), strict=True):
+            own_sums[:], own_vectors[:] = part.sums, part.spectrum[1]
+            vars(part).clear()
+        result = cls(sums)
+        result.spectrum = values, vectors
+        return result
 
     def take(self, members: Tensor) -> "ArmSystem":
         if len(members) == len(self.sums) and torch.equal(members, torch.arange(len(members), device=members.device)):

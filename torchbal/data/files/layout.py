@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
+import numpy as np
 import pyarrow as pa
 
 from torchbal.data.files.delimited import Record
@@ -15,7 +16,7 @@ from torchbal.errors import DataError
 from torchbal.memory import check_memory
 
 _LOOK_AHEAD = 200
-_CELLS_PER_CHUNK = 500_000
+_CELLS_PER_CHUNK = 200_000
 _CELLS_AT_ANY_DENSITY = 5_000_000
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"})
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
@@ -61,11 +62,12 @@ def find_table(records: Iterable[Record], name: str, header_line: int | None) ->
         )
 
     rows = _rows(chain(head[stop:], filled), [cells for _, cells in head[start:stop]], grid, name)
-    chunks: list[list[pa.Array]] = []
-    while chunk := list(islice(rows, max(_CELLS_PER_CHUNK // len(grid.names), 1))):
-        blank = pa.array([""] * len(chunk), pa.string())
-        chunks.append([pa.array(cells, pa.string()) if any(cells) else blank for cells in zip(*chunk, strict=True)])
-    grid.columns = [pa.chunked_array([chunk[at] for chunk in chunks], pa.string()) for at in range(len(grid.names))]
+    chunks, width = list[list[pa.Array]](), len(grid.names)
+    while chunk := list(islice(rows, max(_CELLS_PER_CHUNK // width, 1))):
+        order = np.arange(len(chunk) * width).reshape(-1, width).T.ravel()
+        cells = pa.array(list(chain.from_iterable(chunk)), pa.string()).take(order)
+        chunks.append([cells.slice(at * len(chunk), len(chunk)) for at in range(width)])
+    grid.columns = [pa.chunked_array([chunk[at] for chunk in chunks], pa.string()) for at in range(width)]
     _drop_totals(grid, name)
     return grid
 
@@ -101,7 +103,7 @@ def _find_header(head: list[Record], start: int, *, look_above: bool) -> tuple[i
 
 def _header_position(rows: list[list[str]]) -> int:
     """The first row that is about as full as the table, unless a fuller row of names follows it."""
-    sizes = [0 if cells[0].startswith("# ") else sum(bool(cell.strip()) for cell in cells) for cells in rows]
+    sizes = [0 if cells[0].startswith("# ") else sum(map(bool, map(str.strip, cells))) for cells in rows]
     full = sorted(sizes)[int(0.9 * (len(sizes) - 1) + 0.5)] if sizes else 0
     position = next((at for at, size in enumerate(sizes) if 2 * size > full), 0)
     while position + 2 < len(rows) and sizes[position + 1] > sizes[position]:
@@ -122,7 +124,8 @@ def _rows(records: Iterator[Record], header: list[list[str]], grid: Grid, name: 
         if cells in header:
             repeats += cells == header[0]
             continue
-        if width > 2 and not any(cells[1:]) and (cells[0].startswith("#") or cells[0].strip().count(" ") > 1):
+        alone = width > 2 and not any(islice(cells, 1, None))
+        if alone and (cells[0].startswith("#") or cells[0].strip().count(" ") > 1):
             remarks.append((line, cells[0]))
             continue
         given += len(cells)

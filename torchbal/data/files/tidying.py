@@ -34,11 +34,17 @@ class TextColumn:
         cls, name: str, column: pa.ChunkedArray, missing: Collection[str], *, holds_labels: bool, keep_case: bool
     ) -> "TextColumn":
         """Trim a column, and empty the cells that are blank or listed in `missing`."""
-        text = pc.utf8_trim_whitespace(pc.utf8_trim(column.fill_null(""), "\u200b"))
-        text = pc.if_else(_among(text, BLANKS | set(map(fold, missing))), "", text)
-        encoded = text.cast(pa.large_string()).combine_chunks().dictionary_encode()
-        numerals = Numerals.of(encoded.dictionary, with_units=not holds_labels)
-        return cls(name, encoded.dictionary, encoded.indices.to_numpy(), numerals, holds_labels, keep_case)
+        cells, codes = _distinct(column.fill_null("").cast(pa.large_string()).combine_chunks())
+        if missing or (numerals := Numerals.plain(cells)) is None:
+            text = pc.utf8_trim_whitespace(pc.utf8_trim(cells, "\u200b"))
+            cells, merged = _distinct(pc.if_else(_among(text, BLANKS | set(map(fold, missing))), "", text))
+            codes, numerals = merged[codes], Numerals.of(cells, with_units=not holds_labels)
+        return cls(name, cells, codes, numerals, holds_labels, keep_case)
+
+
+def _distinct(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    encoded = cells.dictionary_encode()
+    return encoded.dictionary, encoded.indices.to_numpy()
 
 
 def type_columns(
@@ -88,7 +94,7 @@ def _typed(column: TextColumn, by_comma: np.ndarray) -> pd.Series:
         gaps = BLANKS
     else:
         gaps = MISSING if column.holds_labels or count <= 20 else MISSING_NUMBERS
-    is_gap = _among(column.cells, gaps)
+    is_gap = ~is_number if count == len(is_number) else _among(column.cells, gaps)
     if count and (is_number | is_gap).all():
         values = _numbers(standard, is_number, numerals.unit)
         if values is not None:
@@ -108,7 +114,9 @@ def _typed(column: TextColumn, by_comma: np.ndarray) -> pd.Series:
 def _numbers(standard: pa.Array, is_number: np.ndarray, unit: str) -> np.ndarray | None:
     """The cells as an array, or None if they are long codes whose digits a float would lose."""
     cells = pc.if_else(is_number, standard, None)
-    if unit != "%" and matches(standard.filter(is_number), r"^-?\d+$").all():
+    # The first few cells settle it for most columns that are not whole numbers.
+    numbers = standard.filter(is_number)
+    if unit != "%" and all(matches(part, r"^-?\d+$").all() for part in (numbers[:20], numbers[20:])):
         if matches(standard, r"\d{19}" if is_number.all() else r"\d{16}").any():
             return None
         return cells.cast(pa.int64()).to_numpy(zero_copy_only=False)

@@ -59,13 +59,18 @@ class Family:
         return part if fit is self.first and self.inherited is None else f"{part} of {fit.identity}"
 
 
-def estimate(fit: Fit, estimands: Sequence[Estimand], folder: Path | None = None) -> list[Estimate]:
-    """Two passes serve all the estimands. A streamed log's weights are written to `folder`, if there is one."""
-    return [each for each, _ in estimate_together(Family(fit), [(fit, each) for each in estimands], folder)]
+def estimate(
+    fit: Fit, estimands: Sequence[Estimand], folder: Path | None = None, *, checked: bool = True
+) -> list[Estimate]:
+    """Two passes serve all the estimands. A streamed log's weights are written to `folder`, if there is one.
+
+    Unless the weights are `checked`, the estimates have no diagnostics and lack their warnings.
+    """
+    return [each for each, _ in estimate_together(Family(fit), [(fit, each) for each in estimands], folder, checked)]
 
 
 def estimate_together(
-    family: Family, asked: Sequence[tuple[Fit, Estimand]], folder: Path | None = None
+    family: Family, asked: Sequence[tuple[Fit, Estimand]], folder: Path | None = None, checked: bool = True
 ) -> list[tuple[Estimate, Workings]]:
     """As `estimate`, where each estimand has its own fit. Only those of a streamed log may differ."""
     groups: list[tuple[Fit, dict[int, Solved]]] = []
@@ -85,7 +90,7 @@ def estimate_together(
         for pair, terms, freedom in zip(order, rule.terms(sums), freedoms, strict=True)
     }
     for fit, solved in groups:
-        checks = WeightChecks.of(fit)
+        checks = WeightChecks.of(fit) if checked else None
         for key, each in solved.items():
             trace = replace(rows[key, None], parts=rows[key, None].parts | parts[key])
             found, workings = _finished(family, fit, each, trace, sums, key, checks)
@@ -97,7 +102,7 @@ def estimate_together(
 
 
 def _finished(
-    family: Family, fit: Fit, solved: Solved, trace: Trace, sums: Sums, key: int, checks: WeightChecks
+    family: Family, fit: Fit, solved: Solved, trace: Trace, sums: Sums, key: int, checks: WeightChecks | None
 ) -> tuple[Estimate, Workings]:
     estimand, own, embedding = solved.estimand, sums["sums", key], fit.embedding
     policy, weights = estimand.on(fit.sample), solved.rule(fit.sample, fit.embedded)
@@ -113,7 +118,7 @@ def _finished(
     if not (own.outcomes.isfinite().all() and math.isfinite(variance)):
         raise SolverError(f"The estimate of {estimand.title} is not finite. Look for extreme outcomes or proxies.")
     bias_matters = bias is None or float(bias @ bias) / fit.size**2 > 0.25 * variance
-    diagnostics, warnings = checks(solved, own, policy, weights, bias_matters)
+    diagnostics, warnings = checks(solved, own, policy, weights, bias_matters) if checks else (None, [])
     found = Estimate(
         estimand.name,
         embedding.in_units(own.outcomes.sum() / fit.size),

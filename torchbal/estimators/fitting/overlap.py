@@ -23,9 +23,10 @@ def propensities(points: Points, treatment: Tensor, shares: Tensor, weights: Ten
     """
     # Indicators are standardized here, or the penalty would hide that a category never gets an arm.
     scaled = points._replace(covariates=points.covariates / points.covariates.square().mean(0).sqrt().clamp(min=0.1))
-    terms = _terms(scaled.resampled(_DRAWS))
+    count = _DRAWS if points.z.shape[1] > 1 else 1
+    terms = _terms(scaled.resampled(count))
     stride = -(-len(treatment) // _MOST_ROWS)
-    design, labels = terms[::stride].flatten(0, 1), treatment[::stride].repeat_interleave(_DRAWS)
-    offset, counted = shares.clamp(min=1e-12).log(), weights[::stride].repeat_interleave(_DRAWS)
-    slopes = logistic_slopes(design, labels, offset, counted, 2.0 * _DRAWS, steps=40)
+    design, labels = terms[::stride].flatten(0, 1), treatment[::stride].repeat_interleave(count)
+    offset, counted = shares.clamp(min=1e-12).log(), weights[::stride].repeat_interleave(count)
+    slopes = logistic_slopes(design, labels, offset, counted, 2.0 * count, steps=40)
     return (terms @ slopes + offset).softmax(-1)

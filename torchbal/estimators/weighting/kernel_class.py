@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
+from statistics import median_high
 
 import torch
 from torch import Tensor, nn
@@ -135,6 +136,14 @@ def _counted(
     return Embedded.of(means, treatment, outcome, sampling, unit), unit
 
 
+def _rough_grid(grid: HyperparameterGrid, arms: int, tuning: Tuning) -> HyperparameterGrid:
+    """For the pilot regression: the same, or with one linear variance if all would cost too much."""
+    settings = arms * len(grid.blocks) * len(grid.linear_variances)
+    if tuning.pilot_work is None or settings * (grid.shared + max(grid.blocks)) ** 3 <= tuning.pilot_work:
+        return grid
+    return grid._replace(linear_variances=[median_high(grid.linear_variances)])
+
+
 def _kurtosis(rows: Embedded) -> float:
     squares = (rows.outcome - row_mean(rows.outcome, rows.evidence)).square()
     return float((row_mean(squares.square(), rows.evidence) / row_mean(squares, rows.evidence) ** 2).nan_to_num(1.0))
@@ -170,6 +179,7 @@ class Basis:
     ) -> tuple["Basis", Embedded]:
         """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm.
 
+        A regression that exceeds the tuning's `pilot_work` drops them too.
         The repairs call the points' dimensions by their `names`. `curves` are terms in the traits to balance.
         """
         size = points.dimensions
@@ -203,13 +213,15 @@ class Basis:
         )
         basis = cls(maps, grid, tuning, None, unit, terms, describe(found, names))
         rows = basis.embed(points, treatment, outcome, sampling)
-        pilot = basis.regress(rows, arms) if settings.unequal_noise else None
+        rough = _rough_grid(grid, arms, tuning)
+        pilot = replace(basis, grid=rough).regress(rows, arms) if settings.unequal_noise else None
         if pilot is not None:
             noise = fit_noise(rows, pilot.residuals(rows), size, arms, tuning)
             basis = replace(basis, noise=noise)
             rows = basis._with_noise(rows)
-        if prune:
-            pilot = pilot if pilot is not None and tuning.one_pilot else basis.regress(rows, arms)
+        if prune or rough is not grid:
+            if pilot is None or not tuning.one_pilot:
+                pilot = replace(basis, grid=rough).regress(rows, arms)
             shares = pilot.posterior.shares.sum((2, 3)).amax(0)
             kept = (shares > tuning.least_kernel_share).tolist()
             shared, *blocks = rows.features.split([grid.shared, *grid.blocks], -1)

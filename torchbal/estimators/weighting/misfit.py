@@ -53,7 +53,8 @@ class MomentRegression:
         self.arms = one_hot(batch.rows.treatment, len(posterior.schema.treatments)).to(self.design.dtype)
         self.known = ~batch.outcome.isnan()
         self.weights = batch.sampling.relative(self.design) * self.known
-        grams = torch.stack([self.design.T @ (self.design * (self.weights * arm)[:, None]) for arm in self.arms.T])
+        self._members = [arm.nonzero()[:, 0] for arm in self.arms.T]
+        grams = self._sums(self.design)
         self._roots = torch.linalg.cholesky(grams + torch.full_like(self.design[0], _PENALTY).diag_embed())
         outcome = (batch.outcome - batch.outcome.nanmedian()).nan_to_num()
         size = float(outcome.abs().max()) or 1.0
@@ -68,13 +69,15 @@ class MomentRegression:
 
     def regress(self, values: Tensor) -> Tensor:
         """The coefficients (m, k, c) of values (n, c)."""
-        sums = torch.stack([(self.design * (self.weights * arm)[:, None]).T @ values for arm in self.arms.T])
-        return torch.cholesky_solve(sums, self._roots)
+        return torch.cholesky_solve(self._sums(values), self._roots)
+
+    def _sums(self, values: Tensor) -> Tensor:
+        return torch.stack([(self.design[own] * self.weights[own, None]).T @ values[own] for own in self._members])
 
     def residuals(self, values: Tensor) -> Tensor:
-        fitted = sum(
-            arm[:, None] * (self.design @ own) for arm, own in zip(self.arms.T, self.regress(values), strict=True)
-        )
+        fitted = torch.empty_like(values)
+        for own, slopes in zip(self._members, self.regress(values), strict=True):
+            fitted[own] = self.design[own] @ slopes
         return (values - fitted) * self.known[:, None]
 
     def draw_slopes(self, factors: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent.rows import slices
 
 _NEGLIGIBLE = 1e-9
-_MEMBERS_AT_ONCE = 32
+_MEMBERS_AT_ONCE, _VALUES_AT_ONCE = 32, 2**21
 
 
 class SettingsPosterior(NamedTuple):
@@ -46,28 +46,42 @@ class RidgeFit:
         means = sums[:, :, 0, 1:] / precision[:, None, None]
         center = torch.zeros_like(moments.plain[:, 1:])
         center[:, columns] = means[..., 1:]
-        scatter = (sums[..., 1:, 1:] - sums[..., 1:, :1] * means[..., None, :])[:, :, None]
-        scales = grid.scales(sums)
-        system = ArmSystem((scales[:, :, None] * scatter[..., 1:, 1:]).mul_(scales[:, None]).flatten(0, 2))
-        products, self._gammas = (scatter[..., 0, 1:] * scales).flatten(0, 2), sums.new_tensor(grid.gammas)
-        if isinstance(averaging, Tuning):
-            averaging = self._weigh_settings(system, products, scatter[:, 0, 0, 0, 0], averaging)
+        scales, self._gammas = grid.scales(sums), sums.new_tensor(grid.gammas)
+        # All settings of many arms would take a gigabyte, so each group of arms drops those that it does not need.
+        size = max(1, _VALUES_AT_ONCE // (sums[0].numel() * len(scales)))
+        groups = [self._settings(own, means[own], averaging) for own in slices(len(sums), size)]
+        averagings, systems, products = zip(*groups, strict=True)
+        averaging, system = SettingsPosterior(*map(torch.cat, zip(*averagings, strict=True))), ArmSystem.joined(systems)
         kept = averaging.shares.sum(-1) >= _NEGLIGIBLE
-        (arms, kernels, variances), members = kept.nonzero().T, kept.flatten().nonzero()[:, 0]
-        used, system = self._gammas * grid.gamma_share, system.take(members)
+        (arms, kernels, variances), used = kept.nonzero().T, self._gammas * grid.gamma_share
         self.problem = SumsProblem(
             precision, center[:, :-1], arms, columns[kernels], scales[variances], system, used, averaging.shares[kept]
         )
         self.posterior, self._kernels, self._noises = averaging, kernels, averaging.noises[kept]
-        self._products = products[members]
+        self._products = torch.cat(products)
         self._slopes = system.factor(used)(self._products[:, None])
         self.level, self.slopes = means[:, 0, 0], self.problem.to_arms(self._slopes)
 
+    def _settings(
+        self, arms: slice, means: Tensor, averaging: Tuning | SettingsPosterior
+    ) -> tuple[SettingsPosterior, ArmSystem, Tensor]:
+        """For some arms: their settings' shares, and the sums of squares and of products of those that have one."""
+        sums, rows, scales = self.moments.weighted[arms], self.moments.effective[arms], self.grid.scales(means)
+        scatter = (sums[..., 1:, 1:] - sums[..., 1:, :1] * means[..., None, :])[:, :, None]
+        system = ArmSystem((scales[:, :, None] * scatter[..., 1:, 1:]).mul_(scales[:, None]).flatten(0, 2))
+        products = (scatter[..., 0, 1:] * scales).flatten(0, 2)
+        if isinstance(averaging, Tuning):
+            own = self._weigh_settings(system, products, scatter[:, 0, 0, 0, 0], rows, averaging)
+        else:
+            own = SettingsPosterior(averaging.shares[arms], averaging.noises[arms])
+        members = (own.shares.sum(-1) >= _NEGLIGIBLE).flatten().nonzero()[:, 0]
+        return own, system.take(members), products[members]
+
     def _weigh_settings(
-        self, system: ArmSystem, products: Tensor, squares: Tensor, tuning: Tuning
+        self, system: ArmSystem, products: Tensor, squares: Tensor, rows: Tensor, tuning: Tuning
     ) -> SettingsPosterior:
         (values, vectors), gammas = system.spectrum, self._gammas[:, None]
-        counts, shape = self.moments.effective.clamp(min=1)[:, None], (len(squares), -1)
+        counts, shape = rows.clamp(min=1)[:, None], (len(squares), -1)
         explained = ((products[:, None] @ vectors).square() / (values[:, None] + gammas)).sum(-1).view(shape)
         noises = ((squares[:, None] - explained).clamp(min=0) + tuning.prior_noise * self.moments.variance) / counts
         deviance = counts * noises.clamp(min=1e-300).log() + (values[:, None] / gammas).log1p().sum(-1).view(shape)
@@ -97,8 +111,9 @@ class RidgeFit:
 
     def total(self, target: PolicyMoments, gamma_factor: float = 1.0) -> Tensor:
         """The sum of fitted outcomes over a policy's population, which is Σ W_i · outcome_i by duality."""
-        problem = self.problem
-        slopes = problem.to_arms(problem.system.factor(gamma_factor * problem.gammas)(self._products[:, None]))
+        problem, slopes = self.problem, self.slopes
+        if gamma_factor != 1:
+            slopes = problem.to_arms(problem.system.factor(gamma_factor * problem.gammas)(self._products[:, None]))
         return target.mass @ self.level + (problem.gaps(target) * slopes).sum()
 
     def bias(self, target: PolicyMoments) -> Tensor:

@@ -55,6 +55,8 @@ class Tuning:
     """Whether the regression that finds the noise also decides which kernels to drop."""
     error_work: int | None = None
     """The latent model's error comes from every few rows of the sample, if all rows for all arms would cost more."""
+    pilot_work: int | None = None
+    """Beyond this many settings times their features cubed, the pilot has one linear variance, and drops kernels."""
 
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
@@ -62,11 +64,12 @@ class Tuning:
 
 
 CURRENT = Tuning(
-    version=2,
+    version=3,
     adapts_to_question=True,
     most_terms=40,
     one_pilot=True,
     error_work=500_000_000,
+    pilot_work=600_000_000,
     most_signal=100.0,
     mean_penalty=5.0,
     linear_variances=(0.0, 0.3, 10.0, 1000.0),

@@ -21,24 +21,23 @@ _NEGLIGIBLE = 1e-18
 
 
 class AtDraws:
-    """For `raw` rows, which the module has prepared as `rows`, and their draws z (B, n, p).
+    """For rows that the module has `prepared`, and their draws z (B, n, p).
 
     Attributes:
-        log_joint: log p(z, x, t), (B, n). The terms that need every draw are computed in `precision`.
+        log_joint: log p(z, x, t) of those rows, (B, n). The terms that need every draw are computed in `precision`.
     """
 
     @torch.no_grad()
-    def __init__(self, module: Any, raw: Rows, rows: Rows, z: Tensor, terms: Terms, precision: torch.dtype) -> None:
+    def __init__(self, module: Any, rows: Rows, z: Tensor, terms: Terms, precision: torch.dtype) -> None:
         self.rows, self.terms, self._discrete, self._dimensions = rows, terms, module.discrete, module.dimensions
         constant, linear, matrix = terms.quadratic
-        total = constant + module.log_jacobian(raw) + (0 if terms.prior is None else terms.prior)
         if self._discrete:  # The classes are the same points in every row.
-            self._points, total = z[:, 0], total + linear.T
+            self._points, total = z[:, 0], constant + linear.T
+            total -= 0 if matrix is None else 0.5 * matrix.diagonal(dim1=1, dim2=2).T
         else:
             self._points = module.with_curves(z, rows).permute(2, 0, 1).contiguous()
-            total = total + (linear.T[:, None] * self._points).sum(0)
-        if matrix is not None:
-            total -= 0.5 * self._squares(matrix)
+            total = self._quadratic(linear, matrix).add_(constant)
+        total += 0 if terms.prior is None else terms.prior
         self._small, self._moments = self._points.to(precision), list[_Moments]()
         evaluate: dict[type, Any] = {Logistic: self._logistic, Softmax: self._softmax, Student: self._student}
         for factor, term in terms.drawn:
@@ -47,13 +46,17 @@ class AtDraws:
             self._moments.append(moments)
         self.log_joint = total
 
-    def _squares(self, matrix: Tensor) -> Tensor:
-        if self._discrete:
-            return matrix.diagonal(dim1=1, dim2=2).T
-        own = self._points[: self._dimensions]
-        if len(matrix) == 1:
-            return ((matrix[0] @ own.flatten(1)).view_as(own) * own).sum(0)
-        return (torch.einsum("npq,qbn->pbn", matrix, own) * own).sum(0)
+    def _quadratic(self, linear: Tensor, matrix: Tensor | None) -> Tensor:
+        """linear·z − ½ z'·matrix·z, (B, n), a dimension at a time, which needs no large temporaries."""
+        points, total = self._points, torch.zeros_like(self._points[0])
+        halves = None if matrix is None else (matrix.tril(-1) + matrix.tril()).permute(1, 2, 0).contiguous() / -2
+        for place, (own, slope) in enumerate(zip(points, linear.T.contiguous(), strict=True)):
+            if halves is not None and place < len(halves):
+                slope = torch.addcmul(slope, halves[place, place], own)
+                for half, other in zip(halves[place, :place], points, strict=False):
+                    slope.addcmul_(half, other)
+            total.addcmul_(slope, own)
+        return total
 
     def _by_column(self, values: Tensor) -> Tensor:
         """From (n, T) to (T, 1, n)."""
@@ -66,56 +69,71 @@ class AtDraws:
             return loadings[..., None]
         return (loadings @ self._small[: loadings.shape[1]].flatten(1)).unflatten(1, self._small.shape[1:])
 
+    def _affine(self, offset: Tensor, loadings: Tensor) -> Tensor:
+        """offset + loadings·z, (T, B, n)."""
+        predictors, offset = self._predictors(loadings), self._by_column(offset)
+        return predictors + offset if self._discrete else predictors.add_(offset)
+
     def _cross(self, slopes: Tensor, width: int, by_row: bool) -> Tensor:
         """The products of slopes (T, B, n) with the draws: (n, T, p), or their sum over the rows."""
         if self._discrete:
             return slopes.permute(2, 0, 1) if by_row else slopes.sum(-1)
         if by_row:
-            return slopes.permute(2, 0, 1).contiguous() @ self._small[:width].permute(2, 1, 0).contiguous()
+            return _products_by_row(slopes, self._small[:width])
         return slopes.flatten(1) @ self._small[:width].flatten(1).T
 
     def _logistic(self, term: Logistic) -> tuple[Tensor, _Moments]:
-        sign = self._by_column(term.sign)
-        chances = torch.addcmul(self._by_column(term.offset), self._predictors(term.loadings), sign).sigmoid_()
+        if (sign := term.sign) is None:
+            chances = self._affine(term.offset, term.loadings).sigmoid_()
+        else:
+            sign = self._by_column(sign)
+            chances = torch.addcmul(self._by_column(term.offset), self._predictors(term.loadings), sign).sigmoid_()
+        chances.clamp_(min=torch.finfo(chances.dtype).tiny)
 
         def moments(factors: Tensor, cross: _Cross, by_row: bool) -> list[Tensor]:
             slopes = torch.addcmul(factors, chances, factors, value=-1)
-            return [slopes.sum(1).T, cross(slopes.mul_(sign), term.loadings.shape[1], by_row)]
+            sums = slopes.sum(1).T
+            return [sums, cross(slopes if sign is None else slopes.mul_(sign), term.loadings.shape[1], by_row)]
 
-        return chances.clamp(min=torch.finfo(chances.dtype).tiny).log_().sum(0), moments
+        return chances.log().sum(0), moments
 
     def _softmax(self, term: Softmax) -> tuple[Tensor, _Moments]:
         seen, width = self._by_column(term.seen), term.loadings.shape[1]
-        odds = (self._predictors(term.loadings) + self._by_column(term.offset)).clamp_(-80, 80).exp_()
+        odds = self._affine(term.offset, term.loadings).clamp_(-80, 80).exp_()
         sums = odds.unflatten(0, (-1, len(seen))).sum(0)
         chances = odds.unflatten(0, (-1, len(seen))).div_(sums)
         # In a class model without paths from covariates, all rows share one table of chances.
-        shared = self._discrete and len(term.offset) == 1
+        shared, complete = self._discrete and len(term.offset) == 1, bool(seen.all())
 
         def moments(factors: Tensor, cross: _Cross, by_row: bool) -> list[Tensor]:
             if shared and not by_row:
                 counts = (chances[..., 0] * -(seen[:, 0] @ factors.T)).flatten(0, 1)
                 return [counts.sum(1)[None], counts]
-            slopes = (chances * (seen * -factors)).flatten(0, 1)
+            slopes = (chances * (-factors if complete else seen * -factors)).flatten(0, 1)
             return [slopes.sum(1).T, cross(slopes, width, by_row)]
 
-        return -(sums[..., 0].log().T @ seen[:, 0] if shared else (seen * sums.log()).sum(0)), moments
+        logs = sums.log_()
+        if shared:
+            return -(logs[..., 0].T @ seen[:, 0]), moments
+        return -(logs if complete else logs.mul_(seen)).sum(0), moments
 
     def _student(self, term: Student) -> tuple[Tensor, _Moments]:
-        seen, freedom = self._by_column(term.seen), float(term.freedom)
-        residuals = (self._by_column(term.offset) - self._predictors(term.loadings)).mul_(seen)
-        squares, count = residuals.square(), seen
-        if term.joint:
-            squares, count = squares.sum(0, keepdim=True), seen.sum(0, keepdim=True)
-        logs = (squares / freedom).log1p_()
+        freedom, width = float(term.freedom), term.loadings.shape[1]
+        residuals = self._affine(term.offset / freedom**0.5, term.loadings / -(freedom**0.5))
+        residuals = residuals if term.seen.all() else residuals.mul_(self._by_column(term.seen))
+        # A value that is missing has a residual of zero, so it counts only where it would share a scale.
+        power = freedom + (term.seen.sum(1).to(residuals) if term.joint else 1)
+        squares = residuals.square().sum(0, keepdim=True) if term.joint else residuals.square()
+        logs = squares.log1p().sum(0)
+        shares = squares.add_(1).reciprocal_()
+        in_freedom = (power / freedom * (len(shares) - shares.sum(0)) - logs) / 2
+        pulls = residuals.mul_(shares)
 
         def moments(factors: Tensor, cross: _Cross, by_row: bool) -> list[Tensor]:
-            weights = (freedom + count) / (freedom + squares)
-            slopes = residuals * (weights * factors)
-            in_freedom = ((weights * squares / freedom - logs).sum(0) * factors).sum(0) / 2
-            return [-slopes.sum(1).T, cross(slopes, term.loadings.shape[1], by_row), in_freedom]
+            slopes = pulls * (factors * (power / freedom**0.5))
+            return [-slopes.sum(1).T, cross(slopes, width, by_row), (in_freedom * factors).sum(0)]
 
-        return -((freedom + count) / 2 * logs).sum(0), moments
+        return -power / 2 * logs, moments
 
     @torch.no_grad()
     def moments(self, factors: Tensor, by_row: bool) -> list[Tensor]:
@@ -130,6 +148,14 @@ class AtDraws:
             elif shared:
                 result.append(weighted[: len(own)].flatten(1) @ own.flatten(1).T)
             else:
-                result.append(torch.einsum("pbn,qbn->npq", weighted[: len(own)], own))
+                result.append(_products_by_row(weighted[: len(own)], own))
         low = hardshrink(factors, _NEGLIGIBLE).to(self._small)
         return result + [part.double() for moments in self._moments for part in moments(low, self._cross, by_row)]
+
+
+def _products_by_row(first: Tensor, second: Tensor) -> Tensor:
+    """(n, a, c): the sums over the draws of the products of values (a, B, n) and (c, B, n)."""
+    total = first.new_zeros(len(second), len(first), first.shape[2])
+    for one, other in zip(first.unbind(1), second.unbind(1), strict=True):
+        total.addcmul_(one, other[:, None])
+    return total.permute(2, 1, 0).contiguous()

@@ -6,24 +6,24 @@ A row's score is the posterior mean of the score that it would have with Z known
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.func import functional_call, vmap
+from torch.nn.utils import parameters_to_vector
 
 from torchbal.cores import mapped
 from torchbal.latent.analytic.at_draws import AtDraws
+from torchbal.latent.analytic.prepared import Prepared
 from torchbal.latent.analytic.surrogate import Surrogate, linearized
 from torchbal.latent.information import Information
+from torchbal.latent.nodes import Nodes
 from torchbal.latent.rows import Rows
-from torchbal.latent.scoring import Likelihood, Result, flat_gradient
+from torchbal.latent.scoring import Joint, Likelihood, Result, flat_gradient
 
-if TYPE_CHECKING:
-    from torchbal.latent.module import Nodes
-
-_CHUNK_VALUES = 4_000_000
+_CHUNK_VALUES = 16_000_000
 # The information matrix is whole up to this many parameters, and up to the larger number if the rows are many.
 _FEW_PARAMETERS, _MANY_PARAMETERS = 500, 1500
 _ROWS_PER_PARAMETER = 3
@@ -38,12 +38,13 @@ class AnalyticLikelihood(Likelihood):
     rounds, steps, close = 10, 15, 0.02
     adaptive = True
     precision = torch.float32
-    """Of the terms that need every draw, when fitting. Their rounding is far below the error of the draws."""
+    """Of the terms that need every draw, except for the draws' weights. Rounding is far below the draws' error."""
 
     _counting = threading.Lock()
-    _latest: "Sequence[Nodes]" = ()
-    _here: "Sequence[Nodes]" = ()
-    _held: "Sequence[Nodes]" = ()
+    _prepared: Sequence[Prepared] = ()
+    _latest: Sequence[Nodes] = ()
+    _here: Sequence[Nodes] = ()
+    _held: Sequence[Nodes] = ()
 
     @cached_property
     def _surrogate(self) -> Surrogate:
@@ -78,48 +79,58 @@ class AnalyticLikelihood(Likelihood):
     def _map(self, function: Callable[[Any], Result], items: Sequence[Any]) -> Iterator[Result]:
         return mapped(function, items, self.tilt.device)
 
-    def _at_draws(self, raw: Rows, z: Tensor, precision: torch.dtype) -> AtDraws:
-        module: Any = self.module
-        rows = module.prepared(raw)
-        complete = not rows.proxies[:, module.measurement.order[: module.measurement.counts[0]]].isnan().any()
+    def _prepare(self, rows: Rows) -> Prepared:
+        return Prepared(self.module, rows, self.draws, self.seed)
+
+    def _at_draws(self, own: Prepared, z: Tensor, precision: torch.dtype) -> AtDraws:
         with self._counting:
-            self.work += rows.size * self.row_work
-        return AtDraws(module, raw, rows, z, self._surrogate.terms(rows, z, complete), precision)
+            self.work += own.rows.size * self.row_work
+        found = AtDraws(self.module, own.rows, z, self._surrogate.terms(own.rows, z, own.complete), precision)
+        found.log_joint += own.log_jacobian
+        return found
 
-    def _joint(
-        self, rows: Rows, z: Tensor, precision: torch.dtype = torch.float64
-    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        found = self._at_draws(rows, z, precision)
+    def _gradient(self, found: AtDraws, factors: Tensor) -> Tensor:
+        total = linearized(found.terms, factors, found.moments(factors, by_row=False))
+        return flat_gradient(total, self.parameters.values(), retain=True)
 
-        def gradient(factors: Tensor) -> Tensor:
-            total = linearized(found.terms, factors, found.moments(factors, by_row=False))
-            return flat_gradient(total, self.parameters.values(), retain=True)
-
-        return found.log_joint, gradient
+    def _joint(self, rows: Rows, *, exact: bool) -> Joint:
+        nodes = (own := self._prepare(rows)).nodes()
+        found = self._at_draws(own, nodes.z, torch.float64 if exact else self.precision)
+        return Joint(nodes.z, found.log_joint + nodes.log_volume, partial(self._gradient, found))
 
     @torch.no_grad()
     def log_joint(self, rows: Rows, z: Tensor) -> Tensor:
         """(B, n), without a gradient."""
-        return self._at_draws(rows, z, self.precision).log_joint
+        return self._at_draws(self._prepare(rows), z, self.precision).log_joint
 
     @torch.no_grad()
     def _of_rows(self, rows: Rows) -> Tensor:
-        nodes = self.module.nodes(rows, self.draws, self.seed)
-        return (self.log_joint(rows, nodes.z) + nodes.log_volume).logsumexp(0)
+        return self._joint(rows, exact=False).log_mass.logsumexp(0)
 
     @torch.enable_grad()
     def unpenalized(self) -> tuple[Tensor, Tensor]:
-        def of_chunk(number: int) -> "tuple[Tensor, Tensor, Nodes]":
-            rows, weights = self.chunks[number], self.weights[number]
-            with torch.no_grad():
-                nodes = self._held[number] if self._held else self.module.nodes(rows, self.draws, self.seed)
-            joint, gradient = self._joint(rows, nodes.z, self.precision)
-            joint = joint + nodes.log_volume
-            values = joint.logsumexp(0)
-            return weights @ values, gradient(weights * (joint - values).exp()), nodes
+        def of_chunk(number: int) -> tuple[Tensor, Tensor, Nodes]:
+            own = self._prepared[number] if self._prepared else self._prepare(self.chunks[number])
+            nodes, weights = self._held[number] if self._held else own.nodes(), self.weights[number]
+            found = self._at_draws(own, nodes.z, self.precision)
+            joint = found.log_joint.add_(nodes.log_volume)
+            peaks = joint.amax(0)
+            sums = (mass := joint.sub_(peaks).exp_()).sum(0)
+            return weights @ (peaks + sums.log()), self._gradient(found, mass.mul_(weights / sums)), nodes
 
         values, gradients, self._latest = zip(*self._map(of_chunk, range(len(self.chunks))), strict=True)
         return torch.stack(values).sum(), torch.stack(gradients).sum(0)
+
+    def _inverse(self, information: Information) -> Callable[[Tensor], Tensor]:
+        """Blocks take each proxy to be pinned down by the others, though all can move together with Z.
+
+        Only the prior resists that, with an information of about 1 per row. EM is slow for the same reason.
+        """
+        if not self.groups.gt(0).any() or not (changes := self._surrogate.module.slack_directions()):
+            return information.solve
+        zeros = self._named(torch.zeros_like(self.tilt))
+        slack = torch.stack([parameters_to_vector((zeros | own).values()) for own in changes])
+        return lambda gradient: information.solve(gradient) + (slack @ gradient) @ slack / self.size
 
     def _before_step(self, promised: float) -> None:
         """Near the maximum the draws are held. That saves making them, and the gradient is then exactly the value's."""
@@ -137,10 +148,11 @@ class AnalyticLikelihood(Likelihood):
         return left, state
 
     def maximize(self, *arguments: Any, **options: Any) -> bool:
+        self._prepared = list(map(self._prepare, self.chunks))
         try:
             return super().maximize(*arguments, **options)
         finally:
-            self._held = self._here = self._latest = ()
+            self._prepared = self._held = self._here = self._latest = ()
 
     @torch.no_grad()
     def row_scores(self, rows: Rows) -> Tensor:
@@ -148,8 +160,8 @@ class AnalyticLikelihood(Likelihood):
             arguments = Rows(*(part[None] for part in row)), z[:, None], factors[:, None], [m[None] for m in moments]
             return functional_call(self._copy, {f"module.{name}": each for name, each in parameters.items()}, arguments)
 
-        nodes = self.module.nodes(rows, self.draws, self.seed)
-        found = self._at_draws(rows, nodes.z, self.precision)
+        nodes = (own := self._prepare(rows)).nodes()
+        found = self._at_draws(own, nodes.z, self.precision)
         with self._counting:
             self.work += rows.size * (3 * self.row_work + 15 * len(self.tilt))
         mass = (found.log_joint + nodes.log_volume).softmax(0)

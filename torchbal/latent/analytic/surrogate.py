@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchbal.latent.nodes import LOG_ROOT_2PI
 from torchbal.latent.rows import Rows
-
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+from torchbal.linalg import weighted_outer
 
 
 class Quadratic(NamedTuple):
@@ -28,11 +28,11 @@ class Quadratic(NamedTuple):
 
 
 class Logistic(NamedTuple):
-    """Σ log σ(offset + sign · loadings·z), with offsets and signs (n, T)."""
+    """Σ log σ(offset + sign · loadings·z), with offsets (n, T), and signs (n, T) unless all are 1."""
 
     offset: Tensor
     loadings: Tensor
-    sign: Tensor
+    sign: Tensor | None = None
 
 
 class Softmax(NamedTuple):
@@ -95,7 +95,7 @@ class Surrogate(nn.Module):
         module, measurement = self.module, self.module.measurement
         offsets = module.repaired("predictors", measurement.intercept[None], rows).split(measurement.widths, -1)
         loadings = module.loadings.split(measurement.widths)
-        values = rows.proxies[:, measurement.order].split(measurement.counts, -1)
+        values = measurement.by_kind(rows)
         if measurement.counts[0] and self.heavy_tails:
             block, seen = module.tails(measurement.normal(offsets[0])), (~values[0].isnan()).to(values[0].dtype)
             yield Quadratic(block.log_normalizer(seen), seen[:, :0])
@@ -104,24 +104,22 @@ class Surrogate(nn.Module):
         elif measurement.counts[0]:
             seen = (~values[0][: 1 if complete else None].isnan()).to(values[0].dtype)
             noise, residuals = measurement.noise(), values[0].nan_to_num() - offsets[0]
-            precision, squares = seen / noise.square(), (loadings[0][:, :, None] * loadings[0][:, None]).flatten(1)
-            constant = -0.5 * (precision * residuals.square()).sum(-1) - seen @ (noise.log() + _LOG_ROOT_2PI)
-            yield Quadratic(
-                constant,
-                (precision * residuals) @ loadings[0],
-                (precision @ squares).unflatten(-1, (module.dimensions,) * 2),
-            )
+            precision = seen / noise.square()
+            pull = precision * residuals
+            constant = -0.5 * (pull * residuals).sum(-1) - seen @ (noise.log() + LOG_ROOT_2PI)
+            yield Quadratic(constant, pull @ loadings[0], weighted_outer(precision, loadings[0]))
         if measurement.counts[1]:
             yield from _bernoulli(offsets[1], loadings[1], values[1])
         if measurement.counts[2]:
             low, high = measurement.ordinal(offsets[2]).bounds(values[2])
             yield Quadratic(torch.log(-torch.expm1(low - high)).sum(-1), low[:, :0])
-            yield Logistic(offsets[2] - low, loadings[2], torch.ones_like(low))
-            yield Logistic(high - offsets[2], loadings[2], -torch.ones_like(low))
+            yield Logistic(offsets[2] - low, loadings[2])
+            yield Logistic(high - offsets[2], -loadings[2])
         for proxies, levels, features in self.by_size:
-            own = values[3][:, proxies]
+            own = values[3].index_select(1, proxies)
             chosen, seen = (own[:, None] == levels).flatten(1).to(own.dtype), (~own.isnan()).to(own.dtype)
-            yield from _categorical(offsets[3][:, features], loadings[3][features], chosen, seen)
+            offset, slopes = offsets[3].index_select(1, features), loadings[3].index_select(0, features)
+            yield from _categorical(offset, slopes, chosen, seen)
 
     def _other_terms(self, rows: Rows) -> Iterator[_Term]:
         module = self.module
@@ -135,7 +133,7 @@ class Surrogate(nn.Module):
         elif not self.reshaped:
             means, root = module.normal_prior(rows)
             inverse = torch.linalg.inv(root)
-            constant = -0.5 * (means @ inverse.T).square().sum(-1) - (root.diagonal().log() + _LOG_ROOT_2PI).sum()
+            constant = -0.5 * (means @ inverse.T).square().sum(-1) - (root.diagonal().log() + LOG_ROOT_2PI).sum()
             yield Quadratic(constant, means @ inverse.T @ inverse, (inverse.T @ inverse)[None])
 
     def terms(self, rows: Rows, z: Tensor, complete: bool) -> Terms:

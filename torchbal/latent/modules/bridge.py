@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from torchbal.data import Schema
 from torchbal.latent.information import PRIOR_SCALE
-from torchbal.latent.module import LatentModule, Nodes
+from torchbal.latent.module import LatentModule
 from torchbal.latent.modules.measurement import NOISE_FLOOR, parameter
+from torchbal.latent.nodes import Nodes
 from torchbal.latent.rows import Rows
 from torchbal.latent.sides import Sides, first_stage
 
@@ -59,7 +60,6 @@ class BridgeModule(LatentModule):
         inputs = self._design(rows)[0][:, 1 : 1 + self.landmarks.shape[1]]
         ranks = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device) * rows.size
         self.landmarks.copy_(inputs[inputs[:, 0].argsort(stable=True)[ranks.long()]])
-        self.solve(rows, inputs.new_ones(rows.size))
 
     @torch.no_grad()
     def solve(self, rows: Rows, weights: Tensor) -> None:
@@ -67,13 +67,16 @@ class BridgeModule(LatentModule):
         design, observed = self._design(rows)
         prior = torch.full_like(design[0], PRIOR_SCALE**-2).diag_embed()
         noise = torch.ones_like(observed[0]).diag_embed()
+        members = [(rows.treatment == arm).nonzero()[:, 0] for arm in range(len(self.slopes))]
+        both, residuals = torch.cat([design, observed], -1), torch.empty_like(observed)
+        sums = [(design[own] * weights[own, None]).T @ both[own] for own in members]
         for _ in range(2):
             variances, axes = torch.linalg.eigh(noise)
-            for arm, slopes in enumerate(self.slopes):
-                own = design * (weights * (rows.treatment == arm))[:, None]
-                grams = own.T @ design + variances[:, None, None] * prior
-                slopes.copy_(torch.linalg.solve(grams, ((observed @ axes).T @ own)[..., None])[..., 0].T @ axes.T)
-            residuals = observed - self._law(rows).loc
+            for own, products, slopes in zip(members, sums, self.slopes, strict=True):
+                gram, cross = products.tensor_split([len(prior)], 1)
+                solved = torch.linalg.solve(gram + variances[:, None, None] * prior, (cross @ axes).T[..., None])
+                slopes.copy_(solved[..., 0].T @ axes.T)
+                residuals[own] = observed[own] - design[own] @ slopes
             noise = residuals.T @ (weights[:, None] * residuals) / weights.sum()
             noise.diagonal().clamp_(min=NOISE_FLOOR**2).mul_(1 + 1e-9)
         root = torch.linalg.cholesky(noise)

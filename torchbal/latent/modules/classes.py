@@ -18,8 +18,8 @@ class ClassModule(MeasuredModule):
 
     discrete = True
 
-    def __init__(self, schema: Schema, dimensions: int) -> None:
-        super().__init__(schema, dimensions, nn.Identity())
+    def __init__(self, schema: Schema, dimensions: int, damping: int = 1) -> None:
+        super().__init__(schema, dimensions, nn.Identity(), damping)
         self.traits = tuple(f"class {k + 1}" for k in range(dimensions))
         self.log_shares = parameter(dimensions)
         self.loadings = parameter(self.measurement.features.size, dimensions)

@@ -4,6 +4,7 @@ They work on parameters before broadcasting, where torch's own would take a loga
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -11,7 +12,11 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchbal.latent.module import LOG_ROOT_2PI
+from torchbal.latent.nodes import LOG_ROOT_2PI
+from torchbal.linalg import weighted_outer
+
+Derivatives = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From z (n, p) to a log-likelihood's gradient (n, p) and curvature (n, p, p) there."""
 
 
 class _Block(TorchDistribution):
@@ -138,18 +143,16 @@ class CategoricalBlock(_Block):
         return (logits * self.chosen(value)).sum(-1)
 
 
-def softmax_derivatives(logits: Tensor, chosen: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """Gradient (n, p) and curvature (n, p, p) in z of the log-probability of `chosen` (n, L, J), in J softmaxes.
+def softmax_derivatives(offsets: Tensor, slopes: Tensor, chosen: Tensor) -> Derivatives:
+    """Of the log-probability of `chosen` (L, J, n) in J softmaxes of offsets (L, J, n or 1) + slopes (L, J, p) · z."""
+    flat, seen, by_column = slopes.flatten(0, 1), chosen.sum(0), slopes.permute(1, 2, 0).contiguous()
+    pull, complete = chosen.flatten(0, 1).T @ flat, bool(seen.all())
 
-    Their logits (n, L, J) have `slopes` (L, J, p).
-    """
-    probability = logits.softmax(1) * chosen.sum(1, keepdim=True)
-    means = (probability.permute(2, 0, 1).contiguous() @ slopes.transpose(0, 1)).transpose(0, 1).contiguous()
-    flat = slopes.flatten(0, 1)
-    return (chosen - probability).flatten(1) @ flat, weighted_outer(probability.flatten(1), flat) - means.mT @ means
+    def at(z: Tensor) -> tuple[Tensor, Tensor]:
+        chances = torch.addmm(offsets.flatten(0, 1), flat, z.T).view_as(chosen).softmax(0)
+        chances = chances if complete else chances * seen
+        means = (by_column @ chances.transpose(0, 1)).flatten(0, 1).T.contiguous().unflatten(1, by_column.shape[:2])
+        weights = chances.flatten(0, 1).T
+        return pull - weights @ flat, weighted_outer(weights, flat) - means.mT @ means
 
-
-def weighted_outer(weights: Tensor, vectors: Tensor) -> Tensor:
-    """Σ_j weights[i, j] · vectors[j] vectors[j]' for each row i."""
-    size = vectors.shape[-1]
-    return (weights @ (vectors[:, :, None] * vectors[:, None, :]).flatten(1)).unflatten(-1, (size, size))
+    return at

@@ -18,6 +18,8 @@ from torchbal.seeding import seeded
 
 _NEWTON_STEPS = 3
 _LONGEST_STEP = 1.5
+# Squared, in posterior standard deviations. The error that such a Newton step leaves is far smaller still.
+_SHORT_STEP = 0.25
 
 
 class FactorModule(MeasuredModule):
@@ -29,8 +31,8 @@ class FactorModule(MeasuredModule):
 
     position: Tensor
 
-    def __init__(self, schema: Schema, dimensions: int, warp: bool = True) -> None:
-        super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=32, layers=1))
+    def __init__(self, schema: Schema, dimensions: int, warp: bool = True, damping: int = 1) -> None:
+        super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=32, layers=1), damping)
         self.warp, self.may_warp = Warp(schema), warp
         self.raw_correlation = parameter(dimensions, dimensions)
         self.named = bool(schema.traits)
@@ -46,7 +48,7 @@ class FactorModule(MeasuredModule):
 
     @property
     def loadings(self) -> Tensor:
-        own = pad(self.free_loadings, (1, 0))[self.position]
+        own = pad(self.free_loadings, (1, 0)).index_select(0, self.position.flatten()).view_as(self.position)
         return self.repaired("loadings", pad(own, (0, self.nuisance))) if self.repairs else own
 
     def add(self, repair: Repair) -> None:
@@ -128,6 +130,13 @@ class FactorModule(MeasuredModule):
     def forward(self, rows: Rows, z: Tensor) -> Tensor:
         return super().forward(rows, z) + self.log_jacobian(rows)
 
+    @torch.no_grad()
+    def slack_directions(self) -> list[dict[str, Tensor]]:
+        columns, free = self.loadings.T[: len(self.traits)].contiguous(), self.position > 0
+        axes = torch.ones_like(free[0], dtype=columns.dtype).diag_embed()
+        turns = [{"free_loadings": own.outer(axis)[free]} for own in columns for axis in axes]
+        return [*({"measurement.intercept": own} for own in columns), *turns]
+
     def separable_parameters(self) -> dict[str, Tensor]:
         parameters = super().separable_parameters()
         return parameters | {"free_loadings": parameters["loadings"][:, : len(self.traits)][self.position > 0]}
@@ -145,33 +154,41 @@ class FactorModule(MeasuredModule):
         rows = self.warp(rows)
         # In training the guide's loss must not move the model. Afterwards the draws follow the parameters smoothly.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
-            mode, root = self._laplace(rows)
+            mode, root = self.laplace(rows)
+        return self.corrected(rows, mode, root)
+
+    def corrected(self, rows: Rows, mode: Tensor, root: Tensor) -> dist.MultivariateNormal:
+        """The guide of `prepared` rows, from their `laplace` approximation."""
         shift, stretch = self.encoder(rows)
         loc = mode + (root * shift[:, None]).sum(-1)
         return dist.MultivariateNormal(loc, scale_tril=root @ stretch, validate_args=False)
 
-    def _laplace(self, rows: Rows) -> tuple[Tensor, Tensor]:
-        """A few Newton steps on the log posterior, which is concave without the curves of any repairs."""
+    def laplace(self, rows: Rows, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The modes (n, p) for `prepared` rows, and the roots (n, p, p) of the covariances there.
+
+        It takes a few Newton steps on the log posterior, which is concave without the curves of any repairs. From a
+        `start` near the modes it takes only as many as it needs.
+        """
         loc, root = self.normal_prior(rows)
         prior_precision, loadings = torch.cholesky_inverse(root), self.loadings
         offset, slopes = self.logger(rows)
-        slopes = slopes[:, : self.dimensions]
-        chosen = nn.functional.one_hot(rows.treatment, len(slopes)).to(loc.dtype)
+        chosen = (rows.treatment == torch.arange(len(slopes), device=loc.device)[:, None, None]).to(loc.dtype)
+        of_arms = softmax_derivatives(offset.T[:, None], slopes[:, None, : self.dimensions], chosen)
         normal = self.measurement.counts[0] == rows.proxies.shape[1] and not any(
             each.kind == "tails" for each in self.repairs
         )
-        z, shifts = loc, self.repaired("predictors", torch.zeros_like(loadings[None, :, 0]), rows)
+        shifts = self.repaired("predictors", self.measurement.intercept[None], rows)
+        of_proxies = self.measurement.derivatives(shifts, loadings, rows, self.tails)
+        z = loc if start is None else start
         for _ in range(_NEWTON_STEPS - normal):
-            predictors = torch.addmm(shifts, z, loadings.T)
-            gradient, curvature = self.measurement.derivatives(predictors, loadings, rows, self.tails)
-            arm_gradient, arm_curvature = softmax_derivatives(
-                (offset + z @ slopes.T)[..., None], chosen[..., None], slopes[:, None]
-            )
+            (gradient, curvature), (arm_gradient, arm_curvature) = of_proxies(z), of_arms(z)
             covariance = _inverse(prior_precision + curvature / self.noise_factor + arm_curvature)
             gradient = (loc - z) @ prior_precision + gradient / self.noise_factor + arm_gradient
             step = (covariance * gradient[:, None]).sum(-1)
             # On a logistic likelihood a full step can overshoot into a flat tail, and never come back.
             z = z + (step if normal else step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp(min=1))
+            if start is not None and (step * gradient).sum(-1).mean() < _SHORT_STEP:
+                break
         return z, covariance.sqrt() if self.dimensions == 1 else torch.linalg.cholesky(covariance)
 
 

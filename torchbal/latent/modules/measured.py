@@ -71,11 +71,11 @@ class Repair(nn.Module):
 class MeasuredModule(LatentModule):
     """A built-in model: a prior for Z and a map from Z to the proxies' predictors, around the shared likelihoods."""
 
-    def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module) -> None:
+    def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module, damping: int = 1) -> None:
         super().__init__(schema, dimensions, encoder)
         self.schema = schema
         self.measurement = Measurement(schema)
-        self.treatment = TreatmentModel(schema, dimensions)
+        self.treatment = TreatmentModel(schema, dimensions, damping)
         self.covariate_slopes = parameter(dimensions, len(schema.covariate_names))
         self.repairs: Any = nn.ModuleList()
 
@@ -146,6 +146,10 @@ class MeasuredModule(LatentModule):
     def log_jacobian(self, rows: Rows) -> Tensor | float:
         """Of `prepared`."""
         return 0.0
+
+    def slack_directions(self) -> list[dict[str, Tensor]]:
+        """Changes of all proxies' parameters, by name, that a change of Z's own origin or axes would make up for."""
+        return []
 
     def separable_parameters(self) -> dict[str, Tensor]:
         """By name, the parameters that are one proxy's, numbered up from 1, or one arm's, numbered down from −1."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
+from typing import Any
 
 import pyro
 import torch
@@ -12,14 +13,15 @@ from torchbal.latent.features import KINDS, ProxyFeatures
 from torchbal.latent.modules.distributions import (
     BinaryBlock,
     CategoricalBlock,
+    Derivatives,
     NormalBlock,
     OrdinalBlock,
     StudentBlock,
     softmax_derivatives,
-    weighted_outer,
 )
 from torchbal.latent.rows import Rows
 from torchbal.latent.spectral import regression, standardized
+from torchbal.linalg import weighted_outer
 
 # In standard deviations of the proxy. Without a floor, two copies of a column have an unbounded likelihood.
 NOISE_FLOOR = 0.03
@@ -49,7 +51,9 @@ class Measurement(nn.Module):
         self.categories = [len(columns[j].levels) for j in groups[3]]
         self.widths = [*self.counts[:3], sum(self.categories)]
         levels = [len(columns[j].levels) for j in groups[2]]
-        self.register_buffer("order", torch.tensor([j for group in groups for j in group]), persistent=False)
+        order = [j for group in groups for j in group]
+        self._in_order = order == sorted(order)
+        self.register_buffer("order", torch.tensor(order), persistent=False)
         self.register_buffer("top", torch.tensor(levels, dtype=torch.long), persistent=False)
         self.intercept = parameter(self.features.size)
         self.log_noise = parameter(self.counts[0])
@@ -122,9 +126,11 @@ class Measurement(nn.Module):
         return OrdinalBlock(loc, self._cuts())
 
     def _split(self, predictors: Tensor, rows: Rows) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        return (predictors + self.intercept).split(self.widths, -1), rows.proxies[..., self.order].split(
-            self.counts, -1
-        )
+        return (predictors + self.intercept).split(self.widths, -1), self.by_kind(rows)
+
+    def by_kind(self, rows: Rows) -> Sequence[Tensor]:
+        """The proxies of each of the `KINDS`."""
+        return (rows.proxies if self._in_order else rows.proxies.index_select(-1, self.order)).split(self.counts, -1)
 
     def observe(
         self,
@@ -167,32 +173,46 @@ class Measurement(nn.Module):
             self.ordinal,
         )
 
-    def derivatives(self, predictors: Tensor, loadings: Tensor, rows: Rows, tails: Tails) -> tuple[Tensor, Tensor]:
-        """Gradient (n, p) and curvature (n, p, p) in z of the log-likelihood, whose predictors have `loadings`."""
-        locs, values = self._split(predictors, rows)
-        slopes = loadings.split(self.widths)
-        terms = []
-        for block, loc, value, slope in zip(self._scalar_blocks(tails), locs, values, slopes, strict=False):
-            if len(slope):
-                first, second = block(loc).derivatives(value)
-                terms.append((first @ slope, weighted_outer(second, slope)))
+    def derivatives(self, offsets: Tensor, loadings: Tensor, rows: Rows, tails: Tails) -> Derivatives:
+        """Of the log-likelihood, whose predictors with their intercepts are offsets (n or 1, k) + loadings · z."""
+        values, shifts, slopes = self.by_kind(rows), offsets.split(self.widths, -1), loadings.split(self.widths)
+        parts = [
+            _scalar_derivatives(*own)
+            for own in zip(self._scalar_blocks(tails), shifts, slopes, values, strict=False)
+            if own[-1].shape[1]
+        ]
         for proxies, levels, features in self.by_size():
-            own = values[3][:, None, proxies]
-            logits, chosen = locs[3][:, features].unflatten(1, (-1, len(proxies))), (own == levels).to(own.dtype)
-            terms.append(softmax_derivatives(logits, chosen, slopes[3][features].unflatten(0, logits.shape[1:])))
-        gradients, curvatures = zip(*terms, strict=True)
-        return reduce(torch.add, gradients), reduce(torch.add, curvatures)
+            chosen = (values[3].T[proxies] == levels[..., None]).to(loadings.dtype)
+            own = (each[features].unflatten(0, chosen.shape[:2]) for each in (shifts[3].T, slopes[3]))
+            parts.append(softmax_derivatives(*own, chosen))  # type: ignore[call-arg]
+
+        def at(z: Tensor) -> tuple[Tensor, Tensor]:
+            gradients, curvatures = zip(*(part(z) for part in parts), strict=True)
+            return reduce(torch.add, gradients), reduce(torch.add, curvatures)
+
+        return at
+
+
+def _scalar_derivatives(block: Callable[[Tensor], Any], offsets: Tensor, slopes: Tensor, values: Tensor) -> Derivatives:
+    def at(z: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = block(torch.addmm(offsets, z, slopes.T)).derivatives(values)
+        return first @ slopes, weighted_outer(second, slopes)
+
+    return at
 
 
 class TreatmentModel(nn.Module):
-    """The logging policy: a softmax of Z, the covariates and the proxies that it saw."""
+    """The logging policy: a softmax of Z, the covariates and the proxies that it saw.
+
+    The covariates are divided by `damping`, which narrows the prior of their slopes by that factor.
+    """
 
     hidden: Tensor
     """1 for each dimension of Z that the logger may have seen more of than its proxies, and else 0."""
 
-    def __init__(self, schema: Schema, dimensions: int) -> None:
+    def __init__(self, schema: Schema, dimensions: int, damping: int = 1) -> None:
         super().__init__()
-        arms = len(schema.treatments)
+        arms, self.damping = len(schema.treatments), damping
         self.seen = ProxyFeatures(schema.proxies, [j for j, column in enumerate(schema.proxies) if column.seen])
         self.intercept = parameter(arms)
         self.slopes = parameter(arms, dimensions)
@@ -210,12 +230,12 @@ class TreatmentModel(nn.Module):
             slopes = regression(arms, known) / (counts[:, None] / counts.sum()).clamp(min=0.1)
             slopes -= slopes.mean(0)
             self.slopes.copy_(slopes[:, : means.shape[1]])
-            self.observed_slopes[:, :count] = slopes[:, means.shape[1] :]
+            self.observed_slopes[:, :count] = self.damping * slopes[:, means.shape[1] :]
             self.intercept.sub_(slopes @ known.mean(0))
 
     def offset(self, rows: Rows) -> Tensor:
         """The part (n, m) of the logits that does not depend on Z."""
-        observed = rows.covariates
+        observed = rows.covariates if self.damping == 1 else rows.covariates / self.damping
         if self.seen.size:
             observed = torch.cat([observed, self.seen.filled(rows.proxies)], -1)
         return self.intercept + observed @ self.observed_slopes.T

@@ -26,6 +26,8 @@ class CovariatePaths(Repair):
     def predictors(self, predictors: Tensor, rows: Rows) -> Tensor:
         places = one_hot(rows.treatment.new_tensor(self.features), predictors.shape[-1]).to(predictors.dtype)
         causes = one_hot(rows.treatment.new_tensor(self.covariates), rows.covariates.shape[-1]).to(predictors.dtype)
+        if len(rows.covariates) == 1:  # For a row's own score, a matrix of slopes would be made once per row.
+            return predictors + (rows.covariates @ causes.T * self.values) @ places
         return predictors + rows.covariates @ (causes.T * self.values @ places)
 
     def sentence(self, module: MeasuredModule) -> str:

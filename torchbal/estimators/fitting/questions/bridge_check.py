@@ -62,4 +62,4 @@ def _condensed(schema: Schema, rows: Rows, count: int) -> tuple[Schema, Rows]:
 def by_bridge(bridge: Fit, name: str, workings: Workings) -> Estimate:
     shares, sampled = workings.policy.sum(1), bridge.log.kept.sampling.relative(workings.weights)
     policy, population = (workings.policy / shares[:, None]).nan_to_num(), (shares / sampled).nan_to_num()
-    return estimate(bridge, [Estimand(name, Listed(policy), Listed(population))])[0]
+    return estimate(bridge, [Estimand(name, Listed(policy), Listed(population))], checked=False)[0]
