@@ -17,7 +17,9 @@ def test_interpolating_between_landmarks_gives_the_feature_maps_own_values(lengt
     assert features.to_landmarks is not None
     torch.testing.assert_close(features.means(), feature_map(points.joined(), points.log_weights), rtol=0, atol=1e-9)
     first_draws = feature_map(points.joined()[:, :1])
-    torch.testing.assert_close(features.values(slopes)[:, 0], (first_draws * slopes).sum(1), rtol=0, atol=1e-9)
+    torch.testing.assert_close(
+        features.values(torch.eye(len(slopes)).double(), slopes)[:, 0], (first_draws * slopes).sum(1), rtol=0, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,4 +33,6 @@ def test_every_shortcut_gives_the_feature_maps_own_values(kernel):
     features = DrawFeatures.of(feature_map, points)
     torch.testing.assert_close(features.means(), feature_map(points.joined(), points.log_weights), rtol=0, atol=1e-9)
     last_draws = feature_map(points.joined()[:, -1:])
-    torch.testing.assert_close(features.values(slopes)[:, -1], (last_draws * slopes).sum(1), rtol=0, atol=1e-9)
+    torch.testing.assert_close(
+        features.values(torch.eye(len(slopes)).double(), slopes)[:, -1], (last_draws * slopes).sum(1), rtol=0, atol=1e-9
+    )

@@ -123,7 +123,9 @@ def test_features_and_their_slopes_are_those_of_the_joined_draws():
     assert basis.terms[1:]
     torch.testing.assert_close(rows.features, plain.detach())
     slopes = rows.features.flip(0)
-    torch.testing.assert_close(basis.draw_slopes(points, slopes), torch.autograd.grad(plain, logs, slopes)[0])
+    torch.testing.assert_close(
+        basis.draw_slopes(points, torch.eye(len(slopes)).double(), slopes), torch.autograd.grad(plain, logs, slopes)[0]
+    )
 
 
 @pytest.mark.parametrize(

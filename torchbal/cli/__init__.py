@@ -1,6 +1,8 @@
 """The `torchbal` command. Help must come at once, so a command imports torch and pandas only when it runs."""
 
+import sys
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import click
@@ -14,11 +16,18 @@ __all__ = ["main"]
 _COMMANDS = ("evaluate", "learn", "run")
 
 
+def _is_the_program() -> bool:
+    """Whether Python was started to run the command, as its script or with -m, and not a program that calls it."""
+    program, path = sys.modules.get("__main__"), Path(sys.argv[0] if sys.argv else "")
+    named = path.name in ("torchbal", "torchbal.exe") or path == Path(__file__).with_name("__main__.py")
+    return named and getattr(program, "main", None) is main and not sys.flags.inspect
+
+
 class _LazyGroup(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         # On Windows, click would match a pattern of columns, such as test_*, against the names of files.
         options.setdefault("windows_expand_args", False)
-        with tuned_process():
+        with tuned_process(ours=_is_the_program()):
             return super().main(*args, **options)
 
     def list_commands(self, ctx: click.Context) -> list[str]:

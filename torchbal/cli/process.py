@@ -2,25 +2,45 @@
 
 import atexit
 import gc
+import os
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import Event
 
-# glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
-_ALLOCATOR = {-1: 2**29, -3: 2**25, -8: 1}
+# glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX: one heap for all threads, which seldom shrinks.
+_ALLOCATOR = {-1: 2**28, -3: 2**25, -8: 1}
 
 
 @contextmanager
-def tuned_process() -> Iterator[None]:
+def tuned_process(*, ours: bool) -> Iterator[None]:
+    """What cannot be undone is done only if the process is `ours`, and ends with the command."""
     # The imports make a million objects that live to the end. Searching them for garbage takes as long again.
     thresholds = gc.get_threshold()
     gc.set_threshold(20_000, 50, 1000)
-    atexit.register(gc.freeze)
-    _keep_freed_memory()
+    succeeded = Event()
+    if ours:
+        # Exit handlers run in reverse order, so this follows those of everything that the command imports.
+        atexit.register(_leave, succeeded)
+        _keep_freed_memory()
     try:
         yield
+    except SystemExit as stop:
+        if not stop.code:
+            succeeded.set()
+        raise
     finally:
         gc.set_threshold(*thresholds)
+
+
+def _leave(succeeded: Event) -> None:
+    """Taking those objects and torch's libraries apart would cost a second, after all is written."""
+    gc.freeze()
+    if succeeded.is_set():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(0)
 
 
 def _keep_freed_memory() -> None:

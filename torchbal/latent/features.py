@@ -35,7 +35,7 @@ class ProxyFeatures(nn.Module):
         self.register_buffer("level", torch.tensor(level, dtype=torch.long), persistent=False)
         self.register_buffer("center", middle, persistent=False)
         self.register_buffer("spread", torch.where(middle > 0, middle, 1.0), persistent=False)
-        self.size = len(owner)
+        self.size, self._numbers = len(owner), level.count(-1)
         self.names = [
             f"{columns[j].name}" + (f"={columns[j].levels[k]}" if k >= 0 else "")
             for j, k in zip(owner, level, strict=True)
@@ -49,11 +49,13 @@ class ProxyFeatures(nn.Module):
 
     def forward(self, proxies: Tensor) -> Tensor:
         """(n, size), NaN where the proxy is missing."""
-        values = proxies[..., self.owner]
-        indicators = torch.where(values.isnan(), values, (values == self.level).to(values.dtype))
-        return torch.where(self.level >= 0, indicators, (values - self.center) / self.spread)
+        values, count = proxies.index_select(-1, self.owner), self._numbers
+        values[..., :count].sub_(self.center[:count]).div_(self.spread[:count])
+        # Codes are whole numbers, so this leaves 1 at the level and 0 at the others, without a copy.
+        values[..., count:].sub_(self.level[count:]).abs_().neg_().add_(1).clamp_min_(0)
+        return values
 
     def filled(self, proxies: Tensor) -> Tensor:
         """(n, 2 · size): the features with zeros for what is missing, then indicators of what is missing."""
-        features = self(proxies)
-        return torch.cat([features.nan_to_num(), features.isnan().to(features.dtype)], -1)
+        gaps = (features := self(proxies)).isnan()
+        return torch.cat([features.nan_to_num_(), gaps.to(features.dtype)], -1)

@@ -162,10 +162,14 @@ class LatentModule(nn.Module):
         if self.discrete:
             z = self.classes(rows)
             return Nodes(z, z.new_zeros(z.shape[:2]), z.new_zeros(len(z), 1).log_softmax(0))
+        return Spread.of(rows, *self._guide_moments(rows), seed).nodes(count, seed)
+
+    def _guide_moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The means (n, p), and the lower-triangular roots (n, p, p) of the covariances."""
         proposal = self.proposal(rows)
         if not isinstance(proposal, dist.MultivariateNormal):
             raise DataError(f"The guide must sample 'z' from a MultivariateNormal, not {type(proposal).__name__}.")
-        return Spread.of(rows, proposal.loc, proposal.scale_tril, seed).nodes(count, seed)
+        return proposal.loc, proposal.scale_tril
 
     def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
         """What the likelihood sums over: the `nodes` for these `rows`, `count` and `seed`, unless Z is observed."""

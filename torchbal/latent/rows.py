@@ -80,7 +80,7 @@ class Sampling(NamedTuple):
 
     def totals(self, values: Tensor) -> Tensor:
         """The weighted sums of values (n, ...) over each cluster, or each row's weighted values if there are none."""
-        weighted = values * self.relative(values).view(-1, *[1] * (values.ndim - 1))
+        weighted = values if self.weights is None else values * self.relative(values).view(-1, *[1] * (values.ndim - 1))
         if self.clusters is None:
             return weighted
         codes, index = self.clusters.unique(return_inverse=True)
@@ -92,7 +92,7 @@ class Sampling(NamedTuple):
     def z_scores(self, values: Tensor) -> Tensor:
         """The mean of each column of values (n, ...), in its standard errors."""
         mean = self.mean(values)
-        return len(values) * mean / self.totals(values - mean).square().sum(0).sqrt().clamp(min=1e-12)
+        return len(values) * mean / self.totals(values - mean).square_().sum(0).sqrt().clamp(min=1e-12)
 
 
 class Part(NamedTuple):

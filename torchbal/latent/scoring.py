@@ -99,8 +99,8 @@ class Likelihood:
         for name, part in self._named(point).items():
             self.parameters[name].copy_(part)
 
-    def _joint(self, rows: Rows, *, exact: bool) -> Joint:
-        """At the guide's draws. Unless it is `exact`, it may round to single precision."""
+    def _joint(self, rows: Rows) -> Joint:
+        """At the guide's draws."""
         return self._joint_at(rows, self.module.nodes)
 
     def _joint_at(self, rows: Rows, place: Callable[[Rows, int | None, int], Nodes]) -> Joint:
@@ -116,7 +116,7 @@ class Likelihood:
     @torch.no_grad()
     def weighted_draws(self) -> Draws:
         def of_chunk(rows: Rows) -> tuple[Tensor, Tensor]:
-            joint = self._joint(rows, exact=True)
+            joint = self._joint(rows)
             return joint.z.transpose(0, 1), joint.log_mass.log_softmax(0).T
 
         return Draws(*map(torch.cat, zip(*self._map(of_chunk, self.chunks), strict=True)))
@@ -129,7 +129,7 @@ class Likelihood:
         def of_chunk(number: int) -> Tensor:
             rows, part = self.chunks[number], slice(number * size, (number + 1) * size)
             total = self.tilt.new_zeros(len(self.tilt), 2)
-            joint = self._joint(rows, exact=False)
+            joint = self._joint(rows)
             total[:, 0] += joint.gradient(slopes[part].T.contiguous())
             if factors is not None:
                 if self.module.observes_z:

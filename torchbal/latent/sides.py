@@ -68,7 +68,7 @@ def proxy_columns(schema: Schema, proxies: list[int], rows: Rows) -> Tensor:
     with torch.device("cpu"):
         features = ProxyFeatures(schema.proxies, proxies).to(rows.proxies.device)
     gaps = rows.proxies[..., [j for j in proxies if schema.proxies[j].missing_share]].isnan()
-    return torch.cat([features(rows.proxies).nan_to_num(), gaps.to(rows.proxies.dtype)], -1)
+    return torch.cat([features(rows.proxies).nan_to_num_(), gaps.to(rows.proxies.dtype)], -1)
 
 
 def proxy_names(schema: Schema, proxies: list[int]) -> tuple[str, ...]:

@@ -8,18 +8,34 @@ from torch import Tensor
 
 from torchbal.latent.features import ProxyFeatures
 from torchbal.latent.rows import Rows
+from torchbal.linalg import gram
+
+_ROWS_AT_ONCE = 2048
 
 
 def standardized(features: Tensor) -> Tensor:
     """Columns of mean 0 and variance 1, with what is missing at the mean."""
-    centered = (features - features.nanmean(0)).nan_to_num()
-    return centered / centered.square().mean(0).sqrt().clamp(min=1e-12)
+    values = centered(features)[0]
+    return values.div_(root_mean_squares(values).clamp(min=1e-12))
+
+
+def centered(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Columns of mean 0, with what is missing at the mean, and the means that they had."""
+    means = values.mean(0)
+    if means.isnan().any():
+        means = values.nansum(0) / (len(values) - values.isnan().count_nonzero(0)).clamp(min=1)
+    return (values - means).nan_to_num_(), means
+
+
+def root_mean_squares(values: Tensor) -> Tensor:
+    """Of the columns."""
+    return (torch.stack([part.square().sum(0) for part in values.split(_ROWS_AT_ONCE)]).sum(0) / len(values)).sqrt()
 
 
 def correlations(features: ProxyFeatures, rows: Rows) -> Tensor:
     """The indicators of one categorical proxy exclude each other whatever Z is, so they count as uncorrelated."""
     values = standardized(features(rows.proxies))
-    matrix = (values.T @ values / rows.size).masked_fill(features.owner[:, None] == features.owner, 0)
+    matrix = (gram(values.T) / rows.size).masked_fill(features.owner[:, None] == features.owner, 0)
     return matrix.fill_diagonal_(1)
 
 
@@ -86,6 +102,6 @@ def anchors(loadings: Tensor) -> list[int]:
 
 def regression(values: Tensor, covariates: Tensor) -> Tensor:
     """The slopes (k, c) of values (n, k) on standardized covariates (n, c), shrunk where the rows are few."""
-    centered = covariates - covariates.mean(0)
-    gram = centered.T @ centered + torch.full_like(centered[0], 10.0 + centered.shape[1]).diag_embed()
-    return torch.linalg.solve(gram, centered.T @ values).T
+    design = covariates - covariates.mean(0)
+    squares = design.T @ design + torch.full_like(design[0], 10.0 + design.shape[1]).diag_embed()
+    return torch.linalg.solve(squares, design.T @ values).T

@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
+from torch.distributions import MultivariateNormal
 
 from torchbal.errors import SolverError
 from torchbal.latent.analytic.likelihood import AnalyticLikelihood
@@ -117,7 +118,8 @@ class GuideTrainer(LatentTrainer):
         module: Any = self.module
         if self.rows.size > self.settings.batch_size * self.settings.steps_per_epoch:
             return module.proposal(rows)
-        return module.corrected(module.prepared(rows), *(part[index] for part in self._laplace))
+        loc, root = module.corrected(module.prepared(rows), *(part[index] for part in self._laplace))
+        return MultivariateNormal(loc, scale_tril=root, validate_args=False)
 
     def _log_joint(self, rows: Rows, z: Tensor) -> Tensor:
         return self._likelihood.log_joint(rows, z)

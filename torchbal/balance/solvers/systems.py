@@ -1,6 +1,6 @@
 """The linear systems behind the objectives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import torch
@@ -37,16 +37,16 @@ class ArmSystem:
         return lambda stack: (stack @ vectors / (values[..., None, :] + gamma[..., None])) @ vectors.mT
 
     @classmethod
-    def joined(cls, parts: Sequence["ArmSystem"]) -> "ArmSystem":
-        """The members of all parts, which are used up so that no more than one of them is held twice."""
-        if len(parts) == 1:
-            return parts[0]
-        values = torch.cat([part.spectrum[0] for part in parts])
-        sums, vectors = (values.new_empty(*values.shape, values.shape[1]) for _ in range(2))
-        sizes = [len(part.sums) for part in parts]
-        for part, own_sums, own_vectors in zip(parts, sums.split(sizes), vectors.split(sizes), strict=True):
-            own_sums[:], own_vectors[:] = part.sums, part.spectrum[1]
-            vars(part).clear()
+    def joined(cls, parts: Iterator["ArmSystem"], most: int) -> "ArmSystem":
+        """The members of all parts, of which there are at `most` so many. Only one part is held beside the result."""
+        wholes, count = list[Tensor](), 0
+        for part in parts:
+            own = part.sums, *part.spectrum
+            wholes = wholes or [each.new_empty(most, *each.shape[1:]) for each in own]
+            for whole, each in zip(wholes, own, strict=True):
+                whole[count : count + len(each)] = each
+            count += len(part.sums)
+        sums, values, vectors = (whole[:count].clone() if 2 * count < most else whole[:count] for whole in wholes)
         result = cls(sums)
         result.spectrum = values, vectors
         return result

@@ -7,6 +7,7 @@ from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from torchbal.data.files.delimited import Record
 from torchbal.data.files.headers import Header, continues, joined, read_header
@@ -16,7 +17,7 @@ from torchbal.errors import DataError
 from torchbal.memory import check_memory
 
 _LOOK_AHEAD = 200
-_CELLS_PER_CHUNK = 200_000
+_CELLS_PER_CHUNK = 500_000
 _CELLS_AT_ANY_DENSITY = 5_000_000
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"})
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
@@ -66,7 +67,9 @@ def find_table(records: Iterable[Record], name: str, header_line: int | None) ->
     while chunk := list(islice(rows, max(_CELLS_PER_CHUNK // width, 1))):
         order = np.arange(len(chunk) * width).reshape(-1, width).T.ravel()
         cells = pa.array(list(chain.from_iterable(chunk)), pa.string()).take(order)
-        chunks.append([cells.slice(at * len(chunk), len(chunk)) for at in range(width)])
+        used = np.asarray(pc.binary_length(cells)).reshape(width, -1).any(1).tolist()
+        blank = pa.array([""] * len(chunk), pa.string())
+        chunks.append([cells.slice(at * len(chunk), len(chunk)) if used[at] else blank for at in range(width)])
     grid.columns = [pa.chunked_array([chunk[at] for chunk in chunks], pa.string()) for at in range(width)]
     _drop_totals(grid, name)
     return grid

@@ -134,7 +134,11 @@ def read_table(
     ]
     names = [title for title, _ in texts]
     declared = MissingValues.of(missing, names)
-    return _assembled(rows, names, typed(texts, rows, declared, used), declared)
+    columns = typed(texts, rows, declared, used)
+    # Arrow would keep the text's memory for itself, which is several times the file's size.
+    del grid, texts
+    pa.default_memory_pool().release_unused()
+    return _assembled(rows, names, columns, declared)
 
 
 def _rows(name: str, lines: Sequence[int], unit: str, notes: list[str]) -> pd.DataFrame:

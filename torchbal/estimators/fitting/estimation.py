@@ -163,10 +163,10 @@ def _draw_slopes(fit: Fit, solved: Solved) -> Tensor:
     plain = solved.balanced is solved.target
     weights = solution(rows.features, rows.treatment, rows.precision) if plain else solved.rule(fit.sample, rows)
     through_weight = rows.precision * (rows.outcome - (fitted_of(fit.sample, rows, ridge) * own).sum(-1))
-    some = _for_error(fit)
-    slopes = (solved.estimand.on(fit.sample) - own * weights[:, None])[some] @ ridge.slopes
-    slopes += through_weight[some, None] * solution.directions[rows.treatment[some]]
-    return fit.embedding.basis.draw_slopes(fit.points.take(some), slopes / len(slopes))
+    imbalance, some = solved.estimand.on(fit.sample) - own * weights[:, None], _for_error(fit)
+    factors = torch.cat([imbalance, own * through_weight[:, None]], -1)[some]
+    slopes = torch.cat([ridge.slopes, solution.directions]) / len(factors)
+    return fit.embedding.basis.draw_slopes(fit.points.take(some), factors, slopes)
 
 
 def _for_error(fit: Fit) -> slice:

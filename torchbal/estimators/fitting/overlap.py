@@ -7,7 +7,7 @@ from torchbal.estimators.fitting.logistic import logistic_slopes
 from torchbal.estimators.weighting.points import Points
 
 _DRAWS = 4
-_MOST_ROWS = 4000
+_MOST_ROWS, _ROWS_AT_ONCE = 4000, 2048
 
 
 def _terms(points: Tensor) -> Tensor:
@@ -24,9 +24,8 @@ def propensities(points: Points, treatment: Tensor, shares: Tensor, weights: Ten
     # Indicators are standardized here, or the penalty would hide that a category never gets an arm.
     scaled = points._replace(covariates=points.covariates / points.covariates.square().mean(0).sqrt().clamp(min=0.1))
     count = _DRAWS if points.z.shape[1] > 1 else 1
-    terms = _terms(scaled.resampled(count))
-    stride = -(-len(treatment) // _MOST_ROWS)
-    design, labels = terms[::stride].flatten(0, 1), treatment[::stride].repeat_interleave(count)
+    draws, stride = scaled.resampled(count), -(-len(treatment) // _MOST_ROWS)
+    design, labels = _terms(draws[::stride]).flatten(0, 1), treatment[::stride].repeat_interleave(count)
     offset, counted = shares.clamp(min=1e-12).log(), weights[::stride].repeat_interleave(count)
     slopes = logistic_slopes(design, labels, offset, counted, 2.0 * count, steps=40)
-    return (terms @ slopes + offset).softmax(-1)
+    return torch.cat([(_terms(part) @ slopes + offset).softmax(-1) for part in draws.split(_ROWS_AT_ONCE)])

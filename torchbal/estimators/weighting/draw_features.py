@@ -46,9 +46,9 @@ class DrawFeatures:
         check_kernel_values(means)
         return self._completed(means) @ self.whitening
 
-    def values(self, slopes: Tensor) -> Tensor:
-        """(n, B): at each draw, the function of the features that has its row's `slopes` (n, r)."""
-        coefficients = self._coefficients(slopes @ self.whitening.T)
+    def values(self, factors: Tensor, slopes: Tensor) -> Tensor:
+        """(n, B): at each draw, the function of the features whose slopes are its row's `factors` (n, k) · (k, r)."""
+        coefficients = self._coefficients(factors @ (slopes @ self.whitening.T))
         return torch.cat([(coefficients[rows, None] @ self._at(rows).mT)[:, 0] for rows in self._tiles()])
 
     def _at(self, rows: slice) -> Tensor:
@@ -118,10 +118,10 @@ class _PolynomialFeatures(DrawFeatures):
         means = self.points.mean()[:, : len(self.right)] @ self.right + self.shifts[:, 0]
         return self._completed(means) @ self.whitening
 
-    def values(self, slopes: Tensor) -> Tensor:
+    def values(self, factors: Tensor, slopes: Tensor) -> Tensor:
         if self.degree > 1:
-            return super().values(slopes)
-        coefficients = self._coefficients(slopes @ self.whitening.T)[:, None]
+            return super().values(factors, slopes)
+        coefficients = self._coefficients(factors @ (slopes @ self.whitening.T))[:, None]
         return (coefficients @ self.right.T @ self.points.z.mT + coefficients @ self.shifts.mT)[:, 0]
 
     def _at(self, rows: slice) -> Tensor:

@@ -28,6 +28,7 @@ from torchbal.latent.rows import Sampling
 from torchbal.memory import check_memory
 
 _INDEPENDENT = Sampling()
+_FEWEST_KERNELS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,6 +145,16 @@ def _rough_grid(grid: HyperparameterGrid, arms: int, tuning: Tuning) -> Hyperpar
     return grid._replace(linear_variances=[median_high(grid.linear_variances)])
 
 
+def _kernels_kept(shares: Tensor, grid: HyperparameterGrid, tuning: Tuning) -> list[bool]:
+    """Those that have a share in some arm, or as many of the best as memory allows."""
+    best = shares.sum((2, 3)).amax(0)
+    kept = best > tuning.least_kernel_share
+    if tuning.most_sums is not None:
+        each = len(shares) * len(grid.linear_variances) * (grid.shared + max(grid.blocks)) ** 2
+        kept[best.argsort(descending=True, stable=True)[max(_FEWEST_KERNELS, tuning.most_sums // each) :]] = False
+    return kept.tolist()
+
+
 def _kurtosis(rows: Embedded) -> float:
     squares = (rows.outcome - row_mean(rows.outcome, rows.evidence)).square()
     return float((row_mean(squares.square(), rows.evidence) / row_mean(squares, rows.evidence) ** 2).nan_to_num(1.0))
@@ -222,8 +233,7 @@ class Basis:
         if prune or rough is not grid:
             if pilot is None or not tuning.one_pilot:
                 pilot = replace(basis, grid=rough).regress(rows, arms)
-            shares = pilot.posterior.shares.sum((2, 3)).amax(0)
-            kept = (shares > tuning.least_kernel_share).tolist()
+            kept, pilot = _kernels_kept(pilot.posterior.shares, grid, tuning), None
             shared, *blocks = rows.features.split([grid.shared, *grid.blocks], -1)
             rows = rows._replace(features=torch.cat([shared, *compress(blocks, kept)], -1))
             grid = grid._replace(blocks=list(compress(grid.blocks, kept)))
@@ -236,29 +246,32 @@ class Basis:
     def features(self, points: Points) -> Tensor:
         """(n, R): the posterior means, the terms, then each kernel's features."""
         means = points.mean()
-        blocks = mapped(lambda each: DrawFeatures.of(each, points).means(), self.maps, means.device)
-        curves = self._curves(points)
+        result, curves = means.new_empty(len(means), self.grid.shared + sum(self.grid.blocks)), self._curves(points)
+        shared, *blocks = result.split([self.grid.shared, *self.grid.blocks], -1)
         averaged = (points.log_weights.softmax(-1)[..., None] * curves).sum(1) if curves.numel() else means[:, :0]
-        return torch.cat([means, averaged, term_values(self.terms[curves.shape[-1] :], means), *blocks], -1)
+        shared.copy_(torch.cat([means, averaged, term_values(self.terms[curves.shape[-1] :], means)], -1))
+        found = mapped(lambda each: DrawFeatures.of(each, points).means(), self.maps, means.device)
+        for block, values in zip(blocks, found, strict=True):
+            block.copy_(values)
+        return result
 
     def _curves(self, points: Points) -> Tensor:
         """(n, B, k): the terms in the traits alone, at each draw."""
         terms = [term for term in self.terms if all(column < points.z.shape[-1] for column, *_ in term)]
         return term_values(terms, points.z.flatten(0, 1)).view(*points.z.shape[:2], len(terms))
 
-    def draw_slopes(self, points: Points, slopes: Tensor) -> Tensor:
-        """The gradient (n, B) in the draws' log weights of Σ slopes · features, for slopes (n, R)."""
+    def draw_slopes(self, points: Points, factors: Tensor, slopes: Tensor) -> Tensor:
+        """The gradient (n, B) in the draws' log weights of Σ factors (n, k) · slopes (k, R) · features."""
         count = (curves := self._curves(points)).shape[-1]
-        straight, curved, rest, *blocks = slopes.split(
-            [self.grid.linear, count, len(self.terms) - count, *self.grid.blocks], -1
-        )
+        shared, *blocks = slopes.split([self.grid.shared, *self.grid.blocks], -1)
+        straight, curved, rest = (factors @ shared).split([self.grid.linear, count, len(self.terms) - count], -1)
         with torch.enable_grad():
             means = points.mean().requires_grad_()
             features = torch.cat([means, term_values(self.terms[count:], means)], -1)
-            (linear,) = torch.autograd.grad(features, means, torch.cat([straight, rest], -1))
+            (linear,) = torch.autograd.grad((features * torch.cat([straight, rest], -1)).sum(), means)
         values = (points.z @ linear[:, : points.z.shape[-1], None] + curves @ curved[..., None])[..., 0]
         used = [pair for pair in zip(self.maps, blocks, strict=True) if pair[1].any()]
-        for part in mapped(lambda pair: DrawFeatures.of(pair[0], points).values(pair[1]), used, values.device):
+        for part in mapped(lambda pair: DrawFeatures.of(pair[0], points).values(factors, pair[1]), used, values.device):
             values += part
         mass = points.log_weights.softmax(-1)
         return mass * (values - torch.linalg.vecdot(mass, values)[:, None])

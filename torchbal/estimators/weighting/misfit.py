@@ -16,7 +16,8 @@ from torchbal.estimators.weighting.batch import Batch
 from torchbal.latent import Draws, Posterior
 from torchbal.latent.features import ProxyFeatures
 from torchbal.latent.sides import proxy_columns
-from torchbal.latent.spectral import standardized
+from torchbal.latent.spectral import root_mean_squares, standardized
+from torchbal.linalg import gram
 
 _LEVEL = 0.004
 _PENALTY = 0.1
@@ -78,7 +79,7 @@ class MomentRegression:
         fitted = torch.empty_like(values)
         for own, slopes in zip(self._members, self.regress(values), strict=True):
             fitted[own] = self.design[own] @ slopes
-        return (values - fitted) * self.known[:, None]
+        return torch.sub(values, fitted, out=fitted).mul_(self.known[:, None])
 
     def draw_slopes(self, factors: Tensor) -> Tensor:
         """The gradient (n, B) in the log weights of Σ factors · fitted, for factors (n, m)."""
@@ -118,7 +119,7 @@ def find_direct_effects(posterior: Posterior, batch: Batch, declared: DirectEffe
         fit = MomentRegression(posterior, batch, draws, proxy_columns(schema, list(effects.proxies), batch.rows))
         left = fit.residuals(values)
         # A column that the regression already holds leaves only rounding, and the effect of the penalty.
-        left = left * (left.square().mean(0) > 1e-3)
+        left *= root_mean_squares(left).square() > 1e-3
         apart = fit.arms.T if len(fit.arms.T) <= _MOST_ARMS_APART else fit.arms.T[:0]
         subsets = torch.cat([torch.ones_like(fit.weights)[None], apart * (apart.sum(1, keepdim=True) >= 100)])
         scores = left * fit.residuals(fit.outcome)
@@ -138,8 +139,8 @@ def find_direct_effects(posterior: Posterior, batch: Batch, declared: DirectEffe
         else:
             effects = effects._replace(nuisance=(*effects.nuisance, place - count + traits))
     # As in a random-effects meta-analysis: the variance of effects that would explain the statistics' excess.
-    own, noise = left[:, :count][:, tested], batch.sampling.totals(scores[:, :count][:, tested]).square().sum(0)
-    reach = ((own.T @ (fit.weights[:, None] * own)).square().sum(0) / noise).mean()
+    noise = batch.sampling.totals(scores[:, :count]).square_().sum(0)
+    reach = (gram(left[:, :count].T.mul_(fit.weights.sqrt()))[tested].square().sum(0) / noise)[tested].mean()
     return effects._replace(
         spread=math.sqrt(max(0.0, typical - chance * inflation) / float(reach)) if tested.any() else 0.0
     )

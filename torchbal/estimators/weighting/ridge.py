@@ -3,6 +3,7 @@
 Its marginal likelihood weighs the settings of that problem, and its fit is the outcome model of the standard error.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,6 +31,14 @@ class SettingsPosterior(NamedTuple):
     noises: Tensor
 
 
+class _Settings(NamedTuple):
+    """Some arms' settings, with the features' sums of squares and products with the outcome in those with a share."""
+
+    posterior: SettingsPosterior
+    system: ArmSystem
+    products: Tensor
+
+
 class RidgeFit:
     """Each arm's regression, averaged over the grid: as the marginal likelihood says under a tuning, or as given.
 
@@ -47,25 +56,32 @@ class RidgeFit:
         center = torch.zeros_like(moments.plain[:, 1:])
         center[:, columns] = means[..., 1:]
         scales, self._gammas = grid.scales(sums), sums.new_tensor(grid.gammas)
-        # All settings of many arms would take a gigabyte, so each group of arms drops those that it does not need.
-        size = max(1, _VALUES_AT_ONCE // (sums[0].numel() * len(scales)))
-        groups = [self._settings(own, means[own], averaging) for own in slices(len(sums), size)]
-        averagings, systems, products = zip(*groups, strict=True)
-        averaging, system = SettingsPosterior(*map(torch.cat, zip(*averagings, strict=True))), ArmSystem.joined(systems)
+        averaging, system, self._products = self._settings(means, averaging)
         kept = averaging.shares.sum(-1) >= _NEGLIGIBLE
         (arms, kernels, variances), used = kept.nonzero().T, self._gammas * grid.gamma_share
         self.problem = SumsProblem(
             precision, center[:, :-1], arms, columns[kernels], scales[variances], system, used, averaging.shares[kept]
         )
         self.posterior, self._kernels, self._noises = averaging, kernels, averaging.noises[kept]
-        self._products = torch.cat(products)
         self._slopes = system.factor(used)(self._products[:, None])
         self.level, self.slopes = means[:, 0, 0], self.problem.to_arms(self._slopes)
 
-    def _settings(
-        self, arms: slice, means: Tensor, averaging: Tuning | SettingsPosterior
-    ) -> tuple[SettingsPosterior, ArmSystem, Tensor]:
-        """For some arms: their settings' shares, and the sums of squares and of products of those that have one."""
+    def _settings(self, means: Tensor, averaging: Tuning | SettingsPosterior) -> _Settings:
+        """All settings of many arms could take a gigabyte, so each group of arms drops those that it does not need."""
+        sums, variances = self.moments.weighted, len(self.grid.linear_variances)
+        posteriors, products = [], []
+
+        def systems() -> Iterator[ArmSystem]:
+            for arms in slices(len(sums), max(1, _VALUES_AT_ONCE // (sums[0].numel() * variances))):
+                own = self._settings_of(arms, means[arms], averaging)
+                posteriors.append(own.posterior)
+                products.append(own.products)
+                yield own.system
+
+        system = ArmSystem.joined(systems(), sums.shape[:2].numel() * variances)
+        return _Settings(SettingsPosterior(*map(torch.cat, zip(*posteriors, strict=True))), system, torch.cat(products))
+
+    def _settings_of(self, arms: slice, means: Tensor, averaging: Tuning | SettingsPosterior) -> _Settings:
         sums, rows, scales = self.moments.weighted[arms], self.moments.effective[arms], self.grid.scales(means)
         scatter = (sums[..., 1:, 1:] - sums[..., 1:, :1] * means[..., None, :])[:, :, None]
         system = ArmSystem((scales[:, :, None] * scatter[..., 1:, 1:]).mul_(scales[:, None]).flatten(0, 2))
@@ -75,7 +91,7 @@ class RidgeFit:
         else:
             own = SettingsPosterior(averaging.shares[arms], averaging.noises[arms])
         members = (own.shares.sum(-1) >= _NEGLIGIBLE).flatten().nonzero()[:, 0]
-        return own, system.take(members), products[members]
+        return _Settings(own, system.take(members), products[members])
 
     def _weigh_settings(
         self, system: ArmSystem, products: Tensor, squares: Tensor, rows: Tensor, tuning: Tuning

@@ -57,6 +57,8 @@ class Tuning:
     """The latent model's error comes from every few rows of the sample, if all rows for all arms would cost more."""
     pilot_work: int | None = None
     """Beyond this many settings times their features cubed, the pilot has one linear variance, and drops kernels."""
+    most_sums: int | None = None
+    """It keeps only the best three, or as many more as have this many sums of products in all their settings."""
 
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
@@ -70,6 +72,7 @@ CURRENT = Tuning(
     one_pilot=True,
     error_work=500_000_000,
     pilot_work=600_000_000,
+    most_sums=16_000_000,
     most_signal=100.0,
     mean_penalty=5.0,
     linear_variances=(0.0, 0.3, 10.0, 1000.0),

@@ -3,6 +3,7 @@
 Nothing here has a graph. Large tensors have the rows last, along which every operation is vectorized.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -88,18 +89,17 @@ class AtDraws:
         else:
             sign = self._by_column(sign)
             chances = torch.addcmul(self._by_column(term.offset), self._predictors(term.loadings), sign).sigmoid_()
-        chances.clamp_(min=torch.finfo(chances.dtype).tiny)
 
         def moments(factors: Tensor, cross: _Cross, by_row: bool) -> list[Tensor]:
             slopes = torch.addcmul(factors, chances, factors, value=-1)
             sums = slopes.sum(1).T
             return [sums, cross(slopes if sign is None else slopes.mul_(sign), term.loadings.shape[1], by_row)]
 
-        return chances.log().sum(0), moments
+        return _sum_of_logs(chances), moments
 
     def _softmax(self, term: Softmax) -> tuple[Tensor, _Moments]:
         seen, width = self._by_column(term.seen), term.loadings.shape[1]
-        odds = self._affine(term.offset, term.loadings).clamp_(-80, 80).exp_()
+        odds = self._affine(term.offset / math.log(2), term.loadings / math.log(2)).clamp_(-115, 115).exp2_()
         sums = odds.unflatten(0, (-1, len(seen))).sum(0)
         chances = odds.unflatten(0, (-1, len(seen))).div_(sums)
         # In a class model without paths from covariates, all rows share one table of chances.
@@ -112,10 +112,9 @@ class AtDraws:
             slopes = (chances * (-factors if complete else seen * -factors)).flatten(0, 1)
             return [slopes.sum(1).T, cross(slopes, width, by_row)]
 
-        logs = sums.log_()
         if shared:
-            return -(logs[..., 0].T @ seen[:, 0]), moments
-        return -(logs if complete else logs.mul_(seen)).sum(0), moments
+            return -(sums[..., 0].log().T @ seen[:, 0]), moments
+        return -(sums.log_() if complete else sums.log_() * seen).sum(0), moments
 
     def _student(self, term: Student) -> tuple[Tensor, _Moments]:
         freedom, width = float(term.freedom), term.loadings.shape[1]
@@ -151,6 +150,18 @@ class AtDraws:
                 result.append(_products_by_row(weighted[: len(own)], own))
         low = hardshrink(factors, _NEGLIGIBLE).to(self._small)
         return result + [part.double() for moments in self._moments for part in moments(low, self._cross, by_row)]
+
+
+def _sum_of_logs(values: Tensor) -> Tensor:
+    """Of chances, by the first axis. A logarithm costs ten products, so four share one unless that underflows."""
+    limits, count = torch.finfo(values.dtype), len(values) // 4
+    if count > 1:
+        first, second, third, fourth, rest = values.split([count] * 4 + [len(values) % 4])
+        products = (first * second).mul_(third).mul_(fourth)
+        products[0] *= rest.prod(0)
+        if limits.tiny < products.min():
+            return products.log_().sum(0)
+    return values.clamp(min=limits.tiny).log_().sum(0)
 
 
 def _products_by_row(first: Tensor, second: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 A row's score is the posterior mean of the score that it would have with Z known, so the guide needs no gradient.
 """
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
@@ -23,7 +24,8 @@ from torchbal.latent.nodes import Nodes
 from torchbal.latent.rows import Rows
 from torchbal.latent.scoring import Joint, Likelihood, Result, flat_gradient
 
-_CHUNK_VALUES = 16_000_000
+# A chunk costs some thousand small operations, so it is large, as far as its largest tensor allows.
+_CHUNK_WORK, _CHUNK_VALUES = 16_000_000, 2_500_000
 # The information matrix is whole up to this many parameters, and up to the larger number if the rows are many.
 _FEW_PARAMETERS, _MANY_PARAMETERS = 500, 1500
 _ROWS_PER_PARAMETER = 3
@@ -38,7 +40,7 @@ class AnalyticLikelihood(Likelihood):
     rounds, steps, close = 10, 15, 0.02
     adaptive = True
     precision = torch.float32
-    """Of the terms that need every draw, except for the draws' weights. Rounding is far below the draws' error."""
+    """Of the terms that need every draw, when fitting. Their rounding is far below the error of the draws."""
 
     _counting = threading.Lock()
     _prepared: Sequence[Prepared] = ()
@@ -49,6 +51,13 @@ class AnalyticLikelihood(Likelihood):
     @cached_property
     def _surrogate(self) -> Surrogate:
         return Surrogate(self.module)
+
+    @property
+    def _drawn_columns(self) -> int:
+        """How many values a draw needs in the largest tensor. Normal proxies need none."""
+        module: Any = self.module
+        continuous, *others = module.measurement.widths
+        return max(continuous * self._surrogate.heavy_tails, *others, module.dimensions, len(module.schema.treatments))
 
     @cached_property
     def row_work(self) -> int:
@@ -72,9 +81,9 @@ class AnalyticLikelihood(Likelihood):
 
     def _chunk_rows(self) -> int:
         """Chunks come in pairs of one size, which two cores finish together."""
-        values = self.size * self.row_work
-        pairs = -(-values // (2 * _CHUNK_VALUES))
-        return self.size if values < _CHUNK_VALUES // 2 else max(64, -(-self.size // (2 * pairs)))
+        largest = self.module.draw_count(self.draws) * self._drawn_columns
+        chunks = self.size * max(self.row_work / _CHUNK_WORK, largest / _CHUNK_VALUES)
+        return self.size if chunks < 0.5 else max(64, math.ceil(self.size / (2 * math.ceil(chunks / 2))))
 
     def _map(self, function: Callable[[Any], Result], items: Sequence[Any]) -> Iterator[Result]:
         return mapped(function, items, self.tilt.device)
@@ -93,9 +102,9 @@ class AnalyticLikelihood(Likelihood):
         total = linearized(found.terms, factors, found.moments(factors, by_row=False))
         return flat_gradient(total, self.parameters.values(), retain=True)
 
-    def _joint(self, rows: Rows, *, exact: bool) -> Joint:
+    def _joint(self, rows: Rows, precision: torch.dtype = torch.float64) -> Joint:
         nodes = (own := self._prepare(rows)).nodes()
-        found = self._at_draws(own, nodes.z, torch.float64 if exact else self.precision)
+        found = self._at_draws(own, nodes.z, precision)
         return Joint(nodes.z, found.log_joint + nodes.log_volume, partial(self._gradient, found))
 
     @torch.no_grad()
@@ -105,7 +114,7 @@ class AnalyticLikelihood(Likelihood):
 
     @torch.no_grad()
     def _of_rows(self, rows: Rows) -> Tensor:
-        return self._joint(rows, exact=False).log_mass.logsumexp(0)
+        return self._joint(rows, self.precision).log_mass.logsumexp(0)
 
     @torch.enable_grad()
     def unpenalized(self) -> tuple[Tensor, Tensor]:

@@ -26,7 +26,8 @@ class Prepared:
 
     @cached_property
     def _correction(self) -> Spread:
-        return Spread.of(self.raw, *self.module.encoder(self.rows), self.seed)
+        shift, stretch = self.module.encoder(self.rows)
+        return Spread.of(self.raw, shift, stretch, self.seed)
 
     @torch.no_grad()
     def nodes(self) -> Nodes:

@@ -6,13 +6,13 @@ equation which balancing solves, with W given (V, T, C) for Z.
 """
 
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
 from torchbal.data import Schema
 from torchbal.latent.information import PRIOR_SCALE
 from torchbal.latent.module import LatentModule
+from torchbal.latent.modules.distributions import SharedNormal
 from torchbal.latent.modules.measurement import NOISE_FLOOR, parameter
 from torchbal.latent.nodes import Nodes
 from torchbal.latent.rows import Rows
@@ -83,13 +83,12 @@ class BridgeModule(LatentModule):
         self.lower.copy_(root.tril(-1))
         self.log_scales.copy_((root.diagonal() - NOISE_FLOOR).clamp(min=NOISE_FLOOR / 10).log())
 
-    def _law(self, rows: Rows) -> dist.MultivariateNormal:
+    def _law(self, rows: Rows) -> SharedNormal:
         arms = (rows.treatment[:, None] == torch.arange(len(self.slopes), device=self.slopes.device)).to(
             self.slopes.dtype
         )
         loc = (arms[..., None] * (self._design(rows)[0] @ self.slopes).transpose(0, 1)).sum(1)
-        root = self.lower.tril(-1) + (NOISE_FLOOR + self.log_scales.exp()).diag_embed()
-        return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
+        return SharedNormal(loc, self.lower.tril(-1) + (NOISE_FLOOR + self.log_scales.exp()).diag_embed())
 
     def model(self, rows: Rows) -> None:
         with self.plate(rows):
@@ -98,6 +97,10 @@ class BridgeModule(LatentModule):
     def guide(self, rows: Rows) -> None:
         """The draws ignore the row's own W, so the model is its own guide."""
         self.model(rows)
+
+    def _guide_moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        law = self._law(rows)
+        return law.loc, law.root.expand(rows.size, -1, -1)
 
     def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
         z = self._design(rows)[1][None]

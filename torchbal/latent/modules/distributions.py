@@ -26,6 +26,30 @@ class _Block(TorchDistribution):
         super().__init__(shape[:-1], shape[-1:], validate_args=False)
 
 
+class SharedNormal(_Block):
+    """Normal rows with means (n, p) and one lower-triangular root (p, p) of their covariance.
+
+    torch's own takes half a second to import what broadcasts its arguments.
+    """
+
+    has_rsample = True
+
+    def __init__(self, loc: Tensor, root: Tensor) -> None:
+        super().__init__(loc.shape)
+        self.loc, self.root = loc, root
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self.loc + self.loc.new_empty(self._extended_shape(sample_shape)).normal_() @ self.root.T
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        whitened = (value - self.loc) @ torch.linalg.inv(self.root).T
+        return -0.5 * whitened.square().sum(-1) - (self.root.diagonal().log() + LOG_ROOT_2PI).sum()
+
+
 class NormalBlock(_Block):
     """Normal columns with covariance diag(scale²) + directions · directions', where `directions` is (q, r)."""
 
@@ -95,8 +119,9 @@ class OrdinalBlock(_Block):
         """A missing value lies between the outermost cuts, which has probability 1."""
         columns, width = self.cuts.shape
         start = torch.arange(columns, device=value.device) * width
-        flat = self.cuts.flatten()
-        return flat[start + value.nan_to_num(0).long()], flat[start + (value + 1).nan_to_num(width - 1).long()]
+        places = (start + each.long() for each in (value.nan_to_num(0), (value + 1).nan_to_num(width - 1)))
+        low, high = (self.cuts.flatten().index_select(0, own.flatten()).view_as(own) for own in places)
+        return low, high
 
     def log_prob(self, value: Tensor) -> Tensor:
         low, high = self.bounds(value)
@@ -122,8 +147,8 @@ class BinaryBlock(_Block):
 
     def derivatives(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The first and the negative second derivative of `log_prob` in `loc`."""
-        probability, seen = self.loc.sigmoid(), ~value.isnan()
-        return seen * (value.nan_to_num() - probability), seen * probability * (1 - probability)
+        probability = self.loc.sigmoid() * (~value.isnan()).to(value.dtype)
+        return value.nan_to_num() - probability, torch.addcmul(probability, probability, probability, value=-1)
 
 
 class CategoricalBlock(_Block):

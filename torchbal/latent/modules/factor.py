@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchbal.data import Schema
 from torchbal.latent import spectral
 from torchbal.latent.module import Encoder
-from torchbal.latent.modules.distributions import softmax_derivatives
+from torchbal.latent.modules.distributions import SharedNormal, softmax_derivatives
 from torchbal.latent.modules.measured import MeasuredModule, Repair
 from torchbal.latent.modules.measurement import parameter
 from torchbal.latent.modules.warp import Warp
@@ -112,8 +112,7 @@ class FactorModule(MeasuredModule):
         return loadings @ torch.linalg.pinv(axes), axes @ axes.T
 
     def prior(self, rows: Rows) -> dist.TorchDistribution:
-        loc, root = self.normal_prior(rows)
-        return self.repaired("prior", dist.MultivariateNormal(loc, scale_tril=root, validate_args=False))
+        return self.repaired("prior", SharedNormal(*self.normal_prior(rows)))
 
     def predictors(self, z: Tensor) -> Tensor:
         return z @ self.loadings.T
@@ -150,6 +149,10 @@ class FactorModule(MeasuredModule):
             pyro.sample("z", proposal)
 
     def proposal(self, rows: Rows) -> dist.MultivariateNormal:
+        loc, root = self._guide_moments(rows)
+        return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
+
+    def _guide_moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The encoder corrects a Laplace approximation, so the guide keeps up with the model as that trains."""
         rows = self.warp(rows)
         # In training the guide's loss must not move the model. Afterwards the draws follow the parameters smoothly.
@@ -157,11 +160,10 @@ class FactorModule(MeasuredModule):
             mode, root = self.laplace(rows)
         return self.corrected(rows, mode, root)
 
-    def corrected(self, rows: Rows, mode: Tensor, root: Tensor) -> dist.MultivariateNormal:
-        """The guide of `prepared` rows, from their `laplace` approximation."""
+    def corrected(self, rows: Rows, mode: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The guide's means and roots for `prepared` rows, from their `laplace` approximation."""
         shift, stretch = self.encoder(rows)
-        loc = mode + (root * shift[:, None]).sum(-1)
-        return dist.MultivariateNormal(loc, scale_tril=root @ stretch, validate_args=False)
+        return mode + (root * shift[:, None]).sum(-1), root @ stretch
 
     def laplace(self, rows: Rows, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The modes (n, p) for `prepared` rows, and the roots (n, p, p) of the covariances there.

@@ -16,6 +16,7 @@ from torchbal.latent.scoring import Likelihood
 
 LEVEL = 0.004
 """How often one kind of repair may be made to a sound model."""
+_VALUES_AT_ONCE = 1_000_000
 
 
 class Proposal(NamedTuple):
@@ -96,6 +97,8 @@ class Evidence:
 
     def test(self, scores: Tensor, least_left: float = 1e-4) -> Tensor:
         """Statistics (k,) for further parameters with these scores (n, k), less what the model's own would absorb."""
+        if scores.shape[1] > (most := max(1, _VALUES_AT_ONCE // len(scores))):
+            return torch.cat([self.test(part, least_left) for part in scores.split(most, 1)])
         left = scores - self._scores @ (self._scores.T @ (self._weights * scores))
         # The projection also fits noise, and a score that it absorbs almost whole says nothing.
         shrinkage = max(0.0, 1 - self._scores.shape[1] / len(scores)) ** 0.5

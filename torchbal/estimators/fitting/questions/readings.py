@@ -29,6 +29,7 @@ _MOST_READ, _FEWEST_IN_GROUP, _FEWEST_IN_ARM = 200_000, 1000, 200
 # Proxies as covariates always have further bends to find, so the search gets a budget, in rows × columns × steps.
 _TERM_WORK, _CANDIDATES, _FEWEST_TERMS = 4_000_000, 50, 4
 _SETTINGS = KernelClass(lengthscales=(1.0, 3.0), polynomial=False, relevance=False, max_rank=128)
+_RANK_IN_ALL_ARMS, _LEAST_RANK = 1024, 48
 
 
 class FitCache:
@@ -100,7 +101,8 @@ class OnProxies:
     def _fit(self, log: Log) -> Fit:
         step = min(log.size, self.tuning.sample_rows) * (log.kept.balanced.shape[1] + _CANDIDATES)
         tuning = replace(self.tuning, most_terms=min(self.tuning.most_terms, max(_FEWEST_TERMS, _TERM_WORK // step)))
-        return Fit(self.schema, log, NoConfounder(), _SETTINGS, tuning, self.seed)
+        rank = min(_SETTINGS.max_rank, max(_LEAST_RANK, _RANK_IN_ALL_ARMS // len(self.schema.treatments)))
+        return Fit(self.schema, log, NoConfounder(), replace(_SETTINGS, max_rank=rank), tuning, self.seed)
 
 
 @dataclass(eq=False)

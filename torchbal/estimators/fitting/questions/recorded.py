@@ -15,8 +15,10 @@ from torchbal.estimators.fitting.logistic import logistic_slopes
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
 from torchbal.latent.features import ProxyFeatures
+from torchbal.latent.spectral import centered, root_mean_squares
+from torchbal.linalg import gram
 
-_MOST_AXES = 64
+_MOST_AXES, _MOST_VALUES, _ROWS_AT_ONCE = 64, 6_000_000, 2048
 _ROWS_PER_TERM = 10
 
 
@@ -29,19 +31,17 @@ class Axes:
 
     @classmethod
     def of(cls, values: Tensor, most: int) -> "Axes":
-        center = values.nanmean(0).nan_to_num()
-        centered = (values - center).nan_to_num()
-        scale = centered.square().mean(0).sqrt()
+        values, center = centered(values)
+        scale = root_mean_squares(values)
         matrix = scale.clamp(min=1e-9).reciprocal().diag_embed()[:, scale > 1e-9]
         if matrix.shape[1] > most:
-            scaled = centered @ matrix
-            spread, vectors = torch.linalg.eigh(scaled.T @ scaled / len(scaled))
+            spread, vectors = torch.linalg.eigh(matrix.T @ gram(values.T) @ matrix / len(values))
             spread, vectors = spread[-most:], vectors[:, -most:]
             matrix = matrix @ (vectors / spread.clamp(min=1e-9).sqrt())[:, spread > 1e-9]
         return cls(center, matrix)
 
     def __call__(self, values: Tensor) -> Tensor:
-        return (values - self.center).nan_to_num() @ self.matrix
+        return (values - self.center).nan_to_num_() @ self.matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +54,15 @@ class ProxyAxes:
     @classmethod
     def of(cls, schema: Schema, sample: Batch, most: int = _MOST_AXES) -> "ProxyAxes":
         features = ProxyFeatures.of(schema, sample.outcome.device)
-        return cls(features, Axes.of(_with_gaps(features, sample), most))
+        # Only the leading axes of a wide table are kept, and some of its rows show those.
+        stride = -(-sample.rows.size * features.size // _MOST_VALUES) if features.size > most else 1
+        return cls(features, Axes.of(_with_gaps(features, sample.rows.proxies[::stride]), most))
 
     def __call__(self, batch: Batch) -> Tensor:
-        return self.axes(_with_gaps(self.features, batch))
+        return torch.cat([self.axes(_with_gaps(self.features, own)) for own in batch.rows.proxies.split(_ROWS_AT_ONCE)])
 
 
-def _with_gaps(features: ProxyFeatures, batch: Batch) -> Tensor:
-    proxies = batch.rows.proxies
+def _with_gaps(features: ProxyFeatures, proxies: Tensor) -> Tensor:
     return torch.cat([features(proxies), proxies.isnan().to(proxies)], -1)
 
 
@@ -141,7 +142,7 @@ class Recorded:
     def linear_terms(self) -> Tensor:
         """As `design`, but with every recorded column as it is, if those had to be reduced and the rows allow it."""
         features = self.terms.proxies.features
-        values = torch.cat([_with_gaps(features, self.batch), _known(self.batch)], -1)
+        values = torch.cat([_with_gaps(features, self.batch.rows.proxies), _known(self.batch)], -1)
         values = Axes.of(values, values.shape[1])(values)
         reduced = self.terms.proxies.axes.matrix.shape[1] + self.terms.others.matrix.shape[1] < values.shape[1]
         return torch.cat([self.arms, values], -1) if reduced and 3 * values.shape[1] < len(values) else self.design
