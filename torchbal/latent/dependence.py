@@ -41,8 +41,7 @@ def mean_square(correlations: Tensor, owner: Tensor) -> float:
     return float(correlations[owner[:, None] != owner].square().mean())
 
 
-def affordable(rows: Rows, width: int, draws: int) -> Rows:
+def affordable(rows: Rows, width: int, draws: int, most: int | None = None) -> Rows:
     """An even sample of the rows, small enough for the correlations between `width` residuals."""
-    return rows.take(
-        slice(None, None, -(-rows.size // max(_FEWEST_ROWS, _MOST_WORK // (draws * width * (width + 200)))))
-    )
+    count = min(most or rows.size, max(_FEWEST_ROWS, _MOST_WORK // (draws * width * (width + 200))))
+    return rows.take(slice(None, None, -(-rows.size // count)))

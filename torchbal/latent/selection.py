@@ -241,7 +241,7 @@ class ModelSelection:
         """The mean squared correlation that a model leaves, and the number of rows that it was measured on."""
         if candidate not in self._dependences:
             module = candidate.module.eval()
-            rows = affordable(self.rows, module.width, FEW_DRAWS)
+            rows = affordable(self.rows, module.width, FEW_DRAWS, _MOST_SCREENED)
             correlations = residual_correlations(
                 candidate.recipe.likelihood(module, rows, few_draws(module), self.seed), rows
             )

@@ -47,7 +47,7 @@ class MomentRegression:
     def __init__(self, posterior: Posterior, batch: Batch, draws: Draws, columns: Tensor) -> None:
         assert draws.log_weights is not None
         self.posterior, self.batch, self.mass, module = posterior, batch, draws.log_weights.exp(), posterior.module
-        self.degrees = 1 if module.discrete or module.linear else 3
+        self.straight = module.discrete or module.linear
         self.terms = self.powers(draws.z)
         self.moments = (self.mass[:, None] @ self.terms)[:, 0]
         self.design = torch.cat([self.moments, torch.ones_like(self.moments[:, :1]), batch.balanced, columns], -1)
@@ -65,8 +65,10 @@ class MomentRegression:
         self.fitted = self.design @ self.slopes.T
 
     def powers(self, z: Tensor) -> Tensor:
+        if self.straight:
+            return z
         bounded = z.clamp(-4, 4)
-        return torch.cat([z, bounded.square() / 2, bounded**3 / 6][: self.degrees], -1)
+        return torch.cat([z, bounded.square() / 2, bounded**3 / 6], -1)
 
     def regress(self, values: Tensor) -> Tensor:
         """The coefficients (m, k, c) of values (n, c)."""

@@ -1,5 +1,7 @@
 """Monotone transforms that make skewed or heavy-tailed proxies, such as incomes and counts, close to normal."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -31,15 +33,8 @@ class Warp(nn.Module):
 
     def start(self, rows: Rows) -> None:
         """Bend a column only if it is clearly not normal, and if bending removes most of the misfit."""
-        for j in self.continuous:
-            values = rows.proxies[:, j][~rows.proxies[:, j].isnan()].sort().values
-            if len(values) < 20:
-                continue
-            count = min(len(values), _QUANTILES)
-            levels = (torch.arange(count, dtype=values.dtype, device=values.device) + 0.5) / count
-            quantiles, normal = values[(levels * len(values)).long()], torch.special.ndtri(levels)
-            if not (misfit := _misfit(quantiles, normal)) > 0.015 + 5 / len(values):
-                continue
+        for j, values, quantiles, normal, misfit in self._not_normal(rows):
+            count = len(quantiles)
             spread = (quantiles[3 * count // 4] - quantiles[count // 4]).clamp(min=0.01 * float(values.std()))
             margins = spread * values.new_tensor(_MARGINS)
             centers = torch.cat([values[0] - margins, quantiles[:: count // 20], values[-1:], values[-1] + margins])
@@ -49,6 +44,18 @@ class Warp(nn.Module):
                 deviation, mean = torch.std_mean(((values - center[choice]) / width[choice]).asinh())
                 self.coefficients[:, j] = torch.stack([center[choice], width[choice], 1 / deviation, -mean / deviation])
                 self.bent[j] = True
+
+    def _not_normal(self, rows: Rows) -> Iterator[tuple[int, Tensor, Tensor, Tensor, Tensor]]:
+        """Such columns with their sorted values, some quantiles of those and of a normal law, and the misfit."""
+        ordered = rows.proxies.T[self.continuous].sort().values
+        sizes = rows.size - ordered.isnan().sum(1)
+        for size in sizes[sizes >= 20].unique().tolist():
+            places, count = (sizes == size).nonzero()[:, 0], min(size, _QUANTILES)
+            levels = (torch.arange(count, dtype=ordered.dtype, device=ordered.device) + 0.5) / count
+            quantiles, normal = ordered[places[:, None], (levels * size).long()], torch.special.ndtri(levels)
+            misfits = _misfit(quantiles, normal)
+            for k in (misfits > 0.015 + 5 / size).nonzero()[:, 0].tolist():
+                yield self.continuous[places[k]], ordered[places[k], :size], quantiles[k], normal, misfits[k]
 
     def forward(self, rows: Rows) -> Rows:
         if not self.bent.any():
