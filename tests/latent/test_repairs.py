@@ -134,10 +134,9 @@ def test_the_doubt_from_direct_effects_is_the_bias_that_one_would_cause():
     data = Departures().sample(1000).data
     posterior, batch = FactorModel().fit(data), Batch.of(data, torch.device("cpu"))
     policy, proxy = data.policy_matrix(1) - data.policy_matrix(0), batch.rows.proxies[:, 3]
+    draws, effects = posterior.draws(data), DirectEffects(spread=1.0)
     before, after = (
-        ModelError(
-            posterior, batch._replace(outcome=batch.outcome + added), DirectEffects(spread=1.0), proxy[:, None][:, :0]
-        )
+        ModelError(posterior, batch._replace(outcome=batch.outcome + added), draws, effects, proxy[:, None][:, :0], 1)
         for added in (0, proxy / proxy.std(correction=0))
     )
     bias = [float((policy * each._fit.fitted).sum(1).mean()) * each._fit.unit for each in (before, after)]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbal.data import LoggedData, Schema
 from torchbal.imports import collector_paused
+from torchbal.latent.analytic.likelihood import AnalyticLikelihood
 from torchbal.latent.dependence import affordable, mean_square, residual_correlations
 from torchbal.latent.features import ProxyFeatures
 from torchbal.latent.information import Information
@@ -32,6 +33,8 @@ _SAMPLE_VALUES, _FEWEST_SAMPLED = 1_500_000, 3000
 _SLIGHT_CORRELATION = 0.01
 # Work counts rows × draws × columns, so that a seed gives the same answer on any machine.
 _SCREENING_WORK, _FINAL_WORK = 4_000_000, 8_000_000
+# A costly fit stops a little sooner, which moves an estimate by some 7% of the model's part of its standard error.
+_COSTLY, _LOOSER = 40_000_000, 5
 _FEWEST_SCREENED, _MOST_SCREENED = 1000, 4000
 # A fit gains about one squared standard error per parameter from noise alone, so screening stops well within that.
 _SCREENING_SHARE, _SMALL_MODEL = 0.1, 200
@@ -200,6 +203,8 @@ class ModelSelection:
         draws, columns = module.draw_count(), module.width + len(self.schema.covariate_names)
         while draws > fewest and self.rows.size * draws * columns > _FINAL_WORK:
             draws = max(fewest, draws // 2)
+        if draws == FEW_DRAWS and self.rows.size * draws * module.width > 3 * _FINAL_WORK:
+            draws //= 2
         return draws if draws < module.draw_count() else None
 
     def _likelihood(self, candidate: Candidate) -> Likelihood:
@@ -216,7 +221,8 @@ class ModelSelection:
                 self.progress("Maximizing the likelihood", 0, None)
                 # A bridge starts at its maximum, but for the priors on its noise.
                 solved = likelihood.information() if candidate.module.observes_z else None
-                reached = likelihood.maximize(solved)
+                costly = isinstance(likelihood, AnalyticLikelihood) and likelihood.size * likelihood.row_work > _COSTLY
+                reached = likelihood.maximize(solved, tolerance=likelihood.tolerance * (_LOOSER if costly else 1))
                 self._maximized[candidate] = solved or likelihood.information(), reached and candidate.stopped
         return self._maximized[candidate]
 

@@ -35,8 +35,9 @@ class DirectEffects(NamedTuple):
     """The typical effect of one standard deviation of any other proxy, in those of the outcome."""
 
 
-def drawn(posterior: Posterior, batch: Batch, effects: DirectEffects) -> Draws:
-    z, log_weights = posterior.draws_with_nuisance(batch.rows)
+def drawn(posterior: Posterior, draws: Draws, effects: DirectEffects) -> Draws:
+    """The dimensions to balance, of `draws` with all nuisance factors."""
+    z, log_weights = draws
     traits = z.shape[-1] - posterior.module.nuisance
     return Draws(z[..., [*range(traits), *effects.nuisance]] if effects.nuisance else z[..., :traits], log_weights)
 
@@ -99,12 +100,15 @@ def _standardized_proxies(posterior: Posterior, batch: Batch) -> tuple[Tensor, l
     return standardized(features(batch.rows.proxies)), features.owner.tolist()
 
 
-def find_direct_effects(posterior: Posterior, batch: Batch, declared: DirectEffects) -> DirectEffects:
+def find_direct_effects(
+    posterior: Posterior, batch: Batch, everything: Draws, declared: DirectEffects
+) -> DirectEffects:
     """Add, one at a time, the proxies and nuisance factors that predict the outcome beyond the posterior.
 
-    Most of a trait's proxies must remain, since it is against them that the others stand out.
+    Most of a trait's proxies must remain, since it is against them that the others stand out. `everything` has the
+    batch's draws with all nuisance factors.
     """
-    schema, effects, (z, log_weights) = posterior.schema, declared, posterior.draws_with_nuisance(batch.rows)
+    schema, effects, (z, log_weights) = posterior.schema, declared, everything
     assert log_weights is not None
     values, owners = _standardized_proxies(posterior, batch)
     traits, count = z.shape[-1] - posterior.module.nuisance, len(owners)
@@ -160,16 +164,14 @@ class ModelError:
     """Vectors that are linear in a policy, and whose squared lengths are the variance due to doubt about the model."""
 
     def __init__(
-        self, posterior: Posterior, batch: Batch, effects: DirectEffects, columns: Tensor, stride: int = 1
+        self, posterior: Posterior, batch: Batch, draws: Draws, effects: DirectEffects, columns: Tensor, stride: int
     ) -> None:
         self.posterior, self.batch, self.effects, self.columns = posterior, batch, effects, columns
-        self.stride = stride
+        self.draws, self.stride = draws, stride
 
     @cached_property
     def _fit(self) -> MomentRegression:
-        return MomentRegression(
-            self.posterior, self.batch, drawn(self.posterior, self.batch, self.effects), self.columns
-        )
+        return MomentRegression(self.posterior, self.batch, self.draws, self.columns)
 
     @cached_property
     def _proxies(self) -> Tensor:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -136,6 +136,14 @@ class GivenDraws(ConfounderSource):
         return batch.draws
 
 
+class _Sampled(NamedTuple):
+    """The draws of the sample that a source was adapted to, which the tuning and the checks all need."""
+
+    posterior: Posterior
+    rows: Rows
+    draws: Draws
+
+
 @dataclass(frozen=True, eq=False)
 class LatentSource(ConfounderSource):
     """A latent model. If it was `trained_here`, on this log, its error is tied to the rows'."""
@@ -143,6 +151,10 @@ class LatentSource(ConfounderSource):
     posterior: Posterior
     trained_here: bool
     effects: DirectEffects = DirectEffects()  # noqa: RUF009
+    sampled: _Sampled | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "sampled": None}
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]
@@ -158,7 +170,10 @@ class LatentSource(ConfounderSource):
         return *self.posterior.traits, *(f"shared noise {place - count + 1}" for place in self.effects.nuisance)
 
     def draws(self, batch: Batch) -> Draws:
-        return drawn(self.posterior, batch, self.effects)
+        known = self.sampled
+        if known is not None and known.posterior is self.posterior and known.rows is batch.rows:
+            return drawn(self.posterior, known.draws, self.effects)
+        return drawn(self.posterior, self.posterior.draws_with_nuisance(batch.rows), self.effects)
 
     @property
     def curves(self) -> list[Term]:
@@ -191,14 +206,15 @@ class LatentSource(ConfounderSource):
         return proxy_columns(self.posterior.schema, list(self.effects.proxies), batch.rows)
 
     def adapted(self, sample: Batch, stored: Sequence[Any] = ()) -> ConfounderSource:
+        sampled = _Sampled(self.posterior, sample.rows, self.posterior.draws_with_nuisance(sample.rows))
         if stored:
-            return replace(self, effects=DirectEffects(*stored))
+            return replace(self, effects=DirectEffects(*stored), sampled=sampled)
         # A bridge draws the proxies that affect the outcome, unless the logger saw them too.
         columns, bridge = enumerate(self.posterior.schema.proxies), self.posterior.module.observes_z
         effects = DirectEffects(tuple(j for j, each in columns if each.affects_outcome and (each.seen or not bridge)))
-        return replace(
-            self, effects=find_direct_effects(self.posterior, sample, effects) if self.posterior.tested else effects
-        )
+        if self.posterior.tested:
+            effects = find_direct_effects(self.posterior, sample, sampled.draws, effects)
+        return replace(self, effects=effects, sampled=sampled)
 
     @property
     def state(self) -> tuple:
@@ -209,7 +225,7 @@ class LatentSource(ConfounderSource):
         return self.posterior.module.linear
 
     def model_error(self, sample: Batch, stride: int) -> ModelError:
-        return ModelError(self.posterior, sample, self.effects, self.observed(sample), stride)
+        return ModelError(self.posterior, sample, self.draws(sample), self.effects, self.observed(sample), stride)
 
     def influence(self, rows: Rows, slopes: Callable[[], Tensor]) -> SourceInfluence | None:
         if self.posterior.information is None:

@@ -19,6 +19,8 @@ _Cross = Callable[[Tensor, int, bool], Tensor]
 _Moments = Callable[[Tensor, _Cross, bool], list[Tensor]]
 # Smaller factors count as zero in float32, where their products would be denormal and a hundred times as slow.
 _NEGLIGIBLE = 1e-18
+# Of odds, so that their sums and quotients stay within float32.
+_MOST_LOG2 = 115
 
 
 class AtDraws:
@@ -99,22 +101,33 @@ class AtDraws:
 
     def _softmax(self, term: Softmax) -> tuple[Tensor, _Moments]:
         seen, width = self._by_column(term.seen), term.loadings.shape[1]
-        odds = self._affine(term.offset / math.log(2), term.loadings / math.log(2)).clamp_(-115, 115).exp2_()
-        sums = odds.unflatten(0, (-1, len(seen))).sum(0)
-        chances = odds.unflatten(0, (-1, len(seen))).div_(sums)
-        # In a class model without paths from covariates, all rows share one table of chances.
-        shared, complete = self._discrete and len(term.offset) == 1, bool(seen.all())
+        # To the base 2 of the faster exp2. Without paths from covariates, all rows share their offsets.
+        offset, loadings, shared = term.offset / math.log(2), term.loadings / math.log(2), len(term.offset) == 1
+        points = self._small[:width].flatten(1)
+        one_table, folded = shared and self._discrete, shared and not self._discrete
+        if folded:
+            points = torch.cat([points, torch.ones_like(points[:1])])
+            logs = (torch.cat([loadings, offset.T], 1).to(points) @ points).unflatten(1, self._small.shape[1:])
+        else:
+            logs = self._affine(offset, loadings)
+        if not folded or (offset.abs() + points.abs().max() * loadings.abs().sum(1)).max() > _MOST_LOG2:
+            logs.clamp_(-_MOST_LOG2, _MOST_LOG2)
+        odds = logs.exp2_().unflatten(0, (-1, len(seen)))
+        sums = odds.sum(0)
 
         def moments(factors: Tensor, cross: _Cross, by_row: bool) -> list[Tensor]:
-            if shared and not by_row:
-                counts = (chances[..., 0] * -(seen[:, 0] @ factors.T)).flatten(0, 1)
+            if one_table and not by_row:
+                counts = ((odds / sums)[..., 0] * -(seen[:, 0] @ factors.T)).flatten(0, 1)
                 return [counts.sum(1)[None], counts]
-            slopes = (chances * (-factors if complete else seen * -factors)).flatten(0, 1)
+            slopes = (odds * (-factors / sums).mul_(seen)).flatten(0, 1)
+            if folded and not by_row:
+                products = slopes.flatten(1) @ points.T
+                return [products[None, :, -1], products[:, :-1]]
             return [slopes.sum(1).T, cross(slopes, width, by_row)]
 
-        if shared:
+        if one_table:
             return -(sums[..., 0].log().T @ seen[:, 0]), moments
-        return -(sums.log_() if complete else sums.log_() * seen).sum(0), moments
+        return -sums.log().mul_(seen).sum(0), moments
 
     def _student(self, term: Student) -> tuple[Tensor, _Moments]:
         freedom, width = float(term.freedom), term.loadings.shape[1]
