@@ -71,23 +71,36 @@ def _compare(title: str, frame: pd.DataFrame, roles: Sequence[str], peers: dict[
     print_table(f"{title}: {facts}", ["job", "time", "over torchbal's"], rows)
 
 
+def _compare_codes(title: str, codes: np.ndarray, treated: np.ndarray, baseline: np.ndarray) -> None:
+    frame = pd.DataFrame(np.array(list("abcdefghij"))[codes]).add_prefix("x")
+
+    def stepmix(seed: int) -> object:
+        from stepmix import StepMix
+
+        return StepMix(10, measurement="categorical", random_state=seed, verbose=0, progress_bar=0).fit(codes)
+
+    # Its time depends on how soon its one random start settles.
+    peers = {f"StepMix, seed {seed}": partial(stepmix, seed) for seed in range(3) if find_spec("stepmix")}
+    _compare(title, frame.assign(t=treated.astype(int), y=treated + baseline), _PLAIN, dict(peers))
+
+
 def codes() -> None:
     """Ten copies of a class with ten levels, each replaced by a random level half of the time."""
     rng = np.random.default_rng(0)
     hidden = rng.integers(10, size=12_000)
     copies = np.where(rng.random((12_000, 10)) < 0.5, hidden[:, None], rng.integers(10, size=(12_000, 10)))
     treated = rng.random(12_000) < expit((hidden - 4.5) / 2)
-    frame = pd.DataFrame(np.array(list("abcdefghij"))[copies]).add_prefix("x")
-    frame = frame.assign(t=treated.astype(int), y=treated + hidden / 2 + rng.normal(size=12_000))
+    _compare_codes("Ten codes of a class, effect 1", copies, treated, hidden / 2 + rng.normal(size=12_000))
 
-    def stepmix(seed: int) -> object:
-        from stepmix import StepMix
 
-        return StepMix(10, measurement="categorical", random_state=seed, verbose=0, progress_bar=0).fit(copies)
-
-    # Its time depends on whether its one random start finds all the classes.
-    peers = {f"StepMix, seed {seed}": partial(stepmix, seed) for seed in range(3) if find_spec("stepmix")}
-    _compare("Ten codes, effect 1", frame, _PLAIN, dict(peers))
+def deciles() -> None:
+    """Codes with no classes behind them: the deciles of ten bent measures of three traits, with shuffled labels."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(12_000, 3))
+    measures = z @ rng.normal(size=(3, 10)) + z[:, :1] ** 2 * rng.normal(size=10) / 2 + rng.standard_t(5, (12_000, 10))
+    labels = np.stack([rng.permutation(10)[own.argsort().argsort() // 1200] for own in measures.T], 1)
+    treated = rng.random(12_000) < expit(z[:, 0])
+    _compare_codes("Ten codes of three traits, effect 1", labels, treated, z[:, 0] + rng.normal(size=12_000))
 
 
 def rhc() -> None:
@@ -134,12 +147,15 @@ def wsc() -> None:
         torchbal(*arguments, "--save", model)
         times["the command, from a saved model"] = torchbal("evaluate", "--model", model, "--json").seconds
         script = f"import torchbal as tb; tb.PolicyEvaluator.load({str(model)!r}).evaluate('math')"
-        loading = partial(subprocess.run, [sys.executable, "-W", "ignore", "-c", script], check=True)
-        times["Python, to load it and evaluate a policy"] = fastest(loading)[0].seconds
+        scripts = {"Python, to load it and evaluate a policy": script, "to import alone": "import pandas, torch"}
+        jobs = (
+            partial(subprocess.run, [sys.executable, "-W", "ignore", "-c", own], check=True) for own in scripts.values()
+        )
+        times |= {name: each.seconds for name, each in zip(scripts, fastest(*jobs, repeats=3), strict=True)}
     print_table("The WSC study", ["job", "time"], [(name, duration(seconds)) for name, seconds in times.items()])
 
 
-PARTS = {part.__name__: part for part in (codes, rhc, wide, wsc)}
+PARTS = {part.__name__: part for part in (codes, deciles, rhc, wide, wsc)}
 
 
 def main() -> None:

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from tests.data.tables import assert_same_tensors, logged, make_table
 from torchbal import memory
 from torchbal.data import read_table
+from torchbal.data.files.numerals import Numerals
 from torchbal.errors import DataError, TorchbalWarning
 
 pytestmark = pytest.mark.filterwarnings("error::torchbal.errors.TorchbalWarning")
@@ -258,3 +259,12 @@ def test_a_workbook_of_several_sheets_needs_a_choice(tmp_path):
 def test_nested_json_fields_become_columns(read):
     frame = read('{"arm": "a", "x": {"one": 1}}\n\n{"x": {"one": 2.5}, "arm": "b"}\n')
     assert frame.to_dict("list") == {"arm": ["a", "b"], "x.one": [1, 2.5]}
+
+
+@given(st.lists(st.from_regex(r"(-?([0-9]{1,5}\.?[0-9]{0,4}|\.[0-9]{1,3})(e-?[0-9])?)?", fullmatch=True), min_size=1))
+def test_plain_numbers_are_read_as_they_are_beside_other_text(cells):
+    cells = [*cells, "1.234", "0.234", "-12.345e1"]
+    quick, general = (Numerals.of(pa.array(own), with_units=True) for own in (cells, [*cells, "many"]))
+    assert (quick.is_plain, general.is_plain) == (True, False)
+    for name in ("point", "comma", "ambiguous"):
+        assert getattr(quick, name).tolist() == getattr(general, name)[:-1].tolist()

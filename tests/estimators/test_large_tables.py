@@ -70,3 +70,14 @@ def test_like_warnings_about_many_policies_become_one():
     assert first.startswith(overlap[0])
     assert first.endswith("'always:6' and 2 more.")
     assert rest == others
+
+
+def test_a_rough_pilot_and_the_best_three_kernels_give_about_the_same_answer(monkeypatch):
+    frame = confounded(1500).assign(age=lambda frame: frame["e"].to_numpy()[::-1])
+    frame["y"] += frame["z"] ** 2 + frame["age"]
+    whole = fitted(frame, roles={"covariates": "age"})
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(CURRENT, pilot_work=1, most_sums=1))
+    rough = fitted(frame, roles={"covariates": "age"})
+    assert [len(each._fitted.fit.ridge.grid.blocks) for each in (whole, rough)] == [7, 3]
+    assert abs(effect(rough).value - effect(whole).value) < 0.2 * effect(whole).stderr
+    assert effect(rough).stderr == pytest.approx(effect(whole).stderr, rel=0.05)

@@ -140,3 +140,11 @@ def test_moments_add_up_over_chunks_that_lack_an_arm():
     grid = HyperparameterGrid(1, [3, 1], [1.0], [1.0])
     parts = Moments.of(first, 2, grid) + Moments.of(second, 2, grid)
     torch.testing.assert_close(parts.weighted, Moments.of(rows, 2, grid).weighted)
+
+
+def test_arms_that_are_weighed_one_at_a_time_get_the_same_weights(monkeypatch):
+    rows, policy = problem(0, n=90, arms=3)
+    grid, target = HyperparameterGrid(1, [2, 2], [0.0, 1.0], [0.1, 1.0, 10.0]), PolicyMoments.of(rows.features, policy)
+    together = weights_of(regress(rows, 3, grid), rows, target)
+    monkeypatch.setattr("torchbal.estimators.weighting.ridge._VALUES_AT_ONCE", 1)
+    torch.testing.assert_close(weights_of(regress(rows, 3, grid), rows, target), together)

@@ -60,10 +60,10 @@ def test_every_latent_model_comes_back(latent, tmp_path):
     pd.testing.assert_frame_equal(loaded.data.frame, original.data.frame)
 
 
-def test_a_fresh_process_loads_it_without_lightning(evaluator, path):
+def test_a_fresh_process_loads_it_without_lightning_or_sympy(evaluator, path):
     script = (
         "import sys, torchbal as tb; estimate = tb.PolicyEvaluator.load(sys.argv[1]).evaluate('a');"
-        "print([estimate.value, estimate.stderr]); assert 'lightning' not in sys.modules"
+        "print([estimate.value, estimate.stderr]); assert not {'lightning', 'sympy'} & set(sys.modules)"
     )
     output = subprocess.run([sys.executable, "-c", script, path], check=True, capture_output=True).stdout
     assert json.loads(output) == pytest.approx(

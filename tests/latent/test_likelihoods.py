@@ -5,9 +5,10 @@ from scipy import special, stats
 
 from tests.logs import logged, mixed
 from torchbal.latent import FactorModel, Rows
-from torchbal.latent.modules.distributions import BinaryBlock, CategoricalBlock, NormalBlock, OrdinalBlock
+from torchbal.latent.modules.distributions import BinaryBlock, CategoricalBlock, NormalBlock, OrdinalBlock, SharedNormal
 from torchbal.latent.modules.warp import Warp
 from torchbal.latent.nodes import standard_nodes
+from torchbal.seeding import seeded
 
 NAN = float("nan")
 
@@ -101,3 +102,15 @@ def test_only_skewed_proxies_are_warped_and_the_jacobian_is_the_derivative():
     assert abs(stats.skew(warp(rows).proxies[:, column].numpy(), nan_policy="omit")) < 0.3
     slope = (warp(rows._replace(proxies=rows.proxies + 1e-8)).proxies - warp(rows).proxies)[:, column] / 1e-8
     torch.testing.assert_close(warp.log_jacobian(rows), slope.log().nan_to_num(), atol=1e-4, rtol=0)
+
+
+def test_the_shared_normal_has_scipys_density_and_draws_with_its_covariance():
+    loc, root = tensor([[1.0, -2.0], [0.0, 0.5]]), tensor([[1.5, 0.0], [-0.7, 0.4]])
+    law, value = SharedNormal(loc, root), tensor([[[0.3, -1.0], [2.0, 0.0]]])
+    expected = [
+        stats.multivariate_normal(mean, root @ root.T).logpdf(own) for mean, own in zip(loc, value[0], strict=True)
+    ]
+    torch.testing.assert_close(law.log_prob(value), tensor([expected]))
+    with seeded(0):
+        draws = law.sample((20_000,))[:, 0]
+    torch.testing.assert_close((draws.mean(0), draws.T.cov()), (loc[0], root @ root.T), rtol=0, atol=0.06)

@@ -58,7 +58,7 @@ class Tuning:
     pilot_work: int | None = None
     """Beyond this many settings times their features cubed, the pilot has one linear variance, and drops kernels."""
     most_sums: int | None = None
-    """It keeps only the best three, or as many more as have this many sums of products in all their settings."""
+    """When kernels are dropped, the best three stay, or as many more as need at most so many sums of products."""
 
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""

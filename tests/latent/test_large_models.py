@@ -1,0 +1,116 @@
+"""What makes models of many proxies, arms and rows quick to fit, and keeps them safe."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchbal as tb
+from tests.logs import confounded, logged
+from torchbal.latent import FactorModel, Rows
+from torchbal.latent.analytic.likelihood import AnalyticLikelihood
+from torchbal.latent.analytic.prepared import Prepared
+from torchbal.latent.features import ProxyFeatures
+from torchbal.latent.modules.factor import FactorModule
+from torchbal.latent.recipe import Recipe
+from torchbal.latent.spectral import Axes
+from torchbal.seeding import seeded
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
+
+
+def items(n, count, kind, traits=1):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(n, traits))
+    signal = 2 * z[:, np.arange(count) % traits]
+    if kind == "categorical":
+        codes = (signal[..., None] * np.linspace(-1.5, 1.5, 5) + rng.gumbel(size=(n, count, 5))).argmax(-1)
+        values = np.array(["oak", "elm", "ash", "fir", "yew"])[codes]
+    else:
+        values = signal + rng.logistic(size=signal.shape)
+    frame = pd.DataFrame(values > 0 if kind == "binary" else values).add_prefix("x")
+    data = logged(frame.assign(t=z[:, 0] + rng.logistic(size=n) > 0, y=z[:, 0]))
+    return data, Rows.of(data, "cpu")
+
+
+def started(data, rows, traits):
+    with seeded(0):
+        module = Recipe("factor", {"dimensions": traits}).build(data.schema, "cpu").eval()
+        module.start(rows)
+    return module
+
+
+@pytest.mark.parametrize("kind", ["binary", "categorical"])
+@pytest.mark.parametrize("logit", [5, 70])
+def test_many_proxies_have_the_pyro_models_likelihood_even_where_products_of_chances_underflow(kind, logit):
+    data, rows = items(60, 11, kind, 2)
+    module = started(data, rows, 2)
+    line = torch.linspace(-logit, logit, 6).double() / module.loadings.detach().sum(1).abs().max()
+    z = line[:, None, None].expand(-1, 60, 2)
+    found = AnalyticLikelihood(module, rows).log_joint(rows, z)
+    torch.testing.assert_close(found, module(rows, z).detach(), rtol=1e-5, atol=1e-4)
+
+
+def test_draws_that_start_from_the_last_follow_the_parameters():
+    data, rows = items(200, 12, "binary", 2)
+    module = started(data, rows, 2)
+    prepared = Prepared(module, rows, 16, 0)
+    with torch.no_grad():
+        torch.testing.assert_close(tuple(first := prepared.nodes()), tuple(module.nodes(rows, 16)))
+        module.measurement.intercept += 0.4
+        later, fresh = prepared.nodes().z, module.nodes(rows, 16).z
+    assert (later - fresh).abs().mean() < 0.15 * (first.z - fresh).abs().mean()
+
+
+def test_slack_directions_find_the_scale_of_many_proxies_sooner(monkeypatch):
+    data, rows = items(400, 200, "continuous", 2)
+
+    def scale_after_five_steps():
+        module = started(data, rows, 2)
+        likelihood = AnalyticLikelihood(module, rows, 8)
+        likelihood.maximize()
+        best = float(module.loadings.detach().norm())
+        module.free_loadings.data *= 1.2
+        likelihood.steps = 5
+        likelihood.maximize(rounds=1)
+        return float(module.loadings.detach().norm()) / best
+
+    assert scale_after_five_steps() == pytest.approx(1, abs=0.02)
+    monkeypatch.setattr(FactorModule, "slack_directions", lambda self: [])
+    assert scale_after_five_steps() > 1.1
+
+
+def test_a_step_to_all_rows_that_runs_away_is_replaced_by_the_plain_one():
+    data = logged(confounded(300))
+    posterior, rows = FactorModel(1).fit(data), Rows.of(data, "cpu")
+    likelihood = posterior.likelihood(rows)
+    # No parameters give the sample so large a score, as a logit's is at most 1 per row.
+    likelihood._named(score := torch.zeros_like(likelihood.point))["treatment.intercept"][:] = torch.tensor([-1, 1])
+    score *= 2 * 3000
+    extended = posterior.extended(score, 3000, rows)
+    step = posterior.factored.grown(10).solve(score - likelihood.point / 9)
+    assert not extended.converged
+    torch.testing.assert_close(extended.likelihood(rows).point, likelihood.point + step)
+    assert posterior.extended(10 * posterior.score(rows), 3000, rows).converged
+
+
+def test_a_trait_behind_categorical_proxies_counts_once():
+    data, rows = items(3000, 30, "categorical", 2)
+    axes = Axes.of(ProxyFeatures.of(data.schema, "cpu"), rows)
+    assert axes.of_proxies == 2 < axes.of_features
+
+
+def test_a_logger_with_very_many_slopes_is_damped_and_saved_so(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = confounded(1000).join(pd.DataFrame(rng.normal(size=(1000, 80))).add_prefix("c"))
+    frame["t"] = rng.integers(16, size=1000)
+    data = logged(frame[:500], covariates="c*")
+    unseen = Rows.of(tb.LoggedData.from_schema(frame[500:], data.schema), "cpu")
+    damped = FactorModel(1).fit(data)
+    tb.PolicyEvaluator(latent=damped).save(tmp_path / "model", rows=False)
+    torch.testing.assert_close(
+        tb.PolicyEvaluator.load(tmp_path / "model").posterior.draws(unseen), damped.draws(unseen)
+    )
+    monkeypatch.setattr("torchbal.latent.selection._MOST_DAMPING", 1)
+    free = FactorModel(1).fit(data)
+    assert damped.likelihood(unseen).by_row().mean() > free.likelihood(unseen).by_row().mean() + 1
