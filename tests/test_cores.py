@@ -1,12 +1,15 @@
+import subprocess
+import sys
 import threading
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 import torchbal as tb
 from tests.logs import logged, mixed
 from torchbal.cores import computing, mapped
-from torchbal.threads import exclusive
+from torchbal.threads import exclusive, working_for
 
 CPU = torch.device("cpu")
 
@@ -46,3 +49,40 @@ def test_the_number_of_cores_does_not_change_an_answer(monkeypatch):
         found.append((estimate.value, estimate.stderr))
         assert torch.get_num_threads() == count
     assert found[0] == pytest.approx(found[1], rel=1e-9)
+
+
+_RACE = """
+import threading, time, torch
+from torchbal.cores import pinned
+
+weights = torch.nn.Parameter(torch.ones(2, 2))
+kept = pinned([weights])
+linking = threading.Thread(target=lambda: all(weights.view(-1).requires_grad for _ in range(50_000)))
+linking.start()
+with torch.no_grad():
+    while linking.is_alive():
+        weights.T
+        time.sleep(0)
+"""
+
+
+def test_one_thread_can_read_a_pinned_parameter_that_another_links_into_graphs():
+    assert subprocess.run([sys.executable, "-c", _RACE], timeout=120, check=False).returncode == 0
+
+
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
+@pytest.mark.parametrize("latent", [tb.latent.FactorModel(1), tb.latent.LatentClasses(3)], ids=["factors", "classes"])
+def test_workers_differentiate_only_pinned_parameters(latent, monkeypatch):
+    references = set()
+
+    class Watch(TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            if torch.is_grad_enabled():
+                references.update(each._use_count() for each in arguments if isinstance(each, torch.nn.Parameter))
+            return function(*arguments, **(options or {}))
+
+    monkeypatch.setattr("torchbal.cores.working_for", lambda lock: (working_for(lock), Watch().__enter__()))
+    monkeypatch.setattr("torchbal.latent.analytic.likelihood._CHUNK_VALUES", 5000)
+    tb.PolicyEvaluator(latent=latent).fit(logged(mixed(300), covariates="age")).evaluate("b")
+    assert min(references) > 1

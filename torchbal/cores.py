@@ -7,7 +7,7 @@ added in a fixed order, so an answer does not depend on the number of cores eith
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
@@ -49,8 +49,22 @@ def computing() -> Iterator[None]:
                 torch.set_num_threads(count)
 
 
+@torch.no_grad()
+def pinned(parameters: Iterable[torch.Tensor]) -> list[torch.Tensor]:
+    """Keep the result for as long as threads compute with these parameters and any of them records gradients.
+
+    torch takes Python's interpreter lock whenever a tensor gains its second reference, and it holds a parameter's own
+    lock as it links it into a graph. A thread that reads the parameter takes the two in the other order, and both wait
+    forever. A view is a second reference that stays.
+    """
+    return [each.view_as(each) for each in parameters]
+
+
 def mapped(function: Callable[[Item], Result], items: Sequence[Item], device: torch.device) -> Iterator[Result]:
-    """`map`, on the cores of the enclosing `computing`. The function must not warn, or change what others read."""
+    """`map`, on the cores of the enclosing `computing`.
+
+    The function must not warn, or change what others read. Parameters that it differentiates must be `pinned`.
+    """
     workers = min(getattr(_own, "workers", 0), len(items))
     if workers < 2 or device.type != "cpu":
         yield from map(function, items)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
+from torchbal.cores import pinned
 from torchbal.latent.information import PRIOR_SCALE, Information
 from torchbal.latent.nodes import Nodes
 from torchbal.latent.rows import Draws, Rows
@@ -66,7 +67,7 @@ class Likelihood:
         weights: Tensor | None = None,
     ) -> None:
         self.module, self.size, self.draws, self.seed = module, rows.size, draws, seed
-        self.parameters = module.generative_parameters(prefix)
+        self.parameters, self._pinned = module.generative_parameters(prefix), pinned(module.parameters())
         self.chunks = list(rows.split(self._chunk_rows()))
         self.weights = (rows.proxies.new_ones(rows.size) if weights is None else weights).split(self.chunks[0].size)
         self.tilt = torch.zeros_like(self.point)
