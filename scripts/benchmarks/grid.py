@@ -21,7 +21,7 @@ class Shape(NamedTuple):
 
 KINDS = ("continuous", "binary", "ordinal", "categorical")
 LARGEST = [Shape(20_000, 200, kind, 100, 20) for kind in KINDS]
-# A half fraction of the other corners, in which the types take turns.
+# The other corners, in two half fractions. The types take turns.
 CORNERS = [
     Shape(500, 5, "continuous", 0, 2),
     Shape(500, 5, "binary", 100, 20),
@@ -30,6 +30,16 @@ CORNERS = [
     Shape(20_000, 5, "categorical", 0, 20),
     Shape(20_000, 5, "ordinal", 100, 2),
     Shape(20_000, 200, "binary", 0, 2),
+]
+OPPOSITE = [
+    Shape(500, 5, "ordinal", 0, 20),
+    Shape(500, 5, "categorical", 100, 2),
+    Shape(500, 200, "binary", 0, 2),
+    Shape(500, 200, "continuous", 100, 20),
+    Shape(20_000, 5, "binary", 0, 2),
+    Shape(20_000, 5, "continuous", 100, 20),
+    Shape(20_000, 200, "ordinal", 0, 20),
+    Shape(20_000, 200, "categorical", 100, 2),
 ]
 BETWEEN = [Shape(2000, 20, "ordinal", 10, 3), Shape(20_000, 20, "ordinal", 10, 3), Shape(2000, 200, "ordinal", 10, 3)]
 
@@ -74,6 +84,7 @@ def _measure(title: str, shapes: list[Shape]) -> None:
 PARTS = {
     "largest": lambda: _measure("The largest corner, in each type", LARGEST),
     "corners": lambda: _measure("Other corners", CORNERS),
+    "opposite": lambda: _measure("The remaining corners", OPPOSITE),
     "between": lambda: _measure("Ten times the rows, and ten times the proxies", BETWEEN),
 }
 
