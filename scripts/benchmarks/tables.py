@@ -54,11 +54,18 @@ def _released(release: Path, arguments: Sequence[str | Path]) -> float | None:
     return time.perf_counter() - start
 
 
-def _compare(title: str, frame: pd.DataFrame, roles: Sequence[str], peers: dict[str, Callable[[], object]]) -> None:
+def _compare(
+    title: str, frame: pd.DataFrame, roles: Sequence[str], peers: dict[str, Callable[[], object]], repeats: int = 1
+) -> None:
+    """The jobs take turns, and each counts with its fastest time."""
     with _workspace(frame) as (table, release):
-        arguments = ["evaluate", table, *roles, "--json"]
-        now, with_files = torchbal(*arguments), torchbal(*arguments, "--out", table.with_name("out"))
-        others = {"with --out": with_files.seconds, RELEASE: _released(release, arguments)}
+        arguments, plain, with_files, released = ["evaluate", table, *roles, "--json"], [], [], []
+        for number in range(repeats):
+            plain.append(torchbal(*arguments))
+            with_files.append(torchbal(*arguments, "--out", table.with_name(f"out{number}")).seconds)
+            released.append(_released(release, arguments))
+    now = min(plain, key=lambda run: run.seconds)
+    others = {"with --out": min(with_files), RELEASE: min(filter(None, released), default=None)}
     with warnings.catch_warnings(action="ignore"):
         others |= {name: fastest(peer)[0].seconds for name, peer in peers.items()}
     rows = [("torchbal", duration(now.seconds), "1")]
@@ -135,7 +142,7 @@ def wsc() -> None:
     if not (folder := os.environ.get("TORCHBAL_WSC")):
         print("\nSkipping the WSC study: set TORCHBAL_WSC to the folder of its files.")
         return
-    _compare("The WSC study", load_wsc(folder), WSC_ROLES, {})
+    _compare("The WSC study", load_wsc(folder), WSC_ROLES, {}, repeats=3)
     free = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
     with _workspace(load_wsc(folder)) as (table, _), ThreadPoolExecutor(2) as pool:
         arguments, model = ["evaluate", table, *WSC_ROLES, "--json"], table.with_name("model.safetensors")

@@ -58,6 +58,9 @@ class KernelClass(FunctionClass):
     at 3%, and looser in columns that are already found, for up to 40 terms. Each column or pair that is found also gets
     a linear spline, since what the search leaves of a shape is common to treatment and outcome.
 
+    On a long log, or with many arms and features, a pilot regression drops the kernels that no arm gives a share. With
+    very many it keeps only the best three, since each needs a matrix per arm.
+
     Args:
         lengthscales: Of the RBF kernels that are averaged, in units of √dimensions of the standardized inputs.
         kernel: A kernel of your own, used in place of all others.
