@@ -1,5 +1,7 @@
 """The analytic likelihood against the Pyro model that it stands for, with every kind of proxy and repair."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.autograd.functional import jacobian
@@ -10,6 +12,7 @@ from torchbal.latent import Rows
 from torchbal.latent.analytic.likelihood import AnalyticLikelihood
 from torchbal.latent.information import PRIOR_SCALE, Information
 from torchbal.latent.recipe import Recipe
+from torchbal.latent.scoring import Likelihood, flat_gradient
 from torchbal.seeding import seeded
 
 FRAME = mixed(40).assign(x_size=lambda frame: frame["z"].gt(0).map({True: "big", False: "small"}) + frame["t"])
@@ -34,6 +37,7 @@ MODELS = {
     "repaired classes": ("classes", 3, [*ANY_MODEL, ("tails", {"joint": False})]),
     "repaired factors": ("factor", 2, ANY_MODEL + FACTORS_ONLY),
     "heavy tails": ("factor", 2, [("tails", {"joint": True})]),
+    "heavy tails and all else": ("factor", 2, [*ANY_MODEL, *FACTORS_ONLY, ("tails", {"joint": False})]),
 }
 
 
@@ -62,10 +66,28 @@ def test_values_and_scores_are_those_of_the_pyro_model(likelihood, precision, to
 
     likelihood.precision, (weights,) = precision, likelihood.weights
     values, scores = by_pyro(likelihood.point).detach(), jacobian(by_pyro, likelihood.point)
+    gradient = weights @ scores
+    if likelihood.follows_draws:
+        total = weights @ likelihood.module.log_likelihood(ROWS, likelihood.module.nodes(ROWS, 16))
+        gradient = flat_gradient(total, likelihood.parameters.values())
     found = likelihood.by_row(), likelihood.row_scores(ROWS), *likelihood.unpenalized()
-    torch.testing.assert_close(
-        found, (values, scores, weights @ values, weights @ scores), rtol=tolerance, atol=tolerance
-    )
+    torch.testing.assert_close(found, (values, scores, weights @ values, gradient), rtol=tolerance, atol=tolerance)
+
+
+def test_a_heavy_tailed_fit_ends_at_a_maximum_of_the_likelihood_with_fresh_draws():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(600, 3))
+    proxies = z @ rng.normal(size=(3, 7)) + rng.standard_t(2.5, (600, 7))
+    frame = pd.DataFrame(proxies).add_prefix("x_").assign(t=z[:, 0] > rng.logistic(size=600), y=z[:, 0])
+    data = logged(frame)
+    rows, repairs = Rows.of(data, "cpu"), ({"kind": "tails", "settings": {"joint": False}},)
+    with seeded(0):
+        module = Recipe("factor", {"dimensions": 3, "warp": False}, repairs=repairs).build(data.schema, "cpu").eval()
+        module.start(rows)
+    assert AnalyticLikelihood(module, rows, 16).maximize()
+    by_pyro = Likelihood(module, rows, 16)
+    gradient = by_pyro()[1]
+    assert gradient @ by_pyro.information().solve(gradient) < 1
 
 
 def test_an_information_by_blocks_is_the_whole_one_without_the_rest():

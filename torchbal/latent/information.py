@@ -87,6 +87,9 @@ class Information:
     def whiten(self, vectors: Tensor, *, back: bool = False) -> Tensor:
         """L⁻¹v for vectors (P, ...) and the Cholesky factor L, or with `back` L⁻ᵀv."""
         columns = vectors.reshape(len(vectors), -1)
+        if isinstance(self.plain, Tensor):
+            root = self._roots[0][0]
+            return torch.linalg.solve_triangular(root.T if back else root, columns, upper=back).reshape(vectors.shape)
         result = torch.empty_like(columns)
         for own, root in zip(self.places, self._roots, strict=True):
             result[own] = torch.linalg.solve_triangular(root.mT if back else root, columns[own], upper=back)

@@ -56,6 +56,12 @@ class Spread(NamedTuple):
         log_density = -(0.5 * points.square() + LOG_ROOT_2PI).sum(-1)
         return Nodes(z.permute(1, 2, 0), (log_mass - log_density)[:, None] + self.log_determinant, log_mass[:, None])
 
+    def linearized(self, pulls: Tensor, volume_factors: Tensor, count: int | None, seed: int) -> Tensor:
+        """A number with the gradient of Σ pulls (p, B, n) · z + Σ volume_factors (n,) · log volume of the `nodes`."""
+        moments = standard_nodes(self.loc.shape[1], count, seed)[0].T.to(pulls) @ pulls
+        total = (pulls.sum(1).T * self.loc).sum() + (moments.permute(2, 0, 1) * self.matrix).sum()
+        return total + volume_factors @ self.log_determinant
+
 
 def _log_determinant(root: Tensor) -> Tensor:
     return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)

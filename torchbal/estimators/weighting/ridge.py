@@ -22,6 +22,7 @@ from torchbal.latent.rows import slices
 
 _NEGLIGIBLE = 1e-9
 _MEMBERS_AT_ONCE, _VALUES_AT_ONCE = 32, 2**21
+_TILE_VALUES = 2**19
 
 
 class SettingsPosterior(NamedTuple):
@@ -169,7 +170,7 @@ class RidgeFit:
         """
         result, inverses = torch.zeros_like(rows.outcome), self._inverses
 
-        def of_arm(own_rows: tuple[int, Tensor]) -> None:
+        def of_tile(own_rows: tuple[int, Tensor]) -> None:
             arm, index = own_rows
             centered, precision = rows.features[index].sub_(self.problem.center[arm]), rows.precision[index]
             residual = rows.outcome[index] - self.level[arm] - centered @ self.slopes[arm]
@@ -186,7 +187,10 @@ class RidgeFit:
                 residual = without_own_cluster(residual, left, right, clusters)
             result[index] = torch.where(alone, self.moments.variance.sqrt(), residual)
 
-        list(mapped(of_arm, list(rows.arms(len(self.level))), result.device))
+        # A cluster's rows must be taken together.
+        size = max(1, _TILE_VALUES // max(1, rows.features.shape[1])) if rows.clusters is None else len(result)
+        tiles = [(arm, part) for arm, index in rows.arms(len(self.level)) for part in index.split(size)]
+        list(mapped(of_tile, tiles, result.device))
         return result
 
     def _times_inverse(self, centered: Tensor, inverses: Tensor) -> Tensor:

@@ -15,8 +15,10 @@ from torchbal.latent.analytic.surrogate import Logistic, Softmax, Student, Terms
 from torchbal.latent.rows import Rows
 
 _Cross = Callable[[Tensor, int, bool], Tensor]
+# A term's moments, and its derivatives (T, B, n) in loadings·z unless it needs none.
+_Found = tuple[list[Tensor], Tensor | None]
 # These are given `_cross`, since holding it would make a cycle that keeps the large tensors alive.
-_Moments = Callable[[Tensor, _Cross, bool], list[Tensor]]
+_Moments = Callable[[Tensor, _Cross, bool], _Found]
 # Smaller factors count as zero in float32, where their products would be denormal and a hundred times as slow.
 _NEGLIGIBLE = 1e-18
 # Of odds, so that their sums and quotients stay within float32.
@@ -33,6 +35,7 @@ class AtDraws:
     @torch.no_grad()
     def __init__(self, module: Any, rows: Rows, z: Tensor, terms: Terms, precision: torch.dtype) -> None:
         self.rows, self.terms, self._discrete, self._dimensions = rows, terms, module.discrete, module.dimensions
+        self._module, self._z = module, z
         constant, linear, matrix = terms.quadratic
         if self._discrete:  # The classes are the same points in every row.
             self._points, total = z[:, 0], constant + linear.T
@@ -92,10 +95,11 @@ class AtDraws:
             sign = self._by_column(sign)
             chances = torch.addcmul(self._by_column(term.offset), self._predictors(term.loadings), sign).sigmoid_()
 
-        def moments(factors: Tensor, cross: _Cross, by_row: bool) -> list[Tensor]:
+        def moments(factors: Tensor, cross: _Cross, by_row: bool) -> _Found:
             slopes = torch.addcmul(factors, chances, factors, value=-1)
             sums = slopes.sum(1).T
-            return [sums, cross(slopes if sign is None else slopes.mul_(sign), term.loadings.shape[1], by_row)]
+            slopes = slopes if sign is None else slopes.mul_(sign)
+            return [sums, cross(slopes, term.loadings.shape[1], by_row)], slopes
 
         return _sum_of_logs(chances), moments
 
@@ -115,15 +119,15 @@ class AtDraws:
         odds = logs.exp2_().unflatten(0, (-1, len(seen)))
         sums = odds.sum(0)
 
-        def moments(factors: Tensor, cross: _Cross, by_row: bool) -> list[Tensor]:
+        def moments(factors: Tensor, cross: _Cross, by_row: bool) -> _Found:
             if one_table and not by_row:
                 counts = ((odds / sums)[..., 0] * -(seen[:, 0] @ factors.T)).flatten(0, 1)
-                return [counts.sum(1)[None], counts]
+                return [counts.sum(1)[None], counts], None
             slopes = (odds * (-factors / sums).mul_(seen)).flatten(0, 1)
             if folded and not by_row:
                 products = slopes.flatten(1) @ points.T
-                return [products[None, :, -1], products[:, :-1]]
-            return [slopes.sum(1).T, cross(slopes, width, by_row)]
+                return [products[None, :, -1], products[:, :-1]], slopes
+            return [slopes.sum(1).T, cross(slopes, width, by_row)], slopes
 
         if one_table:
             return -(sums[..., 0].log().T @ seen[:, 0]), moments
@@ -141,15 +145,40 @@ class AtDraws:
         in_freedom = (power / freedom * (len(shares) - shares.sum(0)) - logs) / 2
         pulls = residuals.mul_(shares)
 
-        def moments(factors: Tensor, cross: _Cross, by_row: bool) -> list[Tensor]:
+        def moments(factors: Tensor, cross: _Cross, by_row: bool) -> _Found:
             slopes = pulls * (factors * (power / freedom**0.5))
-            return [-slopes.sum(1).T, cross(slopes, width, by_row), (in_freedom * factors).sum(0)]
+            return [-slopes.sum(1).T, cross(slopes, width, by_row), (in_freedom * factors).sum(0)], slopes
 
         return -power / 2 * logs, moments
 
     @torch.no_grad()
     def moments(self, factors: Tensor, by_row: bool) -> list[Tensor]:
         """What `linearized` needs for factors (B, n): each with the rows first, or summed over them where it can be."""
+        return self._all_moments(factors, by_row, None)
+
+    @torch.no_grad()
+    def moments_and_pulls(self, factors: Tensor) -> tuple[list[Tensor], Tensor]:
+        """The summed `moments`, and the gradient (p, B, n) of Σ factors · `log_joint` in a factor model's draws."""
+        _, linear, matrix = self.terms.quadratic
+        pulls = linear.T.to(self._small)[:, None].repeat(1, len(factors), 1)
+        if matrix is not None:
+            columns = matrix.permute(2, 1, 0).to(pulls).contiguous()
+            for column, own in zip(columns, self._small, strict=False):
+                pulls[: len(column)].addcmul_(column[:, None], own, value=-1)
+        pulls *= hardshrink(factors, _NEGLIGIBLE).to(pulls)
+        moments = self._all_moments(factors, False, pulls)
+        straight, curved = pulls.tensor_split([self._dimensions])
+        if len(curved) or self.terms.prior is not None:
+            with torch.enable_grad():
+                z = self._z.detach().requires_grad_()
+                total = (self._module.with_curves(z, self.rows)[..., len(straight) :] * curved.permute(1, 2, 0)).sum()
+                if self.terms.prior is not None:
+                    total = total + (factors * self._module.prior(self.rows).log_prob(z)).sum()
+            straight += torch.autograd.grad(total, z)[0].permute(2, 0, 1)
+        return moments, straight
+
+    def _all_moments(self, factors: Tensor, by_row: bool, pulls: Tensor | None) -> list[Tensor]:
+        """It adds the drawn terms' gradients to any `pulls` (e, B, n)."""
         matrix = self.terms.quadratic.matrix
         weighted = factors if self._discrete else factors * self._points
         result = [factors.T if self._discrete else weighted.sum(1).T]
@@ -162,7 +191,14 @@ class AtDraws:
             else:
                 result.append(_products_by_row(weighted[: len(own)], own))
         low = hardshrink(factors, _NEGLIGIBLE).to(self._small)
-        return result + [part.double() for moments in self._moments for part in moments(low, self._cross, by_row)]
+        for (factor, term), moments in zip(self.terms.drawn, self._moments, strict=True):
+            parts, slopes = moments(low, self._cross, by_row)
+            result += [part.double() for part in parts]
+            if pulls is not None and slopes is not None:
+                loadings = term.loadings.to(pulls)
+                pulls[: loadings.shape[1]].flatten(1).addmm_(loadings.T, slopes.flatten(1), alpha=factor)
+            del slopes
+        return result
 
 
 def _sum_of_logs(values: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torchbal.latent.analytic.at_draws import AtDraws
 from torchbal.latent.analytic.prepared import Prepared
 from torchbal.latent.analytic.surrogate import Surrogate, linearized
 from torchbal.latent.information import Information
-from torchbal.latent.nodes import Nodes
+from torchbal.latent.nodes import Nodes, Spread
 from torchbal.latent.rows import Rows
 from torchbal.latent.scoring import Joint, Likelihood, Result, flat_gradient
 
@@ -35,7 +35,7 @@ _SMALL_GAIN = 0.01
 
 
 class AnalyticLikelihood(Likelihood):
-    """Its gradient holds the draws still, which is exact where they integrate exactly."""
+    """Its gradient holds the draws still, which is exact where they integrate exactly, unless it `follows_draws`."""
 
     rounds, steps, close = 10, 15, 0.02
     adaptive = True
@@ -51,6 +51,15 @@ class AnalyticLikelihood(Likelihood):
     @cached_property
     def _surrogate(self) -> Surrogate:
         return Surrogate(self.module)
+
+    @cached_property
+    def follows_draws(self) -> bool:
+        """Whether the gradient of the sum over the rows goes through the draws too.
+
+        Heavy tails in several dimensions leave a few draws with most of the weight. A fit that held those still would
+        gain from their errors without end, and drive a proxy's noise to zero on the way.
+        """
+        return self._surrogate.heavy_tails and not self.module.discrete and self.module.dimensions > 1
 
     @property
     def _drawn_columns(self) -> int:
@@ -102,6 +111,13 @@ class AnalyticLikelihood(Likelihood):
         total = linearized(found.terms, factors, found.moments(factors, by_row=False))
         return flat_gradient(total, self.parameters.values(), retain=True)
 
+    def _gradient_through(self, spread: Spread, found: AtDraws, factors: Tensor) -> Tensor:
+        with self._counting:
+            self.work += found.rows.size * self.row_work
+        moments, pulls = found.moments_and_pulls(factors)
+        moved = spread.linearized(pulls, factors.sum(0), self.draws, self.seed)
+        return flat_gradient(linearized(found.terms, factors, moments) + moved, self.parameters.values())
+
     def _joint(self, rows: Rows, precision: torch.dtype = torch.float64) -> Joint:
         nodes = (own := self._prepare(rows)).nodes()
         found = self._at_draws(own, nodes.z, precision)
@@ -118,16 +134,23 @@ class AnalyticLikelihood(Likelihood):
 
     @torch.enable_grad()
     def unpenalized(self) -> tuple[Tensor, Tensor]:
-        def of_chunk(number: int) -> tuple[Tensor, Tensor, Nodes]:
+        def of_chunk(number: int) -> tuple[Tensor, Tensor, Nodes | None]:
             own = self._prepared[number] if self._prepared else self._prepare(self.chunks[number])
-            nodes, weights = self._held[number] if self._held else own.nodes(), self.weights[number]
+            spread, weights = own.spread() if self.follows_draws else None, self.weights[number]
+            with torch.no_grad():
+                place = own.nodes if spread is None else partial(spread.nodes, self.draws, self.seed)
+                nodes = self._held[number] if self._held else place()
             found = self._at_draws(own, nodes.z, self.precision)
             joint = found.log_joint.add_(nodes.log_volume)
             peaks = joint.amax(0)
             sums = (mass := joint.sub_(peaks).exp_()).sum(0)
-            return weights @ (peaks + sums.log()), self._gradient(found, mass.mul_(weights / sums)), nodes
+            value, factors = weights @ (peaks + sums.log()), mass.mul_(weights / sums)
+            if spread is not None:
+                return value, self._gradient_through(spread, found, factors), None
+            return value, self._gradient(found, factors), nodes
 
-        values, gradients, self._latest = zip(*self._map(of_chunk, range(len(self.chunks))), strict=True)
+        values, gradients, latest = zip(*self._map(of_chunk, range(len(self.chunks))), strict=True)
+        self._latest = () if self.follows_draws else latest
         return torch.stack(values).sum(), torch.stack(gradients).sum(0)
 
     def _inverse(self, information: Information) -> Callable[[Tensor], Tensor]:

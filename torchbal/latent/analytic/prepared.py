@@ -25,9 +25,14 @@ class Prepared:
         self._modes: Tensor | None = None
 
     @cached_property
+    @torch.no_grad()
     def _correction(self) -> Spread:
         shift, stretch = self.module.encoder(self.rows)
         return Spread.of(self.raw, shift, stretch, self.seed)
+
+    def spread(self) -> Spread:
+        """That of a factor model's own draws, as a smooth function of its generative parameters."""
+        return self._correction.within(*self.module.laplace(self.rows))
 
     @torch.no_grad()
     def nodes(self) -> Nodes:

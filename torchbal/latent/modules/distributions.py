@@ -178,6 +178,8 @@ def softmax_derivatives(offsets: Tensor, slopes: Tensor, chosen: Tensor) -> Deri
         chances = chances if complete else chances * seen
         means = (by_column @ chances.transpose(0, 1)).flatten(0, 1).T.contiguous().unflatten(1, by_column.shape[:2])
         weights = chances.flatten(0, 1).T
-        return pull - weights @ flat, weighted_outer(weights, flat) - means.mT @ means
+        # A batch of tiny matrix products is slow.
+        squares = means.mT * means if means.shape[1] == 1 else means.mT @ means
+        return pull - weights @ flat, weighted_outer(weights, flat) - squares
 
     return at

@@ -184,20 +184,16 @@ class FactorModule(MeasuredModule):
         z = loc if start is None else start
         for _ in range(_NEWTON_STEPS - normal):
             (gradient, curvature), (arm_gradient, arm_curvature) = of_proxies(z), of_arms(z)
-            covariance = _inverse(prior_precision + curvature / self.noise_factor + arm_curvature)
+            precision = prior_precision + curvature / self.noise_factor + arm_curvature
             gradient = (loc - z) @ prior_precision + gradient / self.noise_factor + arm_gradient
-            step = (covariance * gradient[:, None]).sum(-1)
+            step = gradient / precision[:, 0] if self.dimensions == 1 else torch.linalg.solve(precision, gradient)
             # On a logistic likelihood a full step can overshoot into a flat tail, and never come back.
             z = z + (step if normal else step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp(min=1))
             if start is not None and (step * gradient).sum(-1).mean() < _SHORT_STEP:
                 break
-        return z, covariance.sqrt() if self.dimensions == 1 else torch.linalg.cholesky(covariance)
+        return z, precision.rsqrt() if self.dimensions == 1 else torch.linalg.cholesky(torch.linalg.inv(precision))
 
 
 def _positions(free: Tensor) -> Tensor:
     """For each loading, 0 if it is fixed at zero, else its place among the free ones, counted from 1."""
     return free.flatten().cumsum(0).view_as(free) * free
-
-
-def _inverse(matrices: Tensor) -> Tensor:
-    return matrices.reciprocal() if matrices.shape[-1] == 1 else torch.linalg.inv(matrices)

@@ -67,22 +67,22 @@ class Evidence:
         weights, scores = sampling.relative(rows.proxies)[:, None], likelihood.scores()
         # Only the large block is projected out. What the others would absorb stays in, which makes a test cautious.
         core = likelihood.groups == 0
-        information = Information.from_scores([scores[:, core] * weights.sqrt()], likelihood.groups[core])
-        self._scores, self._weights = information.whiten(scores[:, core].T).T, weights
+        scores = scores if core.all() else scores[:, core]
+        information = Information.from_scores([scores * weights.sqrt()], likelihood.groups[core])
+        self._scores, self._weights = _single(information.whiten(scores.T).T), weights
 
     @property
     def design_effect(self) -> float:
         """How many times the scores' variance exceeds that of as many independent, unweighted rows."""
-        return max(
-            1.0,
-            float(self.sampling.totals(self._scores).square().sum() / (self._weights * self._scores.square()).sum()),
-        )
+        if all(part is None for part in self.sampling):
+            return 1.0
+        scores = self._scores.double()
+        return max(1.0, float(self.sampling.totals(scores).square().sum() / (self._weights * scores.square()).sum()))
 
     @cached_property
     def correlations(self) -> Tensor:
         """Between the residuals of features, and zero within a proxy."""
-        flat = (self.mass.sqrt().float()[..., None] * self.proxies).flatten(0, 1)
-        flat = torch.nn.functional.hardshrink(flat, 1e-12)
+        flat = _single(self.mass.sqrt().float()[..., None] * self.proxies).flatten(0, 1)
         products = (flat.T @ flat).double()
         scale = products.diagonal().sqrt().clamp(min=1e-12)
         return products / scale / scale[:, None] * (self.owner[:, None] != self.owner)
@@ -99,7 +99,7 @@ class Evidence:
         """Statistics (k,) for further parameters with these scores (n, k), less what the model's own would absorb."""
         if scores.shape[1] > (most := max(1, _VALUES_AT_ONCE // len(scores))):
             return torch.cat([self.test(part, least_left) for part in scores.split(most, 1)])
-        left = scores - self._scores @ (self._scores.T @ (self._weights * scores))
+        left = scores - self._scores @ (self._scores.T @ _single(self._weights * scores))
         # The projection also fits noise, and a score that it absorbs almost whole says nothing.
         shrinkage = max(0.0, 1 - self._scores.shape[1] / len(scores)) ** 0.5
         return shrinkage * self.sampling.z_scores(left) * (left.square().sum(0) > least_left * scores.square().sum(0))
@@ -116,6 +116,11 @@ class Evidence:
     def group(self, proxy: int) -> list[int]:
         """The proxies of the same trait."""
         return [j for j, column in enumerate(self.schema.proxies) if column.trait == self.schema.proxies[proxy].trait]
+
+
+def _single(values: Tensor) -> Tensor:
+    """In float32, less the tiny values whose products would be denormal and a hundred times as slow."""
+    return torch.nn.functional.hardshrink(values.float(), 1e-12)
 
 
 def strongest(statistics: Tensor, count: int = 1) -> list[tuple[float, tuple[int, ...]]]:
