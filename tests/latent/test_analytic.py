@@ -5,12 +5,14 @@ import pandas as pd
 import pytest
 import torch
 from torch.autograd.functional import jacobian
+from torch.distributions import Normal
 from torch.func import functional_call
 
 from tests.logs import logged, mixed
 from torchbal.latent import Rows
 from torchbal.latent.analytic.likelihood import AnalyticLikelihood
 from torchbal.latent.information import PRIOR_SCALE, Information
+from torchbal.latent.nodes import standard_nodes
 from torchbal.latent.recipe import Recipe
 from torchbal.latent.scoring import Likelihood, flat_gradient
 from torchbal.seeding import seeded
@@ -88,6 +90,18 @@ def test_a_heavy_tailed_fit_ends_at_a_maximum_of_the_likelihood_with_fresh_draws
     by_pyro = Likelihood(module, rows, 16)
     gradient = by_pyro()[1]
     assert gradient @ by_pyro.information().solve(gradient) < 1
+
+
+@pytest.mark.parametrize("dimensions", [2, 5])
+def test_stratified_draws_keep_their_moments_and_integrate_a_wide_law_alike_for_every_seed(dimensions):
+    totals = []
+    for seed in range(8):
+        points, log_mass = standard_nodes(dimensions, 32, seed, stratified=True)
+        torch.testing.assert_close(points.T @ points / 32, torch.eye(dimensions).double())
+        log_ratio = (Normal(0.0, 1.3).log_prob(points) - Normal(0.0, 1.0).log_prob(points)).sum(1)
+        totals.append(float((log_mass + log_ratio).logsumexp(0)))
+    assert max(totals) < 0
+    assert max(totals) - min(totals) < 0.002
 
 
 def test_an_information_by_blocks_is_the_whole_one_without_the_rest():

@@ -162,7 +162,10 @@ class LatentModule(nn.Module):
         if self.discrete:
             z = self.classes(rows)
             return Nodes(z, z.new_zeros(z.shape[:2]), z.new_zeros(len(z), 1).log_softmax(0))
-        return Spread.of(rows, *self._guide_moments(rows), seed).nodes(count, seed)
+        return Spread.of(rows, *self._guide_moments(rows), seed).nodes(self._standard_nodes(count, seed))
+
+    def _standard_nodes(self, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
+        return standard_nodes(self.dimensions, count, seed)
 
     def _guide_moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The means (n, p), and the lower-triangular roots (n, p, p) of the covariances."""

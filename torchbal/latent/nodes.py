@@ -8,7 +8,9 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.special import chdtr, gammaincinv
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
@@ -18,6 +20,7 @@ LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _ROTATIONS = 509
 _GRID_POINTS = 17
 _GRID_REACH = 4.5
+_STRATIFYING_STEPS = 50
 
 
 class Nodes(NamedTuple):
@@ -49,16 +52,17 @@ class Spread(NamedTuple):
         moved = loc + (root * self.loc[:, None]).sum(-1)
         return Spread(moved, root @ self.matrix, self.log_determinant + _log_determinant(root))
 
-    def nodes(self, count: int | None, seed: int) -> Nodes:
-        points, log_mass = (part.to(self.loc) for part in standard_nodes(self.loc.shape[1], count, seed))
+    def nodes(self, standard: tuple[Tensor, Tensor]) -> Nodes:
+        """The images of `standard_nodes`."""
+        points, log_mass = (part.to(self.loc) for part in standard)
         # In memory the rows come last, as the analytic likelihood wants them.
         z = (points @ self.matrix.permute(1, 2, 0).contiguous()).add_(self.loc.T.contiguous()[:, None])
         log_density = -(0.5 * points.square() + LOG_ROOT_2PI).sum(-1)
         return Nodes(z.permute(1, 2, 0), (log_mass - log_density)[:, None] + self.log_determinant, log_mass[:, None])
 
-    def linearized(self, pulls: Tensor, volume_factors: Tensor, count: int | None, seed: int) -> Tensor:
+    def linearized(self, pulls: Tensor, volume_factors: Tensor, standard: tuple[Tensor, Tensor]) -> Tensor:
         """A number with the gradient of Σ pulls (p, B, n) · z + Σ volume_factors (n,) · log volume of the `nodes`."""
-        moments = standard_nodes(self.loc.shape[1], count, seed)[0].T.to(pulls) @ pulls
+        moments = standard[0].T.to(pulls) @ pulls
         total = (pulls.sum(1).T * self.loc).sum() + (moments.permute(2, 0, 1) * self.matrix).sum()
         return total + volume_factors @ self.log_determinant
 
@@ -70,7 +74,7 @@ def _log_determinant(root: Tensor) -> Tensor:
 # What is cached may later serve a fit, and a tensor that was made in inference mode cannot.
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
-def standard_nodes(dimensions: int, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
+def standard_nodes(dimensions: int, count: int | None, seed: int, stratified: bool = False) -> tuple[Tensor, Tensor]:
     """Points (B, p) and normalized log masses (B,) that stand for a standard normal. `count=None` chooses B."""
     with torch.device("cpu"):
         if dimensions == 1:
@@ -82,9 +86,28 @@ def standard_nodes(dimensions: int, count: int | None, seed: int) -> tuple[Tenso
         # Ranks put one point in each of the equally likely slices of every axis.
         half = torch.special.ndtri((uniform.argsort(0).argsort(0).double() + 0.5) / pairs)
         # Mirroring and whitening make every moment up to the third exact.
-        values, vectors = torch.linalg.eigh(half.T @ half / pairs)
-        half = half @ (vectors * values.rsqrt()) @ vectors.T
+        half = _stratified(_whitened(half)) if stratified else _whitened(half)
         return torch.cat([half, -half]), half.new_zeros(2 * pairs).log_softmax(0)
+
+
+def _whitened(points: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(points.T @ points / len(points))
+    return points @ (vectors * values.rsqrt()) @ vectors.T
+
+
+def _stratified(points: Tensor) -> Tensor:
+    """The points, moved to one in each of the equally likely shells, at that shell's root mean square radius.
+
+    Rotations leave all rows with the same radii. Under heavy tails the outermost decide the likelihood, and if they
+    were left to chance, their error would add up over the rows to more than the evidence for a repair.
+    """
+    count, dimensions = points.shape
+    edges = 2 * gammaincinv(dimensions / 2, np.arange(count + 1) / count)
+    squares = np.diff(chdtr(dimensions + 2, edges)) * dimensions * count
+    radii = points.new_tensor(squares).sqrt()[points.norm(dim=1).argsort().argsort(), None]
+    for _ in range(_STRATIFYING_STEPS):
+        points = _whitened(radii * torch.nn.functional.normalize(points, dim=1))
+    return points
 
 
 @lru_cache(maxsize=32)

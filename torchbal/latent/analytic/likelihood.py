@@ -111,11 +111,11 @@ class AnalyticLikelihood(Likelihood):
         total = linearized(found.terms, factors, found.moments(factors, by_row=False))
         return flat_gradient(total, self.parameters.values(), retain=True)
 
-    def _gradient_through(self, spread: Spread, found: AtDraws, factors: Tensor) -> Tensor:
+    def _gradient_through(self, own: Prepared, spread: Spread, found: AtDraws, factors: Tensor) -> Tensor:
         with self._counting:
             self.work += found.rows.size * self.row_work
         moments, pulls = found.moments_and_pulls(factors)
-        moved = spread.linearized(pulls, factors.sum(0), self.draws, self.seed)
+        moved = spread.linearized(pulls, factors.sum(0), own.standard)
         return flat_gradient(linearized(found.terms, factors, moments) + moved, self.parameters.values())
 
     def _joint(self, rows: Rows, precision: torch.dtype = torch.float64) -> Joint:
@@ -138,7 +138,7 @@ class AnalyticLikelihood(Likelihood):
             own = self._prepared[number] if self._prepared else self._prepare(self.chunks[number])
             spread, weights = own.spread() if self.follows_draws else None, self.weights[number]
             with torch.no_grad():
-                place = own.nodes if spread is None else partial(spread.nodes, self.draws, self.seed)
+                place = own.nodes if spread is None else partial(spread.nodes, own.standard)
                 nodes = self._held[number] if self._held else place()
             found = self._at_draws(own, nodes.z, self.precision)
             joint = found.log_joint.add_(nodes.log_volume)
@@ -146,7 +146,7 @@ class AnalyticLikelihood(Likelihood):
             sums = (mass := joint.sub_(peaks).exp_()).sum(0)
             value, factors = weights @ (peaks + sums.log()), mass.mul_(weights / sums)
             if spread is not None:
-                return value, self._gradient_through(spread, found, factors), None
+                return value, self._gradient_through(own, spread, found, factors), None
             return value, self._gradient(found, factors), nodes
 
         values, gradients, latest = zip(*self._map(of_chunk, range(len(self.chunks))), strict=True)

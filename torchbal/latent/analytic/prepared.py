@@ -30,6 +30,10 @@ class Prepared:
         shift, stretch = self.module.encoder(self.rows)
         return Spread.of(self.raw, shift, stretch, self.seed)
 
+    @property
+    def standard(self) -> tuple[Tensor, Tensor]:
+        return self.module._standard_nodes(self.draws, self.seed)
+
     def spread(self) -> Spread:
         """That of a factor model's own draws, as a smooth function of its generative parameters."""
         return self._correction.within(*self.module.laplace(self.rows))
@@ -40,7 +44,7 @@ class Prepared:
         if self.module.discrete:
             return self.module.nodes(self.raw)
         self._modes, roots = self.module.laplace(self.rows, self._modes)
-        nodes = self._correction.within(self._modes, roots).nodes(self.draws, self.seed)
+        nodes = self._correction.within(self._modes, roots).nodes(self.standard)
         # Modes that a wild step has spoiled are no start for the next.
         self._modes = self._modes if self._modes.isfinite().all() else None
         return nodes

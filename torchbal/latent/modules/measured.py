@@ -11,6 +11,7 @@ from torchbal.data import Schema
 from torchbal.latent.module import LatentModule
 from torchbal.latent.modules.distributions import BinaryBlock
 from torchbal.latent.modules.measurement import Measurement, TreatmentModel, parameter
+from torchbal.latent.nodes import standard_nodes
 from torchbal.latent.rows import Rows
 
 
@@ -82,6 +83,9 @@ class MeasuredModule(LatentModule):
     def add(self, repair: Repair) -> None:
         repair.joining(self)
         self.repairs.append(repair)
+
+    def _standard_nodes(self, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
+        return standard_nodes(self.dimensions, count, seed, any(each.kind == "tails" for each in self.repairs))
 
     def screen(self) -> None:
         """A logger that saw all of a trait's proxies saw nothing more of that trait."""
