@@ -6,6 +6,11 @@ from torch import Tensor
 _FEWEST_TO_HALVE = 256
 
 
+def without_tiny(values: Tensor) -> Tensor:
+    """With zeros for the values whose products would be denormal in float32, and a hundred times as slow."""
+    return torch.nn.functional.hardshrink(values, 1e-12)
+
+
 def gram(rows: Tensor) -> Tensor:
     """A·A' for matrices A (..., k, n). Of a large one, only about half is computed."""
     if rows.shape[-2] < _FEWEST_TO_HALVE:

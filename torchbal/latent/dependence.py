@@ -6,6 +6,7 @@ from torch import Tensor
 from torchbal.cores import mapped
 from torchbal.latent.rows import Rows, slices
 from torchbal.latent.scoring import Likelihood
+from torchbal.linalg import without_tiny
 
 _MOST_WORK, _FEWEST_ROWS = 10**10, 500
 
@@ -23,7 +24,7 @@ def residual_correlations(likelihood: Likelihood, rows: Rows) -> Tensor | None:
         if (residuals := module.residuals(rows.take(part), z[part].transpose(0, 1))) is None:
             return None
         scaled = (log_weights[part].T / 2).exp()[..., None] * residuals
-        scaled = torch.nn.functional.hardshrink(scaled.flatten(0, 1).float(), 1e-12)
+        scaled = without_tiny(scaled.flatten(0, 1).float())
         return scaled.T @ scaled
 
     total = rows.proxies.new_zeros(())

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbal.linalg import gram
+from torchbal.linalg import gram, without_tiny
 
 PRIOR_SCALE = 3.0
 """Of a normal prior on every parameter. It is weak on standardized data, and keeps what the data leave open finite."""
@@ -46,8 +46,7 @@ class Information:
     def squares(self, scores: Tensor, rough: bool = False) -> list[Tensor]:
         """The blocks of S'S for scores S (n, P). `rough` ones are in float32, with a margin for its rounding."""
         scores = scores.float() if rough else scores
-        # Products of tiny scores are denormal, which takes a processor a hundred times as long.
-        columns = torch.nn.functional.hardshrink(scores, 1e-12).T
+        columns = without_tiny(scores).T
         squares = [gram(columns[own] if own.shape[1] < len(self) else columns[None]) for own in self.places]
         for each in squares if rough else ():
             each.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-4)

@@ -64,6 +64,10 @@ class Sampling(NamedTuple):
         parts = data.weights, data.clusters
         return cls(*(None if part is None else part.to(device, copy=part.is_inference()) for part in parts))
 
+    @property
+    def is_plain(self) -> bool:
+        return self.weights is None and self.clusters is None
+
     def take(self, index: Tensor | slice) -> "Sampling":
         return Sampling(*(None if part is None else part[index] for part in self))
 

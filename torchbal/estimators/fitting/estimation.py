@@ -174,7 +174,7 @@ def _for_error(fit: Fit) -> slice:
 
 
 def _is_plain(fit: Fit) -> bool:
-    return all(part is None for part in fit.log.kept.sampling)
+    return fit.log.kept.sampling.is_plain
 
 
 def _with_source_in_rows(family: Family, fit: Fit, solved: Solved) -> tuple[Solved, Parts]:

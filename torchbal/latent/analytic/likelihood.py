@@ -137,9 +137,11 @@ class AnalyticLikelihood(Likelihood):
         def of_chunk(number: int) -> tuple[Tensor, Tensor, Nodes | None]:
             own = self._prepared[number] if self._prepared else self._prepare(self.chunks[number])
             spread, weights = own.spread() if self.follows_draws else None, self.weights[number]
-            with torch.no_grad():
-                place = own.nodes if spread is None else partial(spread.nodes, own.standard)
-                nodes = self._held[number] if self._held else place()
+            if spread is None:
+                nodes = self._held[number] if self._held else own.nodes()
+            else:
+                with torch.no_grad():
+                    nodes = spread.nodes(own.standard)
             found = self._at_draws(own, nodes.z, self.precision)
             joint = found.log_joint.add_(nodes.log_volume)
             peaks = joint.amax(0)

@@ -87,8 +87,7 @@ class Surrogate(nn.Module):
     def __init__(self, module: Any) -> None:
         super().__init__()
         self.module: Any = module
-        kinds = {each.kind for each in module.repairs}
-        self.heavy_tails, self.reshaped = "tails" in kinds, "shape" in kinds
+        self.heavy_tails, self.reshaped = module.heavy_tails, any(each.kind == "shape" for each in module.repairs)
         self.by_size = list(module.measurement.by_size())
 
     def _proxy_terms(self, rows: Rows, complete: bool) -> Iterator[_Term]:

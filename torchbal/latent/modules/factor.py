@@ -176,9 +176,7 @@ class FactorModule(MeasuredModule):
         offset, slopes = self.logger(rows)
         chosen = (rows.treatment == torch.arange(len(slopes), device=loc.device)[:, None, None]).to(loc.dtype)
         of_arms = softmax_derivatives(offset.T[:, None], slopes[:, None, : self.dimensions], chosen)
-        normal = self.measurement.counts[0] == rows.proxies.shape[1] and not any(
-            each.kind == "tails" for each in self.repairs
-        )
+        normal = self.measurement.counts[0] == rows.proxies.shape[1] and not self.heavy_tails
         shifts = self.repaired("predictors", self.measurement.intercept[None], rows)
         of_proxies = self.measurement.derivatives(shifts, loadings, rows, self.tails)
         z = loc if start is None else start

@@ -84,8 +84,13 @@ class MeasuredModule(LatentModule):
         repair.joining(self)
         self.repairs.append(repair)
 
+    @property
+    def heavy_tails(self) -> bool:
+        """Whether a repair gave the continuous proxies Student's t noise."""
+        return any(each.kind == "tails" for each in self.repairs)
+
     def _standard_nodes(self, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
-        return standard_nodes(self.dimensions, count, seed, any(each.kind == "tails" for each in self.repairs))
+        return standard_nodes(self.dimensions, count, seed, stratified=self.heavy_tails)
 
     def screen(self) -> None:
         """A logger that saw all of a trait's proxies saw nothing more of that trait."""

@@ -13,6 +13,7 @@ from torchbal.latent.information import Information
 from torchbal.latent.modules.measured import MeasuredModule, Repair
 from torchbal.latent.rows import Rows, Sampling, slices
 from torchbal.latent.scoring import Likelihood
+from torchbal.linalg import without_tiny
 
 LEVEL = 0.004
 """How often one kind of repair may be made to a sound model."""
@@ -69,12 +70,12 @@ class Evidence:
         core = likelihood.groups == 0
         scores = scores if core.all() else scores[:, core]
         information = Information.from_scores([scores * weights.sqrt()], likelihood.groups[core])
-        self._scores, self._weights = _single(information.whiten(scores.T).T), weights
+        self._scores, self._weights = without_tiny(information.whiten(scores.T).T.float()), weights
 
     @property
     def design_effect(self) -> float:
         """How many times the scores' variance exceeds that of as many independent, unweighted rows."""
-        if all(part is None for part in self.sampling):
+        if self.sampling.is_plain:
             return 1.0
         scores = self._scores.double()
         return max(1.0, float(self.sampling.totals(scores).square().sum() / (self._weights * scores.square()).sum()))
@@ -82,7 +83,7 @@ class Evidence:
     @cached_property
     def correlations(self) -> Tensor:
         """Between the residuals of features, and zero within a proxy."""
-        flat = _single(self.mass.sqrt().float()[..., None] * self.proxies).flatten(0, 1)
+        flat = without_tiny(self.mass.sqrt().float()[..., None] * self.proxies).flatten(0, 1)
         products = (flat.T @ flat).double()
         scale = products.diagonal().sqrt().clamp(min=1e-12)
         return products / scale / scale[:, None] * (self.owner[:, None] != self.owner)
@@ -99,7 +100,7 @@ class Evidence:
         """Statistics (k,) for further parameters with these scores (n, k), less what the model's own would absorb."""
         if scores.shape[1] > (most := max(1, _VALUES_AT_ONCE // len(scores))):
             return torch.cat([self.test(part, least_left) for part in scores.split(most, 1)])
-        left = scores - self._scores @ (self._scores.T @ _single(self._weights * scores))
+        left = scores - self._scores @ (self._scores.T @ without_tiny((self._weights * scores).float()))
         # The projection also fits noise, and a score that it absorbs almost whole says nothing.
         shrinkage = max(0.0, 1 - self._scores.shape[1] / len(scores)) ** 0.5
         return shrinkage * self.sampling.z_scores(left) * (left.square().sum(0) > least_left * scores.square().sum(0))
@@ -116,11 +117,6 @@ class Evidence:
     def group(self, proxy: int) -> list[int]:
         """The proxies of the same trait."""
         return [j for j, column in enumerate(self.schema.proxies) if column.trait == self.schema.proxies[proxy].trait]
-
-
-def _single(values: Tensor) -> Tensor:
-    """In float32, less the tiny values whose products would be denormal and a hundred times as slow."""
-    return torch.nn.functional.hardshrink(values.float(), 1e-12)
 
 
 def strongest(statistics: Tensor, count: int = 1) -> list[tuple[float, tuple[int, ...]]]:
