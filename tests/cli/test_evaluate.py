@@ -213,6 +213,16 @@ def test_progress_is_drawn_only_on_a_terminal(monkeypatch, terminal):
     assert ("Training" in stream.getvalue()) == terminal
 
 
+def test_a_saved_model_needs_neither_hydra_nor_lightning(folder, fitted):
+    script = (
+        "import sys; from torchbal.cli import main; main(['evaluate', '--model', sys.argv[1]], standalone_mode=False)\n"
+        "sys.exit(', '.join({'hydra', 'lightning'} & set(sys.modules)) or 0)"
+    )
+    result = subprocess.run([sys.executable, "-c", script, folder / "model"], capture_output=True, check=False)
+    assert result.returncode == 0, result.stderr
+    assert b"always:new" in result.stdout
+
+
 def test_help_imports_nothing_heavy():
     script = (
         "import sys; from torchbal.cli import main\n"

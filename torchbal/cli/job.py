@@ -8,7 +8,6 @@ from torchbal import __version__
 from torchbal.cli.answers import Answer, Comparison
 from torchbal.cli.loading import open_shards, read_log, read_new_log
 from torchbal.cli.options import ModelOptions, RoleOptions
-from torchbal.cli.settings import build_evaluator, resolve_settings
 from torchbal.cli.table_options import TableOptions
 from torchbal.cli.terminal import held_warnings
 from torchbal.data import LoggedData, ShardedLog, parse_policy
@@ -80,6 +79,8 @@ def run_job(job: Job, progress: Progress) -> Results:
     progress("Reading", 0, None)
     with held_warnings() as held:
         if job.model is None:
+            from torchbal.cli.settings import build_evaluator, resolve_settings  # A saved model needs no Hydra.
+
             settings = resolve_settings(job.fitting)
             evaluator = build_evaluator(settings)
         else:
