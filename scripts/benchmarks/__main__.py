@@ -4,6 +4,7 @@ A suite that has a dictionary `PARTS` of functions lets one be run alone, as SUI
 """
 
 import argparse
+import compileall
 import importlib
 import pkgutil
 from collections.abc import Callable
@@ -25,7 +26,10 @@ def main() -> None:
             parser.error(f"{suite} has no part {part!r}; its parts are: {', '.join(parts) or 'none'}")
         return parts[part] if part else module.main
 
-    for run in [find(name) for name in parser.parse_args().names or suites]:
+    runs = [find(name) for name in parser.parse_args().names or suites]
+    # pip compiles what it installs. Under PYTHONDONTWRITEBYTECODE, a checkout would be compiled in every timed process.
+    compileall.compile_dir(Path(__file__).parents[2] / "torchbal", quiet=1)
+    for run in runs:
         run()
 
 
