@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,8 +14,9 @@ from torch import Tensor
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError, SolverError
 from torchbal.latent.information import PRIOR_SCALE, Information
+from torchbal.latent.nodes import Nodes
 from torchbal.latent.recipe import Recipe
-from torchbal.latent.rows import Draws, Rows
+from torchbal.latent.rows import Draws, Rows, slices
 from torchbal.latent.scoring import Likelihood
 from torchbal.latent.settings import Training
 
@@ -101,6 +103,13 @@ class Posterior:
                 "This log was not encoded like the one that the latent model was fitted to. "
                 "Build it with the from_schema of LoggedData or ShardedLog, and posterior.schema."
             )
+
+    def chunks(self, rows: Rows) -> Iterator[tuple[slice, Rows, Nodes]]:
+        """Consecutive parts of the `rows` that fit in the cache: each one's place, its rows and the guide's draws."""
+        for part in slices(rows.size, self.module.chunk_rows(self.training.draws)):
+            with torch.no_grad():
+                nodes = self.module.nodes(rows.take(part), self.training.draws, self.seed)
+            yield part, rows.take(part), nodes
 
     def draws(self, data: LoggedData | Rows) -> Draws:
         """Draws (n, B, p) from the guide, weighted by p/q so that the guide's error does not become bias.

@@ -1,6 +1,7 @@
 """Diagnostics of the latent model, as tables."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -27,3 +28,8 @@ class ModelDiagnostics:
     comparison: pd.DataFrame
     propensities: pd.DataFrame
     gamma: pd.Series
+
+    @classmethod
+    def of(cls, checks: Any) -> "ModelDiagnostics":
+        """From the `checks` of a fit. An evaluator gives the same as its `diagnostics`."""
+        return checks.diagnostics()
