@@ -10,12 +10,14 @@ if TYPE_CHECKING:
     from torchbal.balance import RBF, KernelBalanceLayer, NeuralBalanceLayer
     from torchbal.data import LoggedData
     from torchbal.estimators import Estimate, PolicyEvaluator
+    from torchbal.findings import Finding
 
 __version__ = "0.1.0"
 
 # Names are imported on first use, so that `torchbal --help` does not wait for torch.
 _HOMES = {
     "Estimate": "estimators",
+    "Finding": "findings",
     "KernelBalanceLayer": "balance",
     "LoggedData": "data",
     "NeuralBalanceLayer": "balance",
@@ -28,6 +30,7 @@ __all__ = [
     "RBF",
     "DataError",
     "Estimate",
+    "Finding",
     "KernelBalanceLayer",
     "LoggedData",
     "NeuralBalanceLayer",

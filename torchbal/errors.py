@@ -18,7 +18,9 @@ class SolverError(RuntimeError):
 
 
 class TorchbalWarning(UserWarning):
-    """A statistical doubt: there is an answer, and a reason not to trust it fully."""
+    """A statistical doubt: there is an answer, and a reason not to trust it fully. `finding` has its code."""
+
+    finding: Any = None
 
 
 @contextmanager

@@ -11,7 +11,6 @@ from click.testing import CliRunner
 
 from torchbal import LoggedData, PolicyEvaluator
 from torchbal.cli import main
-from torchbal.cli.options import RoleOptions
 from torchbal.cli.roles import role_arguments
 from torchbal.cli.terminal import progress_bar
 from torchbal.latent import Training
@@ -192,7 +191,8 @@ def test_missing_input(folder, monkeypatch, arguments, message):
 
 
 def test_the_syntax_of_roles():
-    roles = RoleOptions("t", "y", ("a=x,y*", "b=z", "a=w"), ("p, q", "cost, net"), ("x,z=Ordinal", "w=lo<hi"), ("x",))
+    roles = {"treatment": "t", "outcome": "y", "proxies": ("a=x,y*", "b=z", "a=w"), "covariates": ("p, q", "cost, net")}
+    roles |= {"types": ("x,z=Ordinal", "w=lo<hi"), "seen_by_logger": ("x",), "weights": None}
     assert role_arguments(roles, ["cost, net"]) == {
         "treatment": "t",
         "outcome": "y",

@@ -1,6 +1,5 @@
 """Optimal kernel balancing (Bennett and Kallus 2019, Algorithm 1) as a differentiable layer."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -18,7 +17,8 @@ from torchbal.balance.problem import BalanceSolution, Gram, Problem
 from torchbal.balance.products import has_products, product_gram
 from torchbal.balance.spaces import Intersection, SpaceLike
 from torchbal.balance.transforms import call_plain, transformed
-from torchbal.errors import DataError, SolverError, TorchbalWarning
+from torchbal.errors import DataError, SolverError
+from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory, fits
 
 _SOLVERS = ("auto", "lowrank", "dense", "qpth")
@@ -206,11 +206,13 @@ class KernelBalanceLayer(nn.Module):
 
     def _warn_if_short(self, residual: Tensor, rank: int) -> None:
         if residual.max() > self.tolerance:
-            warnings.warn(
-                f"The weights are approximate: {rank} features miss up to {residual.max():.2g} of a kernel value, "
-                f"and the tolerance is {self.tolerance:g}. Raise max_rank, use a longer length scale or "
-                "solver='dense', or accept the error by raising tolerance.",
-                TorchbalWarning,
+            warn(
+                Finding(
+                    "approximate_weights",
+                    f"The weights are approximate: {rank} features miss up to {residual.max():.2g} of a kernel value, "
+                    f"and the tolerance is {self.tolerance:g}. Raise max_rank, use a longer length scale or "
+                    "solver='dense', or accept the error by raising tolerance.",
+                ),
                 stacklevel=4,
             )
 

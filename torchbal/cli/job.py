@@ -185,6 +185,6 @@ def checked_policies(texts: tuple[str, ...], log: LoggedData | ShardedLog) -> di
 
 def _inputs(job: Job, policies: list[str]) -> dict[str, Any]:
     described = {"file": str(job.file), **asdict(job.table)} if job.file else {}
-    roles = {} if job.model else asdict(job.roles)
+    roles = {} if job.model else job.roles
     asked = {"policies": policies, "among": job.among, "by": job.by, "also_outcomes": job.outcomes}
     return {"data": {**described, **roles}, **asked, "bootstrap": job.bootstrap, "engine": job.engine}

@@ -17,7 +17,7 @@ from torchbal.data.missing import Typed
 
 def read_log(path: Location, table: TableOptions, roles: RoleOptions, labels: Collection[str] = ()) -> LoggedData:
     """A log to fit on. `labels` are further columns that hold treatments."""
-    frame = read_rows(path, table, [str(roles.treatment), *labels], roles.cluster)
+    frame = read_rows(path, table, [roles["treatment"], *labels], roles["cluster"])
     arguments = role_arguments(roles, frame.columns.tolist())
     return LoggedData.from_frame(frame, **arguments, drop_incomplete=table.drop_incomplete)
 

@@ -8,24 +8,13 @@ from typing import Any, cast
 
 import click
 
+from torchbal.roles import REQUIRED, ROLES, Role
+
 Command = Callable[..., None]
+RoleOptions = dict[str, Any]
+"""Each of the `ROLES`, as typed."""
 
-
-@dataclass(frozen=True)
-class RoleOptions:
-    """Which columns play which part, as typed."""
-
-    treatment: str | None
-    outcome: str | None
-    proxies: tuple[str, ...]
-    covariates: tuple[str, ...]
-    types: tuple[str, ...]
-    seen_by_logger: tuple[str, ...]
-    affects_outcome: tuple[str, ...] = ()
-    weights: str | None = None
-    cluster: str | None = None
-    propensity: str | None = None
-    missing_outcomes: str | None = None
+_METAVARS = {"column": "COLUMN", "patterns": "PATTERN,...", "groups": "[TRAIT=]PATTERN,...", "types": "PATTERN=TYPE"}
 
 
 @dataclass(frozen=True)
@@ -39,10 +28,13 @@ class ModelOptions:
 
 
 def option_group(argument: str, cls: type, *options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Hand the options to the command as one `argument`: a dataclass, or the dictionary of the roles."""
+    names = list(ROLES) if cls is dict else [field.name for field in fields(cls)]
+
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def gather(**values: Any) -> None:
-            group = cls(**{field.name: values.pop(field.name) for field in fields(cls)})
+            group = cls(**{name: values.pop(name) for name in names})
             command(**values, **{argument: group})
 
         return functools.reduce(lambda inner, option: option(inner), reversed(options), cast(Command, gather))
@@ -50,39 +42,19 @@ def option_group(argument: str, cls: type, *options: Callable[[Command], Command
     return decorate
 
 
-role_options = option_group(
-    "roles",
-    RoleOptions,
-    click.option("--treatment", metavar="COLUMN", help="The logged treatment, with any labels."),
-    click.option("--outcome", metavar="COLUMN", help="The outcome: numbers, or yes and no."),
-    click.option(
-        "--proxies",
-        metavar="[TRAIT=]PATTERN,...",
-        multiple=True,
-        help="Noisy measures of the hidden confounder. Repeat it for each trait. Without any, only the "
-        "covariates are adjusted for.",
-    ),
-    click.option("--covariates", metavar="PATTERN,...", multiple=True, help="Confounders measured without error."),
-    click.option(
-        "--type",
-        "types",
-        metavar="PATTERN=TYPE",
-        multiple=True,
-        help="Declare continuous, binary, ordinal or categorical, or ordered levels as 'low<mid<high'.",
-    ),
-    click.option("--seen-by-logger", metavar="PATTERN,...", multiple=True, help="Proxies that the logging policy saw."),
-    click.option(
-        "--affects-outcome", metavar="PATTERN,...", multiple=True, help="Proxies with their own effect on the outcome."
-    ),
-    click.option("--weights", metavar="COLUMN", help="Sampling weights, on any scale."),
-    click.option("--cluster", metavar="COLUMN", help="Rows that share this value are dependent, as a user's rows are."),
-    click.option("--propensity", metavar="COLUMN", help="The logged probability of the logged treatment."),
-    click.option(
-        "--missing-outcomes",
-        type=click.Choice(["refuse", "balance"]),
-        help="With balance, rows that have an outcome are weighted to stand for those that lack one.",
-    ),
-)
+def _role_option(name: str, role: Role) -> Callable[[Command], Command]:
+    more = {"groups": " Repeat it for each trait.", "types": " Write levels as 'low<mid<high'."}.get(role.form, "")
+    return click.option(
+        "--type" if name == "types" else f"--{name.replace('_', '-')}",
+        name,
+        metavar=_METAVARS.get(role.form),
+        type=click.Choice(role.choices) if role.choices else None,
+        multiple=role.form not in ("column", "choice"),
+        help=role.help + more,
+    )
+
+
+role_options = option_group("roles", dict, *(_role_option(name, role) for name, role in ROLES.items()))
 
 among_option = click.option(
     "--among",
@@ -118,11 +90,13 @@ model_options = option_group(
 
 def is_given(group: RoleOptions | ModelOptions) -> bool:
     """Whether any option of a group was typed."""
-    return any(value not in (None, ()) for value in vars(group).values())
+    return any(value not in (None, ()) for value in (group if isinstance(group, dict) else vars(group)).values())
 
 
 def require_roles(roles: RoleOptions) -> None:
     """Stop with a usage error unless the two roles that every fit needs are named."""
-    if absent := [f"--{name}" for name in ("treatment", "outcome") if not getattr(roles, name)]:
-        absent += ["--proxies (or --covariates)"] * (not (roles.proxies or roles.covariates or roles.propensity))
+    if absent := [f"--{name}" for name in REQUIRED if not roles[name]]:
+        absent += ["--proxies (or --covariates)"] * (
+            not (roles["proxies"] or roles["covariates"] or roles["propensity"])
+        )
         raise click.UsageError(f"Missing {', '.join(absent)}. Name the columns that play these roles.")

@@ -1,11 +1,12 @@
 """From the role options as typed to the arguments of a log."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from torchbal.cli.options import RoleOptions
 from torchbal.data.labels import show
 from torchbal.errors import DataError
+from torchbal.roles import ROLES
 
 
 def role_arguments(roles: RoleOptions, columns: Collection[str] = ()) -> dict[str, Any]:
@@ -13,17 +14,13 @@ def role_arguments(roles: RoleOptions, columns: Collection[str] = ()) -> dict[st
 
     Text that is the exact name of one of `columns` is not split at its commas or equals signs.
     """
-    optional = {name: getattr(roles, name) for name in ("weights", "cluster", "propensity", "missing_outcomes")}
-    optional["affects_outcome"] = _patterns(roles.affects_outcome, columns) or None
-    return {
-        "treatment": roles.treatment,
-        "outcome": roles.outcome,
-        "proxies": _proxies(roles.proxies, columns),
-        "covariates": _patterns(roles.covariates, columns),
-        "types": _types(roles.types, columns),
-        "seen_by_logger": _patterns(roles.seen_by_logger, columns),
-        **{name: value for name, value in optional.items() if value is not None},
+    readers: dict[str, Callable[[Any, Collection[str]], Any]] = {
+        "patterns": _patterns,
+        "groups": _proxies,
+        "types": _types,
     }
+    typed = {name: value for name, value in roles.items() if value not in (None, ())}
+    return {name: read(own, columns) if (read := readers.get(ROLES[name].form)) else own for name, own in typed.items()}
 
 
 def _patterns(texts: Iterable[str], columns: Collection[str]) -> list[str]:

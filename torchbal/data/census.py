@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchbal.data.assignment import Assignment
 from torchbal.data.dates import look_like_dates
 from torchbal.data.design import design_columns, informative
 from torchbal.data.files.parquet import widest
 from torchbal.data.frames import distinct, is_numeric, numbers
 from torchbal.data.labels import MISSING, Label, spells
 from torchbal.data.limits import MAX_CATEGORIES, MAX_TREATMENTS
-from torchbal.data.roles import Roles
 from torchbal.data.tally import Tally, count_labels
 from torchbal.data.treatments import check_count
 
@@ -29,7 +29,7 @@ class Census:
         informed: The treatment cells of the rows that have an outcome and a weight above zero.
     """
 
-    def __init__(self, roles: Roles) -> None:
+    def __init__(self, roles: Assignment) -> None:
         self.treatments: Counter[Label | None] = Counter()
         self.informed: set[Label | None] = set()
         self._outline = roles.outline

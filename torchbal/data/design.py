@@ -16,15 +16,9 @@ _NO_CLUSTER = MISSING - {"na"}
 
 
 def design_columns(frame: pd.DataFrame, schema: Schema) -> dict[str, np.ndarray]:
-    """The checked values of those that the schema names, by the fields of `LoggedData`."""
-    readers = (
-        ("weights", schema.weights, "sampling weights", _weights),
-        ("clusters", schema.cluster, "cluster", _clusters),
-        ("propensities", schema.propensity, "propensity", _propensities),
-    )
-    return {
-        field: read(frame, find_column(frame, name, role)) for field, name, role, read in readers if name is not None
-    }
+    """The checked values of those that the schema names, by their roles."""
+    readers = {"weights": _weights, "cluster": _clusters, "propensity": _propensities}
+    return {role: readers[role](frame, find_column(frame, name, role)) for role, name in schema.design.items()}
 
 
 def informative(outcomes: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

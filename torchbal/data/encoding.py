@@ -1,6 +1,5 @@
 """Turn the proxies and covariates of a table into tensors, as a schema says."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from torchbal.data.labels import MISSING, Lookup, loose, show, show_all, spells
 from torchbal.data.schema import Column, Schema
 from torchbal.data.screening.spellings import bare
 from torchbal.data.value_labels import with_codes
-from torchbal.errors import TorchbalWarning
+from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory
 
 _IF_CATEGORIES = f"If the column holds categories, declare that with {DECLARE}."
@@ -29,8 +28,8 @@ def encode_features(frame: Any, schema: Schema) -> tuple[Tensor, Tensor]:
         schema: Says how each column is encoded.
     """
     proxies, covariates, messages = encode(with_numbers(as_frame(frame), schema), schema)
-    for text in messages:
-        warnings.warn(text, TorchbalWarning, stacklevel=2)
+    for finding in messages:
+        warn(finding, stacklevel=2)
     return proxies, covariates
 
 
@@ -46,7 +45,7 @@ def with_numbers(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     return with_codes(frame, names)[0]
 
 
-def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[str]]:
+def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[Finding]]:
     """The proxies, the covariates, and warnings about values that the schema does not know."""
     rows, width = len(frame), len(schema.covariate_names)
     check_memory(
@@ -54,7 +53,7 @@ def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[st
         f"{rows:,} rows of {len(schema.proxies) + width:,} encoded columns",
         "Choose fewer columns or categories, or save the log as Parquet, which is read in batches.",
     )
-    messages: list[str] = []
+    messages: list[Finding] = []
     proxies, covariates = np.empty((rows, len(schema.proxies))), np.empty((rows, width))
     for position, column in enumerate(schema.proxies):
         proxies[:, position] = column_values(frame, column, "proxy", messages)
@@ -66,7 +65,7 @@ def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[st
     return torch.from_numpy(proxies), torch.from_numpy(covariates), messages
 
 
-def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list[str]) -> np.ndarray:
+def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list[Finding]) -> np.ndarray:
     """A column's standardized values or level codes, with NaN where it is missing. Appends to `messages`."""
     name = find_column(frame, column.name, role)
     if column.dates:
@@ -90,8 +89,12 @@ def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list
         if by_nearness:
             codes[unseen] = [np.abs(np.array(column.levels) - value).argmin() for value in new]
         messages.append(
-            f"Column {show(name)} holds {show_all(new)} in {where_first(frame, unseen[indices])}, which the model has "
-            f"not seen. Such values count as {'the nearest level' if by_nearness else 'missing'}."
+            Finding(
+                "unseen_values",
+                f"Column {show(name)} holds {show_all(new)} in {where_first(frame, unseen[indices])}, which the model "
+                f"has not seen. Such values count as {'the nearest level' if by_nearness else 'missing'}.",
+                name,
+            )
         )
     return codes[indices]
 

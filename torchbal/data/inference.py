@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data import dates
+from torchbal.data.assignment import Assignment, Request
 from torchbal.data.frames import BLANKED, numbers
 from torchbal.data.labels import Label, Lookup, fold, plain, show, show_all, sort_labels
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS
-from torchbal.data.roles import Request, Roles
 from torchbal.data.scales import scale_order
 from torchbal.data.schema import DATE_TYPES, Column, Kind, Schema
 from torchbal.data.screening.date_cells import FEW_LABELS, holds_dates, placeholder_warnings
@@ -24,6 +24,7 @@ from torchbal.data.screening.spellings import bare, spelling_warnings
 from torchbal.data.tally import Tally
 from torchbal.data.value_labels import ValueLabels
 from torchbal.errors import DataError
+from torchbal.findings import Finding
 
 DECLARE = "--type NAME=TYPE (types= in Python)"
 
@@ -32,8 +33,8 @@ _FORMATTED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?[-+]?\d[\d.,' ]*[%$€£¥]?
 
 
 def infer_schema(
-    roles: Roles, treatments: tuple, tally_of: Callable[[Hashable], Tally], rows: pd.DataFrame
-) -> tuple[Schema, list[str]]:
+    roles: Assignment, treatments: tuple, tally_of: Callable[[Hashable], Tally], rows: pd.DataFrame
+) -> tuple[Schema, list[Finding]]:
     """The schema of a table, and the warnings that came up, from the tallies of its columns and a sample of `rows`."""
     proxies: list[Column] = []
     covariates: list[Column] = []
@@ -50,7 +51,7 @@ def infer_schema(
         elif (dated := _date_column(request, tally, warnings)) is not None:
             column = dated
         elif reason := _reason_to_leave_out(request, tally):
-            warnings.append(f"Column {show(name)} is left out: {reason}.")
+            warnings.append(Finding(reason[0], f"Column {show(name)} is left out: {reason[1]}.", name))
             continue
         else:
             codes = suspect_codes(tally, labels)
@@ -71,7 +72,9 @@ def infer_schema(
     for trait in dict.fromkeys(request.trait for request in roles.features if request.is_proxy):
         if not any(column.trait == trait for column in proxies):
             whose = "" if trait is None else f" of the trait {show(trait)}"
-            raise DataError(f"No usable proxy{whose} remains. {' '.join(warnings[:5])} Name columns that vary.")
+            raise DataError(
+                f"No usable proxy{whose} remains. {' '.join(map(str, warnings[:5]))} Name columns that vary."
+            )
     if (width := len(proxies) + len(schema.covariate_names)) > MAX_COLUMNS:
         raise DataError(
             f"With an indicator for each category there are {width:,} proxies and covariates, and the limit is "
@@ -115,7 +118,7 @@ def _checkbox(request: Request, tally: Tally) -> Column:
     return replace(_blank_column(request, "binary", 0.0), levels=levels, shares=shares, checkbox=True)
 
 
-def _date_column(request: Request, tally: Tally, warnings: list[str]) -> Column | None:
+def _date_column(request: Request, tally: Tally, warnings: list[Finding]) -> Column | None:
     """The column as days, if it is declared as dates or holds them. Appends to `warnings`."""
     name, declared = request.name, request.declared in DATE_TYPES
     if tally.distinct < 2 or not (declared or request.declared in (None, "continuous")):
@@ -125,7 +128,11 @@ def _date_column(request: Request, tally: Tally, warnings: list[str]) -> Column 
     counts = Counter({str(cell): count for cell, count in tally.items().items() if not dates.is_no_date(cell)})
     cells = list(counts)
     if request.declared is None and len(cells) <= FEW_LABELS and len(found := dates.readings(cells)) > 1:
-        warnings.append(f"{dates.ambiguity(name, cells, found)} Until then, each date is a category.")
+        warnings.append(
+            Finding(
+                "ambiguous_dates", f"{dates.ambiguity(name, cells, found)} Until then, each date is a category.", name
+            )
+        )
         return None
     kind, days = dates.read_days(name, cells, str(request.declared))
     known = ~np.isnan(days)
@@ -139,14 +146,15 @@ def _date_column(request: Request, tally: Tally, warnings: list[str]) -> Column 
     return _standardized(column, values, np.bincount(positions, np.array(list(counts.values()))[known]))
 
 
-def _reason_to_leave_out(request: Request, tally: Tally) -> str | None:
+def _reason_to_leave_out(request: Request, tally: Tally) -> tuple[str, str] | None:
+    """A code and a reason."""
     if tally.distinct == 0:
-        return "it has no values"
+        return "empty_column", "it has no values"
     # A covariate that is either one value or blank, such as a ticked box, still tells rows apart.
     if tally.distinct == 1 and (request.is_proxy or not tally.missing_share):
-        return "it has the same value in every row that has one"
+        return "constant_column", "it has the same value in every row that has one"
     if request.by_pattern and request.declared is None and _is_identifier(request.name, tally):
-        return "it looks like an identifier. To keep it, give its full name or its type"
+        return "identifier_left_out", "it looks like an identifier. To keep it, give its full name or its type"
     return None
 
 
@@ -283,10 +291,14 @@ def _in_order(request: Request, values: tuple[Label, ...], order: list | tuple) 
     return tuple(sorted(values, key=lookup))
 
 
-def _identifier_warnings(name: Hashable, tally: Tally) -> list[str]:
+def _identifier_warnings(name: Hashable, tally: Tally) -> list[Finding]:
     if len(tally.numbers) < 3 or not _is_identifier(name, tally):
         return []
     return [
-        f"Column {show(name)} looks like an identifier, and is used as a measurement. If it is one, leave it out. "
-        f"If it names groups of rows, pass --type {shlex.quote(f'{name}=categorical')} (types= in Python)."
+        Finding(
+            "identifier_used",
+            f"Column {show(name)} looks like an identifier, and is used as a measurement. If it is one, leave it out. "
+            f"If it names groups of rows, pass --type {shlex.quote(f'{name}=categorical')} (types= in Python).",
+            name,
+        )
     ]

@@ -4,7 +4,6 @@ import difflib
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Hashable, Iterable
 from decimal import Decimal
 from numbers import Integral, Real
@@ -12,8 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from torchbal.errors import TorchbalWarning
 
 Label = bool | int | float | str
 
@@ -148,11 +145,6 @@ def suggest(value: Any, choices: Iterable[Any]) -> str:
     spellings = {fold(str(choice)): choice for choice in choices}
     nearest = difflib.get_close_matches(fold(str(value)), spellings, n=1)
     return f" Did you mean {show(spellings[nearest[0]])}?" if nearest else ""
-
-
-def warn(message: str) -> None:
-    """Raise a doubt about the input as a warning."""
-    warnings.warn(message, TorchbalWarning, stacklevel=3)
 
 
 def as_list(values: Any) -> list[Any]:

@@ -1,14 +1,15 @@
 """A log of treatments and outcomes, checked and encoded."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal.data.assignment import assign_roles, with_outcome
 from torchbal.data.design import check_informative, design_columns, informative
 from torchbal.data.encoding import column_values, encode, with_numbers
 from torchbal.data.frames import as_frame, find_column, numbers, where_first
@@ -16,14 +17,15 @@ from torchbal.data.inference import infer_schema
 from torchbal.data.labels import show, show_all
 from torchbal.data.missing import Missing, MissingValues
 from torchbal.data.policies import policy_matrix
-from torchbal.data.roles import Proxies, Selection, Types, assign_roles, with_outcome
-from torchbal.data.schema import MissingOutcomes, Schema
+from torchbal.data.schema import Schema
 from torchbal.data.screening.missing_codes import code_warnings, suspect_codes
 from torchbal.data.storage import frame_from_bytes, frame_to_bytes
 from torchbal.data.tally import Tally, count_labels
 from torchbal.data.treatments import find_treatments, treatment_codes
 from torchbal.data.value_labels import ValueLabels, with_codes
 from torchbal.errors import DataError
+from torchbal.findings import Finding, matched, sentences
+from torchbal.roles import ROLES, MissingOutcomes, Roles, takes_roles
 
 _OR_BALANCE = " To adjust for them instead, pass --missing-outcomes balance (missing_outcomes='balance')."
 
@@ -46,6 +48,7 @@ class LoggedData:
         weights: (n,) float64 sampling weights in the table's scale, or None.
         clusters: (n,) int64 codes that are equal within a cluster, in any shard of a log, or None.
         propensities: (n,) float64 logged probabilities of the logged treatment, or None.
+        further: The values (n,) of any other column in `schema.design`, by its role.
     """
 
     frame: pd.DataFrame
@@ -59,25 +62,13 @@ class LoggedData:
     weights: Tensor | None = None
     clusters: Tensor | None = None
     propensities: Tensor | None = None
+    further: Mapping[str, Tensor] = field(default_factory=dict)
+    _findings: tuple[Finding, ...] = ()
 
     @classmethod
+    @takes_roles
     def from_frame(
-        cls,
-        frame: Any,
-        *,
-        treatment: Hashable,
-        outcome: Hashable,
-        proxies: Proxies = None,
-        covariates: Selection = (),
-        types: Types | None = None,
-        seen_by_logger: Selection = (),
-        affects_outcome: Selection = (),
-        weights: Hashable | None = None,
-        cluster: Hashable | None = None,
-        propensity: Hashable | None = None,
-        missing_outcomes: MissingOutcomes = "refuse",
-        drop_incomplete: bool = False,
-        missing: Missing = (),
+        cls, frame: Any, *, drop_incomplete: bool = False, missing: Missing = (), **roles: Unpack[Roles]
     ) -> "LoggedData":
         """Check a table, infer the types of its columns and encode it.
 
@@ -100,22 +91,7 @@ class LoggedData:
 
         Args:
             frame: A pandas, Polars or Arrow table.
-            treatment: The column of logged treatments, with any labels.
-            outcome: The column of outcomes: numbers, or yes and no.
-            proxies: Names or patterns such as "item_*". A mapping from traits to these gives each group one trait.
-                With None, only the covariates are adjusted for.
-            covariates: Names or patterns of confounders that are measured without error.
-            types: Maps names or patterns to "continuous", "binary", "ordinal", "categorical" or "date", or to the
-                levels of an ordinal column from low to high. "date-dmy", "date-mdy" and "date-ymd" also settle the
-                order of day, month and year. A later entry overrides an earlier one.
-            seen_by_logger: The proxies that the logging policy saw when it chose the treatment.
-            affects_outcome: The proxies that have an effect of their own on the outcome.
-            weights: The column of sampling weights, on any scale. Each treatment needs a positive one.
-            cluster: The column whose value is shared by rows that are dependent, such as a user's id. `7`, `7.0` and
-                `"7"` are one label, and letter case counts.
-            propensity: The column with the logged probability of the logged treatment.
-            missing_outcomes: With "balance", rows that have a treatment and no outcome are kept, and those with an
-                outcome are weighted to stand for them. `drop_incomplete` then drops only rows without a treatment.
+            ROLES
             drop_incomplete: Drop and count the rows that lack a treatment or an outcome, instead of refusing them.
             missing: Further values that mean "missing": in every column, or by name or pattern, as in
                 `{"item_*": [8, 9]}`.
@@ -128,76 +104,47 @@ class LoggedData:
             (('a', 'b'), (6, 1))
         """
         frame = _with_rows(frame, missing)
-        roles = assign_roles(
-            frame,
-            treatment=treatment,
-            outcome=outcome,
-            proxies=proxies,
-            covariates=covariates,
-            types=types,
-            seen_by_logger=seen_by_logger,
-            affects_outcome=affects_outcome,
-            weights=weights,
-            cluster=cluster,
-            propensity=propensity,
-            missing_outcomes=missing_outcomes,
-        )
-        frame, notes = _with_numeric_outcome(frame, roles.outline)
-        frame = with_codes(frame, [request.name for request in roles.features if request.declared == "continuous"])[0]
-        name = roles.outline.treatment
+        assigned = assign_roles(frame, roles)
+        frame, notes = _with_numeric_outcome(frame, assigned.outline)
+        frame = with_codes(frame, [request.name for request in assigned.features if request.declared == "continuous"])[
+            0
+        ]
+        name = assigned.outline.treatment
         treatments, warnings = find_treatments(name, count_labels(frame[name]))
-        kept = complete_rows(frame, replace(roles.outline, treatments=treatments), drop_incomplete)[0]
+        kept = complete_rows(frame, replace(assigned.outline, treatments=treatments), drop_incomplete)[0]
         if dropped := len(frame) - len(kept):
             treatments, warnings = find_treatments(name, count_labels(_with_rows(kept)[name]))
-        schema, more = infer_schema(roles, treatments, lambda name: Tally.of(kept[name]), kept)
+        schema, more = infer_schema(assigned, treatments, lambda name: Tally.of(kept[name]), kept)
         return noting(_informed(encode_rows(kept, schema)), [*notes, *warnings, *more], dropped)
 
     @classmethod
+    @takes_roles
     def from_arrays(
         cls,
         *,
         proxies: Any = None,
-        treatment: Any,
-        outcome: Any,
         covariates: Any = None,
-        types: Types | None = None,
-        seen_by_logger: Selection = (),
-        affects_outcome: Selection = (),
-        weights: Any = None,
-        cluster: Any = None,
-        propensity: Any = None,
-        missing_outcomes: MissingOutcomes = "refuse",
         drop_incomplete: bool = False,
         missing: Missing = (),
+        **roles: Any,
     ) -> "LoggedData":
         """Build a log from arrays or tensors, whose rows are matched by position.
 
-        The columns are named `proxy_0`, ..., `covariate_0`, ..., `treatment`, `outcome`, `weights`, `cluster` and
-        `propensity`.
+        `proxies` is (n, q), or a mapping from traits to such arrays, and `covariates` is (n, c). Their columns are
+        named `proxy_0`, `TRAIT_0` and `covariate_0` onward. A role that `from_frame` gives one column, such as
+        `weights`, takes an array (n,), and its column is named after it.
 
         Args:
-            proxies: (n, q), None, or a mapping from traits to such arrays, whose columns are then named `TRAIT_0`, ...
-            treatment: (n,) labels.
-            outcome: (n,) numbers.
-            covariates: (n, c), or None.
-            types: As in `from_frame`, by the names above.
-            seen_by_logger: Likewise.
-            affects_outcome: Likewise.
-            weights: (n,) sampling weights, or None.
-            cluster: (n,) labels that dependent rows share, or None.
-            propensity: (n,) logged probabilities of the logged treatment, or None.
-            missing_outcomes: As in `from_frame`.
-            drop_incomplete: Likewise.
-            missing: Likewise.
+            ROLES: As above, and else as in `from_frame`.
+            drop_incomplete, missing: As in `from_frame`.
         """
         proxies = {} if proxies is None else proxies
         by_trait = isinstance(proxies, Mapping)
         groups = {trait: _columns(trait, x) for trait, x in (proxies if by_trait else {"proxy": proxies}).items()}
         others = {} if covariates is None else _columns("covariate", covariates)
         columns = {name: values for group in (*groups.values(), others) for name, values in group.items()}
-        given = {"weights": weights, "cluster": cluster, "propensity": propensity}
-        design = {name: array for name, array in given.items() if array is not None}
-        for name, array in {"treatment": treatment, "outcome": outcome, **design}.items():
+        arrays = {name: each for name, each in roles.items() if ROLES[name].form == "column" and each is not None}
+        for name, array in arrays.items():
             if len(single := _columns(name, array)) != 1:
                 raise DataError(f"The {name} has {len(single)} columns. Give one value for each row.")
             columns[name] = single[f"{name}_0"]
@@ -207,20 +154,11 @@ class LoggedData:
                 raise DataError(
                     f"{name} has {len(values):,} rows and the outcome has {rows:,}. Make them equally long."
                 )
-        return cls.from_frame(
-            pd.DataFrame(columns),
-            treatment="treatment",
-            outcome="outcome",
-            proxies={trait: list(group) for trait, group in groups.items()} if by_trait else list(groups["proxy"]),
-            covariates=list(others),
-            types=types,
-            seen_by_logger=seen_by_logger,
-            affects_outcome=affects_outcome,
-            missing_outcomes=missing_outcomes,
-            drop_incomplete=drop_incomplete,
-            missing=missing,
-            **{name: name for name in design},
+        roles |= {name: name for name in arrays} | {"covariates": list(others)}
+        roles["proxies"] = (
+            {trait: list(group) for trait, group in groups.items()} if by_trait else list(groups["proxy"])
         )
+        return cls.from_frame(pd.DataFrame(columns), drop_incomplete=drop_incomplete, missing=missing, **roles)
 
     @classmethod
     def from_schema(
@@ -241,7 +179,7 @@ class LoggedData:
         numeric = [
             column.name for column in schema.proxies + schema.covariates if not column.levels and not column.dates
         ]
-        return replace(data, warnings=(*data.warnings, *notes, *_code_warnings(data, numeric)))
+        return with_findings(data, [*data.findings, *notes, *_code_warnings(data, numeric)])
 
     def with_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "LoggedData":
         """The same rows with another column as the outcome.
@@ -253,9 +191,14 @@ class LoggedData:
         schema = with_outcome(self.frame, self.schema, outcome, missing_outcomes)
         frame, notes = _with_numeric_outcome(self.frame, schema)
         data = _informed(replace_outcome(replace(self, frame=frame), schema))
-        stale = _code_warnings(self, [])
-        kept = [text for text in self.warnings if text not in stale]
-        return replace(data, warnings=(*kept, *notes, *_code_warnings(data, [])))
+        stale = sentences(_code_warnings(self, []))
+        kept = [each for each in self.findings if each.message not in stale]
+        return with_findings(data, [*kept, *notes, *_code_warnings(data, [])])
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The `warnings`, with their codes."""
+        return matched(self.warnings, self._findings, "warning")
 
     @property
     def treatments(self) -> tuple:
@@ -307,7 +250,8 @@ class LoggedData:
 
     def to_bytes(self) -> bytes:
         """The whole frame and its index, without pickle."""
-        return frame_to_bytes(self.frame, {"warnings": self.warnings, "dropped": self.dropped})
+        findings = [[each.code, each.message, each.subject, dict(each.figures)] for each in self.findings]
+        return frame_to_bytes(self.frame, {"warnings": self.warnings, "dropped": self.dropped, "findings": findings})
 
     @classmethod
     def from_bytes(cls, raw: bytes, schema: Schema) -> "LoggedData":
@@ -320,7 +264,9 @@ class LoggedData:
         frame, notes = frame_from_bytes(raw)
         match notes:
             case {"warnings": list(warnings), "dropped": int(dropped)}:
-                return replace(cls.from_schema(frame, schema), warnings=tuple(map(str, warnings)), dropped=dropped)
+                known = (Finding(*each) for each in notes.get("findings", ()))
+                data = replace(cls.from_schema(frame, schema), dropped=dropped)
+                return with_findings(data, matched(map(str, warnings), known, "warning"))
         raise DataError("The saved rows are damaged. Fit the model again.")
 
 
@@ -328,9 +274,18 @@ def encode_rows(frame: pd.DataFrame, schema: Schema, drop: bool = False) -> Logg
     """Encode some rows of a log. Unlike a whole log, they may all have a weight of zero or lack an outcome."""
     kept, treatment, outcome = complete_rows(frame, schema, drop)
     proxies, covariates, warnings = encode(_with_rows(kept), schema)
-    design: dict[str, Any] = {field: torch.tensor(values) for field, values in design_columns(kept, schema).items()}
+    design = {role: torch.tensor(values) for role, values in design_columns(kept, schema).items()}
     data = LoggedData(
-        kept.copy(), schema, proxies, covariates, torch.tensor(treatment), torch.tensor(outcome), **design
+        kept.copy(),
+        schema,
+        proxies,
+        covariates,
+        torch.tensor(treatment),
+        torch.tensor(outcome),
+        weights=design.pop("weights", None),
+        clusters=design.pop("cluster", None),
+        propensities=design.pop("propensity", None),
+        further=design,
     )
     return noting(data, warnings, len(frame) - len(kept))
 
@@ -378,31 +333,39 @@ def subset(data: LoggedData, index: Tensor) -> LoggedData:
     """Some rows of a log, by their positions or by a mask."""
     index = index.to(data.treatment.device)
     tensors = {name: value[index] for name, value in vars(data).items() if isinstance(value, Tensor)}
-    return replace(data, frame=data.frame.iloc[index.cpu().numpy()], **tensors)  # type: ignore[arg-type]
+    further = {role: values[index] for role, values in data.further.items()}
+    return replace(data, frame=data.frame.iloc[index.cpu().numpy()], further=further, **tensors)  # type: ignore[arg-type]
 
 
-def noting(data: LoggedData, warnings: Iterable[str], dropped: int) -> LoggedData:
+def with_findings(data: LoggedData, findings: Sequence[Finding]) -> LoggedData:
+    return replace(data, warnings=tuple(sentences(findings)), _findings=tuple(findings))
+
+
+def noting(data: LoggedData, findings: Iterable[Finding], dropped: int) -> LoggedData:
     """The same log with more warnings, and with the count of the rows dropped from it."""
-    notes = [*warnings, *data.warnings]
-    if dropped:
-        notes.append(
-            f"Dropped {dropped:,} {'row' if dropped == 1 else 'rows'} without a treatment or an outcome. "
-            "Estimates describe the rows that remain."
-        )
-    return replace(data, warnings=tuple(notes), dropped=dropped)
+    text = (
+        f"Dropped {dropped:,} {'row' if dropped == 1 else 'rows'} without a treatment or an outcome. "
+        "Estimates describe the rows that remain."
+    )
+    own = [Finding("dropped_rows", text, figures={"rows": dropped})] if dropped else []
+    return with_findings(replace(data, dropped=dropped), [*findings, *data.findings, *own])
 
 
-def _with_numeric_outcome(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, list[str]]:
+def _with_numeric_outcome(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataFrame, list[Finding]]:
     """The frame with the codes of an outcome that has value labels, and a warning that says which they are."""
     frame, changed = with_codes(frame, [find_column(frame, schema.outcome, "outcome")])
     return frame, [
-        f"The outcome {show(name)} is taken as the codes of its labels: "
-        f"{show_all(f'{code} = {label}' for label, code in ValueLabels.of(frame, name).codes.items())}."
+        Finding(
+            "outcome_codes",
+            f"The outcome {show(name)} is taken as the codes of its labels: "
+            f"{show_all(f'{code} = {label}' for label, code in ValueLabels.of(frame, name).codes.items())}.",
+            name,
+        )
         for name in changed
     ]
 
 
-def _code_warnings(data: LoggedData, features: list[Hashable]) -> list[str]:
+def _code_warnings(data: LoggedData, features: list[Hashable]) -> list[Finding]:
     """Warnings about codes for missing values, in the outcome and in some columns of numbers."""
     names = [find_column(data.frame, name, "in use") for name in (data.schema.outcome, *features)]
     suspects = {name: suspect_codes(Tally.of(data.frame[name]), ValueLabels.of(data.frame, name)) for name in names}

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchbal.data.assignment import select
 from torchbal.data.frames import BLANKED, distinct
 from torchbal.data.labels import TRUTHS, as_list, as_number, fold, loose, plain, show
-from torchbal.data.roles import select
 from torchbal.errors import DataError
 
 Missing = Collection[Any] | Mapping[Any, Any] | str | float | None

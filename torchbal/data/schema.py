@@ -1,22 +1,22 @@
 """What was learned from a table, which is all that is needed to encode another the same way."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import MISSING, dataclass, fields
+from collections.abc import Hashable, Mapping
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, Literal, get_args
 
 from torchbal.data.labels import plain, show
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_TREATMENTS
 from torchbal.errors import DataError
+from torchbal.roles import SETTINGS, MissingOutcomes
 
 Kind = Literal["continuous", "binary", "ordinal", "categorical"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 # Each is a continuous column of days. All but the first settle the order of day, month and year.
 DATE_TYPES = ("date", "date-dmy", "date-mdy", "date-ymd")
-MissingOutcomes = Literal["refuse", "balance"]
 
 # These are saved only where they are in use, so that earlier releases can read every other schema.
-_OPTIONAL = frozenset({"weights", "cluster", "propensity", "missing_outcomes", "affects_outcome", "dates", "checkbox"})
+_OPTIONAL = frozenset({"affects_outcome", "dates", "checkbox"})
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,7 @@ class Schema:
         cluster: That of the column whose value dependent rows share, or None.
         propensity: That of the column of logged probabilities, or None.
         missing_outcomes: "balance" if rows without an outcome are kept, and otherwise "refuse".
+        further: Any other role that is in use, with what it was given.
     """
 
     treatment: Hashable
@@ -88,12 +89,12 @@ class Schema:
     cluster: Hashable | None = None
     propensity: Hashable | None = None
     missing_outcomes: MissingOutcomes = "refuse"
+    further: tuple[tuple[str, Any], ...] = ()
 
     @property
     def design(self) -> dict[str, Hashable]:
-        """The columns of weights, clusters and propensities that are in use, by their roles."""
-        names = {"weights": self.weights, "cluster": self.cluster, "propensity": self.propensity}
-        return {role: name for role, name in names.items() if name is not None}
+        """The columns that say how the log came about, such as weights and clusters, by their roles."""
+        return {role: name for role, name in settings_of(self).items() if SETTINGS[role].form == "column"}
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -108,7 +109,8 @@ class Schema:
     def to_json(self) -> dict[str, Any]:
         """The schema as dictionaries, lists, strings and numbers."""
         columns = {role: list(map(_saved_fields, getattr(self, role))) for role in ("proxies", "covariates")}
-        return jsonable({**_saved_fields(self), **columns})
+        named = {name: getattr(self, name) for name in ("treatment", "outcome", "treatments")}
+        return jsonable(named | columns | settings_of(self))
 
     @classmethod
     def from_json(cls, content: Any) -> "Schema":
@@ -117,7 +119,9 @@ class Schema:
         Args:
             content: What `to_json` returned.
         """
-        content = _with_defaults(content, cls)
+        _require(isinstance(content, dict), "it is no mapping")
+        settings = {role: _setting(role, content[role]) for role in SETTINGS if content.get(role) is not None}
+        content = _with_defaults({key: value for key, value in content.items() if key not in SETTINGS}, cls)
         for role in ("proxies", "covariates"):
             _require(isinstance(content[role], list) and len(content[role]) <= MAX_COLUMNS, f"its {role} are no list")
         schema = cls(
@@ -126,18 +130,25 @@ class Schema:
             treatments=_labels(content["treatments"], MAX_TREATMENTS),
             proxies=tuple(map(_column, content["proxies"])),
             covariates=tuple(map(_column, content["covariates"])),
-            missing_outcomes=content["missing_outcomes"],
-            **{
-                role: _name(content[role]) for role in ("weights", "cluster", "propensity") if content[role] is not None
-            },
         )
         names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
         _require(len(set(names)) == len(names), "a column has two roles")
         _require(len(schema.treatments) >= 2, "it has fewer than two treatments")
-        _require(schema.missing_outcomes in get_args(MissingOutcomes), "its rule for missing outcomes is unknown")
         _require(len({column.trait is None for column in schema.proxies}) <= 1, "only some proxies have a trait")
         _require(len(schema.covariate_names) <= MAX_COLUMNS, "it has too many covariates")
-        return schema
+        return with_settings(schema, settings)
+
+
+def settings_of(schema: Schema) -> dict[str, Any]:
+    """Those of the `SETTINGS` that differ from their defaults."""
+    given = vars(schema) | dict(schema.further)
+    return {name: given[name] for name, role in SETTINGS.items() if given.get(name, role.default) != role.default}
+
+
+def with_settings(schema: Schema, settings: Mapping[str, Any]) -> Schema:
+    """The schema with these `SETTINGS` and no others."""
+    own = {name: settings.get(name, role.default) for name, role in SETTINGS.items() if name in vars(schema)}
+    return replace(schema, **own, further=tuple((name, settings[name]) for name in sorted(settings.keys() - own)))
 
 
 def jsonable(value: Any) -> Any:
@@ -149,7 +160,7 @@ def jsonable(value: Any) -> Any:
     return value if type(value) is float else plain(value)
 
 
-def _saved_fields(record: Column | Schema) -> dict[str, Any]:
+def _saved_fields(record: Column) -> dict[str, Any]:
     pairs = ((field, getattr(record, field.name)) for field in fields(record))
     return {field.name: value for field, value in pairs if field.name not in _OPTIONAL or value != field.default}
 
@@ -179,6 +190,12 @@ def _name(content: Any) -> Hashable:
     parts = content if isinstance(content, list) else [content]
     _require(all(map(_is_label, parts)), "a column's name is not text or a number")
     return tuple(content) if isinstance(content, list) else content
+
+
+def _setting(role: str, content: Any) -> Any:
+    choices = SETTINGS[role].choices
+    _require(not choices or content in choices, f"its rule for {role.replace('_', ' ')} is unknown")
+    return _name(content)
 
 
 def _labels(content: Any, most: int) -> tuple:

@@ -3,11 +3,12 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
+from torchbal.data.assignment import Assignment, assign_roles, with_outcome
 from torchbal.data.census import Census
 from torchbal.data.design import check_informative
 from torchbal.data.files.parquet import Piece, find_pieces, join, read_piece
@@ -15,12 +16,12 @@ from torchbal.data.files.places import Location
 from torchbal.data.inference import infer_schema
 from torchbal.data.logged import LoggedData, complete_rows, encode_rows, informed_treatments, noting, replace_outcome
 from torchbal.data.missing import Missing, MissingValues
-from torchbal.data.roles import Proxies, Roles, Selection, Types, assign_roles, with_outcome
-from torchbal.data.schema import MissingOutcomes, Schema
+from torchbal.data.schema import Schema
 from torchbal.data.tally import Tally
 from torchbal.data.treatments import find_treatments
 from torchbal.errors import DataError
 from torchbal.memory import check_memory
+from torchbal.roles import MissingOutcomes, Roles, takes_roles
 
 
 @dataclass(frozen=True)
@@ -75,25 +76,16 @@ class ShardedLog:
     dropped: int
 
     @classmethod
+    @takes_roles
     def open(
         cls,
         path: Location,
         *,
-        treatment: Hashable,
-        outcome: Hashable,
-        proxies: Proxies = None,
-        covariates: Selection = (),
-        types: Types | None = None,
-        seen_by_logger: Selection = (),
-        affects_outcome: Selection = (),
-        weights: Hashable | None = None,
-        cluster: Hashable | None = None,
-        propensity: Hashable | None = None,
-        missing_outcomes: MissingOutcomes = "refuse",
         drop_incomplete: bool = False,
         missing: Missing = (),
         sample_rows: int = 50_000,
         seed: int = 0,
+        **roles: Unpack[Roles],
     ) -> "ShardedLog":
         """Pass once over a Parquet file or folder, to learn its schema and draw the sample.
 
@@ -104,8 +96,8 @@ class ShardedLog:
 
         Args:
             path: The path or fsspec URL of a file, or of a folder whose sub-folders may name columns, as in `day=3/`.
-            treatment, outcome, proxies, covariates, types, seen_by_logger: As in `LoggedData.from_frame`.
-            affects_outcome, weights, cluster, propensity, missing_outcomes, drop_incomplete: Likewise.
+            ROLES: As in `LoggedData.from_frame`.
+            drop_incomplete: Likewise.
             missing: Further values that mean "missing", in every column or by column, as in `read_table`.
             sample_rows: The size of the sample, before incomplete rows are dropped. A shorter log is taken whole.
             seed: Picks the sample, which depends on the order of the rows but not on how they are sharded.
@@ -113,23 +105,10 @@ class ShardedLog:
         pieces = find_pieces(path)
         declared = MissingValues.of(missing, _header(pieces))
         rows = sum(piece.rows for piece in pieces)
-        roles = assign_roles(
-            _header(pieces),
-            treatment=treatment,
-            outcome=outcome,
-            proxies=proxies,
-            covariates=covariates,
-            types=types,
-            seen_by_logger=seen_by_logger,
-            affects_outcome=affects_outcome,
-            weights=weights,
-            cluster=cluster,
-            propensity=propensity,
-            missing_outcomes=missing_outcomes,
-        )
-        census, sample = _survey(pieces, roles, declared, _positions(pieces, sample_rows, seed))
-        treatments, warnings = find_treatments(roles.outline.treatment, census.treatments)
-        outline = replace(roles.outline, treatments=treatments)
+        assigned = assign_roles(_header(pieces), roles)
+        census, sample = _survey(pieces, assigned, declared, _positions(pieces, sample_rows, seed))
+        treatments, warnings = find_treatments(assigned.outline.treatment, census.treatments)
+        outline = replace(assigned.outline, treatments=treatments)
         counts = tuple(census.treatments[label] for label in treatments)
         if sum(counts) < rows and not drop_incomplete:
             _find_fault(pieces, ShardReader(outline, False, declared))
@@ -142,7 +121,7 @@ class ShardedLog:
         def tally_of(name: Hashable) -> Tally:
             return Tally.of(sample[name]) if rows <= sample_rows else census.tally(name, sample)
 
-        schema, more = infer_schema(roles, treatments, tally_of, sample)
+        schema, more = infer_schema(assigned, treatments, tally_of, sample)
         reader = ShardReader(schema, drop_incomplete, declared)
         columns = schema.proxies + schema.covariates
         if any(column.kind == "continuous" and sample[column.name].dtype.kind not in "biufmM" for column in columns):
@@ -225,7 +204,7 @@ def _positions(pieces: tuple[Piece, ...], sample_rows: int, seed: int) -> np.nda
 
 
 def _survey(
-    pieces: tuple[Piece, ...], roles: Roles, missing: MissingValues, positions: np.ndarray
+    pieces: tuple[Piece, ...], roles: Assignment, missing: MissingValues, positions: np.ndarray
 ) -> tuple[Census, pd.DataFrame]:
     census, parts = Census(roles), []
     for batch in chain.from_iterable(_batches(piece, missing) for piece in pieces):

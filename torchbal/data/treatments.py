@@ -24,9 +24,10 @@ from torchbal.data.limits import MAX_TREATMENTS
 from torchbal.data.screening.missing_codes import code_warnings, likely_codes
 from torchbal.data.screening.spellings import spelling_warnings
 from torchbal.errors import DataError
+from torchbal.findings import Finding
 
 
-def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple[tuple[Label, ...], list[str]]:
+def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple[tuple[Label, ...], list[Finding]]:
     """The sorted labels in a counted treatment column, and any warnings about them."""
     labels = [label for label in counts if label is not None and not spells(label, BLANKS)]
     named = [label for label in labels if not spells(label, MISSING)]
@@ -40,8 +41,12 @@ def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple
         raise DataError(f"Column {show(name)} has {found}. A log needs rows of at least two treatments.")
 
     warnings = [
-        f"{show(label)} in column {show(name)} ({counts[label]:,} rows) is taken as a treatment. "
-        "If it marks a missing value, say so with --missing (missing= in Python)."
+        Finding(
+            "missing_treatment_label",
+            f"{show(label)} in column {show(name)} ({counts[label]:,} rows) is taken as a treatment. "
+            "If it marks a missing value, say so with --missing (missing= in Python).",
+            label,
+        )
         for label in labels
         if spells(label, MISSING)
     ]
@@ -50,14 +55,22 @@ def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple
         spellings[loose(label)].append(label)
     if alike := next((group for group in spellings.values() if len(group) > 1), None):
         warnings.append(
-            f"{show_all(alike)} in column {show(name)} are taken as different treatments. "
-            "If they are one, spell them alike."
+            Finding(
+                "treatment_spellings",
+                f"{show_all(alike)} in column {show(name)} are taken as different treatments. "
+                "If they are one, spell them alike.",
+                name,
+            )
         )
     if single := [label for label in labels if counts[label] == 1 and not spells(label, MISSING)]:
         others = [label for label in labels if counts[label] > 1]
         warnings.append(
-            f"In column {show(name)}, only one row has the treatment {show_all(single)}."
-            f"{suggest(single[0], others)} If that is a slip, correct it."
+            Finding(
+                "single_row_treatment",
+                f"In column {show(name)}, only one row has the treatment {show_all(single)}."
+                f"{suggest(single[0], others)} If that is a slip, correct it.",
+                name,
+            )
         )
     ordered = sort_labels(labels)
     if not any(isinstance(label, str) for label in ordered):

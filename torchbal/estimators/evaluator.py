@@ -17,7 +17,6 @@ from torchbal.balance import FunctionClass
 from torchbal.checks import check_counts
 from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
-from torchbal.data.schema import MissingOutcomes
 from torchbal.data.shards import ShardedLog
 from torchbal.errors import DataError, TorchbalWarning
 from torchbal.estimators.fitting.confounders import LatentSettings
@@ -39,6 +38,7 @@ from torchbal.estimators.weighting.layer_class import LayerClass
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, PyroModel, Training
 from torchbal.progress import Progress, no_progress
+from torchbal.roles import MissingOutcomes
 from torchbal.threads import exclusive
 
 

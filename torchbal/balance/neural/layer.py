@@ -1,6 +1,5 @@
 """Optimal balancing over a class of networks, by cutting planes."""
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +12,8 @@ from torchbal.balance.neural.cuts import CutProblem, Cuts, Relaxation
 from torchbal.balance.spaces import ArmSums, arm_indicators
 from torchbal.balance.transforms import call_plain, transformed
 from torchbal.checks import check_counts, check_positive
-from torchbal.errors import DataError, SolverError, TorchbalWarning
+from torchbal.errors import DataError, SolverError
+from torchbal.findings import Finding, warn
 
 # Random critics cost one pass each and trained ones dozens, so the first cuts come from these.
 _RANDOM_CRITICS = 256
@@ -143,11 +143,13 @@ class NeuralBalanceLayer(nn.Module):
         )
         converged = gap <= self.tolerance
         if not converged.all():
-            warnings.warn(
-                f"The adversarial weights have not converged: after {self.max_rounds} rounds a fresh critic still "
-                f"finds a gap of {gap.max():.2g} of the objective, and the tolerance is {self.tolerance:g}. Raise "
-                "max_rounds or gamma, or lower the critic's slope.",
-                TorchbalWarning,
+            warn(
+                Finding(
+                    "adversary_not_converged",
+                    f"The adversarial weights have not converged: after {self.max_rounds} rounds a fresh critic still "
+                    f"finds a gap of {gap.max():.2g} of the objective, and the tolerance is {self.tolerance:g}. Raise "
+                    "max_rounds or gamma, or lower the critic's slope.",
+                ),
                 stacklevel=2,
             )
         weights, bias, variance, gap = (part.to(z.dtype) for part in (weights, bias, variance, gap))

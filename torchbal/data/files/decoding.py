@@ -16,9 +16,10 @@ from typing import IO, Any
 import charset_normalizer
 import pyarrow as pa
 
-from torchbal.data.labels import show, show_all, warn
+from torchbal.data.labels import show, show_all
 from torchbal.data.limits import TEXT_GROWTH
 from torchbal.errors import DataError
+from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory
 
 _BLOCK = 1 << 24
@@ -154,7 +155,7 @@ def _decode_legacy(raw: bytes, name: str) -> tuple[str, str]:
 
 
 def _warn(guess: str) -> None:
-    warn(f"{guess} If that is wrong, pass --encoding.")
+    warn(Finding("guessed_encoding", f"{guess} If that is wrong, pass --encoding."))
 
 
 def _plausibility(text: str) -> int:

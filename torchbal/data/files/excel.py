@@ -13,8 +13,9 @@ from torchbal.data.files.decoding import check_size
 from torchbal.data.files.delimited import Record
 from torchbal.data.files.formats import cell_text, reading
 from torchbal.data.files.layout import check_density
-from torchbal.data.labels import SHEET_ERRORS, Lookup, show, show_all, suggest, warn
+from torchbal.data.labels import SHEET_ERRORS, Lookup, show, show_all, suggest
 from torchbal.errors import DataError
+from torchbal.findings import Finding, warn
 
 Rows = Iterable[Sequence[Any]]
 Sheets = dict[str, Callable[[], Rows]]
@@ -115,7 +116,12 @@ def _table_columns(rows: list[SparseRow], name: str) -> list[int]:
     for before, after in pairwise(used):
         if after - before > _WIDEST_GAP and all(filled[at] <= min(2, len(rows) / 4) for at in used if at >= after):
             line = next(line for line, cells in rows if after in cells)
-            warn(f"Cell {get_column_letter(after + 1)}{line} of {name} lies far from the table, and is left out.")
+            warn(
+                Finding(
+                    "stray_cell",
+                    f"Cell {get_column_letter(after + 1)}{line} of {name} lies far from the table, and is left out.",
+                )
+            )
             used = used[: used.index(after)]
             break
     return sorted({*used, *range(min(_WIDEST_GAP, max(used, default=0)))})

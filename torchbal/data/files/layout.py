@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 
 from torchbal.data.files.delimited import Record
 from torchbal.data.files.headers import Header, continues, joined, read_header
-from torchbal.data.labels import fold, show, show_all, warn
+from torchbal.data.labels import fold, show, show_all
 from torchbal.data.limits import MAX_FILE_COLUMNS
 from torchbal.errors import DataError
+from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory
 
 _LOOK_AHEAD = 200
@@ -58,8 +59,11 @@ def find_table(records: Iterable[Record], name: str, header_line: int | None) ->
     if header.guessed:
         examples = show_all(filter(str.strip, head[stop - 1][1]), 3)
         warn(
-            f"Line {head[stop - 1][0]} of {name} holds {examples}, unlike the rows below, and is taken as part "
-            f"of the header. To name the columns by it, pass --header-line {head[stop - 1][0]}."
+            Finding(
+                "guessed_header",
+                f"Line {head[stop - 1][0]} of {name} holds {examples}, unlike the rows below, and is taken as part "
+                f"of the header. To name the columns by it, pass --header-line {head[stop - 1][0]}.",
+            )
         )
 
     rows = _rows(chain(head[stop:], filled), [cells for _, cells in head[start:stop]], grid, name)
@@ -146,9 +150,15 @@ def _rows(records: Iterator[Record], header: list[list[str]], grid: Grid, name: 
 
     grid.notes += [f"header repeated {repeats} more time(s)"] * bool(repeats)
     if remarks:
-        _warn(f"Line {remarks[0][0]}", len(remarks), f"{name} is a remark and not a row: {show(remarks[0][1])}.")
+        _warn(
+            "remark_line",
+            f"Line {remarks[0][0]}",
+            len(remarks),
+            f"{name} is a remark and not a row: {show(remarks[0][1])}.",
+        )
     if short:
         _warn(
+            "short_row",
             f"Line {short[0]}",
             len(short),
             f"{name} has fewer cells than the header. The last columns count as missing there. "
@@ -163,10 +173,16 @@ def _drop_totals(grid: Grid, name: str) -> None:
         word = column[-1].as_py()
         if fold(word).rstrip(":") not in _TOTALS or column.index(word).as_py() < len(column) - 1:
             return
-        warn(f"Line {grid.lines.pop()} of {name} starts with {show(word)}, and is left out as a summary of the rows.")
+        warn(
+            Finding(
+                "summary_row",
+                f"Line {grid.lines.pop()} of {name} starts with {show(word)}, and is left out as a summary of the "
+                "rows.",
+            )
+        )
         grid.columns = [column[:-1] for column in grid.columns]
 
 
-def _warn(first: str, count: int, rest: str) -> None:
+def _warn(code: str, first: str, count: int, rest: str) -> None:
     others = f" (like {count - 1:,} more)" if count > 1 else ""
-    warn(f"{first}{others} of {rest}")
+    warn(Finding(code, f"{first}{others} of {rest}", figures={"lines": count}))

@@ -14,8 +14,8 @@ from torchbal.data.files.formats import reading
 from torchbal.data.files.layout import check_width
 from torchbal.data.files.places import Place
 from torchbal.data.files.variables import Variable
-from torchbal.data.labels import warn
 from torchbal.errors import DataError
+from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory
 
 # How each format starts, what messages call it, and pyreadstat's function for it.
@@ -80,7 +80,7 @@ def _catalog_labels(file: Place, formats: dict[str, str | None], read: Callable[
         with catalog.open() as stream, reading(catalog.name, "a SAS catalog"):
             sets = read(io.BytesIO(read_bytes(stream, catalog.name)))[1].value_labels
     except (DataError, OSError):
-        warn(f"{catalog} cannot be read, so the codes of {file} have no labels.")
+        warn(Finding("unread_catalog", f"{catalog} cannot be read, so the codes of {file} have no labels."))
         return {}
     sets = {_format_name(name): labels for name, labels in sets.items()}
     return {name: sets.get(_format_name(own), {}) for name, own in formats.items() if own}

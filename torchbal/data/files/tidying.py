@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchbal.data.files.numerals import Numerals, matches
-from torchbal.data.labels import BLANKS, MISSING, MISSING_NUMBERS, fold, show, show_all, warn
+from torchbal.data.labels import BLANKS, MISSING, MISSING_NUMBERS, fold, show, show_all
 from torchbal.data.limits import MAX_CATEGORIES
 from torchbal.errors import DataError
+from torchbal.findings import Finding, warn
 
 _TRUE_AND_FALSE = (("true", "false"), ("wahr", "falsch"), ("vrai", "faux"), ("verdadero", "falso"))
 
@@ -127,8 +128,12 @@ def _check_labels_differ(column: TextColumn, values: np.ndarray) -> None:
     if column.holds_labels and len(np.unique(values)) < len(values):
         repeated = Counter(values.tolist()).most_common(1)[0][0]
         warn(
-            f"Column {show(column.name)} spells the number {repeated:g} in several ways, which are read as one label. "
-            "If they are different labels, rename them."
+            Finding(
+                "merged_numbers",
+                f"Column {show(column.name)} spells the number {repeated:g} in several ways, which are read as one "
+                "label. If they are different labels, rename them.",
+                column.name,
+            )
         )
 
 
@@ -157,8 +162,12 @@ def _unify_spellings(column: TextColumn, cells: list[str]) -> list[str]:
     merged = [group for key, group in spellings.items() if len(set(group)) > 1 and key not in MISSING]
     if merged:
         warn(
-            f"In column {show(column.name)}, {show_all(dict.fromkeys(merged[0]))} are read as one label. "
-            "To keep such spellings apart, pass --keep-case (keep_case=True in read_table)."
+            Finding(
+                "merged_case",
+                f"In column {show(column.name)}, {show_all(dict.fromkeys(merged[0]))} are read as one label. "
+                "To keep such spellings apart, pass --keep-case (keep_case=True in read_table).",
+                column.name,
+            )
         )
     return [spellings[key][0] for key in keys]
 

@@ -8,9 +8,10 @@ from collections.abc import Hashable
 import numpy as np
 
 from torchbal.data import dates
+from torchbal.data.assignment import Request
 from torchbal.data.labels import show
-from torchbal.data.roles import Request
 from torchbal.data.tally import Tally
+from torchbal.findings import Finding
 
 # So few values can serve as categories, whatever they mean.
 FEW_LABELS = 20
@@ -30,7 +31,7 @@ def holds_dates(request: Request, tally: Tally) -> bool:
     return is_plain or tally.distinct > FEW_LABELS or request.declared is not None
 
 
-def placeholder_warnings(name: Hashable, cells: list[str], days: np.ndarray) -> list[str]:
+def placeholder_warnings(name: Hashable, cells: list[str], days: np.ndarray) -> list[Finding]:
     """Databases write their first or last date where there is none."""
     usual = [(datetime.date.fromisoformat(text) - datetime.date(1970, 1, 1)).days for text in _PLACEHOLDER_DATES]
     marked = np.isin(np.floor(days), usual)
@@ -38,7 +39,11 @@ def placeholder_warnings(name: Hashable, cells: list[str], days: np.ndarray) -> 
         return []
     far = marked & (np.maximum(rest.min() - days, days - rest.max()) > max(np.ptp(rest), 366))
     return [
-        f"Column {show(name)} holds {show(cells[at])}, far from its other dates. If it stands for a missing value, "
-        f"pass --missing {shlex.quote(f'{name}={cells[at]}')} (missing= in Python)."
+        Finding(
+            "placeholder_date",
+            f"Column {show(name)} holds {show(cells[at])}, far from its other dates. If it stands for a missing value, "
+            f"pass --missing {shlex.quote(f'{name}={cells[at]}')} (missing= in Python).",
+            name,
+        )
         for at in np.flatnonzero(far)[:3]
     ]

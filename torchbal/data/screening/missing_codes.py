@@ -10,6 +10,7 @@ import numpy as np
 from torchbal.data.labels import MISSING, Label, fold, plain, show, show_all
 from torchbal.data.tally import Tally
 from torchbal.data.value_labels import ValueLabels
+from torchbal.findings import Finding
 
 # 6 to 9, 96 to 99, 995 to 999 and so on; 66, 777 and the like; and 99.9.
 _CODE = re.compile(r"9+[5-9]|([6-9])\1*|9+\.9+[78]?")
@@ -62,7 +63,7 @@ def likely_codes(values: np.ndarray, counts: np.ndarray) -> tuple[Label, ...]:
     return _plain([*values[:start], *values[stop:], *_piles(values[start:stop], counts[start:stop])])
 
 
-def code_warnings(suspects: Mapping[Hashable, tuple], required: Collection[Hashable] = ()) -> list[str]:
+def code_warnings(suspects: Mapping[Hashable, tuple], required: Collection[Hashable] = ()) -> list[Finding]:
     """A warning for each set of codes, with the flag that mends it. A row cannot do without the `required` columns."""
     groups = defaultdict(list)
     for name, codes in suspects.items():
@@ -74,19 +75,26 @@ def code_warnings(suspects: Mapping[Hashable, tuple], required: Collection[Hasha
         flag = shlex.quote(f"{','.join(map(str, names))}={','.join(map(str, codes))}")
         subject = f"Column {show(names[0])} holds" if len(names) == 1 else f"Columns {show_all(names)} hold"
         warnings.append(
-            f"{subject} {show_all(codes)}, which may stand for a missing value and is used as a real one. If it is "
-            f"missing, pass --missing {flag}{' --drop-incomplete' * (names[0] in required)} "
-            f"(missing={{{show(names[0])}: {list(codes)}{', ...' * (len(names) > 1)}}} in Python)."
+            Finding(
+                "missing_code",
+                f"{subject} {show_all(codes)}, which may stand for a missing value and is used as a real one. If it is "
+                f"missing, pass --missing {flag}{' --drop-incomplete' * (names[0] in required)} "
+                f"(missing={{{show(names[0])}: {list(codes)}{', ...' * (len(names) > 1)}}} in Python).",
+            )
         )
     return warnings
 
 
-def overreach_warnings(name: Hashable, tally: Tally, blanked: Collection[float]) -> list[str]:
+def overreach_warnings(name: Hashable, tally: Tally, blanked: Collection[float]) -> list[Finding]:
     """Warn if a number that was declared missing in every column leaves a hole among this one's values."""
     values = tally.numbers
     return [
-        f"{plain(code)} is declared missing in every column, but it lies among the values of {show(name)}. To keep it "
-        f"there, name the columns where it is missing, as in --missing 'item_*={plain(code)}'."
+        Finding(
+            "missing_everywhere",
+            f"{plain(code)} is declared missing in every column, but it lies among the values of {show(name)}. To "
+            f"keep it there, name the columns where it is missing, as in --missing 'item_*={plain(code)}'.",
+            name,
+        )
         for code in blanked
         if len(values)
         and values[0] < code < values[-1]

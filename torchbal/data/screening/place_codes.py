@@ -9,6 +9,7 @@ import numpy as np
 from torchbal.data.labels import show
 from torchbal.data.limits import MAX_CATEGORIES
 from torchbal.data.tally import Tally
+from torchbal.findings import Finding
 
 _PLACES = (
     "zip|zipcode|postcode|postal|plz|fips|tract|site|cent(er|re)|clinic|hospital|ward|practice|facility|school|store"
@@ -34,7 +35,7 @@ def are_codes(tally: Tally) -> bool:
     return bool(count >= _FEWEST_LEVELS and mean_step > 10 and alike and shared and not rounded)
 
 
-def place_warnings(name: Hashable, tally: Tally, values: np.ndarray, outcomes: np.ndarray) -> list[str]:
+def place_warnings(name: Hashable, tally: Tally, values: np.ndarray, outcomes: np.ndarray) -> list[Finding]:
     """Warn about a column that is used as a quantity, if its name or the outcome says that it holds codes."""
     words = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))).casefold().strip()
     if not tally.whole or tally.distinct < 3 or tally.numbers[0] < 0:
@@ -46,9 +47,13 @@ def place_warnings(name: Hashable, tally: Tally, values: np.ndarray, outcomes: n
     else:
         return []
     return [
-        f"Column {show(name)} is used as a quantity, but {reason}. If its {tally.distinct:,} values name places or "
-        f"other categories, pass --type {shlex.quote(f'{name}=categorical')} (types= in Python). "
-        "If it is a quantity, declare it continuous."
+        Finding(
+            "codes_as_quantity",
+            f"Column {show(name)} is used as a quantity, but {reason}. If its {tally.distinct:,} values name places or "
+            f"other categories, pass --type {shlex.quote(f'{name}=categorical')} (types= in Python). "
+            "If it is a quantity, declare it continuous.",
+            name,
+        )
     ]
 
 

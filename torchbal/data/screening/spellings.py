@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 from torchbal.data.labels import fold, show
+from torchbal.findings import Finding
 
 # Signs that tell labels apart stay: those of A+ and A-, C#, <5, -1, 1.5 and 1-2.
 _PUNCTUATION = re.compile(
@@ -17,7 +18,7 @@ def bare(label: str) -> str:
     return _PUNCTUATION.sub("", fold(label).replace("–", "-")).replace(" ", "")
 
 
-def spelling_warnings(name: Hashable, counts: Mapping[Any, int]) -> list[str]:
+def spelling_warnings(name: Hashable, counts: Mapping[Any, int]) -> list[Finding]:
     """Warn about labels that differ only by punctuation from one that is at least three times as common."""
     commonest: dict[str, str] = {}
     slips = []
@@ -29,6 +30,10 @@ def spelling_warnings(name: Hashable, counts: Mapping[Any, int]) -> list[str]:
     if not slips:
         return []
     return [
-        f"In column {show(name)}, {' and '.join(slips[:3])} only by punctuation. They are taken as different labels. "
-        "If they are one, spell them alike."
+        Finding(
+            "label_spellings",
+            f"In column {show(name)}, {' and '.join(slips[:3])} only by punctuation. They are taken as different "
+            "labels. If they are one, spell them alike.",
+            name,
+        )
     ]

@@ -4,19 +4,16 @@ import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 
 from torchbal.data.frames import find_column, name_key, natural_key
 from torchbal.data.labels import show, show_all, suggest
 from torchbal.data.limits import MAX_COLUMNS
-from torchbal.data.schema import DATE_TYPES, KINDS, MissingOutcomes, Schema
+from torchbal.data.schema import DATE_TYPES, KINDS, Schema, with_settings
 from torchbal.errors import DataError
-
-Selection = Hashable | Iterable[Hashable]
-Proxies = Selection | Mapping[str, Selection]
-Types = Mapping[Any, str | Sequence[Any]]
+from torchbal.roles import SETTINGS, MissingOutcomes, Selection, Types, check_choice
 
 _TYPES = (*KINDS, *DATE_TYPES)
 
@@ -35,7 +32,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Roles:
+class Assignment:
     """The columns in use, by the table's own names.
 
     Attributes:
@@ -47,22 +44,9 @@ class Roles:
     features: tuple[Request, ...]
 
 
-def assign_roles(
-    frame: pd.DataFrame,
-    *,
-    treatment: Hashable,
-    outcome: Hashable,
-    proxies: Proxies = None,
-    covariates: Selection = (),
-    types: Types | None = None,
-    seen_by_logger: Selection = (),
-    affects_outcome: Selection = (),
-    weights: Hashable | None = None,
-    cluster: Hashable | None = None,
-    propensity: Hashable | None = None,
-    missing_outcomes: MissingOutcomes = "refuse",
-) -> Roles:
-    """Resolve the role arguments of `LoggedData.from_frame`. Only the frame's header is read."""
+def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
+    """Resolve every one of the `ROLES`. Only the frame's header is read."""
+    proxies, types = roles["proxies"], roles["types"]
     taken: dict[Hashable, str] = {}
 
     def claim(name: Hashable, role: str) -> Hashable:
@@ -74,11 +58,11 @@ def assign_roles(
         taken[name] = role
         return name
 
-    treatment = claim(find_column(frame, treatment, "treatment"), "treatment")
-    outcome = claim(find_column(frame, outcome, "outcome"), "outcome")
+    treatment = claim(find_column(frame, roles["treatment"], "treatment"), "treatment")
+    outcome = claim(find_column(frame, roles["outcome"], "outcome"), "outcome")
     groups = [(str(trait), names) for trait, names in proxies.items()] if isinstance(proxies, Mapping) else None
-    seen, declared = select(frame, seen_by_logger, "seen by the logger"), _declared_types(frame, types)
-    direct = select(frame, affects_outcome, "affects the outcome")
+    seen, declared = select(frame, roles["seen_by_logger"], "seen by the logger"), _declared_types(frame, types)
+    direct = select(frame, roles["affects_outcome"], "affects the outcome")
     features = []
     for trait, selection in [(None, proxies)] if groups is None else groups:
         role = "proxy" if trait is None else f"proxy of {show(trait)}"
@@ -87,29 +71,30 @@ def assign_roles(
         for name, by_pattern in chosen.items():
             claim(name, role)
             # A logger that could record its probabilities used nothing but recorded columns.
-            is_seen = name in seen or propensity is not None
+            is_seen = name in seen or roles["propensity"] is not None
             features.append(Request(name, by_pattern, True, trait, is_seen, declared.get(name), name in direct))
     proxy_names = {request.name for request in features}
-    given = {"weights": weights, "cluster": cluster, "propensity": propensity}
-    design: dict[str, Any] = {
-        role: claim(find_column(frame, name, role), role) for role, name in given.items() if name is not None
+    settings = {name: roles[name] for name, role in SETTINGS.items() if roles[name] != role.default}
+    design = {
+        role: claim(find_column(frame, name, role), role)
+        for role, name in settings.items()
+        if SETTINGS[role].form == "column"
     }
     # Any of these may be adjusted for as well.
     for name in design.values():
         del taken[name]
-    for name, by_pattern in select(frame, covariates, "covariate").items():
+    for name, by_pattern in select(frame, roles["covariates"], "covariate").items():
         features.append(Request(claim(name, "covariate"), by_pattern, False, None, False, declared.get(name)))
 
-    _check_reach(frame, seen_by_logger, proxy_names, "is marked as seen by the logger, but is not a proxy")
-    _check_reach(frame, affects_outcome, proxy_names, "is marked as affecting the outcome, but is not a proxy")
+    _check_reach(frame, roles["seen_by_logger"], proxy_names, "is marked as seen by the logger, but is not a proxy")
+    _check_reach(frame, roles["affects_outcome"], proxy_names, "is marked as affecting the outcome, but is not a proxy")
     feature_names = {request.name for request in features}
     _check_reach(frame, list(types or ()), feature_names, "is given a type, but is not a proxy or a covariate")
     if len(features) > MAX_COLUMNS:
         raise DataError(
             f"There are {len(features):,} proxies and covariates, and the limit is {MAX_COLUMNS:,}. Choose fewer."
         )
-    outline = Schema(treatment, outcome, (), (), missing_outcomes=_checked_rule(missing_outcomes), **design)
-    return Roles(outline, tuple(features))
+    return Assignment(with_settings(Schema(treatment, outcome, (), ()), settings | design), tuple(features))
 
 
 def with_outcome(frame: pd.DataFrame, schema: Schema, outcome: Hashable, rule: MissingOutcomes | None) -> Schema:
@@ -123,16 +108,8 @@ def with_outcome(frame: pd.DataFrame, schema: Schema, outcome: Hashable, rule: M
             raise DataError(
                 f"Column {show(name)} is {role}, so it cannot be the outcome. Fit anew without it in that role."
             )
-    return replace(schema, outcome=name, missing_outcomes=_checked_rule(rule or schema.missing_outcomes))
-
-
-def _checked_rule(rule: MissingOutcomes) -> MissingOutcomes:
-    if rule not in get_args(MissingOutcomes):
-        raise DataError(
-            f"missing_outcomes is {show(rule)}. Choose 'refuse' or 'balance', or pass drop_incomplete=True to drop "
-            "the rows without an outcome."
-        )
-    return rule
+    check_choice("missing_outcomes", rule := rule or schema.missing_outcomes)
+    return replace(schema, outcome=name, missing_outcomes=rule)
 
 
 def select(frame: pd.DataFrame, selection: Selection, role: str) -> dict[Hashable, bool]:

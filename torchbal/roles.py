@@ -1,0 +1,121 @@
+"""The roles that columns play. The Python arguments, the flags, the config keys and the saved schema follow from here.
+
+`torchbal --help` reads this module, so it imports nothing slow.
+"""
+
+import difflib
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Annotated, Any, Literal, NamedTuple, Required, TypedDict, TypeVar, cast, get_args, get_type_hints
+
+from torchbal.errors import DataError
+
+Selection = Hashable | Iterable[Hashable]
+Proxies = Selection | Mapping[str, Selection]
+Types = Mapping[Any, str | Sequence[Any]]
+MissingOutcomes = Literal["refuse", "balance"]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Role(NamedTuple):
+    """Its `form` says what it takes. `help` is for every reader, and `in_python` adds to it in the docstring."""
+
+    form: Literal["column", "patterns", "groups", "types", "choice"]
+    help: str
+    in_python: str = ""
+    default: Any = None
+    choices: tuple[str, ...] = ()
+
+
+class Roles(TypedDict, total=False):
+    treatment: Required[Annotated[Hashable, Role("column", "The logged treatment, with any labels.")]]
+    outcome: Required[Annotated[Hashable, Role("column", "The outcome: numbers, or yes and no.")]]
+    proxies: Annotated[
+        Proxies,
+        Role(
+            "groups",
+            "Noisy measures of the hidden confounder, by trait or in one list. Without any, only the covariates are "
+            "adjusted for.",
+            'Give names or patterns such as "item_*", or a mapping from traits to these.',
+        ),
+    ]
+    covariates: Annotated[Selection, Role("patterns", "Confounders measured without error.", default=())]
+    types: Annotated[
+        Types | None,
+        Role(
+            "types",
+            "Declares continuous, binary, ordinal, categorical or date, or an ordinal's levels from low to high.",
+            'It maps names or patterns to these, and a later entry overrides an earlier one. "date-dmy", "date-mdy" '
+            'and "date-ymd" also settle the order of day, month and year.',
+        ),
+    ]
+    seen_by_logger: Annotated[Selection, Role("patterns", "Proxies that the logging policy saw.", default=())]
+    affects_outcome: Annotated[Selection, Role("patterns", "Proxies with their own effect on the outcome.", default=())]
+    weights: Annotated[
+        Hashable, Role("column", "Sampling weights, on any scale.", "Each treatment needs a positive one.")
+    ]
+    cluster: Annotated[
+        Hashable,
+        Role(
+            "column",
+            "Rows that share this value are dependent, as a user's rows are.",
+            '`7`, `7.0` and `"7"` are one label, and letter case counts.',
+        ),
+    ]
+    propensity: Annotated[Hashable, Role("column", "The logged probability of the logged treatment.")]
+    missing_outcomes: Annotated[
+        MissingOutcomes,
+        Role(
+            "choice",
+            "With balance, rows that have an outcome are weighted to stand for those that lack one.",
+            "`drop_incomplete` then drops only rows without a treatment.",
+            "refuse",
+            get_args(MissingOutcomes),
+        ),
+    ]
+
+
+REQUIRED = ("treatment", "outcome")
+ROLES: dict[str, Role] = {
+    name: (get_args(hint)[0] if name in REQUIRED else hint).__metadata__[0]
+    for name, hint in get_type_hints(Roles, include_extras=True).items()
+}
+SETTINGS = {name: role for name, role in ROLES.items() if name not in REQUIRED and role.form in ("column", "choice")}
+"""The roles that a schema keeps as they were given. The others become its proxies and covariates."""
+
+
+def check_choice(name: str, value: Any) -> None:
+    if (choices := ROLES[name].choices) and value not in choices:
+        raise DataError(f"{name} is {value!r}. Choose {' or '.join(map(repr, choices))}.")
+
+
+def takes_roles(function: Function) -> Function:
+    """Check a function's `**roles`, fill in their defaults, and list them in its signature.
+
+    In its docstring, a line `ROLES` becomes their descriptions, and `ROLES:` their names.
+    """
+    *own, _ = (signature := inspect.signature(function)).parameters.values()
+    listed = {name: role for name, role in ROLES.items() if name not in signature.parameters}
+    known = [*listed, *(each.name for each in own)]
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **given: Any) -> Any:
+        for name in given.keys() - known:
+            hint = "".join(f" Did you mean {each!r}?" for each in difflib.get_close_matches(name, known, 1))
+            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}.{hint}")
+        if absent := [name for name in REQUIRED if name not in given]:
+            raise TypeError(f"{function.__name__}() is missing the keyword argument {absent[0]!r}.")
+        given = {name: role.default for name, role in listed.items()} | given
+        for name in listed:
+            check_choice(name, given[name])
+        return function(*arguments, **given)
+
+    keyword, empty = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
+    roles = [inspect.Parameter(n, keyword, default=empty if n in REQUIRED else r.default) for n, r in listed.items()]
+    checked.__signature__ = signature.replace(parameters=sorted([*roles, *own], key=lambda each: each.kind))  # type: ignore[attr-defined]
+    lines = (textwrap.wrap(f"{name}: {role.help} {role.in_python}", 100) for name, role in ROLES.items())
+    text = inspect.cleandoc(function.__doc__ or "").replace("ROLES:", ", ".join(ROLES) + ":")
+    checked.__doc__ = text.replace("ROLES", "\n    ".join("\n        ".join(each) for each in lines))
+    return cast(Function, checked)
