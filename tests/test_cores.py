@@ -41,7 +41,7 @@ def test_an_error_reaches_the_caller_who_keeps_its_threads():
 
 @pytest.mark.usefixtures("two_threads")
 def test_the_number_of_cores_does_not_change_an_answer(monkeypatch):
-    monkeypatch.setattr("torchbal.latent.analytic.likelihood._CHUNK_VALUES", 100_000)
+    monkeypatch.setattr("torchbal.latent.fitting.analytic._CHUNK_VALUES", 100_000)
     data, found = logged(mixed(600), covariates="age"), []
     for count in (2, 1):
         torch.set_num_threads(count)
@@ -83,6 +83,6 @@ def test_workers_differentiate_only_pinned_parameters(latent, monkeypatch):
             return function(*arguments, **(options or {}))
 
     monkeypatch.setattr("torchbal.cores.working_for", lambda lock: (working_for(lock), Watch().__enter__()))
-    monkeypatch.setattr("torchbal.latent.analytic.likelihood._CHUNK_VALUES", 5000)
+    monkeypatch.setattr("torchbal.latent.fitting.analytic._CHUNK_VALUES", 5000)
     tb.PolicyEvaluator(latent=latent).fit(logged(mixed(300), covariates="age")).evaluate("b")
     assert min(references) > 1

@@ -25,7 +25,8 @@ from torchbal.cli import main
 from torchbal.errors import collected_warnings
 from torchbal.estimators import PolicyLearner, RayEngine
 from torchbal.estimators.fitting.engines import LocalEngine, engine_on
-from torchbal.latent import DeepVAE, FactorModel, Training, nodes
+from torchbal.latent import DeepVAE, FactorModel, Training
+from torchbal.latent.defining import nodes
 from torchbal.training import quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")

@@ -4,7 +4,7 @@ import pytest
 
 from tests.data.tables import ROLES, logged, make_table
 from torchbal.data import LoggedData, Schema, ShardedLog, read_table
-from torchbal.data.dates import read_days
+from torchbal.data.values.dates import read_days
 from torchbal.errors import DataError
 
 TABLE = make_table(90)

@@ -14,7 +14,7 @@ from tests.estimators.test_questions import QUICK, effect, figures, people
 from tests.logs import fitted, logged
 from torchbal.data import ShardedLog
 from torchbal.estimators import PolicyLearner
-from torchbal.estimators.fitting.sampling_checks import sampling_warnings
+from torchbal.estimators.checks.sampling import sampling_findings
 from torchbal.latent import FactorModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -78,9 +78,9 @@ def test_rows_that_repeat_are_noticed_and_chance_repeats_are_not(coarse):
     if coarse:
         frame.iloc[:, :5] = (frame.iloc[:, :5] / 2).round()
     frame["total"] = frame.iloc[:, :5].sum(axis=1)
-    assert not list(sampling_warnings(logged(frame)))
+    assert not list(sampling_findings(logged(frame)))
     repeated = frame.assign(user=range(500)).iloc[np.arange(600) // 3][["t", "y", "total", "user", *frame.columns[:5]]]
-    (warning,) = sampling_warnings(logged(repeated))
+    (warning,) = map(str, sampling_findings(logged(repeated)))
     assert "--cluster user" in warning
 
 

@@ -16,6 +16,7 @@ import torchbal as tb
 from tests.logs import confounded, fitted, logged, mixed
 from torchbal.estimators import KernelClass
 from torchbal.estimators.fitting import logs
+from torchbal.estimators.results.trace import Cause
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import AutoModel, DeepVAE, Draws, FactorModel, GaussianMixture, Rows, Training
 from torchbal.scenarios import PaperScenario, load_wsc
@@ -122,7 +123,8 @@ def test_the_latent_term_is_the_estimates_gradient_in_the_parameters(frame):
     settings = KernelClass(kernel=tb.RBF(2.0), gamma=0.2, linear=False, unequal_noise=False)
     own = fitted(frame, balance=settings)
     posterior, trace = own.posterior, own.evaluate("b")._trace
-    gradient = trace.unit * torch.linalg.cholesky(posterior.information) @ trace.parts["source"].left
+    (part,) = (each for each in trace.parts if each.kind is Cause.FIRST_STAGE)
+    gradient = trace.unit * torch.linalg.cholesky(posterior.information) @ part.terms.left
 
     def value(step):
         moved = replace(posterior, module=deepcopy(posterior.module))

@@ -9,7 +9,6 @@ import pytest
 import torchbal as tb
 from tests.logs import confounded, fitted, logged
 from torchbal.data import ShardedLog
-from torchbal.estimators.results.folding import folded
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import FactorModel, LatentClasses
 
@@ -37,7 +36,8 @@ def test_a_long_logs_second_reading_comes_from_its_sample_unless_a_group_is_smal
     log = ShardedLog.open(tmp_path / "log.parquet", treatment="t", outcome="y", proxies="x*", sample_rows=1500)
     evaluator = tb.PolicyEvaluator(latent=FactorModel(1)).fit(log)
     whole = effect(evaluator).if_assigned_from_proxies
-    monkeypatch.setattr("torchbal.estimators.fitting.questions.readings._MOST_READ", 5000)
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(CURRENT, most_read=5000))
+    evaluator = tb.PolicyEvaluator(latent=evaluator.posterior).fit(log)
     sampled = effect(evaluator).if_assigned_from_proxies
     assert sampled.stderr == pytest.approx(2 * whole.stderr, rel=0.2)
     assert "sample of 1,500" in evaluator.evaluate("a").if_assigned_from_proxies.repairs[0]
@@ -61,15 +61,6 @@ def test_ten_classes_are_all_found_from_one_start(seed):
     data = logged(frame.assign(t=rng.integers(2, size=2000), y=hidden + 0.5))
     found = LatentClasses(10).fit(data, seed=seed).draws(data).log_weights.argmax(1).numpy()
     assert pd.crosstab(hidden, found).max(axis=0).sum() > 0.95 * 2000
-
-
-def test_like_warnings_about_many_policies_become_one():
-    overlap = [f"Policy 'always:{k}': poor overlap for {k + 6}% of rows (mostly {k})." for k in range(9)]
-    others = ["Policy 'a': few rows.", "Policy 'b': few rows.", "Column 'x1' is empty.", "Column 'x2' is empty."]
-    first, *rest = folded([*overlap, *others, others[0]])
-    assert first.startswith(overlap[0])
-    assert first.endswith("'always:6' and 2 more.")
-    assert rest == others
 
 
 def test_a_rough_pilot_and_the_best_three_kernels_give_about_the_same_answer(monkeypatch):

@@ -7,12 +7,13 @@ import pytest
 import torch
 from torch import nn
 
+import torchbal as tb
 from torchbal import DataError, LoggedData
-from torchbal.estimators import AdversarialClass, KernelClass, LearnedPolicy, PolicyLearner
+from torchbal.estimators import AdversarialClass, LearnedPolicy, PolicyLearner
 from torchbal.estimators.learning.objective import BalancedObjective
-from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.sources import GivenDraws
+from torchbal.estimators.pipeline import log_of
 from torchbal.latent import Draws
+from torchbal.progress import no_progress
 from torchbal.scenarios import load_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.errors.TorchbalWarning")
@@ -84,9 +85,8 @@ def test_rows_beyond_max_rows_are_held_out():
 
 def test_the_penalty_lowers_the_error_bound():
     data, draws = clinic()
-    objective = BalancedObjective.fit(
-        Batch.of(data, torch.device("cpu"), draws), GivenDraws(draws.z.shape[-1]), KernelClass(), 2
-    )
+    specification = tb.PolicyEvaluator(latent=draws)._specify(data.schema)
+    objective = BalancedObjective.fit(specification, log_of(specification, data, no_progress))
     policies = [learn(penalty=penalty).policy.probabilities for penalty in (0, 1000)]
     (bold, wide), (timid, narrow) = (objective(data.policy_matrix(policy)) for policy in policies)
     assert narrow < 0.85 * wide

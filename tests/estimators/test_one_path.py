@@ -10,13 +10,12 @@ import torchbal as tb
 from tests.logs import confounded, fitted, logged, mixed
 from torchbal.balance.solvers.newton import cold_start
 from torchbal.balance.solvers.systems import ArmSystem
-from torchbal.estimators import KernelClass
-from torchbal.estimators.fitting.estimation import estimate
-from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators import KernelClass, pipeline
+from torchbal.estimators.checks.weights import checked
+from torchbal.estimators.fitting.estimation import estimated
+from torchbal.estimators.fitting.fit import Family
 from torchbal.estimators.fitting.logs import Estimand, Listed, MemoryLog
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.sources import GivenDraws
-from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -83,8 +82,9 @@ def test_a_population_and_a_balanced_column_give_the_mean_of_a_group():
     data, member = logged(frame), torch.tensor(group.to_numpy()).double()
     batch = Batch.of(data, torch.device("cpu"), Draws(torch.tensor(frame[["z"]].to_numpy())[:, None]))
     log = MemoryLog(batch._replace(balanced=member[:, None], balanced_names=("group",)), data)
-    fit = Fit(data.schema, log, GivenDraws(1), KernelClass(), CURRENT, 0)
-    (found,) = estimate(fit, [Estimand("b", Listed(data.policy_matrix("b")), Listed(7 * member))])
+    fit = pipeline.fit(tb.PolicyEvaluator(latent=batch.draws)._specify(data.schema), log)
+    estimand = Estimand("b", Listed(data.policy_matrix("b")), Listed(7 * member))
+    found = checked(estimated(Family(fit), [(fit, estimand)])[0])
     potential = (1 + frame["z"] + frame["e"])[group]
     assert found.value == pytest.approx(potential.mean(), abs=0.03)
     assert found.stderr == pytest.approx(potential.sem(), rel=0.15)

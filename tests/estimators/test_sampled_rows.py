@@ -8,9 +8,10 @@ import torchbal as tb
 from torchbal.balance.sums import PolicyMoments
 from torchbal.estimators import DeepKernelClass, KernelClass
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.embedding import Embedding
+from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.layer_class import LayerClass
+from torchbal.estimators.weighting.pilot.terms import ChosenTerms
 from torchbal.estimators.weighting.row_classes import RowRule
 from torchbal.estimators.weighting.sources import GivenDraws
 from torchbal.estimators.weighting.tuning import CURRENT
@@ -31,7 +32,9 @@ def simulated(traits=1, covariates=1):
 
 
 def embedded(batch):
-    return Embedding.fit(GivenDraws(batch.draws.z.shape[-1]), KernelClass(), batch, 2, CURRENT, False)
+    sample = Standardized.of(GivenDraws(batch.draws.z.shape[-1]), batch)
+    embedding, rows = Embedding.fit(sample, KernelClass(), ChosenTerms(), 2, CURRENT, False)
+    return embedding, sample.points, rows
 
 
 def treat_all(batch):
@@ -103,7 +106,7 @@ def test_other_classes_give_no_weight_to_a_missing_outcome(balance):
     batch, clusters = simulated(), torch.arange(N) // 3
     batch = batch._replace(outcome=batch.outcome.masked_fill(COUNTS == 0, torch.nan), sampling=Sampling(None, clusters))
     _, points, rows = embedded(batch)
-    rule = RowRule.fit(balance, points, rows, 2, 0, {})
+    rule = RowRule.fit(balance, points, rows, 2, 0, {}, CURRENT)
     weights = rule(torch.tensor([0.0, 1.0]).double().expand(N, 2))
     assert not weights[COUNTS == 0].any()
     np.testing.assert_allclose(weights @ points.mean() / N, points.mean().mean(0), atol=0.1)

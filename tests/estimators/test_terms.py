@@ -8,11 +8,11 @@ from scipy.special import expit
 
 import torchbal as tb
 from torchbal.estimators import KernelClass
+from torchbal.estimators.specify.score_tests import Regression
+from torchbal.estimators.specify.term_search import search_terms
 from torchbal.estimators.weighting.kernel_class import Basis
 from torchbal.estimators.weighting.moments import Embedded
-from torchbal.estimators.weighting.pilot.score_tests import Regression
-from torchbal.estimators.weighting.pilot.term_search import search_terms
-from torchbal.estimators.weighting.pilot.terms import columns_of, standard_curve, term_values
+from torchbal.estimators.weighting.pilot.terms import ChosenTerms, columns_of, standard_curve, term_values
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
 from torchbal.latent import Draws
@@ -81,7 +81,7 @@ def test_straight_covariates_a_rare_outcome_and_a_bend_in_the_trait_add_nothing(
 
 def test_the_linear_score_test_is_the_drop_in_squared_error():
     x, treatment, outcome = simulated(lambda x: 0, lambda x: 0.1 * x[2] ** 2)
-    fit = Regression(Embedded.of(x, treatment, outcome, Sampling(), 1.0), torch.arange(len(x)), outcome)
+    fit = Regression(Embedded.of(x, treatment, outcome, Sampling(), 1.0), torch.arange(len(x)), outcome, CURRENT)
     fit.fit(x)
     before, after = (np.linalg.lstsq(own, outcome, rcond=None)[1][0] for own in (x, np.c_[x, x[:, 2] ** 2]))
     assert fit.test(x[:, 2:3] ** 2)[0].item() == pytest.approx((before - after) / before * (len(x) - 8), rel=1e-4)
@@ -95,10 +95,10 @@ def test_found_terms_remove_the_bias_and_are_named_and_saved(tmp_path):
     good, bad, again = (each.evaluate(1) - each.evaluate(0) for each in (mended, plain, loaded))
     assert abs(good.value - 1) < 2 * good.stderr < abs(bad.value - 1)
     assert (again.value, again.stderr) == pytest.approx((good.value, good.stderr))
-    assert loaded._fitted.fit.embedding.repairs == (
+    assert loaded._fitted.fit.embedding.basis.repairs == (
         "The weights also balance the interaction of 'c2' and 'c3', because it predicts the outcome and the treatment.",
     )
-    assert not plain._fitted.fit.embedding.repairs
+    assert not plain._fitted.fit.embedding.basis.repairs
 
 
 def test_the_means_are_balanced_however_noisy_the_outcome():
@@ -112,9 +112,9 @@ def test_features_and_their_slopes_are_those_of_the_joined_draws():
     x, treatment, outcome = simulated(lambda x: 0, lambda x: 2 * x[0] * x[2], n=300)
     noise = torch.tensor(np.random.default_rng(0).normal(size=(300, 5, 2)))
     points = Points(x[:, None, :1] + 0.3 * noise[..., :1], noise[..., 1].log_softmax(-1), x[:, 1:3])
-    basis, rows = Basis.fit(
-        SMALL, points, treatment, outcome, 2, CURRENT, names="abc", curves=[standard_curve("vee", 0, 0)]
-    )
+    found = search_terms(points, Embedded.of(points.mean(), treatment, outcome, Sampling(), 1.0), 2, CURRENT)
+    terms = ChosenTerms([standard_curve("vee", 0, 0), *(term for term, _ in found)])
+    basis, rows = Basis.fit(SMALL, points, treatment, outcome, 2, CURRENT, terms=terms)
     logs = points.log_weights.clone().requires_grad_()
     means = points._replace(log_weights=logs).mean()
     square = (logs.softmax(-1)[..., None] * (points.z**2 - 1)).sum(1) / 2**0.5

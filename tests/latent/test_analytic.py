@@ -10,11 +10,12 @@ from torch.func import functional_call
 
 from tests.logs import logged, mixed
 from torchbal.latent import Rows
-from torchbal.latent.analytic.likelihood import AnalyticLikelihood
-from torchbal.latent.information import PRIOR_SCALE, Information
-from torchbal.latent.nodes import standard_nodes
-from torchbal.latent.recipe import Recipe
-from torchbal.latent.scoring import Likelihood, flat_gradient
+from torchbal.latent.defining.nodes import standard_nodes
+from torchbal.latent.fitting.analytic import AnalyticLikelihood
+from torchbal.latent.fitting.information import Information
+from torchbal.latent.fitting.likelihood import Likelihood, flat_gradient
+from torchbal.latent.posteriors.recipe import Recipe
+from torchbal.latent.settings import LatentTuning
 from torchbal.seeding import seeded
 
 FRAME = mixed(40).assign(x_size=lambda frame: frame["z"].gt(0).map({True: "big", False: "small"}) + frame["t"])
@@ -96,7 +97,7 @@ def test_a_heavy_tailed_fit_ends_at_a_maximum_of_the_likelihood_with_fresh_draws
 def test_stratified_draws_keep_their_moments_and_integrate_a_wide_law_alike_for_every_seed(dimensions):
     totals = []
     for seed in range(8):
-        points, log_mass = standard_nodes(dimensions, 32, seed, stratified=True)
+        points, log_mass = standard_nodes(dimensions, 32, seed, LatentTuning(), stratified=True)
         torch.testing.assert_close(points.T @ points / 32, torch.eye(dimensions).double())
         log_ratio = (Normal(0.0, 1.3).log_prob(points) - Normal(0.0, 1.0).log_prob(points)).sum(1)
         totals.append(float((log_mass + log_ratio).logsumexp(0)))
@@ -107,6 +108,7 @@ def test_stratified_draws_keep_their_moments_and_integrate_a_wide_law_alike_for_
 def test_an_information_by_blocks_is_the_whole_one_without_the_rest():
     with seeded(0):
         scores, groups = torch.randn(30, 7, dtype=torch.float64), torch.tensor([0, 2, -1, 2, 0, 0, -1])
-    information = Information.from_scores(scores.split(11), groups).grown(3.0)
-    whole = 3 * scores.T @ scores * (groups[:, None] == groups) + torch.eye(7) / PRIOR_SCALE**2
+    prior = Information.of_prior(groups, 2.0)
+    information = prior.plus(map(prior.squares, scores.split(11))).grown(3.0, 2.0)
+    whole = 3 * scores.T @ scores * (groups[:, None] == groups) + torch.eye(7) / 2.0**2
     torch.testing.assert_close(information.solve(scores.T), torch.linalg.solve(whole, scores.T))

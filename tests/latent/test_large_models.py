@@ -8,12 +8,12 @@ import torch
 import torchbal as tb
 from tests.logs import confounded, logged
 from torchbal.latent import FactorModel, Rows
-from torchbal.latent.analytic.likelihood import AnalyticLikelihood
-from torchbal.latent.analytic.prepared import Prepared
-from torchbal.latent.features import ProxyFeatures
-from torchbal.latent.modules.factor import FactorModule
-from torchbal.latent.recipe import Recipe
-from torchbal.latent.spectral import Axes
+from torchbal.latent.defining.factor import FactorModule
+from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.spectral import Axes
+from torchbal.latent.fitting.analytic import AnalyticLikelihood
+from torchbal.latent.fitting.prepared import Prepared
+from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.seeding import seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -88,7 +88,7 @@ def test_a_step_to_all_rows_that_runs_away_is_replaced_by_the_plain_one():
     likelihood._named(score := torch.zeros_like(likelihood.point))["treatment.intercept"][:] = torch.tensor([-1, 1])
     score *= 2 * 3000
     extended = posterior.extended(score, 3000, rows)
-    step = posterior.factored.grown(10).solve(score - likelihood.point / 9)
+    step = posterior.factored.grown(10, 3.0).solve(score - likelihood.point / 9)
     assert not extended.converged
     torch.testing.assert_close(extended.likelihood(rows).point, likelihood.point + step)
     assert posterior.extended(10 * posterior.score(rows), 3000, rows).converged
@@ -111,6 +111,6 @@ def test_a_logger_with_very_many_slopes_is_damped_and_saved_so(tmp_path, monkeyp
     torch.testing.assert_close(
         tb.PolicyEvaluator.load(tmp_path / "model").posterior.draws(unseen), damped.draws(unseen)
     )
-    monkeypatch.setattr("torchbal.latent.selection._MOST_DAMPING", 1)
+    monkeypatch.setattr("torchbal.latent.choosing.selection._MOST_DAMPING", 1)
     free = FactorModel(1).fit(data)
     assert damped.likelihood(unseen).by_row().mean() > free.likelihood(unseen).by_row().mean() + 1

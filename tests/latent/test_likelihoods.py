@@ -5,9 +5,16 @@ from scipy import special, stats
 
 from tests.logs import logged, mixed
 from torchbal.latent import FactorModel, Rows
-from torchbal.latent.modules.distributions import BinaryBlock, CategoricalBlock, NormalBlock, OrdinalBlock, SharedNormal
-from torchbal.latent.modules.warp import Warp
-from torchbal.latent.nodes import standard_nodes
+from torchbal.latent.defining.distributions import (
+    BinaryBlock,
+    CategoricalBlock,
+    NormalBlock,
+    OrdinalBlock,
+    SharedNormal,
+)
+from torchbal.latent.defining.nodes import standard_nodes
+from torchbal.latent.defining.warp import Warp
+from torchbal.latent.settings import LatentTuning
 from torchbal.seeding import seeded
 
 NAN = float("nan")
@@ -87,7 +94,7 @@ def test_row_scores_equal_a_loop_over_rows(fit):
 
 @pytest.mark.parametrize("dimensions", [1, 2, 5, 40])
 def test_nodes_have_the_moments_of_a_normal(dimensions):
-    points, log_mass = standard_nodes(dimensions, None, 3)
+    points, log_mass = standard_nodes(dimensions, None, 3, LatentTuning())
     assert (log_mass.exp() @ points).abs().max() < 1e-12
     covariance = points.T @ (log_mass.exp()[:, None] * points)
     torch.testing.assert_close(covariance, torch.eye(dimensions, dtype=torch.float64), atol=1e-4, rtol=0)

@@ -12,15 +12,18 @@ import torchbal as tb
 from tests.logs import confounded, logged, mixed
 from torchbal.data import ShardedLog
 from torchbal.data.logged import subset
+from torchbal.estimators.results.trace import Cause
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.misfit import DirectEffects, ModelError
+from torchbal.estimators.weighting.doubt import DirectEffects, ModelError
+from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import AutoModel, FactorModel, Rows
-from torchbal.latent.modules.distributions import StudentBlock
-from torchbal.latent.recipe import Recipe
-from torchbal.latent.repairs.search import Outcome, retried
+from torchbal.latent.choosing.refits import with_covariates
+from torchbal.latent.choosing.repair_search import Repaired, retried
+from torchbal.latent.defining.distributions import StudentBlock
+from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.repairs.shape import TraitShape
-from torchbal.latent.rows import Sampling
-from torchbal.latent.selection import with_covariates
+from torchbal.latent.rows import Part, Sampling
+from torchbal.progress import no_progress
 from torchbal.scenarios import Departures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -126,8 +129,8 @@ def test_rows_that_the_search_did_not_see_decide_between_rivals():
     data = Departures(["seen_proxy"]).sample(5000).data
     plain, repaired = (model.fit(subset(data, torch.arange(1000))).module for model in (FactorModel(), AutoModel()))
     unseen = Rows.of(data, torch.device("cpu")).take(slice(1000, None))
-    assert retried(Outcome(repaired, [(0.5, plain)], 0.0), unseen, Sampling(), 0).rivals == []
-    assert retried(Outcome(plain, [(0.5, repaired)], 0.0), unseen, Sampling(), 0).rivals == [(1.0, repaired)]
+    assert retried(Repaired(repaired, [(0.5, plain)], 0.0), unseen, Sampling(), 0).rivals == []
+    assert retried(Repaired(plain, [(0.5, repaired)], 0.0), unseen, Sampling(), 0).rivals == [(1.0, repaired)]
 
 
 def test_the_doubt_from_direct_effects_is_the_bias_that_one_would_cause():
@@ -136,11 +139,15 @@ def test_the_doubt_from_direct_effects_is_the_bias_that_one_would_cause():
     policy, proxy = data.policy_matrix(1) - data.policy_matrix(0), batch.rows.proxies[:, 3]
     draws, effects = posterior.draws(data), DirectEffects(spread=1.0)
     before, after = (
-        ModelError(posterior, batch._replace(outcome=batch.outcome + added), draws, effects, proxy[:, None][:, :0], 1)
+        ModelError(
+            posterior, batch._replace(outcome=batch.outcome + added), draws, effects, proxy[:, None][:, :0], CURRENT, 1
+        )
         for added in (0, proxy / proxy.std(correction=0))
     )
     bias = [float((policy * each._fit.fitted).sum(1).mean()) * each._fit.unit for each in (before, after)]
-    assert float(before(policy)["direct effects"][3]) / before._fit.unit == pytest.approx(bias[0] - bias[1], abs=1e-3)
+    assert float(before(policy)[Cause.DIRECT_EFFECTS][3]) / before._fit.unit == pytest.approx(
+        bias[0] - bias[1], abs=1e-3
+    )
 
 
 def test_many_classes_are_found():
@@ -157,7 +164,7 @@ def test_further_covariates_keep_the_repairs():
     roles = {"treatment": "treatment", "outcome": "outcome", "proxies": {"trait": "x*"}}
     before, after = (tb.LoggedData.from_frame(frame, **roles, covariates=names) for names in ("c0", ["c0", "c1"]))
     posterior = AutoModel().fit(before)
-    refitted = with_covariates(posterior, after)
+    refitted = with_covariates(posterior, Part(Rows.of(after, "cpu"), Sampling()), after.schema, no_progress)
     assert refitted.repairs == posterior.repairs != []
     assert refitted.module.treatment.observed_slopes.diff(dim=0)[0, 1].item() == pytest.approx(-0.3, abs=0.15)
 

@@ -11,6 +11,8 @@ from tests.released.questions import answers
 SAVED = Path(__file__).parents[1] / "estimators" / "saved"
 PINNED = json.loads((SAVED / "format-2-roles.json").read_text())
 
+REFITS = ("north", "half", "by region", "by score", "by chance")
+
 
 @pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
 @pytest.mark.parametrize("name", sorted(PINNED))
@@ -18,5 +20,11 @@ def test_a_file_keeps_its_repairs_and_its_answers(name):
     loaded, pinned = tb.PolicyEvaluator.load(SAVED / name), PINNED[name]
     assert loaded.repairs == pinned["repairs"]
     for question, figures in answers(loaded).items():
+        value, stderr = pinned["answers"][question]
         # A refit works in single precision, whose rounding differs between processors.
-        assert figures == pytest.approx(pinned["answers"][question], abs=1e-5), question
+        assert figures[0] == pytest.approx(value, abs=1e-5), question
+        if question in REFITS and loaded.posterior and loaded.posterior.rivals:
+            # The manual names this correction: the release lost the rivals in a refit.
+            assert stderr - 1e-5 < figures[1] < 1.5 * stderr, question
+        else:
+            assert figures[1] == pytest.approx(stderr, abs=1e-5), question

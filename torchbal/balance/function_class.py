@@ -30,13 +30,3 @@ class FunctionClass(ABC):
     def _from_sums(self) -> bool:
         """Whether the weights that `fit` gives follow from sums over the rows, so that a log can be streamed."""
         return False
-
-    def _trained_state(self, rule: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
-        """What `fit` trained for its result `rule`, for a saved file. With none, `fit` runs again on loading."""
-        return {}
-
-    def _restore(
-        self, state: dict[str, Tensor], z: Tensor, treatment: Tensor, log_weights: Tensor
-    ) -> Callable[[Tensor], Tensor]:
-        """The result of `fit`, from its trained state."""
-        raise NotImplementedError

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchbal.estimators import Estimate, PolicyEvaluator, Robustness
 from torchbal.estimators.results.comparisons import risk_ratios
+from torchbal.findings import Finding
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,8 @@ class Answer:
         return self
 
     @property
-    def warnings(self) -> list[str]:
-        return [text for each in self for text in each.warnings]
+    def findings(self) -> list[Finding]:
+        return list({own.message: own for each in self for own in each.findings}.values())
 
     def __iter__(self) -> Iterator[Estimate]:
         return (each for own in (self.overall, *self.groups.values(), *self.gaps.values()) for each in own)

@@ -16,8 +16,8 @@ from torchbal.cli.terminal import printable
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.data.frames import FORMAT
 from torchbal.estimators import Estimate
-from torchbal.estimators.fitting.questions.analysis import ON_PROXIES
 from torchbal.estimators.fitting.solved import UNADJUSTED
+from torchbal.estimators.questions.review import ON_PROXIES
 
 _MOST_TREATMENTS = 8
 
@@ -27,19 +27,19 @@ def make_console() -> Console:
     return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 
 
-def print_results(results: Results) -> None:
+def print_results(results: Results, *, warnings: bool = True) -> None:
     """What was read and repaired, the estimates of each outcome, and the warnings."""
     console = make_console()
     print_log(console, results.source, results.log)
     _say(console, f"Latent model: {results.latent}")
-    for repair in results.repairs:
+    for repair in results.said("repair"):
         _say(console, f"Repair: {repair}")
     for answer in results.answers:
         console.print()
         if len(results.answers) > 1:
             _say(console, f"Outcome: {answer.evaluator.schema.outcome}", "bold")
         print_answer(console, answer)
-    for warning in results.warnings:
+    for warning in results.said("warning") if warnings else ():
         _say(console, f"Warning: {warning}", "yellow")
 
 

@@ -18,8 +18,8 @@ from torchbal.data.policies import FromColumn
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator, RayEngine
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
-from torchbal.estimators.fitting.questions.groups import Grouping, parse_among
-from torchbal.estimators.results.folding import folded
+from torchbal.estimators.questions.groups import Grouping, parse_among
+from torchbal.findings import Finding, findings_of, folded, sentences
 from torchbal.latent import Draws
 from torchbal.progress import Progress
 
@@ -53,12 +53,34 @@ class Results:
     log: LoggedData | ShardedLog
     answers: list[Answer]
     """One for each outcome."""
-    warnings: list[str]
+    raised: list[Finding]
+    """The warnings that came up on the way, as in reading the file."""
     settings: dict[str, Any]
 
     @property
     def evaluator(self) -> PolicyEvaluator:
         return self.answers[0].evaluator
+
+    @property
+    def findings(self) -> list[list[Finding]]:
+        """For each outcome. A further one lacks what the table and the model share with the first."""
+        first, *others = self.answers
+        shared = {each.message for each in self.evaluator.findings}
+        answered = {(each.code, each.subject) for answer in self.answers for each in answer.findings}
+        read = [each for each in self.raised if (each.code, each.subject) not in answered]
+        return [
+            read + first.findings,
+            *([own for own in each.findings if own.message not in shared] for each in others),
+        ]
+
+    def said(self, kind: str) -> list[str]:
+        """The sentences of the warnings or of the repairs, folded by their codes."""
+        outcomes = ["", *(f"Outcome {show(each.evaluator.schema.outcome)}: " for each in self.answers[1:])]
+        return [
+            name + text
+            for name, own in zip(outcomes, self.findings, strict=True)
+            for text in sentences(folded(own), kind)
+        ]
 
     @property
     def repairs(self) -> list[str]:
@@ -95,13 +117,9 @@ def run_job(job: Job, progress: Progress) -> Results:
         elif job.file is not None:
             evaluator = evaluator.apply(log, progress=progress, engine=engine)
         answers = [_answer(job, evaluator, policies, progress, job.out / "weights" if job.out and engine else None)]
-        warnings = [*held, *answers[0].warnings]
-        for outcome in job.outcomes:
-            answers.append(_answer(job, evaluator.for_outcome(outcome), policies, progress))
-            own = (text for text in answers[-1].warnings if text not in evaluator._fitted.warnings)
-            warnings += [f"Outcome {show(outcome)}: {text}" for text in own]
+        answers += [_answer(job, evaluator.for_outcome(outcome), policies, progress) for outcome in job.outcomes]
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
-    return Results(str(job.file or job.model), log, answers, folded(warnings), settings)
+    return Results(str(job.file or job.model), log, answers, findings_of(held), settings)
 
 
 def _answer(

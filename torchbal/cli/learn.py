@@ -18,6 +18,7 @@ from torchbal.cli.options import (
     verbose_option,
 )
 from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
+from torchbal.findings import Finding, findings_of, folded, sentences
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,8 +31,12 @@ if TYPE_CHECKING:
 class _Answer(NamedTuple):
     policy: "LearnedPolicy"
     recommendations: "pd.Series"
-    warnings: list[str]
+    findings: list[Finding]
     held_out: "Results | None" = None
+
+    @property
+    def warnings(self) -> list[str]:
+        return sentences(folded(self.findings))
 
     @property
     def counts(self) -> dict[str, int]:
@@ -118,7 +123,6 @@ def _learn(
     from torchbal.cli.settings import build_evaluator, resolve_settings
     from torchbal.cli.terminal import held_warnings, progress_bar
     from torchbal.estimators import PolicyLearner
-    from torchbal.estimators.fitting.model_checks import UNIDENTIFIED
 
     among, replicates = learning.pop("among", None), learning.pop("bootstrap", None)
     with held_warnings() as held, progress_bar(verbose) as progress:
@@ -136,9 +140,9 @@ def _learn(
             estimates = evaluator.evaluate_all(policies, among=among)
         gains = Comparison.of(estimates, [(estimates[0], other) for other in estimates[1:]])
         answer, recommendations = Answer(evaluator, gains, {}).completed(), result.policy.recommend(data.frame)
-    warnings = dict.fromkeys(text for text in (*held, *answer.warnings) if not (replicates and text == UNIDENTIFIED))
-    held_out = Results(str(file), data, [answer], list(warnings), settings)
-    return _Answer(result.policy, recommendations, held_out.warnings, held_out)
+    raised = [each for each in findings_of(held) if not (replicates and each.code == "unidentified")]
+    held_out = Results(str(file), data, [answer], raised, settings)
+    return _Answer(result.policy, recommendations, held_out.findings[0], held_out)
 
 
 def _recommend(file: "Path | Place", table: TableOptions, model: Path) -> _Answer:
@@ -148,13 +152,14 @@ def _recommend(file: "Path | Place", table: TableOptions, model: Path) -> _Answe
 
     policy = LearnedPolicy.load(model)
     with held_warnings() as held:
-        return _Answer(policy, policy.recommend(read_rows(file, table)), list(held))
+        return _Answer(policy, policy.recommend(read_rows(file, table)), findings_of(held))
 
 
 def _print_json(answer: _Answer) -> None:
-    from torchbal.cli.outputs import results_json
+    from torchbal.cli.outputs import findings_json, results_json
 
     document = {"rows": len(answer.recommendations), "recommended": answer.counts, "warnings": answer.warnings}
+    document["findings"] = findings_json(answer.findings)
     if answer.held_out is not None:
         figures = json.loads(results_json(answer.held_out))
         keys = "policies", "differences", "ratios", "among", "repairs", "dropped", "latent"
@@ -168,7 +173,7 @@ def _print_text(answer: _Answer) -> None:
     from torchbal.cli.terminal import printable
 
     if answer.held_out is not None:
-        print_results(replace(answer.held_out, warnings=[]))
+        print_results(answer.held_out, warnings=False)
         click.echo(f"The values come from the {answer.held_out.evaluator.rows:,} rows that were not trained on.")
     shares = ", ".join(f"{label} for {count:,}" for label, count in answer.counts.items())
     click.echo(printable(f"Of {len(answer.recommendations):,} rows, the policy recommends {shares}."))

@@ -17,7 +17,8 @@ from torchbal.data.files.writing import check_outputs, lies_in, remove_files, wr
 from torchbal.data.schema import jsonable
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate
-from torchbal.estimators.fitting.questions.analysis import BRIDGE
+from torchbal.estimators.questions.review import BRIDGE
+from torchbal.findings import Finding
 
 LEVEL = 0.95
 _OTHER_REPORT = "report-outcome-{}.html"
@@ -31,7 +32,8 @@ def results_json(results: Results) -> str:
         **_answer(first),
         "among": first.overall.estimates[0].among,
         "repairs": results.repairs,
-        "warnings": results.warnings,
+        "warnings": results.said("warning"),
+        "findings": findings_json(results.findings[0]),
         "dropped": data.dropped,
         "columns": jsonable(data.describe().reset_index().to_dict("records")),
         "described_rows": len(data),
@@ -39,9 +41,17 @@ def results_json(results: Results) -> str:
     }
     if others:
         document["outcomes"] = [
-            {"outcome": jsonable(each.evaluator.schema.outcome), **_answer(each)} for each in others
+            {"outcome": jsonable(each.evaluator.schema.outcome), **_answer(each), "findings": findings_json(own)}
+            for each, own in zip(others, results.findings[1:], strict=True)
         ]
     return json.dumps(document, indent=2, allow_nan=False)
+
+
+def findings_json(findings: list[Finding]) -> list[dict[str, Any]]:
+    return [
+        vars(each) | {"subject": jsonable(each.subject), "figures": {k: _finite(v) for k, v in each.figures.items()}}
+        for each in findings
+    ]
 
 
 def check_places(out: Path | None, save: Path | None, log: Path | Place | None, outcomes: int = 0) -> None:

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 
 import click
@@ -37,7 +37,7 @@ def plain_errors() -> Iterator[None]:
 
 
 @contextmanager
-def held_warnings() -> Iterator[Collection[str]]:
+def held_warnings() -> Iterator[dict[str, Warning]]:
     """Hold torchbal's warnings back for the results. If the block fails they are shown, as they may explain why."""
     with collected_warnings() as held:
         try:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data.assignment import Assignment
-from torchbal.data.dates import look_like_dates
 from torchbal.data.design import design_columns, informative
 from torchbal.data.files.parquet import widest
 from torchbal.data.frames import distinct, is_numeric, numbers
 from torchbal.data.labels import MISSING, Label, spells
 from torchbal.data.limits import MAX_CATEGORIES, MAX_TREATMENTS
-from torchbal.data.tally import Tally, count_labels
 from torchbal.data.treatments import check_count
+from torchbal.data.values.dates import look_like_dates
+from torchbal.data.values.tally import Tally, count_labels
 
 _EXTREMES = 4
 

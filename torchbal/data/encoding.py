@@ -7,13 +7,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbal.data.dates import column_days
 from torchbal.data.frames import as_frame, distinct, find_column, numbers, where_first
 from torchbal.data.inference import DECLARE
 from torchbal.data.labels import MISSING, Lookup, loose, show, show_all, spells
 from torchbal.data.schema import Column, Schema
 from torchbal.data.screening.spellings import bare
-from torchbal.data.value_labels import with_codes
+from torchbal.data.values.dates import column_days
+from torchbal.data.values.value_labels import with_codes
 from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory
 

@@ -10,19 +10,19 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from torchbal.data import dates
 from torchbal.data.assignment import Assignment, Request
 from torchbal.data.frames import BLANKED, numbers
 from torchbal.data.labels import Label, Lookup, fold, plain, show, show_all, sort_labels
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS
-from torchbal.data.scales import scale_order
 from torchbal.data.schema import DATE_TYPES, Column, Kind, Schema
 from torchbal.data.screening.date_cells import FEW_LABELS, holds_dates, placeholder_warnings
 from torchbal.data.screening.missing_codes import code_warnings, overreach_warnings, suspect_codes
 from torchbal.data.screening.place_codes import are_codes, place_warnings
 from torchbal.data.screening.spellings import bare, spelling_warnings
-from torchbal.data.tally import Tally
-from torchbal.data.value_labels import ValueLabels
+from torchbal.data.values import dates
+from torchbal.data.values.scales import scale_order
+from torchbal.data.values.tally import Tally
+from torchbal.data.values.value_labels import ValueLabels
 from torchbal.errors import DataError
 from torchbal.findings import Finding
 

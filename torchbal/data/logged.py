@@ -20,9 +20,9 @@ from torchbal.data.policies import policy_matrix
 from torchbal.data.schema import Schema
 from torchbal.data.screening.missing_codes import code_warnings, suspect_codes
 from torchbal.data.storage import frame_from_bytes, frame_to_bytes
-from torchbal.data.tally import Tally, count_labels
 from torchbal.data.treatments import find_treatments, treatment_codes
-from torchbal.data.value_labels import ValueLabels, with_codes
+from torchbal.data.values.tally import Tally, count_labels
+from torchbal.data.values.value_labels import ValueLabels, with_codes
 from torchbal.errors import DataError
 from torchbal.findings import Finding, matched, sentences
 from torchbal.roles import ROLES, MissingOutcomes, Roles, takes_roles

@@ -17,8 +17,8 @@ from torchbal.data.inference import infer_schema
 from torchbal.data.logged import LoggedData, complete_rows, encode_rows, informed_treatments, noting, replace_outcome
 from torchbal.data.missing import Missing, MissingValues
 from torchbal.data.schema import Schema
-from torchbal.data.tally import Tally
 from torchbal.data.treatments import find_treatments
+from torchbal.data.values.tally import Tally
 from torchbal.errors import DataError
 from torchbal.memory import check_memory
 from torchbal.roles import MissingOutcomes, Roles, takes_roles

@@ -1,7 +1,6 @@
 """The one call that joins the latent model, the balancing and the diagnostics."""
 
 import os
-import warnings
 from collections.abc import Hashable, Mapping
 from copy import copy
 from numbers import Number
@@ -17,18 +16,19 @@ from torchbal.balance import FunctionClass
 from torchbal.checks import check_counts
 from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
+from torchbal.data.conforming import conformed
 from torchbal.data.shards import ShardedLog
-from torchbal.errors import DataError, TorchbalWarning
-from torchbal.estimators.fitting.confounders import LatentSettings
-from torchbal.estimators.fitting.engines import Engine, LocalEngine
-from torchbal.estimators.fitting.fit import Fit
-from torchbal.estimators.fitting.logs import Log, MemoryLog
-from torchbal.estimators.fitting.questions.analysis import Analysis
-from torchbal.estimators.fitting.questions.propensities import with_propensity
-from torchbal.estimators.fitting.sampling_checks import check_clusters
+from torchbal.errors import DataError
+from torchbal.estimators import pipeline
+from torchbal.estimators.checks.sampling import check_clusters
+from torchbal.estimators.fitting.engines import Engine
+from torchbal.estimators.fitting.fit import Family, StoredFit
+from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.fitting.streaming import StreamedLog
+from torchbal.estimators.pipeline import log_of
+from torchbal.estimators.questions.analysis import Analysis
+from torchbal.estimators.questions.review import Review
 from torchbal.estimators.results.estimate import Estimate
-from torchbal.estimators.results.folding import folded
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.saved import model as saved_model
@@ -36,6 +36,7 @@ from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.layer_class import LayerClass
 from torchbal.estimators.weighting.tuning import CURRENT
+from torchbal.findings import Finding, folded, sentences, warn
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, PyroModel, Training
 from torchbal.progress import Progress, no_progress
 from torchbal.roles import MissingOutcomes
@@ -112,45 +113,41 @@ class PolicyEvaluator:
         """
         if not isinstance(data, LoggedData | ShardedLog):
             raise DataError(f"fit takes a LoggedData, not a {type(data).__name__}. Use LoggedData.from_frame.")
-        return self._fit(data, progress or no_progress, engine)
+        return self._fit(self._specify(data.schema), data, progress, engine)
+
+    def _specify(self, schema: Schema) -> Specification:
+        settings = {name: getattr(self, name) for name in ("latent", "balance", "seed", "training", "device")}
+        return Specification(schema=schema, tuning=self._tuning, **settings)
+
+    @property
+    def _specification(self) -> Specification:
+        """That of the fit, or of a model without a log."""
+        return self._specify(self.schema) if self._analysis is None else self._analysis.fit.specification
 
     @computing()
     def _fit(
         self,
+        specification: Specification,
         data: LoggedData | ShardedLog,
-        progress: Progress,
+        progress: Progress | None = None,
         engine: Engine | None = None,
-        stored: saved_model.StoredFit | None = None,
+        stored: StoredFit | None = None,
         inherited: str | None = None,
+        other_rows: Batch | None = None,
     ) -> Self:
-        self._progress, table = progress, data.sample if isinstance(data, ShardedLog) else data
+        table = data.sample if isinstance(data, ShardedLog) else data
         check_clusters(table)
-        log = with_propensity(self._log(data, engine))
-        source = self._latent_settings.source(table, log, progress)
-        progress("Balancing", 0, len(data))
-        with torch.no_grad():
-            fit = Fit(table.schema, log, source, self.balance, self._tuning, self.seed, stored)
-        self._analysis = Analysis(table, fit, progress, inherited)
+        if isinstance(specification.latent, Posterior):
+            specification.latent.check(table)
+        fit = pipeline.fit(specification, log_of(specification, data, progress or no_progress, engine), stored)
+        self._analysis = Analysis(table, Family(fit, inherited), other_rows)
         return self
 
-    @property
-    def _latent_settings(self) -> LatentSettings:
-        return LatentSettings(self.latent, self.seed, self.training, self.device)
-
-    def _log(self, data: LoggedData | ShardedLog, engine: Engine | None) -> Log:
-        if isinstance(data, LoggedData):
-            if engine is not None:
-                raise DataError("An engine works on Parquet shards. Open them with ShardedLog.open, or leave it out.")
-            draws = self.latent if isinstance(self.latent, Draws) else None
-            return MemoryLog(Batch.of(data, self.device, draws), data, self._progress)
-        if isinstance(self.latent, Draws):
-            raise DataError("Your own draws cannot be sharded: they list every row. Use a latent model.")
-        if not self.balance._from_sums:
-            raise DataError(
-                f"{type(self.balance).__name__} cannot be sharded: it needs all rows at once, where the default "
-                "kernel class needs only sums over them. Use that class, or load the log into memory."
-            )
-        return StreamedLog(data, engine or LocalEngine(), self.device, self._progress)
+    def _refit(self, data: LoggedData | ShardedLog, *arguments: Any, **options: Any) -> "PolicyEvaluator":
+        """Another evaluator, of the same specification under this log's roles."""
+        other = copy(self)
+        other.latent = self.posterior or self.latent
+        return other._fit(self._specification.changed(schema=data.schema), data, *arguments, **options)
 
     @property
     def _fitted(self) -> Analysis:
@@ -190,10 +187,21 @@ class PolicyEvaluator:
 
     @property
     def repairs(self) -> list[str]:
-        """A sentence for each change that the data forced on the model, and on the policies and groups so far."""
+        """A sentence for each change that the data forced on the model, and then on the policies and groups so far.
+
+        The latter are sorted, so the order of the questions does not matter. `findings` has the model's alone.
+        """
         if self._analysis is None and self._schema is not None:
-            return [] if self.posterior is None else list(self.posterior.repairs)
-        return [*self._fitted.fit.repairs, *self._fitted.repairs]
+            return sentences(self.findings, "repair")
+        return sentences(self._fitted.fit.repairs, "repair") + sorted(self._fitted.adjustments)
+
+    @property
+    @computing()
+    def findings(self) -> list[Finding]:
+        """The warnings and repairs of the table and the model, which every estimate shares and no question changes."""
+        if self._analysis is None and self._schema is not None:
+            return [] if self.posterior is None else self.posterior._findings
+        return list(self._fitted.findings)
 
     def evaluate(self, policy: Any, name: str | None = None, *, among: Any = None) -> Estimate:
         """Estimate one policy's value.
@@ -278,7 +286,7 @@ class PolicyEvaluator:
             if analysis.bootstrap_obstacle:
                 raise DataError(analysis.bootstrap_obstacle)
         with torch.no_grad():
-            populations = analysis.populations(among, by)
+            populations = analysis.poser.populations(among, by)
             found = analysis.estimates(policies, populations, folder, replicates)
         return {each.label: estimates for each, estimates in zip(populations, found, strict=True)}
 
@@ -294,7 +302,7 @@ class PolicyEvaluator:
         Args:
             estimate: One of this evaluator's estimates, or the result of arithmetic on them.
         """
-        return self._fitted.sensitivity(_an_estimate(estimate))
+        return Review(self._fitted).sensitivity(_an_estimate(estimate))
 
     @computing()
     @torch.no_grad()
@@ -310,7 +318,7 @@ class PolicyEvaluator:
         Args:
             estimate: One of this evaluator's estimates, or the result of arithmetic on them.
         """
-        return self._fitted.baselines(_an_estimate(estimate))
+        return Review(self._fitted).baselines(_an_estimate(estimate))
 
     @computing()
     @torch.no_grad()
@@ -321,7 +329,7 @@ class PolicyEvaluator:
             estimate: One of this evaluator's estimates, or the result of arithmetic on them.
             level: The interval's confidence level.
         """
-        return self._fitted.robustness(_an_estimate(estimate), level)
+        return Review(self._fitted).robustness(_an_estimate(estimate), level)
 
     def for_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "PolicyEvaluator":
         """An evaluator of another column of the same log, which reuses the latent fit.
@@ -335,15 +343,16 @@ class PolicyEvaluator:
         analysis, log = self._fitted, self._fitted.fit.log
         data, engine = (log.shards, log.engine) if isinstance(log, StreamedLog) else (self.data, None)
         data = data.with_outcome(outcome, missing_outcomes=missing_outcomes)
-        other = self._with_fitted_model()._fit(data, self._progress, engine, inherited=analysis.family.identity)
-        other._fitted.other_rows = analysis.other_rows
-        return other
+        return self._refit(
+            data, log.progress, engine, inherited=analysis.family.identity, other_rows=analysis.other_rows
+        )
 
     def apply(self, data: Any, *, progress: Progress | None = None, engine: Engine | None = None) -> "PolicyEvaluator":
         """An evaluator of a new log, under the latent model fitted here.
 
         Args:
-            data: A table with the same columns, or a log as `fit` takes it.
+            data: A table with the same columns, or a log as `fit` takes it. A log keeps its own outcome, weights,
+                clusters and propensities, and must have this model's treatment, proxies and covariates.
             progress, engine: As in `fit`.
         """
         schema = self.schema
@@ -352,14 +361,8 @@ class PolicyEvaluator:
         if not isinstance(data, LoggedData | ShardedLog):
             data = LoggedData.from_schema(data, schema)
         elif isinstance(data, LoggedData) and data.schema != schema:
-            data = LoggedData.from_schema(data.frame, schema)
-        return self._with_fitted_model().fit(data, progress=progress, engine=engine)
-
-    def _with_fitted_model(self) -> "PolicyEvaluator":
-        """The same settings and latent fit, with no log."""
-        other = copy(self)
-        other.latent, other._analysis = self.posterior or self.latent, None
-        return other
+            data = conformed(data, schema)
+        return self._refit(data, progress, engine)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
         """Write the fit atomically, without pickle.
@@ -370,11 +373,10 @@ class PolicyEvaluator:
                 `apply(new_data)` before evaluating.
         """
         fit = self._analysis.fit if rows and self._analysis and not self._analysis.fit.log.streamed else None
-        latent = self.posterior or (fit.log.kept.draws if fit else None)
-        if latent is None and isinstance(self.latent, Draws):
+        if fit is None and isinstance(self.latent, Draws):
             raise DataError("With your own draws there is no model to save, only rows. Leave out rows=False.")
-        held = (self.data, fit.stored()) if fit else (None, None)
-        saved_model.write(path, saved_model.Saved(self.seed, self.schema, latent, self.balance, self._tuning, *held))
+        own = self._specification
+        saved_model.write(path, saved_model.Saved(own, self.data, fit.stored()) if fit else saved_model.Saved(own))
 
     @classmethod
     @computing()
@@ -397,10 +399,12 @@ class PolicyEvaluator:
             device: Where to compute.
         """
         settings = cls(balance=balance, device=device)
-        saved = saved_model.read(path, settings.device, latent, None if balance is None else settings.balance)
-        evaluator = cls(saved.seed, latent=saved.latent, balance=saved.balance, device=settings.device)
-        evaluator._tuning, evaluator._schema = saved.tuning, saved.schema
-        return evaluator if saved.data is None else evaluator._fit(saved.data, no_progress, stored=saved.fit)
+        own, data, stored = saved_model.read(
+            path, settings.device, latent, None if balance is None else settings.balance
+        )
+        evaluator = cls(own.seed, latent=own.latent, balance=own.balance, device=own.device)
+        evaluator._tuning, evaluator._schema = own.tuning, own.schema
+        return evaluator if data is None else evaluator._fit(own, data, stored=stored)
 
 
 def _given(by: Any) -> Any:
@@ -439,6 +443,7 @@ def _name(policy: Any) -> str:
 
 def _announced(found: dict[Any, list[Estimate]]) -> dict[Any, list[Estimate]]:
     with exclusive():
-        for text in folded(text for group in found.values() for each in group for text in each.warnings):
-            warnings.warn(text, TorchbalWarning, stacklevel=3)
+        for finding in folded(own for group in found.values() for each in group for own in each.findings):
+            if finding.kind == "warning":
+                warn(finding, stacklevel=3)
     return found

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torchbal.latent.models import (
+from torchbal.latent.choosing.families import (
     AutoModel,
     DeepVAE,
     FactorModel,
@@ -12,12 +12,12 @@ from torchbal.latent.models import (
     ProximalBridge,
     PyroModel,
 )
-from torchbal.latent.posterior import Posterior
+from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Draws, Rows
 from torchbal.latent.settings import Training
 
 if TYPE_CHECKING:
-    from torchbal.latent.module import LatentModule
+    from torchbal.latent.defining.base import LatentModule
 
 __all__ = [
     "AutoModel",
@@ -40,6 +40,6 @@ def __getattr__(name: str) -> Any:
     """A log without proxies needs no Pyro, which is slow to import."""
     if name != "LatentModule":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from torchbal.latent.module import LatentModule
+    from torchbal.latent.defining.base import LatentModule
 
     return LatentModule

@@ -100,13 +100,18 @@ class Sampling(NamedTuple):
 
 
 class Part(NamedTuple):
-    """One side of a split."""
+    """Some rows, with how they were sampled."""
 
     rows: Rows
     sampling: Sampling
 
     def take(self, index: Tensor | slice) -> "Part":
         return Part(self.rows.take(index), self.sampling.take(index))
+
+    def followed_by(self, other: "Part") -> "Part":
+        pairs = zip(self.sampling, other.sampling, strict=True)
+        sampling = Sampling(*(None if own is None else torch.cat([own, more]) for own, more in pairs))  # type: ignore[list-item]
+        return Part(Rows(*map(torch.cat, zip(self.rows, other.rows, strict=True))), sampling)
 
 
 class Draws(NamedTuple):

@@ -41,3 +41,59 @@ class Training:
             check_counts(8, draws=self.draws)
         if self.holdout > 0.5:
             raise DataError(f"The training setting holdout must be at most 0.5, not {self.holdout}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatentTuning:
+    """The constants that a fitted model's draws and refits depend on. They are saved with it.
+
+    Files without them open under these defaults, so the defaults never change.
+    """
+
+    prior_scale: float = 3.0
+    """Of a normal prior on every parameter. It is weak on standardized data, and keeps open directions finite."""
+    noise_floor: float = 0.03
+    """In standard deviations of a proxy. Without a floor, two copies of a column have an unbounded likelihood."""
+
+    # The draws: one trait's grid, the rotations and shells of several, and the Newton steps to the posterior's mode.
+    grid_points: int = 17
+    grid_radius: float = 4.5
+    rotations: int = 509
+    stratifying_steps: int = 50
+    mode_steps: int = 3
+    longest_mode_step: float = 1.5
+    short_mode_step: float = 0.25
+
+    # The rows and draws of a fit. Work counts rows × draws × columns, so a seed gives one answer on any machine.
+    sample_values: int = 1_500_000
+    fewest_sampled: int = 3000
+    most_held_out: int = 2000
+    final_work: int = 8_000_000
+    few_draws: int = 32
+    fewest_draws: int = 8
+    wide_models: tuple[int, ...] = (120, 240, 360)
+
+    # The information matrix is whole up to the first number of parameters, or the second if the rows are many.
+    whole_information: tuple[int, int] = (500, 1500)
+    rows_per_parameter: int = 3
+    rough_rows: int = 2000
+    most_parameters: int = 3000
+    """A model without an analytic likelihood gets no information matrix beyond this."""
+
+    # Maximizing the likelihood. Distances from the maximum are squared standard errors.
+    close_enough: float = 0.2
+    small_gain: float = 0.01
+    """A step that promises less than this per row hardly moves the posterior, so the draws stay where they are."""
+    costly_work: int = 40_000_000
+    costly_slack: int = 5
+    """A costly fit stops sooner, which moves an estimate by some 7% of the model's part of its standard error."""
+    extending_rounds: int = 2
+
+    # Training, and the start of a class model: k-means restarts, their steps, spare clusters, and steps of EM.
+    least_gain: float = 2e-3
+    network_pace: float = 0.3
+    class_start: tuple[int, int, int, int] = (3, 8, 3, 12)
+    least_class_variance: float = 0.05
+
+    first_stage_level: float = 0.001
+    """Of the test for each further dimension of a proximal bridge."""

@@ -10,6 +10,7 @@ from typing import Any, Literal
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate, ModelDiagnostics, PolicyEvaluator, Robustness
 from torchbal.estimators.results.comparisons import risk_ratios
+from torchbal.findings import Finding, folded, sentences
 from torchbal.report.inputs import Estimates, check_evaluator, diagnostics_of, listed
 from torchbal.report.measures import Examined
 from torchbal.report.text import Precision
@@ -46,11 +47,9 @@ class Findings:
         self.ratios = risk_ratios((estimate, self.first) for estimate in self.estimates[1:])
         self.groups = self._checked(groups)
         every = [*self.estimates, *(each for group in self.groups.values() for each in group)]
-        self.repairs = list(
-            dict.fromkeys([*evaluator._fitted.fit.repairs, *(text for each in every for text in each.repairs)])
-        )
         every += [each.estimate for each in self.differences]
-        self.warnings = _varied_first(text for estimate in every for text in estimate.warnings)
+        found = folded(each for estimate in every for each in estimate.findings)
+        self.repairs, self.warnings = sentences(found, "repair"), sentences(_varied_first(found))
         self.number = Precision.of(
             (estimate.value for estimate in self.estimates),
             (
@@ -135,9 +134,9 @@ class Findings:
         return [each for each in self.clear if any(map(each.opposes, each.difference.sensitivity.values()))]
 
 
-def _varied_first(warnings: Iterable[str]) -> list[str]:
-    """Each warning once, with one of every kind ahead of those that differ from it only in names and numbers."""
-    unique, firsts = dict.fromkeys(warnings), dict[str, str]()
-    for text in unique:
-        firsts.setdefault(re.sub(r"'[^']*'|[0-9]", "", text), text)
-    return list(dict.fromkeys([*firsts.values(), *unique]))
+def _varied_first(findings: list[Finding]) -> list[Finding]:
+    """One of every kind, ahead of the others. Without a code, the kind is the sentence less its names and numbers."""
+    firsts: dict[str, Finding] = {}
+    for each in findings:
+        firsts.setdefault(re.sub(r"'[^']*'|[0-9]", "", each.message) if each.code == "other" else each.code, each)
+    return list(dict.fromkeys([*firsts.values(), *findings]))

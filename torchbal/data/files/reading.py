@@ -9,7 +9,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchbal.data import value_labels
 from torchbal.data.files import formats
 from torchbal.data.files.decoding import check_size, decode, decompress, read_bytes
 from torchbal.data.files.delimited import find_delimiter, records
@@ -24,6 +23,7 @@ from torchbal.data.files.variables import Variable, holds_text, numeric_column
 from torchbal.data.frames import FORMAT, ORIGIN, ROW, is_numeric, name_key, where
 from torchbal.data.labels import as_list, show, suggest
 from torchbal.data.missing import Missing, MissingValues
+from torchbal.data.values import value_labels
 from torchbal.errors import DataError
 from torchbal.memory import check_memory
 

@@ -13,7 +13,7 @@ from torchbal.data.frames import is_numeric
 from torchbal.data.labels import TRUTHS, Label, as_number, fold, plain, snapped
 from torchbal.data.missing import MissingValues
 from torchbal.data.screening.missing_codes import is_no_answer, likely_codes
-from torchbal.data.value_labels import ValueLabels
+from torchbal.data.values.value_labels import ValueLabels
 
 
 @dataclass(frozen=True)

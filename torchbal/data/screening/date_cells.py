@@ -7,10 +7,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from torchbal.data import dates
 from torchbal.data.assignment import Request
 from torchbal.data.labels import show
-from torchbal.data.tally import Tally
+from torchbal.data.values import dates
+from torchbal.data.values.tally import Tally
 from torchbal.findings import Finding
 
 # So few values can serve as categories, whatever they mean.

@@ -8,8 +8,8 @@ from collections.abc import Collection, Hashable, Mapping
 import numpy as np
 
 from torchbal.data.labels import MISSING, Label, fold, plain, show, show_all
-from torchbal.data.tally import Tally
-from torchbal.data.value_labels import ValueLabels
+from torchbal.data.values.tally import Tally
+from torchbal.data.values.value_labels import ValueLabels
 from torchbal.findings import Finding
 
 # 6 to 9, 96 to 99, 995 to 999 and so on; 66, 777 and the like; and 99.9.

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchbal.data.labels import show
 from torchbal.data.limits import MAX_CATEGORIES
-from torchbal.data.tally import Tally
+from torchbal.data.values.tally import Tally
 from torchbal.findings import Finding
 
 _PLACES = (

@@ -1,1 +1,1 @@
-"""Passes over a log, the variance of an estimate, and the checks of a fit."""
+"""Fits a specification to a log, and never changes it: the passes, the weights and the variance."""

@@ -2,37 +2,67 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbal.balance import FunctionClass, Linear
 from torchbal.balance.sums import PolicyMoments
-from torchbal.data import Schema
-from torchbal.errors import DataError, SolverError, TorchbalWarning
-from torchbal.estimators.fitting import overlap
+from torchbal.errors import DataError, SolverError
 from torchbal.estimators.fitting.influence import InfluenceRule, rule_for
-from torchbal.estimators.fitting.logs import Estimand, Log, Sums
+from torchbal.estimators.fitting.logs import Chunk, Estimand, Log, Sums
 from torchbal.estimators.fitting.passes import MomentsPass, Weighing, WeightsPass
 from torchbal.estimators.fitting.solved import KnownWeights, Solved, WeightRule, residuals_of
-from torchbal.estimators.fitting.weightings import Weighting
-from torchbal.estimators.saved.model import StoredFit
-from torchbal.estimators.weighting.embedding import Embedding
-from torchbal.estimators.weighting.kernel_class import KernelClass
-from torchbal.estimators.weighting.ridge import RidgeFit
-from torchbal.estimators.weighting.sources import ConfounderSource
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.fitting.specification import Specification
+from torchbal.estimators.fitting.weightings import RowWeighting, SumsWeighting
+from torchbal.estimators.weighting.doubt import DirectEffects
+from torchbal.estimators.weighting.embedding import Embedding, Scaling, variable_names
+from torchbal.estimators.weighting.kernel_class import Basis
+from torchbal.estimators.weighting.moments import Embedded, Moments
+from torchbal.estimators.weighting.pilot.terms import ChosenTerms, columns_of
+from torchbal.estimators.weighting.points import Points
+from torchbal.estimators.weighting.ridge import RidgeFit, SettingsPosterior
+from torchbal.estimators.weighting.sources import ConfounderSource, GivenDraws, LatentSource, NoConfounder, Sampled
+from torchbal.findings import Finding, repair, warn
+from torchbal.latent import Draws, Posterior
 
-_FEWEST_FOR_ERROR = 1000
+
+class StoredFit(NamedTuple):
+    """What tuning and training found for a log. `feature_means`, of the sample, show whether it still applies."""
+
+    positions: Tensor
+    scaling: Scaling
+    basis: Basis
+    origin: float
+    unit: float
+    moments: Moments
+    posterior: SettingsPosterior
+    feature_means: Tensor
+    trained: dict[str, Tensor]
+    source: tuple = ()
+    """The direct effects."""
+
+
+def draws_of(posterior: Posterior, sample: Chunk) -> Draws:
+    """With all nuisance factors. The tests, the tuning and the checks share them."""
+    return sample.cached("draws", lambda: posterior.draws_with_nuisance(sample.batch.rows))
+
+
+def source_of(specification: Specification, log: Log, sample: Chunk) -> ConfounderSource:
+    latent, effects = specification.latent, specification.effects
+    if not isinstance(latent, Posterior):
+        return GivenDraws(latent.z.shape[-1]) if isinstance(latent, Draws) else NoConfounder()
+    assert effects is not None
+    sampled = Sampled(latent, sample.batch.rows, draws_of(latent, sample))
+    return LatentSource(latent, latent.fingerprint == log.kept.rows.fingerprint(), effects, sampled)
 
 
 class Fit:
-    """Tunes on a sample of the log, or takes up a `stored` fit of it.
+    """A specification whose parts are all chosen, fitted to a log.
 
     Attributes:
         positions, sample, points, embedded: The sample's place among the kept rows, its chunk, draws and features.
@@ -42,53 +72,46 @@ class Fit:
 
     def __init__(
         self,
-        schema: Schema,
+        specification: Specification,
         log: Log,
-        source: ConfounderSource,
-        balance: FunctionClass,
-        tuning: Tuning,
-        seed: int,
+        positions: Tensor,
+        sample: Chunk,
+        embedding: Embedding,
+        points: Points,
+        embedded: Embedded,
         stored: StoredFit | None = None,
     ) -> None:
-        self.schema, self.log, self.source, self.balance, self.tuning = schema, log, source, balance, tuning
-        self.size, self.arms, self.seed = log.size, len(schema.treatments), seed
-        self._ridge: RidgeFit | None = None
-        if stored is None or not self._take_up(stored):
-            stored = None
-            self._tune(seed)
-        self.sample.cache["embedded"] = self.embedded
+        self.specification, self.schema, self.tuning = specification, specification.schema, specification.tuning
+        self.log, self.size, self.arms = log, log.size, len(self.schema.treatments)
+        self.positions, self.sample, self.points, self.embedded = positions, sample, points, embedded
+        self.embedding, self.source, self.from_sums = embedding, embedding.source, specification.balance._from_sums
+        self._ridge = stored and RidgeFit(stored.moments, stored.basis.grid, stored.posterior)
+        sample.cache["embedded"] = embedded
         if not log.streamed:
             self.solve([])
-        self.weighting = Weighting.of(balance, log, self.embedding, self.arms, seed, stored.trained if stored else {})
+        trained = stored.trained if stored else {}
+        self.weighting = SumsWeighting() if self.from_sums else RowWeighting(specification, log, embedding, trained)
 
-    def _tune(self, seed: int) -> None:
-        kept, most = self.log.kept, self.tuning.sample_rows
-        self.positions = kept.sampling.positions(kept.rows.size, most, seed, kept.outcome.device)
-        self.sample = self.log.sample(self.positions)
-        self.source = self.source.adapted(self.sample.batch)
-        kernels = kernels_for(self.balance, self.source)
-        self.embedding, self.points, self.embedded = Embedding.fit(
-            self.source, kernels, self.sample.batch, self.arms, self.tuning, prune=self.size > most
-        )
-
-    def _take_up(self, stored: StoredFit) -> bool:
-        """Use the stored fit if the sample has the features that it had, which code that was passed again may spoil."""
-        self.positions, self.sample = stored.positions, self.log.sample(stored.positions)
-        self.source = self.source.adapted(self.sample.batch, stored.source)
-        self.embedding = embedding = Embedding(self.source, stored.scaling, stored.basis, stored.origin, stored.unit)
-        self.points, batch = embedding.points(self.sample.batch), self.sample.batch
-        self.embedded = embedding.embed(self.points, batch)
-        if not torch.allclose(self.embedded.features.mean(0), stored.feature_means, rtol=1e-5, atol=1e-5):
-            message = "The kernel or latent model differs from the saved one, so the balancing was tuned again."
-            warnings.warn(message, TorchbalWarning, stacklevel=2)
-            return False
-        self._ridge = RidgeFit(stored.moments, stored.basis.grid, stored.posterior)
-        return True
+    @classmethod
+    def restored(cls, specification: Specification, log: Log, stored: StoredFit) -> "Fit | None":
+        """None unless the sample has the features that it had, which code that was passed again may spoil."""
+        basis, sample = stored.basis, log.sample(stored.positions)
+        terms = ChosenTerms(basis.terms, basis.repairs)
+        specification = replace(specification, effects=DirectEffects(*stored.source), terms=terms)
+        embedding = Embedding(source_of(specification, log, sample), stored.scaling, basis, stored.origin, stored.unit)
+        embedded = embedding.embed(points := embedding.points(sample.batch), sample.batch)
+        if torch.allclose(embedded.features.mean(0), stored.feature_means, rtol=1e-5, atol=1e-5):
+            return cls(specification, log, stored.positions, sample, embedding, points, embedded, stored)
+        text = "The kernel or latent model differs from the saved one, so the balancing was tuned again."
+        warn(Finding("tuned_again", text))
+        return None
 
     def stored(self) -> StoredFit:
         own, ridge, means = self.embedding, self.ridge, self.embedded.features.mean(0)
         learned = own.scaling, own.basis, own.origin, own.unit, ridge.moments, ridge.posterior
-        return StoredFit(self.positions, *learned, means, self.weighting.state(), self.source.state)
+        return StoredFit(
+            self.positions, *learned, means, self.weighting.state(), tuple(self.specification.effects or ())
+        )
 
     @property
     def ridge(self) -> RidgeFit:
@@ -105,17 +128,16 @@ class Fit:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return *self.source.traits, *self.log.kept.balanced_names, *self.source.observed_names
+        return variable_names(self.source, self.log.kept)
 
     @property
-    def repairs(self) -> list[str]:
-        # Another class has the embedding's terms in its standard error only, and not in its weights.
-        return [*self.source.repairs, *(self.embedding.repairs if self.balance._from_sums else ())]
-
-    @cached_property
-    def propensities(self) -> Tensor:
-        weights = self.sample.batch.sampling.relative(self.embedded.outcome)
-        return overlap.propensities(self.points, self.embedded.treatment, self.arm_shares, weights)
+    def repairs(self) -> list[Finding]:
+        basis, names, found = self.embedding.basis, self.variables, self.source.repairs
+        sets = dict.fromkeys(own for term in basis.terms if max(own := columns_of(term)) >= len(self.source.traits))
+        # Another class has the terms in its standard error only, and not in its weights.
+        for text, columns in zip(basis.repairs, sets, strict=True) if self.from_sums else ():
+            found.append(repair("balanced_term", text, " and ".join(names[column] for column in columns)))
+        return found
 
     @cached_property
     def arm_shares(self) -> Tensor:
@@ -132,16 +154,16 @@ class Fit:
 
     @property
     def error_stride(self) -> int:
-        """The source's error comes from one in so many of the sample's rows."""
+        """The first stage's error comes from one in so many of the sample's rows."""
         rows, draws = self.points.log_weights.shape
-        if self.tuning.error_work is None:
+        if self.tuning.error_work is None or not isinstance(self.source, LatentSource):
             return 1
-        work = self.arms * rows * (3 * self.source.row_work + draws * self.embedded.features.shape[1])
-        return max(1, min(-(-work // self.tuning.error_work), rows // _FEWEST_FOR_ERROR))
+        work = self.arms * rows * (3 * self.source.posterior.row_work + draws * self.embedded.features.shape[1])
+        return max(1, min(-(-work // self.tuning.error_work), rows // self.tuning.fewest_for_error))
 
     @property
     def residuals(self) -> Tensor:
-        """Of the sample."""
+        """The sample's leave-one-out residuals."""
         return residuals_of(self.sample, self.embedded, self.ridge)
 
     def solve(self, estimands: Sequence[Estimand]) -> list[Solved]:
@@ -149,7 +171,7 @@ class Fit:
         if not estimands and self._ridge is not None:
             return []
         # With two arms the logged propensity is a balanced column. With more, a row shows only one of its own.
-        most = self.arms * math.sqrt(self.size) if self.arms > 2 and self.balance._from_sums else None
+        most = self.arms * math.sqrt(self.size) if self.arms > 2 and self.from_sums else None
         sums = self.log.sum(
             "Balancing", MomentsPass(self.embedding, estimands, None if self._ridge else self.arms, most)
         )
@@ -168,7 +190,7 @@ class Fit:
                 balanced, rule = target * 0.0, partial(KnownWeights(estimand).plus, None)
             elif ("known", key) in sums:
                 known, balanced = KnownWeights(estimand, most), target - sums["known", key] * estimand.scale
-                rule = partial(known.plus, self.weighting.solve(known.rest, balanced, ridge))
+                rule = partial(known.plus, self.weighting.solve(known.remainder, balanced, ridge))
             else:
                 balanced, rule = target, self.weighting.solve(estimand.on, target, ridge)
             solved.append(Solved(estimand, target, logged, balanced, rule, ridge.total(target) / self.size, observed))
@@ -188,6 +210,27 @@ class Fit:
         return self.embedding.in_units(sums["sums", 0].outcomes.sum() / self.size)
 
 
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Fits of the same rows, whose estimates can be paired. The `first` is the one that the evaluator was fitted to."""
+
+    first: Fit
+    inherited: str | None = None
+    """The identity of the evaluator that this one was made from, for another outcome."""
+
+    @property
+    def identity(self) -> str:
+        return self.inherited or self.first.identity
+
+    def shares_source(self, fit: Fit) -> bool:
+        """Whether a fit has the first one's latent model. The two may balance other proxies beside it."""
+        return getattr(fit.source, "posterior", None) is getattr(self.first.source, "posterior", None)
+
+    def owner(self, fit: Fit) -> str | None:
+        """The owner of the parts of a variance that this fit shares with no other."""
+        return None if fit is self.first and self.inherited is None else fit.identity
+
+
 def weigh(groups: Sequence[tuple[Fit, dict[int, Solved]]], folder: Path | None = None) -> tuple[Sums, InfluenceRule]:
     """The second pass, for one fit or several of a streamed log. It checks the weights' constraint on the rows."""
     log = groups[0][0].log
@@ -203,11 +246,3 @@ def weigh(groups: Sequence[tuple[Fit, dict[int, Solved]]], folder: Path | None =
                 "extreme proxies or covariates, and for files that changed during the run."
             )
     return sums, rule
-
-
-def kernels_for(balance: FunctionClass, source: ConfounderSource) -> KernelClass:
-    """The kernel regression is the outcome model of the standard error, whichever class gives the weights."""
-    kernels = balance if isinstance(balance, KernelClass) else KernelClass()
-    if source.linear and kernels == KernelClass():
-        return KernelClass(kernel=Linear(), gamma=1e-4, linear=False, unequal_noise=False)
-    return kernels

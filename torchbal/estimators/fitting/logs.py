@@ -13,7 +13,7 @@ from torchbal.data import LoggedData
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.embedding import Embedding
 from torchbal.estimators.weighting.moments import Embedded
-from torchbal.latent.rows import slices
+from torchbal.latent.rows import Part, slices
 from torchbal.progress import Progress, no_progress
 
 _CHUNK_ROWS = 32_768
@@ -123,6 +123,9 @@ class Log(ABC):
     streamed: bool
     data: LoggedData | None
     """The table of the kept rows, unless they are resampled."""
+    progress: Progress
+    resampling: tuple[Part, Tensor] | None = None
+    """In a bootstrap replicate: the rows that the latent model was fitted to, and those of them that were drawn."""
 
     @property
     def whole(self) -> Chunk:
@@ -185,3 +188,20 @@ class MemoryLog(Log):
 
     def series(self, sums: Sums, key: Any, work: Pass) -> Callable[[], pd.Series]:
         return pd.Series(torch.cat(sums[key]).cpu().numpy(), None if self.data is None else self.data.frame.index).copy
+
+
+class RowsOf(MemoryLog):
+    """The kept rows of another log, or those at `index`. A view applies to that log, where a row can be looked up."""
+
+    def __init__(self, parent: Log, index: Tensor | None = None, others: tuple[Part, Tensor] | None = None) -> None:
+        """`others` are further rows that served the latent model alone, with those of them that were drawn."""
+        super().__init__(parent.kept if index is None else parent.kept.take(index))
+        self.parent, self.index, self.others = parent, index, others
+        if index is not None:
+            own = Part(parent.kept.rows, parent.kept.sampling)
+            self.resampling = own, index
+            if others is not None:
+                self.resampling = own.followed_by(others[0]), torch.cat([index, own.rows.size + others[1]])
+
+    def viewed(self, view: View | None = None) -> "RowsOf":
+        return RowsOf(self.parent.viewed(view), self.index, self.others)

@@ -65,10 +65,11 @@ class Solved:
 
     Attributes:
         target, logged: The estimand's sums.
-        balanced: The part of `target` that the function class is asked for: what known weights leave over.
+        balanced: The part of `target` that the function class is asked for: the target's moments less the
+            inverse-propensity part.
         mean: The outcome model's mean for the estimand.
         observed: Whether the log holds every outcome that the estimand wants, so that it is a plain mean.
-        through_source: Each row's influence through the fit of the confounders' source, if that joins the rows' own.
+        first_stage: Each row's influence through the latent model's fit, if that is added to the row's own.
     """
 
     estimand: Estimand
@@ -78,8 +79,8 @@ class Solved:
     rule: WeightRule
     mean: Tensor
     observed: bool = False
-    through_source: Callable[[Rows], Tensor] | None = None
-    source_scale: float = 0.0
+    first_stage: Callable[[Rows], Tensor] | None = None
+    first_stage_scale: float = 0.0
 
     @property
     def unadjusted(self) -> Tensor:
@@ -89,9 +90,9 @@ class Solved:
         if self.observed:
             return weights * (rows.outcome - self.unadjusted)
         own = influence(fitted, residuals_of(chunk, rows, ridge), self.estimand.on(chunk), weights, self.mean)
-        if self.through_source is None:
+        if self.first_stage is None:
             return own
-        return own + self.source_scale * self.estimand.sampled(chunk) * self.through_source(chunk.batch.rows)
+        return own + self.first_stage_scale * self.estimand.sampled(chunk) * self.first_stage(chunk.batch.rows)
 
     def baselines(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, fitted: Tensor, zero: float) -> dict[str, Score]:
         """The arms' plain means, and the estimates from logged propensities. An outcome of 0 is `zero` here."""
@@ -141,8 +142,8 @@ class KnownWeights:
         """(n, m): each row's weight, in its own arm."""
         return one_hot(chunk.batch.rows.treatment, self.estimand.policy(chunk).shape[1]) * self(chunk)[:, None]
 
-    def rest(self, chunk: Chunk) -> Tensor:
-        """(n, m): what they leave of the estimand."""
+    def remainder(self, chunk: Chunk) -> Tensor:
+        """(n, m): the estimand less these weights."""
         return self.estimand.on(chunk) - self.on(chunk)
 
     def plus(self, rule: WeightRule | None, chunk: Chunk, rows: Embedded) -> Tensor:

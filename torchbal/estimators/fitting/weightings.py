@@ -7,21 +7,22 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchbal.balance import FunctionClass
 from torchbal.balance.sums import LinearWeights, PolicyMoments
 from torchbal.errors import collected_warnings
 from torchbal.estimators.fitting.logs import Chunk, Log, PerRow
 from torchbal.estimators.fitting.solved import WeightRule
+from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.weighting.embedding import Embedding
 from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.row_classes import RowRule
+from torchbal.findings import Finding, findings_of
 
 
 class Weighting(ABC):
     """A function class as fitted to a log."""
 
-    warnings: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
 
     @abstractmethod
     def solve(self, wanted: PerRow, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
@@ -34,12 +35,6 @@ class Weighting(ABC):
     def state(self) -> dict[str, Tensor]:
         """What was trained, for a saved file."""
         return {}
-
-    @staticmethod
-    def of(
-        balance: FunctionClass, log: Log, embedding: Embedding, arms: int, seed: int, state: dict[str, Tensor]
-    ) -> "Weighting":
-        return SumsWeighting() if balance._from_sums else RowWeighting(balance, log, embedding, arms, seed, state)
 
 
 class SumsWeighting(Weighting):
@@ -55,15 +50,15 @@ class SumsWeighting(Weighting):
 class RowWeighting(Weighting):
     """Weights from a class that needs all rows at once."""
 
-    def __init__(
-        self, balance: FunctionClass, log: Log, embedding: Embedding, arms: int, seed: int, state: dict[str, Tensor]
-    ) -> None:
-        self.whole, batch = log.whole, log.kept
+    def __init__(self, specification: Specification, log: Log, embedding: Embedding, state: dict[str, Tensor]) -> None:
+        self.whole, batch, arms = log.whole, log.kept, len(specification.schema.treatments)
         points, outcome = embedding.points(batch), embedding.standardized(batch.outcome)
         rows = Embedded.of(points.mean(), batch.rows.treatment, outcome, batch.sampling, embedding.basis.unit_weight)
         with torch.enable_grad(), collected_warnings() as found:
-            self.rule = RowRule.fit(balance, points, rows, arms, seed, state)
-        self.warnings = list(found)
+            self.rule = RowRule.fit(
+                specification.balance, points, rows, arms, specification.seed, state, specification.tuning
+            )
+        self.findings = findings_of(found)
 
     def solve(self, wanted: PerRow, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
         with torch.enable_grad():

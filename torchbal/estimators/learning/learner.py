@@ -14,10 +14,9 @@ from torchbal.data import LoggedData, Schema
 from torchbal.data.labels import show
 from torchbal.data.logged import subset
 from torchbal.errors import DataError
+from torchbal.estimators import pipeline
 from torchbal.estimators.evaluator import PolicyEvaluator
-from torchbal.estimators.fitting.logs import MemoryLog
-from torchbal.estimators.fitting.questions.groups import AllOf, Mask, parse_among
-from torchbal.estimators.fitting.questions.propensities import with_propensity
+from torchbal.estimators.fitting.logs import Log, MemoryLog
 from torchbal.estimators.learning.learned_policy import (
     LearnedPolicy,
     OwnNetwork,
@@ -27,11 +26,13 @@ from torchbal.estimators.learning.learned_policy import (
     policy_inputs,
 )
 from torchbal.estimators.learning.objective import BalancedObjective
+from torchbal.estimators.pipeline import log_of
+from torchbal.estimators.questions.groups import AllOf, Mask, parse_among
+from torchbal.estimators.questions.posing import Poser, extras_of
 from torchbal.estimators.results.estimate import Estimate
-from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.specify.latent import with_posterior
 from torchbal.estimators.weighting.folds import ranks_in_arm
 from torchbal.estimators.weighting.kernel_class import KernelClass
-from torchbal.estimators.weighting.sources import source_of
 from torchbal.latent import Draws, LatentModel, Posterior, Training
 from torchbal.progress import Progress, no_progress
 from torchbal.seeding import seeded, shuffled
@@ -137,30 +138,32 @@ class PolicyLearner:
             )
         if not data.schema.proxies + data.schema.covariates:
             raise DataError("A policy needs proxies or covariates to look at, and this log has neither. Name some.")
-        settings, progress = self._evaluator(self.latent), progress or no_progress
+        settings, progress = self._evaluator(self.latent)._specify(data.schema), progress or no_progress
         network, trains = self.new_network(data.schema), self._training_rows(data).to(settings.device)
-        batch = Batch.of(data, settings.device, self.latent if isinstance(self.latent, Draws) else None)
-        batch = with_propensity(MemoryLog(batch, data)).kept
-        among = parse_among(among, data, whole=True)
+        whole, among = log_of(settings, data, progress), parse_among(among, data, whole=True)
         inside = None if among is None else Mask(among)(data).to(settings.device)
         if inside is not None and not (inside[trains].any() and inside[~trains].any()):
             raise DataError("The group has too few rows both to train and to value a policy. Choose a larger one.")
-        posterior = settings._latent_settings.posterior(data, progress)
 
-        own, evaluator = batch.take(trains), self._evaluator(posterior or batch.take(~trains).draws)
-        evaluator.fit(subset(data, ~trains), progress=progress)
-        if posterior is not None and posterior.fingerprint == batch.rows.fingerprint():
-            evaluator._fitted.other_rows = own
-        balanced, source, population = own, source_of(posterior, own), None
+        if isinstance(self.latent, Posterior):
+            self.latent.check(data)
+        settings, own = with_posterior(settings, whole), whole.kept.take(trains)
+        posterior = settings.latent if isinstance(settings.latent, Posterior) else None
+        fitted_here = posterior is not None and posterior.fingerprint == whole.kept.rows.fingerprint()
+        evaluator = self._evaluator(posterior or whole.kept.take(~trains).draws)
+        held_out = settings.changed(latent=evaluator.latent)
+        evaluator._fit(held_out, subset(data, ~trains), progress, other_rows=own if fitted_here else None)
+
+        settings, population = settings.changed(latent=posterior or own.draws), None
+        log: Log = MemoryLog(own)
         if inside is not None:
             population, among = inside[trains], among if isinstance(among, AllOf) else inside[~trains].cpu().numpy()
             # The training rows are adjusted for the group as they would be for an estimate.
-            analysis = self._evaluator(posterior or own.draws).fit(subset(data, trains), progress=progress)._fitted
+            fit = pipeline.fit(settings, log_of(settings, table := subset(data, trains), progress))
             with torch.no_grad():
-                fit = analysis.fit_for(*analysis.populations(population))
-            balanced, source = fit.log.kept, fit.source
-        kernels, arms = self.balance or KernelClass(), len(data.treatments)
-        objective = BalancedObjective.fit(balanced, source, kernels, arms, settings._tuning, population)
+                (group,) = Poser(table, fit).populations(population)
+            settings, log = settings.changed(columns=extras_of(group.adjustments)), fit.log.viewed()
+        objective = BalancedObjective.fit(settings, log, population)
         inputs = policy_inputs(own.rows.proxies, own.rows.covariates, data.schema).to(settings.device)
         train_policy(network, inputs, objective, Schedule.of(self), progress)
 

@@ -1,19 +1,16 @@
 """The balanced estimate and its error bound, as differentiable functions of a policy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal.balance import KernelBalanceLayer
-from torchbal.estimators.fitting.fit import kernels_for
-from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.embedding import Embedding
-from torchbal.estimators.weighting.kernel_class import KernelClass
+from torchbal.estimators import pipeline
+from torchbal.estimators.fitting.logs import Log
+from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid
-from torchbal.estimators.weighting.sources import ConfounderSource
-from torchbal.estimators.weighting.tuning import CURRENT, Tuning
 
 # A direction of the features whose sum of squares is this far below γ moves no weight.
 _NEGLIGIBLE = 1e-4
@@ -35,23 +32,14 @@ class BalancedObjective:
 
     @classmethod
     @torch.no_grad()
-    def fit(
-        cls,
-        batch: Batch,
-        source: ConfounderSource,
-        settings: KernelClass,
-        arms: int,
-        tuning: Tuning = CURRENT,
-        population: Tensor | None = None,
-    ) -> "BalancedObjective":
-        """Take the kernel and γ of the class that have the highest marginal likelihood over all arms."""
-        source = source.adapted(batch)
-        embedding, _, rows = Embedding.fit(source, kernels_for(settings, source), batch, arms, tuning, prune=False)
-        ridge, counted = embedding.basis.regress(rows, arms), rows.evidence > 0
+    def fit(cls, specification: Specification, log: Log, population: Tensor | None = None) -> "BalancedObjective":
+        """Tune on all rows, and take the kernel and γ that have the highest marginal likelihood over all arms."""
+        fit = pipeline.fit(specification.changed(tuning=replace(specification.tuning, sample_rows=log.size)), log)
+        batch, rows, ridge, arms, counted = log.kept, fit.embedded, fit.ridge, fit.arms, fit.embedded.evidence > 0
         features, gamma = _most_likely(rows.features, ridge.grid, ridge.posterior.shares)
         values, vectors = torch.linalg.eigh(features.T @ features)
         features = features @ vectors[:, values >= min(_NEGLIGIBLE * gamma, float(values[-1]))]
-        noise = (rows.precision * ridge.residuals(rows).square()).sum() / rows.evidence.sum()
+        noise = (rows.precision * fit.residuals.square()).sum() / rows.evidence.sum()
         layer = KernelBalanceLayer(gamma=gamma / torch.where(counted, rows.precision, 1.0), constraint="arm_sums")
         shares = batch.sampling.relative(batch.outcome) * (1.0 if population is None else population)
         # Rows without an outcome go into one more arm, which no policy uses.

@@ -4,7 +4,6 @@ On a user's log the networks are cross-fitted: each fold's rows are predicted by
 With `fresh=True` they are trained as for the paper's tables, on an independent simulated log in its own units.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,12 +15,13 @@ from torch.nn.functional import one_hot
 
 from torchbal.checks import check_counts
 from torchbal.data import LoggedData, Schema, encode_features
-from torchbal.errors import DataError, TorchbalWarning
+from torchbal.errors import DataError
 from torchbal.estimators.methods.networks import Examples, Network, NetworkSettings, train_networks
 from torchbal.estimators.methods.problem import DirectMethod, FreshLog, FreshSource, Problem, WeightingMethod
 from torchbal.estimators.methods.sharing import Cache, digest
 from torchbal.estimators.weighting.folds import ranks_in_arm
 from torchbal.estimators.weighting.method_inputs import confounder_inputs, proxy_inputs
+from torchbal.findings import Finding, warn
 from torchbal.latent import Draws
 
 _FRESH_STEPS, _FRESH_ROWS = 2000, 1000
@@ -245,6 +245,9 @@ def _inverse_propensities(problem: Problem, log_propensities: Tensor) -> Tensor:
         raise DataError("The policy never agrees with the logged treatment, so IPS has no rows. Use another method.")
     rare = float((problem.policy * (log_propensities.exp() < _RARE)).sum(1).mean())
     if rare > _MOST_RARE_SHARE:
-        message = f"Poor overlap: {rare:.0%} of the policy's choices have an estimated propensity below {_RARE:.0%}."
-        warnings.warn(message, TorchbalWarning, stacklevel=2)
+        finding = Finding(
+            "small_propensities",
+            f"Poor overlap: {rare:.0%} of the policy's choices have an estimated propensity below {_RARE:.0%}.",
+        )
+        warn(finding, stacklevel=2)
     return len(log_ratios) * log_ratios.softmax(0)

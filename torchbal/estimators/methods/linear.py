@@ -7,7 +7,7 @@ from torch.nn.functional import one_hot
 
 from torchbal.estimators.methods.problem import Method, Problem, Result
 from torchbal.latent import Rows
-from torchbal.latent.sides import Sides, proxy_columns
+from torchbal.latent.defining.sides import Sides, proxy_columns
 
 
 class LeastSquares(Method):

@@ -2,23 +2,22 @@
 
 from collections.abc import Iterator
 
-from torchbal.estimators.results.trace import Trace
+from torchbal.estimators.results.trace import Cause, Trace
+from torchbal.findings import Finding
 
 _ADVICE = {
-    "rivals": "Other models fit about as well and disagree; more proxies would tell them apart.",
-    "direct effects": "Several proxies seem to move the outcome; mark those that do with --affects-outcome.",
-    "misfit": "The proxies depend on each other in ways that the repairs did not remove; drop near copies, or name "
+    Cause.RIVALS: "Other models fit about as well and disagree; more proxies would tell them apart.",
+    Cause.DIRECT_EFFECTS: "Several proxies seem to move the outcome; mark those that do with --affects-outcome.",
+    Cause.MISFIT: "The proxies depend on each other in ways that the repairs did not remove; drop near copies, or name "
     "further traits.",
 }
 
 
-def doubt_warnings(name: str, trace: Trace) -> Iterator[str]:
-    """The parts of the variance that hold such doubt have names that start with its cause."""
-    causes = {
-        cause: sum(part.variance for own, part in trace.parts.items() if own.startswith(cause)) for cause in _ADVICE
-    }
-    if (doubt := sum(causes.values())) and 2 * doubt > sum(part.variance for part in trace.parts.values()):
-        yield (
-            f"Doubt about the latent model could move {name!r} by about {1.96 * trace.unit * doubt**0.5:.2g}, which is "
-            f"more than chance does, so its interval was widened. {_ADVICE[max(causes, key=causes.__getitem__)]}"
+def doubt_findings(name: str, trace: Trace) -> Iterator[Finding]:
+    if (doubt := trace.variance(*_ADVICE)) and 2 * doubt > trace.variance():
+        shift = 1.96 * trace.unit * doubt**0.5
+        text = (
+            f"Doubt about the latent model could move {name!r} by about {shift:.2g}, which is more than chance does, "
+            f"so its interval was widened. {_ADVICE[max(_ADVICE, key=trace.variance)]}"
         )
+        yield Finding("model_doubt", text, name, {"shift": shift})

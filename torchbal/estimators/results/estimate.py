@@ -3,7 +3,7 @@
 import html
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Protocol
@@ -14,9 +14,10 @@ from torchbal.data.labels import escaped
 from torchbal.errors import DataError
 from torchbal.estimators.results import intervals
 from torchbal.estimators.results.diagnostics import Diagnostics
-from torchbal.estimators.results.doubt import doubt_warnings
+from torchbal.estimators.results.doubt import doubt_findings
 from torchbal.estimators.results.intervals import UNBOUNDED, Interval
 from torchbal.estimators.results.trace import Trace
+from torchbal.findings import Finding, matched, sentences
 
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
@@ -62,6 +63,7 @@ class Estimate:
     _event: float | None = None
     """For the mean of a yes/no outcome, how much one more event would add."""
     _limits: Interval = UNBOUNDED
+    _findings: tuple[Finding, ...] = ()
 
     # NumPy's numbers then leave `2 * estimate` to this class.
     __array_ufunc__ = None
@@ -70,6 +72,17 @@ class Estimate:
     def title(self) -> str:
         """The name, with the group if there is one."""
         return self.name if self.among is None else f"{self.name} among {self.among}"
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The `warnings` with their codes and figures, and then every repair behind it, the model's included."""
+        repairs = dict.fromkeys([*sentences(self._findings, "repair"), *self.repairs])
+        return matched(self.warnings, self._findings, "warning") + matched(repairs, self._findings, "repair")
+
+    def _with_findings(self, findings: Iterable[Finding], repairs: Iterable[str] = ()) -> "Estimate":
+        """The same figures with these findings. `repairs` are those that its own question called for."""
+        found = tuple(findings)
+        return replace(self, warnings=sentences(found), repairs=list(dict.fromkeys(repairs)), _findings=found)
 
     @property
     def stderr(self) -> float:
@@ -109,12 +122,12 @@ class Estimate:
         """
         if not 0 < level < 1:
             raise DataError(f"The confidence level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        reach = intervals.quantile(level, self._trace.freedom)
-        if isinstance(self._origin, _Operation) and (own := self._origin.interval(level, reach)):
+        critical_value = intervals.quantile(level, self._trace.freedom)
+        if isinstance(self._origin, _Operation) and (own := self._origin.interval(level, critical_value)):
             return own
         if self._event is not None:
-            return intervals.wilson(self.value, self.stderr, self._event, reach)
-        half = reach * self.stderr
+            return intervals.wilson(self.value, self.stderr, self._event, critical_value)
+        half = critical_value * self.stderr
         return max(self.value - half, self._limits[0]), min(self.value + half, self._limits[1])
 
     def __add__(self, other: "Estimate | float") -> "Estimate":
@@ -238,7 +251,7 @@ class _Operation:
         ends = [_OPERATORS[self.symbol](first, second) for first in left for second in right]
         return UNBOUNDED if any(map(math.isnan, ends)) else (min(ends), max(ends))
 
-    def interval(self, level: float, reach: float) -> Interval | None:
+    def interval(self, level: float, critical_value: float) -> Interval | None:
         """None if it is the usual one."""
         top, bottom = self.left, self.right
         if not (isinstance(top, Estimate) and isinstance(bottom, Estimate)):
@@ -246,10 +259,10 @@ class _Operation:
         if self.symbol != "/":
             return None
         if top._event is None or bottom._event is None:
-            return intervals.fieller((top.value, top._trace), (bottom.value, bottom._trace), reach)
+            return intervals.fieller((top.value, top._trace), (bottom.value, bottom._trace), critical_value)
         # Half an event more on each side, as in Haldane's correction, keeps an arm without events in the logarithm.
         padded = (top.value + top._event / 2, top._trace), (bottom.value + bottom._event / 2, bottom._trace)
-        (low, high), ratio = intervals.log_ratio(*padded, reach), top.value / bottom.value
+        (low, high), ratio = intervals.log_ratio(*padded, critical_value), top.value / bottom.value
         return min(low, ratio), max(high, ratio)
 
     def weights(self) -> pd.Series:
@@ -290,20 +303,20 @@ def _combined(left: Any, symbol: str, right: Any) -> Estimate:
     if not all(map(math.isfinite, values)) or (symbol == "/" and not values[1]):
         raise DataError(f"{name!r} has no value, since it is {values[0]:g} {symbol} {values[1]:g}.")
     trace = Trace.combined([(slope, side._trace) for slope, side in own.slopes()])
-    warnings = [text for side in sides for text in side.warnings]
-    warnings += doubt_warnings(name, trace) if len(sides) == 2 else ()
+    findings = [each for side in sides for each in side.findings]
+    findings += doubt_findings(name, trace) if len(sides) == 2 else ()
     if symbol == "/" and isinstance(right, Estimate) and (span := right.interval())[0] <= 0 <= span[1]:
-        warnings.append(f"The ratio {name!r} has no bounded interval, since {right.title!r} may be zero.")
+        text = f"The ratio {name!r} has no bounded interval, since {right.title!r} may be zero."
+        findings.append(Finding("unbounded_ratio", text, name))
     return Estimate(
         name,
         _OPERATORS[symbol](*values),
         math.nan if symbol == "/" and not unadjusted[1] else _OPERATORS[symbol](*unadjusted),
-        list(dict.fromkeys(warnings)),
+        [],
         None,
         trace,
         own.weights,
         None if mixed else sides[0].among,
-        list(dict.fromkeys(text for side in sides for text in side.repairs)),
-        own,
+        _origin=own,
         _limits=own.across(lambda each: each._limits),
-    )
+    )._with_findings(findings, (text for side in sides for text in side.repairs))

@@ -1,8 +1,10 @@
 """The error of an estimate, in a form that adds up with the errors of others from the same rows."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -21,6 +23,35 @@ class VarianceTerms(Additive):
         return float(self.left @ self.right)
 
 
+class Cause(Enum):
+    """The kinds of part that a variance has."""
+
+    ROWS = auto()
+    FIRST_STAGE = auto()
+    """The fit of the latent model or the bridge."""
+    PRIOR = auto()
+    """What is left of that when it joins the rows' influence: the prior's share, or another log's."""
+    BOOTSTRAP = auto()
+    IMBALANCE = auto()
+    EVENTS = auto()
+    RIVALS = auto()
+    DIRECT_EFFECTS = auto()
+    MISFIT = auto()
+
+
+class VariancePart(NamedTuple):
+    """Parts of one kind and one owner are dependent, and all others are independent."""
+
+    kind: Cause
+    owner: Hashable
+    """The fit or the outcome that it belongs to, or None if all estimates from the log share it."""
+    terms: VarianceTerms
+
+    @classmethod
+    def of_square(cls, kind: Cause, owner: Hashable, vector: Tensor) -> "VariancePart":
+        return cls(kind, owner, VarianceTerms(vector, vector))
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """What ties an estimate to its fit, so that it can be paired with another."""
@@ -30,22 +61,30 @@ class Trace:
     method: str
     """Equal for estimates whose errors can be paired."""
     unit: float
-    parts: dict[str, VarianceTerms]
-    """Of the variance, by their source, in the square of `unit`. Parts of different names are independent."""
+    parts: tuple[VariancePart, ...]
+    """The parts of the variance, in the square of `unit`."""
     freedom: float = math.inf
     """The degrees of freedom of the variance."""
 
+    def variance(self, *kinds: Cause) -> float:
+        """The sum of the parts of these kinds, or of all."""
+        return sum(part.terms.variance for part in self.parts if not kinds or part.kind in kinds)
+
     @property
     def stderr(self) -> float:
-        return self.unit * max(sum(part.variance for part in self.parts.values()), 0.0) ** 0.5
+        return self.unit * max(self.variance(), 0.0) ** 0.5
+
+    def plus(self, *parts: VariancePart) -> "Trace":
+        return replace(self, parts=(*self.parts, *parts))
 
     @classmethod
     def combined(cls, terms: Sequence[tuple[float, "Trace"]]) -> "Trace":
-        """Of the sum of some estimates, each times a factor."""
+        """The trace of the sum of some estimates, each times a factor."""
         first, unit = terms[0][1], max(abs(factor) * trace.unit for factor, trace in terms) or 1.0
-        parts: dict[str, VarianceTerms] = {}
+        sums: dict[tuple[Cause, Hashable], VarianceTerms] = {}
         for factor, trace in terms:
-            for name, part in trace.parts.items():
-                scaled = part * (factor * trace.unit / unit)
-                parts[name] = parts[name] + scaled if name in parts else scaled
+            for kind, owner, own in trace.parts:
+                scaled = own * (factor * trace.unit / unit)
+                sums[kind, owner] = sums[kind, owner] + scaled if (kind, owner) in sums else scaled
+        parts = tuple(VariancePart(*key, own) for key, own in sums.items())
         return cls(first.fit, first.method, unit, parts, min(trace.freedom for _, trace in terms))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -12,63 +12,43 @@ from torch import Tensor, nn
 from torchbal.balance import FunctionClass
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError
+from torchbal.estimators.fitting.fit import StoredFit
+from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.saved import archive
 from torchbal.estimators.saved.records import RECORDS, custom_names, pack, unpack
-from torchbal.estimators.weighting.embedding import Scaling
-from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
-from torchbal.estimators.weighting.moments import Moments
-from torchbal.estimators.weighting.ridge import SettingsPosterior
+from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
-from torchbal.latent import Draws, Posterior, PyroModel
-from torchbal.latent.stored import pack_posterior, unpack_posterior
+from torchbal.latent import Draws, Posterior, PyroModel, Training
+from torchbal.latent.posteriors.stored import pack_posterior, unpack_posterior
 
 FORMAT = 2
 _KIND = "model"
 
 
-class StoredFit(NamedTuple):
-    """What tuning and training found for a log. `feature_means`, of the sample, show whether it still applies."""
+class Saved(NamedTuple):
+    """The specification's direct effects and terms are kept with the fit of the rows that they were found in."""
 
-    positions: Tensor
-    scaling: Scaling
-    basis: Basis
-    origin: float
-    unit: float
-    moments: Moments
-    posterior: SettingsPosterior
-    feature_means: Tensor
-    trained: dict[str, Tensor]
-    source: tuple = ()
-
-
-@dataclass(frozen=True)
-class Saved:
-    seed: int
-    schema: Schema
-    latent: Posterior | Draws | None
-    """None for a log without proxies."""
-    balance: FunctionClass
-    tuning: Tuning
-    data: LoggedData | None
-    fit: StoredFit | None
+    specification: Specification
+    data: LoggedData | None = None
+    fit: StoredFit | None = None
 
 
 def write(path: archive.Location, saved: Saved) -> None:
-    tensors: dict[str, Tensor] = {}
+    own, tensors = saved.specification, dict[str, Tensor]()
     latent: dict[str, Any] | None = None
-    if isinstance(posterior := saved.latent, Posterior):
+    if isinstance(posterior := own.latent, Posterior):
         latent = pack_posterior(posterior, tensors)
-    elif posterior is not None:
+    elif isinstance(posterior, Draws):
         tensors |= {f"draws.{name}": value for name, value in posterior._asdict().items() if value is not None}
     if saved.data is not None:
         tensors["rows"] = torch.frombuffer(bytearray(saved.data.to_bytes()), dtype=torch.uint8)
-    description = {"seed": saved.seed, "schema": saved.schema.to_json(), "latent": latent}
-    description |= {"balance": pack(saved.balance, tensors), "tuning": pack(saved.tuning, tensors)}
+    description = {"seed": own.seed, "schema": own.schema.to_json(), "latent": latent}
+    description |= {"balance": pack(own.balance, tensors), "tuning": pack(own.tuning, tensors)}
     if saved.fit is not None:
         parts = saved.fit._asdict()
         tensors |= {f"trained.{name}": value for name, value in parts.pop("trained").items()}
         description["fit"] = {name: pack(part, tensors) for name, part in parts.items()}
-    if (kernel := _custom_kernel(saved.balance)) is not None:
+    if (kernel := _custom_kernel(own.balance)) is not None:
         tensors |= {f"kernel.{name}": value for name, value in kernel.state_dict().items()}
     archive.write(path, _KIND, FORMAT, description, tensors)
 
@@ -97,7 +77,7 @@ def read(
             if (draws := archive.section(tensors, "draws.")) or schema.proxies:
                 fitted = Draws(**draws)
         else:
-            fitted = unpack_posterior(description["latent"], tensors, schema, device, latent)
+            fitted = unpack_posterior(description["latent"], tensors, schema, device, getattr(latent, "build", None))
         data = LoggedData.from_bytes(tensors.pop("rows").numpy().tobytes(), schema) if "rows" in tensors else None
         tensors = {name: value.to(device) for name, value in tensors.items()}
         tuning = unpack(description["tuning"], tensors, {}) if "tuning" in description else Tuning()
@@ -106,7 +86,8 @@ def read(
             custom = {"kernel": _custom_kernel(balance)}
             parts = {name: unpack(part, tensors, custom) for name, part in description["fit"].items()}
             fit = StoredFit(**parts, trained=archive.section(tensors, "trained."))
-        return Saved(int(description["seed"]), schema, fitted, balance, tuning, data, fit)
+        settings: dict[str, Any] = {"seed": int(description["seed"]), "training": Training(), "device": device}
+        return Saved(Specification(schema=schema, latent=fitted, balance=balance, tuning=tuning, **settings), data, fit)
 
 
 def _same(given: dict[str, Any], saved: dict[str, Any]) -> bool:

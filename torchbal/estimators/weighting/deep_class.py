@@ -14,11 +14,10 @@ from torchbal.errors import DataError
 from torchbal.estimators.weighting.deep_kernel import DeepKernel, FeatureNetwork
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.points import Points
+from torchbal.estimators.weighting.tuning import CURRENT, Tuning
 from torchbal.seeding import seeded
 
 _CHUNK_ROWS = 256
-# Training finds the γ that is best for one row. In a mean the noise averages out and the bias stays, so it is lowered.
-_UNDERSMOOTHING = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +73,9 @@ class DeepKernelClass(FunctionClass):
         # Autograd cannot keep a tensor that was made in inference mode.
         parts = z, treatment, outcome, log_weights
         z, treatment, outcome, log_weights = (part.clone() if part.is_inference() else part for part in parts)
-        return self._cross_fit(z, treatment, outcome, log_weights, seed, torch.ones_like(treatment).bool(), None)
+        return self._cross_fit(
+            z, treatment, outcome, log_weights, seed, torch.ones_like(treatment).bool(), None, CURRENT
+        )
 
     def _cross_fit(
         self,
@@ -85,6 +86,7 @@ class DeepKernelClass(FunctionClass):
         seed: int,
         usable: Tensor,
         clusters: Tensor | None,
+        tuning: Tuning,
     ) -> Callable[[Tensor], Tensor]:
         """Only the `usable` rows train the networks, and no fold splits a cluster."""
         # Lightning takes seconds to import.
@@ -101,45 +103,47 @@ class DeepKernelClass(FunctionClass):
         schedule = Schedule(self.steps, self.batch_size, self.learning_rate, self.penalty, self.max_rank)
         with seeded(seed, z.device):
             for number in membership.unique():
-                inside, kernel = membership == number, self._kernel(z.shape[-1]).to(z.device)
+                inside, kernel = membership == number, self._kernel(z.shape[-1], tuning).to(z.device)
                 rest = usable & ~inside
                 groups = None if clusters is None else clusters[rest]
                 train_kernel(kernel, points.take(rest), treatment[rest], outcome[rest], schedule, groups)
                 landmarks = kernel.eval().feature_map(points, self.max_rank).landmarks
-                folds.append(_Fold(kernel, points, inside, landmarks, _UNDERSMOOTHING * float(kernel.gamma.detach())))
-        return _CrossFit(folds, treatment)
-
-    def _trained_state(self, rule: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
-        folds = rule.folds if isinstance(rule, _CrossFit) else []
-        return {f"{number}.{name}": value for number, fold in enumerate(folds) for name, value in fold.state.items()}
+                folds.append(
+                    _Fold(kernel, points, inside, landmarks, tuning.deep_gamma_share * float(kernel.gamma.detach()))
+                )
+        return CrossFit(folds, treatment)
 
     def _restore(
-        self, state: dict[str, Tensor], z: Tensor, treatment: Tensor, log_weights: Tensor
+        self, state: dict[str, Tensor], z: Tensor, treatment: Tensor, log_weights: Tensor, tuning: Tuning
     ) -> Callable[[Tensor], Tensor]:
         points, folds = Points.of(z, log_weights), []
         for number in range(sum(f"{number}.inside" in state for number in range(self.folds))):
             own = {name.partition(".")[2]: value for name, value in state.items() if name.startswith(f"{number}.")}
             inside, landmarks, gamma = own.pop("inside"), own.pop("landmarks"), float(own.pop("gamma"))
             with seeded(0, z.device):
-                kernel = self._kernel(z.shape[-1]).to(z.device).eval()
+                kernel = self._kernel(z.shape[-1], tuning).to(z.device).eval()
             try:
                 kernel.load_state_dict(own)
             except RuntimeError as error:
                 raise DataError(f"This network or kernel is not like the saved one. Pass that one. {error}") from error
             folds.append(_Fold(kernel, points, inside, landmarks, gamma))
-        return _CrossFit(folds, treatment)
+        return CrossFit(folds, treatment)
 
-    def _kernel(self, inputs: int) -> DeepKernel:
+    def _kernel(self, inputs: int, tuning: Tuning) -> DeepKernel:
         network = FeatureNetwork(inputs, self.features, self.hidden) if self.network is None else self.network(inputs)
         if not isinstance(network, nn.Module):
             raise DataError(f"network must return a torch.nn.Module, not a {type(network).__name__}.")
-        return DeepKernel(deepcopy(network), RBF() if self.kernel is None else deepcopy(self.kernel))
+        return DeepKernel(deepcopy(network), RBF() if self.kernel is None else deepcopy(self.kernel), tuning)
 
 
 @dataclass(frozen=True, eq=False)
-class _CrossFit:
+class CrossFit:
     folds: list["_Fold"]
     treatment: Tensor
+
+    @property
+    def state(self) -> dict[str, Tensor]:
+        return {f"{k}.{name}": value for k, fold in enumerate(self.folds) for name, value in fold.state.items()}
 
     def __call__(self, policy: Tensor) -> Tensor:
         return torch.stack([fold.weights(self.treatment, policy.double()) for fold in self.folds]).sum(0)

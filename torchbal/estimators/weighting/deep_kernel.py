@@ -6,11 +6,7 @@ from torch import Tensor, nn
 from torchbal.balance import FeatureMap
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators.weighting.points import Points
-
-_TOLERANCE = 1e-6
-_LANDMARK_ROWS = 2000
-# The linear part of the kernel keeps at least this variance, so the confounders' means stay in the class.
-_LEAST_LINEAR = 0.01
+from torchbal.estimators.weighting.tuning import CURRENT, Tuning
 
 
 class FeatureNetwork(nn.Module):
@@ -32,9 +28,9 @@ class FeatureNetwork(nn.Module):
 class DeepKernel(nn.Module):
     """The kernel k(φ(z), φ(z')) + variance·z'z'/p, and the γ that goes with it."""
 
-    def __init__(self, network: nn.Module, base: nn.Module) -> None:
+    def __init__(self, network: nn.Module, base: nn.Module, tuning: Tuning = CURRENT) -> None:
         super().__init__()
-        self.network, self.base = network.float(), base
+        self.network, self.base, self.tuning = network.float(), base, tuning
         self.log_gamma = nn.Parameter(torch.zeros((), dtype=torch.float64))
         self.log_linear = nn.Parameter(torch.full((), -1.0, dtype=torch.float64))
 
@@ -59,11 +55,11 @@ class DeepKernel(nn.Module):
     @torch.no_grad()
     def feature_map(self, points: Points, max_rank: int) -> FeatureMap:
         """The base kernel's features, with landmarks among the current φ of some of the points."""
-        sample = points.take(slice(None, None, -(-len(points.z) // _LANDMARK_ROWS)))
+        sample = points.take(slice(None, None, -(-len(points.z) // self.tuning.deep_landmark_rows)))
         candidates = self.embed(sample._replace(z=sample.resampled(1))).z
-        return FeatureMap.fit(self.base, candidates, tolerance=_TOLERANCE, max_rank=max_rank)
+        return FeatureMap.fit(self.base, candidates, tolerance=self.tuning.deep_tolerance, max_rank=max_rank)
 
     def features(self, points: Points, feature_map: FeatureMap) -> Tensor:
         """(n, p + r), whose inner products are the kernel's means over the rows' draws."""
-        scale = ((self.log_linear.exp() + _LEAST_LINEAR) / points.dimensions).sqrt()
+        scale = ((self.log_linear.exp() + self.tuning.deep_least_linear) / points.dimensions).sqrt()
         return torch.cat([scale * points.mean(), feature_map(self.embed(points).z, points.log_weights)], -1)

@@ -12,10 +12,6 @@ from torchbal.estimators.weighting.deep_kernel import DeepKernel
 from torchbal.estimators.weighting.points import Points
 from torchbal.training import quiet_fit
 
-_DRAWS = 12
-_RANK = 32
-_STEPS_PER_LANDMARKS = 10
-_PARTS = 2
 # A row whose Γ is this many times the others' lends them no outcome.
 _SET_ASIDE = 1e6
 
@@ -61,18 +57,19 @@ class DeepKernelTrainer(LightningModule):
         self.treatment, self.outcome, self.clusters = treatment, outcome, clusters
 
     def training_step(self, step: int) -> Tensor:
-        if step % _STEPS_PER_LANDMARKS == 0:
-            self.feature_map = self.kernel.feature_map(self.points, min(_RANK, self.settings.max_rank))
+        tuning = self.kernel.tuning
+        if step % tuning.deep_steps_per_landmarks == 0:
+            self.feature_map = self.kernel.feature_map(self.points, min(tuning.deep_rank, self.settings.max_rank))
         rows = torch.randperm(len(self.outcome), device=self.device)[: self.settings.batch_size]
         points, outcome = self.points.take(rows), self.outcome[rows]
-        if points.z.shape[1] > _DRAWS:
-            z = points.resampled(_DRAWS)
+        if points.z.shape[1] > tuning.deep_draws:
+            z = points.resampled(tuning.deep_draws)
             points = points._replace(z=z, log_weights=torch.zeros_like(z[..., 0]))
         places = torch.arange(len(rows), device=self.device)
         if self.clusters is not None:
             codes, members = self.clusters[rows].unique(return_inverse=True)
             places = torch.randperm(len(codes), device=self.device)[members]
-        aside = one_hot(places % _PARTS, _PARTS).T.bool()
+        aside = one_hot(places % tuning.deep_parts, tuning.deep_parts).T.bool()
         features = self.kernel.features(points, self.feature_map)
         estimates = held_out_estimates(features, self.kernel.gamma, self.treatment[rows], outcome, aside)
         error = ((estimates * aside).sum(0) - outcome).square().mean()

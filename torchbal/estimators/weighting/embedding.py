@@ -11,6 +11,7 @@ from torchbal.errors import DataError
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
 from torchbal.estimators.weighting.moments import Embedded
+from torchbal.estimators.weighting.pilot.terms import ChosenTerms
 from torchbal.estimators.weighting.points import Points, row_mean
 from torchbal.estimators.weighting.sources import ConfounderSource
 from torchbal.estimators.weighting.tuning import Tuning
@@ -38,6 +39,30 @@ class Scaling(NamedTuple):
         return cls(row_mean(means, weights), torch.where(varies & (not discrete), scale, 1.0))
 
 
+class Standardized(NamedTuple):
+    """The sample that tunes a fit, with its draws and its outcome standardized."""
+
+    source: ConfounderSource
+    batch: Batch
+    scaling: Scaling
+    origin: float
+    unit: float
+    points: Points
+    outcome: Tensor
+
+    @classmethod
+    def of(cls, source: ConfounderSource, batch: Batch) -> "Standardized":
+        draws, (origin, unit) = source.draws(batch), _outcome_scale(batch)
+        scaling = Scaling.of(draws, source.discrete, batch.sampling.weights)
+        points = scaling.apply(draws, _columns(source, batch))
+        return cls(source, batch, scaling, origin, unit, points, (batch.outcome - origin) / unit)
+
+
+def variable_names(source: ConfounderSource, batch: Batch) -> tuple[str, ...]:
+    """A name for each dimension of the points."""
+    return *source.traits, *batch.balanced_names, *source.observed_names
+
+
 @dataclass(frozen=True, eq=False)
 class Embedding:
     """All that is learned from a sample of a log and then applied to each chunk of it. It can be pickled."""
@@ -51,24 +76,14 @@ class Embedding:
 
     @classmethod
     def fit(
-        cls, source: ConfounderSource, settings: KernelClass, sample: Batch, arms: int, tuning: Tuning, prune: bool
-    ) -> tuple["Embedding", Points, Embedded]:
-        """Also returns the sample's points and embedding."""
-        draws = source.draws(sample)
-        origin, unit = _outcome_scale(sample)
-        scaling = Scaling.of(draws, source.discrete, sample.sampling.weights)
-        points = scaling.apply(draws, _columns(source, sample))
-        outcome = (sample.outcome - origin) / unit
-        names = *source.traits, *sample.balanced_names, *source.observed_names
-        basis, embedded = Basis.fit(
-            settings, points, sample.rows.treatment, outcome, arms, tuning, prune, sample.sampling, names, source.curves
+        cls, sample: Standardized, settings: KernelClass, terms: ChosenTerms, arms: int, tuning: Tuning, prune: bool
+    ) -> tuple["Embedding", Embedded]:
+        """Also returns the sample's embedding."""
+        treatment, sampling = sample.batch.rows.treatment, sample.batch.sampling
+        basis, rows = Basis.fit(
+            settings, sample.points, treatment, sample.outcome, arms, tuning, prune, sampling, terms
         )
-        return cls(source, scaling, basis, origin, unit), points, embedded
-
-    @property
-    def repairs(self) -> tuple[str, ...]:
-        """A sentence for each feature that is balanced because the sample called for it."""
-        return tuple(self.basis.repairs)
+        return cls(sample.source, sample.scaling, basis, sample.origin, sample.unit), rows
 
     def standardized(self, outcome: Tensor) -> Tensor:
         return (outcome - self.origin) / self.unit

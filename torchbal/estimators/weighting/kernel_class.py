@@ -19,8 +19,7 @@ from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, 
 from torchbal.estimators.weighting.pilot.design_effect import design_effect
 from torchbal.estimators.weighting.pilot.noise import fit_noise, precisions
 from torchbal.estimators.weighting.pilot.relevance import relevance
-from torchbal.estimators.weighting.pilot.term_search import search_terms
-from torchbal.estimators.weighting.pilot.terms import Term, describe, term_values
+from torchbal.estimators.weighting.pilot.terms import ChosenTerms, Term, term_values
 from torchbal.estimators.weighting.points import Points, row_mean
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
@@ -28,7 +27,7 @@ from torchbal.latent.rows import Sampling
 from torchbal.memory import check_memory
 
 _INDEPENDENT = Sampling()
-_FEWEST_KERNELS = 3
+_NO_TERMS = ChosenTerms()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +56,9 @@ class KernelClass(FunctionClass):
     regression of the treatment, take the larger of the model's variance and the sandwich. The threshold is Bonferroni's
     at 3%, and looser in columns that are already found, for up to 40 terms. Each column or pair that is found also gets
     a linear spline, since what the search leaves of a shape is common to treatment and outcome.
+
+    A linear `ProximalBridge` is valid only for outcomes that are linear in its draws. Under it a class without a
+    `kernel` balances their means and nothing more.
 
     On a long log, or with many arms and features, a pilot regression drops the kernels that no arm gives a share. With
     very many it keeps only the best three, since each needs a matrix per arm.
@@ -103,6 +105,7 @@ class KernelClass(FunctionClass):
         self, z: Tensor, treatment: Tensor, outcome: Tensor, log_weights: Tensor, *, seed: int
     ) -> Callable[[Tensor], Tensor]:
         points, arms = Points.of(z, log_weights), int(treatment.max()) + 1
+        check_size(self, points, arms)
         basis, rows = Basis.fit(self, points, treatment, outcome.double(), arms, CURRENT)
         ridge = basis.regress(rows, arms)
 
@@ -114,6 +117,16 @@ class KernelClass(FunctionClass):
             return solution(rows.features, rows.treatment, rows.precision)
 
         return weights
+
+
+def check_size(settings: KernelClass, points: Points, arms: int) -> None:
+    size = points.dimensions
+    width = size + (len(settings.lengthscales) + 3) * min(settings.max_rank, 40 * size)
+    check_memory(
+        8 * width * (4 * arms * width + len(points.z)),
+        f"Balancing {size:,} traits and covariates in {arms:,} treatments",
+        "Use fewer covariates or treatments, or a lower max_rank.",
+    )
 
 
 def _kernels(settings: KernelClass, means: Embedded, arms: int, tuning: Tuning) -> list[nn.Module]:
@@ -131,7 +144,7 @@ def _kernels(settings: KernelClass, means: Embedded, arms: int, tuning: Tuning) 
     return kernels
 
 
-def _counted(
+def with_evidence(
     means: Tensor, treatment: Tensor, outcome: Tensor, sampling: Sampling, arms: int, tuning: Tuning
 ) -> tuple[Embedded, float]:
     """The rows with their evidence, and the sampling weight that is worth one independent row."""
@@ -154,7 +167,7 @@ def _kernels_kept(shares: Tensor, grid: HyperparameterGrid, tuning: Tuning) -> l
     kept = best > tuning.least_kernel_share
     if tuning.most_sums is not None:
         each = len(shares) * len(grid.linear_variances) * (grid.shared + max(grid.blocks)) ** 2
-        kept[best.argsort(descending=True, stable=True)[max(_FEWEST_KERNELS, tuning.most_sums // each) :]] = False
+        kept[best.argsort(descending=True, stable=True)[max(tuning.fewest_kernels, tuning.most_sums // each) :]] = False
     return kept.tolist()
 
 
@@ -188,26 +201,14 @@ class Basis:
         tuning: Tuning,
         prune: bool = False,
         sampling: Sampling = _INDEPENDENT,
-        names: Sequence[str] = (),
-        curves: Sequence[Term] = (),
+        terms: ChosenTerms = _NO_TERMS,
     ) -> tuple["Basis", Embedded]:
         """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm.
 
         A regression that exceeds the tuning's `pilot_work` drops them too.
-        The repairs call the points' dimensions by their `names`. `curves` are terms in the traits to balance.
         """
         size = points.dimensions
-        width = size + (len(settings.lengthscales) + 3) * min(settings.max_rank, 40 * size)
-        check_memory(
-            8 * width * (4 * arms * width + len(outcome)),
-            f"Balancing {size:,} traits and covariates in {arms:,} treatments",
-            "Use fewer covariates or treatments, or a lower max_rank.",
-        )
-        means, unit = _counted(points.mean(), treatment, outcome, sampling, arms, tuning)
-        found, terms = [], []
-        if settings.kernel is None and settings.linear:
-            found = search_terms(points, means, arms, tuning)
-            terms = [*curves, *(term for term, _ in found)]
+        means, unit = with_evidence(points.mean(), treatment, outcome, sampling, arms, tuning)
         kernels = _kernels(settings, means, arms, tuning)
         present = points if sampling.weights is None else points.take(sampling.weights > 0)
         candidates = present.take(slice(None, None, -(-len(present.z) // tuning.landmark_rows))).resampled(2)
@@ -221,11 +222,11 @@ class Basis:
             [variance / max(size, 1) for variance in tuning.linear_variances] if settings.linear else [0.0],
             tuning.gammas if settings.gamma is None else [float(settings.gamma)],
             tuning.gamma_share if settings.gamma is None else 1.0,
-            len(terms),
+            len(terms.terms),
             tuning.term_variance,
             _kurtosis(means),
         )
-        basis = cls(maps, grid, tuning, None, unit, terms, describe(found, names))
+        basis = cls(maps, grid, tuning, None, unit, *terms)
         rows = basis.embed(points, treatment, outcome, sampling)
         rough = _rough_grid(grid, arms, tuning)
         pilot = replace(basis, grid=rough).regress(rows, arms) if settings.unequal_noise else None

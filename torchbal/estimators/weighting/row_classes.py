@@ -8,34 +8,43 @@ from torch.nn.functional import pad
 
 from torchbal.balance import FunctionClass
 from torchbal.errors import SolverError
-from torchbal.estimators.weighting.deep_class import DeepKernelClass
+from torchbal.estimators.weighting.deep_class import CrossFit, DeepKernelClass
 from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.points import Points
+from torchbal.estimators.weighting.tuning import Tuning
 
 
 @dataclass(frozen=True, eq=False)
 class RowRule:
     """Maps what an estimand wants of each row in each arm (n, m) to weights (n,)."""
 
-    balance: FunctionClass
     rule: Callable[[Tensor], Tensor]
     treatment: Tensor
     usable: Tensor
 
     @classmethod
     def fit(
-        cls, balance: FunctionClass, points: Points, rows: Embedded, arms: int, seed: int, state: dict[str, Tensor]
+        cls,
+        balance: FunctionClass,
+        points: Points,
+        rows: Embedded,
+        arms: int,
+        seed: int,
+        state: dict[str, Tensor],
+        tuning: Tuning,
     ) -> "RowRule":
         """Rows without an outcome or a sampling weight go into one more arm, which no policy uses."""
         usable, z = rows.evidence > 0, points.joined()
         treatment = rows.treatment.masked_fill(~usable, arms)
-        if state:
-            rule = balance._restore(state, z, treatment, points.log_weights)
+        if state and isinstance(balance, DeepKernelClass):
+            rule = balance._restore(state, z, treatment, points.log_weights, tuning)
         elif isinstance(balance, DeepKernelClass) and type(balance).fit is DeepKernelClass.fit:
-            rule = balance._cross_fit(z, treatment, rows.outcome, points.log_weights, seed, usable, rows.clusters)
+            rule = balance._cross_fit(
+                z, treatment, rows.outcome, points.log_weights, seed, usable, rows.clusters, tuning
+            )
         else:
             rule = balance.fit(z, treatment, rows.outcome, points.log_weights, seed=seed)
-        return cls(balance, rule, rows.treatment, usable)
+        return cls(rule, rows.treatment, usable)
 
     def __call__(self, policy: Tensor) -> Tensor:
         """Adjusted to the policy's total in each arm, so that the estimate does not depend on the outcome's origin."""
@@ -50,4 +59,4 @@ class RowRule:
 
     def state(self) -> dict[str, Tensor]:
         """What was trained, for a saved file."""
-        return self.balance._trained_state(self.rule)
+        return self.rule.state if isinstance(self.rule, CrossFit) else {}

@@ -59,6 +59,72 @@ class Tuning:
     """Beyond this many settings times their features cubed, the pilot has one linear variance, and drops kernels."""
     most_sums: int | None = None
     """When kernels are dropped, the best three stay, or as many more as need at most so many sums of products."""
+    fewest_kernels: int = 3
+    fewest_for_error: int = 1000
+    most_log_odds: float = 9.0
+    """A logged propensity's log odds are clipped here before they are balanced."""
+
+    # The search for terms. A triple counts the hinges, sigmoids and steps per column: to screen all columns, to test
+    # the best, to place a term that has passed, and in the splines of one column and of two.
+    knots: tuple[tuple[int, int, int], ...] = ((3, 0, 4), (7, 3, 9), (15, 7, 63), (5, 0, 0), (2, 0, 0))
+    screened_columns: int = 3
+    screened_products: int = 12
+    most_factors: int = 3
+    rows_per_coefficient: int = 2
+    rows_per_term: int = 8
+    most_controls: int = 12
+    spline_allowance: int = 3
+    clearly_better: float = 6.0
+    """In χ². The best of many variants of a term gains about this much by chance."""
+    test_penalties: tuple[float, float] = (1e-6, 0.01)
+    """Of its linear and logistic regressions. They keep collinear columns and separated classes solvable."""
+    test_steps: int = 25
+
+    # The regression on the posterior's moments, which tests for direct effects and measures doubt about the model.
+    moment_penalty: float = 0.1
+    effect_level: float = 0.004
+    most_effects: int = 8
+    most_arms_apart: int = 4
+
+    # A policy is adjusted for below the first p-value, or below the second if it predicts the treatment that clearly.
+    adjustment_levels: tuple[float, float] = (0.002, 0.1)
+    most_conditions: int = 3
+    most_rule_levels: int = 20
+    fewest_members: int = 8
+    """A few rows lie alone in some box by chance, so no rule is sought for fewer."""
+    most_policy_levels: int = 12
+    most_policy_axes: int = 8
+    least_probability: float = 1e-4
+    most_recorded_axes: int = 64
+    most_recorded_values: int = 6_000_000
+    rows_per_recorded_term: int = 10
+
+    # The second reading. Beyond `most_read` streamed rows it uses the sample, if that has so many in a group and an
+    # arm.
+    most_read: int = 200_000
+    fewest_read: tuple[int, int] = (1000, 200)
+    reading_lengthscales: tuple[float, ...] = (1.0, 3.0)
+    reading_ranks: tuple[int, int, int] = (48, 128, 1024)
+    """The fewest and the most landmarks, and the most over all arms."""
+    reading_terms: tuple[int, int, int] = (4, 50, 4_000_000)
+    """The fewest terms, the candidates per step, and a budget: proxies as covariates always have more bends to find."""
+
+    # The other checks that give figures.
+    fewest_for_bridge: int = 4
+    most_bridge_features: int = 64
+    rows_per_bridge_feature: int = 20
+    robustness_draws: int = 4
+
+    # A deep kernel: its landmarks, and the draws, landmarks and parts of a minibatch in its training.
+    deep_tolerance: float = 1e-6
+    deep_landmark_rows: int = 2000
+    deep_draws: int = 12
+    deep_rank: int = 32
+    deep_steps_per_landmarks: int = 10
+    deep_parts: int = 2
+    deep_least_linear: float = 0.01
+    """Its linear part keeps at least this variance, so the confounders' means stay in the class."""
+    deep_gamma_share: float = 0.1
 
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
@@ -66,7 +132,7 @@ class Tuning:
 
 
 CURRENT = Tuning(
-    version=3,
+    version=4,
     adapts_to_question=True,
     most_terms=40,
     one_pilot=True,

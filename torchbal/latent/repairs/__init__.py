@@ -1,1 +1,1 @@
-"""Departures from a built-in model: how each is modelled, the test for it, and the search over them."""
+"""Departures from a built-in model: how each is modelled, and the score test for it."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from torchbal.latent.modules.measured import Repair
+from torchbal.latent.defining.measured import Repair
 from torchbal.latent.repairs import dependence, logger, proxies, shape
 
 # A saved file names one of these keys with the repair's settings, so neither ever changes its meaning.

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal.data.labels import show, show_all
-from torchbal.latent.modules.factor import FactorModule
-from torchbal.latent.modules.measured import MeasuredModule, Repair
+from torchbal.latent.defining.factor import FactorModule
+from torchbal.latent.defining.measured import MeasuredModule, Repair
 from torchbal.latent.repairs.evidence import Evidence, Proposal, strongest
 
 _MOST_PAIRS = 240
@@ -56,7 +56,7 @@ def _names(module: MeasuredModule, proxies: list[int]) -> str:
 class SharedNoise(_Loadings):
     """A factor on which a pair or a block of proxies load, and which does not move the treatment."""
 
-    kind, nuisance = "shared_noise", 1
+    kind, code, nuisance = "shared_noise", "shared_noise", 1
 
     def __init__(self, module: MeasuredModule, proxies: list[int], ratio: float | None = None) -> None:
         """Two loadings show only in their product, so a pair's second loading is `ratio` times its first."""
@@ -73,7 +73,7 @@ class SharedNoise(_Loadings):
 class ResponseStyle(_Loadings):
     """A factor that moves all answers of one type by the same amount, whichever way they are keyed."""
 
-    kind, nuisance = "response_style", 1
+    kind, code, nuisance = "response_style", "response_style", 1
 
     def __init__(self, module: MeasuredModule) -> None:
         columns = [module.schema.proxies[j] for j in module.measurement.features.owner.tolist()]
@@ -89,7 +89,7 @@ class ResponseStyle(_Loadings):
 class FurtherLoading(_Loadings):
     """A proxy's loading on another trait, or on a nuisance factor."""
 
-    kind = "loading"
+    kind, code = "loading", "further_loading"
 
     def __init__(self, module: MeasuredModule, proxy: int, place: int) -> None:
         super().__init__(module, place, _features_of(module, [proxy]), proxy=proxy)

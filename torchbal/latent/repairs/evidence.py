@@ -9,10 +9,11 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from torchbal.cores import mapped
-from torchbal.latent.information import Information
-from torchbal.latent.modules.measured import MeasuredModule, Repair
+from torchbal.latent.defining.measured import MeasuredModule, Repair
+from torchbal.latent.fitting.information import Information
+from torchbal.latent.fitting.likelihood import Likelihood
+from torchbal.latent.fitting.residuals import as_correlations, residual_products
 from torchbal.latent.rows import Rows, Sampling, slices
-from torchbal.latent.scoring import Likelihood
 from torchbal.linalg import without_tiny
 
 LEVEL = 0.004
@@ -44,7 +45,7 @@ class Proposal(NamedTuple):
 
 
 class Evidence:
-    """What a model at its maximum leaves unexplained in some rows.
+    """The residuals of a fitted model in some rows, and score tests of further parameters.
 
     Attributes:
         z, mass: The draws (B, n, dimensions) and their posterior probabilities (B, n).
@@ -69,7 +70,8 @@ class Evidence:
         # Only the large block is projected out. What the others would absorb stays in, which makes a test cautious.
         core = likelihood.groups == 0
         scores = scores if core.all() else scores[:, core]
-        information = Information.from_scores([scores * weights.sqrt()], likelihood.groups[core])
+        prior = Information.of_prior(likelihood.groups[core], module._tuning.prior_scale)
+        information = prior.plus([prior.squares(scores * weights.sqrt())])
         self._scores, self._weights = without_tiny(information.whiten(scores.T).T.float()), weights
 
     @property
@@ -83,10 +85,9 @@ class Evidence:
     @cached_property
     def correlations(self) -> Tensor:
         """Between the residuals of features, and zero within a proxy."""
-        flat = without_tiny(self.mass.sqrt().float()[..., None] * self.proxies).flatten(0, 1)
-        products = (flat.T @ flat).double()
-        scale = products.diagonal().sqrt().clamp(min=1e-12)
-        return products / scale / scale[:, None] * (self.owner[:, None] != self.owner)
+        return as_correlations(residual_products(self.mass.sqrt().float(), self.proxies)) * (
+            self.owner[:, None] != self.owner
+        )
 
     def expected(self, values: Tensor) -> Tensor:
         """The posterior mean (n, k) of values (B, n, k)."""
@@ -97,7 +98,7 @@ class Evidence:
         return torch.einsum("bna,bnc->nac", first, (self.mass[..., None] * second).to(first)).flatten(1).double()
 
     def test(self, scores: Tensor, least_left: float = 1e-4) -> Tensor:
-        """Statistics (k,) for further parameters with these scores (n, k), less what the model's own would absorb."""
+        """Efficient score statistics (k,) of further parameters, from their scores (n, k)."""
         if scores.shape[1] > (most := max(1, _VALUES_AT_ONCE // len(scores))):
             return torch.cat([self.test(part, least_left) for part in scores.split(most, 1)])
         left = scores - self._scores @ (self._scores.T @ without_tiny((self._weights * scores).float()))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbal.data.labels import show
-from torchbal.latent.features import ProxyFeatures
-from torchbal.latent.modules.measured import MeasuredModule, Repair
+from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.measured import MeasuredModule, Repair
 from torchbal.latent.repairs.evidence import Evidence, Proposal, strongest
 from torchbal.latent.rows import Rows
 
@@ -31,7 +31,7 @@ def _term(values: Tensor, form: str, first: int, second: int) -> Tensor:
 class SeenProxy(Repair):
     """A path from a proxy to the treatment, which may be a slope or a step."""
 
-    kind = "seen"
+    kind, code = "seen", "seen_proxy"
 
     def __init__(self, module: MeasuredModule, proxy: int) -> None:
         super().__init__(proxy=proxy)
@@ -79,7 +79,7 @@ def propose_seen(evidence: Evidence) -> Iterator[Proposal]:
 class TraitCurve(Repair):
     """A term of the logger's logits in a dimension of Z, alone or times another dimension or a covariate."""
 
-    kind = "trait_curve"
+    kind, code = "trait_curve", "trait_curve"
 
     def __init__(self, module: MeasuredModule, form: str, first: int, second: int) -> None:
         """`second` counts the traits and then the covariates."""
@@ -134,7 +134,7 @@ def propose_trait_curves(evidence: Evidence) -> Iterator[Proposal]:
 class CovariateCurve(Repair):
     """A bend in a covariate or a product of two, in the logger's logits and in the traits' means."""
 
-    kind = "covariate_curve"
+    kind, code = "covariate_curve", "covariate_curve"
 
     def __init__(self, module: MeasuredModule, form: str, first: int, second: int) -> None:
         super().__init__(form=form, first=first, second=second)

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchbal.data.labels import show_all
-from torchbal.latent.modules.distributions import NormalBlock, StudentBlock
-from torchbal.latent.modules.measured import Indicators, MeasuredModule, Repair
+from torchbal.latent.defining.distributions import NormalBlock, StudentBlock
+from torchbal.latent.defining.measured import Indicators, MeasuredModule, Repair
 from torchbal.latent.repairs.evidence import Evidence, Proposal, strongest
 from torchbal.latent.rows import Rows
 
@@ -16,7 +16,7 @@ from torchbal.latent.rows import Rows
 class CovariatePaths(Repair):
     """Covariates that move a proxy directly. `paths` lists pairs of a feature and a covariate."""
 
-    kind = "paths"
+    kind, code = "paths", "covariate_paths"
 
     def __init__(self, module: MeasuredModule, paths: list[list[int]]) -> None:
         super().__init__(paths=paths)
@@ -54,7 +54,7 @@ def propose_paths(evidence: Evidence) -> Iterator[Proposal]:
 class HeavyTails(Repair):
     """Student's t noise in the continuous proxies, with one hidden scale per row if `joint`, and else one per value."""
 
-    kind = "tails"
+    kind, code = "tails", "heavy_tails"
 
     def __init__(self, module: MeasuredModule, joint: bool) -> None:
         super().__init__(joint=joint)
@@ -95,7 +95,7 @@ class Missingness(Repair):
     The gaps before it in the row enter too, or a block that is skipped whole would pass for a very reliable trait.
     """
 
-    kind = "missingness"
+    kind, code = "missingness", "informative_gaps"
 
     def __init__(self, module: MeasuredModule, proxies: list[int]) -> None:
         super().__init__(proxies=proxies)

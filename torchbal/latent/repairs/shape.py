@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal.data.labels import show
-from torchbal.latent.modules.measured import MeasuredModule, Repair
+from torchbal.latent.defining.measured import MeasuredModule, Repair
 from torchbal.latent.repairs.evidence import Evidence, Proposal, strongest
 
 
@@ -39,7 +39,7 @@ class _Reshaped(dist.TorchDistribution):
 class TraitShape(Repair):
     """The sinh-arcsinh law, with mean 0 and variance 1, of any skew and tails."""
 
-    kind = "shape"
+    kind, code = "shape", "trait_shape"
 
     def __init__(self, module: MeasuredModule, trait: int) -> None:
         super().__init__(trait=trait)

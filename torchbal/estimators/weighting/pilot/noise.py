@@ -7,8 +7,8 @@ from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.tuning import Tuning
 
 
-def quadratic_terms(means: Tensor, reach: float) -> Tensor:
-    means = means.clamp(-reach, reach)
+def quadratic_terms(means: Tensor, clip: float) -> Tensor:
+    means = means.clamp(-clip, clip)
     return torch.cat([means.new_ones(len(means), 1), means, means.square()], -1)
 
 

@@ -30,6 +30,13 @@ Term = Sequence[Factor]
 """The product of its factors."""
 
 
+class ChosenTerms(NamedTuple):
+    """The terms to balance, with a sentence for each set of columns that the search found."""
+
+    terms: Sequence[Term] = ()
+    repairs: Sequence[str] = ()
+
+
 def term_values(terms: Sequence[Term], columns: Tensor) -> Tensor:
     """(n, terms), from the posterior means and the balanced columns (n, d)."""
     by_column = columns.T.contiguous() if terms else columns.T
@@ -72,17 +79,4 @@ def bends(columns: Tensor, column: int, hinges: int, sigmoids: int, steps: int) 
 
 
 def columns_of(term: Term) -> tuple[int, ...]:
-    return tuple(sorted({factor.column for factor in term}))
-
-
-def describe(found: Sequence[tuple[Term, str]], names: Sequence[str]) -> tuple[str, ...]:
-    """One sentence for each set of columns, from the terms and what each was found to predict."""
-    responses: dict[tuple[int, ...], set[str]] = {}
-    for term, response in found:
-        responses.setdefault(columns_of(term), set()).update(response.split(" and "))
-    sentences = []
-    for columns, own in responses.items():
-        *first, last = (repr(names[column]) for column in columns)
-        subject = f"the interaction of {', '.join(first)} and {last}" if first else f"a bend in {last}"
-        sentences.append(f"The weights also balance {subject}, because it predicts {' and '.join(sorted(own))}.")
-    return tuple(sentences)
+    return tuple(sorted({column for column, *_ in term}))

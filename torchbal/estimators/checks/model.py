@@ -1,0 +1,292 @@
+"""Diagnostics of the latent model, which no policy affects, and the warnings that follow from them."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import pandas as pd
+import torch
+from scipy.special import chdtrc, ndtr
+from torch import Tensor
+
+from torchbal.estimators.checks.overlap import propensities
+from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
+from torchbal.estimators.weighting.sources import LatentSource
+from torchbal.findings import Finding
+from torchbal.latent import Posterior
+from torchbal.latent.defining import spectral
+from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.sides import first_stage
+from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
+
+_COLLAPSED, _WEAK = 0.05, 0.25
+_NEAR_COPY = 0.97
+_WEAK_FIRST_STAGE = 10
+_DEPENDENT, _SEEN, _DIFFUSE = 0.2, 0.1, 0.04
+# A correlation this many standard errors from zero is not chance, even among thousands of pairs.
+_CHANCE = 4.5
+_POOR_DRAWS, _MOST_POOR = 0.2, 0.05
+
+
+class ModelChecks:
+    """Computed on the fit's sample of rows."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.schema, self.rows = fit, fit.schema, fit.sample.batch.rows
+        self.source = fit.source if isinstance(fit.source, LatentSource) else None
+        self.posterior = self.source.posterior if self.source else None
+        self.features = ProxyFeatures.of(self.schema, self.rows.proxies.device)
+        self.owners = [self.schema.proxies[j] for j in self.features.owner.tolist()]
+
+    @cached_property
+    def revealed(self) -> pd.Series:
+        """The share of each trait's variance, given the treatment and covariates, that the proxies reveal."""
+        points, count = self.fit.points, len(self.fit.source.traits)
+        if not count:
+            return pd.Series(index=pd.Index([], name="trait"), name="revealed", dtype=float)
+        arms = torch.nn.functional.one_hot(self.rows.treatment, self.fit.arms)
+        known, means = torch.cat([arms, self.rows.covariates], -1), points.mean()[:, :count]
+        between = (means - known @ (torch.linalg.pinv(known.T @ known, hermitian=True) @ (known.T @ means))).var(0)
+        share = (between / (between + points.spread()[:count])).nan_to_num()
+        return pd.Series(share.tolist(), index=pd.Index(self.fit.source.traits, name="trait"), name="revealed")
+
+    @cached_property
+    def loadings(self) -> pd.DataFrame:
+        """The correlation of each proxy with each trait. A categorical proxy has a row per level."""
+        points, count = self.fit.points, len(self.fit.source.traits)
+        if not count:
+            return pd.DataFrame(index=pd.Index([], name="proxy"))
+        values, means = self.features(self.rows.proxies), points.mean()[:, :count]
+        deviation = (means.var(0) + points.spread()[:count]).sqrt().clamp(min=1e-12)
+        present = (~values.isnan()).sum(0).clamp(min=1)[:, None] * self.rows.size
+        matrix = spectral.standardized(values).T @ (means - means.mean(0)) / present.to(values).sqrt() / deviation
+        names = self.features.names
+        order = self.features.owner.argsort(stable=True).tolist()
+        return pd.DataFrame(matrix.tolist(), pd.Index(names, name="proxy"), list(self.fit.source.traits)).iloc[order]
+
+    @cached_property
+    def _effective_draws(self) -> Tensor | None:
+        """Each row's effective share of its draws."""
+        posterior = self.posterior
+        if posterior is None or posterior.module.discrete:
+            return None
+        log_mass = posterior.module.nodes(self.rows.take(slice(1)), posterior.training.draws, posterior.seed).log_mass
+        return 1 / (2 * self.fit.points.log_weights - log_mass.T).exp().sum(-1)
+
+    @cached_property
+    def _residual_correlations(self) -> Tensor | None:
+        if (posterior := self.posterior) is None:
+            return None
+        rows = affordable(self.rows, posterior.module.width, posterior.module.draw_count(posterior.training.draws))
+        return residual_correlations(posterior.likelihood(rows), rows)
+
+    @property
+    def draw_quality(self) -> float | None:
+        """The mean effective share of a row's draws: 1 if the guide is exact."""
+        return None if self._effective_draws is None else float(self._effective_draws.mean())
+
+    @cached_property
+    def dependence(self) -> pd.DataFrame:
+        """The pairs of proxies that stay most correlated given Z."""
+        matrix, size = self._residual_correlations, self.features.size
+        pairs = [] if matrix is None else self._strongest(matrix[:size, :size])
+        return pd.DataFrame(pairs, columns=["first", "second", "correlation"])
+
+    def _strongest(self, matrix: Tensor, count: int = 10) -> list[tuple[object, object, float]]:
+        others = matrix.masked_fill(self.features.owner[:, None] == self.features.owner, 0).triu(1).flatten()
+        found: dict[tuple[object, object], float] = {}
+        for position in others.abs().topk(min(count, len(others))).indices.tolist():
+            if value := float(others[position]):
+                first, second = divmod(position, len(matrix))
+                found.setdefault((self.owners[first].name, self.owners[second].name), value)
+        return [(*pair, value) for pair, value in found.items()]
+
+    def diagnostics(self) -> ModelDiagnostics:
+        labels, ridge = pd.Index(self.schema.treatments, dtype=object), self.fit.ridge
+        got, draws = labels[self.rows.treatment.tolist()].rename("treatment"), propensities(self.fit)
+        rows, gamma = range(len(got)), (ridge.posterior.shares.sum((1, 2)) @ ridge.problem.gammas.log()).exp()
+        tried = [] if self.posterior is None else self.posterior.comparison
+        return ModelDiagnostics(
+            self.revealed,
+            self.loadings,
+            self.dependence,
+            self.draw_quality,
+            pd.DataFrame(tried, columns=["model", "held_out_likelihood", "chosen"]),
+            pd.DataFrame(draws[list(rows), [row % draws.shape[1] for row in rows]].cpu().numpy(), got, labels),
+            pd.Series(gamma.tolist(), labels.rename("treatment"), name="gamma"),
+        )
+
+    @cached_property
+    @torch.no_grad()
+    def findings(self) -> list[Finding]:
+        if (posterior := self.posterior) is None:
+            return list(self._trait_warnings())
+        if posterior.module.observes_z:
+            return [*self._bridge_warnings(), *self._fit_warnings(posterior)]
+        # A tested model has been repaired, and each estimate says how far the rest of its misfit could move it.
+        dependence = () if posterior.tested else self._dependence_warnings()
+        return [*self._trait_warnings(), *self._proxy_warnings(), *dependence, *self._fit_warnings(posterior)]
+
+    def _bridge_warnings(self) -> Iterator[Finding]:
+        assert self.posterior is not None
+        strength = first_stage(self.posterior.schema, self.rows, self.posterior.recipe.tuning).strength
+        if strength < _WEAK_FIRST_STAGE:
+            yield (
+                Finding(
+                    "weak_bridge",
+                    f"The two sides of the proximal bridge barely predict each other (F = {strength:.1f}), so the "
+                    "estimate may lie far outside its interval. Add proxies that reflect the hidden confounder more "
+                    "closely.",
+                    figures={"F": strength},
+                )
+            )
+
+    def _trait_warnings(self) -> Iterator[Finding]:
+        shares = self.revealed
+        if self.posterior is not None and self.posterior.module.discrete:
+            shares = pd.Series({"the hidden class": shares.mean()})
+        for trait, share in shares.items():
+            if share < _COLLAPSED:
+                yield (
+                    Finding(
+                        "collapsed_trait",
+                        f"The posterior of {trait!r} has collapsed: the proxies reveal {share:.0%} of it, so "
+                        "confounding by it cannot be removed. Add informative proxies, or use fewer traits.",
+                        trait,
+                        {"revealed": share},
+                    )
+                )
+            elif share < _WEAK:
+                yield (
+                    Finding(
+                        "weak_proxies",
+                        f"The proxies are weak: they reveal only {share:.0%} of {trait!r}, so the estimate leans "
+                        "heavily on the latent model. Check its sensitivity, and add proxies if you can.",
+                        trait,
+                        {"revealed": share},
+                    )
+                )
+
+    def _proxy_warnings(self) -> Iterator[Finding]:
+        proxies = self.schema.proxies
+        correlation = spectral.correlations(self.features, self.rows)
+        if copies := [pair for pair in self._strongest(correlation) if abs(pair[2]) > _NEAR_COPY]:
+            yield (
+                Finding(
+                    "near_copies",
+                    f"Some proxies look like duplicates or near copies: {_listed(copies)}. If they share their noise, "
+                    "the model takes it for signal and corrects too little, so keep one of each pair.",
+                )
+            )
+        for trait in self.schema.traits or (None,):
+            group = [column for column in proxies if column.trait == trait]
+            subject = "The hidden confounder" if trait is None else f"Trait {trait!r}"
+            unseen, needed = sum(not column.seen for column in group), 2 if len(self.schema.traits) > 1 else 3
+            if len(group) < needed and unseen:
+                amount = "a single proxy" if len(group) == 1 else f"only {len(group)} proxies"
+                yield Finding(
+                    "few_proxies",
+                    f"{subject} has {amount}, too few to tell signal from noise. Use at least three.",
+                    trait,
+                )
+            elif 0 < unseen < needed:
+                yield (
+                    Finding(
+                        "few_unseen_proxies",
+                        f"{subject} has {unseen} of its proxies not seen by the logging policy, too few to identify "
+                        "its effect on the treatment. Use at least three.",
+                        trait,
+                    )
+                )
+            members = torch.tensor([column.trait == trait for column in self.owners], device=correlation.device)
+            if len(group) > 1 and not self._related(correlation[members][:, members]):
+                yield (
+                    Finding(
+                        "noise_proxies",
+                        f"{subject} has proxies that look like pure noise: they are no more correlated than by "
+                        "chance, so they cannot remove confounding.",
+                        trait,
+                    )
+                )
+
+    def _related(self, correlation: Tensor) -> bool:
+        """A χ² test that all correlations are zero."""
+        pairs = correlation.triu(1)
+        freedom = max(1, int(pairs.count_nonzero()))
+        return bool(chdtrc(freedom, self.rows.size * float(pairs.square().sum())) < ndtr(-3.5))
+
+    def _dependence_warnings(self) -> Iterator[Finding]:
+        if (matrix := self._residual_correlations) is None:
+            return
+        chance, size = _CHANCE / math.sqrt(self.rows.size), self.features.size
+        pairs = [pair for pair in self._strongest(matrix[:size, :size]) if abs(pair[2]) > max(_DEPENDENT, chance)]
+        if pairs:
+            yield (
+                Finding(
+                    "dependent_pairs",
+                    f"Some proxies stay correlated given the hidden traits, which the model assumes they do not: "
+                    f"{_listed(pairs)}. Drop near copies, or give them a trait of their own.",
+                )
+            )
+        if (spread := math.sqrt(mean_square(matrix, self.features.owner))) > max(_DIFFUSE, chance / 3):
+            yield (
+                Finding(
+                    "diffuse_dependence",
+                    f"The latent model leaves dependence throughout the proxies and the treatment (typical correlation "
+                    f"{spread:.2f}), so it may miss part of the confounding. Try more traits or classes, or another "
+                    "model.",
+                    figures={"correlation": spread},
+                )
+            )
+        strength, position = matrix[:size, size:].abs().amax(-1).max(0)
+        if strength > max(_SEEN, chance) and not pairs:
+            yield (
+                Finding(
+                    "proxy_predicts_treatment",
+                    f"Proxy {self.owners[int(position)].name!r} predicts the treatment beyond the hidden traits. If "
+                    "the logging policy saw it, mark it with --seen-by-logger (seen_by_logger= in Python).",
+                )
+            )
+
+    def _fit_warnings(self, posterior: Posterior) -> Iterator[Finding]:
+        if not posterior.converged:
+            yield (
+                Finding(
+                    "not_converged",
+                    "The fit of the latent model did not converge. If you lowered the training's max_epochs, raise "
+                    "it. If not, the proxies do not pin this model down: name the traits, use fewer, or drop near "
+                    "copies.",
+                )
+            )
+        effective = self._effective_draws
+        if effective is not None and (poor := float((effective < _POOR_DRAWS).double().mean())) > _MOST_POOR:
+            yield (
+                Finding(
+                    "uneven_draws",
+                    f"The importance weights are uneven in {poor:.0%} of rows, so the guide's error is not fully "
+                    "corrected. Train for longer, or raise the training's draws.",
+                    figures={"share": poor},
+                )
+            )
+        earlier = self.source is not None and not self.source.trained_here
+        if earlier and posterior.information is not None and self._has_shifted(posterior):
+            yield (
+                Finding(
+                    "shifted_log",
+                    "This log does not follow the latent model that was fitted to the earlier one: the population, the "
+                    "proxies or the logging policy have changed. Fit the model again on this log.",
+                )
+            )
+
+    def _has_shifted(self, posterior: Posterior) -> bool:
+        """A score test of the earlier parameters on these rows."""
+        sampling = self.fit.sample.batch.sampling
+        score = posterior.score(self.rows, sampling.relative(self.rows.proxies))
+        ratio, freedom = self.rows.size / posterior.rows, len(score)
+        statistic = float(score @ posterior.factored.solve(score)) / (ratio * (1 + ratio))
+        return statistic > freedom + _CHANCE * math.sqrt(2 * freedom)
+
+
+def _listed(pairs: list[tuple[object, object, float]]) -> str:
+    return "; ".join(f"{first!r} and {second!r} ({value:.2f})" for first, second, value in pairs[:3])

@@ -1,0 +1,64 @@
+"""The omitted-variable bound of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, for balancing weights.
+
+With residuals r and weights W, a confounder that explains the shares a of the treatment (that is, of the weights) and b
+of the outcome biases the estimate by at most √(E r² · E W²) · √(b · a / (1 − a)).
+"""
+
+import math
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.results.robustness import Robustness
+
+
+def robustness(fit: Fit, estimate: Estimate, weights: Tensor, level: float) -> Robustness:
+    """On the fit's sample, whose rows have these `weights` in the estimate."""
+    evidence, sampled = fit.embedded.evidence, fit.sample.batch.sampling.relative(weights)
+    noise = fit.embedding.unit * math.sqrt(float(evidence @ fit.residuals.square() / evidence.sum()))
+    scale = noise * math.sqrt(float(torch.where(sampled > 0, weights.square() / sampled, 0).mean()))
+    null, (low, high) = estimate._null, estimate.interval(level)
+    shares = (_equal_shares(gap, scale) for gap in (abs(estimate.value - null), max(low - null, null - high, 0.0)))
+    measured = fit.sample.cached("strengths", lambda: _strengths(fit))
+    bias = scale * (measured["outcome"] * measured["treatment"] / (1 - measured["treatment"])) ** 0.5
+    return Robustness(estimate.title, next(shares), next(shares), measured.assign(bias=bias), null, level, scale)
+
+
+def _equal_shares(gap: float, scale: float) -> float:
+    """The a = b at which the bound is `gap`: Cinelli and Hazlett's robustness value."""
+    return 2 / (1 + math.hypot(1, 2 * scale / gap)) if gap else 0.0
+
+
+def _strengths(fit: Fit) -> pd.DataFrame:
+    """Each measured confounder's partial R², in linear models. The treatment's is at posterior draws, as overlap is."""
+    owners = {name: str(column.name) for column in fit.schema.covariates for name in column.feature_names}
+    owners |= dict.fromkeys(fit.source.traits, "the hidden class") if fit.source.discrete else {}
+    groups: dict[str, list[int]] = {}
+    for position, name in enumerate(fit.variables):
+        groups.setdefault(owners.get(name, name), []).append(position)
+    rows, sampled = fit.embedded, fit.sample.batch.sampling.relative(fit.embedded.outcome)
+    count = fit.tuning.robustness_draws
+    arms, draws = one_hot(rows.treatment, fit.arms).to(sampled), fit.points.resampled(count).flatten(0, 1)
+    repeated = (each.repeat_interleave(count, 0) for each in (arms, sampled))
+    columns = {
+        "treatment": _partial_shares(draws, *repeated, list(groups.values())),  # type: ignore[call-arg, arg-type]
+        "outcome": _partial_shares(
+            torch.cat([fit.points.mean(), arms], -1), rows.outcome[:, None], rows.evidence, list(groups.values())
+        ),
+    }
+    return pd.DataFrame(columns, pd.Index(list(groups), name="confounder"), dtype=float).clip(0, 1 - 1e-9)
+
+
+def _partial_shares(columns: Tensor, targets: Tensor, weights: Tensor, groups: list[list[int]]) -> list[float]:
+    weights = weights[:, None] / weights.sum()
+    columns, targets = ((each - (weights * each).sum(0)) * weights.sqrt() for each in (columns, targets))
+    # The indicators of one category add up to a constant, so the Gram matrix needs a little ridge.
+    inverse = torch.linalg.inv(columns.T @ columns + torch.full_like(columns[0], 1e-8).diag_embed())
+    slopes = inverse @ (columns.T @ targets)
+    left = float((targets - columns @ slopes).square().sum())
+    gains = (float((slopes[own] * torch.linalg.solve(inverse[own][:, own], slopes[own])).sum()) for own in groups)
+    return [gain / max(gain + left, 1e-300) for gain in gains]

@@ -1,1 +1,0 @@
-"""The questions that a fitted log is asked: for whom, adjusted for what, and what else the answer could be."""

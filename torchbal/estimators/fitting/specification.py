@@ -1,0 +1,82 @@
+"""The one value that says which model is fitted to a log."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torchbal.balance import FunctionClass, Linear
+from torchbal.data import Schema
+from torchbal.estimators.fitting.logs import Chunk, PerRow
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.doubt import DirectEffects
+from torchbal.estimators.weighting.kernel_class import KernelClass
+from torchbal.estimators.weighting.pilot.terms import ChosenTerms
+from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.latent import Draws, LatentModel, Posterior, Training
+
+
+@dataclass(frozen=True, eq=False)
+class Extra:
+    """Further columns (n, k). They are balanced, or else their `residuals` are, and may also condition the draws."""
+
+    names: tuple[str, ...]
+    columns: PerRow
+    conditions: bool = False
+    residuals: PerRow | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class WithColumns:
+    """The view of a log that has some extra columns."""
+
+    extras: tuple[Extra, ...]
+
+    def __call__(self, chunk: Chunk) -> Batch:
+        batch, conditioning = chunk.batch, [each.columns(chunk) for each in self.extras if each.conditions]
+        return batch._replace(
+            rows=batch.rows._replace(covariates=torch.cat([batch.rows.covariates, *conditioning], -1)),
+            balanced=torch.cat(
+                [batch.balanced, *((each.residuals or each.columns)(chunk) for each in self.extras)], -1
+            ),
+            balanced_names=(*batch.balanced_names, *(name for each in self.extras for name in each.names)),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Specification:
+    """A refit is a fit of this value with some fields replaced, so it keeps whatever it does not name.
+
+    `latent`, `effects` and `terms` may be left for the data to choose. A fit's own specification has them all chosen.
+
+    Attributes:
+        schema: The roles.
+        latent: A family to choose from; a posterior, which holds its recipe, repairs and rivals; given draws; or None.
+        columns: Those that a policy or a group is adjusted for, beyond the covariates.
+        effects: The proxies and nuisance factors that move the outcome.
+        terms: The bends and interactions that are balanced.
+    """
+
+    schema: Schema
+    latent: LatentModel | Posterior | Draws | None
+    balance: FunctionClass
+    tuning: Tuning
+    seed: int
+    training: Training
+    device: torch.device
+    columns: tuple[Extra, ...] = ()
+    effects: DirectEffects | None = None
+    terms: ChosenTerms | None = None
+
+    def changed(self, **fields: Any) -> "Specification":
+        """With other rows, columns or outcomes, the direct effects and the terms must be tested again."""
+        return replace(self, effects=None, terms=None, **fields)
+
+    @property
+    def kernels(self) -> KernelClass:
+        """The kernel regression is the outcome model of the standard error, whichever class gives the weights."""
+        own = self.balance if isinstance(self.balance, KernelClass) else KernelClass()
+        if own.kernel is not None or not (isinstance(self.latent, Posterior) and self.latent.module.linear):
+            return own
+        rank = max(own.max_rank, KernelClass.max_rank)
+        return KernelClass(kernel=Linear(), gamma=own.gamma or 1e-4, linear=False, unequal_noise=False, max_rank=rank)

@@ -1,0 +1,83 @@
+"""The one way from a specification and a log to a fit. Every refit takes it too."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+
+from torchbal.data import LoggedData, ShardedLog
+from torchbal.errors import DataError
+from torchbal.estimators.fitting.engines import Engine, LocalEngine
+from torchbal.estimators.fitting.fit import Fit, StoredFit, source_of
+from torchbal.estimators.fitting.logs import Log, MemoryLog
+from torchbal.estimators.fitting.propensities import with_propensity
+from torchbal.estimators.fitting.specification import Specification, WithColumns
+from torchbal.estimators.fitting.streaming import StreamedLog
+from torchbal.estimators.specify.direct_effects import direct_effects
+from torchbal.estimators.specify.latent import with_posterior
+from torchbal.estimators.specify.term_search import chosen_terms
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.embedding import Embedding, Standardized
+from torchbal.estimators.weighting.kernel_class import check_size
+from torchbal.latent import Draws
+from torchbal.progress import Progress
+
+Value = TypeVar("Value")
+
+_MOST_KEPT = 8
+
+
+def log_of(
+    specification: Specification, data: LoggedData | ShardedLog, progress: Progress, engine: Engine | None = None
+) -> Log:
+    draws = specification.latent if isinstance(specification.latent, Draws) else None
+    if isinstance(data, LoggedData):
+        if engine is not None:
+            raise DataError("An engine works on Parquet shards. Open them with ShardedLog.open, or leave it out.")
+        log: Log = MemoryLog(Batch.of(data, specification.device, draws), data, progress)
+    elif draws is not None:
+        raise DataError("Your own draws cannot be sharded: they list every row. Use a latent model.")
+    elif not specification.balance._from_sums:
+        raise DataError(
+            f"{type(specification.balance).__name__} cannot be sharded: it needs all rows at once, where the default "
+            "kernel class needs only sums over them. Use that class, or load the log into memory."
+        )
+    else:
+        log = StreamedLog(data, engine or LocalEngine(), specification.device, progress)
+    return with_propensity(log, specification.tuning)
+
+
+def fit(specification: Specification, log: Log, stored: StoredFit | None = None) -> Fit:
+    """Choose what the specification leaves open, and fit it. A `stored` fit of the same log saves that work."""
+    if specification.columns:
+        log = log.viewed(WithColumns(specification.columns))
+    specification = with_posterior(specification, log)
+    log.progress("Balancing", 0, log.size)
+    with torch.no_grad():
+        return (stored and Fit.restored(specification, log, stored)) or _tuned(specification, log)
+
+
+def _tuned(specification: Specification, log: Log) -> Fit:
+    kept, tuning, arms = log.kept, specification.tuning, len(specification.schema.treatments)
+    positions = kept.sampling.positions(kept.rows.size, tuning.sample_rows, specification.seed, kept.outcome.device)
+    sample = log.sample(positions)
+    specification = replace(specification, effects=specification.effects or direct_effects(specification, sample))
+    standard = Standardized.of(source_of(specification, log, sample), sample.batch)
+    check_size(specification.kernels, standard.points, arms)
+    terms = specification.terms or chosen_terms(specification, standard)
+    embedding, rows = Embedding.fit(standard, specification.kernels, terms, arms, tuning, log.size > tuning.sample_rows)
+    return Fit(replace(specification, terms=terms), log, positions, sample, embedding, standard.points, rows)
+
+
+class Refits:
+    """The last few refits of one log, since each may hold the features of all rows."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        self._kept[key] = found = self._kept.pop(key) if key in self._kept else make()
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return found

@@ -1,0 +1,111 @@
+"""A fitted log, and the way from posed questions to their estimates."""
+
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from torchbal.data import LoggedData
+from torchbal.estimators import pipeline
+from torchbal.estimators.checks.model import ModelChecks
+from torchbal.estimators.checks.sampling import sampling_findings
+from torchbal.estimators.checks.second_reading import Asked, Extras, OnProxies, SecondReading
+from torchbal.estimators.checks.weights import checked
+from torchbal.estimators.fitting.estimation import estimated
+from torchbal.estimators.fitting.fit import Family, Fit
+from torchbal.estimators.fitting.logs import Estimand
+from torchbal.estimators.pipeline import Refits
+from torchbal.estimators.questions.bootstrap import bootstrap
+from torchbal.estimators.questions.posing import Population, Poser, Question
+from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.findings import Finding, sentences
+
+
+class Analysis:
+    """Answers questions about the log of a fit, whose kept rows are `data`.
+
+    Attributes:
+        other_rows: The rest of the rows that the latent model was fitted to, if this is a learner's held-out log.
+        adjustments: The sentence of each repair that a question has called for so far.
+    """
+
+    def __init__(self, data: LoggedData, family: Family, other_rows: Batch | None = None) -> None:
+        self.data, self.family, self.fit, self.other_rows = data, family, family.first, other_rows
+        self.poser, self.checks, self.refits = Poser(data, self.fit), ModelChecks(self.fit), Refits()
+        self.adjustments: set[str] = set()
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """Those of the table and the model, which every estimate carries."""
+        found, posterior = (
+            [*self.data.findings, *sampling_findings(self.data), *self.checks.findings],
+            self.checks.posterior,
+        )
+        if posterior is not None and posterior.information is None:
+            text = (
+                "The interval leaves out the error of the latent model itself, which has no usable information matrix."
+            )
+            found.append(
+                Finding("unidentified", f"{text} {self.bootstrap_obstacle or 'Use the bootstrap to include it.'}")
+            )
+        return found + self.fit.repairs
+
+    @property
+    def bootstrap_obstacle(self) -> str | None:
+        if self.fit.log.streamed:
+            return "The bootstrap cannot be sharded: it refits on all rows. Load the log into memory."
+        if (source := self.checks.source) is not None and not source.trained_here and self.other_rows is None:
+            return "The bootstrap refits the latent model, which came from another log. Fit it to this one."
+        return None
+
+    def fit_with(self, extras: Extras) -> Fit:
+        """The fit that also adjusts for these columns."""
+        if not extras:
+            return self.fit
+        return self.refits.get(
+            extras, lambda: pipeline.fit(self.fit.specification.changed(columns=extras), self.fit.log)
+        )
+
+    @cached_property
+    def _on_proxies(self) -> OnProxies | None:
+        """None if the estimates already take the treatment to be assigned from what is recorded."""
+        fit = self.fit
+        if fit.schema.propensity is not None or all(column.seen for column in fit.schema.proxies):
+            return None
+        return OnProxies(fit.specification, fit.log.viewed(), self.family.identity)
+
+    def estimates(
+        self,
+        policies: Mapping[str, Any],
+        populations: Sequence[Population],
+        folder: Path | None = None,
+        replicates: int | None = None,
+    ) -> list[list[Estimate]]:
+        """For each population, those of the policies. They share a streamed log's passes, or a bootstrap's draws."""
+        questions = list(self.poser.questions(policies, populations))
+        groups = [questions] if self.fit.log.streamed else [[each] for each in questions]
+        found = [each for group in groups for each in self._answered(group, folder)]
+        if replicates is not None:
+            found = bootstrap(self.family, self._with_fits(questions), found, replicates, self.other_rows)
+        self.adjustments.update(text for each in found for text in each.repairs)
+        return [found[start :: len(populations)] for start in range(len(populations))]
+
+    def _with_fits(self, questions: Sequence[Question]) -> list[tuple[Fit, Estimand]]:
+        fits = {extras: self.fit_with(extras) for extras in dict.fromkeys(each.extras for each in questions)}
+        return [(fits[each.extras], each.estimand) for each in questions]
+
+    def _answered(self, questions: Sequence[Question], folder: Path | None) -> Iterator[Estimate]:
+        pairs = list(zip(questions, estimated(self.family, self._with_fits(questions), folder), strict=True))
+        reading = None
+        if self._on_proxies is not None:
+            asked = [(each.extras, each.estimand, found.workings) for each, found in pairs]
+            sample = replace(self.fit.sample, cache={}) if self.fit.log.streamed else None
+            reading = SecondReading(self._on_proxies, weakref.ref(self.refits), asked, sample)
+        for position, (question, found) in enumerate(pairs):
+            own = [each.finding for each in question.adjustments if each.finding]
+            origin = Asked(self.data.schema.outcome, question.extras, found.workings, reading, position)
+            estimate = replace(checked(found), _origin=origin)
+            yield estimate._with_findings([*self.findings, *own, *estimate.findings], sentences(own, "repair"))

@@ -1,0 +1,168 @@
+"""From a user's policies and groups to estimands, each with what it must be adjusted for."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbal.data import LoggedData
+from torchbal.data.labels import show
+from torchbal.errors import DataError
+from torchbal.estimators.checks.second_reading import Extras
+from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.fitting.logs import Chunk, Estimand, FromTable, PerRow
+from torchbal.estimators.fitting.propensities import Inverse
+from torchbal.estimators.fitting.streaming import check_not_listed, check_rowwise
+from torchbal.estimators.questions.groups import AllOf, Grouping, Mask, parse_among
+from torchbal.estimators.specify.adjusting import BY_OUTCOME, Adjuster, Adjustment, Subject
+from torchbal.findings import Finding
+
+_FEWEST_MEMBERS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The rows that an estimate describes, with what they must be adjusted for."""
+
+    name: str | None = None
+    mask: PerRow | None = None
+    adjustments: tuple[Adjustment, ...] = ()
+    label: Hashable = None
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    estimand: Estimand
+    adjustments: tuple[Adjustment, ...]
+
+    @property
+    def extras(self) -> Extras:
+        return extras_of(self.adjustments)
+
+
+def extras_of(adjustments: Sequence[Adjustment]) -> Extras:
+    return tuple(dict.fromkeys(each.extra for each in adjustments if each.extra is not None))
+
+
+@dataclass(frozen=True, eq=False)
+class _Within:
+    """The rows of one of a grouping's groups, inside a mask."""
+
+    codes: PerRow
+    code: int
+    mask: PerRow | None
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        inside = (self.codes(chunk) == self.code).double()
+        return inside if self.mask is None else inside * self.mask(chunk)
+
+
+@dataclass(frozen=True, eq=False)
+class _Product:
+    first: PerRow
+    second: PerRow
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        return self.first(chunk) * self.second(chunk)
+
+
+class Poser:
+    """Poses questions to a fit, whose kept rows are `data`."""
+
+    def __init__(self, data: LoggedData, fit: Fit) -> None:
+        self.data, self.fit, self.adjuster = data, fit, Adjuster(fit)
+
+    def populations(self, among: Any = None, by: Any = None) -> list[Population]:
+        """One, or one for each group of `by`."""
+        if self.fit.log.streamed:
+            # A function is not frozen by its values, so it serves one call only.
+            self.adjuster.known.clear()
+        whole = Population() if among is None else self._among(parse_among(among, self.data, self._is_whole))
+        return [whole] if by is None else list(self._by(Grouping.of(by, self.data), whole))
+
+    @property
+    def _is_whole(self) -> bool:
+        return len(self.data) == self.fit.size
+
+    def _checked(self, subject: str, given: Any, values: FromTable) -> PerRow:
+        if self.fit.log.streamed:
+            check_rowwise(subject, given, values, self.data)
+        return self.fit.log.per_row(values)
+
+    def _refuse_outcome(self, subject: str, given: Any, values: FromTable) -> None:
+        """A function shows what it reads when the outcomes change places."""
+        if callable(given) and not isinstance(given, AllOf) and (name := self.data.schema.outcome) in self.data.frame:
+            frame = self.data.frame.copy()
+            frame[name] = frame[name].array[::-1]
+            first, again = values(self.data), values(self.data)
+            if torch.equal(first, again) and not torch.equal(first, values(replace(self.data, frame=frame))):
+                raise DataError(f"{subject} {BY_OUTCOME.format(show(name))}")
+
+    def _among(self, among: Any) -> Population:
+        self._refuse_outcome("The group", among, Mask(among))
+        mask = self._checked("The group", among, Mask(among))
+        if not (members := int(mask(self.fit.log.whole).sum())) and self._is_whole:
+            raise DataError("The group has no rows. Choose a group that the log has.")
+        name = among.name if isinstance(among, AllOf) else str(self.adjuster.describe(mask) or "")
+        if not name:
+            name = f"{members:,} chosen rows" if self._is_whole else f"{members / len(self.data):.1%} of the rows"
+        return Population(name, mask, (self.adjuster.for_groups(Subject("The group", name), mask),))
+
+    def _by(self, grouping: Grouping, whole: Population) -> Iterator[Population]:
+        subject = Subject("Each group of", grouping.name)
+        if self.fit.log.streamed:
+            check_not_listed(str(subject), grouping.given)
+        grouping, gaps = grouping.labelled(self.fit.log)
+        self._refuse_outcome(str(subject), grouping.given, grouping)
+        codes = self._checked(str(subject), grouping.given, grouping)
+        levels = torch.arange(-gaps, len(grouping.labels), dtype=torch.float64, device=self.fit.positions.device)
+        adjustments = [*whole.adjustments, self.adjuster.for_groups(subject, codes, levels)]
+        if gaps:
+            text = f"The rows that lack {show(grouping.name)} are in none of its groups."
+            adjustments.append(Adjustment(finding=Finding("rows_without_group", text, grouping.name)))
+        kept = self.fit.log.whole
+        counted = kept.batch.sampling.relative(kept.batch.outcome)
+        for code, label in enumerate(grouping.labels):
+            mask, name = _Within(codes, code, whole.mask), f"{grouping.name}={label}"
+            # The sample of a streamed log may miss a rare group, which then still has rows unless `among` took them.
+            if (mask(kept) * counted).any() or not (self._is_whole or whole.mask):
+                name = name if whole.name is None else f"{whole.name} and {name}"
+                yield Population(name, mask, tuple(adjustments), label)
+
+    def questions(self, policies: Mapping[str, Any], populations: Sequence[Population]) -> Iterator[Question]:
+        inverses = [self._inverse(each) for each in populations]
+        for name, policy in policies.items():
+            values = self._checked(f"Policy {name!r}", policy, partial(_matrix, policy))
+            adjustment = self.adjuster.for_policy(name, values)
+            for own, inverse in zip(populations, inverses, strict=True):
+                estimand = Estimand(name, values, own.mask, own.name, inverse)
+                yield Question(estimand, (*own.adjustments, adjustment, self._size_check(own)))
+
+    def _size_check(self, population: Population) -> Adjustment:
+        if population.mask is None or not self._is_whole:
+            return Adjustment()
+        if (members := int(population.mask(self.fit.log.whole).sum())) >= _FEWEST_MEMBERS:
+            return Adjustment()
+        rows = "1 row" if members == 1 else f"{members} rows"
+        text = f"The group {show(population.name)} has only {rows}, too few to trust its interval."
+        return Adjustment(finding=Finding("small_group", text, population.name, {"rows": members}))
+
+    def _inverse(self, population: Population) -> PerRow | None:
+        """None without logged propensities, or if they do not give a row's chance to be in the population."""
+        if self.data.propensities is None:
+            return None
+        log, mask = self.fit.log, population.mask
+        if mask is None or not self.adjuster.confined(mask):
+            inverse = log.per_row(Inverse.of(self.data))
+            return inverse if mask is None else _Product(inverse, mask)
+        for arm in (0, 1) if self.fit.arms == 2 else ():
+            if torch.equal(mask(log.whole) > 0, log.kept.rows.treatment == arm):
+                return log.per_row(Inverse.of(self.data, arm))
+        return None
+
+
+def _matrix(policy: Any, data: LoggedData) -> Tensor:
+    return data.policy_matrix(policy)

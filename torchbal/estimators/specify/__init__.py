@@ -1,0 +1,1 @@
+"""Tests on the data that choose the parts of a specification."""

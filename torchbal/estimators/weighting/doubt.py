@@ -1,0 +1,158 @@
+"""What a latent model's misfit and its rivals do to an estimate.
+
+A small regression of the outcome on the posterior's moments measures it, in place of the kernels.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchbal.estimators.results.trace import Cause
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.latent import Draws, Posterior
+from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.spectral import standardized
+
+
+class DirectEffects(NamedTuple):
+    """What moves the outcome apart from the traits and the covariates, and so is balanced beside them."""
+
+    proxies: tuple[int, ...] = ()
+    nuisance: tuple[int, ...] = ()
+    """Nuisance factors, by their dimension of the model's Z."""
+    spread: float = 0.0
+    """The typical effect of one standard deviation of any other proxy, in those of the outcome."""
+
+
+def drawn(posterior: Posterior, draws: Draws, effects: DirectEffects) -> Draws:
+    """The dimensions to balance, of `draws` with all nuisance factors."""
+    z, log_weights = draws
+    traits = z.shape[-1] - posterior.module.nuisance
+    return Draws(z[..., [*range(traits), *effects.nuisance]] if effects.nuisance else z[..., :traits], log_weights)
+
+
+class MomentRegression:
+    """Per arm, least squares on the posterior means of Z, Z² and Z³, and on some columns."""
+
+    def __init__(self, posterior: Posterior, batch: Batch, draws: Draws, columns: Tensor, tuning: Tuning) -> None:
+        assert draws.log_weights is not None
+        self.posterior, self.batch, self.mass, module = posterior, batch, draws.log_weights.exp(), posterior.module
+        self.straight = module.discrete or module.linear
+        self.terms = self.powers(draws.z)
+        self.moments = (self.mass[:, None] @ self.terms)[:, 0]
+        self.design = torch.cat([self.moments, torch.ones_like(self.moments[:, :1]), batch.balanced, columns], -1)
+        self.arms = one_hot(batch.rows.treatment, len(posterior.schema.treatments)).to(self.design.dtype)
+        self.known = ~batch.outcome.isnan()
+        self.weights = batch.sampling.relative(self.design) * self.known
+        self._members = [arm.nonzero()[:, 0] for arm in self.arms.T]
+        grams = self._sums(self.design)
+        self._roots = torch.linalg.cholesky(grams + torch.full_like(self.design[0], tuning.moment_penalty).diag_embed())
+        outcome = (batch.outcome - batch.outcome.nanmedian()).nan_to_num()
+        size = float(outcome.abs().max()) or 1.0
+        spread = float((outcome / size)[self.known].std(correction=0)) or 1.0
+        self.unit, self.outcome = size * spread, (outcome / size / spread)[:, None]
+        self.slopes = self.regress(self.outcome)[..., 0]
+        self.fitted = self.design @ self.slopes.T
+
+    def powers(self, z: Tensor) -> Tensor:
+        if self.straight:
+            return z
+        bounded = z.clamp(-4, 4)
+        return torch.cat([z, bounded.square() / 2, bounded**3 / 6], -1)
+
+    def regress(self, values: Tensor) -> Tensor:
+        """The coefficients (m, k, c) of values (n, c)."""
+        return torch.cholesky_solve(self._sums(values), self._roots)
+
+    def _sums(self, values: Tensor) -> Tensor:
+        return torch.stack([(self.design[own] * self.weights[own, None]).T @ values[own] for own in self._members])
+
+    def residuals(self, values: Tensor) -> Tensor:
+        fitted = torch.empty_like(values)
+        for own, slopes in zip(self._members, self.regress(values), strict=True):
+            fitted[own] = self.design[own] @ slopes
+        return torch.sub(values, fitted, out=fitted).mul_(self.known[:, None])
+
+    def draw_slopes(self, factors: Tensor) -> Tensor:
+        """The gradient (n, B) in the log weights of Σ factors · fitted, for factors (n, m)."""
+        slopes = factors @ self.slopes[:, : self.terms.shape[-1]]
+        return self.mass * ((self.terms - self.moments[:, None]) @ slopes[..., None])[..., 0]
+
+    def balancing_weights(self, policy: Tensor) -> Tensor:
+        """(n, m): each row's weight in this regression's estimate, in the column of its arm."""
+        directions = torch.cholesky_solve((policy.T @ self.design)[..., None], self._roots)[..., 0]
+        return self.weights[:, None] * self.arms * (self.design @ directions.T)
+
+
+def standardized_proxies(posterior: Posterior, batch: Batch) -> tuple[Tensor, list[int]]:
+    features = ProxyFeatures.of(posterior.schema, batch.outcome.device)
+    return standardized(features(batch.rows.proxies)), features.owner.tolist()
+
+
+@dataclass(eq=False)
+class ModelError:
+    """Vectors that are linear in a policy, and whose squared lengths are the variance due to doubt about the model."""
+
+    posterior: Posterior
+    batch: Batch
+    draws: Draws
+    effects: DirectEffects
+    columns: Tensor
+    tuning: Tuning
+    stride: int
+
+    @cached_property
+    def _fit(self) -> MomentRegression:
+        return MomentRegression(self.posterior, self.batch, self.draws, self.columns, self.tuning)
+
+    @cached_property
+    def _proxies(self) -> Tensor:
+        return standardized_proxies(self.posterior, self.batch)[0]
+
+    @cached_property
+    def _other_fits(self) -> list[Tensor]:
+        """How the fitted outcomes (n, m) of each other model differ, times the root of its share."""
+        posterior, rows = self.posterior, self.batch.rows
+        total = 1 + sum(odds for odds, _ in posterior.rivals)
+        changes = [
+            (odds / total) ** 0.5
+            * (
+                MomentRegression(rival, self.batch, rival.draws(rows), self.columns, self.tuning).fitted
+                - self._fit.fitted
+            )
+            for odds, rival in posterior.rivals
+        ]
+        if posterior.module.observes_z:
+            # A bridge cannot follow a policy that looks at W. Its value at the row's own W shows by how much.
+            observed = self._fit.powers(posterior.module.likelihood_nodes(rows).z[0])
+            change = (observed - self._fit.moments) @ self._fit.slopes[:, : observed.shape[1]].T
+            changes.append(change - self.batch.sampling.mean(change))
+        return changes
+
+    def __call__(self, policy: Tensor) -> dict[Cause, Tensor]:
+        """By their cause, in the outcome's units, for a policy (n, m) times population weights of mean 1."""
+        posterior, parts, share = self.posterior, {}, policy / len(policy)
+        if self._other_fits:
+            parts[Cause.RIVALS] = torch.stack([(share * change).sum() for change in self._other_fits])
+        if self.effects.spread or posterior.misfit:
+            weights = self._fit.balancing_weights(share)
+            imbalance = share - weights
+            if self.effects.spread:
+                parts[Cause.DIRECT_EFFECTS] = self.effects.spread * imbalance.sum(1) @ self._proxies
+            if posterior.misfit and posterior.information is not None:
+                # Misfit acts like noise in the data that no number of rows averages out.
+                some = slice(None, None, self.stride)
+                slopes = self.stride * self._fit.draw_slopes(imbalance)[some]
+                whitened = posterior.pull_back(self.batch.rows.take(some), slopes, None)[0]
+                # The treatment and the outcome may share as much beyond the traits as the proxies are seen to.
+                link = weights.sum(1) * self._fit.residuals(self._fit.outcome)[:, 0]
+                parts[Cause.MISFIT] = math.sqrt(posterior.misfit) * torch.cat(
+                    [posterior.rows**0.5 * whitened, len(link) ** 0.5 * link]
+                )
+        return {name: self._fit.unit * part for name, part in parts.items()}

@@ -1,0 +1,369 @@
+"""The latent models that users choose between. Each holds settings only, and `fit` returns a `Posterior`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import torch
+
+from torchbal.checks import check_counts
+from torchbal.cores import computing
+from torchbal.data import LoggedData, Schema
+from torchbal.errors import DataError
+from torchbal.latent.defining import spectral
+from torchbal.latent.defining.sides import Sides, first_stage, needs_bridge
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent.posteriors.recipe import Recipe
+from torchbal.latent.rows import Part, Rows, Sampling
+from torchbal.latent.settings import LatentTuning, Training
+from torchbal.progress import Progress, no_progress
+
+if TYPE_CHECKING:
+    from torchbal.latent.choosing.selection import Candidate, ModelSelection
+    from torchbal.latent.defining.base import LatentModule
+
+MOST_DIMENSIONS = 64
+_MOST_SEARCHED = 12
+_MOST_CLASSES_SEARCHED = 20
+_MOST_PATIENCE = 3
+_FAR_AHEAD = 8
+_STALLED_WORK = 600_000_000
+_FEWEST_ROWS = 10
+
+
+class LatentModel(ABC):
+    """A family of models of the hidden confounders. It never sees the outcome."""
+
+    @abstractmethod
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        """Fit this family's candidates, and return the best."""
+
+    def _fit(self, selection: ModelSelection) -> Posterior:
+        return selection.finish(self._choose(selection))
+
+    def without_repairs(self) -> LatentModel:
+        """The same family, fitted as it stands whatever the data show."""
+        return self
+
+    def fit(
+        self,
+        data: LoggedData,
+        *,
+        seed: int = 0,
+        training: Training | None = None,
+        device: torch.device | str | None = None,
+        progress: Progress | None = None,
+    ) -> Posterior:
+        """Learn the posterior of the hidden confounders from a log's proxies, covariates and treatments.
+
+        Args:
+            data: The log, of at least 10 rows. Its sampling weights and clusters are used, and its outcome is not.
+            seed: The only source of randomness.
+            training: The settings of training. The default is `Training()`.
+            device: Where to compute. The default is the device of the log.
+            progress: Called with the stage, the steps done and their total.
+
+        Example:
+            >>> from torchbal.scenarios import PaperScenario
+            >>> data = PaperScenario("linear").sample(500, seed=0).data
+            >>> FactorModel(1).fit(data).draws(data).z.shape
+            torch.Size([500, 17, 1])
+        """
+        target = torch.device(device or data.proxies.device)
+        return self._fit_log(data, seed, training or Training(), LatentTuning(), target, progress or no_progress)
+
+    @computing()
+    def _fit_log(
+        self,
+        data: LoggedData,
+        seed: int,
+        training: Training,
+        tuning: LatentTuning,
+        device: torch.device,
+        progress: Progress,
+    ) -> Posterior:
+        # Pyro is slow to import, and a log without proxies needs none of it.
+        from torchbal.latent.choosing.selection import ModelSelection
+
+        if not data.schema.proxies:
+            raise DataError("A latent model needs proxies, and this log has none. Name some, or leave the model out.")
+        if len(data) < _FEWEST_ROWS:
+            raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
+        whole = Part(Rows.of(data, device), Sampling.of(data, device))
+        selection = ModelSelection.on_sample(whole, data.schema, training, seed, tuning, progress)
+        return selection.extended(self._fit(selection), whole)
+
+
+def _check_flags(**flags: object) -> None:
+    for name, flag in flags.items():
+        if not isinstance(flag, bool):
+            raise DataError(f"{name} must be true or false, not {flag!r}.")
+
+
+def _check_sizes(least: int, **sizes: int | None) -> None:
+    check_counts(least, MOST_DIMENSIONS, **{name: size for name, size in sizes.items() if size is not None})
+
+
+def _first_guess(selection: ModelSelection) -> int:
+    return min(selection.axes.of_proxies, _most_factors(selection))
+
+
+def _most_factors(selection: ModelSelection) -> int:
+    return min(spectral.most_factors(len(selection.schema.proxies)), _MOST_SEARCHED)
+
+
+def _grow(selection: ModelSelection, candidates: Iterator[Candidate], rival: Candidate | None = None) -> Candidate:
+    """Try ever larger models, and keep each that clearly beats the best so far.
+
+    The search stops when the steps since the last gain, plus those that the mean gain would need to catch up with the
+    `rival`, reach its patience. That is one step, or three while dependence is left and the budget lasts, since a step
+    without a gain may have met a poor local maximum.
+    """
+    best, flat, start = next(candidates), 0, selection.work
+    first = best.score
+    for steps, candidate in enumerate(candidates, 1):
+        best, flat = (candidate, 0) if candidate.clearly_beats(best) else (best, flat + 1)
+        leader = rival if rival is not None and rival.score > best.score else best
+        behind = (leader.score - best.score) * steps / (best.score - first) if best.score > first else 0
+        if flat + behind >= 1 and flat + behind >= _patience(selection, leader, selection.work - start):
+            break
+    return best
+
+
+def _patience(selection: ModelSelection, leader: Candidate, work: int) -> int:
+    return _MOST_PATIENCE if work <= _STALLED_WORK and selection.leaves_dependence(leader) else 1
+
+
+def _ever_longer_steps(counts: range) -> Iterator[int]:
+    """The strides grow with the number of classes, where one too many does no harm."""
+    count = counts.start
+    while count < counts.stop:
+        yield count
+        count += 1 + count // 10 + (count - counts.start) // 4
+
+
+def _class_counts(selection: ModelSelection, classes: int | None) -> range:
+    """K classes differ in K − 1 directions, so the search starts just above the number of factors."""
+    first = classes or min(selection.axes.of_features, _MOST_SEARCHED, max(1, selection.train_rows.size // 10)) + 1
+    if first > selection.train_rows.size:
+        raise DataError(
+            f"{first} classes cannot be fitted to {selection.train_rows.size} training rows. Ask for fewer."
+        )
+    return range(first, max(first, classes or min(_MOST_CLASSES_SEARCHED, selection.train_rows.size // 10)) + 1)
+
+
+@dataclass(frozen=True)
+class FactorModel(LatentModel):
+    """Correlated normal traits: one per named group of proxies, or else unnamed factors.
+
+    In a plain list each factor has one anchor proxy that loads on no other, which fixes the rotation.
+
+    Args:
+        factors: How many, for a plain list. With None, parallel analysis gives a first number, and the held-out
+            likelihood moves it up or down. It grows to at most 12, and to under half the number of proxies.
+        warp: Whether a continuous proxy that is clearly skewed or heavy-tailed, such as an income, is first transformed
+            by the inverse hyperbolic sine that brings it closest to normal.
+    """
+
+    factors: int | None = None
+    warp: bool = True
+
+    def __post_init__(self) -> None:
+        _check_sizes(1, factors=self.factors)
+
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        def recipe(count: int) -> Recipe:
+            return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
+
+        named, proxies = len(selection.schema.traits), len(selection.schema.proxies)
+        if named and self.factors not in (None, named):
+            raise DataError(f"factors={self.factors}, but the proxies come in {named} named groups. Give only one.")
+        if (count := named or self.factors) is not None:
+            if count > proxies:
+                raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
+            return selection.fit_candidate(recipe(count))
+        guess = _first_guess(selection)
+        # Beyond Anderson and Rubin's bound, a further factor is barely identified, and fits single proxies.
+        most = max(guess, min(_most_factors(selection), (proxies - 1) // 2))
+        best = _grow(selection, (selection.fit_candidate(recipe(count)) for count in range(guess, most + 1)))
+        while best.module.dimensions == guess > 1:
+            guess -= 1
+            smaller = selection.fit_candidate(recipe(guess))
+            best = smaller if smaller.score > best.score else best
+        return best
+
+
+@dataclass(frozen=True)
+class LatentClasses(LatentModel):
+    """A hidden class, given which the proxies are independent.
+
+    Args:
+        classes: How many. None chooses up to 20.
+    """
+
+    classes: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_sizes(2, classes=self.classes)
+
+    def _choose(self, selection: ModelSelection, rival: Candidate | None = None) -> Candidate:
+        recipes = (
+            Recipe("classes", {"dimensions": count})
+            for count in _ever_longer_steps(_class_counts(selection, self.classes))
+        )
+        return _grow(selection, map(selection.fit_candidate, recipes), rival)
+
+
+@dataclass(frozen=True)
+class GaussianMixture(LatentModel):
+    """A hidden class with its own means and variances, in which shared sources of noise correlate the proxies.
+
+    Only the class counts as a confounder. Proxies that are not continuous are independent given it.
+
+    Args:
+        classes: How many. None chooses up to 20.
+        rank: The number of shared sources of noise.
+    """
+
+    classes: int | None = None
+    rank: int = 1
+
+    def __post_init__(self) -> None:
+        _check_sizes(2, classes=self.classes)
+        _check_sizes(0, rank=self.rank)
+
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        counts = _class_counts(selection, self.classes)
+        first = counts.start if self.classes else max(2, counts.start - self.rank)
+        recipes = (Recipe("mixture", {"dimensions": count, "rank": self.rank}) for count in range(first, counts.stop))
+        return _grow(selection, map(selection.fit_candidate, recipes))
+
+
+@dataclass(frozen=True)
+class DeepVAE(LatentModel):
+    """Continuous traits with a neural decoder, for proxies that are not monotone or not linear in them.
+
+    It is not identified in general (Rissanen and Marttinen, 2021), so its error needs the bootstrap.
+
+    Args:
+        dimensions: How many traits. None takes one per named group, or else chooses the number.
+        hidden: The decoder's hidden units.
+    """
+
+    dimensions: int | None = None
+    hidden: int = 32
+
+    def __post_init__(self) -> None:
+        _check_sizes(1, dimensions=self.dimensions)
+        check_counts(1, 4096, hidden=self.hidden)
+
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        given, proxies = self.dimensions or len(selection.schema.traits), len(selection.schema.proxies)
+        if given > proxies:
+            raise DataError(f"{given} dimensions cannot be fitted to {proxies} proxies. Ask for fewer.")
+        axes = selection.axes.of_features
+
+        def best_start(count: int) -> Candidate:
+            # The strongest linear axis may be the square of a trait, from which training never finds the trait.
+            options = ({"dimensions": count, "hidden": self.hidden, "skip": skip} for skip in range(1 + (count < axes)))
+            return max(
+                (selection.fit_candidate(Recipe("vae", each)) for each in options),
+                key=lambda entry: entry.score,
+            )
+
+        return _grow(selection, map(best_start, [given] if given else range(1, _most_factors(selection) + 1)))
+
+
+@dataclass(frozen=True)
+class PyroModel(LatentModel):
+    """A model of your own.
+
+    Args:
+        build: Takes the log's schema and returns a new `LatentModule`. A subclass will do.
+    """
+
+    build: Callable[[Schema], LatentModule]
+
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        return selection.fit_candidate(Recipe("custom", factory=self.build))
+
+
+@dataclass(frozen=True)
+class ProximalBridge(LatentModel):
+    """No model of the confounder: the proxies that the logger did not see are predicted from the rest, and balanced.
+
+    It needs a proxy that does not affect the outcome and another that the logger did not see, and lets every proxy have
+    one of the roles `seen_by_logger` and `affects_outcome`. Those with neither are divided between the two sides.
+
+    Args:
+        kernel: Whether both stages may bend. If not, the means are balanced exactly, as by two-stage least squares.
+    """
+
+    kernel: bool = False
+
+    def __post_init__(self) -> None:
+        _check_flags(kernel=self.kernel)
+
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        Sides.of(selection.schema).check()
+        options = {
+            "dimensions": first_stage(selection.schema, selection.rows, selection.tuning).rank,
+            "kernel": self.kernel,
+        }
+        return selection.solve_candidate(Recipe("bridge", options))
+
+    def _fit(self, selection: ModelSelection) -> Posterior:
+        from torchbal.latent.choosing.rivals import finish_bridge
+
+        return finish_bridge(selection, self._choose(selection))
+
+
+@dataclass(frozen=True)
+class AutoModel(LatentModel):
+    """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better.
+
+    Where the proxies' roles leave too few without any, it is a `ProximalBridge`.
+
+    A larger model is taken if it raises the held-out marginal likelihood by two standard errors. While the proxies stay
+    correlated beyond chance, the search goes on through up to three sizes that do not. Where the held-out rows leave a
+    doubt between factors and classes, a leave-one-out likelihood over all rows decides. Classes must lead by a standard
+    error and leave no more dependence between the proxies, since a model can gain likelihood from a pile of zeros that
+    says nothing about a confounder. Fits with one seed on one log hold out the same rows.
+
+    Each repair has a score test at a level of 0.4%, divided among its candidates, which allows for sampling weights and
+    clusters. The strongest few are fitted, and the one that gains the most is kept if it passes a likelihood-ratio
+    test. That repeats up to eight times, on at most 4,000 rows. A large model spends the search's budget of work in a
+    round or two, and then adds several repairs at once. Where the sample has as many rows again, those decide which
+    close losers remain rivals.
+
+    Args:
+        repairs: Whether to test that model, and to grow what the data call for.
+    """
+
+    repairs: bool = True
+
+    def __post_init__(self) -> None:
+        _check_flags(repairs=self.repairs)
+
+    def without_repairs(self) -> LatentModel:
+        return replace(self, repairs=False)
+
+    def _fit(self, selection: ModelSelection) -> Posterior:
+        from torchbal.latent.choosing.rivals import finish_with_repairs
+
+        if needs_bridge(selection.schema):
+            return ProximalBridge()._fit(selection)
+        return finish_with_repairs(selection, self._choose(selection)) if self.repairs else super()._fit(selection)
+
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        if selection.schema.traits or len(selection.schema.proxies) < 3:
+            return FactorModel()._choose(selection)
+        # Where the first guess at classes is far ahead of the first at factors, other numbers of factors are not tried.
+        factors = FactorModel(_first_guess(selection))._choose(selection)
+        classes = LatentClasses(_class_counts(selection, None).start)._choose(selection)
+        if classes.lead(factors) < _FAR_AHEAD or selection.better(factors, classes) is factors:
+            factors = FactorModel()._choose(selection)
+        return selection.better(factors, LatentClasses()._choose(selection, rival=factors))

@@ -1,0 +1,53 @@
+"""A chosen model fitted again. Each result is the old posterior with its new fit, so nothing else of it is lost."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchbal.data import Schema
+from torchbal.latent.choosing.selection import ModelSelection
+from torchbal.latent.defining.measured import MeasuredModule
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent.rows import Part
+from torchbal.progress import Progress
+
+_OF_THE_FIT = ("module", "recipe", "schema", "training", "seed", "rows", "fingerprint", "converged", "information")
+
+
+def _with_fit(posterior: Posterior, fitted: Posterior) -> Posterior:
+    return replace(posterior, **{name: getattr(fitted, name) for name in _OF_THE_FIT})
+
+
+def resampled(posterior: Posterior, whole: Part, index: Tensor, seed: int) -> Posterior:
+    """The model fitted to the rows `index`, which may repeat."""
+    rows, sampling = whole.take(index)
+    if posterior.information is None:
+        # Copies of a row stay on one side of the split.
+        sampling = sampling._replace(clusters=index if sampling.clusters is None else sampling.clusters)
+        selection = ModelSelection(
+            rows, posterior.schema, posterior.training, seed, posterior.recipe.tuning, sampling=sampling
+        )
+        return _with_fit(posterior, selection.finish(selection.fit_candidate(posterior.recipe)))
+    result = replace(posterior, module=deepcopy(posterior.module))
+    result.likelihood(rows, sampling.relative(rows.proxies)).maximize(posterior.factored)
+    return result
+
+
+def with_covariates(posterior: Posterior, whole: Part, schema: Schema, progress: Progress) -> Posterior:
+    """The model and its rivals, fitted to a log whose `schema` has further covariates after the earlier ones."""
+    settings = posterior.training, posterior.seed, posterior.recipe.tuning
+    selection = ModelSelection.on_sample(whole, schema, *settings, progress)
+
+    def refitted(model: Posterior) -> Posterior:
+        if model.module.observes_z:
+            candidate = selection.solve_candidate(model.recipe)
+        elif posterior.information is None or not isinstance(model.module, MeasuredModule):
+            candidate = selection.fit_candidate(model.recipe)
+        else:
+            candidate = selection.continue_from(model)
+        return _with_fit(model, selection.finish(candidate, train_guide=False))
+
+    result = selection.extended(refitted(posterior), whole)
+    rivals = tuple((odds, replace(refitted(rival), information=None)) for odds, rival in posterior.rivals)
+    return replace(result, rivals=rivals)

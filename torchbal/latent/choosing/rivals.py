@@ -1,0 +1,61 @@
+"""From the winner of a selection to a posterior that has been tested and repaired, with its rivals."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from torchbal.latent.choosing.repair_search import Search, odds, retried, search_rows
+from torchbal.latent.choosing.selection import Candidate, ModelSelection
+from torchbal.latent.defining.base import LatentModule
+from torchbal.latent.defining.measured import MeasuredModule
+from torchbal.latent.defining.sides import first_stage
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent.posteriors.recipe import Recipe
+
+_MOST_SHORTFALL = 1.5
+
+
+def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posterior:
+    if not isinstance(winner.module, MeasuredModule):
+        return selection.finish(winner)
+    index = selection.sampling.positions(
+        selection.rows.size, search_rows(winner.module), selection.seed, selection.device
+    )
+    found = Search(selection.rows.take(index), selection.sampling.take(index), selection.seed, selection.progress).run(
+        winner.module
+    )
+    if found.rivals and selection.rows.size >= 2 * len(index):
+        unseen = index.new_ones(selection.rows.size, dtype=torch.bool).index_fill(0, index, False).nonzero()[:, 0]
+        found = retried(found, selection.rows.take(unseen), selection.sampling.take(unseen), selection.seed)
+    others: list[tuple[float, Recipe, LatentModule]] = [
+        (own, winner.recipe.of(other), other) for own, other in found.rivals
+    ]
+    if not found.module.repairs:
+        others += _close_to(selection, winner)
+    posterior = selection.finish(replace(winner, recipe=winner.recipe.of(found.module), module=found.module))
+    bare = replace(posterior, information=None, comparison=[])
+    rivals = tuple((own, replace(bare, recipe=recipe, module=other)) for own, recipe, other in others)
+    return replace(posterior, tested=True, rivals=rivals, misfit=found.misfit)
+
+
+def finish_bridge(selection: ModelSelection, winner: Candidate) -> Posterior:
+    """A bridge with one more dimension is a rival, if that dimension failed its test narrowly."""
+    posterior, stage = selection.finish(winner), first_stage(selection.schema, selection.rows, selection.tuning)
+    if stage.shortfall > _MOST_SHORTFALL:
+        return posterior
+    larger = selection.solve_candidate(Recipe("bridge", {**winner.recipe.options, "dimensions": stage.rank + 1}))
+    rival = replace(posterior, recipe=larger.recipe, module=larger.module, information=None, comparison=[])
+    return replace(posterior, rivals=((odds(-stage.shortfall), rival),))
+
+
+def _close_to(selection: ModelSelection, winner: Candidate) -> list[tuple[float, Recipe, LatentModule]]:
+    """The candidates that lost narrowly: those of another family, and larger ones that led, but not clearly."""
+    close = []
+    for other in selection.candidates:
+        larger = other.recipe.kind == winner.recipe.kind and other.module.dimensions > winner.module.dimensions
+        lead = selection.leads.get((other, winner), other.lead(winner) - 2 if larger else -math.inf)
+        if lead > -1:
+            selection.maximize(other)
+            close.append((odds(lead), other.recipe, other.module))
+    return close

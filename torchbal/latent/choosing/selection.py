@@ -1,0 +1,302 @@
+"""Fits candidate models on one split of a log, compares them on the held-out rows, and finishes the best."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchbal.data import Schema
+from torchbal.imports import collector_paused
+from torchbal.latent.defining.base import LatentModule
+from torchbal.latent.defining.bridge import BridgeModule
+from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.measured import MeasuredModule
+from torchbal.latent.defining.spectral import Axes
+from torchbal.latent.fitting.analytic import AnalyticLikelihood
+from torchbal.latent.fitting.information import Information
+from torchbal.latent.fitting.likelihood import Likelihood, few_draws
+from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent.posteriors.recipe import Recipe
+from torchbal.latent.rows import Part, Rows, Sampling
+from torchbal.latent.settings import LatentTuning, Training
+from torchbal.progress import Progress, no_progress
+from torchbal.seeding import seeded, shuffled
+from torchbal.threads import exclusive
+
+_SLIGHT_CORRELATION = 0.01
+# Work counts rows × draws × columns, so that a seed gives the same answer on any machine.
+_SCREENING_WORK = 4_000_000
+_FEWEST_SCREENED, _MOST_SCREENED = 1000, 4000
+# A fit gains about one squared standard error per parameter from noise alone, so screening stops well within that.
+_SCREENING_SHARE, _SMALL_MODEL = 0.1, 200
+# A logger with thousands of free slopes can separate the arms of a sample, so their prior narrows as they multiply.
+_FREE_SLOPES, _MOST_DAMPING = 250, 10
+
+
+def _sample_rows(schema: Schema, training: Training, tuning: LatentTuning) -> int:
+    """How many rows a model is fitted to. A wide table takes fewer, and the Newton step on all rows does more."""
+    width = sum(
+        len(each.levels) if each.kind == "categorical" else 1 + (each.kind == "ordinal") for each in schema.proxies
+    )
+    width += len(schema.covariate_names) * len(schema.treatments) // 20
+    return min(training.sample_rows, max(tuning.fewest_sampled, tuning.sample_values // width))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    recipe: Recipe
+    module: LatentModule
+    held_out: Tensor
+    """The log-likelihood of each held-out row."""
+    sampling: Sampling
+    """Of those rows."""
+    stopped: bool
+    rows: float = math.inf
+    """How many it was fitted to."""
+
+    @property
+    def score(self) -> float:
+        return float(self.sampling.mean(self.held_out))
+
+    def lead(self, other: "Candidate") -> float:
+        """The mean of paired differences, in standard errors."""
+        return float(self.sampling.z_scores(self.held_out - other.held_out))
+
+    def clearly_beats(self, other: "Candidate") -> bool:
+        """By two standard errors: a trait that is not there would add variance to every estimate."""
+        return self.lead(other) > 2
+
+
+class ModelSelection:
+    """One split of some rows. A cluster stays on one side of it."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        schema: Schema,
+        training: Training,
+        seed: int,
+        tuning: LatentTuning,
+        progress: Progress = no_progress,
+        sampling: Sampling | None = None,
+    ) -> None:
+        self.rows, self.schema, self.training, self.seed, self.progress = rows, schema, training, seed, progress
+        self.tuning, self.device, self.work = tuning, rows.proxies.device, 0
+        self.candidates: list[Candidate] = []
+        self.leads: dict[tuple[Candidate, Candidate], float] = {}
+        self._maximized: dict[Candidate, tuple[Information | None, bool]] = {}
+        self._dependences: dict[Candidate, tuple[float, int]] = {}
+        self.sampling = sampling = sampling or Sampling()
+        self.weights, rank = sampling.relative(rows.proxies), shuffled(rows.size, seed).to(self.device)
+        if sampling.clusters is not None:
+            rank = rank[sampling.clusters.unique(return_inverse=True)[1]]
+        order = rank.argsort(stable=True)
+        count = min(max(2, round(training.holdout * rows.size)), tuning.most_held_out, rows.size // 2)
+        # The cut moves up to the end of its cluster, unless that leaves too little to train on.
+        whole = int((rank <= rank[order[count - 1]]).sum())
+        parts = order.tensor_split([whole if whole <= 0.6 * rows.size else count])
+        self._held_out, self._train = (Part(rows, sampling).take(part) for part in parts)
+        self.train_rows = self._train.rows
+
+    @classmethod
+    def on_sample(
+        cls, whole: Part, schema: Schema, training: Training, seed: int, tuning: LatentTuning, progress: Progress
+    ) -> "ModelSelection":
+        """Of as many of a log's rows as a model is fitted to."""
+        most = _sample_rows(schema, training, tuning)
+        sample = whole.take(whole.sampling.positions(whole.rows.size, most, seed, whole.rows.proxies.device))
+        return cls(sample.rows, schema, training, seed, tuning, progress, sample.sampling)
+
+    @cached_property
+    def axes(self) -> Axes:
+        return Axes.of(ProxyFeatures.of(self.schema, self.device), self.rows)
+
+    def solve_candidate(self, recipe: Recipe) -> Candidate:
+        """A bridge, whose fit to all rows has a closed form."""
+        module = (recipe := replace(recipe, tuning=self.tuning)).build(self.schema, self.device).eval()
+        assert isinstance(module, BridgeModule)
+        module.start(self.rows)
+        module.solve(self.rows, self.weights)
+        held_out = Likelihood(module, self._held_out.rows).by_row()
+        self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, True))
+        return self.candidates[-1]
+
+    @torch.no_grad()
+    def continue_from(self, posterior: Posterior) -> Candidate:
+        """A fitted model, to which this schema's further covariates are added with slopes of zero."""
+        with seeded(self.seed, self.device):
+            module = posterior.recipe.build(self.schema, self.device).eval()
+        before, state = len(posterior.schema.covariate_names), posterior.module.state_dict()
+        for name, value in module.state_dict().items():
+            if added := value.shape[-1] - state[name].shape[-1] if value.ndim else 0:
+                # The guide's first layer ends with the covariates and the arms, and all other slopes start with them.
+                place = state[name].shape[-1] - len(self.schema.treatments) if name.startswith("encoder.") else before
+                first, last = state[name].tensor_split([place], -1)
+                state[name] = torch.cat([first, first.new_zeros(len(first), added), last], -1)
+        module.load_state_dict(state)
+        return Candidate(posterior.recipe, module, self.weights[:0], Sampling(), posterior.converged)
+
+    def extended(self, posterior: Posterior, whole: Part) -> Posterior:
+        """From the fit to this selection's rows to that of the `whole` log that they are a sample of."""
+        rows, sampling = whole
+        if self.rows.size == rows.size:
+            return posterior
+        if posterior.information is not None:
+            score = posterior.score(rows, sampling.relative(rows.proxies))
+            posterior = posterior.extended(score, rows.size, self.rows, self.weights)
+        return posterior.owning(rows)
+
+    def fit_candidate(self, recipe: Recipe) -> Candidate:
+        """Fit to the training rows: roughly if the likelihood is analytic, and else by Lightning."""
+        recipe = replace(recipe, tuning=self.tuning)
+        damping = min(_MOST_DAMPING, len(self.schema.covariate_names) * len(self.schema.treatments) // _FREE_SLOPES)
+        if recipe.analytic and damping > 1:
+            recipe = replace(recipe, options=recipe.options | {"damping": damping})
+        for earlier in self.candidates:
+            if earlier.recipe == recipe:
+                return earlier
+        self.progress(
+            "Comparing latent models" if self.candidates else "Fitting a latent model", len(self.candidates), None
+        )
+        with seeded(self.seed, self.device):
+            module, part = recipe.build(self.schema, self.device).eval(), self._train
+            draws, stopped = few_draws(module) if recipe.analytic else None, True
+            if recipe.analytic:
+                affordable_rows = _SCREENING_WORK // (module.draw_count(draws) * module.width)
+                part = part.take(slice(min(_MOST_SCREENED, max(_FEWEST_SCREENED, affordable_rows))))
+            module.start(part.rows)
+        if recipe.analytic:
+            likelihood = recipe.likelihood(
+                module, part.rows, draws, self.seed, weights=part.sampling.relative(part.rows.proxies)
+            )
+            size = len(likelihood.point)
+            likelihood.maximize(tolerance=max(1.0, _SCREENING_SHARE * size), rounds=1 + (size < _SMALL_MODEL))
+            self.work += likelihood.work
+        else:
+            stopped = self._train_by_lightning(module, f"Training the {recipe.description}")
+        held_out = recipe.likelihood(module, self._held_out.rows, draws).by_row()
+        self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, stopped, part.rows.size))
+        return self.candidates[-1]
+
+    def _train_by_lightning(self, module: LatentModule, stage: str, *, guide_only: bool = False) -> bool:
+        self.progress("Starting Lightning", 0, None)
+        # Lightning takes seconds to import.
+        with exclusive(), collector_paused():
+            from torchbal.latent.fitting.training import train
+
+        with seeded(self.seed, self.device):
+            return train(
+                module,
+                self._train,
+                self._held_out,
+                self.training,
+                lambda epoch: self.progress(stage, epoch, None),
+                guide_only=guide_only,
+            )
+
+    def _draws(self, candidate: Candidate) -> int | None:
+        """A large log takes fewer draws per row than the default, since their errors average out over the rows."""
+        module, draws, tuning = candidate.module, self.training.draws, self.tuning
+        if draws is None and module.linear and module.dimensions > 1:
+            # Only the means are balanced, and the fewest draws already get those and their gradients exactly.
+            return tuning.fewest_draws
+        if draws is not None or not candidate.recipe.analytic or (fewest := few_draws(module)) is None:
+            return draws
+        draws, columns = module.draw_count(), module.width + len(self.schema.covariate_names)
+        while draws > fewest and self.rows.size * draws * columns > tuning.final_work:
+            draws = max(fewest, draws // 2)
+        if draws == tuning.few_draws and self.rows.size * draws * module.width > 3 * tuning.final_work:
+            draws //= 2
+        return draws if draws < module.draw_count() else None
+
+    def _likelihood(self, candidate: Candidate) -> Likelihood:
+        return candidate.recipe.likelihood(
+            candidate.module.eval(), self.rows, self._draws(candidate), self.seed, weights=self.weights
+        )
+
+    def maximize(self, candidate: Candidate) -> tuple[Information | None, bool]:
+        """Fit to all rows, the held-out ones included. Returns the information, and whether the fit converged."""
+        if candidate not in self._maximized:
+            likelihood = self._likelihood(candidate)
+            self._maximized[candidate] = None, candidate.stopped
+            small = len(likelihood.point) <= self.tuning.most_parameters
+            if candidate.module.identified and (candidate.recipe.analytic or small):
+                self.progress("Maximizing the likelihood", 0, None)
+                # A bridge starts at its maximum, but for the priors on its noise.
+                solved = likelihood.information() if candidate.module.observes_z else None
+                work = likelihood.size * likelihood.row_work if isinstance(likelihood, AnalyticLikelihood) else 0
+                slack = self.tuning.costly_slack if work > self.tuning.costly_work else 1
+                reached = likelihood.maximize(solved, tolerance=likelihood.tolerance * slack)
+                self._maximized[candidate] = solved or likelihood.information(), reached and candidate.stopped
+        return self._maximized[candidate]
+
+    def better(self, current: Candidate, challenger: Candidate) -> Candidate:
+        """Where the held-out rows leave a doubt, every row is held out in turn. Ties keep the current model.
+
+        A model can gain likelihood from the shape of single columns, such as a pile of zeros, while it explains less
+        of their dependence. Only that dependence reveals a confounder, so such a challenger loses.
+        """
+        if (lead := challenger.lead(current)) < -3:
+            return current
+        first, second = (self.maximize(each)[0] if lead < 3 else None for each in (challenger, current))
+        if first is not None and second is not None:
+            gains = self._likelihood(challenger).leave_one_out(first) - self._likelihood(current).leave_one_out(second)
+            lead = float(self.sampling.z_scores(gains))
+            self.leads[challenger, current], self.leads[current, challenger] = lead, -lead
+        if lead <= 1 or self._leaves_more(challenger, current):
+            return current
+        return challenger
+
+    def _dependence(self, candidate: Candidate) -> tuple[float, int]:
+        """The mean squared correlation that a model leaves, and the number of rows that it was measured on."""
+        if candidate not in self._dependences:
+            module = candidate.module.eval()
+            rows = affordable(self.rows, module.width, self.tuning.few_draws, _MOST_SCREENED)
+            correlations = residual_correlations(
+                candidate.recipe.likelihood(module, rows, few_draws(module), self.seed), rows
+            )
+            assert isinstance(module, MeasuredModule)
+            assert correlations is not None
+            self._dependences[candidate] = mean_square(correlations, module.measurement.features.owner), rows.size
+        return self._dependences[candidate]
+
+    def _leaves_more(self, candidate: Candidate, other: Candidate) -> bool:
+        (left, rows), (others, _) = self._dependence(candidate), self._dependence(other)
+        return left > others + 1 / rows
+
+    def leaves_dependence(self, candidate: Candidate) -> bool:
+        """Whether the proxies stay far more correlated than by chance, so that a larger model may be found."""
+        left, rows = self._dependence(candidate)
+        return left > max(3 / min(rows, candidate.rows), _SLIGHT_CORRELATION**2)
+
+    def finish(self, winner: Candidate, *, train_guide: bool = True) -> Posterior:
+        """The posterior of a candidate, with its guide trained and its likelihood at the maximum."""
+        stopped = True
+        if train_guide and winner.recipe.analytic and not winner.module.discrete:
+            stopped = self._train_by_lightning(winner.module, "Training the guide", guide_only=True)
+        information, converged = self.maximize(winner)
+        module = winner.module
+        module.zero_grad()
+        comparison = [
+            {
+                "model": entry.recipe.description,
+                "held_out_likelihood": entry.score,
+                "chosen": entry.held_out is winner.held_out,
+            }
+            for entry in self.candidates
+        ]
+        return Posterior(
+            module=module,
+            recipe=winner.recipe,
+            schema=self.schema,
+            training=replace(self.training, draws=self._draws(winner)),
+            seed=self.seed,
+            rows=self.rows.size,
+            fingerprint=self.rows.fingerprint(),
+            converged=converged and stopped,
+            information=None if information is None else information.plain,
+            comparison=comparison,
+        )

@@ -1,0 +1,1 @@
+"""Defining a model: the Pyro models and guides, their shared parts, and their starting values."""

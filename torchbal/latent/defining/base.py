@@ -1,0 +1,201 @@
+"""The base of every latent model: a Pyro model and guide in a plain `nn.Module`."""
+
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor, nn
+
+from torchbal.data import Schema
+from torchbal.errors import DataError
+from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.nodes import Nodes, Spread, standard_nodes
+from torchbal.latent.rows import Rows
+from torchbal.latent.settings import LatentTuning
+from torchbal.threads import exclusive
+
+_CHUNK_ELEMENTS = 1_000_000
+
+
+def mlp(inputs: int, hidden: int, outputs: int, layers: int = 1) -> nn.Sequential:
+    """A network that starts as the zero function."""
+    stack: list[nn.Module] = []
+    for width in [inputs] + [hidden] * (layers - 1):
+        stack += [nn.Linear(width, hidden), nn.SiLU()]
+    last = nn.Linear(hidden, outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(*stack, last).double()
+
+
+class Encoder(nn.Module):
+    """A network from a row's proxies, covariates and treatment to a normal distribution over Z."""
+
+    def __init__(self, schema: Schema, dimensions: int, hidden: int = 64, layers: int = 2) -> None:
+        super().__init__()
+        self.features = ProxyFeatures(schema.proxies)
+        self.arms, self.dimensions = len(schema.treatments), dimensions
+        inputs = 2 * self.features.size + len(schema.covariate_names) + self.arms
+        self.network = mlp(inputs, hidden, dimensions * (dimensions + 1), layers)
+
+    def forward(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The mean (n, p) and a lower-triangular root (n, p, p) of the covariance."""
+        arms = nn.functional.one_hot(rows.treatment, self.arms)
+        inputs = torch.cat([self.features.filled(rows.proxies), rows.covariates, arms], -1).clamp(-6, 6)
+        outputs = self.network(inputs).unflatten(-1, (self.dimensions + 1, self.dimensions))
+        raw = outputs[:, 1:]
+        scale = raw.diagonal(dim1=-2, dim2=-1).clamp(-7, 3).exp()
+        return outputs[:, 0], scale[:, :, None] * raw.tril(-1) + scale.diag_embed()
+
+
+class _Sites(Messenger):
+    """Sets the site `z`, and keeps every site's distribution and value."""
+
+    def __init__(self, z: Tensor) -> None:
+        super().__init__()
+        self.z = z
+        self.sites: dict[str, Any] = {}
+
+    def _pyro_param(self, message: Any) -> None:
+        raise DataError(
+            f"The model registers {message['name']!r} in Pyro's global parameter store, which every model in the "
+            "process shares. Make it an nn.Parameter of the module."
+        )
+
+    def _pyro_sample(self, message: Any) -> None:
+        if site_is_subsample(message):
+            return
+        if message["name"] == "z":
+            message["value"] = self.z
+        elif not message["is_observed"]:
+            raise DataError(f"The model samples {message['name']!r}. Its one hidden site must be named 'z'.")
+        self.sites[message["name"]] = message
+
+
+class LatentModule(nn.Module):
+    """A Pyro model of (Z, X, T) given the covariates, with an amortized guide for Z.
+
+    A subclass keeps its parameters as `nn.Parameter`s and defines `model`. Inside `self.plate(rows)`, the model
+    samples a vector site `"z"`, observes the proxies at sites whose names start with `"proxies"`, and observes the
+    treatment. Z arrives with shape (draws, n, p). The guide's parameters belong under `self.encoder`, and those of the
+    logging policy under `self.treatment`.
+
+    Args:
+        schema: That of the log.
+        dimensions: p, the size of Z.
+        encoder: The guide's network, from rows to a mean (n, p) and a lower-triangular root (n, p, p) of the
+            covariance. The default has two hidden layers.
+    """
+
+    identified = True
+    """Whether the likelihood pins the parameters down, so that its information matrix measures their error."""
+    discrete = False
+    """Whether Z is a one-hot class."""
+    nuisance = 0
+    """How many of Z's last dimensions are noise that proxies share, and no confounder."""
+    observes_z = False
+    """Whether the draws stand for observed columns, whose values then are the `likelihood_nodes`."""
+    linear = False
+    """Whether the draws serve only an outcome that is linear in them."""
+    noise_factor = 1.0
+    """The proxies' likelihood is raised to the power 1 / noise_factor, for sensitivity analysis."""
+    _tuning = LatentTuning()
+
+    def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module | None = None) -> None:
+        super().__init__()
+        self.dimensions = dimensions
+        self.traits = tuple(f"factor {k + 1}" for k in range(dimensions))
+        self.encoder = Encoder(schema, dimensions) if encoder is None else encoder
+        self.width = sum(max(1, len(column.levels)) for column in schema.proxies) + len(schema.treatments)
+
+    def plate(self, rows: Rows) -> pyro.plate:
+        """The Pyro plate over the `rows`."""
+        return pyro.plate("rows", rows.size, dim=-1, device=str(rows.treatment.device))
+
+    def start(self, rows: Rows) -> None:
+        """Set starting values from the training `rows`."""
+
+    def model(self, rows: Rows) -> None:
+        """The Pyro model of Z and of the `rows`' proxies and treatments, given their covariates."""
+        raise NotImplementedError
+
+    def guide(self, rows: Rows) -> None:
+        """Samples `"z"` for the `rows` from a `MultivariateNormal`, or from a `OneHotCategorical` if `discrete`."""
+        loc, root = self.encoder(rows)
+        with self.plate(rows):
+            pyro.sample("z", dist.MultivariateNormal(loc, scale_tril=root, validate_args=False))
+
+    def residuals(self, rows: Rows, z: Tensor) -> Tensor | None:
+        """For diagnostics: (B, n, features + m) residuals of the `rows`' proxies and arms, with mean zero given `z`."""
+        return None
+
+    def sites(self, rows: Rows, z: Tensor) -> dict[str, Any]:
+        """The model's sample sites for the `rows`, by name, at the draws `z` (B, n, p)."""
+        with exclusive(), poutine.block(), _Sites(z) as recorder:
+            self.model(rows)
+        return recorder.sites
+
+    def forward(self, rows: Rows, z: Tensor) -> Tensor:
+        """log p(z, x, t | covariates), of shape (B, n), for z of shape (B, n, p)."""
+        total = z.new_zeros(z.shape[:-1])
+        for name, site in self.sites(rows, z).items():
+            scale = site["scale"] / self.noise_factor if name.startswith("proxies") else site["scale"]
+            total = total + scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
+        return total
+
+    def proposal(self, rows: Rows) -> Any:
+        """The guide's distribution of Z for the `rows`."""
+        with exclusive(), poutine.block(), _Sites(rows.proxies.new_zeros(rows.size, self.dimensions)) as recorder:
+            self.guide(rows)
+        return recorder.sites["z"]["fn"]
+
+    def classes(self, rows: Rows) -> Tensor:
+        """Every value of a discrete Z, for each of the `rows`: (p, n, p)."""
+        identity = torch.eye(self.dimensions, dtype=rows.proxies.dtype, device=rows.proxies.device)
+        return identity[:, None].expand(-1, rows.size, -1)
+
+    def nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
+        """About `count` draws from the guide for each of the `rows`, fixed by `seed`. A discrete Z is summed out."""
+        if self.discrete:
+            z = self.classes(rows)
+            return Nodes(z, z.new_zeros(z.shape[:2]), z.new_zeros(len(z), 1).log_softmax(0))
+        return Spread.of(rows, *self._guide_moments(rows), seed, self._tuning).nodes(self._standard_nodes(count, seed))
+
+    def _standard_nodes(self, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
+        return standard_nodes(self.dimensions, count, seed, self._tuning)
+
+    def _guide_moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The means (n, p), and the lower-triangular roots (n, p, p) of the covariances."""
+        proposal = self.proposal(rows)
+        if not isinstance(proposal, dist.MultivariateNormal):
+            raise DataError(f"The guide must sample 'z' from a MultivariateNormal, not {type(proposal).__name__}.")
+        return proposal.loc, proposal.scale_tril
+
+    def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
+        """What the likelihood sums over: the `nodes` for these `rows`, `count` and `seed`, unless Z is observed."""
+        return self.nodes(rows, count, seed)
+
+    def log_likelihood(self, rows: Rows, nodes: Nodes) -> Tensor:
+        """The importance-weighted estimate (n,) of log p(x, t | covariates) in the `rows`, from their `nodes`."""
+        return (self(rows, nodes.z) + nodes.log_volume).logsumexp(0)
+
+    def chunk_rows(self, count: int | None = None) -> int:
+        """How many rows of `count` draws to take at once, so that the temporaries stay in the processor's cache."""
+        return max(32, _CHUNK_ELEMENTS // (self.draw_count(count) * self.width))
+
+    def draw_count(self, count: int | None = None) -> int:
+        """How many draws a row gets if `count` are asked for."""
+        return self.dimensions if self.discrete else len(self._standard_nodes(count, 0)[0])
+
+    def generative_parameters(self, prefix: str = "") -> dict[str, nn.Parameter]:
+        """The model's parameters, without the guide's, whose names start with `prefix`."""
+        return {
+            name: value
+            for name, value in self.named_parameters()
+            if name.startswith(prefix) and not name.startswith("encoder.") and value.requires_grad and value.numel()
+        }

@@ -1,0 +1,104 @@
+"""The first stage of a proximal bridge, whose draws take the place of the hidden confounder's.
+
+If V are proxies that do not affect the outcome and W those that the logger did not see, then E[Y | V, T, C] is
+E[h(W, T, C) | V, T, C] for a bridge function h, whose mean under a treatment is that treatment's value. That is the
+equation which balancing solves, with W given (V, T, C) for Z.
+"""
+
+import pyro
+import torch
+from torch import Tensor, nn
+
+from torchbal.data import Schema
+from torchbal.latent.defining.base import LatentModule
+from torchbal.latent.defining.distributions import SharedNormal
+from torchbal.latent.defining.measurement import parameter
+from torchbal.latent.defining.nodes import Nodes
+from torchbal.latent.defining.sides import Sides, first_stage
+from torchbal.latent.rows import Rows
+
+_LANDMARKS = 16
+
+
+class BridgeModule(LatentModule):
+    """In each arm, a normal regression of the combinations of W that V predicts, on V and the covariates.
+
+    With `kernel`, the regression also has Gaussian bumps around some of the rows.
+    """
+
+    observes_z = True
+    axes: Tensor
+    landmarks: Tensor
+
+    def __init__(self, schema: Schema, dimensions: int, kernel: bool = False) -> None:
+        super().__init__(schema, dimensions, nn.Identity())
+        self.schema, self.sides, self.linear = schema, Sides.of(schema), not kernel
+        self.traits = tuple(f"outcome-side proxies {k + 1}" for k in range(dimensions))
+        self.width = dimensions + len(schema.treatments)
+        proxies, covariates = torch.zeros(0, len(schema.proxies)), torch.zeros(0, len(schema.covariate_names))
+        blank = Rows(proxies, covariates, torch.zeros(0, dtype=torch.long))
+        first, second, known = (part.shape[1] for part in self.sides.columns(schema, blank))
+        self.register_buffer("axes", torch.zeros(second, dimensions, dtype=torch.float64))
+        self.register_buffer("landmarks", torch.zeros(_LANDMARKS * kernel, first + known, dtype=torch.float64))
+        self.slopes = parameter(len(schema.treatments), 1 + first + known + len(self.landmarks), dimensions)
+        self.log_scales, self.lower = parameter(dimensions), parameter(dimensions, dimensions)
+
+    def _design(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The regressors (n, k), and the observed combinations of W (n, p)."""
+        first, second, known = self.sides.columns(self.schema, rows)
+        inputs = torch.cat([first, known], -1)
+        squares = (
+            inputs.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1) - 2 * inputs @ self.landmarks.T
+        )
+        bumps = (-squares / (2 * inputs.shape[1])).exp()
+        return torch.cat([torch.ones_like(inputs[:, :1]), inputs, bumps], -1), second @ self.axes
+
+    @torch.no_grad()
+    def start(self, rows: Rows) -> None:
+        self.axes.copy_(first_stage(self.schema, rows, self._tuning).axes[:, : self.dimensions])
+        inputs = self._design(rows)[0][:, 1 : 1 + self.landmarks.shape[1]]
+        ranks = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device) * rows.size
+        self.landmarks.copy_(inputs[inputs[:, 0].argsort(stable=True)[ranks.long()]])
+
+    @torch.no_grad()
+    def solve(self, rows: Rows, weights: Tensor) -> None:
+        """Move to the likelihood's maximum. Along each axis of the noise it is a ridge regression."""
+        (design, observed), floor = self._design(rows), self._tuning.noise_floor
+        prior = torch.full_like(design[0], self._tuning.prior_scale**-2).diag_embed()
+        noise = torch.ones_like(observed[0]).diag_embed()
+        members = [(rows.treatment == arm).nonzero()[:, 0] for arm in range(len(self.slopes))]
+        both, residuals = torch.cat([design, observed], -1), torch.empty_like(observed)
+        sums = [(design[own] * weights[own, None]).T @ both[own] for own in members]
+        for _ in range(2):
+            variances, axes = torch.linalg.eigh(noise)
+            for own, products, slopes in zip(members, sums, self.slopes, strict=True):
+                gram, cross = products.tensor_split([len(prior)], 1)
+                solved = torch.linalg.solve(gram + variances[:, None, None] * prior, (cross @ axes).T[..., None])
+                slopes.copy_(solved[..., 0].T @ axes.T)
+                residuals[own] = observed[own] - design[own] @ slopes
+            noise = residuals.T @ (weights[:, None] * residuals) / weights.sum()
+            noise.diagonal().clamp_(min=floor**2).mul_(1 + 1e-9)
+        root = torch.linalg.cholesky(noise)
+        self.lower.copy_(root.tril(-1))
+        self.log_scales.copy_((root.diagonal() - floor).clamp(min=floor / 10).log())
+
+    def _law(self, rows: Rows) -> SharedNormal:
+        arms = rows.treatment[:, None] == torch.arange(len(self.slopes), device=self.slopes.device)
+        loc = (arms[..., None] * (self._design(rows)[0] @ self.slopes).transpose(0, 1)).sum(1)
+        return SharedNormal(loc, self.lower.tril(-1) + (self._tuning.noise_floor + self.log_scales.exp()).diag_embed())
+
+    def model(self, rows: Rows) -> None:
+        with self.plate(rows):
+            pyro.sample("z", self._law(rows))
+
+    def guide(self, rows: Rows) -> None:
+        """The draws ignore the row's own W, so the model is its own guide."""
+        self.model(rows)
+
+    def _guide_moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        law = self._law(rows)
+        return law.loc, law.root.expand(rows.size, -1, -1)
+
+    def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
+        z = self._design(rows)[1][None]
+        return Nodes(z, torch.zeros_like(z[..., 0]), z.new_zeros(1, 1))

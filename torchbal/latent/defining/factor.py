@@ -1,0 +1,196 @@
+"""A correlated factor model."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchbal.data import Schema
+from torchbal.latent.defining import spectral
+from torchbal.latent.defining.base import Encoder
+from torchbal.latent.defining.distributions import SharedNormal, softmax_derivatives
+from torchbal.latent.defining.measured import MeasuredModule, Repair
+from torchbal.latent.defining.measurement import parameter
+from torchbal.latent.defining.warp import Warp
+from torchbal.latent.rows import Rows
+from torchbal.seeding import seeded
+
+
+class FactorModule(MeasuredModule):
+    """Z ~ N(A · covariates, R) with R a correlation matrix; each proxy is a generalized linear function of Z.
+
+    With named groups a proxy loads on its own trait. Otherwise every proxy loads on every factor, except for one
+    anchor per factor, which fixes the rotation.
+    """
+
+    position: Tensor
+
+    def __init__(self, schema: Schema, dimensions: int, warp: bool = True, damping: int = 1) -> None:
+        super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=32, layers=1), damping)
+        self.warp, self.may_warp = Warp(schema), warp
+        self.raw_correlation = parameter(dimensions, dimensions)
+        self.named = bool(schema.traits)
+        free = torch.ones(self.measurement.features.size, dimensions, dtype=torch.bool)
+        if self.named:
+            self.traits = schema.traits
+            groups = [schema.proxies[j].trait for j in self.measurement.features.owner.tolist()]
+            free = torch.tensor([[group in (trait, None) for trait in schema.traits] for group in groups])
+        else:
+            free[:dimensions] = torch.eye(dimensions, dtype=torch.bool)
+        self.free_loadings = parameter(int(free.sum()))
+        self.register_buffer("position", _positions(free))
+
+    @property
+    def loadings(self) -> Tensor:
+        own = pad(self.free_loadings, (1, 0)).index_select(0, self.position.flatten()).view_as(self.position)
+        return self.repaired("loadings", pad(own, (0, self.nuisance))) if self.repairs else own
+
+    def add(self, repair: Repair) -> None:
+        super().add(repair)
+        if repair.nuisance:
+            self.nuisance, self.dimensions = self.nuisance + repair.nuisance, self.dimensions + repair.nuisance
+            with seeded(0), torch.device("cpu"):
+                self.encoder = Encoder(self.schema, self.dimensions, hidden=32, layers=1).to(self.position.device)
+
+    def normal_prior(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The means (n, p) and the root of the covariance, before any repair of the shape."""
+        root = self.raw_correlation.tril(-1) + torch.ones_like(self.raw_correlation[0]).diag_embed()
+        means, root = self.trait_means(rows), root / root.norm(dim=-1, keepdim=True)
+        if not self.nuisance:
+            return means, root
+        independent = pad(root.new_ones(self.nuisance), (len(root), 0)).diag_embed()
+        return pad(means, (0, self.nuisance)), pad(root, (0, self.nuisance) * 2) + independent
+
+    @torch.no_grad()
+    def start(self, rows: Rows) -> None:
+        if self.may_warp:
+            self.warp.start(rows)
+        rows = self.warp(rows)
+        correlation = spectral.correlations(self.measurement.features, rows)
+        loadings, between = self._start_named(correlation) if self.named else self._start_anchored(correlation)
+        unit = self.measurement.start(rows, (loadings @ between * loadings).sum(-1))
+        between = 0.95 * between + 0.05 * torch.ones_like(between[0]).diag_embed()
+        # The traits have variance 1 given the covariates, so what those explain is taken out of their scale.
+        values, noise = spectral.standardized(self.measurement.features(rows.proxies)), 1 - loadings.square().sum(-1)
+        weighted = loadings / noise.clamp(min=0.1)[:, None]
+        precision = loadings.T @ weighted
+        means = values @ weighted @ torch.linalg.inv(precision + torch.linalg.inv(between))
+        slopes = spectral.regression(means, rows.covariates)
+        explained = (rows.covariates - rows.covariates.mean(0)) @ slopes.T
+        left = between - 0.9 * explained.T @ explained / rows.size
+        root, failed = torch.linalg.cholesky_ex(left)
+        root = torch.linalg.cholesky(between) if failed else root
+        scale = root.norm(dim=-1)
+        self.raw_correlation.copy_((root / root.diagonal()[:, None]).tril(-1))
+        self.free_loadings.copy_((loadings * unit[:, None] * scale)[self.position > 0])
+        self.covariate_slopes.copy_(slopes / scale[:, None])
+        center = self.covariate_slopes @ rows.covariates.mean(0)
+        self.measurement.intercept.sub_(self.loadings[:, : len(center)] @ center)
+        self.treatment.start(rows, means / scale + center)
+
+    def _start_named(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
+        loadings = correlation.new_zeros(self.position.shape)
+        for k, members in enumerate(self.position.T > 0):
+            loadings[members, k] = spectral.principal_axes(correlation[members][:, members], 1)[:, 0]
+        covariance = loadings.T @ correlation @ loadings + 1e-3 * torch.ones_like(loadings[0]).diag_embed()
+        scale = covariance.diagonal().sqrt()
+        return loadings, covariance / scale / scale[:, None]
+
+    def _start_anchored(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
+        loadings = spectral.principal_axes(correlation, len(self.traits))
+        anchors = spectral.anchors(loadings)
+        free = torch.ones_like(self.position, dtype=torch.bool)
+        free[anchors] = torch.eye(len(self.traits), dtype=torch.bool, device=free.device)
+        self.position.copy_(_positions(free))
+        axes = nn.functional.normalize(loadings[anchors], dim=-1)
+        return loadings @ torch.linalg.pinv(axes), axes @ axes.T
+
+    def prior(self, rows: Rows) -> dist.TorchDistribution:
+        return self.repaired("prior", SharedNormal(*self.normal_prior(rows)))
+
+    def predictors(self, z: Tensor) -> Tensor:
+        return z @ self.loadings.T
+
+    def model(self, rows: Rows) -> None:
+        super().model(self.warp(rows))
+
+    def prepared(self, rows: Rows) -> Rows:
+        return self.warp(rows)
+
+    def log_jacobian(self, rows: Rows) -> Tensor | float:
+        return self.warp.log_jacobian(rows) if self.warp.bent.any() else 0.0
+
+    def forward(self, rows: Rows, z: Tensor) -> Tensor:
+        return super().forward(rows, z) + self.log_jacobian(rows)
+
+    @torch.no_grad()
+    def slack_directions(self) -> list[dict[str, Tensor]]:
+        columns, free = self.loadings.T[: len(self.traits)].contiguous(), self.position > 0
+        axes = torch.ones_like(free[0], dtype=columns.dtype).diag_embed()
+        turns = [{"free_loadings": own.outer(axis)[free]} for own in columns for axis in axes]
+        return [*({"measurement.intercept": own} for own in columns), *turns]
+
+    def separable_parameters(self) -> dict[str, Tensor]:
+        parameters = super().separable_parameters()
+        return parameters | {"free_loadings": parameters["loadings"][:, : len(self.traits)][self.position > 0]}
+
+    def residuals(self, rows: Rows, z: Tensor) -> Tensor:
+        return super().residuals(self.warp(rows), z)
+
+    def guide(self, rows: Rows) -> None:
+        proposal = self.proposal(rows)
+        with self.plate(rows):
+            pyro.sample("z", proposal)
+
+    def proposal(self, rows: Rows) -> dist.MultivariateNormal:
+        loc, root = self._guide_moments(rows)
+        return dist.MultivariateNormal(loc, scale_tril=root, validate_args=False)
+
+    def _guide_moments(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The encoder corrects a Laplace approximation, so the guide keeps up with the model as that trains."""
+        rows = self.warp(rows)
+        # In training the guide's loss must not move the model. Afterwards the draws follow the parameters smoothly.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
+            mode, root = self.laplace(rows)
+        return self.corrected(rows, mode, root)
+
+    def corrected(self, rows: Rows, mode: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The guide's means and roots for `prepared` rows, from their `laplace` approximation."""
+        shift, stretch = self.encoder(rows)
+        return mode + (root * shift[:, None]).sum(-1), root @ stretch
+
+    def laplace(self, rows: Rows, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The modes (n, p) for `prepared` rows, and the roots (n, p, p) of the covariances there.
+
+        It takes a few Newton steps on the log posterior, which is concave without the curves of any repairs. From a
+        `start` near the modes it takes only as many as it needs.
+        """
+        loc, root = self.normal_prior(rows)
+        prior_precision, loadings = torch.cholesky_inverse(root), self.loadings
+        offset, slopes = self.logger(rows)
+        chosen = (rows.treatment == torch.arange(len(slopes), device=loc.device)[:, None, None]).to(loc.dtype)
+        of_arms = softmax_derivatives(offset.T[:, None], slopes[:, None, : self.dimensions], chosen)
+        normal = self.measurement.counts[0] == rows.proxies.shape[1] and not self.heavy_tails
+        shifts = self.repaired("predictors", self.measurement.intercept[None], rows)
+        of_proxies = self.measurement.derivatives(shifts, loadings, rows, self.tails)
+        z = loc if start is None else start
+        for _ in range(self._tuning.mode_steps - normal):
+            (gradient, curvature), (arm_gradient, arm_curvature) = of_proxies(z), of_arms(z)
+            precision = prior_precision + curvature / self.noise_factor + arm_curvature
+            gradient = (loc - z) @ prior_precision + gradient / self.noise_factor + arm_gradient
+            step = gradient / precision[:, 0] if self.dimensions == 1 else torch.linalg.solve(precision, gradient)
+            # On a logistic likelihood a full step can overshoot into a flat tail, and never come back.
+            z = z + (
+                step
+                if normal
+                else step / (step.abs().amax(-1, keepdim=True) / self._tuning.longest_mode_step).clamp(min=1)
+            )
+            if start is not None and (step * gradient).sum(-1).mean() < self._tuning.short_mode_step:
+                break
+        return z, precision.rsqrt() if self.dimensions == 1 else torch.linalg.cholesky(torch.linalg.inv(precision))
+
+
+def _positions(free: Tensor) -> Tensor:
+    """For each loading, 0 if it is fixed at zero, else its place among the free ones, counted from 1."""
+    return free.flatten().cumsum(0).view_as(free) * free

@@ -1,1 +1,0 @@
-"""The built-in Pyro models, and the parts that they share."""

@@ -1,0 +1,215 @@
+"""A fitted latent model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchbal.data import LoggedData, Schema
+from torchbal.errors import DataError, SolverError
+from torchbal.findings import Finding, repair, sentences
+from torchbal.latent.defining.nodes import Nodes
+from torchbal.latent.fitting.information import Information
+from torchbal.latent.fitting.likelihood import Likelihood
+from torchbal.latent.posteriors.recipe import Recipe
+from torchbal.latent.rows import Draws, Rows, slices
+from torchbal.latent.settings import Training
+
+if TYPE_CHECKING:
+    from torchbal.latent.defining.base import LatentModule
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """The distribution of the hidden confounders given a row, as learned from one log.
+
+    Attributes:
+        module: The fitted Pyro model and guide.
+        recipe: How to build that module again.
+        schema: That of the log.
+        training, seed: The settings of the fit.
+        rows: How many rows the information comes from.
+        fingerprint: Of the log that it was fitted to.
+        converged: Whether training stopped in time, and the likelihood's maximum was found.
+        information: Of the generative parameters. None if the model is not identified. A factor or class model with
+            over 500 parameters, or 1,500 on a long log, has it by blocks: one for each proxy, or for each arm's
+            covariate slopes, and one for the rest. Any other model has none beyond 3,000.
+        comparison: For each model that was tried: its name, its mean held-out log-likelihood, and whether it was
+            chosen.
+        tested: Whether the model was tested and repaired. If so, an evaluator tests it against the outcome too.
+        rivals: Other models that fit about as well, each with its odds against this one.
+        misfit: The overdispersion of this model's residual score tests, per row that they were made on.
+    """
+
+    module: LatentModule
+    recipe: Recipe
+    schema: Schema
+    training: Training
+    seed: int
+    rows: int
+    fingerprint: str
+    converged: bool
+    information: Tensor | Information | None
+    comparison: list[dict[str, Any]] = field(default_factory=list)
+    tested: bool = False
+    rivals: tuple[tuple[float, Posterior], ...] = ()
+    misfit: float = 0.0
+
+    @property
+    def description(self) -> str:
+        return self.recipe.description
+
+    @property
+    def traits(self) -> tuple[str, ...]:
+        return self.module.traits
+
+    @property
+    def repairs(self) -> list[str]:
+        """A sentence for each change that the data forced on the model."""
+        return sentences(self._findings, "repair")
+
+    @property
+    def _findings(self) -> list[Finding]:
+        module: Any = self.module
+        made = getattr(module, "repairs", ()) if self.tested else ()
+        return [repair(each.code, each.sentence(module), each.subject(module)) for each in made]
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.module.parameters()).device
+
+    def __repr__(self) -> str:
+        return f"Posterior({self.description})"
+
+    def to(self, device: torch.device) -> Posterior:
+        """The same posterior on a `device`."""
+        if device == self.device:
+            return self
+        information = None if self.information is None else self.information.to(device)
+        rivals = tuple((odds, rival.to(device)) for odds, rival in self.rivals)
+        return replace(self, module=deepcopy(self.module).to(device), information=information, rivals=rivals)
+
+    def owning(self, rows: Rows) -> Posterior:
+        """The same posterior, marked as fitted to these `rows`."""
+        return replace(self, fingerprint=rows.fingerprint())
+
+    def check(self, data: LoggedData) -> None:
+        """Refuse a log, `data`, that is encoded with another schema."""
+        if _measured(data.schema) != _measured(self.schema):
+            raise DataError(
+                "This log was not encoded like the one that the latent model was fitted to. "
+                "Build it with the from_schema of LoggedData or ShardedLog, and posterior.schema."
+            )
+
+    def chunks(self, rows: Rows) -> Iterator[tuple[slice, Rows, Nodes]]:
+        """Consecutive parts of the `rows` that fit in the cache: each one's place, its rows and the guide's draws."""
+        for part in slices(rows.size, self.module.chunk_rows(self.training.draws)):
+            with torch.no_grad():
+                nodes = self.module.nodes(rows.take(part), self.training.draws, self.seed)
+            yield part, rows.take(part), nodes
+
+    def draws(self, data: LoggedData | Rows) -> Draws:
+        """Draws (n, B, p) from the guide, weighted by p/q so that the guide's error does not become bias.
+
+        They are quasi-random, and depend on the row alone.
+
+        Args:
+            data: A log of n rows that is encoded with this `schema`.
+        """
+        if isinstance(data, LoggedData):
+            self.check(data)
+            data = Rows.of(data, self.device)
+        z, log_weights = self.draws_with_nuisance(data)
+        return Draws(z[..., : z.shape[-1] - self.module.nuisance], log_weights)
+
+    @torch.no_grad()
+    def draws_with_nuisance(self, data: Rows) -> Draws:
+        """For the rows `data`, the draws of the traits and then of any nuisance factors."""
+        z, log_weights = self.likelihood(data).weighted_draws()
+        if log_weights is None or log_weights.isnan().any():
+            raise SolverError("The latent model gives some rows no finite likelihood. Look for extreme proxy values.")
+        return Draws(z, log_weights.clamp(min=-700))
+
+    @torch.no_grad()
+    def before_treatment(self, rows: Rows) -> Tensor:
+        """(n, classes): a built-in class model's posterior, given only the `rows`' proxies and covariates."""
+        module: Any = self.module
+        z, log_weights = self.likelihood(rows).weighted_draws()
+        chances = module.logits(z.transpose(0, 1), rows).log_softmax(-1)
+        return (log_weights - chances.take_along_dim(rows.treatment[None, :, None], -1)[..., 0].T).softmax(-1)
+
+    def likelihood(self, rows: Rows, weights: Tensor | None = None) -> Likelihood:
+        """The likelihood of some `rows` with sampling `weights` (n,)."""
+        return self.recipe.likelihood(self.module, rows, self.training.draws, self.seed, weights=weights)
+
+    @cached_property
+    def factored(self) -> Information:
+        assert self.information is not None
+        return Information.of(self.information)
+
+    def pull_back(self, rows: Rows, slopes: Tensor, scores: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Carry an estimate's dependence on the `rows`' draws back to the model's parameters.
+
+        `slopes` (n, B) is the estimate's gradient in the normalized log weights' inputs, and `scores` (n,) its error
+        per row. Returns g, its gradient in the parameters, and c = Σ scores[i] · s_i with s_i the row's likelihood
+        score. Both are whitened by the information, so the estimate's variance is ‖scores‖² + 2 g·c + ‖g‖².
+        """
+        whitened = self.factored.whiten(self.likelihood(rows).pull_back(slopes, scores))
+        return whitened[:, 0], whitened[:, 1]
+
+    @property
+    def row_work(self) -> int:
+        """About how many values one row's likelihood passes over."""
+        return self.module.draw_count(self.training.draws) * self.module.width + 10 * self.module.width
+
+    def score(self, rows: Rows, weights: Tensor | None = None) -> Tensor:
+        """The gradient of the `rows`' log-likelihood under sampling `weights`. It adds up over the chunks of a log."""
+        return self.likelihood(rows, weights).unpenalized()[1]
+
+    def extended(self, score: Tensor, rows: int, sample: Rows, weights: Tensor | None = None) -> Posterior:
+        """One Newton step from the fit on a `sample`, given the `score` of all `rows` of the log.
+
+        To first order this is the fit on all rows, whichever sample it starts from. Sampling weights have mean 1,
+        over the log in `score` and over the sample in `weights`.
+        """
+        tuning = self.recipe.tuning
+        information = self.factored.grown(rows / self.rows, tuning.prior_scale)
+        result = replace(self, module=deepcopy(self.module), information=information.plain, rows=rows)
+        likelihood = result.likelihood(sample, weights)
+        gradient = score - likelihood.point / tuning.prior_scale**2
+        # Under misspecification the squared scores are not the curvature, so the step is found on the sample's own
+        # likelihood, tilted to have the gradient of the whole log.
+        scale, tolerance = sample.size / rows, max(Likelihood.close, likelihood.tolerance / 4)
+        start, (value, own), step = likelihood.point, likelihood(), information.solve(gradient)
+        tilt = scale * gradient - own
+        if likelihood.maximize(information.scaled(scale), tilt, tolerance * scale, tuning.extending_rounds):
+            return result
+        # Along a direction that the sample hardly pins down, a tilted likelihood can rise without end. It then gains
+        # far more than the plain step promises, and that step is safer.
+        if not likelihood()[0] - value - tilt @ start < scale * step @ gradient:
+            likelihood.move(start + step)
+        return replace(result, converged=False)
+
+    def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:
+        """The same model with noisier proxies, and its logging policy fitted again.
+
+        Args:
+            factor: Multiplies each proxy's noise variance.
+            rows, weights: To fit it to, and their sampling weights (n,).
+        """
+        module = deepcopy(self.module)
+        module.noise_factor = factor
+        if module.generative_parameters("treatment."):
+            self.recipe.likelihood(module, rows, self.training.draws, self.seed, "treatment.", weights).maximize()
+        return replace(self, module=module, information=None)
+
+
+def _measured(schema: Schema) -> tuple:
+    """The part of a schema that a latent model depends on."""
+    return schema.treatment, schema.treatments, schema.proxies, schema.covariates

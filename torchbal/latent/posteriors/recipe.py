@@ -1,0 +1,86 @@
+"""What it takes to build a latent module again: for a refit, or from a saved file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torchbal.data import Schema
+from torchbal.errors import DataError
+from torchbal.latent.fitting.analytic import AnalyticLikelihood
+from torchbal.latent.fitting.likelihood import Likelihood
+from torchbal.latent.settings import LatentTuning
+
+if TYPE_CHECKING:
+    from torchbal.latent.defining.base import LatentModule
+
+# A saved file names one of these keys, and never a class. The classes are imported on use, because they import Pyro.
+BUILT_IN: dict[str, tuple[str, str]] = {
+    "factor": ("factor.FactorModule", "factor model, {dimensions} trait{s}"),
+    "classes": ("classes.ClassModule", "latent class model, {dimensions} classes"),
+    "mixture": ("classes.MixtureModule", "Gaussian mixture, {dimensions} classes"),
+    "bridge": ("bridge.BridgeModule", "proximal bridge, {dimensions} dimension{s}"),
+    "vae": ("vae.VAEModule", "deep VAE, {dimensions} dimension{s}"),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A key of `BUILT_IN` with its arguments, or "custom" with the user's `factory`."""
+
+    kind: str
+    options: dict[str, Any] = field(default_factory=dict)
+    factory: Callable[[Schema], LatentModule] | None = None
+    repairs: tuple[dict[str, Any], ...] = ()
+    """The kind and the settings of each."""
+    version: int = 2
+    """From 2 on, the likelihood is analytic where it can be, and `MeasuredModule.screen` applies."""
+    tuning: LatentTuning = field(default_factory=LatentTuning)
+
+    @property
+    def analytic(self) -> bool:
+        return self.version > 1 and self.kind in ("factor", "classes")
+
+    @property
+    def likelihood(self) -> type[Likelihood]:
+        return AnalyticLikelihood if self.analytic else Likelihood
+
+    @property
+    def description(self) -> str:
+        if self.kind == "custom":
+            return "custom Pyro model"
+        text = BUILT_IN[self.kind][1].format(**self.options, s="s" * (self.options["dimensions"] > 1))
+        return f"{text}, second start" if self.options.get("skip") else text
+
+    def _class(self) -> Callable[..., LatentModule]:
+        file, _, name = BUILT_IN[self.kind][0].partition(".")
+        return getattr(import_module(f"torchbal.latent.defining.{file}"), name)
+
+    def build(self, schema: Schema, device: torch.device) -> LatentModule:
+        from torchbal.latent.defining.base import LatentModule
+
+        with torch.device("cpu"):
+            module = self.factory(schema) if self.factory else self._class()(schema, **self.options)
+        if not isinstance(module, LatentModule):
+            raise DataError(f"A custom model must be a torchbal.latent.LatentModule, not {type(module).__name__}.")
+        module._tuning = self.tuning
+        if self.kind not in ("custom", "bridge"):
+            self._complete(module)
+        return module.to(device, torch.float64)
+
+    def _complete(self, module: Any) -> None:
+        from torchbal.latent.repairs.catalog import KINDS
+
+        module.measurement.noise_floor = self.tuning.noise_floor
+        if self.version > 1:
+            module.screen()
+        for entry in self.repairs:
+            module.add(KINDS[entry["kind"]](module, **entry["settings"]))
+
+    def of(self, module: Any) -> Recipe:
+        """The recipe of a module that was built from this one and then repaired."""
+        return replace(self, repairs=tuple({"kind": each.kind, "settings": each.settings} for each in module.repairs))

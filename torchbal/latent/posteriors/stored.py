@@ -1,0 +1,94 @@
+"""A posterior as JSON beside tensors, and back."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbal.data import Schema
+from torchbal.errors import DataError
+from torchbal.latent.fitting.information import Information
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent.posteriors.recipe import BUILT_IN, Recipe
+from torchbal.latent.settings import LatentTuning, Training
+from torchbal.seeding import seeded
+
+_FIELDS = ("seed", "rows", "fingerprint", "converged", "comparison", "tested", "misfit")
+
+
+def pack_posterior(posterior: Posterior, tensors: dict[str, Tensor], prefix: str = "") -> dict[str, Any]:
+    """Describe a posterior, and add its tensors to `tensors` under names that start with `prefix`."""
+    recipe = posterior.recipe
+    tensors |= {f"{prefix}latent.{name}": value for name, value in posterior.module.state_dict().items()}
+    if isinstance(information := posterior.information, Information):
+        for k, (places, blocks) in enumerate(zip(information.places, information.blocks, strict=True)):
+            tensors |= {f"{prefix}places.{k}": places, f"{prefix}information.{k}": blocks}
+    elif information is not None:
+        tensors[f"{prefix}information"] = information
+    rivals = [
+        [odds, pack_posterior(rival, tensors, f"{prefix}rival{k}.")] for k, (odds, rival) in enumerate(posterior.rivals)
+    ]
+    return {
+        **{name: getattr(posterior, name) for name in _FIELDS},
+        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "version")},
+        "training": asdict(posterior.training),
+        "tuning": asdict(recipe.tuning),
+        "rivals": rivals,
+    }
+
+
+def unpack_posterior(
+    entry: dict[str, Any],
+    tensors: Mapping[str, Tensor],
+    schema: Schema,
+    device: torch.device,
+    custom: Callable[[Schema], Any] | None,
+    prefix: str = "",
+) -> Posterior:
+    """What an earlier format lacks takes its default. Damage raises a built-in error."""
+    recipe, start = _recipe(entry, custom), f"{prefix}latent."
+    with seeded(0):
+        module = recipe.build(schema, device)
+    state = {name.removeprefix(start): value for name, value in tensors.items() if name.startswith(start)}
+    if any(name in state and state[name].dtype != value.dtype for name, value in module.state_dict().items()):
+        raise ValueError("a tensor has the wrong type")
+    module.load_state_dict(state)
+    information: Tensor | Information | None = tensors.get(f"{prefix}information")
+    if count := sum(name.startswith(f"{prefix}places.") for name in tensors):
+        information = Information(
+            *(tuple(tensors[f"{prefix}{part}.{k}"] for k in range(count)) for part in ("places", "information"))
+        )
+    return Posterior(
+        module=module.eval(),
+        recipe=recipe,
+        schema=schema,
+        training=Training(**entry["training"]),
+        information=None if information is None else information.to(device),
+        rivals=tuple(
+            (float(odds), unpack_posterior(rival, tensors, schema, device, None, f"{prefix}rival{k}."))
+            for k, (odds, rival) in enumerate(entry.get("rivals", ()))
+        ),
+        **{name: entry[name] for name in _FIELDS if name in entry},
+    )
+
+
+def _recipe(entry: dict[str, Any], custom: Callable[[Schema], Any] | None) -> Recipe:
+    fields = entry.get("tuning", {}).items()
+    tuning = LatentTuning(**{name: tuple(own) if isinstance(own, list) else own for name, own in fields})  # type: ignore[arg-type]
+    if entry["kind"] == "custom":
+        if custom is None:
+            raise DataError(
+                "The file holds the parameters of a custom Pyro model, but never its code. "
+                "Pass it again: PolicyEvaluator.load(path, latent=PyroModel(YourModule))."
+            )
+        return Recipe("custom", factory=custom, tuning=tuning)
+    if custom is not None:
+        raise DataError("The file holds a built-in latent model. Load it without latent=.")
+    if entry["kind"] not in BUILT_IN or not all(
+        isinstance(size, int) and 0 <= size <= 4096 for size in entry["options"].values()
+    ):
+        raise ValueError(f"no such latent model: {entry['kind']}")
+    repairs, version = tuple(entry.get("repairs", ())), int(entry.get("version", 1))
+    return Recipe(entry["kind"], entry["options"], None, repairs, version, tuning)
