@@ -5,11 +5,13 @@ that way it takes up to thirty times as long beside other work. Workers sleep wh
 added in a fixed order, so an answer does not depend on the number of cores either.
 """
 
+import ctypes
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import TypeVar
 
 import torch
@@ -25,14 +27,43 @@ _MOST_WORKERS = 8
 _own = threading.local()
 
 
+@cache
+def _native_setters() -> list[Callable[[int], object]]:
+    """OpenMP's and MKL's own setters of the calling thread's count, as far as torch's library has them."""
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+    except OSError:
+        return []
+    names = ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+    return [getattr(library, name) for name in names if hasattr(library, name)]
+
+
+def _set_own_threads(count: int) -> None:
+    """`torch.set_num_threads` would also set the count of every thread that the host starts meanwhile."""
+    torch.get_num_threads()  # A thread's first operation sets its count, and must not come later.
+    for setter in _native_setters():
+        setter(count)
+    if torch.get_num_threads() != count:
+        torch.set_num_threads(count)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Leave the caller's autocast, which would round the sums of a fit to three digits."""
+    with ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
 @contextmanager
 def computing() -> Iterator[None]:
     """For a public call, as a block or a decorator. It may be nested.
 
-    It leaves inference mode, in which nothing can be trained, and turns the caller's torch threads into workers for
-    `mapped` until it ends.
+    It leaves autocast and inference mode, in which nothing can be trained, and turns the caller's torch threads into
+    workers for `mapped` until it ends.
     """
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), full_precision():
         # torch's other kind of thread pool cannot change its size once it has run.
         if getattr(_own, "workers", 0) or not torch.backends.openmp.is_available():
             yield
@@ -41,12 +72,12 @@ def computing() -> Iterator[None]:
         try:
             _own.workers = min(count, _MOST_WORKERS)
             if count > 1:
-                torch.set_num_threads(1)
+                _set_own_threads(1)
             yield
         finally:
             _own.workers = 0
             if count > 1:
-                torch.set_num_threads(count)
+                _set_own_threads(count)
 
 
 @torch.no_grad()
@@ -74,7 +105,7 @@ def mapped(function: Callable[[Item], Result], items: Sequence[Item], device: to
     def start() -> None:
         working_for(lock)
         _own.workers = 1
-        torch.set_num_threads(1)
+        _set_own_threads(1)
         torch.set_grad_enabled(with_gradients)
 
     pool, pending = ThreadPoolExecutor(workers, "torchbal", start), deque[Future[Result]]()

@@ -1,10 +1,21 @@
-"""Large imports, made faster. This module itself needs none."""
+"""Large imports, made faster and harmless. This module itself needs none."""
 
 import gc
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _MANY_OBJECTS = 50_000
+
+
+@contextmanager
+def random_kept() -> Iterator[None]:
+    """For an import that draws from Python's own generator, as Lightning's does."""
+    state = random.getstate()
+    try:
+        yield
+    finally:
+        random.setstate(state)
 
 
 @contextmanager

@@ -22,7 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class Role(NamedTuple):
     """Its `form` says what it takes. `help` is for every reader, and `in_python` adds to it in the docstring."""
 
-    form: Literal["column", "patterns", "groups", "types", "choice"]
+    form: Literal["column", "patterns", "groups", "types", "choice", "label"]
     help: str
     in_python: str = ""
     default: Any = None
@@ -56,6 +56,10 @@ class Roles(TypedDict, total=False):
     weights: Annotated[
         Hashable, Role("column", "Sampling weights, on any scale.", "Each treatment needs a positive one.")
     ]
+    counts: Annotated[
+        Hashable,
+        Role("column", "How many independent units each row stands for, as in a table of frequencies."),
+    ]
     cluster: Annotated[
         Hashable,
         Role(
@@ -65,6 +69,10 @@ class Roles(TypedDict, total=False):
         ),
     ]
     propensity: Annotated[Hashable, Role("column", "The logged probability of the logged treatment.")]
+    propensity_of: Annotated[
+        Hashable,
+        Role("label", "Of two treatments, the one whose probability the propensity column holds in every row."),
+    ]
     missing_outcomes: Annotated[
         MissingOutcomes,
         Role(
@@ -82,7 +90,9 @@ ROLES: dict[str, Role] = {
     name: (get_args(hint)[0] if name in REQUIRED else hint).__metadata__[0]
     for name, hint in get_type_hints(Roles, include_extras=True).items()
 }
-SETTINGS = {name: role for name, role in ROLES.items() if name not in REQUIRED and role.form in ("column", "choice")}
+SETTINGS = {
+    name: role for name, role in ROLES.items() if name not in REQUIRED and role.form in ("column", "choice", "label")
+}
 """The roles that a schema keeps as they were given. The others become its proxies and covariates."""
 
 

@@ -1,7 +1,9 @@
 """Lightning's trainer, run as a library call. Lightning takes seconds to import, so import this module on use."""
 
+import ctypes
 import inspect
 import logging
+import os
 import signal
 import tempfile
 import threading
@@ -11,10 +13,20 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from torchbal.imports import random_kept
 from torchbal.threads import exclusive
+
+# The package imports Lightning through this module, so that the first import leaves the host's random state alone.
+with random_kept():
+    from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+    from lightning.pytorch.callbacks import EarlyStopping
+    from lightning.pytorch.plugins.environments import LightningEnvironment
+
+__all__ = ["Callback", "EarlyStopping", "LightningDataModule", "LightningModule", "Trainer"]
+
+# Larger than `struct sigaction` on any system.
+_SIGACTION_BYTES = 512
 
 
 def on_cpu() -> Any:
@@ -35,6 +47,37 @@ def _quiet() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+@contextmanager
+def _native_signals_kept() -> Iterator[None]:
+    """Lightning sets every signal to the handler that Python knows, which wipes any that was installed from C."""
+    if os.name != "posix" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    sigaction = ctypes.CDLL(None).sigaction
+    actions = {int(number): ctypes.create_string_buffer(_SIGACTION_BYTES) for number in signal.valid_signals()}
+    actions = {number: action for number, action in actions.items() if sigaction(number, None, action) == 0}
+    try:
+        yield
+    finally:
+        for number, action in actions.items():
+            sigaction(number, action, None)
+
+
+@contextmanager
+def _device_kept(device: torch.device) -> Iterator[None]:
+    """On CUDA Lightning makes its device the current one, and sets the order of the devices for child processes."""
+    if device.type != "cuda":
+        yield
+        return
+    order = os.environ.get("CUDA_DEVICE_ORDER")
+    try:
+        with torch.cuda.device(torch.cuda.current_device()):
+            yield
+    finally:
+        os.environ.pop("CUDA_DEVICE_ORDER", None)
+        os.environ.update({} if order is None else {"CUDA_DEVICE_ORDER": order})
 
 
 @contextmanager
@@ -69,7 +112,9 @@ def quiet_fit(
     defaults = {name: parameter.default for name, parameter in inspect.signature(Trainer).parameters.items()}
     defaults |= {
         "accelerator": device.type,
-        "devices": [device.index or 0] if device.type == "cuda" else 1,
+        "devices": [torch.cuda.current_device() if device.index is None else device.index]
+        if device.type == "cuda"
+        else 1,
         "logger": False,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
@@ -79,7 +124,15 @@ def quiet_fit(
         "plugins": [LightningEnvironment()],
     }
     # Under SLURM, whatever the plugin, Lightning resumes from any hpc_ckpt_*.ckpt in its root folder.
-    with tempfile.TemporaryDirectory() as empty, _signals_kept(), _quiet(), on_cpu(), torch.enable_grad():
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        _native_signals_kept(),
+        _signals_kept(),
+        _device_kept(device),
+        _quiet(),
+        on_cpu(),
+        torch.enable_grad(),
+    ):
         defaults["default_root_dir"] = empty
         trainer = Trainer(**defaults | options)
         trainer.fit(module, train_loader, val_loader)

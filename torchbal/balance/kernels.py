@@ -80,7 +80,9 @@ class _Stationary(Kernel):
 
 def _standardize(x: Tensor, y: Tensor, lengthscale: Tensor) -> tuple[Tensor, Tensor]:
     # The median of a few points is central enough, and an outlier cannot move it.
-    centre = y.detach()[..., :: max(1, y.shape[-2] // 8), :].median(-2, keepdim=True).values
+    # `median` along a dimension has no deterministic form on CUDA.
+    ordered = y.detach()[..., :: max(1, y.shape[-2] // 8), :].sort(-2).values
+    centre = ordered.narrow(-2, (ordered.shape[-2] - 1) // 2, 1)
     return (x - centre).div_(lengthscale), (y - centre).div_(lengthscale)
 
 

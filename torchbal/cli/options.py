@@ -14,7 +14,13 @@ Command = Callable[..., None]
 RoleOptions = dict[str, Any]
 """Each of the `ROLES`, as typed."""
 
-_METAVARS = {"column": "COLUMN", "patterns": "PATTERN,...", "groups": "[TRAIT=]PATTERN,...", "types": "PATTERN=TYPE"}
+_METAVARS = {
+    "column": "COLUMN",
+    "patterns": "PATTERN,...",
+    "groups": "[TRAIT=]PATTERN,...",
+    "types": "PATTERN=TYPE",
+    "label": "LABEL",
+}
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ def _role_option(name: str, role: Role) -> Callable[[Command], Command]:
         name,
         metavar=_METAVARS.get(role.form),
         type=click.Choice(role.choices) if role.choices else None,
-        multiple=role.form not in ("column", "choice"),
+        multiple=role.form in ("patterns", "groups", "types"),
         help=role.help + more,
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from torchbal.data.frames import find_column
-from torchbal.data.labels import show
+from torchbal.data.labels import Lookup, show
 from torchbal.data.logged import LoggedData, noting
 from torchbal.data.schema import Column, Schema, settings_of, with_settings
 from torchbal.errors import DataError
@@ -19,7 +19,10 @@ def conformed(data: LoggedData, fitted: Schema) -> LoggedData:
             f"This log {difference}, unlike the one that the model was fitted to. Give it the same treatment, proxies "
             "and covariates, or fit a model to it."
         )
-    schema = with_settings(replace(fitted, outcome=own.outcome), settings_of(own))
+    settings = settings_of(own)
+    if "propensity_of" in settings:
+        settings["propensity_of"] = fitted.treatments[Lookup(fitted.treatments)(settings["propensity_of"])]
+    schema = with_settings(replace(fitted, outcome=own.outcome), settings)
     notes = [
         Finding(
             "lost_role", f"The model's log had {show(name)} as its {role} column. This one names none, so none is used."

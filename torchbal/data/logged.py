@@ -1,6 +1,6 @@
 """A log of treatments and outcomes, checked and encoded."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
@@ -9,13 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbal.data.assignment import assign_roles, with_outcome
-from torchbal.data.design import check_informative, design_columns, informative
+from torchbal.data.assignment import Assignment, assign_roles, with_outcome
+from torchbal.data.audits.calibration import with_propensity_form
+from torchbal.data.audits.derived import without_derived
+from torchbal.data.counted import repeated
+from torchbal.data.design import check_informative, design_columns, informative, logged_propensities
 from torchbal.data.encoding import column_values, encode, with_numbers
 from torchbal.data.frames import as_frame, find_column, numbers, where_first
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import show, show_all
-from torchbal.data.missing import Missing, MissingValues
+from torchbal.data.missing import Missing, MissingValues, declared_in, with_remembered
 from torchbal.data.policies import policy_matrix
 from torchbal.data.schema import Schema
 from torchbal.data.screening.missing_codes import code_warnings, suspect_codes
@@ -24,7 +27,7 @@ from torchbal.data.treatments import find_treatments, treatment_codes
 from torchbal.data.values.tally import Tally, count_labels
 from torchbal.data.values.value_labels import ValueLabels, with_codes
 from torchbal.errors import DataError
-from torchbal.findings import Finding, matched, sentences
+from torchbal.findings import Finding, matched, sentences, warn
 from torchbal.roles import ROLES, MissingOutcomes, Roles, takes_roles
 
 _OR_BALANCE = " To adjust for them instead, pass --missing-outcomes balance (missing_outcomes='balance')."
@@ -110,11 +113,12 @@ class LoggedData:
             0
         ]
         name = assigned.outline.treatment
-        treatments, warnings = find_treatments(name, count_labels(frame[name]))
+        treatments, warnings = find_treatments(name, count_labels(repeated(frame, assigned.outline)[name]))
         kept = complete_rows(frame, replace(assigned.outline, treatments=treatments), drop_incomplete)[0]
+        units = repeated(_with_rows(kept), assigned.outline)
         if dropped := len(frame) - len(kept):
-            treatments, warnings = find_treatments(name, count_labels(_with_rows(kept)[name]))
-        schema, more = infer_schema(assigned, treatments, lambda name: Tally.of(kept[name]), kept)
+            treatments, warnings = find_treatments(name, count_labels(units[name]))
+        schema, more = learned_schema(assigned, treatments, lambda name: Tally.of(units[name]), units)
         return noting(_informed(encode_rows(kept, schema)), [*notes, *warnings, *more], dropped)
 
     @classmethod
@@ -128,7 +132,7 @@ class LoggedData:
         missing: Missing = (),
         **roles: Any,
     ) -> "LoggedData":
-        """Build a log from arrays or tensors, whose rows are matched by position.
+        """Build a log from arrays or tensors, whose rows are matched by position, so pandas indexes must agree.
 
         `proxies` is (n, q), or a mapping from traits to such arrays, and `covariates` is (n, c). Their columns are
         named `proxy_0`, `TRAIT_0` and `covariate_0` onward. A role that `from_frame` gives one column, such as
@@ -139,6 +143,9 @@ class LoggedData:
             drop_incomplete, missing: As in `from_frame`.
         """
         proxies = {} if proxies is None else proxies
+        _check_indexes(
+            {**(proxies if isinstance(proxies, Mapping) else {"proxies": proxies}), "covariates": covariates, **roles}
+        )
         by_trait = isinstance(proxies, Mapping)
         groups = {trait: _columns(trait, x) for trait, x in (proxies if by_trait else {"proxy": proxies}).items()}
         others = {} if covariates is None else _columns("covariate", covariates)
@@ -167,14 +174,16 @@ class LoggedData:
         """Encode new rows as an earlier table was. They may lack some of its treatments and categories.
 
         An unseen category counts as missing, and an unseen number of an ordinal column as the nearest level, each with
-        a warning. An unseen treatment is an error.
+        a warning. An unseen treatment is an error. What was declared `missing` for the earlier table is missing here
+        too.
 
         Args:
             frame: A pandas, Polars or Arrow table.
             schema: The `schema` of the earlier log, or of an evaluator.
             drop_incomplete, missing: As in `from_frame`.
         """
-        frame, notes = _with_numeric_outcome(_with_rows(frame, missing), schema)
+        frame = as_frame(frame)
+        frame, notes = _with_numeric_outcome(_with_rows(frame, with_remembered(missing, schema, frame.columns)), schema)
         data = _informed(encode_rows(with_numbers(frame, schema), schema, drop_incomplete))
         numeric = [
             column.name for column in schema.proxies + schema.covariates if not column.levels and not column.dates
@@ -270,11 +279,24 @@ class LoggedData:
         raise DataError("The saved rows are damaged. Fit the model again.")
 
 
+def learned_schema(
+    assigned: Assignment, treatments: tuple, tally_of: Callable[[Hashable], Tally], rows: pd.DataFrame
+) -> tuple[Schema, list[Finding]]:
+    """All that is learned from a table, given the tallies of its columns and a sample of complete `rows`."""
+    assigned, derived = without_derived(assigned, rows)
+    schema, inferred = infer_schema(assigned, treatments, tally_of, rows)
+    schema, form = with_propensity_form(rows, schema, treatment_codes(rows, schema.treatment, treatments))
+    return replace(schema, missing=declared_in(rows)), [*derived, *inferred, *form]
+
+
 def encode_rows(frame: pd.DataFrame, schema: Schema, drop: bool = False) -> LoggedData:
     """Encode some rows of a log. Unlike a whole log, they may all have a weight of zero or lack an outcome."""
     kept, treatment, outcome = complete_rows(frame, schema, drop)
     proxies, covariates, warnings = encode(_with_rows(kept), schema)
-    design = {role: torch.tensor(values) for role, values in design_columns(kept, schema).items()}
+    columns = design_columns(kept, schema)
+    if "propensity" in columns:
+        columns["propensity"] = logged_propensities(kept, schema, columns["propensity"], treatment)
+    design = {role: torch.tensor(values) for role, values in columns.items()}
     data = LoggedData(
         kept.copy(),
         schema,
@@ -319,7 +341,8 @@ def replace_outcome(data: LoggedData, schema: Schema) -> LoggedData:
 
 def informed_treatments(data: LoggedData) -> set[Any]:
     """The treatments that have a row with an outcome and a weight above zero."""
-    rows = informative(data.outcome.cpu().numpy(), None if data.weights is None else data.weights.cpu().numpy())
+    weights = torch.ones_like(data.outcome) if data.weights is None else data.weights
+    rows = informative(data.outcome.cpu().numpy(), (weights * data.further.get("counts", 1)).cpu().numpy())
     return {data.treatments[code] for code in np.unique(data.treatment.cpu().numpy()[rows])}
 
 
@@ -376,6 +399,21 @@ def _with_rows(table: Any, missing: Missing = ()) -> pd.DataFrame:
     if not len(frame := as_frame(table)):
         raise DataError("The table has no rows with a treatment and an outcome. Check the file, and any filter on it.")
     return MissingValues.of(missing, frame.columns).emptied(frame)
+
+
+def _check_indexes(inputs: Mapping[str, Any]) -> None:
+    indexes = [(name, each.index) for name, each in inputs.items() if isinstance(each, pd.Series | pd.DataFrame)]
+    for name, index in indexes[1:]:
+        first, usual = indexes[0]
+        if len(index) == len(usual) and not index.equals(usual):
+            text = (
+                f"The index of {name} differs from that of {first}, and rows are matched by position. Put them in one "
+                "frame for from_frame, or pass .to_numpy() if their order is already the same."
+            )
+            # Labels that differ cannot have been meant to match the rows.
+            if index.nlevels == usual.nlevels and index.isin(usual).all():
+                raise DataError(text)
+            warn(Finding("matched_by_position", text, name), stacklevel=4)
 
 
 def _columns(prefix: str, array: Any) -> dict[str, np.ndarray]:

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data.assignment import select
-from torchbal.data.frames import BLANKED, distinct
+from torchbal.data.frames import BLANKED, distinct, name_key
 from torchbal.data.labels import TRUTHS, as_list, as_number, fold, loose, plain, show
+from torchbal.data.schema import Schema
 from torchbal.errors import DataError
 
 Missing = Collection[Any] | Mapping[Any, Any] | str | float | None
 
 _ROLE = "given missing values"
+_DECLARED = "torchbal.missing"
 
 
 class Typed(str):
@@ -74,6 +76,8 @@ class MissingValues:
                 result.isetitem(position, (column.convert_dtypes() if exact else column).mask(gaps).array)
         numbers = [key for key in map(_key, self.everywhere) if isinstance(key, int | float)]
         result.attrs = {**frame.attrs, BLANKED: sorted({*frame.attrs.get(BLANKED, ()), *numbers})}
+        pairs = [(None, self.everywhere), *self.by_column.items()]
+        result.attrs[_DECLARED] = [*frame.attrs.get(_DECLARED, ()), *([name, list(own)] for name, own in pairs if own)]
         return result
 
     def _gaps(self, name: Hashable, column: pd.Series) -> np.ndarray:
@@ -88,6 +92,27 @@ class MissingValues:
         except DataError:  # Nested values have no role, and nothing in them to empty.
             return np.zeros(len(column), dtype=bool)
         return self.marks(name, cells)[positions]
+
+
+def declared_in(frame: pd.DataFrame) -> tuple[tuple[Hashable, tuple], ...]:
+    """All that was declared missing in reading a frame, as a schema keeps it."""
+    found: dict[Hashable, dict[Any, None]] = {}
+    for name, values in frame.attrs.get(_DECLARED, ()):
+        kept = (value for value in values if value is not None and value not in (np.inf, -np.inf))
+        found.setdefault(tuple(name) if isinstance(name, list) else name, {}).update(dict.fromkeys(kept))
+    return tuple((name, tuple(values)) for name, values in found.items() if values)
+
+
+def with_remembered(missing: Missing, schema: Schema, columns: Iterable[Hashable]) -> list[Any]:
+    """The `missing` argument for a new table with these columns, plus what was declared for the schema's own."""
+    given = [] if missing is None else [missing] if isinstance(missing, Mapping) else as_list(missing)
+    names, declared = {name_key(name): name for name in columns}, dict(schema.missing)
+    everywhere = declared.pop(None, ())
+    return [
+        *given,
+        *everywhere,
+        {names[name_key(name)]: own for name, own in declared.items() if name_key(name) in names},
+    ]
 
 
 def _key(value: Any) -> Hashable:

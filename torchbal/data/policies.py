@@ -11,6 +11,7 @@ import torch
 from torchbal.data.frames import as_frame, distinct, find_column, name_key, numbers, where, where_first
 from torchbal.data.labels import MISSING, Lookup, show, show_all, spells, suggest
 from torchbal.errors import DataError
+from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory
 
 # Probabilities rounded to three decimals, such as 0.333 three times, pass and are rescaled.
@@ -30,20 +31,57 @@ def policy_matrix(policy: Any, frame: pd.DataFrame, treatments: tuple) -> np.nda
         f"A policy over {shape[0]:,} rows and {shape[1]:,} treatments",
         "Save the log as Parquet, which is read in batches.",
     )
-    if callable(policy):
-        # The function gets a copy, so that it cannot change the log.
-        policy = policy(frame.copy())
-    policy = _as_pandas(policy, frame, treatments)
+    policy = _as_pandas(on_frame(policy, frame, "policy"), frame, treatments)
     if isinstance(policy, pd.DataFrame):
-        return _from_probabilities(_aligned(policy, frame), frame, treatments)
+        return _from_probabilities(aligned(policy, frame), frame, treatments)
     matrix = np.zeros(shape)
     if isinstance(policy, pd.Series):
-        matrix[np.arange(len(frame)), _from_labels(_aligned(policy, frame), frame, treatments)] = 1.0
+        matrix[np.arange(len(frame)), _from_labels(aligned(policy, frame), frame, treatments)] = 1.0
     elif (position := Lookup(treatments)(policy)) >= 0:
         matrix[:, position] = 1.0
     else:
         raise _never_logged(policy, "", treatments)
     return matrix
+
+
+def on_frame(given: Any, frame: pd.DataFrame, noun: str) -> Any:
+    """What a function returns for the frame, or the values as given.
+
+    A result with the index 0, 1, 2, ... may number the frame's rows, or come from the table before it was sorted. A
+    second call, on the rows in reverse, tells which.
+    """
+    # A function gets a copy, so that it cannot change the log.
+    result = given(frame.copy()) if callable(given) else given
+    if not isinstance(result, pd.Series | pd.DataFrame) or result.index.equals(frame.index):
+        return result
+    if not result.index.equals(pd.RangeIndex(len(frame))):
+        return result
+    remedy = "Give it the index of data.frame, or pass an array in the order of its rows."
+    if not callable(given):
+        if isinstance(result, pd.Series) and result.name is None and frame.index.isin(result.index).all():
+            text = (
+                f"The {noun} has the index 0, 1, 2, ... and the log is in another order, so its rows were matched by "
+            )
+            warn(
+                Finding(
+                    "matched_by_index", f"{text}label. If it was made from the sorted rows, that is wrong. {remedy}"
+                )
+            )
+        return result
+    again = given(frame.iloc[::-1].copy())
+    if isinstance(again, type(result)) and again.shape == result.shape:
+        if _same(again.iloc[::-1], result):
+            return result.set_axis(frame.index)
+        if _same(again, result):
+            return result
+    raise DataError(f"The {noun} returns the index 0, 1, 2, ..., which is not the log's. {remedy}")
+
+
+def _same(first: Any, second: Any) -> bool:
+    try:
+        return bool(np.allclose(first.to_numpy(dtype=float), second.to_numpy(dtype=float), atol=1e-6, equal_nan=True))
+    except (TypeError, ValueError):
+        return first.reset_index(drop=True).equals(second.reset_index(drop=True))
 
 
 def _as_pandas(policy: Any, frame: pd.DataFrame, treatments: tuple) -> Any:
@@ -73,7 +111,7 @@ def _as_pandas(policy: Any, frame: pd.DataFrame, treatments: tuple) -> Any:
     return result.set_axis(frame.index)
 
 
-def _aligned(policy: Any, frame: pd.DataFrame) -> Any:
+def aligned(policy: Any, frame: pd.DataFrame) -> Any:
     """The policy's rows in the order of the frame's."""
     if policy.index.equals(frame.index):
         return policy

@@ -78,6 +78,7 @@ class Schema:
         propensity: That of the column of logged probabilities, or None.
         missing_outcomes: "balance" if rows without an outcome are kept, and otherwise "refuse".
         further: Any other role that is in use, with what it was given.
+        missing: The values that were declared missing, by their column's name, or under None for all columns.
     """
 
     treatment: Hashable
@@ -90,6 +91,7 @@ class Schema:
     propensity: Hashable | None = None
     missing_outcomes: MissingOutcomes = "refuse"
     further: tuple[tuple[str, Any], ...] = ()
+    missing: tuple[tuple[Hashable, tuple], ...] = ()
 
     @property
     def design(self) -> dict[str, Hashable]:
@@ -110,7 +112,7 @@ class Schema:
         """The schema as dictionaries, lists, strings and numbers."""
         columns = {role: list(map(_saved_fields, getattr(self, role))) for role in ("proxies", "covariates")}
         named = {name: getattr(self, name) for name in ("treatment", "outcome", "treatments")}
-        return jsonable(named | columns | settings_of(self))
+        return jsonable(named | columns | settings_of(self) | ({"missing": self.missing} if self.missing else {}))
 
     @classmethod
     def from_json(cls, content: Any) -> "Schema":
@@ -130,12 +132,14 @@ class Schema:
             treatments=_labels(content["treatments"], MAX_TREATMENTS),
             proxies=tuple(map(_column, content["proxies"])),
             covariates=tuple(map(_column, content["covariates"])),
+            missing=_missing(content["missing"]),
         )
         names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
         _require(len(set(names)) == len(names), "a column has two roles")
         _require(len(schema.treatments) >= 2, "it has fewer than two treatments")
         _require(len({column.trait is None for column in schema.proxies}) <= 1, "only some proxies have a trait")
         _require(len(schema.covariate_names) <= MAX_COLUMNS, "it has too many covariates")
+        _require(settings.get("propensity_of", schema.treatments[0]) in schema.treatments, "a treatment is unknown")
         return with_settings(schema, settings)
 
 
@@ -196,6 +200,12 @@ def _setting(role: str, content: Any) -> Any:
     choices = SETTINGS[role].choices
     _require(not choices or content in choices, f"its rule for {role.replace('_', ' ')} is unknown")
     return _name(content)
+
+
+def _missing(content: Any) -> tuple[tuple[Hashable, tuple], ...]:
+    pairs = isinstance(content, list) and all(isinstance(each, list) and len(each) == 2 for each in content)
+    _require(pairs, "its missing values are no list")
+    return tuple((name if name is None else _name(name), _labels(own, MAX_CATEGORIES)) for name, own in content)
 
 
 def _labels(content: Any, most: int) -> tuple:

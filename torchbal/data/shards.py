@@ -13,9 +13,16 @@ from torchbal.data.census import Census
 from torchbal.data.design import check_informative
 from torchbal.data.files.parquet import Piece, find_pieces, join, read_piece
 from torchbal.data.files.places import Location
-from torchbal.data.inference import infer_schema
-from torchbal.data.logged import LoggedData, complete_rows, encode_rows, informed_treatments, noting, replace_outcome
-from torchbal.data.missing import Missing, MissingValues
+from torchbal.data.logged import (
+    LoggedData,
+    complete_rows,
+    encode_rows,
+    informed_treatments,
+    learned_schema,
+    noting,
+    replace_outcome,
+)
+from torchbal.data.missing import Missing, MissingValues, with_remembered
 from torchbal.data.schema import Schema
 from torchbal.data.treatments import find_treatments
 from torchbal.data.values.tally import Tally
@@ -106,6 +113,7 @@ class ShardedLog:
         declared = MissingValues.of(missing, _header(pieces))
         rows = sum(piece.rows for piece in pieces)
         assigned = assign_roles(_header(pieces), roles)
+        _check_roles(assigned.outline)
         census, sample = _survey(pieces, assigned, declared, _positions(pieces, sample_rows, seed))
         treatments, warnings = find_treatments(assigned.outline.treatment, census.treatments)
         outline = replace(assigned.outline, treatments=treatments)
@@ -121,7 +129,7 @@ class ShardedLog:
         def tally_of(name: Hashable) -> Tally:
             return Tally.of(sample[name]) if rows <= sample_rows else census.tally(name, sample)
 
-        schema, more = infer_schema(assigned, treatments, tally_of, sample)
+        schema, more = learned_schema(assigned, treatments, tally_of, sample)
         reader = ShardReader(schema, drop_incomplete, declared)
         columns = schema.proxies + schema.covariates
         if any(column.kind == "continuous" and sample[column.name].dtype.kind not in "biufmM" for column in columns):
@@ -147,6 +155,8 @@ class ShardedLog:
             path, drop_incomplete, missing, sample_rows, seed: As in `open`.
         """
         pieces = find_pieces(path)
+        _check_roles(schema)
+        missing = with_remembered(missing, schema, _header(pieces))
         reader = ShardReader(schema, drop_incomplete, MissingValues.of(missing, _header(pieces)))
         positions, parts = _positions(pieces, sample_rows, seed), []
         counts = np.zeros(len(schema.treatments), dtype=np.int64)
@@ -184,6 +194,11 @@ class ShardedLog:
 
     def __repr__(self) -> str:
         return f"ShardedLog({len(self):,} rows in {len(self.pieces):,} pieces, {len(self.sample):,} sampled)"
+
+
+def _check_roles(schema: Schema) -> None:
+    if "counts" in schema.design:
+        raise DataError("A table of counts cannot be sharded. Load it into memory, as with --engine memory.")
 
 
 def _batches(piece: Piece, missing: MissingValues) -> Iterator[pd.DataFrame]:

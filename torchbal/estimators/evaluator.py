@@ -16,6 +16,7 @@ from torchbal.balance import FunctionClass
 from torchbal.checks import check_counts
 from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
+from torchbal.data.audits.gaps import check_not_empty
 from torchbal.data.conforming import conformed
 from torchbal.data.shards import ShardedLog
 from torchbal.errors import DataError
@@ -28,10 +29,12 @@ from torchbal.estimators.fitting.streaming import StreamedLog
 from torchbal.estimators.pipeline import log_of
 from torchbal.estimators.questions.analysis import Analysis
 from torchbal.estimators.questions.review import Review
+from torchbal.estimators.questions.units import Units
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.saved import model as saved_model
+from torchbal.estimators.specify.calibration import with_calibration
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.layer_class import LayerClass
@@ -135,12 +138,19 @@ class PolicyEvaluator:
         inherited: str | None = None,
         other_rows: Batch | None = None,
     ) -> Self:
+        if (units := Units.of(data)) is not None:
+            if isinstance(specification.latent, Draws):
+                raise DataError(
+                    "Your own draws cannot serve a table of counts. Repeat its rows, or use a latent model."
+                )
+            data = units.table()
         table = data.sample if isinstance(data, ShardedLog) else data
+        specification = with_calibration(specification, table)
         check_clusters(table)
         if isinstance(specification.latent, Posterior):
             specification.latent.check(table)
         fit = pipeline.fit(specification, log_of(specification, data, progress or no_progress, engine), stored)
-        self._analysis = Analysis(table, Family(fit, inherited), other_rows)
+        self._analysis = Analysis(table, Family(fit, inherited), other_rows, units)
         return self
 
     def _refit(self, data: LoggedData | ShardedLog, *arguments: Any, **options: Any) -> "PolicyEvaluator":
@@ -159,12 +169,12 @@ class PolicyEvaluator:
     @property
     def data(self) -> LoggedData:
         """The fitted log, or the sample of a sharded one."""
-        return self._fitted.data
+        return self._fitted.data if self._fitted.units is None else self._fitted.units.counted
 
     @property
     def rows(self) -> int:
-        """How many rows the estimates describe."""
-        return self._fitted.fit.size
+        """How many rows the estimates describe, whatever their counts."""
+        return self._fitted.fit.size if self._fitted.units is None else len(self.data)
 
     @property
     def posterior(self) -> Posterior | None:
@@ -285,6 +295,9 @@ class PolicyEvaluator:
             check_counts(2, replicates=replicates)
             if analysis.bootstrap_obstacle:
                 raise DataError(analysis.bootstrap_obstacle)
+        if (units := analysis.units) is not None:
+            policies = {name: units.expanded(policy) for name, policy in policies.items()}
+            among, by = units.expanded(among), units.expanded(by)
         with torch.no_grad():
             populations = analysis.poser.populations(among, by)
             found = analysis.estimates(policies, populations, folder, replicates)
@@ -362,6 +375,7 @@ class PolicyEvaluator:
             data = LoggedData.from_schema(data, schema)
         elif isinstance(data, LoggedData) and data.schema != schema:
             data = conformed(data, schema)
+        check_not_empty((data.sample if isinstance(data, ShardedLog) else data).frame, schema)
         return self._refit(data, progress, engine)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:

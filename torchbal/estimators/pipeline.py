@@ -45,7 +45,7 @@ def log_of(
         )
     else:
         log = StreamedLog(data, engine or LocalEngine(), specification.device, progress)
-    return with_propensity(log, specification.tuning)
+    return with_propensity(log, specification.tuning) if specification.calibrated else log
 
 
 def fit(specification: Specification, log: Log, stored: StoredFit | None = None) -> Fit:

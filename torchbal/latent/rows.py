@@ -52,16 +52,18 @@ class Rows(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """How some rows came into the log. With neither field they are an independent, unweighted sample."""
+    """How some rows came into the log. With no field they are an independent, unweighted sample."""
 
     weights: Tensor | None = None
     """(n,) sampling weights, in the table's scale."""
     clusters: Tensor | None = None
     """(n,) int64 codes. Rows that share one are dependent."""
+    units: Tensor | None = None
+    """(n,): how many independent units a row stands for. Its weight includes them."""
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device) -> "Sampling":
-        parts = data.weights, data.clusters
+        parts = data.weights, data.clusters, data.further.get("units")
         return cls(*(None if part is None else part.to(device, copy=part.is_inference()) for part in parts))
 
     @property

@@ -30,7 +30,7 @@ def draw_robustness(found: Robustness) -> Figure:
     axes = canvas.style(figure.add_subplot(), "Share of the treatment’s remaining variance")
     axes.set_ylabel("Share of the outcome’s", **LITERAL)
     axes.grid(axis="y", color=canvas.RULE, linewidth=0.8)
-    measured = found.measured.sort_values("bias", ascending=False, kind="stable")
+    measured = found.benchmarks.sort_values("bias", ascending=False, kind="stable")
     width, height = (min(1.0, max(2 * found.value, 0.02, *(1.25 * measured[key]))) for key in ("treatment", "outcome"))
     shares, entries = np.linspace(1e-3 * width, min(width, 0.999), 300), dict[str, Artist]()
     for label, share, style in (("Estimate", found.value, "-"), ("Interval", found.interval, (0, (3, 2)))):
@@ -42,7 +42,7 @@ def draw_robustness(found: Robustness) -> Figure:
                 axes.fill_between(shares, curve, 2 * height, color=PALE_BLUE, linewidth=0, zorder=0)
     if len(measured):
         marks = axes.plot(measured["treatment"], measured["outcome"], "D", color=ORANGE, markersize=4.5, clip_on=False)
-        entries["Measured"] = marks[0]
+        entries["As strong as a measured one"] = marks[0]
     named: list[tuple[float, float]] = []
     for name, x, y in measured[["treatment", "outcome"]].head(_MOST_NAMED).itertuples():
         if all(abs(x - left) > 0.35 * width or abs(y - top) > 0.07 * height for left, top in named):
@@ -51,9 +51,9 @@ def draw_robustness(found: Robustness) -> Figure:
             axes.annotate(shorten(name, 22), (x, y), in_layout=False, **place, **LITERAL)  # type: ignore[arg-type]
             named.append((x, y))
     axes.set(xlim=(0, width), ylim=(0, height))
-    for axis, reach in ((axes.xaxis, width), (axes.yaxis, height)):
+    for axis, end in ((axes.xaxis, width), (axes.yaxis, height)):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axis.set_major_formatter(PercentFormatter(1, decimals=0 if reach > 0.06 else 1))
+        axis.set_major_formatter(PercentFormatter(1, decimals=0 if end > 0.06 else 1))
     if entries:
         canvas.add_legend(figure, entries)
     return figure

@@ -1,5 +1,6 @@
 """The page's tables, as text. The first cell of a row is its name."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -34,10 +35,10 @@ def tables(findings: Findings) -> dict[str, Table]:
         "readings": _readings(findings),
         "methods": _methods(findings),
         "strengths": Table(
-            ["Confounder", "Share of treatment", "Share of outcome", "Bias from one as strong"],
+            ["One as strong as", "Share of treatment", "Share of outcome", "Largest bias"],
             [
-                (name, percent(treatment), percent(outcome), findings.number(bias))
-                for name, treatment, outcome, bias in findings.robustness.measured.itertuples()
+                (name, percent(treatment), percent(outcome), findings.number(bias) if bias < math.inf else "any")
+                for name, treatment, outcome, bias in findings.robustness.benchmarks.itertuples()
             ],
         ),
         "support": _support(findings),

@@ -1,6 +1,7 @@
 """Diagnostics of the latent model, which no policy affects, and the warnings that follow from them."""
 
 import math
+import re
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import torch
 from scipy.special import chdtrc, ndtr
 from torch import Tensor
 
+from torchbal.data.labels import show
 from torchbal.estimators.checks.overlap import propensities
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
@@ -21,6 +23,8 @@ from torchbal.latent.defining.sides import first_stage
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
 
 _COLLAPSED, _WEAK = 0.05, 0.25
+_STRONG_PATH = 1.0
+_LATER = re.compile(r"(?i)(^|[^a-z])(post|after|follow|fu|end|exit|final|later|t2|w2|wave2)([^a-z]|$|test|up|line)")
 _NEAR_COPY = 0.97
 _WEAK_FIRST_STAGE = 10
 _DEPENDENT, _SEEN, _DIFFUSE = 0.2, 0.1, 0.04
@@ -126,7 +130,34 @@ class ModelChecks:
             return [*self._bridge_warnings(), *self._fit_warnings(posterior)]
         # A tested model has been repaired, and each estimate says how far the rest of its misfit could move it.
         dependence = () if posterior.tested else self._dependence_warnings()
-        return [*self._trait_warnings(), *self._proxy_warnings(), *dependence, *self._fit_warnings(posterior)]
+        return [
+            *self._trait_warnings(),
+            *self._proxy_warnings(),
+            *dependence,
+            *self._timing_warnings(posterior),
+            *self._fit_warnings(posterior),
+        ]
+
+    def _timing_warnings(self, posterior: Posterior) -> Iterator[Finding]:
+        """A proxy that the treatment changed looks like one that the logger saw, and often seems to move the
+        outcome.
+        """
+        repairs, effects = getattr(posterior.module, "repairs", ()), self.fit.specification.effects
+        slopes = {each.settings["proxy"]: float(each.slopes.std(0).max()) for each in repairs if each.kind == "seen"}
+        for j, column in enumerate(self.schema.proxies):
+            moves_outcome = effects is not None and j in effects.proxies and not column.affects_outcome
+            signs = (
+                (j in slopes)
+                + moves_outcome
+                + (slopes.get(j, 0) > _STRONG_PATH)
+                + bool(_LATER.search(str(column.name)))
+            )
+            if signs > 1:
+                text = (
+                    f"Was {show(column.name)} measured after the treatment? It goes with the treatment or the outcome "
+                    "far beyond the other proxies. If the treatment could change it, leave it out: it hides the effect."
+                )
+                yield Finding("later_proxy", text, column.name)
 
     def _bridge_warnings(self) -> Iterator[Finding]:
         assert self.posterior is not None
@@ -245,7 +276,8 @@ class ModelChecks:
                 Finding(
                     "proxy_predicts_treatment",
                     f"Proxy {self.owners[int(position)].name!r} predicts the treatment beyond the hidden traits. If "
-                    "the logging policy saw it, mark it with --seen-by-logger (seen_by_logger= in Python).",
+                    "the logging policy saw it, mark it with --seen-by-logger (seen_by_logger= in Python). If it was "
+                    "measured after the treatment, leave it out.",
                 )
             )
 

@@ -13,19 +13,20 @@ from torch.nn.functional import one_hot
 
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.estimate import Estimate
-from torchbal.estimators.results.robustness import Robustness
+from torchbal.estimators.results.robustness import Robustness, as_strong
 
 
 def robustness(fit: Fit, estimate: Estimate, weights: Tensor, level: float) -> Robustness:
-    """On the fit's sample, whose rows have these `weights` in the estimate."""
+    """Against a null of zero, on the fit's sample, whose rows have these `weights` in the estimate."""
     evidence, sampled = fit.embedded.evidence, fit.sample.batch.sampling.relative(weights)
     noise = fit.embedding.unit * math.sqrt(float(evidence @ fit.residuals.square() / evidence.sum()))
     scale = noise * math.sqrt(float(torch.where(sampled > 0, weights.square() / sampled, 0).mean()))
-    null, (low, high) = estimate._null, estimate.interval(level)
-    shares = (_equal_shares(gap, scale) for gap in (abs(estimate.value - null), max(low - null, null - high, 0.0)))
+    low, high = estimate.interval(level)
+    shares = (_equal_shares(gap, scale) for gap in (abs(estimate.value), max(low, -high, 0.0)))
     measured = fit.sample.cached("strengths", lambda: _strengths(fit))
-    bias = scale * (measured["outcome"] * measured["treatment"] / (1 - measured["treatment"])) ** 0.5
-    return Robustness(estimate.title, next(shares), next(shares), measured.assign(bias=bias), null, level, scale)
+    treatment, outcome = (as_strong(measured)[name] for name in measured)
+    bias = (scale * (outcome * treatment / (1 - treatment)) ** 0.5).fillna(0.0)
+    return Robustness(estimate.title, next(shares), next(shares), measured.assign(bias=bias), 0.0, level, scale)
 
 
 def _equal_shares(gap: float, scale: float) -> float:

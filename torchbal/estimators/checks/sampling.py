@@ -1,5 +1,7 @@
 """Warnings about how the rows were sampled: nothing to adjust for, few clusters, or rows that repeat."""
 
+import math
+import re
 import shlex
 from collections.abc import Hashable, Iterator
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data import LoggedData
+from torchbal.data.frames import find_column
 from torchbal.data.labels import show
 from torchbal.errors import DataError
 from torchbal.findings import Finding
@@ -14,6 +17,7 @@ from torchbal.findings import Finding
 _FEWEST_CLUSTERS = 20
 _MOST_ROWS = 50_000
 _FEWEST_REPEATS = 10
+_COUNT_NAME = re.compile(r"(?i)(^|[^a-z])(n|num|number|counts?|cnt|freq|frequency|fweight|fw)([^a-z]|$)")
 
 
 def check_clusters(table: LoggedData) -> None:
@@ -34,8 +38,15 @@ def sampling_findings(table: LoggedData) -> Iterator[Finding]:
                 "treatment was assigned at random.",
             )
         )
+    if "counts" not in schema.design and _weights_look_like_counts(table):
+        text = (
+            f"The weights in {show(schema.weights)} look like counts. As sampling weights they make each row one unit, "
+            f"so the interval is too wide if it stands for many: pass --counts {shlex.quote(str(schema.weights))} in "
+            "their place (counts= in Python)."
+        )
+        yield Finding("weights_as_counts", text, schema.weights)
     if table.clusters is None:
-        yield from _repeat_warnings(table)
+        yield from () if "counts" in schema.design else _repeat_warnings(table)
         return
     counted = table.clusters if table.weights is None else table.clusters[table.weights > 0]
     if (count := len(counted.unique())) < _FEWEST_CLUSTERS:
@@ -47,6 +58,18 @@ def sampling_findings(table: LoggedData) -> Iterator[Finding]:
                 figures={"clusters": count},
             )
         )
+
+
+def _weights_look_like_counts(table: LoggedData) -> bool:
+    """Whole numbers under a name that says so, or on rows that each list another cell of a few discrete columns."""
+    weights, schema = table.weights, table.schema
+    if weights is None or schema.weights is None or (weights % 1).any() or weights.max() < 2:
+        return False
+    if _COUNT_NAME.search(str(schema.weights)):
+        return True
+    names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
+    cells = table.frame[[find_column(table.frame, name, "in use") for name in names]].iloc[:_MOST_ROWS]
+    return 4 * len(cells) > math.prod(cells.nunique().tolist()) and not cells.duplicated().any()
 
 
 def _repeat_warnings(table: LoggedData) -> Iterator[Finding]:
@@ -106,12 +129,19 @@ def _likely_column(table: LoggedData, rows: np.ndarray, patterns: np.ndarray, ex
             codes, levels = (None, ()) if name in used else pd.factorize(column)
         except (TypeError, NotImplementedError):
             continue
-        if codes is None or not _FEWEST_REPEATS <= len(levels) < len(rows):
+        if (
+            codes is None
+            or (column.dtype.kind == "f" and (column.dropna() % 1).any())
+            or not _FEWEST_REPEATS <= len(levels) < len(rows)
+        ):
             continue
         cells = (codes.astype(np.int64) * len(rows) + patterns)[codes >= 0]
         within, agreeing = _pairs(codes[codes >= 0]), _pairs(cells)
         # A total of the proxies, or another function of them, agrees too, and says nothing of who the rows are.
         derived = len(np.unique(cells)) == len(np.unique(patterns[codes >= 0]))
-        if agreeing >= _FEWEST_REPEATS and agreeing > max(0.5, 2 * chance) * within and (excess or not derived):
-            found[name] = agreeing / within, agreeing, -float(column.dtype.kind == "f")
+        # An amount agrees through its pile of zeros, and an identifier through many of its values.
+        repeats = np.unique(cells, return_counts=True)[1]
+        spread = (repeats > 1).sum() >= _FEWEST_REPEATS and repeats.max() * (repeats.max() - 1) < agreeing
+        if spread and agreeing > max(0.5, 2 * chance) * within and (excess or not derived):
+            found[name] = agreeing / within, agreeing
     return max(found, key=found.__getitem__, default=None)

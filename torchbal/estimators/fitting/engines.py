@@ -80,7 +80,9 @@ class RayEngine:
         try:
             numbers = ray.data.range(len(pieces), override_num_blocks=len(pieces))
             numbers.context.enable_progress_bars = False
-            for row in numbers.map(run, num_cpus=1, num_gpus=self.gpus or None).iter_rows():
+            # By default Ray ends a worker that used a GPU after each task, and the next would import torch again.
+            resources = {"num_gpus": self.gpus, "max_calls": 0} if self.gpus else {}
+            for row in numbers.map(run, num_cpus=1, **resources).iter_rows():
                 if not row["result"]:
                     piece = pieces[row["id"]]
                     raise SolverError(

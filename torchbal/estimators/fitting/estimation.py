@@ -103,6 +103,7 @@ def _as_risk(found: Estimate, sums: WeightSums, fit: Fit) -> Estimate:
     """Count one more event in each arm, at a typical weight. With few events, their own spread says too little."""
     size = (sums.total + 2 * sums.negative_mass).clamp(min=1e-300)
     event = torch.where(sums.total > 0, sums.squares / size, 0) / fit.size
+    event = event if (units := fit.log.kept.sampling.units) is None else event / units.mean()
     value = min(max(found.value, 0.0), 1.0)
     if abs(value - found.value) > 0.01 * float(event.norm()):
         text = (

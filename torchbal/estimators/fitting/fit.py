@@ -170,8 +170,9 @@ class Fit:
         """The first pass: add up the estimands' moments, and solve for their weights."""
         if not estimands and self._ridge is not None:
             return []
-        # With two arms the logged propensity is a balanced column. With more, a row shows only one of its own.
-        most = self.arms * math.sqrt(self.size) if self.arms > 2 and self.from_sums else None
+        # With two arms and no third, the logged log odds are a balanced column. Else a row shows one chance of several.
+        by_odds = self.arms == 2 and self.specification.calibrated
+        most = self.arms * math.sqrt(self.size) if self.from_sums and not by_odds else None
         sums = self.log.sum(
             "Balancing", MomentsPass(self.embedding, estimands, None if self._ridge else self.arms, most)
         )

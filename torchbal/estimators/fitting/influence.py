@@ -40,7 +40,8 @@ class KeptInfluence(InfluenceRule):
     pairing = "rows"
 
     def accumulate(self, chunk: Chunk, influences: Tensor, weights: Tensor) -> Sums:
-        return {"influence": [influences]}
+        units = chunk.batch.sampling.units
+        return {"influence": [influences if units is None else influences / units.sqrt()]}
 
     def terms(self, sums: Sums) -> list[VarianceTerms]:
         rows = torch.cat(sums["influence"], 1)

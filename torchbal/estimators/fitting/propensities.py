@@ -39,6 +39,10 @@ def with_propensity(log: Log, tuning: Tuning) -> Log:
     return log.viewed(WithColumns((Extra((f"log odds from {table.schema.propensity}",), column),)))
 
 
+def _per_arm(table: LoggedData, values: Tensor, arms: int) -> Tensor:
+    return values.new_zeros(arms).index_add_(0, table.treatment, values)
+
+
 @dataclass(frozen=True, eq=False)
 class Inverse:
     """One over the chance (n,) of a row's treatment, and of an outcome in its arm. 0 without an outcome.
@@ -50,10 +54,14 @@ class Inverse:
     arm: int | None = None
 
     @classmethod
-    def of(cls, table: LoggedData, arm: int | None = None) -> "Inverse":
+    def of(cls, table: LoggedData, calibrated: bool, arm: int | None = None) -> "Inverse":
+        """Unless the propensities are `calibrated`, each arm's inverses are scaled to a mean of 1 over the log."""
         weights = torch.ones_like(table.outcome) if table.weights is None else table.weights
         size = len(table.treatments)
-        seen, every = (table.treatment.bincount(each, size) for each in (weights * ~table.outcome.isnan(), weights))
+        seen, every = (_per_arm(table, each, size) for each in (weights * ~table.outcome.isnan(), weights))
+        if not calibrated:
+            assert table.propensities is not None
+            seen, every = _per_arm(table, weights * ~table.outcome.isnan() / table.propensities, size), weights.sum()
         return cls(torch.where(seen > 0, seen / every, 1.0), arm)
 
     def __call__(self, data: LoggedData) -> Tensor:

@@ -53,6 +53,7 @@ class Specification:
         schema: The roles.
         latent: A family to choose from; a posterior, which holds its recipe, repairs and rivals; given draws; or None.
         columns: Those that a policy or a group is adjusted for, beyond the covariates.
+        calibrated: Whether logged propensities match the treatments' shares. They do not if arms or rows were removed.
         effects: The proxies and nuisance factors that move the outcome.
         terms: The bends and interactions that are balanced.
     """
@@ -65,6 +66,7 @@ class Specification:
     training: Training
     device: torch.device
     columns: tuple[Extra, ...] = ()
+    calibrated: bool = True
     effects: DirectEffects | None = None
     terms: ChosenTerms | None = None
 

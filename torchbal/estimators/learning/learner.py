@@ -1,7 +1,7 @@
 """Learning a policy by gradients through the balancing layer, and valuing it on rows that it never saw."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
 from torchbal.data.labels import show
 from torchbal.data.logged import subset
+from torchbal.data.schema import settings_of, with_settings
 from torchbal.errors import DataError
 from torchbal.estimators import pipeline
 from torchbal.estimators.evaluator import PolicyEvaluator
@@ -29,7 +30,9 @@ from torchbal.estimators.learning.objective import BalancedObjective
 from torchbal.estimators.pipeline import log_of
 from torchbal.estimators.questions.groups import AllOf, Mask, parse_among
 from torchbal.estimators.questions.posing import Poser, extras_of
+from torchbal.estimators.questions.units import Units
 from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.specify.calibration import with_calibration
 from torchbal.estimators.specify.latent import with_posterior
 from torchbal.estimators.weighting.folds import ranks_in_arm
 from torchbal.estimators.weighting.kernel_class import KernelClass
@@ -138,7 +141,14 @@ class PolicyLearner:
             )
         if not data.schema.proxies + data.schema.covariates:
             raise DataError("A policy needs proxies or covariates to look at, and this log has neither. Name some.")
+        if (units := Units.of(data)) is not None:
+            # The copies are units, of which some train and the others are held out.
+            data, among = units.table(), units.expanded(among)
+            roles = {role: own for role, own in settings_of(data.schema).items() if role != "counts"}
+            further = {role: values for role, values in data.further.items() if role != "counts"}
+            data = replace(data, schema=with_settings(data.schema, roles), further=further)
         settings, progress = self._evaluator(self.latent)._specify(data.schema), progress or no_progress
+        settings = with_calibration(settings, data)
         network, trains = self.new_network(data.schema), self._training_rows(data).to(settings.device)
         whole, among = log_of(settings, data, progress), parse_among(among, data, whole=True)
         inside = None if among is None else Mask(among)(data).to(settings.device)

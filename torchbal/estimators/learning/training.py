@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchbal.errors import SolverError
 from torchbal.estimators.learning.learned_policy import logits
 from torchbal.progress import Progress, no_progress
 from torchbal.seeding import seeded
-from torchbal.training import quiet_fit
+from torchbal.training import LightningModule, quiet_fit
 
 _EXPLORING_SHARE = 0.6
 

@@ -12,14 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from torchbal.checks import check_counts
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators.methods.sharing import in_groups
-from torchbal.training import quiet_fit
+from torchbal.training import LightningModule, quiet_fit
 
 _HELD_OUT_DRAWS = 8
 _CHUNK_POINTS = 2048

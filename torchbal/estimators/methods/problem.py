@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal.cores import full_precision
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators.methods.sharing import Cache, attempt, digest
@@ -135,6 +136,7 @@ class Method:
     def batched(self) -> bool:
         return type(self).solve_batch is not Method.solve_batch
 
+    @full_precision()
     def evaluate(
         self,
         data: LoggedData,

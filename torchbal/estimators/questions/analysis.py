@@ -3,13 +3,15 @@
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from torchbal.data import LoggedData
+from torchbal.data.audits.gaps import gap_findings
 from torchbal.estimators import pipeline
 from torchbal.estimators.checks.model import ModelChecks
+from torchbal.estimators.checks.propensities import propensity_findings
 from torchbal.estimators.checks.sampling import sampling_findings
 from torchbal.estimators.checks.second_reading import Asked, Extras, OnProxies, SecondReading
 from torchbal.estimators.checks.weights import checked
@@ -19,6 +21,7 @@ from torchbal.estimators.fitting.logs import Estimand
 from torchbal.estimators.pipeline import Refits
 from torchbal.estimators.questions.bootstrap import bootstrap
 from torchbal.estimators.questions.posing import Population, Poser, Question
+from torchbal.estimators.questions.units import Units
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.findings import Finding, sentences
@@ -29,21 +32,28 @@ class Analysis:
 
     Attributes:
         other_rows: The rest of the rows that the latent model was fitted to, if this is a learner's held-out log.
+        units: For a log of counts, the way between its rows and the copies that `data` has.
         adjustments: The sentence of each repair that a question has called for so far.
     """
 
-    def __init__(self, data: LoggedData, family: Family, other_rows: Batch | None = None) -> None:
+    def __init__(self, data: LoggedData, family: Family, other_rows: Batch | None, units: Units | None) -> None:
         self.data, self.family, self.fit, self.other_rows = data, family, family.first, other_rows
         self.poser, self.checks, self.refits = Poser(data, self.fit), ModelChecks(self.fit), Refits()
-        self.adjustments: set[str] = set()
+        self.units, self.adjustments = units, set[str]()
 
     @cached_property
     def findings(self) -> list[Finding]:
         """Those of the table and the model, which every estimate carries."""
         found, posterior = (
-            [*self.data.findings, *sampling_findings(self.data), *self.checks.findings],
+            [
+                *self.data.findings,
+                *gap_findings(self.data.frame, self.data.schema),
+                *sampling_findings(self.data),
+                *self.checks.findings,
+            ],
             self.checks.posterior,
         )
+        found += propensity_findings(self.data, self.fit.specification)
         if posterior is not None and posterior.information is None:
             text = (
                 "The interval leaves out the error of the latent model itself, which has no usable information matrix."
@@ -57,6 +67,8 @@ class Analysis:
     def bootstrap_obstacle(self) -> str | None:
         if self.fit.log.streamed:
             return "The bootstrap cannot be sharded: it refits on all rows. Load the log into memory."
+        if self.fit.log.kept.sampling.units is not None:
+            return "The bootstrap cannot resample so many counted units. Leave it out."
         if (source := self.checks.source) is not None and not source.trained_here and self.other_rows is None:
             return "The bootstrap refits the latent model, which came from another log. Fit it to this one."
         return None
@@ -108,4 +120,6 @@ class Analysis:
             own = [each.finding for each in question.adjustments if each.finding]
             origin = Asked(self.data.schema.outcome, question.extras, found.workings, reading, position)
             estimate = replace(checked(found), _origin=origin)
+            if self.units is not None:
+                estimate = replace(estimate, _weights=partial(self.units.folded, estimate._weights))
             yield estimate._with_findings([*self.findings, *own, *estimate.findings], sentences(own, "repair"))

@@ -19,7 +19,7 @@ from torchbal.latent.rows import Part
 
 def _resample(batch: Batch, needed: Sequence[Tensor], generator: torch.Generator) -> Tensor:
     """An arm, or a `needed` group, that a draw misses gets one of its rows back, to keep every estimand defined."""
-    treatment, (weights, clusters) = batch.rows.treatment, batch.sampling
+    treatment, (weights, clusters, _) = batch.rows.treatment, batch.sampling
     if clusters is None:
         index = torch.randint(len(treatment), treatment.shape, generator=generator, device="cpu").to(treatment.device)
     else:

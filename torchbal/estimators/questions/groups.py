@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbal.data import LoggedData
 from torchbal.data.frames import distinct, find_column, name_key, where_first
 from torchbal.data.labels import BLANKS, Label, Lookup, loose, plain, show, show_all, sort_labels, spells, suggest
-from torchbal.data.policies import _aligned
+from torchbal.data.policies import aligned, on_frame
 from torchbal.errors import DataError
 from torchbal.estimators.fitting.logs import Chunk, Log, Sums
 from torchbal.estimators.specify.adjusting import BY_OUTCOME
@@ -22,11 +22,10 @@ MOST_GROUPS = 50
 
 def _per_row(given: Any, frame: pd.DataFrame, forms: str) -> pd.Series:
     """A value for each of the frame's rows, in their order."""
-    # A function gets a copy, so that it cannot change the log.
-    values = given(frame.copy()) if callable(given) else given
+    values = on_frame(given, frame, "group")
     if isinstance(values, pd.Series):
         try:
-            return _aligned(values, frame)
+            return aligned(values, frame)
         except DataError as error:
             raise DataError(str(error).replace("policy", "group")) from None
     array = np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)

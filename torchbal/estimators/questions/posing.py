@@ -109,7 +109,16 @@ class Poser:
         name = among.name if isinstance(among, AllOf) else str(self.adjuster.describe(mask) or "")
         if not name:
             name = f"{members:,} chosen rows" if self._is_whole else f"{members / len(self.data):.1%} of the rows"
+        self._check_outcomes(name, mask)
         return Population(name, mask, (self.adjuster.for_groups(Subject("The group", name), mask),))
+
+    def _check_outcomes(self, name: str, mask: PerRow) -> None:
+        kept = self.fit.log.whole
+        if self._is_whole and kept.batch.outcome[mask(kept) > 0].isnan().all():
+            raise DataError(
+                f"No row of the group {show(name)} has an outcome, so its value cannot be estimated. Choose another "
+                "group, or add its outcomes."
+            )
 
     def _by(self, grouping: Grouping, whole: Population) -> Iterator[Population]:
         subject = Subject("Each group of", grouping.name)
@@ -139,11 +148,28 @@ class Poser:
             adjustment = self.adjuster.for_policy(name, values)
             for own, inverse in zip(populations, inverses, strict=True):
                 estimand = Estimand(name, values, own.mask, own.name, inverse)
-                yield Question(estimand, (*own.adjustments, adjustment, self._size_check(own)))
+                checks = self._size_check(own), self._propensity_check(own, inverse)
+                yield Question(estimand, (*own.adjustments, adjustment, *checks))
+
+    def _propensity_check(self, population: Population, inverse: PerRow | None) -> Adjustment:
+        if (
+            inverse is not None
+            or self.data.propensities is None
+            or (self.fit.arms == 2 and self.fit.specification.calibrated)
+        ):
+            return Adjustment()
+        text = (
+            f"The logged propensities do not give a row's chance to be in the group {show(population.name)}, so its "
+            "estimates adjust for the covariates and proxies alone. Name all that the logger saw as covariates."
+        )
+        return Adjustment(finding=Finding("propensities_unused", text, population.name))
 
     def _size_check(self, population: Population) -> Adjustment:
         if population.mask is None or not self._is_whole:
             return Adjustment()
+        if self.fit.log.kept.outcome[population.mask(self.fit.log.whole) > 0].isnan().all():
+            text = f"No row of the group {show(population.name)} has an outcome, so its estimate rests on other rows."
+            return Adjustment(finding=Finding("group_without_outcomes", text, population.name))
         if (members := int(population.mask(self.fit.log.whole).sum())) >= _FEWEST_MEMBERS:
             return Adjustment()
         rows = "1 row" if members == 1 else f"{members} rows"
@@ -154,13 +180,13 @@ class Poser:
         """None without logged propensities, or if they do not give a row's chance to be in the population."""
         if self.data.propensities is None:
             return None
-        log, mask = self.fit.log, population.mask
+        log, mask, calibrated = self.fit.log, population.mask, self.fit.specification.calibrated
         if mask is None or not self.adjuster.confined(mask):
-            inverse = log.per_row(Inverse.of(self.data))
+            inverse = log.per_row(Inverse.of(self.data, calibrated))
             return inverse if mask is None else _Product(inverse, mask)
-        for arm in (0, 1) if self.fit.arms == 2 else ():
+        for arm in (0, 1) if self.fit.arms == 2 and calibrated else ():
             if torch.equal(mask(log.whole) > 0, log.kept.rows.treatment == arm):
-                return log.per_row(Inverse.of(self.data, arm))
+                return log.per_row(Inverse.of(self.data, True, arm))
         return None
 
 

@@ -1,7 +1,7 @@
 """A later look at an estimate: under other settings, by other methods, and against a confounder without proxies."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pandas as pd
@@ -71,6 +71,10 @@ class Review:
         return self.analysis.refits.get("bridge", partial(bridge_fit, self.analysis.fit, self.analysis.data))
 
     def robustness(self, estimate: Estimate, level: float) -> Robustness:
+        if estimate._null:
+            # A / B = 1 is the hypothesis A − B = 0, here in the ratio's units.
+            top, bottom = estimate._origin.estimates  # type: ignore[union-attr]
+            return replace(self.robustness((top - bottom) / abs(bottom.value), level), name=estimate.title, null=1.0)
         terms = [(slope, self._asked(each).workings, each) for slope, each in estimate._terms()]
         weights = torch.stack([slope * own.weights for slope, own, _ in terms]).sum(0)
         # No confounder can move a mean of outcomes that were all observed.

@@ -132,8 +132,10 @@ class Adjuster:
 
     def _reads_outcome(self, codes: Tensor) -> bool:
         search, outcome, name = self.search, self.sample.batch.outcome, self.fit.schema.outcome
+        seen = _array(~outcome.isnan())
         for mask in self._masks(codes):
-            if min(mask.sum(), (~mask).sum()) < self.tuning.fewest_members:
+            # Rows without an outcome say nothing of how a group goes with it.
+            if min((mask & seen).sum(), (~mask & seen).sum()) < self.tuning.fewest_members:
                 continue
             rule = search.either(mask, [name, *search.recorded])
             if rule is None and search.either(mask, [*search.recorded, *search.outside]) is None:

@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchbal.balance import KernelBalanceLayer
 from torchbal.estimators.weighting.deep_kernel import DeepKernel
 from torchbal.estimators.weighting.points import Points
-from torchbal.training import quiet_fit
+from torchbal.training import LightningModule, quiet_fit
 
 # A row whose Γ is this many times the others' lends them no outcome.
 _SET_ASIDE = 1e6

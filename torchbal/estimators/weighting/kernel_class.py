@@ -150,6 +150,7 @@ def with_evidence(
     """The rows with their evidence, and the sampling weight that is worth one independent row."""
     unit = 1.0 if sampling.weights is None else float(sampling.weights[~outcome.isnan()].mean())
     unit *= design_effect(Embedded.of(means, treatment, outcome, sampling, unit), arms, tuning)
+    unit /= 1.0 if sampling.units is None or sampling.clusters is not None else float(sampling.units.mean())
     return Embedded.of(means, treatment, outcome, sampling, unit), unit
 
 

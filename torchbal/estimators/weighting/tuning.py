@@ -63,6 +63,8 @@ class Tuning:
     fewest_for_error: int = 1000
     most_log_odds: float = 9.0
     """A logged propensity's log odds are clipped here before they are balanced."""
+    calibration_level: float | None = None
+    """Of the test that logged propensities match the shares of the treatments. None trusts them."""
 
     # The search for terms. A triple counts the hinges, sigmoids and steps per column: to screen all columns, to test
     # the best, to place a term that has passed, and in the splines of one column and of two.
@@ -134,6 +136,7 @@ class Tuning:
 CURRENT = Tuning(
     version=4,
     adapts_to_question=True,
+    calibration_level=0.005,
     most_terms=40,
     one_pilot=True,
     error_work=500_000_000,

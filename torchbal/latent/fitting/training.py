@@ -7,8 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
-from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
@@ -18,7 +16,7 @@ from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.rows import Part, Rows
 from torchbal.latent.settings import Training
-from torchbal.training import quiet_fit
+from torchbal.training import EarlyStopping, LightningModule, quiet_fit
 
 _LEAST_GUIDE_GAIN, _GOOD_GUIDE, _CHECKED_ROWS = 0.01, 0.95, 512
 

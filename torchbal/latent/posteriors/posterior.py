@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchbal.cores import full_precision
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError, SolverError
 from torchbal.findings import Finding, repair, sentences
@@ -129,6 +130,7 @@ class Posterior:
         return Draws(z[..., : z.shape[-1] - self.module.nuisance], log_weights)
 
     @torch.no_grad()
+    @full_precision()
     def draws_with_nuisance(self, data: Rows) -> Draws:
         """For the rows `data`, the draws of the traits and then of any nuisance factors."""
         z, log_weights = self.likelihood(data).weighted_draws()

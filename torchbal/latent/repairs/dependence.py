@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchbal.data.labels import show, show_all
 from torchbal.latent.defining.factor import FactorModule
 from torchbal.latent.defining.measured import MeasuredModule, Repair
+from torchbal.latent.defining.spectral import standardized
 from torchbal.latent.repairs.evidence import Evidence, Proposal, strongest
 
 _MOST_PAIRS = 240
@@ -111,6 +112,15 @@ def pair_tests(evidence: Evidence, *, worst: bool) -> tuple[Tensor, Tensor]:
     return pairs, evidence.test(torch.cat(scores, 1))
 
 
+def _are_answers(evidence: Evidence) -> bool:
+    """Whether the proxies could be answers on a common scale. Amounts and counts pile up at one end, or differ in
+    unit.
+    """
+    values = standardized(evidence.module.measurement.features(evidence.rows.proxies))
+    scales = [column.scale for column in evidence.schema.proxies if not column.levels] or [1.0]
+    return bool(values.pow(3).mean(0).abs().gt(1).double().mean() < 0.5) and max(scales) < 3 * min(scales)
+
+
 def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
     module, owner = evidence.module, evidence.owner.tolist()
     if module.discrete or module.nuisance >= _MOST_NUISANCE or len(evidence.schema.proxies) < module.dimensions + 3:
@@ -132,7 +142,11 @@ def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
             values, vectors = torch.linalg.eigh(evidence.correlations * inside * inside[:, None])
             wide = SharedNoise(module, block).starting(vectors[:, -1] * unit * values[-1].clamp(0.3, 2).sqrt())
             yield Proposal(wide, 0.99 * z, count, len(wide.values) - 1, frozenset(block))
-    if not evidence.having("response_style") and len((style := ResponseStyle(module)).values):
+    if (
+        not evidence.having("response_style")
+        and _are_answers(evidence)
+        and len((style := ResponseStyle(module)).values)
+    ):
         steps = evidence.proxies * style.pattern.sum(0).float()
         scores = evidence.expected((steps.sum(-1).square() - steps.square().sum(-1))[..., None])
         # Where all proxies are keyed alike, a style cannot be told from the trait.
