@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - scenario: null  # one scenario, in place of the list `scenarios`
+  - data: table  # with data.path, your own log takes the place of the scenarios
   - posterior: oracle
   - kernel: rbf
   - latent: auto
@@ -19,6 +20,15 @@ gammas: [0.2]
 seed: 0
 fresh: false  # train networks on independent simulated logs, as the paper did, instead of cross-fitting
 compare_with_paper: false
+
+# For your own log. Policies are written as --policy takes them.
+policy: null  # by default, each later treatment against the first
+reference: null  # a policy whose value is subtracted
+truth: null  # the true answer, if it is known
+table_methods: [  # in place of `methods`, unless that is given
+  evaluator, variant/unrepaired, variant/bridge, peer/least_squares, peer/two_stage,
+  simplex_optz, optx_tuned, ips, dirx, dirz, dirx_ips, dirz_optz,
+]
 
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 device: cpu
@@ -41,10 +51,11 @@ hydra:
     template: |
       Usage: torchbal run [KEY=VALUE]... [--config-dir DIR] [--multirun]
 
-      Compare methods on simulated logs. Repeat a command with the same output_dir to resume it.
+      Compare methods on simulated logs, or on your own. Repeat a command with the same output_dir to resume it.
 
         torchbal run experiment=paper workers=2 output_dir=paper
         torchbal run scenario=step 'sizes=[2000]' 'methods=[optz,ips]' replicates=64
+        torchbal run data.path=log.csv data.treatment=t data.outcome=y "data.proxies='q*'"
 
       Groups (GROUP=OPTION, but list methods as 'methods=[A,B]'):
 

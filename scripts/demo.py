@@ -1,7 +1,8 @@
-"""Simulate a confounded log, evaluate it with the torchbal command, and print the truth beside the estimates."""
+"""Simulate a confounded log, run torchbal train and evaluate on it, and print the truth beside the estimates."""
 
 import json
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -37,13 +38,23 @@ def simulate(rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
+def torchbal(folder: Path, *arguments: str) -> str:
+    print(f"\n$ torchbal {shlex.join(arguments)}\n", flush=True)
+    command = [sys.executable, "-m", "torchbal.cli", *arguments]
+    return subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE, encoding="utf-8").stdout
+
+
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     simulate(np.random.default_rng(0)).to_csv(folder / "log.csv", index=False)
-    arguments = ["evaluate", "log.csv", "--treatment", "training", "--outcome", "rating"]
-    arguments += ["--proxies", "skill=test_*", "--covariates", "experience", "--out", "."]
-    print(f"Simulated {ROWS:,} rows into {folder / 'log.csv'}\n\n$ torchbal {shlex.join(arguments)}\n", flush=True)
-    subprocess.run([sys.executable, "-m", "torchbal.cli", *arguments], cwd=folder, check=True)
+    print(f"Simulated {ROWS:,} rows into {folder / 'log.csv'}")
+    # A run in the same folder would be resumed, and the demo is to show the training.
+    shutil.rmtree(folder / "run" / "checkpoints", ignore_errors=True)
+    (folder / "run" / "config.yaml").unlink(missing_ok=True)
+    roles = ["treatment=training", "outcome=rating", "proxies={skill:test_*}", "covariates=experience"]
+    train = ["train", "data.path=log.csv", *(f"data.{role}" for role in roles), "output_dir=run"]
+    print(torchbal(folder, *train).splitlines()[-1])
+    print(torchbal(folder, "evaluate", "--model", "run/model.torchbal", "--out", "."), end="")
 
     results = json.loads((folder / "results.json").read_text())
     truths = [*TRUTH.values(), TRUTH["always:mentor"] - TRUTH["always:course"]]

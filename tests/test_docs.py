@@ -18,7 +18,17 @@ from torchbal.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PACKAGES = ["", ".balance", ".data", ".estimators", ".estimators.methods", ".latent", ".report", ".scenarios"]
+PACKAGES = [
+    "",
+    ".balance",
+    ".data",
+    ".estimators",
+    ".estimators.methods",
+    ".latent",
+    ".lightning",
+    ".report",
+    ".scenarios",
+]
 MODULES = sorted(
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in (ROOT / "torchbal").rglob("*.py")
@@ -40,7 +50,11 @@ def run_command(line):
     if words[0] != "torchbal":
         subprocess.run(line, shell=True, check=True)
         return
-    if words[1] == "run":
+    if words[1] == "train":
+        words += ["trainer.max_epochs=2"]
+    elif words[1] == "run" and "data.path" in line:
+        words += ["methods=[evaluator,peer/least_squares]"]
+    elif words[1] == "run":
         words += SMALLER + ["methods=[optz]", "scenarios=[step]"] * ("experiment=paper" in words)
     result = CliRunner().invoke(main, words[1:], catch_exceptions=False)
     assert result.exit_code == 0, result.output

@@ -24,7 +24,7 @@ _HOMES = {
     "PolicyEvaluator": "estimators",
     "RBF": "balance",
 }
-_PACKAGES = ("balance", "data", "estimators", "latent", "report", "scenarios")
+_PACKAGES = ("balance", "data", "estimators", "latent", "lightning", "report", "scenarios")
 
 __all__ = [
     "RBF",

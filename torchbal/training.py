@@ -10,17 +10,19 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import torch
 
+from torchbal.errors import DataError
 from torchbal.imports import random_kept
 from torchbal.threads import exclusive
 
 # The package imports Lightning through this module, so that the first import leaves the host's random state alone.
 with random_kept():
     from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
-    from lightning.pytorch.callbacks import EarlyStopping
+    from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelSummary, ProgressBar
     from lightning.pytorch.plugins.environments import LightningEnvironment
 
 __all__ = ["Callback", "EarlyStopping", "LightningDataModule", "LightningModule", "Trainer"]
@@ -102,12 +104,42 @@ def _signals_kept() -> Iterator[None]:
                 signal.signal(number, handler)
 
 
+class Resumable(Checkpoint):
+    """As a callback of `quiet_fit`, it resumes from `path` if that exists, and writes it every so many epochs."""
+
+    def __init__(self, path: Path, every: int = 1, notes: Any = None) -> None:
+        self.path, self.every, self.notes, self._restored = path, every, notes, dict[str, Any]()
+
+    def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        streams = [torch.get_rng_state(), *([torch.cuda.get_rng_state()] if module.device.type == "cuda" else [])]
+        checkpoint["torchbal"] = {"notes": self.notes, "stopped": bool(trainer.should_stop), "streams": streams}
+
+    def on_load_checkpoint(self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        self._restored = checkpoint["torchbal"]
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        trainer.should_stop |= self._restored.get("stopped", False)
+        setters = torch.set_rng_state, torch.cuda.set_rng_state
+        for setter, state in zip(setters, self._restored.get("streams", ()), strict=False):
+            setter(state.cpu())
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        done = trainer.current_epoch + 1
+        if trainer.should_stop or done % self.every == 0 or done == trainer.max_epochs:
+            # Lightning's own write is not atomic across file systems.
+            trainer.save_checkpoint(partial := self.path.with_suffix(".partial"), weights_only=False)
+            os.replace(partial, self.path)
+
+
 @exclusive()
 def quiet_fit(
     module: LightningModule, train_loader: Any, val_loader: Any = None, *, device: torch.device | str, **options: Any
 ) -> Trainer:
-    """Fit on one device with no logger, checkpoints or banners. `options` go to the `Trainer`."""
-    device = torch.device(device)
+    """Fit on one device, with no logger, checkpoints or banners but those in `options`, which go to the `Trainer`."""
+    device, callbacks = torch.device(device), options.get("callbacks", ())
+    if odd := [each for each in callbacks if not isinstance(each, Callback)]:
+        raise DataError(f"A callback must be a lightning.pytorch.Callback, not {odd[0]!r}.")
+    resumed = next((each.path for each in callbacks if isinstance(each, Resumable) and each.path.exists()), None)
     # An argument that is left out is read from a PL_TRAINER_* variable, which is meant for the caller's own trainer.
     defaults = {name: parameter.default for name, parameter in inspect.signature(Trainer).parameters.items()}
     defaults |= {
@@ -116,9 +148,10 @@ def quiet_fit(
         if device.type == "cuda"
         else 1,
         "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
+        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
+        "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
+        "enable_model_summary": any(isinstance(each, ModelSummary) for each in callbacks),
+        "inference_mode": False,
         "num_sanity_val_steps": 0,
         # Otherwise a SLURM or MPI job that only calls us would be taken for a distributed fit.
         "plugins": [LightningEnvironment()],
@@ -135,6 +168,10 @@ def quiet_fit(
     ):
         defaults["default_root_dir"] = empty
         trainer = Trainer(**defaults | options)
-        trainer.fit(module, train_loader, val_loader)
+        for each in callbacks:
+            # Lightning would keep such checkpoints in the folder that is about to be removed.
+            if getattr(each, "dirpath", "") is None and not trainer.loggers:
+                each.dirpath = os.path.abspath("checkpoints")
+        trainer.fit(module, train_loader, val_loader, ckpt_path=resumed, weights_only=True)
     module.to(device)
     return trainer

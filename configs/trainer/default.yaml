@@ -1,4 +1,5 @@
 _target_: torchbal.latent.Training
+method: auto  # or variational: Lightning trains the Pyro model and its guide
 learning_rate: 0.03
 batch_size: 256
 steps_per_epoch: 12

@@ -53,6 +53,16 @@ def check_assignment(treatment: Tensor, policy: Tensor, n: int, device: torch.de
     return codes, policy
 
 
+def check_target(target: Tensor, arms: int, rank: int, device: torch.device) -> None:
+    _check_tensor(target, "target", device)
+    check_real(target, "target", "(..., m, r)", 2)
+    if target.shape[-2:] != (arms, rank):
+        raise DataError(
+            f"target must hold the {rank} features for each of the {arms} treatments, (..., {arms}, {rank}), but is "
+            f"{tuple(target.shape)}."
+        )
+
+
 def check_real(values: Tensor, name: str, shape: str, ndim: int, hint: str = "") -> None:
     """Check that `values` is a non-empty tensor of finite floats with at least `ndim` dimensions."""
     _check_tensor(values, name, None)

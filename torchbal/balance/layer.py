@@ -9,7 +9,14 @@ from torch import Tensor, nn
 from torchbal.balance.embeddings import gram_diagonal, gram_matrix
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.features import nystrom_features
-from torchbal.balance.inputs import check_approximation, check_assignment, check_draws, check_real, flatten_batch
+from torchbal.balance.inputs import (
+    check_approximation,
+    check_assignment,
+    check_draws,
+    check_real,
+    check_target,
+    flatten_batch,
+)
 from torchbal.balance.kernels import RBF
 from torchbal.balance.landmarks import select_landmarks
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
@@ -150,19 +157,23 @@ class KernelBalanceLayer(nn.Module):
         self._require_dense_memory(problem, z, log_weights, policy)
         return problem.solve(exact, problem.n, residual, "qpth" if solver == "qpth" else "dense", z.dtype)
 
-    def solve_features(self, features: Tensor, treatment: Tensor, policy: Tensor) -> BalanceSolution:
+    def solve_features(
+        self, features: Tensor, treatment: Tensor, policy: Tensor, target: Tensor | None = None
+    ) -> BalanceSolution:
         """Solve with Q = FF', without the kernel.
 
         Args:
             features: F, (..., n, r), such as those of a `FeatureMap`.
             treatment: the logged treatments in 0..m-1, (..., n).
             policy: the policy's probabilities, (..., n, m).
+            target: the mean features (..., m, r) to balance each arm toward, in place of these rows' own π'F / n. In a
+                minibatch, pass those of the whole log. The policy then serves only the weight space.
         """
         if transformed():
-            inputs = [(features, 2), (treatment, 1), (policy, 2)]
+            inputs = [(features, 2), (treatment, 1), (policy, 2), (target, 2)]
             return call_plain(partial(KernelBalanceLayer.solve_features, self), self, inputs, 1)
         check_real(features, "features", "(..., n, r)", 2)
-        problem = self._problem(features[..., None], features.shape[:-2], treatment, policy)
+        problem = self._problem(features[..., None], features.shape[:-2], treatment, policy, target)
         solver = self._solver_for(problem)
         if solver != "lowrank":
             self._require_dense_memory(problem, features, policy)
@@ -172,9 +183,13 @@ class KernelBalanceLayer(nn.Module):
     def extra_repr(self) -> str:
         return f"gamma={describe(self.gamma)}, solver={self.solver!r}"
 
-    def _problem(self, z: Tensor, sources: tuple[int, ...], treatment: Tensor, policy: Tensor) -> Problem:
+    def _problem(
+        self, z: Tensor, sources: tuple[int, ...], treatment: Tensor, policy: Tensor, target: Tensor | None = None
+    ) -> Problem:
         treatment, policy = check_assignment(treatment, policy, z.shape[-3], z.device)
-        return Problem(tuple(sources), treatment, policy, self.gamma, self.constraint(treatment, policy))
+        if target is not None:
+            check_target(target, policy.shape[-1], z.shape[-2], z.device)
+        return Problem(tuple(sources), treatment, policy, self.gamma, self.constraint(treatment, policy), target)
 
     def _solver_for(self, problem: Problem) -> str:
         if self.solver != "auto":
@@ -237,6 +252,7 @@ def _solve_from_features(
 ) -> BalanceSolution:
     def gram_of(sources: slice) -> Gram:
         part = features[sources]
-        return Gram(part, factored=True) if solver == "lowrank" else Gram(part @ part.mT, factored=False)
+        kept = None if problem.target is None else part
+        return Gram(part, True, kept) if solver == "lowrank" else Gram(part @ part.mT, False, kept)
 
     return problem.solve(gram_of, features.shape[-1], residual, solver, dtype)

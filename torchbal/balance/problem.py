@@ -61,6 +61,11 @@ class Gram(NamedTuple):
 
     values: Tensor
     factored: bool
+    features: Tensor | None = None
+    """F itself, which a target needs whichever form the solver gets."""
+
+    def take(self, index: Tensor) -> "Gram":
+        return Gram(self.values[index], self.factored, None if self.features is None else self.features[index])
 
     def apply(self, stack: Tensor) -> Tensor:
         """Q times each vector of the stack (k, c, n)."""
@@ -77,7 +82,13 @@ class Problem:
     """Everything but Q, with one batch dimension. A source is one Q, which broadcasting may share among members."""
 
     def __init__(
-        self, sources: tuple[int, ...], treatment: Tensor, policy: Tensor, gamma: Tensor, space: Sequence[Constraint]
+        self,
+        sources: tuple[int, ...],
+        treatment: Tensor,
+        policy: Tensor,
+        gamma: Tensor,
+        space: Sequence[Constraint],
+        target: Tensor | None = None,
     ) -> None:
         self.n = n = treatment.shape[-1]
         gamma = _check_gamma(gamma, n).to(policy)
@@ -87,7 +98,9 @@ class Problem:
             policy=policy.shape[:-2],
             gamma=gamma.shape[:-2],
             constraint=constraint_batch(space, n),
+            target=() if target is None else target.shape[:-2],
         )
+        self.target = None if target is None else n * flatten_batch(target.double(), batch, 2)
         self.members = math.prod(batch)
         self.full_gamma = gamma.shape[-2] > 1
         self.gamma = flatten_batch(gamma.expand(*gamma.shape[:-1], n), batch, 2)
@@ -114,7 +127,7 @@ class Problem:
             gram = gram_of(slice(start, start + step))
             for members in by_source[start : start + step].flatten().split(step):
                 shared = by_source.shape[1] > 1 and len(gram.values) * len(members) > 1
-                own = gram._replace(values=gram.values[self.source_of[members] - start]) if shared else gram
+                own = gram.take(self.source_of[members] - start) if shared else gram
                 *tensors, steps = self._solve_group(own, members, solver)
                 results.append(tensors)
                 iterations = max(iterations, steps)
@@ -130,15 +143,18 @@ class Problem:
         self, gram: Gram, members: Tensor, solver: str
     ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, int]:
         arms, policy, gamma = self.arms[members], self.policy[members], self.gamma[members]
-        embedded = gram.apply(policy)
+        target = None if self.target is None else self.target[members]
+        embedded = gram.apply(policy) if target is None or gram.features is None else target @ gram.features.mT
         objective = self._objective(gram, arms, gamma, (embedded * arms).sum(1))
         _check_conditioning(objective.diagonal, gamma.diagonal(dim1=1, dim2=2) if self.full_gamma else gamma[:, 0])
         program = self.feasible.program(objective, members)
         weights, violation, iterations = solve_program(program, use_qpth=solver == "qpth")
         row = weights[:, None]
-        bias = gram.norms(arms * row - policy).clamp(min=0)
+        if target is None or gram.features is None:
+            bias, constant = gram.norms(arms * row - policy).clamp(min=0), (embedded * policy).sum((1, 2))
+        else:
+            bias, constant = ((arms * row) @ gram.features - target).square().sum((1, 2)), target.square().sum((1, 2))
         variance = ((row @ gamma if self.full_gamma else row * gamma) * row).sum((1, 2))
-        constant = (embedded * policy).sum((1, 2))
         return weights, bias / self.n**2, variance / self.n**2, constant / self.n**2, violation, iterations
 
     def _objective(self, gram: Gram, arms: Tensor, gamma: Tensor, linear: Tensor) -> Objective:

@@ -30,15 +30,27 @@ class Simplex(WeightSpace):
 
 
 class ArmSums(WeightSpace):
-    """The weights of each arm t sum to Σ_i π_t(X_i), which balances a constant per arm exactly."""
+    """The weights of each arm t sum to Σ_i π_t(X_i), which balances a constant per arm exactly.
+
+    Args:
+        skip_absent: For minibatches. An arm that the policy uses and no row has is left out, where otherwise it is an
+            error. Its part of the target then counts as bias, and the weights add up to less than n.
+    """
+
+    def __init__(self, skip_absent: bool = False) -> None:
+        super().__init__()
+        self.skip_absent = skip_absent
 
     def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
         arms, totals = arm_indicators(treatment, policy), policy.sum(-2)
         unsupported = (arms.sum(-1) == 0) & (totals != 0)
-        if unsupported.any():
+        if self.skip_absent:
+            totals = totals.masked_fill(unsupported, 0)
+        elif unsupported.any():
             raise DataError(
                 f"The policy uses treatment {unsupported.nonzero()[0, -1]}, which no row received, so that arm's "
-                "weights cannot sum to the policy's total. Give it probability 0, or drop the per-arm sums."
+                "weights cannot sum to the policy's total. Give it probability 0, or for minibatches use "
+                "ArmSums(skip_absent=True)."
             )
         return [Rows(arms, totals)]
 

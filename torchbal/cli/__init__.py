@@ -13,7 +13,7 @@ from torchbal.cli.process import tuned_process
 __all__ = ["main"]
 
 # Each is a module of this package that defines `command`.
-_COMMANDS = ("evaluate", "learn", "run")
+_COMMANDS = ("evaluate", "learn", "run", "train")
 
 
 def _is_the_program() -> bool:

@@ -16,6 +16,7 @@ from torchbal.cli.options import ModelOptions
 from torchbal.data.labels import show_all
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator
+from torchbal.experiments.keys import check_keys, explained
 from torchbal.threads import exclusive
 
 _KEYS = ("latent", "balance", "trainer", "seed", "device", "repairs")
@@ -34,12 +35,19 @@ def resolve_settings(options: ModelOptions) -> dict[str, Any]:
             patch.object(GlobalHydra.instance(), "hydra", None),
             initialize_config_module("torchbal.configs", version_base="1.3"),
         ):
-            settings = cast(dict[str, Any], OmegaConf.to_container(compose("evaluate", overrides), resolve=True))
+            config = compose("evaluate", overrides)
+            settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     except (HydraException, OmegaConfBaseException, YAMLError, OSError, ValueError) as error:
-        reason = (str(error) or str(error.__cause__)).partition("Config search path")[0].strip().expandtabs(2)
+        reason = (
+            (explained(error, overrides, "evaluate") or str(error) or str(error.__cause__))
+            .partition("Config search path")[0]
+            .strip()
+            .expandtabs(2)
+        )
         raise DataError(
             f"The settings cannot be composed from --set {show_all(options.overrides)}:\n{reason}"
         ) from error
+    check_keys(cast(dict[str, Any], OmegaConf.to_container(config)), overrides, "evaluate")
     if odd := sorted(settings.keys() ^ set(_KEYS)):
         raise DataError(f"--set cannot add or remove {show_all(odd)}. The settings are {show_all(_KEYS)}.")
     settings.update({key: value for key in ("seed", "device") if (value := getattr(options, key)) is not None})

@@ -40,7 +40,7 @@ from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.layer_class import LayerClass
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.findings import Finding, folded, sentences, warn
-from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, PyroModel, Training
+from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, Training
 from torchbal.progress import Progress, no_progress
 from torchbal.roles import MissingOutcomes
 from torchbal.threads import exclusive
@@ -398,7 +398,7 @@ class PolicyEvaluator:
         cls,
         path: str | os.PathLike[str],
         *,
-        latent: PyroModel | None = None,
+        latent: LatentModel | None = None,
         balance: FunctionClass | nn.Module | None = None,
         device: torch.device | str | None = None,
     ) -> Self:
@@ -406,7 +406,8 @@ class PolicyEvaluator:
 
         Args:
             path: What `save` wrote.
-            latent: A custom Pyro model must be passed again. Its parameters come from the file.
+            latent: A custom Pyro model, or a VAE with your networks, must be passed again. Its parameters come
+                from the file.
             balance: So must a custom kernel, network, layer or function class. Its parameters, and the settings that
                 you leave at their defaults, come from the file. Any other is tuned afresh. A function class of your own
                 is fitted again from the same seed.

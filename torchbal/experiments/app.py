@@ -1,8 +1,8 @@
-"""The Hydra application behind `torchbal run`. Torch is imported only once a job starts."""
+"""The Hydra applications behind `torchbal run` and `torchbal train`. Torch is imported only once a job starts."""
 
 import sys
 from argparse import Action, ArgumentParser
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 from unittest.mock import patch
@@ -11,8 +11,11 @@ import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
+from hydra.errors import HydraException
 from omegaconf import DictConfig
 
+from torchbal.errors import DataError
+from torchbal.experiments.keys import explained
 from torchbal.experiments.sweeps import SweepStopped
 from torchbal.threads import exclusive
 
@@ -20,11 +23,11 @@ _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp", "--experimen
 
 
 @exclusive()
-def main(arguments: Sequence[str]) -> None:
+def main(arguments: Sequence[str], name: str = "run", task: Callable[[DictConfig], None] | None = None) -> None:
     """Run Hydra on these command-line arguments, and let errors through to the caller."""
-    application = hydra.main(config_path="pkg://torchbal.configs", config_name="run", version_base="1.3")(job)
+    application = hydra.main(config_path="pkg://torchbal.configs", config_name=name, version_base="1.3")(task or job)
     with (
-        patch.object(sys, "argv", ["torchbal run", *_overrides_first(arguments)]),
+        patch.object(sys, "argv", [f"torchbal {name}", *_overrides_first(arguments)]),
         # The caller may be a Hydra application too, and a process has room for one.
         patch.object(GlobalHydra.instance(), "hydra", None),
         env_override({"HYDRA_FULL_ERROR": "1"}),
@@ -34,6 +37,10 @@ def main(arguments: Sequence[str]) -> None:
             application()
         except SweepStopped as stop:
             raise stop.__cause__ or stop from None
+        except HydraException as error:
+            if (text := explained(error, arguments, name)) is None:
+                raise
+            raise DataError(text) from error
 
 
 def _help_as_text() -> AbstractContextManager[Any]:
@@ -52,12 +59,18 @@ def job(config: DictConfig) -> None:
     from torchbal.experiments.experiment import run_experiment
     from torchbal.experiments.settings import resolve_settings
 
-    # A user's `_target_` may name a module in the working folder or beside their configs. These come last on the
-    # path, so that they hide no installed package.
+    find_own_modules()
+    run_experiment(resolve_settings(config))
+
+
+def find_own_modules() -> None:
+    """A user's `_target_` may name a module in the working folder or beside their configs.
+
+    These come last on the path, so that they hide no installed package.
+    """
     runtime = HydraConfig.get().runtime
     folders = [source.path for source in runtime.config_sources if source.provider == "command-line"]
     sys.path.extend(folder for folder in [*folders, runtime.cwd] if folder not in sys.path)
-    run_experiment(resolve_settings(config))
 
 
 def _overrides_first(arguments: Sequence[str]) -> list[str]:

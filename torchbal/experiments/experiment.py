@@ -12,12 +12,13 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
 from torchbal.data.files.writing import write_atomically, write_csv
+from torchbal.data.labels import escaped
 from torchbal.errors import SolverError
 from torchbal.experiments.journal import Journal, Key, Row, open_journal
 from torchbal.experiments.plan import Plan
-from torchbal.experiments.plots import save_plots
+from torchbal.experiments.plots import save_forest, save_plots
 from torchbal.experiments.runner import solve
-from torchbal.experiments.summary import compare, label, summarize, verdict
+from torchbal.experiments.summary import compare, label, side_by_side, summarize, verdict
 from torchbal.experiments.tables import figure, latex_tables, markdown_tables
 from torchbal.experiments.workers import solve_in_workers
 
@@ -29,7 +30,10 @@ def run_experiment(settings: dict[str, Any]) -> None:
     with open_journal(folder, settings) as journal:
         _fill(journal, plan, settings)
         results = journal.sort()
-        _report(folder, results, settings["compare_with_paper"])
+        if "data" in settings:
+            _report_table(folder, results)
+        else:
+            _report(folder, results, settings["compare_with_paper"])
     _report_failures(results)
 
 
@@ -89,6 +93,29 @@ def _report(folder: Path, results: pd.DataFrame, with_paper: bool) -> None:
         write_csv(folder / "comparison.csv", comparison)
         console.print("\n".join(verdict(comparison) or ["The paper has none of these cells."]), soft_wrap=True)
     console.print(f"Results, tables and plots are in {folder}", soft_wrap=True)
+
+
+def _report_table(folder: Path, results: pd.DataFrame) -> None:
+    summary, console = side_by_side(results), _console()
+    write_csv(folder / "summary.csv", summary)
+    save_forest(folder / "plots" / "forest.png", summary)
+    for question, cells in summary.groupby("scenario", sort=False):
+        table, scored = Table("method", box=None, pad_edge=False), cells["truth"].notna().any()
+        for heading in ("estimate", "95% interval", *["error", "covered"] * bool(scored), "warned"):
+            table.add_column(heading, justify="right")
+        for cell in cells[cells["estimate"].notna()].to_dict("records"):
+            span = "" if math.isnan(cell["low"]) else f"{figure(cell['low'])} to {figure(cell['high'])}"
+            score = [figure(cell["bias"]), _yes(cell["coverage"])] * bool(scored)
+            table.add_row(
+                label(cell["method"], cell["gamma"]), figure(cell["estimate"]), span, *score, _yes(cell["warned"])
+            )
+        console.print(escaped(str(question)), style="bold", soft_wrap=True)
+        console.print(table, end="\n\n")
+    console.print(f"Results and a forest plot are in {folder}", soft_wrap=True)
+
+
+def _yes(share: float) -> str:
+    return "" if math.isnan(share) else {0: "no", 1: "yes"}.get(share, f"{share:.0%}")  # type: ignore[call-overload]
 
 
 def _overview(summary: pd.DataFrame) -> Table:

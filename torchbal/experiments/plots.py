@@ -10,6 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
 from torchbal.data.files.writing import atomic_path
+from torchbal.data.labels import escaped
+from torchbal.experiments.summary import label
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -23,6 +25,27 @@ def save_plots(folder: Path, summary: pd.DataFrame, comparison: pd.DataFrame | N
         for measure in _TITLES:
             with atomic_path(folder / f"{str(scenario).replace('/', '_')}_{measure}.png") as temporary:
                 plot(cells, measure, paper).savefig(temporary, dpi=110)
+
+
+def save_forest(path: Path, summary: pd.DataFrame) -> None:
+    """Each method's estimate and interval, with a panel for each question about a user's table."""
+    questions = list(summary[summary["estimate"].notna()].groupby("scenario", sort=False))
+    figure = Figure(figsize=(6.5, sum(0.9 + 0.26 * len(cells) for _, cells in questions) + 0.4), layout="constrained")
+    for number, (question, cells) in enumerate(questions, 1):
+        axes, rows = figure.add_subplot(len(questions), 1, number), range(len(cells))
+        axes.hlines(rows, cells["low"], cells["high"], color=_COLOURS[0], linewidth=2)
+        axes.plot(cells["estimate"], rows, "o", color=_COLOURS[0])
+        for truth in cells["truth"].dropna()[:1]:
+            axes.axvline(truth, color=_COLOURS[5], linestyle="--", linewidth=1, label="the truth")
+            axes.legend(frameon=False, fontsize=8)
+        axes.set_yticks(rows, list(map(label, cells["method"], cells["gamma"])), parse_math=False)
+        axes.set_ylim(len(cells) - 0.5, -0.5)
+        axes.set_title(escaped(str(question)), fontsize=10, parse_math=False)
+        axes.set_xlabel("Estimate and 95% interval")
+        axes.grid(axis="x", color="0.92")
+        axes.spines[["top", "right"]].set_visible(False)
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=110)
 
 
 def plot(cells: pd.DataFrame, measure: str, paper: pd.DataFrame | None = None) -> Figure:

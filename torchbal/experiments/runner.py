@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -11,18 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchbal.errors import SolverError
+from torchbal.estimators.methods.errors import differences, with_intervals
 from torchbal.estimators.methods.problem import FreshLog, FreshSource, Method, Problem, Result
 from torchbal.estimators.methods.sharing import Attempt, Cache, attempt
 from torchbal.experiments.journal import Key, Row
 from torchbal.experiments.plan import Plan
-from torchbal.experiments.posteriors import OraclePosterior
+from torchbal.experiments.posteriors import LearnedPosterior, OraclePosterior
 from torchbal.experiments.summary import REPAIR
+from torchbal.experiments.table import TableScenario
 from torchbal.scenarios import Scenario
 
 
 class _Replicate(NamedTuple):
     problem: Problem
     truth: float
+    is_table: bool
 
 
 def derive_seed(*identity: int) -> int:
@@ -53,8 +55,12 @@ def solve(plan: Plan, wanted: Collection[Key]) -> Iterator[list[Row]]:
                     if key.replicate not in simulated:
                         simulate = partial(_simulate, plan, scenario, sources[name, key.replicate], cache)
                         (simulated[key.replicate],) = attempt(simulate, [key])
+                start, ready = time.perf_counter(), [simulated[key.replicate].value for key in keys]
+                if problems := [each.problem for each in ready if each is not None]:
+                    method._prepare(problems)
+                shared = (time.perf_counter() - start) / max(1, len(keys))
                 for batch in [keys] if keys and method.batched else [[key] for key in keys]:
-                    yield _solve_batch(plan, method, batch, simulated)
+                    yield _solve_batch(plan, method, batch, simulated, shared)
 
 
 def _fresh_source(plan: Plan, scenario: Scenario, number: int, cache: Cache) -> FreshSource:
@@ -74,19 +80,27 @@ def _simulate(
     sample = scenario.sample(key.n, seed)
     posterior = partial(plan.posterior, scenario, sample)
     policy, reference = sample.data.policy_matrix(sample.policy), getattr(sample, "reference", None)
-    problem = Problem(sample.data, policy, posterior, seed, plan.device, cache, fresh, reference)
-    return [_Replicate(problem, float(scenario.value))]
+    learned = (plan.posterior.latent, plan.posterior.training) if isinstance(plan.posterior, LearnedPosterior) else None
+    problem = Problem(sample.data, policy, posterior, seed, plan.device, cache, fresh, reference, learned)
+    return [_Replicate(problem, float(scenario.value), isinstance(scenario, TableScenario))]
 
 
-def _solve_batch(plan: Plan, method: Method, keys: list[Key], simulated: dict[int, Attempt]) -> list[Row]:
+def _solve_batch(
+    plan: Plan, method: Method, keys: list[Key], simulated: dict[int, Attempt], shared: float
+) -> list[Row]:
     def solve_some(some: Sequence[Key]) -> list[dict[str, Any]]:
         replicates = [simulated[key.replicate].replay() for key in some]
-        results = _results(method, [replicate.problem for replicate in replicates])
-        return [_columns(result, replicate.truth) for result, replicate in zip(results, replicates, strict=True)]
+        results = (with_intervals if replicates[0].is_table else differences)(
+            method, [each.problem for each in replicates]
+        )
+        return [
+            _columns(result, replicate.truth, replicate.is_table)
+            for result, replicate in zip(results, replicates, strict=True)
+        ]
 
     start = time.perf_counter()
     attempts = attempt(solve_some, keys)
-    seconds = round((time.perf_counter() - start) / len(keys), 6)
+    seconds = round(shared + (time.perf_counter() - start) / len(keys), 6)
     rows = []
     for key, tried in zip(keys, attempts, strict=True):
         columns = tried.value or {"failure": f"{type(tried.error).__name__}: {tried.error}"}
@@ -100,21 +114,10 @@ def _solve_batch(plan: Plan, method: Method, keys: list[Key], simulated: dict[in
     return rows
 
 
-def _results(method: Method, problems: list[Problem]) -> list[Result]:
-    results = method.solve_batch(problems)
-    if method.subtracts or problems[0].reference is None:
-        return results
-    others = method.solve_batch(
-        [replace(each, policy=each.reference) for each in problems if each.reference is not None]
-    )
-    pairs = zip(results, others, strict=True)
-    return [Result(first.value - second.value, warnings=first.warnings + second.warnings) for first, second in pairs]
-
-
-def _columns(result: Result, truth: float) -> dict[str, Any]:
+def _columns(result: Result, truth: float, is_table: bool) -> dict[str, Any]:
     if not isinstance(result, Result):
         raise TypeError(f"A method must return a Result, as in Result(value), not a {type(result).__name__}.")
-    if not (math.isfinite(result.value) and math.isfinite(truth)):
+    if not (math.isfinite(result.value) and (is_table or math.isfinite(truth))):
         raise SolverError(f"The estimate is {float(result.value)} and the truth is {truth}. Both must be finite.")
     low, high = (None, None) if result.interval is None else map(float, result.interval)
     stderr = None if result.stderr is None else float(result.stderr)

@@ -13,8 +13,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchbal.checks import check_counts
 from torchbal.errors import DataError
+from torchbal.experiments.keys import check_keys
+from torchbal.experiments.table import table_settings
+from torchbal.roles import ROLES
 
 _NAME = re.compile(r"(\w+/)?\w[\w.-]*", re.ASCII)
+_LEARNED = "torchbal.experiments.posteriors.LearnedPosterior"
+_OF_A_TABLE = ("data", "policy", "reference", "truth")
 _PAIR = "torchbal.estimators.methods.DoublyRobust"
 
 
@@ -25,18 +30,41 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
     sizes = _as_list(config, "sizes")
     for n in sizes:
         check_counts(2, sizes=n)
-    _check_device(config.device)
+    check_device(config.device)
 
     plain: Any = OmegaConf.to_container(config)
     chosen, changes = plain.pop("scenario", None), plain.pop("method", {})
     if chosen is not None:
         scenarios = {_scenario_name(chosen): chosen}
     else:
-        scenarios = _load("scenario", _as_list(config, "scenarios"))
-    methods = _load_methods(_as_list(config, "methods"), changes)
+        scenarios = load_configs("scenario", _as_list(config, "scenarios"))
+    overrides = list(HydraConfig.get().overrides.task)
+    typed = {re.split("[=.]", each.lstrip("+"))[0] for each in overrides}
+    on_table = _is_on_table(config, typed)
+    own_methods = not on_table or "methods" in typed or list(config.methods) != ["optz", "ips"]
+    methods = _load_methods(_as_list(config, "methods" if own_methods else "table_methods"), changes)
+    check_keys(plain | {"scenarios": scenarios, "methods": methods}, overrides, "run")
     whole = OmegaConf.create(plain | {"sizes": sizes, "scenarios": scenarios, "methods": methods})
     settings: Any = OmegaConf.to_container(whole, resolve=True, throw_on_missing=True)
-    return settings | {"output_dir": str(output_folder())}
+    if on_table:
+        learned = {"_target_": _LEARNED, "latent": settings["latent"], "training": settings["trainer"]}
+        settings |= (
+            table_settings(settings) | {"posterior": learned} | ({} if "replicates" in typed else {"replicates": 1})
+        )
+    unused = ("table_methods", *(() if on_table else _OF_A_TABLE))
+    return {key: value for key, value in settings.items() if key not in unused} | {"output_dir": str(output_folder())}
+
+
+def _is_on_table(config: DictConfig, typed: set[str]) -> bool:
+    data = config.get("data") or {}
+    if "scenario" in data:
+        raise DataError("data=scenario is for torchbal train. Here choose scenario=NAME.")
+    on_table = any(data.get(key) is not None for key in ("path", *ROLES))
+    if on_table and (idle := sorted(typed & {"scenario", "scenarios", "sizes", "fresh", "experiment"})):
+        raise DataError(f"{idle[0]} is for simulated logs, and this run has a table. Leave it out.")
+    if not on_table and (idle := [key for key in _OF_A_TABLE if key in typed]):
+        raise DataError(f"{idle[0]} is for a table of your own. Name one with data.path=FILE, or leave it out.")
+    return on_table
 
 
 def output_folder() -> Path:
@@ -66,7 +94,7 @@ def _options(group: str) -> list[str]:
     return [*loader.get_group_options(group), *nested]
 
 
-def _load(group: str, names: list[Any]) -> dict[str, Any]:
+def load_configs(group: str, names: list[Any]) -> dict[str, Any]:
     """Compose files of a group from Hydra's search path, which includes --config-dir."""
     options = _options(group)
     for name in names:
@@ -85,7 +113,7 @@ def _load_methods(names: list[Any], changes: dict[str, Any]) -> dict[str, Any]:
     options = _options("method")
     pairs = {f"{first}_{second}": (first, second) for first in options for second in options}
     parts = {name: (name,) if name in options else pairs.get(str(name), (name,)) for name in map(str, names)}
-    loaded = _load("method", list(dict.fromkeys(part for own in parts.values() for part in own)))
+    loaded = load_configs("method", list(dict.fromkeys(part for own in parts.values() for part in own)))
     for name, change in changes.items():
         if name not in loaded:
             raise DataError(f"method.{name} changes a method that is not run. Choose from {', '.join(loaded)}.")
@@ -98,7 +126,7 @@ def _load_methods(names: list[Any], changes: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _check_device(device: Any) -> None:
+def check_device(device: Any) -> None:
     try:
         torch.zeros(1, dtype=torch.float64, device=str(device)).cpu()
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:

@@ -15,7 +15,8 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     """Return each cell's errors over the replicates that gave an estimate, and the count of those that failed."""
     failed = results["failure"] != ""
     error = (results["estimate"] - results["truth"]).mask(failed)
-    covered = results["truth"].between(results["low"], results["high"]).astype(float).where(results["low"].notna())
+    covered = results["truth"].between(results["low"], results["high"]).astype(float)
+    covered = covered.where(results["low"].notna() & results["truth"].notna())
     results = results.assign(repaired=results["warnings"].str.contains(REPAIR) if "warnings" in results else False)
     cells = results.assign(error=error, square=error**2, covered=covered, failed=failed).groupby(CELL, dropna=False)
     rmse = cells["square"].mean() ** 0.5
@@ -33,6 +34,12 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
         "seconds": cells["seconds"].mean(),
     }
     return pd.DataFrame(columns).reset_index()
+
+
+def side_by_side(results: pd.DataFrame) -> pd.DataFrame:
+    """For a user's table: the summary, after each method's estimate and interval, which are means over the seeds."""
+    means = results.groupby(CELL, dropna=False)[["estimate", "stderr", "low", "high", "truth"]].mean().reset_index()
+    return means.merge(summarize(results), on=CELL)
 
 
 def paper_tables() -> pd.DataFrame:

@@ -41,6 +41,29 @@ class GatherSweep(Callback):
             write_atomically(folder / name, pd.concat(tables).to_csv(index=False, lineterminator="\r\n"))
 
 
+class RankSweep(GatherSweep):
+    """Writes and prints the jobs of `torchbal train`, from the highest held-out likelihood down."""
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        import pandas as pd
+
+        from torchbal.data.files.writing import write_csv
+        from torchbal.data.labels import escaped
+
+        folder, score = Path(config.hydra.sweep.dir), "held_out_likelihood"
+        if tables := [pd.read_csv(path).assign(job=path.parent.name) for path in sorted(folder.glob("*/summary.csv"))]:
+            table = pd.concat(tables).sort_values(score, ascending=False, kind="stable", ignore_index=True)
+            typed = [set(str(text).split(" | ")) for text in table["overrides"]]
+            swept = [" ".join(sorted(own - set.intersection(*typed))) for own in typed]
+            table = table.assign(rank=table.index + 1, overrides=swept)
+            table = table[["rank", "job", *table.columns.drop(["rank", "job"])]]
+            write_csv(folder / "summary.csv", table)
+            shown = table.drop(columns=["question", "low", "high", "warnings"]).to_string(
+                index=False, float_format="{:.4g}".format
+            )
+            print("", *map(escaped, shown.split("\n")), f"The ranking is in {folder / 'summary.csv'}", sep="\n")
+
+
 def _prepare_ray(config: DictConfig) -> None:
     settings = config.hydra.launcher.ray
     # A sweep over devices is still text here.

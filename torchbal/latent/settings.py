@@ -1,6 +1,8 @@
 """Settings of a latent model's fit."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 from torchbal.checks import check_counts, check_positive
 from torchbal.errors import DataError
@@ -11,6 +13,11 @@ class Training:
     """How a latent model is trained. An epoch is a fixed number of minibatches, so the cost does not grow with n.
 
     Args:
+        method: "auto" is quick: factor and class models are fitted by Newton steps on their exact likelihood, and
+            Lightning trains only what those cannot fit. With "variational", Lightning trains the chosen Pyro model and
+            its guide together from their starting values, and Newton steps only finish the fit.
+        logger, callbacks: Lightning's, for the training of the chosen model. They see the columns of
+            `Posterior.history` after each epoch, and are not saved. Under "auto" there may be nothing to train.
         learning_rate: Adam's, for loadings and the like. The weights of networks move at 0.3 times this.
         batch_size, steps_per_epoch: The rows of a minibatch, and the minibatches of an epoch.
         max_epochs: Training that reaches them warns.
@@ -24,6 +31,9 @@ class Training:
             30 proxies the sample shrinks, down to 3,000 rows.
     """
 
+    method: str = "auto"
+    logger: Any = field(default=None, compare=False, repr=False)
+    callbacks: Sequence[Any] = field(default=(), compare=False, repr=False)
     learning_rate: float = 0.03
     batch_size: int = 256
     steps_per_epoch: int = 12
@@ -35,12 +45,19 @@ class Training:
     sample_rows: int = 50_000
 
     def __post_init__(self) -> None:
+        if self.method not in ("auto", "variational"):
+            raise DataError(f"The training's method is {self.method!r}. Choose 'auto' or 'variational'.")
+        if not isinstance(self.callbacks, Sequence):
+            object.__setattr__(self, "callbacks", [] if self.callbacks is None else [self.callbacks])
         check_positive(learning_rate=self.learning_rate, holdout=self.holdout)
-        check_counts(1, **{field.name: getattr(self, field.name) for field in fields(self) if field.type is int})
+        check_counts(1, **{each.name: getattr(self, each.name) for each in fields(self) if each.type is int})
         if self.draws is not None:
             check_counts(8, draws=self.draws)
         if self.holdout > 0.5:
             raise DataError(f"The training setting holdout must be at most 0.5, not {self.holdout}.")
+
+    def _unobserved(self, **changes: Any) -> "Training":
+        return replace(self, logger=None, callbacks=(), **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,8 +109,17 @@ class LatentTuning:
     # Training, and the start of a class model: k-means restarts, their steps, spare clusters, and steps of EM.
     least_gain: float = 2e-3
     network_pace: float = 0.3
+    held_out_draws: int = 32
+    good_guide: float = 0.9
+    """Under "auto", a guide whose draws have this effective share is not trained any further."""
+    least_guide_gain: float = 0.01
+    guide_rows: int = 512
     class_start: tuple[int, int, int, int] = (3, 8, 3, 12)
     least_class_variance: float = 0.05
 
     first_stage_level: float = 0.001
     """Of the test for each further dimension of a proximal bridge."""
+
+
+CURRENT_LATENT = LatentTuning()
+"""That of new fits."""

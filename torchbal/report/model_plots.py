@@ -5,16 +5,24 @@ import pandas as pd
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator
+from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.report import canvas
 from torchbal.report.canvas import BLUE, GREY, LITERAL, NOTE
 from torchbal.report.inputs import check_evaluator
 from torchbal.report.text import fixed, shorten_all, width
 
 _MOST_ARMS, _MOST_PROXIES, _MOST_TRAITS = 6, 24, 8
+_CURVES = {
+    "held_out_bound": "Bound on the log-likelihood",
+    "reconstruction": "Reconstruction",
+    "kl": "KL divergence",
+    "treatment_likelihood": "Treatment's likelihood",
+    "evenness": "Evenness of the draws",
+}
 _PALE_GREY = "#aab2bc"
 
 
@@ -38,6 +46,28 @@ def plot_loadings(evaluator: PolicyEvaluator) -> Figure:
     if not evaluator.schema.proxies:
         raise DataError("This log has no proxies, so there are no loadings to plot.")
     return draw_loadings(evaluator.diagnostics.loadings)
+
+
+def plot_history(posterior: Posterior) -> Figure:
+    """The curves of training: the bounds, their parts, and the evenness of the importance weights.
+
+    Args:
+        posterior: One that Lightning trained, as under `Training(method="variational")`.
+    """
+    if not isinstance(posterior, Posterior) or (history := posterior.history).empty:
+        raise DataError("There are no curves to plot. Give a posterior from Training(method='variational').")
+    figure, epochs = canvas.new_figure(4.6), history.index + 1
+    grid = figure.add_gridspec(3, 2)
+    for place, (column, title) in zip((grid[0, :], *(grid[k] for k in range(2, 6))), _CURVES.items(), strict=True):
+        axes = canvas.style(figure.add_subplot(place), "Epoch")
+        axes.plot(epochs, history[column], color=BLUE, marker=".", markersize=3)
+        axes.set_title(title, loc="left", **LITERAL)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.tick_params(axis="y", labelsize=8)
+        axes.ticklabel_format(axis="y", useOffset=False)
+    figure.axes[0].plot(epochs, history["train_bound"], color=GREY, linestyle="--")
+    canvas.add_legend(figure, dict(zip(("Held-out rows", "Training rows"), figure.axes[0].lines, strict=True)))
+    return figure
 
 
 def draw_overlap(propensities: pd.DataFrame) -> Figure:

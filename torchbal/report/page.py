@@ -16,7 +16,7 @@ from torchbal.report.estimate_plots import draw_estimates, draw_sensitivity
 from torchbal.report.findings import Findings
 from torchbal.report.group_plots import draw_groups
 from torchbal.report.inputs import Estimates
-from torchbal.report.model_plots import draw_loadings, draw_overlap
+from torchbal.report.model_plots import draw_loadings, draw_overlap, plot_history
 from torchbal.report.robustness_plot import draw_robustness
 from torchbal.report.svg import inline_svg
 from torchbal.report.tables import tables
@@ -68,7 +68,7 @@ def write_report(
 
 
 def _figures(findings: Findings) -> dict[str, Markup]:
-    policies, model = findings.policies[:_MOST_PLOTTED], findings.model
+    policies, model, posterior = findings.policies[:_MOST_PLOTTED], findings.model, findings.evaluator.posterior
     names = [estimate.name for estimate in findings.estimates]
     later, panels = names[1:_MOST_PLOTTED], names + [f"Difference: {name}" for name in names[1:]]
     leading = [findings.compared(own)[max(findings.leading_position - 1, 0)] for own in findings.groups.values()]
@@ -79,6 +79,7 @@ def _figures(findings: Findings) -> dict[str, Markup]:
         "weights": lambda: plot_weights(findings.estimates),
         "overlap": lambda: draw_overlap(model.propensities),
         "loadings": lambda: draw_loadings(model.loadings),
+        "training": lambda: plot_history(posterior),  # type: ignore[arg-type]
         "sensitivity": lambda: draw_sensitivity(findings.policies + findings.differences, panels),
         "groups": lambda: draw_groups(list(findings.groups), leading, findings.leading),
         "robustness": lambda: draw_robustness(findings.robustness),
@@ -87,6 +88,7 @@ def _figures(findings: Findings) -> dict[str, Markup]:
         "differences": not later,
         "balance": all(each.balance.empty for each in findings.diagnostics),
         "loadings": model.loadings.empty,
+        "training": posterior is None or posterior.history.empty,
         "groups": not leading,
         "robustness": findings.constant,
     }

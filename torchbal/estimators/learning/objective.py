@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal.balance import KernelBalanceLayer
+from torchbal.balance.spaces import ArmSums
 from torchbal.estimators import pipeline
 from torchbal.estimators.fitting.logs import Log
 from torchbal.estimators.fitting.specification import Specification
@@ -45,6 +46,14 @@ class BalancedObjective:
         # Rows without an outcome go into one more arm, which no policy uses.
         rows = rows._replace(features=features, treatment=rows.treatment.masked_fill(~counted, arms))
         return cls(layer, rows, (noise / gamma).sqrt(), shares / shares.mean())
+
+    def take(self, index: Tensor) -> "BalancedObjective":
+        """For a minibatch, with the bound of as many rows as the whole has."""
+        gamma = self.layer.gamma.to(index.device)[index]
+        layer = KernelBalanceLayer(gamma=gamma, constraint=ArmSums(skip_absent=True))
+        rows = Embedded._make(None if each is None else each.to(index.device)[index] for each in self.rows)
+        size = self.size.to(index.device) * (len(index) / len(self.shares)) ** 0.5
+        return BalancedObjective(layer, rows, size, self.shares.to(index.device)[index])
 
     def __call__(self, policy: Tensor) -> tuple[Tensor, Tensor]:
         rows, wanted = self.rows, policy * self.shares[:, None]

@@ -58,22 +58,34 @@ class PolicyTrainer(LightningModule):
         policy = self()
         estimate, bound = self.objective(policy)
         if step == 0:
-            (effects,) = torch.autograd.grad(estimate, policy, retain_graph=True)
-            self.effect_size = (effects - effects.mean(1, keepdim=True)).abs().mean(1).sum()
-        rate = self.effect_size * max(0.0, 1 - step / (_EXPLORING_SHARE * self.settings.steps))
-        entropy = -(policy * policy.clamp(min=1e-300).log()).sum(1).mean()
-        return (estimate if self.settings.minimize else -estimate) + self.settings.penalty * bound - rate * entropy
+            self.effect_size = effect_size(policy, estimate)
+        return policy_loss(policy, estimate, bound, self.effect_size, step, self.settings)
 
     def configure_optimizers(self) -> Any:
-        # Intercepts are free, so that a small gain for everybody is not shrunk away.
-        trained = [value for value in self.parameters() if value.requires_grad]
-        groups: list[dict[str, Any]] = [
-            {"params": [value for value in trained if value.ndim > 1], "weight_decay": self.settings.weight_decay},
-            {"params": [value for value in trained if value.ndim <= 1]},
-        ]
-        optimizer = torch.optim.Adam(groups, self.settings.learning_rate, betas=(0.8, 0.95))
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.settings.steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return policy_optimizer(self, self.settings)
+
+
+def effect_size(policy: Tensor, estimate: Tensor) -> Tensor:
+    (effects,) = torch.autograd.grad(estimate, policy, retain_graph=True)
+    return (effects - effects.mean(1, keepdim=True)).abs().mean(1).sum()
+
+
+def policy_loss(policy: Tensor, estimate: Tensor, bound: Tensor, size: Tensor, step: int, settings: Schedule) -> Tensor:
+    rate = size * max(0.0, 1 - step / (_EXPLORING_SHARE * settings.steps))
+    entropy = -(policy * policy.clamp(min=1e-300).log()).sum(1).mean()
+    return (estimate if settings.minimize else -estimate) + settings.penalty * bound - rate * entropy
+
+
+def policy_optimizer(network: nn.Module, settings: Schedule) -> Any:
+    # Intercepts are free, so that a small gain for everybody is not shrunk away.
+    trained = [value for value in network.parameters() if value.requires_grad]
+    groups: list[dict[str, Any]] = [
+        {"params": [value for value in trained if value.ndim > 1], "weight_decay": settings.weight_decay},
+        {"params": [value for value in trained if value.ndim <= 1]},
+    ]
+    optimizer = torch.optim.Adam(groups, settings.learning_rate, betas=(0.8, 0.95))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, settings.steps)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 def train_policy(

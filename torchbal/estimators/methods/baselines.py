@@ -155,7 +155,7 @@ class IPS(_Learner, WeightingMethod):
 
     def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
         pairs = zip(problems, self.predict(problems), strict=True)
-        return [_inverse_propensities(problem, logits.log_softmax(1)) for problem, logits in pairs]
+        return [inverse_propensities(problem, logits.log_softmax(1)) for problem, logits in pairs]
 
     def _fresh_plan(self) -> tuple[int, NetworkSettings]:
         return _FRESH_STEPS * self.network.batch_size, replace(self.network, max_epochs=1, holdout=0.0)
@@ -239,7 +239,7 @@ def _resample(inputs: Draws, count: int, rng: np.random.Generator) -> Tensor:
     return inputs.z.take_along_dim(chosen[..., None], dim=1)
 
 
-def _inverse_propensities(problem: Problem, log_propensities: Tensor) -> Tensor:
+def inverse_propensities(problem: Problem, log_propensities: Tensor) -> Tensor:
     log_ratios = (problem.policy.log() - log_propensities).gather(1, problem.data.treatment[:, None])[:, 0]
     if log_ratios.isneginf().all():
         raise DataError("The policy never agrees with the logged treatment, so IPS has no rows. Use another method.")

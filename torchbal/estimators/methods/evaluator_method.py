@@ -1,8 +1,11 @@
 """The default evaluator, behind the interface of the comparison methods."""
 
+from collections.abc import Sequence
+
 from torchbal.balance import FunctionClass
 from torchbal.estimators.evaluator import PolicyEvaluator
-from torchbal.estimators.methods.problem import Method, Problem, Result
+from torchbal.estimators.methods.problem import Method, Problem, Result, fit_together
+from torchbal.estimators.methods.sharing import attempt
 from torchbal.latent import LatentModel, Training
 
 
@@ -27,6 +30,21 @@ class Evaluator(Method):
     ) -> None:
         self.latent = latent if latent is None or repairs else latent.without_repairs()
         self.balance, self.training, self.repairs = balance, training, repairs
+
+    def _prepare(self, problems: Sequence[Problem]) -> None:
+        model, training = (self.latent, self.training) if self.latent else problems[0].learned or (None, None)
+        if model is not None and training is not None and training.method == "variational":
+            attempt(lambda whole: [fit_together(whole[0], model, training)], [problems])
+
+    def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
+        """Under variational training the `problems`' posteriors are trained as one stack, and then each is balanced."""
+        self._prepare(problems)
+        return [self.solve(each) for each in problems]
+
+    @property
+    def batched(self) -> bool:
+        # Once a batch is prepared, a run keeps each result as it comes.
+        return type(self).solve_batch is not Evaluator.solve_batch
 
     def solve(self, problem: Problem) -> Result:
         latent = problem.latent if self.latent is None else problem.fit(self.latent, self.training)

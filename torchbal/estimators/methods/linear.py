@@ -1,10 +1,10 @@
 """Linear regressions with a constant effect of each treatment, as an analyst would run them."""
 
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchbal.estimators.methods.errors import with_error
 from torchbal.estimators.methods.problem import Method, Problem, Result
 from torchbal.latent import Rows
 from torchbal.latent.defining.sides import Sides, proxy_columns
@@ -34,8 +34,7 @@ class LeastSquares(Method):
         influence = (wanted.mean(0) @ rows_to_slopes) * (data.outcome - design @ slopes) + (
             fitted - fitted.mean()
         ) / len(data)
-        value, stderr = float(fitted.mean()), float(influence.norm())
-        return Result(value, stderr, (value + ndtri(0.025) * stderr, value + ndtri(0.975) * stderr))
+        return with_error(Result(float(fitted.mean())), influence, data.clusters)
 
 
 class TwoStageLeastSquares(LeastSquares):

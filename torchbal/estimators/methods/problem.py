@@ -49,6 +49,7 @@ class Problem:
         cache: Shared by the methods, and by logs that differ only in their outcome.
         fresh: Further logs from the same simulator, if there is one.
         reference: (n, m) probabilities of a policy whose value is to be subtracted, for a method that `subtracts`.
+        learned: The model and the training that `posterior` fits, if it fits one.
     """
 
     data: LoggedData
@@ -59,6 +60,7 @@ class Problem:
     cache: Cache = field(default_factory=Cache)
     fresh: FreshSource | None = None
     reference: Tensor | None = None
+    learned: tuple[LatentModel, Training | None] | None = None
 
     @property
     def latent(self) -> Posterior | Draws:
@@ -85,8 +87,20 @@ class Problem:
             model: The latent model.
             training: Its settings.
         """
-        key = ("fit", model, training, self.seed, self.design_key)
-        return self.cache.get(key, lambda: model.fit(self.data, seed=self.seed, training=training, device=self.device))
+        return fit_together([self], model, training)[0]
+
+
+def fit_together(problems: Sequence[Problem], model: LatentModel, training: Training | None) -> list[Posterior]:
+    """`Problem.fit` for problems that share a cache and a device. Variational fits are trained as one stack."""
+
+    def fit(some: Sequence[Problem]) -> list[Posterior]:
+        logs, seeds, device = [each.data for each in some], [each.seed for each in some], some[0].device
+        if training is not None and training.method == "variational":
+            return model.fit_batch(logs, seeds=seeds, training=training, device=device)
+        return [model.fit(each.data, seed=each.seed, training=training, device=device) for each in some]
+
+    keys = [("fit", model, training, each.seed, each.design_key) for each in problems]
+    return problems[0].cache.map(keys, fit, problems)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +145,9 @@ class Method:
             problems: Each a log of n rows, with a policy (n, m).
         """
         return [self.solve(problem) for problem in problems]
+
+    def _prepare(self, problems: Sequence[Problem]) -> None:
+        """Do at once, into the cache, the work that these problems can share. Its faults show when each is solved."""
 
     @property
     def batched(self) -> bool:

@@ -54,7 +54,7 @@ class Analysis:
             self.checks.posterior,
         )
         found += propensity_findings(self.data, self.fit.specification)
-        if posterior is not None and posterior.information is None:
+        if posterior is not None and posterior.information is None and not posterior.ensemble:
             text = (
                 "The interval leaves out the error of the latent model itself, which has no usable information matrix."
             )

@@ -62,7 +62,11 @@ def bootstrap(
     run, result = uuid.uuid4().hex, []
     for estimate, spread in zip(estimates, spreads, strict=True):
         trace = estimate._trace
-        kept = (part for part in trace.parts if part.kind not in (Cause.ROWS, Cause.FIRST_STAGE, Cause.PRIOR))
+        kept = (
+            part
+            for part in trace.parts
+            if part.kind not in (Cause.ROWS, Cause.FIRST_STAGE, Cause.PRIOR, Cause.ENSEMBLE)
+        )
         parts = (*kept, VariancePart.of_square(Cause.BOOTSTRAP, None, spread / trace.unit))
         findings = (each for each in estimate.findings if each.code != "unidentified")
         estimate = replace(estimate, _trace=replace(trace, method=run, parts=parts))

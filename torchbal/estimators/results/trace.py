@@ -31,6 +31,8 @@ class Cause(Enum):
     """The fit of the latent model or the bridge."""
     PRIOR = auto()
     """What is left of that when it joins the rows' influence: the prior's share, or another log's."""
+    ENSEMBLE = auto()
+    """That of a model that is not identified."""
     BOOTSTRAP = auto()
     IMBALANCE = auto()
     EVENTS = auto()

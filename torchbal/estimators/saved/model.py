@@ -18,7 +18,8 @@ from torchbal.estimators.saved import archive
 from torchbal.estimators.saved.records import RECORDS, custom_names, pack, unpack
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
-from torchbal.latent import Draws, Posterior, PyroModel, Training
+from torchbal.latent import Draws, Posterior, Training
+from torchbal.latent.choosing.families import LatentModel
 from torchbal.latent.posteriors.stored import pack_posterior, unpack_posterior
 
 FORMAT = 2
@@ -54,7 +55,7 @@ def write(path: archive.Location, saved: Saved) -> None:
 
 
 def read(
-    path: archive.Location, device: torch.device, latent: PyroModel | None, balance: FunctionClass | None
+    path: archive.Location, device: torch.device, latent: LatentModel | None, balance: FunctionClass | None
 ) -> Saved:
     """A file of format 1 has no fit and no record of its tuning, which was version 1."""
     with archive.reading(path, _KIND, FORMAT) as (description, tensors):
@@ -77,7 +78,7 @@ def read(
             if (draws := archive.section(tensors, "draws.")) or schema.proxies:
                 fitted = Draws(**draws)
         else:
-            fitted = unpack_posterior(description["latent"], tensors, schema, device, getattr(latent, "build", None))
+            fitted = unpack_posterior(description["latent"], tensors, schema, device, latent)
         data = LoggedData.from_bytes(tensors.pop("rows").numpy().tobytes(), schema) if "rows" in tensors else None
         tensors = {name: value.to(device) for name, value in tensors.items()}
         tuning = unpack(description["tuning"], tensors, {}) if "tuning" in description else Tuning()

@@ -115,19 +115,21 @@ class ModelError:
     def _proxies(self) -> Tensor:
         return standardized_proxies(self.posterior, self.batch)[0]
 
+    def _fitted_by(self, other: Posterior) -> Tensor:
+        return MomentRegression(other, self.batch, other.draws(self.batch.rows), self.columns, self.tuning).fitted
+
+    @cached_property
+    def _ensemble_fits(self) -> Tensor:
+        """(members, n, m): deviations of the fitted outcomes, whose squares add up to their variance."""
+        fits = torch.stack(list(map(self._fitted_by, self.posterior.ensemble)))
+        return (fits - fits.mean(0)) / (len(fits) - 1) ** 0.5
+
     @cached_property
     def _other_fits(self) -> list[Tensor]:
         """How the fitted outcomes (n, m) of each other model differ, times the root of its share."""
         posterior, rows = self.posterior, self.batch.rows
         total = 1 + sum(odds for odds, _ in posterior.rivals)
-        changes = [
-            (odds / total) ** 0.5
-            * (
-                MomentRegression(rival, self.batch, rival.draws(rows), self.columns, self.tuning).fitted
-                - self._fit.fitted
-            )
-            for odds, rival in posterior.rivals
-        ]
+        changes = [(odds / total) ** 0.5 * (self._fitted_by(own) - self._fit.fitted) for odds, own in posterior.rivals]
         if posterior.module.observes_z:
             # A bridge cannot follow a policy that looks at W. Its value at the row's own W shows by how much.
             observed = self._fit.powers(posterior.module.likelihood_nodes(rows).z[0])
@@ -138,6 +140,8 @@ class ModelError:
     def __call__(self, policy: Tensor) -> dict[Cause, Tensor]:
         """By their cause, in the outcome's units, for a policy (n, m) times population weights of mean 1."""
         posterior, parts, share = self.posterior, {}, policy / len(policy)
+        if posterior.ensemble:
+            parts[Cause.ENSEMBLE] = (share * self._ensemble_fits).sum((1, 2))
         if self._other_fits:
             parts[Cause.RIVALS] = torch.stack([(share * change).sum() for change in self._other_fits])
         if self.effects.spread or posterior.misfit:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import nn
 
 from torchbal.checks import check_counts
 from torchbal.cores import computing
@@ -18,10 +19,11 @@ from torchbal.latent.defining.sides import Sides, first_stage, needs_bridge
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
-from torchbal.latent.settings import LatentTuning, Training
+from torchbal.latent.settings import CURRENT_LATENT, LatentTuning, Training
 from torchbal.progress import Progress, no_progress
 
 if TYPE_CHECKING:
+    from torchbal.latent.choosing.drafts import Draft
     from torchbal.latent.choosing.selection import Candidate, ModelSelection
     from torchbal.latent.defining.base import LatentModule
 
@@ -73,10 +75,46 @@ class LatentModel(ABC):
             torch.Size([500, 17, 1])
         """
         target = torch.device(device or data.proxies.device)
-        return self._fit_log(data, seed, training or Training(), LatentTuning(), target, progress or no_progress)
+        return self._fit_log(data, seed, training or Training(), CURRENT_LATENT, target, progress or no_progress)
 
     @computing()
-    def _fit_log(
+    def fit_batch(
+        self,
+        logs: Sequence[LoggedData],
+        *,
+        seeds: Sequence[int] | None = None,
+        training: Training | None = None,
+        device: torch.device | str = "cpu",
+    ) -> list[Posterior]:
+        """Fit many logs. Models of one shape that Lightning trains form one stack, and each ends as it would alone.
+
+        Each model is chosen and finished on the CPU, which suits those many small steps.
+
+        Args:
+            logs: Such as the replicates of a simulation.
+            seeds: One for each log. The default is 0 for all.
+            training: Use `Training(method="variational")` to stack factor and class models.
+            device: Where the stack is trained, and the posteriors end.
+        """
+        from torchbal.latent.choosing.drafts import completed
+
+        seeds, target = [0] * len(logs) if seeds is None else seeds, torch.device(device)
+        if len(seeds) != len(logs):
+            raise DataError(f"There are {len(logs)} logs and {len(seeds)} seeds. Give a seed for each log.")
+        pairs = list(zip(logs, seeds, strict=True))
+        if type(self).fit is not LatentModel.fit or not pairs:
+            return [self.fit(data, seed=seed, training=training, device=target) for data, seed in pairs]
+        settings = training or Training(), CURRENT_LATENT, torch.device("cpu"), no_progress
+        return [each.to(target) for each in completed([self._draft(*pair, *settings) for pair in pairs], target)]
+
+    @computing()
+    def _fit_log(self, data: LoggedData, *settings: Any) -> Posterior:
+        from torchbal.latent.choosing.drafts import completed
+
+        return completed([self._draft(data, *settings)])[0]
+
+    @computing()
+    def _draft(
         self,
         data: LoggedData,
         seed: int,
@@ -84,8 +122,11 @@ class LatentModel(ABC):
         tuning: LatentTuning,
         device: torch.device,
         progress: Progress,
-    ) -> Posterior:
+        chosen: Posterior | None = None,
+    ) -> Draft:
+        """`chosen` is the posterior of an earlier draft of the same log, which saves the choice."""
         # Pyro is slow to import, and a log without proxies needs none of it.
+        from torchbal.latent.choosing.drafts import Draft
         from torchbal.latent.choosing.selection import ModelSelection
 
         if not data.schema.proxies:
@@ -94,7 +135,7 @@ class LatentModel(ABC):
             raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
         whole = Part(Rows.of(data, device), Sampling.of(data, device))
         selection = ModelSelection.on_sample(whole, data.schema, training, seed, tuning, progress)
-        return selection.extended(self._fit(selection), whole)
+        return Draft(selection, chosen or self._fit(selection), whole)
 
 
 def _check_flags(**flags: object) -> None:
@@ -174,7 +215,10 @@ class FactorModel(LatentModel):
     def __post_init__(self) -> None:
         _check_sizes(1, factors=self.factors)
 
-    def _choose(self, selection: ModelSelection) -> Candidate:
+    def _fit(self, selection: ModelSelection) -> Posterior:
+        return selection.finish(self._choose(selection, alone=True))
+
+    def _choose(self, selection: ModelSelection, alone: bool = False) -> Candidate:
         def recipe(count: int) -> Recipe:
             return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
 
@@ -184,7 +228,7 @@ class FactorModel(LatentModel):
         if (count := named or self.factors) is not None:
             if count > proxies:
                 raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
-            return selection.fit_candidate(recipe(count))
+            return (selection.only_candidate if alone else selection.fit_candidate)(recipe(count))
         guess = _first_guess(selection)
         # Beyond Anderson and Rubin's bound, a further factor is barely identified, and fits single proxies.
         most = max(guess, min(_most_factors(selection), (proxies - 1) // 2))
@@ -239,6 +283,8 @@ class GaussianMixture(LatentModel):
         counts = _class_counts(selection, self.classes)
         first = counts.start if self.classes else max(2, counts.start - self.rank)
         recipes = (Recipe("mixture", {"dimensions": count, "rank": self.rank}) for count in range(first, counts.stop))
+        if self.classes:
+            return selection.only_candidate(next(recipes))
         return _grow(selection, map(selection.fit_candidate, recipes))
 
 
@@ -246,17 +292,31 @@ class GaussianMixture(LatentModel):
 class DeepVAE(LatentModel):
     """Continuous traits with a neural decoder, for proxies that are not monotone or not linear in them.
 
-    It is not identified in general (Rissanen and Marttinen, 2021), so its error needs the bootstrap.
+    It is not identified in general (Rissanen and Marttinen, 2021), so its error comes from an ensemble.
 
     Args:
         dimensions: How many traits. None takes one per named group, or else chooses the number.
         hidden: The decoder's hidden units.
+        ensemble: How many copies are trained beside it on reweighted rows. With 0 its error needs the bootstrap.
+        encoder, decoder: Your own networks. Each takes the number of inputs d, and returns a module from (n, d) to
+            any number of features, which a linear layer completes. The encoder sees a row, and the decoder its traits.
     """
 
     dimensions: int | None = None
     hidden: int = 32
+    ensemble: int = 8
+    encoder: Callable[[int], nn.Module] | None = None
+    decoder: Callable[[int], nn.Module] | None = None
+
+    @property
+    def _networks(self) -> dict[str, Any]:
+        return {name: own for name in ("encoder", "decoder") if (own := getattr(self, name)) is not None}
 
     def __post_init__(self) -> None:
+        check_counts(2, 256, ensemble=self.ensemble or 2)
+        for name, own in self._networks.items():
+            if isinstance(own, nn.Module) or not callable(own):
+                raise DataError(f"{name} must make a new module, as in `lambda d: nn.Linear(d, 16)`, and not be one.")
         _check_sizes(1, dimensions=self.dimensions)
         check_counts(1, 4096, hidden=self.hidden)
 
@@ -269,10 +329,10 @@ class DeepVAE(LatentModel):
         def best_start(count: int) -> Candidate:
             # The strongest linear axis may be the square of a trait, from which training never finds the trait.
             options = ({"dimensions": count, "hidden": self.hidden, "skip": skip} for skip in range(1 + (count < axes)))
-            return max(
-                (selection.fit_candidate(Recipe("vae", each)) for each in options),
-                key=lambda entry: entry.score,
-            )
+            recipes = [Recipe("vae", each, networks=self._networks, members=self.ensemble) for each in options]
+            if given and len(recipes) == 1:
+                return selection.only_candidate(recipes[0])
+            return max(map(selection.fit_candidate, recipes), key=lambda entry: entry.score)
 
         return _grow(selection, map(best_start, [given] if given else range(1, _most_factors(selection) + 1)))
 
@@ -288,7 +348,7 @@ class PyroModel(LatentModel):
     build: Callable[[Schema], LatentModule]
 
     def _choose(self, selection: ModelSelection) -> Candidate:
-        return selection.fit_candidate(Recipe("custom", factory=self.build))
+        return selection.only_candidate(Recipe("custom", factory=self.build))
 
 
 @dataclass(frozen=True)

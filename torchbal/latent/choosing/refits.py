@@ -6,13 +6,25 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchbal.data import Schema
+from torchbal.latent.choosing.drafts import Draft, completed
 from torchbal.latent.choosing.selection import ModelSelection
 from torchbal.latent.defining.measured import MeasuredModule
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Part
 from torchbal.progress import Progress
 
-_OF_THE_FIT = ("module", "recipe", "schema", "training", "seed", "rows", "fingerprint", "converged", "information")
+_OF_THE_FIT = (
+    "module",
+    "recipe",
+    "schema",
+    "training",
+    "seed",
+    "rows",
+    "fingerprint",
+    "converged",
+    "information",
+    "ensemble",
+)
 
 
 def _with_fit(posterior: Posterior, fitted: Posterior) -> Posterior:
@@ -26,9 +38,14 @@ def resampled(posterior: Posterior, whole: Part, index: Tensor, seed: int) -> Po
         # Copies of a row stay on one side of the split.
         sampling = sampling._replace(clusters=index if sampling.clusters is None else sampling.clusters)
         selection = ModelSelection(
-            rows, posterior.schema, posterior.training, seed, posterior.recipe.tuning, sampling=sampling
+            rows,
+            posterior.schema,
+            replace(posterior.training, method="auto"),
+            seed,
+            posterior.recipe.tuning,
+            sampling=sampling,
         )
-        return _with_fit(posterior, selection.finish(selection.fit_candidate(posterior.recipe)))
+        return _with_fit(posterior, selection.finish(selection.fit_candidate(replace(posterior.recipe, members=0))))
     result = replace(posterior, module=deepcopy(posterior.module))
     result.likelihood(rows, sampling.relative(rows.proxies)).maximize(posterior.factored)
     return result
@@ -36,17 +53,17 @@ def resampled(posterior: Posterior, whole: Part, index: Tensor, seed: int) -> Po
 
 def with_covariates(posterior: Posterior, whole: Part, schema: Schema, progress: Progress) -> Posterior:
     """The model and its rivals, fitted to a log whose `schema` has further covariates after the earlier ones."""
-    settings = posterior.training, posterior.seed, posterior.recipe.tuning
+    settings = replace(posterior.training, method="auto"), posterior.seed, posterior.recipe.tuning
     selection = ModelSelection.on_sample(whole, schema, *settings, progress)
 
     def refitted(model: Posterior) -> Posterior:
         if model.module.observes_z:
             candidate = selection.solve_candidate(model.recipe)
         elif posterior.information is None or not isinstance(model.module, MeasuredModule):
-            candidate = selection.fit_candidate(model.recipe)
+            candidate = selection.only_candidate(model.recipe)
         else:
             candidate = selection.continue_from(model)
-        return _with_fit(model, selection.finish(candidate, train_guide=False))
+        return _with_fit(model, completed([Draft(selection, selection.finish(candidate, train_guide=False))])[0])
 
     result = selection.extended(refitted(posterior), whole)
     rivals = tuple((odds, replace(refitted(rival), information=None)) for odds, rival in posterior.rivals)

@@ -1,14 +1,15 @@
 """Fits candidate models on one split of a log, compares them on the held-out rows, and finishes the best."""
 
 import math
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbal.data import Schema
-from torchbal.imports import collector_paused
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.bridge import BridgeModule
 from torchbal.latent.defining.features import ProxyFeatures
@@ -18,13 +19,13 @@ from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood, few_draws
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
+from torchbal.latent.fitting.tasks import HISTORY, History, Task, Trained, train
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
 from torchbal.latent.settings import LatentTuning, Training
 from torchbal.progress import Progress, no_progress
 from torchbal.seeding import seeded, shuffled
-from torchbal.threads import exclusive
 
 _SLIGHT_CORRELATION = 0.01
 # Work counts rows × draws × columns, so that a seed gives the same answer on any machine.
@@ -56,6 +57,9 @@ class Candidate:
     stopped: bool
     rows: float = math.inf
     """How many it was fitted to."""
+    start: dict[str, Tensor] = field(default_factory=dict)
+    """Its generative parameters before the fit."""
+    history: History = ()
 
     @property
     def score(self) -> float:
@@ -149,7 +153,16 @@ class ModelSelection:
             posterior = posterior.extended(score, rows.size, self.rows, self.weights)
         return posterior.owning(rows)
 
-    def fit_candidate(self, recipe: Recipe) -> Candidate:
+    def defers(self, recipe: Recipe) -> bool:
+        """Whether `finish` leaves this model at its starting values, for `drafts.completed` to train."""
+        observed = bool(self.training.logger or self.training.callbacks) and not recipe.analytic
+        return self.training.method == "variational" or recipe.members > 0 or (observed and recipe.kind != "bridge")
+
+    def only_candidate(self, recipe: Recipe) -> Candidate:
+        """One that has no competitor, and so needs no training before the final one."""
+        return self.fit_candidate(recipe, trained=not self.defers(recipe))
+
+    def fit_candidate(self, recipe: Recipe, *, trained: bool = True) -> Candidate:
         """Fit to the training rows: roughly if the likelihood is analytic, and else by Lightning."""
         recipe = replace(recipe, tuning=self.tuning)
         damping = min(_MOST_DAMPING, len(self.schema.covariate_names) * len(self.schema.treatments) // _FREE_SLOPES)
@@ -163,39 +176,53 @@ class ModelSelection:
         )
         with seeded(self.seed, self.device):
             module, part = recipe.build(self.schema, self.device).eval(), self._train
-            draws, stopped = few_draws(module) if recipe.analytic else None, True
+            draws, result = few_draws(module) if recipe.analytic else None, Trained((), True)
             if recipe.analytic:
                 affordable_rows = _SCREENING_WORK // (module.draw_count(draws) * module.width)
                 part = part.take(slice(min(_MOST_SCREENED, max(_FEWEST_SCREENED, affordable_rows))))
             module.start(part.rows)
-        if recipe.analytic:
+        start = {name: value.detach().clone() for name, value in module.named_parameters()}
+        if recipe.analytic and trained:
             likelihood = recipe.likelihood(
                 module, part.rows, draws, self.seed, weights=part.sampling.relative(part.rows.proxies)
             )
             size = len(likelihood.point)
             likelihood.maximize(tolerance=max(1.0, _SCREENING_SHARE * size), rounds=1 + (size < _SMALL_MODEL))
             self.work += likelihood.work
-        else:
-            stopped = self._train_by_lightning(module, f"Training the {recipe.description}")
-        held_out = recipe.likelihood(module, self._held_out.rows, draws).by_row()
-        self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, stopped, part.rows.size))
+        elif trained:
+            result = self._trained(
+                self.task(recipe, module), f"Training the {recipe.description}", self.training._unobserved()
+            )
+        held_out = self._held_out.rows.proxies[:, 0] * math.nan
+        if trained:
+            held_out = recipe.likelihood(module, self._held_out.rows, draws).by_row()
+        self.candidates.append(
+            Candidate(
+                recipe, module, held_out, self._held_out.sampling, result.stopped, part.rows.size, start, result.history
+            )
+        )
         return self.candidates[-1]
 
-    def _train_by_lightning(self, module: LatentModule, stage: str, *, guide_only: bool = False) -> bool:
-        self.progress("Starting Lightning", 0, None)
-        # Lightning takes seconds to import.
-        with exclusive(), collector_paused():
-            from torchbal.latent.fitting.training import train
+    def task(self, recipe: Recipe, module: LatentModule) -> Task:
+        return Task(module, self._train, self._held_out, self.seed, recipe.shape(module, self.schema))
 
-        with seeded(self.seed, self.device):
-            return train(
-                module,
-                self._train,
-                self._held_out,
-                self.training,
-                lambda epoch: self.progress(stage, epoch, None),
-                guide_only=guide_only,
-            )
+    def _trained(self, task: Task, stage: str, settings: Training, guide_only: bool = False) -> Trained:
+        self.progress("Starting Lightning", 0, None)
+        return train(
+            [task], settings, self.device, lambda epoch: self.progress(stage, epoch, None), guide_only=guide_only
+        )[0]
+
+    def _trained_guide(self, winner: Candidate) -> Trained:
+        """The guide starts as a Laplace approximation, which often leaves it nothing to learn."""
+        module, tuning, held_out = winner.module, self.tuning, self._held_out.take(slice(self.tuning.guide_rows))
+        log_weights = AnalyticLikelihood(module, held_out.rows, tuning.held_out_draws).weighted_draws().log_weights
+        assert log_weights is not None
+        log_mass = module._standard_nodes(tuning.held_out_draws, 0)[1].to(log_weights)
+        evenness = float(held_out.sampling.mean((2 * log_weights - log_mass).exp().sum(-1).reciprocal()))
+        if evenness > tuning.good_guide:
+            return Trained((), True)
+        task = self.task(winner.recipe, module)._replace(held_out=held_out, start_score=evenness)
+        return self._trained(task, "Training the guide", self.training, guide_only=True)
 
     def _draws(self, candidate: Candidate) -> int | None:
         """A large log takes fewer draws per row than the default, since their errors average out over the rows."""
@@ -273,12 +300,14 @@ class ModelSelection:
         return left > max(3 / min(rows, candidate.rows), _SLIGHT_CORRELATION**2)
 
     def finish(self, winner: Candidate, *, train_guide: bool = True) -> Posterior:
-        """The posterior of a candidate, with its guide trained and its likelihood at the maximum."""
-        stopped = True
-        if train_guide and winner.recipe.analytic and not winner.module.discrete:
-            stopped = self._train_by_lightning(winner.module, "Training the guide", guide_only=True)
-        information, converged = self.maximize(winner)
-        module = winner.module
+        """The posterior of a candidate, with a trained guide and its likelihood at the maximum, unless it `defers`."""
+        module, result = winner.module, Trained(winner.history, True)
+        if self.defers(winner.recipe):
+            module, information, converged = _restarted(winner), None, False
+        else:
+            if train_guide and winner.recipe.analytic and not module.discrete:
+                result = self._trained_guide(winner)
+            information, converged = self.maximize(winner)
         module.zero_grad()
         comparison = [
             {
@@ -292,11 +321,40 @@ class ModelSelection:
             module=module,
             recipe=winner.recipe,
             schema=self.schema,
-            training=replace(self.training, draws=self._draws(winner)),
+            training=self.training._unobserved(draws=self._draws(winner)),
             seed=self.seed,
             rows=self.rows.size,
             fingerprint=self.rows.fingerprint(),
-            converged=converged and stopped,
+            converged=converged and result.stopped,
             information=None if information is None else information.plain,
             comparison=comparison,
+            _history=result.history,
         )
+
+    def polished(self, draft: Posterior, result: Trained) -> Posterior:
+        """A deferred model that has been trained, moved from the noise of its minibatches to the maximum."""
+        if isinstance(module := draft.module, BridgeModule):
+            module.solve(self.rows, self.weights)
+        candidate = Candidate(draft.recipe, module, self.weights[:0], Sampling(), result.stopped)
+        information, converged = self.maximize(candidate)
+        module.zero_grad()
+        comparison = draft.comparison
+        if result.history and (len(comparison) == 1 or not draft.recipe.analytic):
+            best = max(row[HISTORY.index("held_out_bound")] for row in result.history)
+            comparison = [each | {"held_out_likelihood": best} if each["chosen"] else each for each in comparison]
+        plain = None if information is None else information.plain
+        return replace(draft, information=plain, converged=converged, comparison=comparison, _history=result.history)
+
+
+@torch.no_grad()
+def _restarted(winner: Candidate) -> LatentModule:
+    """A copy at its starting values. Repairs keep theirs from the search, since zero is a saddle point of most."""
+    module: Any = deepcopy(winner.module)
+    if isinstance(module, BridgeModule):
+        for value in module.parameters():
+            value.zero_()
+    for name, value in module.named_parameters():
+        # A nuisance factor has brought a new guide, which is still untrained.
+        if name in winner.start and not (module.nuisance and name.startswith("encoder.")):
+            value.copy_(winner.start[name])
+    return module

@@ -1,5 +1,7 @@
 """The base of every latent model: a Pyro model and guide in a plain `nn.Module`."""
 
+from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import pyro
@@ -33,15 +35,43 @@ def mlp(inputs: int, hidden: int, outputs: int, layers: int = 1) -> nn.Sequentia
     return nn.Sequential(*stack, last).double()
 
 
+class WithHead(nn.Module):
+    """A user's network from `inputs` numbers to features, followed by a linear layer that starts at zero."""
+
+    def __init__(self, build: Callable[[int], nn.Module], inputs: int, outputs: int, role: str) -> None:
+        super().__init__()
+        wanted = (
+            f"The {role} must take the number of inputs, {inputs}, and return a module from (n, {inputs}) to (n, k)"
+        )
+        try:
+            self.body = deepcopy(build(inputs)).double()
+            with torch.no_grad():
+                _, width = self.body.eval()(torch.zeros(2, inputs, dtype=torch.float64)).shape
+        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
+            raise DataError(f"{wanted}, but: {error}") from error
+        self.head = mlp(width, width, outputs)[-1]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.head(self.body(inputs.flatten(0, -2))).unflatten(0, inputs.shape[:-1])
+
+
 class Encoder(nn.Module):
     """A network from a row's proxies, covariates and treatment to a normal distribution over Z."""
 
-    def __init__(self, schema: Schema, dimensions: int, hidden: int = 64, layers: int = 2) -> None:
+    def __init__(
+        self,
+        schema: Schema,
+        dimensions: int,
+        hidden: int = 64,
+        layers: int = 2,
+        own: Callable[[int], nn.Module] | None = None,
+    ) -> None:
         super().__init__()
         self.features = ProxyFeatures(schema.proxies)
         self.arms, self.dimensions = len(schema.treatments), dimensions
         inputs = 2 * self.features.size + len(schema.covariate_names) + self.arms
-        self.network = mlp(inputs, hidden, dimensions * (dimensions + 1), layers)
+        outputs = dimensions * (dimensions + 1)
+        self.network = WithHead(own, inputs, outputs, "encoder") if own else mlp(inputs, hidden, outputs, layers)
 
     def forward(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The mean (n, p) and a lower-triangular root (n, p, p) of the covariance."""
@@ -142,11 +172,15 @@ class LatentModule(nn.Module):
 
     def forward(self, rows: Rows, z: Tensor) -> Tensor:
         """log p(z, x, t | covariates), of shape (B, n), for z of shape (B, n, p)."""
-        total = z.new_zeros(z.shape[:-1])
+        return sum(self._log_terms(rows, z).values(), z.new_zeros(z.shape[:-1]))
+
+    def _log_terms(self, rows: Rows, z: Tensor) -> dict[str, Tensor]:
+        """The parts of `forward`, by the names of their sites."""
+        terms = {}
         for name, site in self.sites(rows, z).items():
             scale = site["scale"] / self.noise_factor if name.startswith("proxies") else site["scale"]
-            total = total + scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
-        return total
+            terms[name] = scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
+        return terms
 
     def proposal(self, rows: Rows) -> Any:
         """The guide's distribution of Z for the `rows`."""

@@ -171,11 +171,10 @@ class CategoricalBlock(_Block):
 def softmax_derivatives(offsets: Tensor, slopes: Tensor, chosen: Tensor) -> Derivatives:
     """Of the log-probability of `chosen` (L, J, n) in J softmaxes of offsets (L, J, n or 1) + slopes (L, J, p) · z."""
     flat, seen, by_column = slopes.flatten(0, 1), chosen.sum(0), slopes.permute(1, 2, 0).contiguous()
-    pull, complete = chosen.flatten(0, 1).T @ flat, bool(seen.all())
+    pull = chosen.flatten(0, 1).T @ flat
 
     def at(z: Tensor) -> tuple[Tensor, Tensor]:
-        chances = torch.addmm(offsets.flatten(0, 1), flat, z.T).view_as(chosen).softmax(0)
-        chances = chances if complete else chances * seen
+        chances = torch.addmm(offsets.flatten(0, 1), flat, z.T).view_as(chosen).softmax(0) * seen
         means = (by_column @ chances.transpose(0, 1)).flatten(0, 1).T.contiguous().unflatten(1, by_column.shape[:2])
         weights = chances.flatten(0, 1).T
         # A batch of tiny matrix products is slow.

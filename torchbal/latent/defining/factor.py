@@ -121,8 +121,9 @@ class FactorModule(MeasuredModule):
     def log_jacobian(self, rows: Rows) -> Tensor | float:
         return self.warp.log_jacobian(rows) if self.warp.bent.any() else 0.0
 
-    def forward(self, rows: Rows, z: Tensor) -> Tensor:
-        return super().forward(rows, z) + self.log_jacobian(rows)
+    def _log_terms(self, rows: Rows, z: Tensor) -> dict[str, Tensor]:
+        jacobian = {"jacobian": self.warp.log_jacobian(rows)} if self.warp.bent.any() else {}
+        return super()._log_terms(rows, z) | jacobian
 
     @torch.no_grad()
     def slack_directions(self) -> list[dict[str, Tensor]]:

@@ -1,12 +1,14 @@
 """A deep variational autoencoder."""
 
+from collections.abc import Callable
+
 import pyro.distributions as dist
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbal.data import Schema
 from torchbal.latent.defining import spectral
-from torchbal.latent.defining.base import Encoder, mlp
+from torchbal.latent.defining.base import Encoder, WithHead, mlp
 from torchbal.latent.defining.measured import MeasuredModule
 from torchbal.latent.defining.measurement import parameter
 from torchbal.latent.rows import Rows
@@ -17,11 +19,20 @@ class VAEModule(MeasuredModule):
 
     identified = False
 
-    def __init__(self, schema: Schema, dimensions: int, hidden: int = 32, skip: int = 0) -> None:
-        super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=2 * hidden))
+    def __init__(
+        self,
+        schema: Schema,
+        dimensions: int,
+        hidden: int = 32,
+        skip: int = 0,
+        encoder: Callable[[int], nn.Module] | None = None,
+        decoder: Callable[[int], nn.Module] | None = None,
+    ) -> None:
+        super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=2 * hidden, own=encoder))
         self.loadings = parameter(self.measurement.features.size, dimensions)
         self.skip = skip
-        self.decoder = mlp(dimensions, hidden, self.measurement.features.size)
+        size = self.measurement.features.size
+        self.decoder = WithHead(decoder, dimensions, size, "decoder") if decoder else mlp(dimensions, hidden, size)
 
     @torch.no_grad()
     def start(self, rows: Rows) -> None:

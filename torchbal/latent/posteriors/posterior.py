@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from torchbal.findings import Finding, repair, sentences
 from torchbal.latent.defining.nodes import Nodes
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood
+from torchbal.latent.fitting.tasks import HISTORY, History
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Draws, Rows, slices
 from torchbal.latent.settings import Training
@@ -46,6 +48,8 @@ class Posterior:
         tested: Whether the model was tested and repaired. If so, an evaluator tests it against the outcome too.
         rivals: Other models that fit about as well, each with its odds against this one.
         misfit: The overdispersion of this model's residual score tests, per row that they were made on.
+        ensemble: For a model that is not identified, copies that were trained on reweighted rows. Their spread is its
+            error.
     """
 
     module: LatentModule
@@ -61,6 +65,20 @@ class Posterior:
     tested: bool = False
     rivals: tuple[tuple[float, Posterior], ...] = ()
     misfit: float = 0.0
+    ensemble: tuple[Posterior, ...] = ()
+    _history: History = ()
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each epoch that Lightning trained, with figures per row of the log.
+
+        `train_bound` and `held_out_bound` are importance-weighted bounds on the log-likelihood. On the held-out rows,
+        `reconstruction` and `treatment_likelihood` are the expected log-likelihoods of the proxies and the treatment,
+        `kl` is the guide's divergence from the prior, and `evenness` is the effective share of the draws, which is 1
+        for an exact guide. The last column is the `learning_rate`.
+        """
+        epochs = pd.RangeIndex(len(self._history), name="epoch")
+        return pd.DataFrame(list(self._history), epochs, list(HISTORY), dtype=float)
 
     @property
     def description(self) -> str:
@@ -94,7 +112,8 @@ class Posterior:
             return self
         information = None if self.information is None else self.information.to(device)
         rivals = tuple((odds, rival.to(device)) for odds, rival in self.rivals)
-        return replace(self, module=deepcopy(self.module).to(device), information=information, rivals=rivals)
+        module, ensemble = deepcopy(self.module).to(device), tuple(each.to(device) for each in self.ensemble)
+        return replace(self, module=module, information=information, rivals=rivals, ensemble=ensemble)
 
     def owning(self, rows: Rows) -> Posterior:
         """The same posterior, marked as fitted to these `rows`."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -40,6 +40,10 @@ class Recipe:
     version: int = 2
     """From 2 on, the likelihood is analytic where it can be, and `MeasuredModule.screen` applies."""
     tuning: LatentTuning = field(default_factory=LatentTuning)
+    networks: dict[str, Any] = field(default_factory=dict)
+    """The user's makers of networks, by the module's argument that takes each."""
+    members: int = 0
+    """The size of its ensemble."""
 
     @property
     def analytic(self) -> bool:
@@ -64,7 +68,7 @@ class Recipe:
         from torchbal.latent.defining.base import LatentModule
 
         with torch.device("cpu"):
-            module = self.factory(schema) if self.factory else self._class()(schema, **self.options)
+            module = self.factory(schema) if self.factory else self._class()(schema, **self.options, **self.networks)
         if not isinstance(module, LatentModule):
             raise DataError(f"A custom model must be a torchbal.latent.LatentModule, not {type(module).__name__}.")
         module._tuning = self.tuning
@@ -80,6 +84,16 @@ class Recipe:
             module.screen()
         for entry in self.repairs:
             module.add(KINDS[entry["kind"]](module, **entry["settings"]))
+
+    def shape(self, module: LatentModule, schema: Schema) -> Hashable:
+        """As `Task.shape`. Code that is not ours may branch on its data, or draw random numbers."""
+        if self.kind in ("custom", "bridge") or self.networks:
+            return None
+        columns = [(own.kind, len(own.levels), own.trait, own.seen, own.missing_share > 0) for own in schema.proxies]
+        options = {name: value for name, value in self.options.items() if name != "skip"}
+        sizes = [tuple(value.shape) for value in module.state_dict().values()]
+        warped = module.warp.bent.tolist() if self.kind == "factor" else None  # type: ignore[union-attr,operator]
+        return repr((self.kind, options, self.repairs, columns, sizes, warped)), self.tuning
 
     def of(self, module: Any) -> Recipe:
         """The recipe of a module that was built from this one and then repaired."""

@@ -1,7 +1,7 @@
 """A posterior as JSON beside tensors, and back."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, fields
 from typing import Any
 
 import torch
@@ -32,8 +32,11 @@ def pack_posterior(posterior: Posterior, tensors: dict[str, Tensor], prefix: str
     ]
     return {
         **{name: getattr(posterior, name) for name in _FIELDS},
-        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "version")},
-        "training": asdict(posterior.training),
+        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "version", "members")},
+        "networks": sorted(recipe.networks),
+        "history": posterior._history,
+        "ensemble": [pack_posterior(each, tensors, f"{prefix}member{k}.") for k, each in enumerate(posterior.ensemble)],
+        "training": {each.name: getattr(posterior.training, each.name) for each in fields(Training) if each.compare},
         "tuning": asdict(recipe.tuning),
         "rivals": rivals,
     }
@@ -44,10 +47,13 @@ def unpack_posterior(
     tensors: Mapping[str, Tensor],
     schema: Schema,
     device: torch.device,
-    custom: Callable[[Schema], Any] | None,
+    custom: Any,
     prefix: str = "",
 ) -> Posterior:
-    """What an earlier format lacks takes its default. Damage raises a built-in error."""
+    """What an earlier format lacks takes its default. Damage raises a built-in error.
+
+    `custom` is the user's latent model, if the file needs its code.
+    """
     recipe, start = _recipe(entry, custom), f"{prefix}latent."
     with seeded(0):
         module = recipe.build(schema, device)
@@ -70,25 +76,38 @@ def unpack_posterior(
             (float(odds), unpack_posterior(rival, tensors, schema, device, None, f"{prefix}rival{k}."))
             for k, (odds, rival) in enumerate(entry.get("rivals", ()))
         ),
+        ensemble=tuple(
+            unpack_posterior(member, tensors, schema, device, custom, f"{prefix}member{k}.")
+            for k, member in enumerate(entry.get("ensemble", ()))
+        ),
+        _history=tuple(tuple(map(float, row)) for row in entry.get("history", ())),
         **{name: entry[name] for name in _FIELDS if name in entry},
     )
 
 
-def _recipe(entry: dict[str, Any], custom: Callable[[Schema], Any] | None) -> Recipe:
-    fields = entry.get("tuning", {}).items()
-    tuning = LatentTuning(**{name: tuple(own) if isinstance(own, list) else own for name, own in fields})  # type: ignore[arg-type]
+def _recipe(entry: dict[str, Any], custom: Any) -> Recipe:
+    saved = entry.get("tuning", {}).items()
+    tuning = LatentTuning(**{name: tuple(own) if isinstance(own, list) else own for name, own in saved})  # type: ignore[arg-type]
     if entry["kind"] == "custom":
-        if custom is None:
+        if not hasattr(custom, "build"):
             raise DataError(
                 "The file holds the parameters of a custom Pyro model, but never its code. "
                 "Pass it again: PolicyEvaluator.load(path, latent=PyroModel(YourModule))."
             )
-        return Recipe("custom", factory=custom, tuning=tuning)
-    if custom is not None:
+        return Recipe("custom", factory=custom.build, tuning=tuning)
+    networks, needed = getattr(custom, "_networks", {}), entry.get("networks", [])
+    if needed and sorted(networks) != needed:
+        raise DataError(
+            f"The file holds the parameters of your own {' and '.join(needed)}, but never code. "
+            f"Pass it again: PolicyEvaluator.load(path, latent=DeepVAE({needed[0]}=...))."
+        )
+    if not needed and (networks or hasattr(custom, "build")):
         raise DataError("The file holds a built-in latent model. Load it without latent=.")
     if entry["kind"] not in BUILT_IN or not all(
         isinstance(size, int) and 0 <= size <= 4096 for size in entry["options"].values()
     ):
         raise ValueError(f"no such latent model: {entry['kind']}")
     repairs, version = tuple(entry.get("repairs", ())), int(entry.get("version", 1))
-    return Recipe(entry["kind"], entry["options"], None, repairs, version, tuning)
+    return Recipe(
+        entry["kind"], entry["options"], None, repairs, version, tuning, networks, int(entry.get("members", 0))
+    )

@@ -1,0 +1,2 @@
+# No logger. The curves are still written when training ends.
+{}

@@ -1,0 +1,33 @@
+"""How the Hydra commands end on an error: with a message and no traceback."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+
+from torchbal.errors import DataError, SolverError
+
+
+class _BadSettings(click.ClickException):
+    exit_code = 2
+
+
+@contextmanager
+def hydra_errors() -> Iterator[None]:
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+    from yaml import YAMLError
+
+    try:
+        yield
+    except (DataError, HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise _BadSettings(str(error) or str(error.__cause__)) from error
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise _BadSettings(
+            f"Cannot use {error.filename}: {error.strerror}. The results need a folder that can be written: name one "
+            "with output_dir=FOLDER."
+        ) from error
+    except SolverError as error:
+        raise click.ClickException(str(error)) from error

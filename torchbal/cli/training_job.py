@@ -1,0 +1,146 @@
+"""One job of `torchbal train`, from its config to the files of its folder."""
+
+import math
+from itertools import product
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+import pandas as pd
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchbal.checks import check_counts
+from torchbal.cli.answers import Answer, Comparison
+from torchbal.cli.display import print_results
+from torchbal.cli.job import Results, checked_policies
+from torchbal.cli.outputs import check_places, write_outputs
+from torchbal.cli.terminal import held_warnings, printable, progress_bar
+from torchbal.data.files.writing import atomic_path, write_csv
+from torchbal.data.logged import LoggedData
+from torchbal.errors import DataError
+from torchbal.estimators.evaluator import PolicyEvaluator
+from torchbal.estimators.methods.errors import with_intervals
+from torchbal.estimators.methods.problem import Method, Problem
+from torchbal.experiments.app import find_own_modules
+from torchbal.experiments.folder import open_folder
+from torchbal.experiments.keys import check_keys
+from torchbal.experiments.settings import check_device, load_configs, output_folder
+from torchbal.experiments.table import load_table
+from torchbal.experiments.training import TrainingRun, build
+from torchbal.findings import findings_of
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.report.model_plots import plot_history
+
+
+def run_training(config: DictConfig) -> None:
+    find_own_modules()
+    settings, sweeping = _settings(config), HydraConfig.get().mode == RunMode.MULTIRUN
+    folder, latent = Path(settings["output_dir"]), build(settings["latent"], "latent")
+    latent = latent if settings["repairs"] else latent.without_repairs()
+    options = {
+        "balance": build(settings["balance"], "balance"),
+        "device": settings["device"],
+        "repairs": settings["repairs"],
+    }
+    with held_warnings() as held:
+        source, data, policies, truth = _question(settings)
+        check_places(folder, folder / "model.torchbal", Path(source) if Path(source).exists() else None)
+        with open_folder(folder, settings, "train"), progress_bar() as progress:
+            run = TrainingRun(settings, data, progress)
+            if run.resumed:
+                click.echo(f"Resuming {' and '.join(sorted(run.resumed))}.", err=True)
+            posterior = run.posterior(latent) if data.schema.proxies else None
+            methods = run.baselines(posterior)
+            evaluator = PolicyEvaluator(run.seed, latent=posterior or latent, **options).fit(data, progress=progress)
+            answer = Answer(evaluator, Comparison.with_first(evaluator.evaluate_all(policies)), {}).completed()
+            baselines = _baselines(methods, data, policies)
+            results = Results(source, data, [answer], findings_of(held), settings)
+            write_outputs(results, folder, folder / "model.torchbal", rows=True)
+            _write_training(folder, results, baselines, truth)
+    if not sweeping:
+        print_results(results)
+        for row in baselines.itertuples():
+            span = "" if math.isnan(row.low) else f" ({row.low:.4g} to {row.high:.4g})"
+            click.echo(printable(f"Baseline {row.baseline}, {row.question}: {row.value:.4g}{span}"))
+        if truth is not None:
+            click.echo(f"The scenario's true answer is {truth:.4g}.")
+    epochs = 0 if posterior is None else len(posterior.history)
+    click.echo(printable(f"Trained for {epochs} epochs. The model, curves and report are in {folder}"))
+
+
+def _settings(config: DictConfig) -> dict[str, Any]:
+    plain: Any = OmegaConf.to_container(config)
+    check_keys(plain, list(HydraConfig.get().overrides.task), "train")
+    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    check_counts(0, seed=settings["seed"])
+    check_counts(1, checkpoint_every=settings["checkpoint_every"])
+    check_device(settings["device"])
+    policies = settings["policies"]
+    return settings | {
+        "output_dir": str(output_folder()),
+        "policies": policies if isinstance(policies, list) else [policies],
+    }
+
+
+def _question(settings: dict[str, Any]) -> tuple[str, LoggedData, dict[str, Any], float | None]:
+    """The log's name, the log, the policies by name, and the truth of the last answer if that is known."""
+    own, texts = settings["data"], tuple(map(str, settings["policies"]))
+    if "scenario" not in own:
+        data = load_table(own, texts)
+        return str(own["path"]), data, checked_policies(texts, data), None
+    scenario = build(load_configs("scenario", [own["scenario"]])[own["scenario"]], "scenario")
+    sample, name = scenario.sample(own["rows"], own["seed"]), f"the scenario {own['scenario']}"
+    if texts:
+        return name, sample.data, checked_policies(texts, sample.data), None
+    reference = {} if getattr(sample, "reference", None) is None else {"reference": sample.reference}
+    return name, sample.data, reference | {"policy": sample.policy}, float(scenario.value)
+
+
+def _baselines(methods: dict[str, Method], data: LoggedData, policies: dict[str, Any]) -> pd.DataFrame:
+    """Each later policy less the first, or the only policy."""
+    (first, reference), *later = ((name, data.policy_matrix(policy)) for name, policy in policies.items())
+    questions = [(f"{name} - {first}", policy, reference) for name, policy in later] or [(first, reference, None)]
+    rows = []
+    for (name, method), (question, policy, other) in product(methods.items(), questions):
+        (found,) = with_intervals(method, [Problem(data, policy, _no_posterior, reference=other)])
+        rows.append((name, question, found.value, found.stderr, *(found.interval or (math.nan, math.nan))))
+    return pd.DataFrame(rows, columns=["baseline", "question", "value", "stderr", "low", "high"])
+
+
+def _no_posterior(problem: Problem) -> NoReturn:
+    raise DataError("A trained baseline brings its own posterior.")
+
+
+def _write_training(folder: Path, results: Results, baselines: pd.DataFrame, truth: float | None) -> None:
+    posterior, overall = results.evaluator.posterior, results.answers[0].overall
+    if len(baselines):
+        write_csv(folder / "baselines.csv", baselines)
+    if posterior is not None and len(posterior.history):
+        write_csv(folder / "history.csv", posterior.history, index=True)
+        with atomic_path(folder / "curves.png") as temporary:
+            plot_history(posterior).savefig(temporary, dpi=130)
+    answer = (overall.differences or overall.estimates)[-1]
+    summary = {
+        "overrides": " | ".join(HydraConfig.get().overrides.task),
+        "model": results.latent,
+        "held_out_likelihood": _held_out_likelihood(posterior, results.settings["trainer"].get("method")),
+        "epochs": 0 if posterior is None else len(posterior.history),
+        "question": answer.name,
+        "value": answer.value,
+        "stderr": answer.stderr,
+        **dict(zip(("low", "high"), answer.interval(), strict=True)),
+        **({} if truth is None else {"truth": truth}),
+        "warnings": len(answer.warnings),
+    }
+    write_csv(folder / "summary.csv", pd.DataFrame([summary]))
+
+
+def _held_out_likelihood(posterior: Posterior | None, method: str | None) -> float:
+    """A bridge has that of other data than the proxies, so it is not ranked."""
+    if posterior is None or posterior.module.observes_z:
+        return math.nan
+    if method == "variational":
+        return float(posterior.history["held_out_bound"].max())
+    return next(each["held_out_likelihood"] for each in posterior.comparison if each["chosen"])

@@ -1,0 +1,85 @@
+"""A user's table as the scenario of a run."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchbal.data.files.reading import read_table
+from torchbal.data.logged import LoggedData
+from torchbal.data.policies import FromColumn, parse_policy
+from torchbal.errors import DataError, collected_warnings
+from torchbal.estimators.methods.sharing import digest
+from torchbal.roles import REQUIRED
+from torchbal.scenarios.scenario import Sample
+
+_READING = ("decimal", "delimiter", "encoding", "header_line", "sheet", "keep_case")
+
+
+def load_table(settings: Mapping[str, Any], policies: Sequence[str | None] = ()) -> LoggedData:
+    """From the group `data`. The `policies` may name further columns that hold treatments."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    if absent := [f"data.{name}" for name in ("path", *REQUIRED) if name not in given]:
+        raise DataError(
+            f"Missing {', '.join(absent)}. Name the table and its columns, as in data.path=log.csv data.treatment=t "
+            "data.outcome=y \"data.proxies='q*'\"."
+        )
+    reading = {name: given.pop(name) for name in (*_READING, "missing") if name in given}
+    if "cluster" in given and not reading.get("keep_case"):
+        reading["keep_case"] = [str(given["cluster"])]
+    columns = (parse_policy(text) for text in policies if text)
+    labels = [str(given["treatment"]), *(str(each.name) for each in columns if isinstance(each, FromColumn))]
+    return LoggedData.from_frame(read_table(str(given.pop("path")), labels=labels, **reading), **given)
+
+
+class TableScenario:
+    """One question about one log. Its `value` is NaN unless the truth is given, and replicates differ only in seed."""
+
+    def __init__(self, table: "Table", policy: str, reference: str | None, truth: float | None) -> None:
+        self.data, self.value = table.data, math.nan if truth is None else float(truth)
+        self.policy, self.reference = (
+            None if text is None else self.data.policy_matrix(parse_policy(text, self.data.treatments))
+            for text in (policy, reference)
+        )
+
+    def sample(self, n: int, seed: int = 0) -> Sample:
+        assert self.policy is not None
+        return Sample(self.data, self.policy, self.policy[:, :0], reference=self.reference)
+
+
+class Table:
+    """A run builds it once for all of its questions. `rows` is their fingerprint, so that changed ones end the run."""
+
+    def __init__(self, settings: Mapping[str, Any], policies: Sequence[str | None], rows: str) -> None:
+        with collected_warnings():
+            self.data = load_table(settings, policies)
+
+
+def fingerprint(data: LoggedData) -> str:
+    tensors = (
+        data.proxies,
+        data.covariates,
+        data.treatment,
+        data.outcome,
+        data.weights,
+        data.clusters,
+        data.propensities,
+    )
+    return digest(*tensors, *data.further.values()).hex()[:16]
+
+
+def table_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """The scenarios and the size that stand for a run's table and its questions."""
+    policy, reference, truth = (settings[key] for key in ("policy", "reference", "truth"))
+    data = load_table(settings["data"], [policy, reference])
+    first, *later = (f"always:{label}" for label in data.treatments)
+    questions = [(policy, reference)] if policy else [(each, reference or first) for each in (first, *later)]
+    questions = [pair for pair in questions if pair[0] != pair[1]] or questions
+    if truth is not None and (len(questions) > 1 or isinstance(truth, bool) or not isinstance(truth, int | float)):
+        raise DataError("truth is one number for one question. Choose that with policy=always:LABEL and reference=....")
+    table = {"_target_": f"{__name__}.Table", "settings": settings["data"], "policies": [policy, reference]}
+    shared = {"_target_": f"{__name__}.TableScenario", "table": table | {"rows": fingerprint(data)}, "truth": truth}
+    scenarios = {
+        " - ".join(filter(None, pair)): shared | dict(zip(("policy", "reference"), pair, strict=True))
+        for pair in questions
+    }
+    return {"scenarios": scenarios, "sizes": [len(data)]}

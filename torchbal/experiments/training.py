@@ -1,0 +1,125 @@
+"""The training behind `torchbal train`: a posterior and any baselines, each resumed from its checkpoint."""
+
+import inspect
+import pickle
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.errors import InstantiationException
+from hydra.utils import get_object, instantiate
+from torch import Tensor
+
+from torchbal.cores import computing
+from torchbal.data.logged import LoggedData
+from torchbal.errors import DataError
+from torchbal.estimators.methods.problem import Method
+from torchbal.estimators.saved import archive
+from torchbal.experiments.folder import binding, difference
+from torchbal.experiments.table import fingerprint
+from torchbal.latent.choosing.drafts import completed
+from torchbal.latent.choosing.families import LatentModel
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent.posteriors.stored import pack_posterior, unpack_posterior
+from torchbal.latent.settings import CURRENT_LATENT, Training
+from torchbal.lightning.data import LogDataModule
+from torchbal.progress import Progress
+from torchbal.seeding import seeded
+from torchbal.training import EarlyStopping, Resumable, quiet_fit
+
+_CHOICE = "choice of a model"
+
+
+def build(node: Any, group: str, **given: Any) -> Any:
+    """Instantiate a config, with those of the `given` arguments that its class takes and that it leaves out."""
+    if not isinstance(node, dict) or not node.get("_target_"):
+        raise DataError(f"The {group} settings name no class. Give them a _target_.")
+    try:
+        taken = inspect.signature(get_object(node["_target_"])).parameters
+        made = instantiate(node, _convert_="all", _partial_=True)
+        return made(**{name: value for name, value in given.items() if name in taken and name not in node})
+    except (InstantiationException, ImportError, TypeError, ValueError) as error:
+        raise DataError(f"The {group} settings cannot be used: {error.__cause__ or error}") from error
+
+
+def members(node: Any, group: str) -> dict[str, Any]:
+    """A group's configs by name. It may hold several, be one itself, or both."""
+    node = node or {}
+    named = {name: each for name, each in node.items() if isinstance(each, dict) and "_target_" in each}
+    own = {name: each for name, each in node.items() if name not in named and each is not None}
+    if own and "_target_" not in own:
+        raise DataError(f"{group}.{next(iter(own))} belongs to no class. Write {group}.NAME.KEY, or give a _target_.")
+    return named | ({group: own} if own else {})
+
+
+class TrainingRun:
+    """The checkpoints and loggers of one folder. `identity` is all that a checkpoint must agree with."""
+
+    def __init__(self, settings: dict[str, Any], data: LoggedData, progress: Progress) -> None:
+        self.settings, self.data, self.progress, self.folder = settings, data, progress, Path(settings["output_dir"])
+        self.identity = binding(settings) | {"the rows' fingerprint": fingerprint(data)}
+        self.seed, self.device = settings["seed"], torch.zeros((), device=settings["device"]).device
+        self.training: Training = build(settings["trainer"], "trainer")
+        self.resumed: list[str] = []
+        (self.folder / "checkpoints").mkdir(exist_ok=True)
+        for path in self.folder.glob("checkpoints/*.ckpt"):
+            if path.stem in ("posterior", *members(settings["baseline"], "baseline")):
+                self._check_checkpoint(path)
+        nodes = members(settings["logger"], "logger").values()
+        self.loggers = [build(node, "logger", save_dir=str(self.folder)) for node in nodes]
+        for logger in self.loggers:
+            logger.log_hyperparams(settings)
+
+    def _check(self, path: Path, identity: dict[str, str]) -> None:
+        if changes := difference(identity, self.identity):
+            raise DataError(f"{path} comes from another run: {changes}. Restore those, or choose another output_dir.")
+
+    def _check_checkpoint(self, path: Path) -> None:
+        try:
+            checkpoint = torch.load(path, "cpu", weights_only=True)
+            identity, epochs = dict(checkpoint["torchbal"]["notes"]), checkpoint["epoch"] + 1
+        except (pickle.UnpicklingError, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError) as error:
+            raise DataError(
+                f"{path} is damaged, or is no checkpoint of torchbal train: only tensors and plain values are read "
+                "from one. Remove it to train that part again."
+            ) from error
+        self._check(path, identity)
+        self.resumed.append(f"{path.stem} after epoch {epochs}")
+
+    def _resumable(self, name: str) -> Resumable:
+        return Resumable(self.folder / "checkpoints" / f"{name}.ckpt", self.settings["checkpoint_every"], self.identity)
+
+    @computing()
+    def posterior(self, model: LatentModel) -> Posterior:
+        """The choice of a model is kept too, so that a resumed run does not repeat it."""
+        own = [build(node, "callbacks") for node in members(self.settings["callbacks"], "callbacks").values()]
+        training = replace(self.training, logger=self.loggers, callbacks=[*own, self._resumable("posterior")])
+        path, chosen, tensors = self.folder / "checkpoints" / "choice.safetensors", None, dict[str, Tensor]()
+        if path.exists():
+            with archive.reading(path, _CHOICE, 1) as (description, saved):
+                self._check(path, description["identity"])
+                chosen = unpack_posterior(description["posterior"], saved, self.data.schema, self.device, model)
+        draft = model._draft(self.data, self.seed, training, CURRENT_LATENT, self.device, self.progress, chosen)
+        if chosen is None:
+            description = {"identity": self.identity, "posterior": pack_posterior(draft.posterior, tensors)}
+            archive.write(path, _CHOICE, 1, description, tensors)
+        return completed([draft])[0]
+
+    @computing()
+    def baselines(self, posterior: Posterior | None) -> dict[str, Method]:
+        methods, training = {}, self.training
+        for name, node in members(self.settings["baseline"], "baseline").items():
+            self.progress(f"Training the baseline {name}", 0, None)
+            if node.get("posterior") and posterior is None:
+                raise DataError(f"The baseline {name} needs a posterior, and this log has no proxies. Leave it out.")
+            given = {"posterior": posterior} if node.get("posterior") else {}
+            node = {key: value for key, value in node.items() if key != "posterior"}
+            module = build(node, f"baseline {name}", data=self.data, seed=self.seed, prefix=f"{name}/", **given)
+            rows = LogDataModule(self.data, batch_size=training.batch_size, holdout=training.holdout, seed=self.seed)
+            callbacks = [EarlyStopping(f"{name}/held_out_loss", 1e-4, 3 * training.patience), self._resumable(name)]
+            options = {"max_epochs": training.max_epochs, "logger": self.loggers or False, "callbacks": callbacks}
+            with seeded(self.seed, self.device):
+                quiet_fit(module, rows, device=self.device, **options)
+            methods[name] = module.method()
+        return methods

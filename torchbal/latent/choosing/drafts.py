@@ -1,0 +1,60 @@
+"""A model that has been chosen for a log, and the final training, which the models of many logs can share."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchbal.latent.choosing.selection import ModelSelection
+from torchbal.latent.fitting.tasks import Task, Trained, train
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent.rows import Part
+
+
+class Draft(NamedTuple):
+    """If the selection `defers` its recipe, the posterior's module is at its starting values."""
+
+    selection: ModelSelection
+    posterior: Posterior
+    whole: Part | None = None
+    """The log, if the selection may have only a sample of it."""
+
+    @property
+    def tasks(self) -> list[Task]:
+        """The model, and then the members of its ensemble."""
+        selection, recipe = self.selection, self.posterior.recipe
+        if not selection.defers(recipe):
+            return []
+        first = selection.task(recipe, self.posterior.module)
+        return [first, *(_reweighted(first, number) for number in range(recipe.members))]
+
+    def finished(self, tasks: Sequence[Task], results: Sequence[Trained]) -> Posterior:
+        posterior = self.selection.polished(self.posterior, results[0]) if tasks else self.posterior
+        if members := tasks[1:]:
+            bare = replace(posterior, comparison=[], _history=())
+            posterior = replace(posterior, ensemble=tuple(replace(bare, module=each.module) for each in members))
+        return posterior if self.whole is None else self.selection.extended(posterior, self.whole)
+
+
+def _reweighted(task: Task, number: int) -> Task:
+    """A replicate of the Bayesian bootstrap, in which a cluster shares its weight."""
+    rng, (rows, sampling) = np.random.default_rng([task.seed, number]), task.train
+    units = torch.arange(rows.size) if sampling.clusters is None else sampling.clusters.unique(return_inverse=True)[1]
+    weights = torch.from_numpy(rng.exponential(size=rows.size)).to(rows.proxies)[units]
+    part = Part(rows, sampling._replace(weights=weights * sampling.relative(weights)))
+    return task._replace(module=deepcopy(task.module), train=part, seed=int(rng.integers(2**31)))
+
+
+def completed(drafts: Sequence[Draft], device: torch.device | None = None) -> list[Posterior]:
+    """The drafts have the same settings of training. Those of one shape are trained as a stack, on the `device`."""
+    first, tasks, results = drafts[0].selection, [each.tasks for each in drafts], iter(list[Trained]())
+    if every := [task for own in tasks for task in own]:
+        first.progress("Starting Lightning", 0, None)
+        stage = f"Training the {drafts[0].posterior.description}"
+        results = iter(
+            train(every, first.training, device or first.device, lambda done: first.progress(stage, done, None))
+        )
+    return [draft.finished(own, [next(results) for _ in own]) for draft, own in zip(drafts, tasks, strict=True)]

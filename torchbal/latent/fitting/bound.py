@@ -1,0 +1,79 @@
+"""The variational objective of one model, as a function of its rows and of given noise, so that it can be stacked."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchbal.latent.defining.base import LatentModule
+from torchbal.latent.defining.nodes import LOG_ROOT_2PI
+from torchbal.latent.rows import Rows
+
+HELD_OUT = ("held_out_bound", "reconstruction", "kl", "treatment_likelihood", "evenness")
+
+
+class Bound(nn.Module):
+    """The importance-weighted bound on log p(x, t | covariates). It is exact where Z is a class or is observed."""
+
+    def __init__(self, module: LatentModule) -> None:
+        super().__init__()
+        self.module, self.exact = module, module.discrete or module.observes_z
+
+    def forward(self, rows: Rows, noise: Tensor | None = None) -> Tensor:
+        """`objective` if standard normal noise (particles, n, p) is given, and else `held_out`."""
+        return self.held_out(rows) if noise is None else self.objective(rows, noise)
+
+    def objective(self, rows: Rows, noise: Tensor) -> Tensor:
+        """(n,): the bound, with its own gradient in the model and that of the wake phase in the guide.
+
+        The wake phase of reweighted wake-sleep widens the guide to cover the posterior, as importance weighting needs.
+        """
+        if self.exact:
+            return self.module.log_likelihood(rows, self.module.likelihood_nodes(rows))
+        loc, root = self.module._guide_moments(rows)
+        deviations = (root.detach() * noise[..., None, :]).sum(-1)
+        z = loc.detach() + deviations
+        if self.module.dimensions == 1:
+            whitened = (z - loc) / root[..., 0]
+        else:
+            whitened = torch.linalg.solve_triangular(root, (z - loc).permute(1, 2, 0), upper=False).permute(2, 0, 1)
+        log_guide = -0.5 * whitened.square().sum(-1) - (root.diagonal(dim1=-2, dim2=-1).log() + LOG_ROOT_2PI).sum(-1)
+        log_ratio = self.module(rows, z) - log_guide.detach()
+        # Subtracting the mean weight leaves the expected gradient as it is.
+        wake = ((log_ratio.detach().softmax(0) - 1 / len(z)) * log_guide).sum(0)
+        return log_ratio.logsumexp(0) - math.log(len(z)) + wake - wake.detach()
+
+    def held_out(self, rows: Rows) -> Tensor:
+        """(5, n): the figures named in `HELD_OUT`, from the guide's quasi-random draws."""
+        z, log_volume, log_mass = self.module.likelihood_nodes(rows, self.module._tuning.held_out_draws)
+        terms = self.module._log_terms(rows, z)
+        own_sum = type(self.module).forward is not LatentModule.forward
+        joint = self.module(rows, z) if own_sum else sum(terms.values(), torch.zeros_like(log_volume))
+        log_weights = (joint + log_volume).log_softmax(0)
+        if self.exact:
+            log_mass = log_weights.clamp(min=-700)
+        mass, zero = log_mass.exp(), torch.zeros_like(joint)
+        prior, treatment = terms["z"], terms.get("treatment", zero)
+        parts = joint - prior - treatment, log_mass - log_volume - prior, treatment
+        evenness = (-(2 * log_weights - log_mass).logsumexp(0)).exp()
+        return torch.stack([(joint + log_volume).logsumexp(0), *((mass * each).sum(0) for each in parts), evenness])
+
+    def log_prior(self, values: dict[str, Tensor]) -> Tensor:
+        """Of the generative parameters among `values`, up to a constant."""
+        names = (f"module.{name}" for name in self.module.generative_parameters())
+        squares = [values[name].square().sum() for name in names if name in values]
+        return -sum(squares, next(iter(values.values())).new_zeros(())) / (2 * self.module._tuning.prior_scale**2)
+
+    def parameter_groups(self, values: dict[str, Tensor], rate: float) -> list[dict]:
+        """For an optimizer. The weights of networks move more slowly than loadings and the like."""
+        layers = (name for name, layer in self.named_modules() if isinstance(layer, nn.Linear))
+        networks = (*(f"{name}." for name in layers), "module.encoder.", "module.decoder.")
+        slow = {name for name in values if name.startswith(networks)}
+        groups = [
+            {"params": [value for name, value in values.items() if name not in slow], "lr": rate},
+            {
+                "params": [values[name] for name in values if name in slow],
+                "lr": rate * self.module._tuning.network_pace,
+            },
+        ]
+        return [group for group in groups if group["params"]]

@@ -1,0 +1,134 @@
+"""A latent model and its guide, for any trainer."""
+
+import math
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbal.cores import computing
+from torchbal.data.logged import LoggedData
+from torchbal.latent.choosing.families import AutoModel, LatentModel
+from torchbal.latent.defining.base import Encoder, LatentModule
+from torchbal.latent.defining.vae import VAEModule
+from torchbal.latent.fitting.bound import HELD_OUT, Bound
+from torchbal.latent.fitting.tasks import HISTORY, Trained, train
+from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent.rows import Rows
+from torchbal.latent.settings import CURRENT_LATENT, Training
+from torchbal.lightning.data import LogBatch, LogModule
+from torchbal.progress import no_progress
+
+
+def _to_own_precision(network: nn.Module, inputs: tuple[Tensor]) -> Tensor:
+    return inputs[0].to(next(network.parameters()).dtype)
+
+
+def _to_double(network: nn.Module, inputs: tuple[Tensor], outputs: Tensor) -> Tensor:
+    return outputs.double()
+
+
+class PosteriorModule(LogModule):
+    """Trains a Pyro model and its amortized guide together, and logs the columns of `Posterior.history`.
+
+    Whatever the family leaves open, such as the number of traits and any repairs, is chosen first. The trainer's
+    precision applies to the encoder and the decoder, and the likelihood stays in float64.
+
+    Args:
+        data: The log.
+        latent: A model from `torchbal.latent`. The default is `AutoModel()`.
+        seed: Of the choice and the starting values. The guide's noise comes from torch's generator.
+        training: Its `learning_rate` and `particles` are used here, and all of it for the choice and any ensemble.
+
+    Attributes:
+        module: The `LatentModule` that is trained.
+    """
+
+    def __init__(
+        self, data: LoggedData, latent: LatentModel | None = None, *, seed: int = 0, training: Training | None = None
+    ) -> None:
+        super().__init__(data)
+        self.settings = (training or Training())._unobserved(method="variational")
+        settings = seed, self.settings, CURRENT_LATENT, torch.device("cpu"), no_progress
+        self._draft = (latent or AutoModel())._draft(data, *settings)
+        self.bound, self._history = Bound(deepcopy(self._draft.posterior.module).train()), list[tuple[float, ...]]()
+        self._tensors |= Rows.of(data, torch.device("cpu"))._asdict()
+        for network in self._networks:
+            network.float().register_forward_pre_hook(_to_own_precision)
+            network.register_forward_hook(_to_double)
+        for value in self.parameters():
+            value.requires_grad_(value.requires_grad and value.numel() > 0)
+
+    @property
+    def module(self) -> LatentModule:
+        return self.bound.module
+
+    @property
+    def _networks(self) -> list[nn.Module]:
+        """A custom model's own networks are left in float64."""
+        encoder = self.module.encoder.network if isinstance(self.module.encoder, Encoder) else None
+        decoder = self.module.decoder if isinstance(self.module, VAEModule) else None
+        return [each for each in (encoder, decoder) if each is not None]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        free = {id(each) for own in self._networks for each in (*own.parameters(), *own.buffers())}
+
+        def converted(value: Tensor) -> Tensor:
+            result = fn(value)
+            return result if id(value) in free or result.dtype == value.dtype else value.to(result.device)
+
+        return super()._apply(converted, recurse)
+
+    def _rows(self, batch: LogBatch) -> Rows:
+        return Rows(*(self._at(name, batch) for name in Rows._fields))
+
+    def training_step(self, batch: LogBatch) -> Tensor:
+        """Minus the bound on a `batch`, with the parameters' prior."""
+        rows = self._rows(batch)
+        noise = rows.proxies.new_empty(self.settings.particles, rows.size, self.module.dimensions).normal_()
+        bound = (self._at("weights", batch) * self.bound(rows, noise)).mean()
+        self._report(batch, train_bound=bound)
+        # Distributed training wants a gradient for every parameter.
+        unused = 0 * torch.stack([each.sum().double() for each in self.parameters()]).sum()
+        return unused - bound - self.bound.log_prior(dict(self.bound.named_parameters())) / len(self.data)
+
+    def validation_step(self, batch: LogBatch) -> None:
+        """Logs the held-out figures of a `batch`."""
+        figures = (self.bound(self._rows(batch)) * self._at("weights", batch)).mean(1)
+        self._report(batch, **dict(zip(HELD_OUT, figures, strict=True)))
+
+    def on_train_epoch_end(self) -> None:
+        """Adds a row to the history."""
+        figures = (float(self.trainer.callback_metrics.get(name, math.nan)) for name in HISTORY[:-1])
+        self._history.append((*figures, self.trainer.optimizers[0].param_groups[0]["lr"]))
+
+    def get_extra_state(self) -> list[tuple[float, ...]]:
+        """The history, which so travels with checkpoints and back from spawned processes."""
+        return self._history
+
+    def set_extra_state(self, state: list[tuple[float, ...]]) -> None:
+        """Takes the `state` that `get_extra_state` gave."""
+        self._history = list(state)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Adam, with a lower rate for the networks."""
+        values = {name: value for name, value in self.bound.named_parameters() if value.requires_grad}
+        return torch.optim.Adam(self.bound.parameter_groups(values, self.settings.learning_rate), betas=(0.8, 0.99))
+
+    @computing()
+    def posterior(self) -> Posterior:
+        """The trained model on the CPU, for `PolicyEvaluator(latent=...)`. This module stays as it is.
+
+        An identified model is first moved to its likelihood's maximum, and a VAE gets its ensemble.
+        """
+        draft = self._draft._replace(
+            posterior=replace(self._draft.posterior, module=deepcopy(self._draft.posterior.module))
+        )
+        tasks, results = draft.tasks, [Trained(tuple(self._history), True)]
+        if tasks[1:]:
+            results += train(tasks[1:], self.settings, self.device, lambda epoch: None)
+        draft.posterior.module.load_state_dict(self.module.state_dict())
+        return draft.finished(tasks, results)
