@@ -1,6 +1,7 @@
 """The `torchbal` command. Help must come at once, so a command imports torch and pandas only when it runs."""
 
 import sys
+from collections import Counter
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -23,12 +24,31 @@ def _is_the_program() -> bool:
     return named and getattr(program, "main", None) is main and not sys.flags.inspect
 
 
+def _refuse_repeats(context: click.Context, arguments: list[str]) -> None:
+    """click keeps only the last of several values, which would silently drop a column or a setting."""
+    given = context.command.make_parser(context).parse_args(list(arguments))[2]
+    for option, count in Counter(given).items():
+        if count > 1 and isinstance(option, click.Option) and not (option.multiple or option.is_flag or option.count):
+            flag = max(option.opts, key=len)
+            raise click.UsageError(f"{flag} takes one value, and is given {count} times. Give it once.", context)
+
+
 class _LazyGroup(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         # On Windows, click would match a pattern of columns, such as test_*, against the names of files.
         options.setdefault("windows_expand_args", False)
         with tuned_process(ours=_is_the_program()):
             return super().main(*args, **options)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            # This parse passes over every other fault, which the command's own then reports.
+            settings = {**command.context_settings, "resilient_parsing": True}
+            _refuse_repeats(click.Context(command, ctx, name, **settings), rest)
+        return name, command, rest
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
