@@ -1,5 +1,7 @@
 """Refusal of problems that do not fit in memory, before they are allocated."""
 
+import errno
+import re
 from pathlib import Path
 
 import psutil
@@ -10,6 +12,15 @@ from torchbal.errors import DataError
 # A container's limit, under cgroups 2 and 1. psutil reports the memory of the host.
 _LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 _TOO_SMALL_TO_ASK = 2**26
+# torch, its libraries and the loader of shared objects have no class of error for this.
+_NO_MEMORY = re.compile(
+    r"(can't|cannot) allocate memory|not enough memory|out of memory|bad.alloc|ALLOC_FAILED|failed to map segment",
+    re.IGNORECASE,
+)
+
+
+class ForeseenShortage(MemoryError):
+    """The cause of an error of `check_memory`."""
 
 
 def available_bytes(device: torch.device | None = None) -> float:
@@ -39,4 +50,19 @@ def check_memory(
         raise error(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and {available_bytes(device) / 1e9:,.1f} GB is "
             f"available. {remedy}"
-        )
+        ) from ForeseenShortage(size)
+
+
+def memory_failure(error: BaseException | None) -> BaseException | None:
+    """The error that says that memory ran out, if it is this one or among its causes."""
+    while error is not None:
+        # torch and Ray each have a class of this name, and Arrow's is a MemoryError.
+        if (
+            isinstance(error, MemoryError)
+            or type(error).__name__ == "OutOfMemoryError"
+            or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+            or (isinstance(error, RuntimeError | ImportError) and _NO_MEMORY.search(str(error)))
+        ):
+            return error
+        error = error.__cause__ or error.__context__
+    return None

@@ -12,11 +12,21 @@ from rich.progress import Progress as Bar
 
 from torchbal.data.labels import escaped
 from torchbal.errors import DataError, SolverError, collected_warnings
+from torchbal.memory import ForeseenShortage, memory_failure
 from torchbal.progress import Progress
+
+_OUT_OF_MEMORY = (
+    "The memory ran out. Free some, use fewer rows or columns, or save the log as Parquet, which "
+    "`evaluate --engine local` reads in batches. On a GPU, try --device cpu."
+)
 
 
 class _BadInput(click.ClickException):
     exit_code = 2
+
+
+class _OutOfMemory(click.ClickException):
+    exit_code = 3
 
 
 def printable(value: object) -> str:
@@ -28,12 +38,17 @@ def printable(value: object) -> str:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """End with a message and no traceback: status 2 for bad input, and 1 for a solve that failed."""
+    """End with a message and no traceback: status 1 for a solve that failed, 2 for bad input, 3 for lack of memory."""
     try:
         yield
-    except (DataError, SolverError) as error:
-        message = "\n".join(map(printable, str(error).split("\n")))
-        raise (_BadInput if isinstance(error, DataError) else click.ClickException)(message) from error
+    except Exception as error:
+        failure = memory_failure(error)
+        if failure is not None and not isinstance(failure, ForeseenShortage):
+            raise _OutOfMemory(_OUT_OF_MEMORY) from error
+        if not isinstance(error, DataError | SolverError):
+            raise
+        kind = _OutOfMemory if failure else _BadInput if isinstance(error, DataError) else click.ClickException
+        raise kind("\n".join(map(printable, str(error).split("\n")))) from error
 
 
 @contextmanager

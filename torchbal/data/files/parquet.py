@@ -223,5 +223,7 @@ def _opened(file: Place, content: bytes | None) -> Iterator[pq.ParquetFile]:
 def _reading(name: str) -> Iterator[None]:
     try:
         yield
+    except MemoryError:
+        raise
     except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
         raise DataError(f"{name} cannot be read ({error}). Write it again, or move it out of the way.") from error
