@@ -1,5 +1,6 @@
 import csv
 import os
+import shutil
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -10,11 +11,11 @@ from hypothesis import strategies as st
 
 from tests.data.tables import logged, make_table
 from torchbal.data import parse_policy, read_table
+from torchbal.data.files.staging import Staging
 from torchbal.data.files.writing import (
     atomic_path,
     check_outputs,
     check_writable,
-    remove_files,
     staged_files,
     write_atomically,
     write_csv,
@@ -139,5 +140,24 @@ def test_a_set_of_shards_is_replaced_whole_or_not_at_all(tmp_path, monkeypatch, 
         earlier if failing else {"w-0": "new"}
     ) | others
     assert list(tmp_path.iterdir()) == [folder]
-    remove_files(folder, "w-*")
+    with Staging() as staging:
+        staging.folder(folder, "w-*")
     assert [path.name for path in tmp_path.rglob("*")] == (["weights", *others] if others else [])
+
+
+def test_what_a_killed_process_left_goes_at_the_next_write_and_what_is_in_use_stays(tmp_path, monkeypatch):
+    with Staging() as staging:
+        staging.file(tmp_path / "live").write_text("rows")
+        (scratch,) = tmp_path.iterdir()
+        shutil.copytree(scratch, tmp_path / ".torchbal-12345678")
+        # Only the lock protects the folder of another process.
+        monkeypatch.setattr("torchbal.data.files.staging._IN_USE", set())
+        write_atomically(tmp_path / "other", "text")
+        assert set(tmp_path.iterdir()) == {scratch, tmp_path / "other"}
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"live": "rows", "other": "text"}
+
+
+def test_a_failure_leaves_no_folder_that_was_made_for_it(tmp_path):
+    with pytest.raises(KeyError), atomic_path(tmp_path / "a" / "b" / "file"):
+        raise KeyError
+    assert not list(tmp_path.iterdir())

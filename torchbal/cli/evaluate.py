@@ -16,6 +16,7 @@ from torchbal.cli.options import (
     role_options,
     verbose_option,
 )
+from torchbal.cli.process import orderly_termination
 from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
 from torchbal.imports import collector_paused
 
@@ -109,12 +110,16 @@ def command(
     with collector_paused():
         from torchbal.cli.display import print_results
         from torchbal.cli.job import Job, run_job
-        from torchbal.cli.outputs import check_places, results_json, write_outputs
+        from torchbal.cli.outputs import check_places, results_json, staged_weights, write_outputs
         from torchbal.cli.terminal import plain_errors, progress_bar
+        from torchbal.data.files.parquet import is_parquet
+        from torchbal.data.files.staging import Staging
 
-    job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, out, among, by, outcomes)
-    with plain_errors():
+    job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, None, among, by, outcomes)
+    with plain_errors(), orderly_termination(), Staging() as staging:
         check_places(out, save, file, len(outcomes))
+        if out and file and is_parquet(file):
+            job = replace(job, out=staged_weights(staging, out).parent)
         with progress_bar(verbose) as progress:
             results = run_job(job, progress)
         # The results come first, so that they outlive a write that fails.
@@ -125,4 +130,4 @@ def command(
         if out or save:
             with progress_bar(verbose) as progress:
                 progress("Writing", 0, None)
-                write_outputs(results, out, save, rows=not without_rows)
+                write_outputs(results, staging, out, save, rows=not without_rows)

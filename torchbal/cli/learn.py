@@ -17,6 +17,7 @@ from torchbal.cli.options import (
     role_options,
     verbose_option,
 )
+from torchbal.cli.process import orderly_termination
 from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
 from torchbal.findings import Finding, findings_of, folded, sentences
 
@@ -93,9 +94,10 @@ def command(
         raise click.UsageError("Say where to write the recommendations, with --out.")
 
     from torchbal.cli.terminal import plain_errors
+    from torchbal.data.files.staging import Staging
     from torchbal.data.files.writing import check_outputs, write_csv
 
-    with plain_errors():
+    with plain_errors(), orderly_termination(), Staging() as staging:
         check_outputs(outputs=[out, save], inputs=[file, model])
         answer = (
             _learn(file, roles, table, fitting, learning, verbose) if model is None else _recommend(file, table, model)
@@ -103,10 +105,10 @@ def command(
         # The results come first, so that they outlive a write that fails.
         (_print_json if as_json else _print_text)(answer)
         if save is not None:
-            answer.policy.save(save)
+            answer.policy.save(staging.file(save))
         if out is not None:
             rows = answer.recommendations.to_frame()
-            write_csv(out, rows.rename_axis("row") if rows.index.names == [None] else rows, index=True)
+            write_csv(staging.file(out), rows.rename_axis("row") if rows.index.names == [None] else rows, index=True)
 
 
 def _learn(

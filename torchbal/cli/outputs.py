@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,8 @@ from torchbal.cli.answers import Answer, Comparison
 from torchbal.cli.job import Results
 from torchbal.data import ShardedLog
 from torchbal.data.files.places import Place
-from torchbal.data.files.writing import check_outputs, lies_in, remove_files, write_atomically, write_csv
+from torchbal.data.files.staging import Staging
+from torchbal.data.files.writing import check_outputs, lies_in, write_atomically, write_csv
 from torchbal.data.schema import jsonable
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate
@@ -21,6 +21,7 @@ from torchbal.estimators.questions.review import BRIDGE
 from torchbal.findings import Finding
 
 LEVEL = 0.95
+_FILES = ("report.html", "settings.yaml", "weights.csv", "results.json")
 _OTHER_REPORT = "report-outcome-{}.html"
 
 
@@ -64,13 +65,26 @@ def check_places(out: Path | None, save: Path | None, log: Path | Place | None, 
     check_outputs([save], files if log and log.is_dir() else [*files, log])
 
 
-def write_outputs(results: Results, out: Path | None, save: Path | None, rows: bool) -> None:
-    """Write each file whole or not at all."""
-    if save is not None:
-        results.evaluator.save(save, rows=rows)
+def staged_weights(staging: Staging, out: Path) -> Path:
+    """Where the shards of a streamed log's weights wait for the other outputs."""
+    return staging.folder(out / "weights", "weights-*.parquet")
+
+
+def write_outputs(results: Results, staging: Staging, out: Path | None, save: Path | None, rows: bool) -> None:
+    """Write the files that replace all of an earlier run's. results.json arrives last, and so vouches for the rest."""
     if out is not None:
-        for name, write in _FILES.items():
-            write(out / name, results)
+        _write_reports(results, staging, out)
+        settings = yaml.safe_dump(results.settings, sort_keys=False, allow_unicode=True)
+        write_atomically(staging.file(out / "settings.yaml"), settings)
+        # Both forms of the weights are staged, so that an earlier run's go in whichever form they have.
+        staged_weights(staging, out)
+        weights = staging.file(out / "weights.csv")
+        if not isinstance(results.log, ShardedLog):
+            _write_weights(weights, results)
+    if save is not None:
+        results.evaluator.save(staging.file(save), rows=rows)
+    if out is not None:
+        write_atomically(staging.file(out / "results.json"), results_json(results) + "\n")
 
 
 def _answer(answer: Answer) -> dict[str, Any]:
@@ -118,31 +132,18 @@ def _finite(number: float) -> float | None:
 
 
 def _write_weights(path: Path, results: Results) -> None:
-    if isinstance(results.log, ShardedLog):
-        remove_files(path.parent, path.name)  # The weights were written as shards, and these are an earlier run's.
-        return
-    remove_files(path.parent / "weights", "weights-*.parquet")
     index, estimates = results.evaluator.data.frame.index, results.answers[0].overall.estimates
     weights = pd.DataFrame({estimate.name: estimate.weights.to_numpy() for estimate in estimates}, index=index)
     write_csv(path, weights.rename_axis("row") if index.names == [None] else weights, index=True)
 
 
-def _write_report(path: Path, results: Results) -> None:
+def _write_reports(results: Results, staging: Staging, out: Path) -> None:
     # The plots' library is slow to import, and only --out needs it.
     from torchbal.report import write_report
 
-    remove_files(path.parent, _OTHER_REPORT.format("*"))
+    for earlier in list(out.glob(_OTHER_REPORT.format("*"))):
+        staging.file(earlier)
     for number, answer in enumerate(results.answers, 1):
         groups = {label: own.estimates for label, own in answer.groups.items()}
-        own_path = path if number == 1 else path.with_name(_OTHER_REPORT.format(number))
-        write_report(own_path, answer.evaluator, answer.overall.estimates, groups=groups or None)
-
-
-_FILES: dict[str, Callable[[Path, Results], None]] = {
-    "results.json": lambda path, results: write_atomically(path, results_json(results) + "\n"),
-    "settings.yaml": lambda path, results: write_atomically(
-        path, yaml.safe_dump(results.settings, sort_keys=False, allow_unicode=True)
-    ),
-    "weights.csv": _write_weights,
-    "report.html": _write_report,
-}
+        path = staging.file(out / ("report.html" if number == 1 else _OTHER_REPORT.format(number)))
+        write_report(path, answer.evaluator, answer.overall.estimates, groups=groups or None)

@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import platform
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from threading import Event
 
 # glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX: one heap for all threads, which seldom shrinks.
 _ALLOCATOR = {-1: 2**28, -3: 2**25, -8: 1}
+_OURS = Event()
 
 
 @contextmanager
@@ -21,6 +23,7 @@ def tuned_process(*, ours: bool) -> Iterator[None]:
     gc.set_threshold(20_000, 50, 1000)
     succeeded = Event()
     if ours:
+        _OURS.set()
         # Exit handlers run in reverse order, so this follows those of everything that the command imports.
         atexit.register(_leave, succeeded)
         _keep_freed_memory()
@@ -32,6 +35,25 @@ def tuned_process(*, ours: bool) -> Iterator[None]:
         raise
     finally:
         gc.set_threshold(*thresholds)
+
+
+@contextmanager
+def orderly_termination() -> Iterator[None]:
+    """Let SIGTERM and SIGHUP unwind the block, so that it removes its hidden files. A second signal ends it at once."""
+
+    def unwind(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        raise SystemExit(128 + number)
+
+    names = ("SIGTERM", "SIGHUP") if _OURS.is_set() else ()
+    numbers = [each for each in signal.Signals if each.name in names and signal.getsignal(each) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _leave(succeeded: Event) -> None:
