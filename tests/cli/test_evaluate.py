@@ -170,7 +170,9 @@ def test_the_table_says_what_was_read_and_keeps_text_as_text(tmp_path):
 def test_bad_input_is_refused_before_the_fit(folder, monkeypatch, arguments, message):
     monkeypatch.chdir(folder)
     monkeypatch.delattr(PolicyEvaluator, "fit")
-    result = evaluate("log.csv", *ROLES, "--json", *arguments, status=2)
+    replaced = {"--treatment", "--outcome"} & set(arguments)
+    roles = [text for pair in zip(ROLES[::2], ROLES[1::2], strict=True) if pair[0] not in replaced for text in pair]
+    result = evaluate("log.csv", *roles, "--json", *arguments, status=2)
     assert message in result.stderr
     assert result.stdout == ""
 
