@@ -1,8 +1,10 @@
 """Table formats whose folders keep replaced Parquet files beside the live ones."""
 
+import json
 import tempfile
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -50,8 +52,15 @@ def check_outside_tables(root: Place) -> None:
             raise refusal(folder, kind, root)
 
 
-def live_files(root: Place) -> list[str]:
-    """The files of a Delta Lake table's current version, as paths below its folder."""
+class Snapshot(NamedTuple):
+    """A Delta Lake table's current version: its files, as paths below its folder, and its columns' types by name."""
+
+    paths: list[str]
+    types: dict[str, Any]
+
+
+def snapshot(root: Place) -> Snapshot:
+    """What the table's log says, unless the files alone do not give its rows."""
     try:
         from deltalake import DeltaTable
     except ImportError as error:
@@ -63,6 +72,7 @@ def live_files(root: Place) -> list[str]:
             table = DeltaTable(root.path if root.filesystem is None else _copy_log(root, scratch))
             features, settings = table.protocol().reader_features or (), table.metadata()
             paths = [unquote(path) for path in pa.table(table.get_add_actions())["path"].to_pylist()]
+            types = {each["name"]: each["type"] for each in json.loads(table.schema().to_json())["fields"]}
     except DataError:
         raise
     except Exception as error:
@@ -76,7 +86,7 @@ def live_files(root: Place) -> list[str]:
         unread.add("files outside its folder")
     if unread:
         raise DataError(f"{root} is a {DELTA} table with {show_all(sorted(unread))}, which cannot be read. {_EXPORT}")
-    return paths
+    return Snapshot(paths, types)
 
 
 def _copy_log(root: Place, scratch: str) -> str:

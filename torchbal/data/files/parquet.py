@@ -83,7 +83,8 @@ def find_pieces(path: Location) -> tuple[Piece, ...]:
     if not root.exists():
         raise DataError(f"{root} does not exist. Check the path.")
     pieces: list[Piece] = []
-    for below in _shards(root) if root.is_dir() else [""]:
+    paths, types = _shards(root) if root.is_dir() else ([""], {})
+    for below in paths:
         folders = (folder.partition("=") for folder in below.split("/")[:-1])
         partition = {unquote(key): unquote(value) for key, equals, value in folders if equals}
         pieces += _split(
@@ -91,12 +92,13 @@ def find_pieces(path: Location) -> tuple[Piece, ...]:
         )
     if not pieces:
         raise DataError(f"{root} holds no rows of Parquet. Name a Parquet file, a folder of them, or one other file.")
-    if root.is_dir() and (root / "_delta_log").is_dir():
+    if types:
         # A column that was added to a table is missing in the rows that were written before.
-        columns = tuple(dict.fromkeys(name for piece in pieces for name in piece.columns))
+        declared = (name for name in types if name not in dict(pieces[0].partition))
+        columns = tuple(dict.fromkeys([*(name for piece in pieces for name in piece.columns), *declared]))
         pieces = [replace(piece, columns=columns, absent=frozenset(columns) - set(piece.columns)) for piece in pieces]
     _check_columns(pieces)
-    return _with_typed_partitions(pieces)
+    return _with_typed_partitions(pieces, types)
 
 
 def read_piece(piece: Piece) -> Iterator[pd.DataFrame]:
@@ -137,10 +139,11 @@ def widest(dtypes: Sequence[Any]) -> pd.CategoricalDtype:
     return pd.CategoricalDtype(categories, ordered=longest.ordered and len(categories) == len(longest.categories))
 
 
-def _shards(root: Place) -> list[str]:
-    """The Parquet files of a folder in order, as paths below it."""
+def _shards(root: Place) -> tuple[list[str], dict[str, Any]]:
+    """The Parquet files of a folder in order, as paths below it, and the types that a Delta Lake table declares."""
     lakes.check_outside_tables(root)
-    return sorted(_walk(root, "", set()), key=lambda below: (natural_key(below), below))
+    paths, types = lakes.snapshot(root) if (root / "_delta_log").is_dir() else (_walk(root, "", set()), {})
+    return sorted(paths, key=lambda below: (natural_key(below), below)), types
 
 
 def _walk(root: Place, below: str, visited: set[str]) -> Iterator[str]:
@@ -150,10 +153,7 @@ def _walk(root: Place, below: str, visited: set[str]) -> Iterator[str]:
     visited.add(real)
     folders, files = folder.children()
     if kind := lakes.lake_format(folder, folders, files):
-        if below or kind != lakes.DELTA:
-            raise lakes.refusal(folder, kind, root)
-        yield from lakes.live_files(root)
-        return
+        raise lakes.refusal(folder, kind, root)
     # Writers keep their bookkeeping in names such as _SUCCESS, _temporary/ and .part-0.crc.
     yield from (below + name for name in files if not name.startswith(("_", ".")) and is_parquet(folder / name))
     for name in folders:
@@ -194,12 +194,13 @@ def _check_columns(pieces: list[Piece]) -> None:
             )
 
 
-def _with_typed_partitions(pieces: list[Piece]) -> tuple[Piece, ...]:
+def _with_typed_partitions(pieces: list[Piece], types: dict[str, Any]) -> tuple[Piece, ...]:
     typed: dict[tuple[str, Any], Label | None] = {}
     for key, _ in pieces[0].partition:
         texts = {str(dict(piece.partition)[key]) for piece in pieces} - {"__HIVE_DEFAULT_PARTITION__"}
         numbers = {text: None if text.lower() in ("yes", "no") else as_number(text) for text in texts}
         numeric = None not in numbers.values() and len(set(numbers.values())) == len(texts)
+        numeric = numeric and types.get(key) not in ("string", "binary")
         typed.update({(key, text): numbers[text] if numeric else text for text in texts})
     return tuple(
         replace(
