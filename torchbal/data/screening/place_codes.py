@@ -16,6 +16,11 @@ _PLACES = (
     "|branch|office|region|state|province|county|district|municipality|city|town|village|country|location|psu|stratum"
 )
 _NAME = re.compile(rf"(^| )(({_PLACES}) ?(no|nr|num|number|id|code)?|code|id)( ?\d+)?$")
+# As in visits_to_clinic, days_in_hospital and n_store.
+_AMOUNT = re.compile(
+    r"^(n|no|nr|num|number|count|total) |\b(visits|stays|days|nights|weeks|months|years|hours|minutes|times|trips|"
+    r"claims|calls|orders|spend|spent|spending|costs?|distance|km|miles|per) "
+)
 _FEWEST_LEVELS = 8
 
 
@@ -40,8 +45,15 @@ def place_warnings(name: Hashable, tally: Tally, values: np.ndarray, outcomes: n
     words = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))).casefold().strip()
     if not tally.whole or tally.distinct < 3 or tally.numbers[0] < 0:
         return []
-    if _NAME.search(words):
+    is_graded = _is_graded(tally)
+    # Codes may be numbered by size, but only a count also thins out into a tail with gaps.
+    upper = tally.numbers[tally.distinct // 2 :]
+    if is_graded and tally.numbers[0] <= 1 and np.ptp(upper) > 1.5 * len(upper) and 1 in tally.counts[-3:]:
+        return []
+    if _NAME.search(words) and not _AMOUNT.search(words):
         reason = "its name suggests codes"
+    elif is_graded:
+        return []
     elif _FEWEST_LEVELS <= tally.distinct <= min(tally.present / 4, MAX_CATEGORIES) and _jumps(values, outcomes):
         reason = "the mean outcome jumps from each value to the next, as it does between codes"
     else:
@@ -55,6 +67,13 @@ def place_warnings(name: Hashable, tally: Tally, values: np.ndarray, outcomes: n
             name,
         )
     ]
+
+
+def _is_graded(tally: Tally) -> bool:
+    """Whether neighbouring values are about equally common, and distant ones are not, as with a count or an age."""
+    sizes = np.log(tally.counts)
+    # Von Neumann's ratio, which is near 2 if the sizes are in no order.
+    return tally.distinct >= _FEWEST_LEVELS and bool(np.square(np.diff(sizes)).mean() < sizes.var())
 
 
 def _jumps(values: np.ndarray, outcomes: np.ndarray) -> bool:

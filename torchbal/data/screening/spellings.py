@@ -11,11 +11,13 @@ from torchbal.findings import Finding
 _PUNCTUATION = re.compile(
     r"(?<!\d)[.,:/]|[.,:/](?!\d)|(?<=[^\W\d])[-–—](?=\w)|(?<= )[-–—](?= )|[;!?'’‘`´\"“”()\[\]_*…]"
 )
+# HTML's tags and spaces, and a terminal's colours.
+_MARKUP = re.compile(r"</?[a-z]+ ?/?>|&nbsp;|\x1b\[[\d;]*m")
 
 
 def bare(label: str) -> str:
-    """A label without differences of punctuation, spacing and letter case."""
-    return _PUNCTUATION.sub("", fold(label).replace("–", "-")).replace(" ", "")
+    """A label without differences of punctuation, markup, spacing and letter case."""
+    return _PUNCTUATION.sub("", _MARKUP.sub("", fold(label)).replace("–", "-")).replace(" ", "")
 
 
 def spelling_warnings(name: Hashable, counts: Mapping[Any, int]) -> list[Finding]:
