@@ -73,3 +73,12 @@ def test_a_summary_spells_out_escape_codes():
     data = logged(TABLE.replace({"math": "\x1b[2Jmath"}).iloc[::-1], proxies=None)
     summary = PolicyEvaluator().fit(data).evaluate("\x1b[2Jmath").summary()
     assert ("\x1b" in summary, r"\x1b[2Jmath" in summary) == (False, True)
+
+
+def test_a_bias_without_a_bound_is_null():
+    TABLE.assign(item_1=TABLE.item_1 + 3 * (TABLE.arm == "math")).to_parquet("strong.parquet")
+    robustness = run("evaluate", "strong.parquet")["differences"][0]["robustness"]
+    (own, weak), (benchmark, _) = robustness["measured"], robustness["benchmarks"]
+    assert (own["bias"], benchmark["bias"], benchmark["treatment"]) == (None, None, 1)
+    assert 0.5 < own["treatment"] < 1
+    assert weak["bias"] >= 0

@@ -117,9 +117,14 @@ def _entry(answer: Answer, estimate: Estimate) -> dict[str, Any]:
         }
         entry |= {"bridge": methods.get(BRIDGE), "baselines": methods}
     if (found := answer.robustness.get(estimate)) is not None:
-        measured = found.measured.reset_index().to_dict("records")
-        entry["robustness"] = {"value": found.value, "interval": found.interval, "measured": measured}
+        tables = {"measured": _records(found.measured), "benchmarks": _records(found.benchmarks)}
+        entry["robustness"] = {"value": _finite(found.value), "interval": _finite(found.interval), **tables}
     return entry
+
+
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    rows = table.reset_index().to_dict("records")
+    return [{key: _finite(cell) if isinstance(cell, float) else cell for key, cell in row.items()} for row in rows]
 
 
 def _figures(estimate: Estimate) -> dict[str, Any]:
