@@ -46,7 +46,7 @@ class Roles(TypedDict, total=False):
         Types | None,
         Role(
             "types",
-            "Declares continuous, binary, ordinal, categorical or date, or an ordinal's levels from low to high.",
+            "Declares continuous, binary, ordinal, categorical, choices or date, or ordered levels from low to high.",
             'It maps names or patterns to these, and a later entry overrides an earlier one. "date-dmy", "date-mdy" '
             'and "date-ymd" also settle the order of day, month and year.',
         ),

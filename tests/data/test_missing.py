@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.data.tables import ROLES, assert_same_tensors, logged, make_table
-from torchbal.data import LoggedData, ShardedLog, read_table
+from torchbal.data import LoggedData, ShardedLog, encode_features, read_table
 from torchbal.data.missing import Typed
 from torchbal.data.screening.missing_codes import likely_codes
 from torchbal.errors import DataError
@@ -136,3 +136,9 @@ def test_the_zero_of_sas():
     for frame in (damaged, damaged.astype(str)):
         data = logged(frame.assign(arm=damaged.arm))
         assert (data.schema, data.outcome.min()) == (logged(table).schema, 0)
+
+
+def test_new_rows_are_encoded_without_the_remembered_codes():
+    coded = make_table().assign(age=lambda table: table.age.mask(table.index < 6, -99))
+    data = logged(coded, missing={"age": -99})
+    assert encode_features(coded, data.schema)[1].equal(data.covariates)

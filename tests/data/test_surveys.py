@@ -110,6 +110,8 @@ def test_checkboxes_under_their_question(read):
         ("A+", "A-", False),
         ("1.5 mg", "15 mg", False),
         ("C", "C#", False),
+        ("Bonn", "<b>Bonn</b>&nbsp;", True),
+        ("Bonn", "\x1b[32mBonn\x1b[0m", True),
     ],
 )
 def test_a_rare_label_that_differs_by_punctuation(name, usual, rare, is_slip):

@@ -154,7 +154,7 @@ def _recommend(file: "Path | Place", table: TableOptions, model: Path) -> _Answe
 
     policy = LearnedPolicy.load(model)
     with held_warnings() as held:
-        return _Answer(policy, policy.recommend(read_rows(file, table)), findings_of(held))
+        return _Answer(policy, policy.recommend(read_rows(file, table, schema=policy.schema)), findings_of(held))
 
 
 def _print_json(answer: _Answer) -> None:

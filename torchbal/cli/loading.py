@@ -24,7 +24,7 @@ def read_log(path: Location, table: TableOptions, roles: RoleOptions, labels: Co
 
 def read_new_log(path: Location, table: TableOptions, schema: Schema, labels: Collection[str] = ()) -> LoggedData:
     """A log for a model that is already fitted."""
-    frame = read_rows(path, table, [str(schema.treatment), *labels], schema.cluster)
+    frame = read_rows(path, table, [str(schema.treatment), *labels], schema.cluster, schema)
     return LoggedData.from_schema(frame, schema, drop_incomplete=table.drop_incomplete)
 
 
@@ -40,11 +40,19 @@ def open_shards(
 
 
 def read_rows(
-    path: Location, table: TableOptions, labels: Collection[str] = (), cluster: Hashable | None = None
+    path: Location,
+    table: TableOptions,
+    labels: Collection[str] = (),
+    cluster: Hashable | None = None,
+    schema: Schema | None = None,
 ) -> pd.DataFrame:
-    """The table without roles. The identifiers in a `cluster` column keep their letter case."""
+    """The table without roles. The identifiers in a `cluster` column keep their spelling.
+
+    So do the columns in which a `schema` has choices, of which a new table may hold too few to show that.
+    """
     arguments: dict[str, Any] = asdict(table) | {"missing": list(map(Typed, table.missing))}
     del arguments["drop_incomplete"]
     if cluster is not None and not table.keep_case:
         arguments["keep_case"] = [str(cluster)]
-    return read_table(path, labels=labels, **arguments)
+    codes = [cluster, *(column.name for column in (schema.covariates if schema else ()) if column.separator)]
+    return read_table(path, labels=labels, identifiers=[str(name) for name in codes if name is not None], **arguments)

@@ -15,7 +15,7 @@ from torchbal.data.schema import DATE_TYPES, KINDS, Schema, with_settings
 from torchbal.errors import DataError
 from torchbal.roles import SETTINGS, MissingOutcomes, Selection, Types, check_choice
 
-_TYPES = (*KINDS, *DATE_TYPES)
+_TYPES = (*KINDS, "choices", *DATE_TYPES)
 
 
 @dataclass(frozen=True)

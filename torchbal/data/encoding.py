@@ -10,8 +10,10 @@ from torch import Tensor
 from torchbal.data.frames import as_frame, distinct, find_column, numbers, where_first
 from torchbal.data.inference import DECLARE
 from torchbal.data.labels import MISSING, Lookup, loose, show, show_all, spells
+from torchbal.data.missing import remembered_emptied
 from torchbal.data.schema import Column, Schema
 from torchbal.data.screening.spellings import bare
+from torchbal.data.values.choices import split_choices
 from torchbal.data.values.dates import column_days
 from torchbal.data.values.value_labels import with_codes
 from torchbal.findings import Finding, warn
@@ -23,11 +25,13 @@ _IF_CATEGORIES = f"If the column holds categories, declare that with {DECLARE}."
 def encode_features(frame: Any, schema: Schema) -> tuple[Tensor, Tensor]:
     """The proxies (n, q) and covariates (n, c) of rows that need have no treatment or outcome.
 
+    What was declared `missing` for the schema's own table is missing here too.
+
     Args:
         frame: A pandas, Polars or Arrow table.
         schema: Says how each column is encoded.
     """
-    proxies, covariates, messages = encode(with_numbers(as_frame(frame), schema), schema)
+    proxies, covariates, messages = encode(with_numbers(remembered_emptied(as_frame(frame), schema), schema), schema)
     for finding in messages:
         warn(finding, stacklevel=2)
     return proxies, covariates
@@ -60,14 +64,25 @@ def encode(frame: pd.DataFrame, schema: Schema) -> tuple[Tensor, Tensor, list[Fi
     start = 0
     for column in schema.covariates:
         stop = start + len(column.feature_names)
-        _fill_covariate(covariates[:, start:stop], column, column_values(frame, column, "covariate", messages))
+        if column.separator:
+            indices, chosen = _choices(frame, column, messages)
+            _fill_choices(covariates[:, start:stop], column, chosen[indices])
+        else:
+            _fill_covariate(covariates[:, start:stop], column, column_values(frame, column, "covariate", messages))
         start = stop
     return torch.from_numpy(proxies), torch.from_numpy(covariates), messages
 
 
 def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list[Finding]) -> np.ndarray:
-    """A column's standardized values or level codes, with NaN where it is missing. Appends to `messages`."""
+    """A column's standardized values or level codes, with NaN where it is missing. Appends to `messages`.
+
+    Of several choices, the code only tells one combination from another.
+    """
     name = find_column(frame, column.name, role)
+    if column.separator:
+        indices, chosen = _choices(frame, column, messages)
+        sets = np.unique(np.nan_to_num(chosen), axis=0, return_inverse=True)[1].ravel()
+        return np.where(np.isnan(chosen[:, 0]), np.nan, sets)[indices]
     if column.dates:
         return (column_days(frame, name, column.dates) - column.center) / column.scale
     if column.kind == "continuous":
@@ -97,6 +112,35 @@ def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list
             )
         )
     return codes[indices]
+
+
+def _choices(frame: pd.DataFrame, column: Column, messages: list[Finding]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's position among the distinct cells, and their indicators, which are NaN if no choice is known."""
+    name = find_column(frame, column.name, "covariate")
+    (indices, cells), lookup = distinct(frame[name]), Lookup(column.levels)
+    chosen, unseen = np.full((len(cells), len(column.levels)), np.nan), dict[str, list[int]]()
+    for at, cell in enumerate(cells):
+        if spells(cell, MISSING):
+            continue
+        codes = {choice: lookup(choice) for choice in split_choices(cell, str(column.separator))}
+        if not codes or max(codes.values()) >= 0:
+            chosen[at] = np.isin(column.indicated, list(codes.values()))
+        for choice in (choice for choice, code in codes.items() if code < 0):
+            unseen.setdefault(choice, []).append(at)
+    if unseen:
+        rows = np.isin(indices, [at for own in unseen.values() for at in own])
+        text = (
+            f"Column {show(name)} holds the choices {show_all(unseen)} in {where_first(frame, rows)}, which the model "
+            "has not seen. They are passed over, and a cell with no other choice counts as missing."
+        )
+        messages.append(Finding("unseen_values", text, name))
+    return indices, chosen
+
+
+def _fill_choices(block: np.ndarray, column: Column, chosen: np.ndarray) -> None:
+    block[:, : len(column.levels)] = np.nan_to_num(chosen - (column.shares or 0.0))
+    if column.missing_share:
+        block[:, -1] = np.isnan(chosen[:, 0]) - column.missing_share
 
 
 def _fill_covariate(block: np.ndarray, column: Column, values: np.ndarray) -> None:

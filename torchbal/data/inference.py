@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data.assignment import Assignment, Request
-from torchbal.data.frames import BLANKED, numbers
+from torchbal.data.frames import BLANKED, natural_key, numbers
 from torchbal.data.labels import Label, Lookup, fold, plain, show, show_all, sort_labels
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS
 from torchbal.data.schema import DATE_TYPES, Column, Kind, Schema
@@ -20,6 +20,8 @@ from torchbal.data.screening.missing_codes import code_warnings, overreach_warni
 from torchbal.data.screening.place_codes import are_codes, place_warnings
 from torchbal.data.screening.spellings import bare, spelling_warnings
 from torchbal.data.values import dates
+from torchbal.data.values.choices import find_separator, likeliest_separator, split_choices
+from torchbal.data.values.identifiers import twins
 from torchbal.data.values.scales import scale_order
 from torchbal.data.values.tally import Tally
 from torchbal.data.values.value_labels import ValueLabels
@@ -46,8 +48,11 @@ def infer_schema(
     boxes = sum(_is_value_or_blank(tallies[request.name]) for request in roles.features if request.is_proxy)
     for request in roles.features:
         name, tally, labels = request.name, tallies[request.name], ValueLabels.of(rows, request.name)
+        tally = tally.as_spelt() if request.declared == "categorical" else tally
         if _is_checkbox(request, tally, boxes):
             column = _checkbox(request, tally)
+        elif (chosen := _choices_column(request, tally, warnings)) is not None:
+            column = chosen
         elif (dated := _date_column(request, tally, warnings)) is not None:
             column = dated
         elif reason := _reason_to_leave_out(request, tally):
@@ -61,6 +66,7 @@ def infer_schema(
             if (column.kind != "categorical" or lost_order) and not isinstance(request.declared, list | tuple):
                 suspects[name] = codes
             warnings += overreach_warnings(name, tally, blanked) + spelling_warnings(name, tally.words)
+            warnings += _twin_warnings(request, tally)
             if column.kind == "continuous" and request.declared is None and not tally.words:
                 warnings += _identifier_warnings(name, tally) or place_warnings(
                     name, tally, numbers(rows, name), outcomes
@@ -116,6 +122,57 @@ def _checkbox(request: Request, tally: Tally) -> Column:
     label = max(counts, key=counts.__getitem__)
     levels = ("(blank)" if label != "(blank)" else "(empty)", label)
     return replace(_blank_column(request, "binary", 0.0), levels=levels, shares=shares, checkbox=True)
+
+
+def _choices_column(request: Request, tally: Tally, warnings: list[Finding]) -> Column | None:
+    """The covariate with an indicator for each choice, if its cells hold several. Appends to `warnings`."""
+    declared, name = request.declared == "choices", show(request.name)
+    if not declared and (request.declared is not None or not tally.words):
+        return None
+    cells = {str(cell): count for cell, count in tally.items().items()}
+    if (separator := likeliest_separator(cells) if declared else find_separator(cells)) is None:
+        return None
+    if request.is_proxy:
+        fault = f"Column {name} holds several choices in a cell, and a proxy is one measure."
+        if declared or _kind_of_words(tally) == "continuous":
+            raise DataError(f"{fault} Give each choice a column of its own, or make it a covariate.")
+        text = f"{fault} Each combination is a category. To use each choice, give it a column of its own."
+        warnings.append(Finding("several_choices", text, request.name))
+        return None
+    if declared and not tally.words and not tally.whole:
+        raise DataError(
+            f"Column {name} is declared as choices, but holds {show_all(cells, 3)}. If those were written with commas, "
+            "pass --decimal '.' (decimal= in read_table)."
+        )
+    counts, spellings = Counter[str](), dict[str, str]()
+    for cell in sorted(cells, key=lambda cell: (-cells[cell], cell)):
+        own = {spellings.setdefault(fold(choice), choice) for choice in split_choices(cell, separator)}
+        counts.update(dict.fromkeys(own, cells[cell]))
+    if not 2 <= len(counts) <= MAX_CATEGORIES:
+        raise DataError(f"Column {name} holds {len(counts):,} choices, and needs from 2 to {MAX_CATEGORIES:,}.")
+    levels = tuple(sorted(counts, key=natural_key))
+    if not declared:
+        example = next(cell for cell in cells if len(split_choices(cell, separator)) > 1)
+        flags = (f"--type {shlex.quote(f'{request.name}={kind}')}" for kind in ("choices", "categorical"))
+        text = (
+            f"Column {name} is read as several choices in a cell, as in {show(example)}, with an indicator for each of "
+            f"{show_all(levels, 5)}. Confirm that with {next(flags)}, or make each combination a category with "
+            f"{next(flags)} (types= in Python)."
+        )
+        warnings.append(Finding("several_choices", text, request.name))
+    shares = tuple(counts[level] / tally.present for level in levels)
+    column = _blank_column(request, "categorical", tally.missing_share)
+    return replace(column, levels=levels, shares=shares, separator=separator)
+
+
+def _twin_warnings(request: Request, tally: Tally) -> list[Finding]:
+    if request.declared is not None or (pair := twins(tally.spelt)) is None:
+        return []
+    text = (
+        f"In column {show(request.name)}, {show(pair[0])} and {show(pair[1])} are read as one number. If they are "
+        f"different labels, pass --type {shlex.quote(f'{request.name}=categorical')} (types= in Python)."
+    )
+    return [Finding("merged_numbers", text, request.name)]
 
 
 def _date_column(request: Request, tally: Tally, warnings: list[Finding]) -> Column | None:

@@ -249,7 +249,8 @@ class LoggedData:
         for role, columns in (("proxy", schema.proxies), ("covariate", schema.covariates)):
             for column in columns:
                 missing = int(np.isnan(column_values(self.frame, column, role, [])).sum())
-                rows.append((column.name, role, column.trait or "", "date" if column.dates else column.kind, missing))
+                kind = "date" if column.dates else "choices" if column.separator else column.kind
+                rows.append((column.name, role, column.trait or "", kind, missing))
         for role, name in schema.design.items():
             if (at := next((at for at, row in enumerate(rows) if row[0] == name), None)) is None:
                 rows.append((name, role, "", "categorical" if role == "cluster" else "continuous", 0))

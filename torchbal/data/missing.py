@@ -115,6 +115,15 @@ def with_remembered(missing: Missing, schema: Schema, columns: Iterable[Hashable
     ]
 
 
+def remembered_emptied(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """A new table without the values that were declared missing for the schema's own."""
+    return (
+        MissingValues.of(with_remembered((), schema, frame.columns), frame.columns).emptied(frame)
+        if schema.missing
+        else frame
+    )
+
+
 def _key(value: Any) -> Hashable:
     """Like `loose`, but yes is not the number 1, and a date is its own midnight."""
     label = plain(value)

@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 
 from torchbal.data.labels import plain, show
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_TREATMENTS
+from torchbal.data.values.choices import SEPARATORS
 from torchbal.errors import DataError
 from torchbal.roles import SETTINGS, MissingOutcomes
 
@@ -16,7 +17,7 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 DATE_TYPES = ("date", "date-dmy", "date-mdy", "date-ymd")
 
 # These are saved only where they are in use, so that earlier releases can read every other schema.
-_OPTIONAL = frozenset({"affects_outcome", "dates", "checkbox"})
+_OPTIONAL = frozenset({"affects_outcome", "dates", "checkbox", "separator"})
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Column:
         affects_outcome: Whether this proxy has an effect of its own on the outcome.
         dates: For a continuous column of dates, times or durations, the type that reads them as days.
         checkbox: Whether a blank is the first of its two levels, and so not missing.
+        separator: For a categorical covariate whose cells may hold several of its levels, the character between them.
     """
 
     name: Hashable
@@ -50,6 +52,7 @@ class Column:
     affects_outcome: bool = False
     dates: str | None = None
     checkbox: bool = False
+    separator: str | None = None
 
     @property
     def indicated(self) -> range:
@@ -223,6 +226,7 @@ def _column(content: Any) -> Column:
     fewest, most = {"continuous": (0, 0), "binary": (2, 2)}.get(kind, (2, math.inf))
     _require(isinstance(content["affects_outcome"], bool) and isinstance(content["checkbox"], bool), fault)
     _require(content["dates"] is None or (content["dates"] in DATE_TYPES and kind == "continuous"), fault)
+    _require(content["separator"] is None or (content["separator"] in SEPARATORS and kind == "categorical"), fault)
     _require(kind == "binary" or not content["checkbox"], fault)
     _require(fewest <= len(levels) <= most and isinstance(shares, list) and len(shares) in (0, len(levels)), fault)
     _require(all(_is_number(share) and 0 <= share <= 1 for share in [*shares, content["missing_share"]]), fault)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchbal.data.encoding import column_values, with_numbers
 from torchbal.data.labels import show, show_all
+from torchbal.data.missing import remembered_emptied
 from torchbal.data.schema import Column, Schema
 from torchbal.errors import DataError
 from torchbal.findings import Finding
@@ -24,7 +25,9 @@ def _values(frame: pd.DataFrame, schema: Schema) -> Iterator[tuple[str, Column, 
 
 
 def gap_findings(frame: pd.DataFrame, schema: Schema) -> Iterator[Finding]:
-    for role, column, values in _values(with_numbers(frame, schema), schema) if len(frame) >= _FEWEST_ROWS else ():
+    if len(frame) < _FEWEST_ROWS:
+        return
+    for role, column, values in _values(with_numbers(remembered_emptied(frame, schema), schema), schema):
         share, name, seen = float(np.isnan(values).mean()), column.name, values[~np.isnan(values)]
         # A gap that the first table lacked has no indicator, and counts as the mean.
         unforeseen = role == "covariate" and not column.missing_share and share > 0.1

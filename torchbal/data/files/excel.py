@@ -1,29 +1,35 @@
 """The sheets of a workbook as records of text, at a cost that follows the cells in use and not the sheet's extent."""
 
+import datetime
 import io
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import compress, count, islice, pairwise, repeat
 from operator import is_not
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchbal.data.files.decoding import check_size
 from torchbal.data.files.delimited import Record
 from torchbal.data.files.formats import cell_text, reading
-from torchbal.data.files.layout import check_density
+from torchbal.data.files.layout import check_density, first_row_line
+from torchbal.data.files.merged import Span, SparseRow, fill_across, fill_down
 from torchbal.data.labels import SHEET_ERRORS, Lookup, show, show_all, suggest
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
 
 Rows = Iterable[Sequence[Any]]
-Sheets = dict[str, Callable[[], Rows]]
-# The number of a row, and the text of its filled cells by their columns.
-SparseRow = tuple[int, dict[int, str]]
 
 _LAST_ROW = 1_048_576
 _WIDEST_GAP = 26
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^<>]*?\bref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+
+
+class _Sheet(NamedTuple):
+    rows: Callable[[], Rows]
+    spans: Callable[[], list[Span]]
 
 
 def is_excel(raw: bytes) -> bool:
@@ -31,12 +37,14 @@ def is_excel(raw: bytes) -> bool:
     return raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
-def excel_records(raw: bytes, name: str, sheet: str | None) -> tuple[Iterator[Record], str]:
-    """The rows of the named sheet, or of the only one that holds a table, and that sheet's name."""
+def excel_records(
+    raw: bytes, name: str, sheet: str | None, header_line: int | None
+) -> tuple[Iterator[Record], list[str]]:
+    """The rows of the named sheet, or of the only one that holds a table, and notes on how they were read."""
     with reading(name, "an Excel workbook"), (_xlsx if raw.startswith(b"PK") else _xls)(raw) as sheets:
         titles = list(sheets)
         if sheet is None and len(titles) > 1:
-            titles = [title for title in titles if _holds_table(_sparse(sheets[title](), name))] or titles[:1]
+            titles = [title for title in titles if _holds_table(_sparse(sheets[title].rows(), name))] or titles[:1]
             if len(titles) > 1:
                 raise DataError(f"{name} has the sheets {show_all(titles)}. Choose one with --sheet.")
         position = 0 if sheet is None else Lookup(titles)(sheet)
@@ -44,34 +52,50 @@ def excel_records(raw: bytes, name: str, sheet: str | None) -> tuple[Iterator[Re
             raise DataError(
                 f"{name} has no sheet {show(sheet)}.{suggest(sheet, titles)} Give --sheet one of {show_all(titles)}."
             )
-        rows = list(_sparse(sheets[titles[position]](), name))
+        chosen = sheets[titles[position]]
+        rows, spans = list(_sparse(chosen.rows(), name)), chosen.spans()
     columns = _table_columns(rows, name)
     check_density(len(rows) * len(columns), sum(len(cells) for _, cells in rows), name)
-    return ((line, [cells.get(at, "") for at in columns]) for line, cells in rows), titles[position]
+
+    def records() -> Iterator[Record]:
+        return ((line, [cells.get(at, "") for at in columns]) for line, cells in rows)
+
+    if spans := [span for span in spans if columns and span.left <= columns[-1]]:
+        fill_down(rows, spans, name)
+        fill_across(rows, spans, first_row_line(records(), name, header_line), name)
+    return records(), [f"sheet {show(titles[position])}", *["with merged cells"] * bool(spans)]
 
 
 @contextmanager
-def _xlsx(raw: bytes) -> Iterator[Sheets]:
-    import openpyxl
+def _xlsx(raw: bytes) -> Iterator[dict[str, _Sheet]]:
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.utils import range_boundaries
 
     def rows(sheet: Any) -> Rows:
         # Otherwise every row is as wide as the widest.
         sheet.reset_dimensions()
         return sheet.iter_rows(values_only=True)
 
-    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
-    try:
-        yield {sheet.title: partial(rows, sheet) for sheet in book.worksheets}
-    finally:
-        book.close()
+    def spans(title: str) -> list[Span]:
+        # A sheet that openpyxl streams does not list them.
+        part = next(link.target for sheet, link in reader.parser.find_sheets() if sheet.name == title)
+        bounds = (range_boundaries(cells.decode()) for cells in _MERGED.findall(reader.archive.read(part)))
+        return [Span(top, bottom, left - 1, right - 1) for left, top, right, bottom in bounds]
+
+    reader = ExcelReader(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
+    with reader.archive:
+        reader.read()
+        yield {each.title: _Sheet(partial(rows, each), partial(spans, each.title)) for each in reader.wb.worksheets}
 
 
 @contextmanager
-def _xls(raw: bytes) -> Iterator[Sheets]:
+def _xls(raw: bytes) -> Iterator[dict[str, _Sheet]]:
     import xlrd
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
+            if re.search(r"(?i)\[(h+|m+|s+)\]", book.format_map[book.xf_list[cell.xf_index].format_key].format_str):
+                return datetime.timedelta(seconds=round(86_400 * cell.value, 3))
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if cell.value < 1 else moment
         return {xlrd.XL_CELL_BOOLEAN: bool(cell.value), xlrd.XL_CELL_ERROR: None}.get(cell.ctype, cell.value)
@@ -79,8 +103,13 @@ def _xls(raw: bytes) -> Iterator[Sheets]:
     def rows(title: str) -> Rows:
         return ([value(cell) if cell.ctype else None for cell in row] for row in book.sheet_by_name(title).get_rows())
 
-    with xlrd.open_workbook(file_contents=raw, on_demand=True, ragged_rows=True, logfile=io.StringIO()) as book:
-        yield {title: partial(rows, title) for title in book.sheet_names()}
+    def spans(title: str) -> list[Span]:
+        merged = book.sheet_by_name(title).merged_cells
+        return [Span(top + 1, bottom, left, right - 1) for top, bottom, left, right in merged]
+
+    options = {"on_demand": True, "ragged_rows": True, "formatting_info": True, "logfile": io.StringIO()}
+    with xlrd.open_workbook(file_contents=raw, **options) as book:
+        yield {title: _Sheet(partial(rows, title), partial(spans, title)) for title in book.sheet_names()}
 
 
 def _sparse(rows: Rows, name: str) -> Iterator[SparseRow]:

@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,7 +15,7 @@ import pyarrow.parquet as pq
 
 from torchbal.data.files.layout import Grid, check_width
 from torchbal.data.files.parquet import STORED_INDEX
-from torchbal.data.labels import plain
+from torchbal.data.labels import plain, show
 from torchbal.errors import DataError
 from torchbal.memory import check_memory
 from torchbal.threads import exclusive
@@ -67,7 +68,10 @@ def json_grid(text: str, name: str) -> Grid:
     for number, content in numbered:
         if not isinstance(content, dict):
             raise DataError(f"Record {number} of {name} is not a JSON object. Write one object for each row.")
-        rows.append(dict(_flatten(content)))
+        rows.append(dict(fields := list(_flatten(content))))
+        if len(rows[-1]) < len(fields):
+            repeated = Counter(key for key, _ in fields).most_common(1)[0][0]
+            raise DataError(f"Record {number} of {name} has two fields named {show(repeated)}. Rename one.")
     names = list(dict.fromkeys(key for row in rows for key in row))
     check_width(len(names), name)
     check_memory(16 * len(rows) * len(names), f"The table in {name}", "Save only the fields in use.")
@@ -76,13 +80,19 @@ def json_grid(text: str, name: str) -> Grid:
 
 def _parse(text: str, line: int, name: str) -> Any:
     try:
-        return json.loads(text)
+        return json.loads(text, object_pairs_hook=_object)
     except (ValueError, RecursionError) as error:
         line += getattr(error, "lineno", 1) - 1
         reason = getattr(error, "msg", error)
         raise DataError(
             f"Line {line} of {name} is not valid JSON ({reason}). Write one object on each line."
         ) from error
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(content := dict(pairs)) < len(pairs):
+        raise ValueError(f"two fields are named {show(Counter(key for key, _ in pairs).most_common(1)[0][0])}")
+    return content
 
 
 def _flatten(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -114,7 +124,8 @@ def reading(name: str, kind: str) -> Iterator[None]:
         with exclusive(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"(openpyxl|xlrd|rdata|pyreadstat)\b")
             yield
-    except DataError:
+    except (DataError, MemoryError):
         raise
     except Exception as error:
-        raise DataError(f"{name} cannot be read as {kind} ({error}). Save it again, or as CSV.") from error
+        reason = str(error) or type(error).__name__
+        raise DataError(f"{name} cannot be read as {kind} ({reason}). Save it again, or as CSV.") from error

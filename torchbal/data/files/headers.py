@@ -1,15 +1,25 @@
-"""Headers of several rows: questions over their items, and texts, import ids or units under the names."""
+"""The rows around the names: notes and questions above them, and texts, import ids or units below."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
+from torchbal.data.files.delimited import Record
 from torchbal.data.labels import MISSING_NUMBERS, fold
 
 _MOST_ROWS = 4
+_MOST_NOTES = 40
+# How a note starts: with the mark of a comment, with a usual word and more, or as KEY: VALUE but not as Q1: TEXT.
+_NOTE = re.compile(
+    r"(#|//|\*|--|%)+ ?\w.* |(?!\w*\d:)[^\W\d][^:]*:( |$)|(table|figure) \w?\d"
+    r"|(notes?|n\.b\.|source|this|these|all|(data )?(export|generat|download|creat|collect|extract|updat|prepar)ed)"
+    r" \S+ \S",
+    re.IGNORECASE,
+)
 # A number, an amount, a date or a time.
 _FIGURE = re.compile(r"[-+−(]?[$€£¥]? ?[.,]?\d[\d.,' ]*([eE][-+]?\d+)? ?[%$€£¥)]?|\d+[-/.]\d+[-/.]\d+.*|\d+:\d\d.*")
+_DATED = re.compile(r"\d+[-/.]\d+[-/.]\d+")
 # What SurveyMonkey writes under a question without items.
 _NO_ITEM = frozenset({"response", "open-ended response"})
 
@@ -43,6 +53,33 @@ def read_header(top: list[str], body: list[list[str]]) -> Header:
     return Header(names, extra, guessed=not is_survey and names == top)
 
 
+def past_notes(head: list[Record], start: int) -> int:
+    """The position of the names, if the row at `start` and any others above them are notes that split into cells.
+
+    Names have words where the rows below have figures. A note starts as one, starts with a date, reads as a
+    sentence, is less full than the names, has another number of cells than they and the table, or has several words
+    and is set off by an empty line.
+    """
+    rows = [_fitted(cells, len(cells)) for _, cells in head[: start + 2 * _MOST_NOTES]]
+    width = Counter(len(cells) for _, cells in head[start:]).most_common(1)[0][0] if rows else 0
+    found = start
+    for at in range(start + 1, min(start + _MOST_NOTES, len(rows) - 3)):
+        is_set_off = at <= found + _MOST_ROWS and head[at][0] - head[at - 1][0] > head[at + 1][0] - head[at][0]
+        is_set_off &= any(" " in cell or _FIGURE.fullmatch(cell) for cell in rows[found])
+        size = sum(map(bool, rows[at]))
+        are_notes = all(
+            len(row) != width == len(rows[at])
+            or sum(map(bool, row)) < size
+            or _NOTE.match(next(filter(None, row)))
+            or any(_DATED.search(cell) for cell in row[:2])
+            or (_is_sentence(row) and not any(" " in cell for cell in rows[at]))
+            for row in rows[found:at]
+        )
+        if (is_set_off or are_notes) and _are_names(rows[at], rows[at + 1 :]):
+            found = at
+    return found
+
+
 def continues(above: list[str], row: list[str]) -> bool:
     """Whether `row` needs the sparser row above it, which is then no title, to tell its columns apart."""
     above, row = _fitted(above, len(row)), _fitted(row, len(row))
@@ -66,6 +103,28 @@ def _fitted(cells: list[str], width: int) -> list[str]:
 
 def _has_import_ids(row: list[str]) -> bool:
     return 2 * sum(bool(re.match(r"\{.?ImportId", cell)) for cell in row) > sum(map(bool, row))
+
+
+def _is_sentence(row: list[str]) -> bool:
+    """Whether the cells read as one sentence that was split at its commas."""
+    first, *rest = filter(None, row)
+    runs_on = 2 * sum(cell[0].islower() for cell in rest) > len(rest)
+    return first[0].isupper() and " " in first and runs_on and " ".join(row).count(" ") > len(row)
+
+
+def _are_names(row: list[str], body: list[list[str]]) -> bool:
+    """Whether a row has a different cell for each column of the body, and words over two of its columns of figures."""
+    names = [cell for cell in row if cell]
+    if len(set(names)) < len(names) or 2 * sum(bool(_FIGURE.fullmatch(cell)) for cell in names) > len(names):
+        return False
+    contrasts = 0
+    for at, (name, *cells) in enumerate(zip(row, *(_fitted(cells, len(row)) for cells in body[:30]), strict=True)):
+        below = [cell for cell in cells if fold(cell) not in MISSING_NUMBERS]
+        if at and not name and 2 * len(below) > len(cells):
+            return False
+        if fold(name) not in MISSING_NUMBERS and not _FIGURE.fullmatch(name) and name not in below:
+            contrasts += sum(bool(_FIGURE.fullmatch(cell)) for cell in below) > 0.7 * len(below)
+    return contrasts >= min(2, len(names) - 1) > 0 and not _has_import_ids(row)
 
 
 def _are_headings(rows: list[list[str]], body: list[list[str]]) -> bool:

@@ -3,14 +3,14 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchbal.data.files.delimited import Record
-from torchbal.data.files.headers import Header, continues, joined, read_header
+from torchbal.data.files.headers import Header, continues, joined, past_notes, read_header
 from torchbal.data.labels import fold, show, show_all
 from torchbal.data.limits import MAX_FILE_COLUMNS
 from torchbal.errors import DataError
@@ -43,16 +43,10 @@ class Grid:
 
 def find_table(records: Iterable[Record], name: str, header_line: int | None) -> Grid:
     """Collect the rows under the header, which is on `header_line` or else is looked for."""
-    filled = (record for record in records if record[0] >= (header_line or 0) and any(map(str.strip, record[1])))
+    filled = _filled(records, header_line)
     head = list(islice(filled, _LOOK_AHEAD))
-    start = 0 if header_line else _header_position([cells for _, cells in head])
-    if len(head) < start + 2:
-        raise DataError(f"{name} has no rows under a header. Check the file, or pass --header-line or --delimiter.")
-    check_width(len(head[start][1]), name)
-    start, header = _find_header(head, start, look_above=not header_line)
+    start, header = _find_header(head, name, is_given=bool(header_line))
     line, stop = head[start][0], start + 1 + header.extra
-    if len(head) <= stop:
-        raise DataError(f"{name} has no rows under its header. Check that it is the right file.")
     grid = Grid(header.names, notes=[f"header on line {line}"] if line > 1 else [])
     if header.extra:
         grid.notes = [f"header on lines {line} to {head[stop - 1][0]}"]
@@ -79,6 +73,13 @@ def find_table(records: Iterable[Record], name: str, header_line: int | None) ->
     return grid
 
 
+def first_row_line(records: Iterable[Record], name: str, header_line: int | None) -> int:
+    """The line of the first row that `find_table` would collect."""
+    head = list(islice(_filled(records, header_line), _LOOK_AHEAD))
+    start, header = _find_header(head, name, is_given=bool(header_line))
+    return head[start + 1 + header.extra][0]
+
+
 def check_width(columns: int, name: str) -> None:
     """Refuse a file with more columns than any log has."""
     if columns > MAX_FILE_COLUMNS:
@@ -97,15 +98,27 @@ def check_density(cells: int, filled: int, name: str) -> None:
     check_memory(16 * cells, f"The table in {name}", "Save the log as Parquet, which is read in batches.")
 
 
-def _find_header(head: list[Record], start: int, *, look_above: bool) -> tuple[int, Header]:
+def _filled(records: Iterable[Record], header_line: int | None) -> Iterator[Record]:
+    return (record for record in records if record[0] >= (header_line or 0) and any(map(str.strip, record[1])))
+
+
+def _find_header(head: list[Record], name: str, *, is_given: bool) -> tuple[int, Header]:
     """The position of the header's first row, which may be above the first full one, and the header."""
+    start = 0 if is_given else past_notes(head, _header_position([cells for _, cells in head]))
+    if len(head) < start + 2:
+        raise DataError(f"{name} has no rows under a header. Check the file, or pass --header-line or --delimiter.")
     (line, row), body = head[start], [cells for _, cells in head[start + 1 :]]
+    check_width(len(row), name)
     # R's write.table leaves the column of row labels out of the header.
     if all(len(cells) == len(row) + 1 for cells in body) and any(cells[-1].strip() for cells in body):
         row = ["", *row] if len({cells[0] for cells in body}) == len(body) else row
-    if look_above and start and head[start - 1][0] == line - 1 and continues(head[start - 1][1], row):
-        return start - 1, joined(head[start - 1][1], row, body)
-    return start, read_header(row, body)
+    if not is_given and start and head[start - 1][0] == line - 1 and continues(head[start - 1][1], row):
+        start, header = start - 1, joined(head[start - 1][1], row, body)
+    else:
+        header = read_header(row, body)
+    if len(head) <= start + 1 + header.extra:
+        raise DataError(f"{name} has no rows under its header. Check that it is the right file.")
+    return start, header
 
 
 def _header_position(rows: list[list[str]]) -> int:
@@ -115,7 +128,11 @@ def _header_position(rows: list[list[str]]) -> int:
     position = next((at for at, size in enumerate(sizes) if 2 * size > full), 0)
     while position + 2 < len(rows) and sizes[position + 1] > sizes[position]:
         cells = [cell.strip() for cell in rows[position + 1] if cell.strip()]
-        below = (zip(rows[position + 1], other, strict=False) for other in rows[position + 2 :])
+        # A name that is merged over the rows of a header recurs as well, but starts in the row above.
+        new = [
+            "" if cell == above else cell for above, cell in zip_longest(*rows[position : position + 2], fillvalue="")
+        ]
+        below = (zip(new, other, strict=False) for other in rows[position + 2 :])
         recurs = any(one.strip() and one == other for pairs in below for one, other in pairs)
         if recurs or any(map(_NUMERIC.fullmatch, cells)):
             break

@@ -42,6 +42,7 @@ def read_table(
     header_line: int | None = None,
     sheet: str | None = None,
     keep_case: bool | Collection[str] = False,
+    identifiers: Collection[str] | str = (),
 ) -> pd.DataFrame:
     """Read CSV or TSV, Parquet (also a folder or a Delta table), Feather, Excel, Stata, SPSS, SAS, R or JSON Lines.
 
@@ -53,14 +54,16 @@ def read_table(
 
     - UTF-8, UTF-16 and UTF-32 are recognized. A code page is guessed, with a warning that shows the result.
     - Cells may be split by a comma, semicolon, tab, bar or space, or as a `sep=` line says.
-    - The header may lie below titles and empty rows. The extra rows of Qualtrics and SurveyMonkey are understood: under
-      a question that spans several columns, each is named after its item, or `question - item` where items recur. R's
-      row labels become `unnamed_1`, and a nested JSON field `outer.inner`.
+    - The header may lie below titles, notes and empty rows. The extra rows of Qualtrics and SurveyMonkey are
+      understood: under a question that spans several columns, each is named after its item, or `question - item` where
+      items recur. R's row labels become `unnamed_1`, and a nested JSON field `outer.inner`.
     - Rows of texts or units under the names, remarks, a last row of totals and a stray cell far to the right are left
       out, and a short row is filled with missing values, each with a warning. A row with too many cells is an error,
       and so are several sheets with tables.
     - Numbers may have either decimal mark, digit groups and a currency sign. `(5)` and `5-` are negative, `12%` is
       0.12, and SAS's `5.4e-79` is 0. `1,234` with nothing to settle it is an error, as is `1.234` between semicolons.
+    - Codes stay text where numbers would garble them: 7 beside 07, 1.1 beside 1.10, and choices such as `1,4`.
+    - A merged cell gives its value to each row that it covers.
     - Spaces are trimmed, and yes/no and TRUE/FALSE are booleans. Spellings that differ in case are merged, with a
       warning.
     - The apostrophe that torchbal writes before a possible formula, as in `'+10%` and `a;'=1`, is taken off.
@@ -69,6 +72,9 @@ def read_table(
 
     - Values that the file declares missing are missing. `missing` takes a code or its label. SAS labels come from
       `NAME.sas7bcat` or `formats.sas7bcat` beside the file.
+    - Durations may exceed a day. An impossible date is an error only in a column that is used.
+    - The columns of an R matrix or nested data frame become `outer.inner`, and a list column has its values between
+      semicolons. A column of other R objects is left out, with a warning.
     - A column with labels on most values is a `Categorical` in the order of the codes. A label that several codes share
       gets the code, as in `some (2)`. One with labels on its ends only keeps its codes.
     - As a proxy of up to 11 levels it is ordinal, unless the file calls it nominal, as R does an unordered factor. As a
@@ -86,6 +92,7 @@ def read_table(
         header_line: The line or sheet row that holds the names of the columns, counted from 1.
         sheet: The sheet of a workbook that has several.
         keep_case: Keep apart the labels that differ only in letter case: in every column, or in those named.
+        identifiers: Columns of codes, such as the cluster. They become numbers only if no two would then be equal.
 
     Example:
         >>> with open("log.csv", "w") as file:
@@ -100,6 +107,7 @@ def read_table(
         return _read_parquet(file, missing)
     raw, name, label_keys = _read_file(file), file.name, set(map(name_key, as_list(labels)))
     cased = set() if isinstance(keep_case, bool) else set(map(name_key, as_list(keep_case)))
+    coded = set(map(name_key, as_list(identifiers)))
 
     def typed(texts: list[tuple[str, Any]], rows: pd.DataFrame, declared: MissingValues, used: str) -> list[pd.Series]:
         columns = [
@@ -109,6 +117,7 @@ def read_table(
                 list(map(str, declared.of_column(title))),
                 holds_labels=name_key(title) in label_keys,
                 keep_case=keep_case is True or name_key(title) in cased,
+                as_written=name_key(title) in coded,
             )
             for title, cells in texts
         ]
@@ -201,8 +210,8 @@ def _read_grid(
     """The cells as text, what the numbers of their lines count, and the delimiter if there is one."""
     unit, used = "line", ""
     if is_excel(raw):
-        rows, title = excel_records(raw, name, sheet)
-        grid, unit, notes = find_table(rows, name, header_line), "sheet row", ["Excel", f"sheet {show(title)}"]
+        rows, notes = excel_records(raw, name, sheet, header_line)
+        grid, unit, notes = find_table(rows, name, header_line), "sheet row", ["Excel", *notes]
     else:
         text, encoding = decode(raw, name, encoding)
         if formats.is_json(text):

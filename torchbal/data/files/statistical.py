@@ -13,6 +13,7 @@ from torchbal.data.files.decoding import read_bytes
 from torchbal.data.files.formats import reading
 from torchbal.data.files.layout import check_width
 from torchbal.data.files.places import Place
+from torchbal.data.files.times import in_format
 from torchbal.data.files.variables import Variable
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
@@ -50,7 +51,8 @@ def statistical_variables(raw: bytes, file: Place, encoding: str | None) -> list
         check_width(header.number_columns, file.name)
         rows = header.number_rows or 0
         check_memory(48 * rows * header.number_columns, f"The {rows:,} rows of {file}", "Save the log as Parquet.")
-        frame, notes = read()
+        # pyreadstat's own conversion wraps durations at 24 hours, and fails on a file for one impossible date.
+        frame, notes = read(disable_datetime_conversion=True)
         labels = notes.variable_value_labels
         if program == "SAS":
             labels = _catalog_labels(file, notes.original_variable_types, pyreadstat.read_sas7bcat)
@@ -63,6 +65,7 @@ def statistical_variables(raw: bytes, file: Place, encoding: str | None) -> list
                 if notes.readstat_variable_types[name] == "float"
                 else pd.to_numeric(values)
             )
+            values = in_format(values, program, notes.original_variable_types.get(name) or "")
         variables.append(Variable(name, values, labels.get(name, {}), notes.variable_measure.get(name, "unknown")))
     return variables
 

@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 from torchbal.data.files.numerals import Numerals, matches
 from torchbal.data.labels import BLANKS, MISSING, MISSING_NUMBERS, fold, show, show_all
 from torchbal.data.limits import MAX_CATEGORIES
+from torchbal.data.values.choices import find_separator
+from torchbal.data.values.identifiers import twins
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
 
@@ -29,10 +31,18 @@ class TextColumn:
     numerals: Numerals
     holds_labels: bool
     keep_case: bool
+    as_written: bool = False
 
     @classmethod
     def of(
-        cls, name: str, column: pa.ChunkedArray, missing: Collection[str], *, holds_labels: bool, keep_case: bool
+        cls,
+        name: str,
+        column: pa.ChunkedArray,
+        missing: Collection[str],
+        *,
+        holds_labels: bool,
+        keep_case: bool,
+        as_written: bool = False,
     ) -> "TextColumn":
         """Trim a column, and empty the cells that are blank or listed in `missing`."""
         cells, codes = _distinct(column.fill_null("").cast(pa.large_string()).combine_chunks())
@@ -40,7 +50,7 @@ class TextColumn:
             text = pc.utf8_trim_whitespace(pc.utf8_trim(cells, "\u200b"))
             cells, merged = _distinct(pc.if_else(_among(text, BLANKS | set(map(fold, missing))), "", text))
             codes, numerals = merged[codes], Numerals.of(cells, with_units=not holds_labels)
-        return cls(name, cells, codes, numerals, holds_labels, keep_case)
+        return cls(name, cells, codes, numerals, holds_labels, keep_case, as_written)
 
 
 def _distinct(cells: pa.Array) -> tuple[pa.Array, np.ndarray]:
@@ -52,9 +62,13 @@ def type_columns(
     columns: list[TextColumn], *, decimal: str | None, delimiter: str, where: Callable[[int], str]
 ) -> list[pd.Series]:
     """Each column as numbers, booleans or text. A column with any word among its numbers stays text."""
-    leads = {_lead(column.numerals.votes) for column in columns} - {None}
+    are_codes = [_holds_codes(column, decimal) for column in columns]
+    leads = {_lead(own.numerals.votes) for own, codes in zip(columns, are_codes, strict=True) if not codes} - {None}
     typed = []
-    for column in columns:
+    for column, codes in zip(columns, are_codes, strict=True):
+        if codes:
+            typed.append(_as_codes(column))
+            continue
         numerals = column.numerals
         # In a file of commas and decimal points, "1,2" is more likely a list than a number.
         commas_count = decimal == "," or (decimal is None and not (delimiter == "," and "." in leads))
@@ -64,6 +78,34 @@ def type_columns(
             by_comma |= ambiguous & ((mark or _settle(column, leads, delimiter, where)) == ",")
         typed.append(_typed(column, by_comma))
     return typed
+
+
+def _holds_codes(column: TextColumn, decimal: str | None) -> bool:
+    """Whether cells that look like numbers are identifiers or lists of choices, which numbers would garble."""
+    numerals, cells = column.numerals, column.cells
+    is_number = numerals.point | numerals.comma
+    if column.holds_labels or not is_number.any():
+        return False
+    if column.as_written:
+        values = numerals.standard(~numerals.point & numerals.comma).filter(is_number).cast(pa.float64())
+        is_plain = Numerals.plain(cells.filter(is_number)) is not None
+        return len(values.unique()) < len(values) or not (is_plain or decimal == ",")
+    if not numerals.is_plain and decimal != "," and len(cells) <= 10 * MAX_CATEGORIES:
+        answers = cells.filter(~_among(cells, MISSING_NUMBERS)).to_pylist()
+        if find_separator(answers):
+            return True
+    # Nearly every column of measurements is settled without a look at each cell in Python.
+    padded = matches(cells, r"^0\d+$").any()
+    if not padded and (not matches(cells[:1000], r"^\d+\.\d+$").any() or matches(cells[:1000], r"^-\d|\.0\d").any()):
+        return False
+    return bool(padded or matches(cells, r"\.\d+0$").any()) and twins(cells.to_pylist()) is not None
+
+
+def _as_codes(column: TextColumn) -> pd.Series:
+    """The cells as they are written. Among numerals alone, "NA" is a gap and no code."""
+    is_gap = _among(column.cells, MISSING_NUMBERS)
+    is_gap = is_gap & (is_gap | matches(column.cells, r"^[-\d., ]*$")).all()
+    return _texts(column, pc.if_else(is_gap, "", column.cells).to_pylist())
 
 
 def _lead(votes: dict[str, int]) -> str | None:
@@ -109,6 +151,10 @@ def _typed(column: TextColumn, by_comma: np.ndarray) -> pd.Series:
         if (truths := _truths(cells, is_gap, column.holds_labels)) is not None:
             return pd.Series(truths[column.codes])
         cells = _unify_spellings(column, cells)
+    return _texts(column, cells)
+
+
+def _texts(column: TextColumn, cells: list[str]) -> pd.Series:
     return pd.Series(np.array([cell or None for cell in cells], dtype=object)[column.codes])
 
 

@@ -16,6 +16,7 @@ from torchbal.data.labels import MISSING_NUMBERS, fold, show, spells
 from torchbal.errors import DataError
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
+_SHEET_ORIGIN = datetime.date(1899, 12, 31).toordinal() - _EPOCH
 # Two digits below this are a year of the 2000s, so that dates of birth stay in the past.
 _CENTURY_BREAK = 35
 _ORDERS = {"date-dmy": "day, month, year", "date-mdy": "month, day, year", "date-ymd": "year, month, day"}
@@ -137,6 +138,10 @@ def _iso_days(cells: Sequence[str]) -> np.ndarray:
 def _days(cells: Sequence[str], order: str, known: np.ndarray) -> np.ndarray:
     days, rest = known.copy(), np.flatnonzero(np.isnan(known))
     days[rest] = np.array([_moment(cells[at], order) for at in rest], dtype=np.float64)
+    # In the format of a time of day, a sheet has a duration of 24 hours or more as a date in the first weeks of 1900.
+    long, short = (days >= _SHEET_ORIGIN + 1) & (days < _SHEET_ORIGIN + 60), (days >= 0) & (days < 1)
+    if short.any() and (long | short | np.isnan(days)).all():
+        days[long] -= _SHEET_ORIGIN
     return days
 
 

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchbal.data.frames import distinct, is_numeric
 from torchbal.data.labels import MISSING, MISSING_NUMBERS, TRUTHS, Label, as_number, fold, plain, snapped, spells
+from torchbal.data.values.identifiers import twins
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Tally:
         rows: The length of the table, which is more than the counts add up to if they come from a sample.
         dtype: The column's dtype.
         extremes: The lowest and highest few numbers of all rows, if the counts come from a sample.
+        spelt: How many rows hold each text, if some are `twins` that differ as labels and not as numbers.
     """
 
     numbers: np.ndarray
@@ -34,6 +36,7 @@ class Tally:
     rows: int
     dtype: object
     extremes: tuple[float, ...] = ()
+    spelt: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, column: pd.Series) -> "Tally":
@@ -62,7 +65,15 @@ class Tally:
                 numbers[float(number)] += count
         values, rows = sorted(filter(math.isfinite, numbers)), sum(cells.values())
         counts = np.array([numbers[value] for value in values], dtype=np.int64)
-        return cls(np.array(values), counts, words, 1 - sum(present.values()) / rows, rows, dtype)
+        texts = (
+            {str(cell): count for cell, count in present.items()} if len(present) > len(numbers) + len(words) else {}
+        )
+        missing_share = 1 - sum(present.values()) / rows
+        return cls(np.array(values), counts, words, missing_share, rows, dtype, spelt=texts if twins(texts) else {})
+
+    def as_spelt(self) -> "Tally":
+        """With every value as a word, if numbers would merge some."""
+        return replace(self, numbers=np.empty(0), counts=self.counts[:0], words=self.spelt) if self.spelt else self
 
     @property
     def present(self) -> int:

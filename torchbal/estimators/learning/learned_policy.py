@@ -14,7 +14,6 @@ from torchbal.checks import check_counts
 from torchbal.data import Schema, encode_features
 from torchbal.data.audits.gaps import gap_findings
 from torchbal.data.frames import as_frame, where_first
-from torchbal.data.missing import MissingValues, with_remembered
 from torchbal.errors import DataError
 from torchbal.estimators.saved import archive
 from torchbal.estimators.weighting.method_inputs import proxy_inputs
@@ -122,7 +121,6 @@ class LearnedPolicy:
 
     @torch.no_grad()
     def _logits(self, frame: pd.DataFrame) -> Tensor:
-        frame = MissingValues.of(with_remembered((), self.schema, frame.columns), frame.columns).emptied(frame)
         inputs = policy_inputs(*encode_features(frame, self.schema), self.schema)
         for finding in gap_findings(frame, self.schema):
             warn(finding, stacklevel=3)
