@@ -26,7 +26,7 @@ policy: null  # by default, each later treatment against the first
 reference: null  # a policy whose value is subtracted
 truth: null  # the true answer, if it is known
 table_methods: [  # in place of `methods`, unless that is given
-  evaluator, variant/unrepaired, variant/bridge, peer/least_squares, peer/two_stage,
+  evaluator, variant/unrepaired, variant/bridge, peer/least_squares, peer/two_stage, peer/structural,
   simplex_optz, optx_tuned, ips, dirx, dirz, dirx_ips, dirz_optz,
 ]
 

@@ -137,7 +137,7 @@ def test_draws_under_inference_mode_leave_later_fits_possible():
 
 
 def test_the_bootstrap_is_advised_only_where_it_works():
-    result = PolicyLearner(latent=DeepVAE(1), training=BRIEF, steps=3).fit(logged(FRAME))
+    result = PolicyLearner(latent=DeepVAE(1, ensemble=0), training=BRIEF, steps=3).fit(logged(FRAME))
     assert any("Use the bootstrap" in text for text in result.estimate.warnings)
     (again,) = result.evaluator.bootstrap({"learned": result.policy}, replicates=2)
     assert again.value == result.estimate.value

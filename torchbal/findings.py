@@ -1,5 +1,6 @@
 """What a check or a repair found: a stable code, a subject and figures, with the sentence that says so."""
 
+import math
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -73,3 +74,11 @@ def folded(findings: Iterable[Finding]) -> list[Finding]:
             note = f"The same {first.kind} holds for {', '.join(others[:_MOST_NAMED])}{more}."
             result.append(replace(first, message=f"{first} {note}"))
     return result
+
+
+def rounded(number: float, digits: int = 2) -> str:
+    """To so many significant digits, without an exponent unless the number is tiny or huge."""
+    if not 1e-6 <= abs(number) < 1e12:
+        return f"{number:.{digits}g}"
+    decimals = digits - 1 - math.floor(math.log10(abs(number)))
+    return f"{round(number, decimals):,.{max(decimals, 0)}f}"

@@ -55,7 +55,9 @@ def check_memory(
 
 def memory_failure(error: BaseException | None) -> BaseException | None:
     """The error that says that memory ran out, if it is this one or among its causes."""
-    while error is not None:
+    seen = set()
+    while error is not None and id(error) not in seen:  # Hydra makes an error the cause of its own cause.
+        seen.add(id(error))
         # torch and Ray each have a class of this name, and Arrow's is a MemoryError.
         if (
             isinstance(error, MemoryError)

@@ -83,6 +83,19 @@ class Roles(TypedDict, total=False):
             get_args(MissingOutcomes),
         ),
     ]
+    missing_covariates: Annotated[
+        Literal["impute", "indicator"],
+        Role(
+            "choice",
+            "With indicator, a covariate's gaps are only a group of their own. That is right if the logger lacked the "
+            "value too, or if none exists.",
+            default="impute",
+            choices=("impute", "indicator"),
+        ),
+    ]
+    imputation: Annotated[
+        Hashable, Role("column", "Numbers the copies in a stack of multiple imputations, which are then pooled.")
+    ]
 
 
 REQUIRED = ("treatment", "outcome")

@@ -1,9 +1,9 @@
 # @package _global_
-# Real questionnaire items as proxies. TORCHBAL_ITEMS names their table.
+# Real questionnaire items as proxies. TORCHBAL_ITEMS and TORCHBAL_BELIEFS name their tables.
 defaults:
   - override /posterior: learned
 
-scenarios: [items/one_trait, items/three_traits]
+scenarios: [items/extraversion, items/neuroticism, items/conscientiousness, items/conspiracy, items/coin]
 sizes: [2000]
-replicates: 50
-methods: [evaluator, variant/unrepaired, peer/least_squares]
+replicates: 25
+methods: [evaluator, variant/unrepaired, peer/least_squares, peer/structural]

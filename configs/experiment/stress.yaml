@@ -19,4 +19,4 @@ scenarios:
   - stress/style_and_direct
 sizes: [2000]
 replicates: 100
-methods: [evaluator, variant/unrepaired, variant/bridge, peer/least_squares]
+methods: [evaluator, variant/unrepaired, variant/bridge, peer/least_squares, peer/structural]

@@ -148,7 +148,7 @@ def test_a_run_in_which_everything_fails_exits_with_1(tmp_path):
         ("methods=[optzz]", "no method 'optzz'"),
         ("methods=[ips_dirx]", "direct method and then"),
         ("methods=[optz,optz]", "none twice"),
-        ("scenario=stepp", "Could not find"),
+        ("scenario=stepp", "Did you mean 'step'"),
         ("replicates=0", "at least 1"),
         ("replicate=3", "replicate"),
         ("sizes=[1.5]", "whole number"),

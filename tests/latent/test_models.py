@@ -188,7 +188,9 @@ def test_a_signal_during_training_is_no_success(sent, raised):
     try:
         with pytest.raises(raised) as stop:
             FactorModel(1).fit(
-                logged(confounded(60)), progress=lambda stage, *_: "Training" in stage and signal.raise_signal(sent)
+                logged(confounded(60)),
+                training=Training(method="variational"),
+                progress=lambda stage, *_: "Training" in stage and signal.raise_signal(sent),
             )
         assert getattr(stop.value, "code", 143) == 143
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -5,8 +5,6 @@ from contextlib import contextmanager
 
 import click
 
-from torchbal.errors import DataError, SolverError
-
 
 class _BadSettings(click.ClickException):
     exit_code = 2
@@ -18,9 +16,12 @@ def hydra_errors() -> Iterator[None]:
     from omegaconf.errors import OmegaConfBaseException
     from yaml import YAMLError
 
+    from torchbal.cli.terminal import plain_errors
+
     try:
-        yield
-    except (DataError, HydraException, OmegaConfBaseException, YAMLError) as error:
+        with plain_errors():
+            yield
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise _BadSettings(str(error) or str(error.__cause__)) from error
     except OSError as error:
         if error.filename is None:
@@ -29,5 +30,3 @@ def hydra_errors() -> Iterator[None]:
             f"Cannot use {error.filename}: {error.strerror}. The results need a folder that can be written: name one "
             "with output_dir=FOLDER."
         ) from error
-    except SolverError as error:
-        raise click.ClickException(str(error)) from error

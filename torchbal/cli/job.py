@@ -156,7 +156,8 @@ def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
     if job.engine == "memory":
         return None
     if job.engine == "auto":
-        counted = "counts" in evaluator.schema.design if job.model else job.roles["counts"]
+        roles = evaluator.schema.design if job.model else job.roles
+        counted = roles.get("counts") or roles.get("imputation")
         if not parquet or job.file is None or job.bootstrap or not evaluator.balance._from_sums or counted:
             return None
         long = job.file.is_dir() or sum(piece.rows for piece in find_pieces(job.file)) > _MOST_ROWS_IN_MEMORY

@@ -108,6 +108,7 @@ def _entry(answer: Answer, estimate: Estimate) -> dict[str, Any]:
     entry = {
         "name": estimate.name,
         **_figures(estimate),
+        "sampling_stderr": _finite(estimate.sampling_stderr),
         "unadjusted": _finite(estimate.unadjusted),
         "if_assigned_from_proxies": _figures(answer.second_readings[estimate]),
     }

@@ -10,7 +10,6 @@ from rich.console import Console
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
-from torchbal.data.labels import escaped
 from torchbal.errors import DataError, SolverError, collected_warnings
 from torchbal.memory import ForeseenShortage, memory_failure
 from torchbal.progress import Progress
@@ -31,6 +30,8 @@ class _OutOfMemory(click.ClickException):
 
 def printable(value: object) -> str:
     """Text with its control characters, and any that the terminal cannot encode, spelt out."""
+    from torchbal.data.labels import escaped  # The help of a Hydra command must not wait for torch.
+
     text = escaped(str(value))
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, errors="backslashreplace").decode(encoding)

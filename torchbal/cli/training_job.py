@@ -17,6 +17,7 @@ from torchbal.cli.display import print_results
 from torchbal.cli.job import Results, checked_policies
 from torchbal.cli.outputs import check_places, write_outputs
 from torchbal.cli.terminal import held_warnings, printable, progress_bar
+from torchbal.data.files.staging import Staging
 from torchbal.data.files.writing import atomic_path, write_csv
 from torchbal.data.logged import LoggedData
 from torchbal.errors import DataError
@@ -57,7 +58,8 @@ def run_training(config: DictConfig) -> None:
             answer = Answer(evaluator, Comparison.with_first(evaluator.evaluate_all(policies)), {}).completed()
             baselines = _baselines(methods, data, policies)
             results = Results(source, data, [answer], findings_of(held), settings)
-            write_outputs(results, folder, folder / "model.torchbal", rows=True)
+            with Staging() as staging:
+                write_outputs(results, staging, folder, folder / "model.torchbal", rows=True)
             _write_training(folder, results, baselines, truth)
     if not sweeping:
         print_results(results)

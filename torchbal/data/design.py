@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Hashable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ _NO_CLUSTER = MISSING - {"na"}
 def design_columns(frame: pd.DataFrame, schema: Schema) -> dict[str, np.ndarray]:
     """The checked values of those that the schema names, by their roles."""
     readers = {"weights": _weights, "counts": _counts, "cluster": _clusters, "propensity": _propensities}
+    readers["imputation"] = partial(_clusters, role="imputation")
     readers |= {"propensity": _probabilities} if "propensity_of" in settings_of(schema) else {}
     return {role: readers[role](frame, find_column(frame, name, role)) for role, name in schema.design.items()}
 
@@ -81,12 +83,12 @@ def _require(frame: pd.DataFrame, name: Hashable, role: str, values: np.ndarray,
         )
 
 
-def _clusters(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
+def _clusters(frame: pd.DataFrame, name: Hashable, role: str = "cluster") -> np.ndarray:
     codes, labels = distinct(frame[name])
     if (absent := np.array([spells(label, _NO_CLUSTER) for label in labels])[codes]).any():
         raise DataError(
-            f"The cluster column {show(name)} is missing in {where_first(frame, absent)}. "
-            "Give every row a cluster. A row that stands alone takes a label of its own."
+            f"The {role} column {show(name)} is missing in {where_first(frame, absent)}. "
+            f"Give every row its {role}." + " A row that stands alone takes a label of its own." * (role == "cluster")
         )
     # 7, 7.0 and "7" are one cluster. Letter case and leading zeros count, as they do in generated identifiers.
     texts = [re.sub(r"^(-?\d+)\.0$", r"\1", str(label).strip()).encode(errors="replace") for label in labels]

@@ -86,20 +86,21 @@ def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list
     if column.dates:
         return (column_days(frame, name, column.dates) - column.center) / column.scale
     if column.kind == "continuous":
-        return (numbers(frame, name, _IF_CATEGORIES) - column.center) / column.scale
+        values = numbers(frame, name, _IF_CATEGORIES)
+        return ((values.clip(*column.limits) if column.limits else values) - column.center) / column.scale
     numeric = not any(isinstance(level, str) for level in column.levels)
-    indices, values = distinct(pd.Series(numbers(frame, name)) if numeric else frame[name])
-    codes = np.array(list(map(Lookup(column.levels), values)), dtype=np.float64)
-    unseen = (codes < 0) & ~np.array([spells(value, MISSING) for value in values])
+    indices, cells = distinct(pd.Series(numbers(frame, name)) if numeric else frame[name])
+    codes = np.array(list(map(Lookup(column.levels), cells)), dtype=np.float64)
+    unseen = (codes < 0) & ~np.array([spells(value, MISSING) for value in cells])
     if column.checkbox:
-        codes[[isinstance(value, str) and bare(value) == bare(str(column.levels[1])) for value in values]] = 1
+        codes[[isinstance(value, str) and bare(value) == bare(str(column.levels[1])) for value in cells]] = 1
         unseen &= codes < 0
         # Another export of the same form may write the empty box as 0 or "no".
-        unseen &= np.array([loose(value) not in (0, "unchecked") for value in values])
+        unseen &= np.array([loose(value) not in (0, "unchecked") for value in cells])
         codes[(codes < 0) & ~unseen] = 0
     codes[codes < 0] = np.nan
     if unseen.any():
-        new = [value for value, is_new in zip(values, unseen, strict=True) if is_new]
+        new = [value for value, is_new in zip(cells, unseen, strict=True) if is_new]
         by_nearness = column.kind == "ordinal" and numeric
         if by_nearness:
             codes[unseen] = [np.abs(np.array(column.levels) - value).argmin() for value in new]

@@ -19,6 +19,7 @@ from torchbal.data.screening.date_cells import FEW_LABELS, holds_dates, placehol
 from torchbal.data.screening.missing_codes import code_warnings, overreach_warnings, suspect_codes
 from torchbal.data.screening.place_codes import are_codes, place_warnings
 from torchbal.data.screening.spellings import bare, spelling_warnings
+from torchbal.data.screening.wild_values import tame_limits, wild_finding
 from torchbal.data.values import dates
 from torchbal.data.values.choices import find_separator, likeliest_separator, split_choices
 from torchbal.data.values.identifiers import twins
@@ -67,6 +68,13 @@ def infer_schema(
                 suspects[name] = codes
             warnings += overreach_warnings(name, tally, blanked) + spelling_warnings(name, tally.words)
             warnings += _twin_warnings(request, tally)
+            if (
+                column.kind == "continuous"
+                and not (request.is_proxy or codes or tally.words)
+                and (limits := tame_limits(tally))
+            ):
+                column = _standardized(replace(column, limits=limits), tally.numbers.clip(*limits), tally.counts)
+                warnings.append(wild_finding(name, tally, limits, rows))
             if column.kind == "continuous" and request.declared is None and not tally.words:
                 warnings += _identifier_warnings(name, tally) or place_warnings(
                     name, tally, numbers(rows, name), outcomes

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbal.data.assignment import Assignment, assign_roles, with_outcome
 from torchbal.data.audits.calibration import with_propensity_form
 from torchbal.data.audits.derived import without_derived
+from torchbal.data.audits.stacked import completed_copies, find_stack
 from torchbal.data.counted import repeated
 from torchbal.data.design import check_informative, design_columns, informative, logged_propensities
 from torchbal.data.encoding import column_values, encode, with_numbers
@@ -107,7 +108,12 @@ class LoggedData:
             (('a', 'b'), (6, 1))
         """
         frame = _with_rows(frame, missing)
-        assigned = assign_roles(frame, roles)
+        assigned, stacks = assign_roles(frame, roles), []
+        if roles["imputation"] is None and (numbering := find_stack(frame, assigned)) is not None:
+            assigned = assign_roles(frame, roles | {"imputation": numbering})
+            text = f"Column {show(numbering)} numbers stacked imputations, so they are pooled by Rubin's rules."
+            stacks = [Finding("stacked_imputations", f"{text} Confirm that with --imputation (imputation= in Python).")]
+        frame = completed_copies(frame, assigned.outline)
         frame, notes = _with_numeric_outcome(frame, assigned.outline)
         frame = with_codes(frame, [request.name for request in assigned.features if request.declared == "continuous"])[
             0
@@ -119,7 +125,7 @@ class LoggedData:
         if dropped := len(frame) - len(kept):
             treatments, warnings = find_treatments(name, count_labels(units[name]))
         schema, more = learned_schema(assigned, treatments, lambda name: Tally.of(units[name]), units)
-        return noting(_informed(encode_rows(kept, schema)), [*notes, *warnings, *more], dropped)
+        return noting(_informed(encode_rows(kept, schema)), [*stacks, *notes, *warnings, *more], dropped)
 
     @classmethod
     @takes_roles
@@ -184,7 +190,7 @@ class LoggedData:
         """
         frame = as_frame(frame)
         frame, notes = _with_numeric_outcome(_with_rows(frame, with_remembered(missing, schema, frame.columns)), schema)
-        data = _informed(encode_rows(with_numbers(frame, schema), schema, drop_incomplete))
+        data = _informed(encode_rows(with_numbers(completed_copies(frame, schema), schema), schema, drop_incomplete))
         numeric = [
             column.name for column in schema.proxies + schema.covariates if not column.levels and not column.dates
         ]
@@ -253,7 +259,7 @@ class LoggedData:
                 rows.append((column.name, role, column.trait or "", kind, missing))
         for role, name in schema.design.items():
             if (at := next((at for at, row in enumerate(rows) if row[0] == name), None)) is None:
-                rows.append((name, role, "", "categorical" if role == "cluster" else "continuous", 0))
+                rows.append((name, role, "", "categorical" if role in ("cluster", "imputation") else "continuous", 0))
             else:
                 rows[at] = (name, f"covariate, {role}", *rows[at][2:])
         return pd.DataFrame(rows, columns=["column", "role", "trait", "type", "missing"]).set_index("column")
@@ -297,6 +303,9 @@ def encode_rows(frame: pd.DataFrame, schema: Schema, drop: bool = False) -> Logg
     columns = design_columns(kept, schema)
     if "propensity" in columns:
         columns["propensity"] = logged_propensities(kept, schema, columns["propensity"], treatment)
+    if "imputation" in columns and "cluster" not in columns:
+        # A unit has the same place in each copy. Only the tests of the model rely on that, and no interval does.
+        columns["cluster"] = pd.Series(columns["imputation"]).groupby(columns["imputation"]).cumcount().to_numpy()
     design = {role: torch.tensor(values) for role, values in columns.items()}
     data = LoggedData(
         kept.copy(),

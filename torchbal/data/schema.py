@@ -17,7 +17,7 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 DATE_TYPES = ("date", "date-dmy", "date-mdy", "date-ymd")
 
 # These are saved only where they are in use, so that earlier releases can read every other schema.
-_OPTIONAL = frozenset({"affects_outcome", "dates", "checkbox", "separator"})
+_OPTIONAL = frozenset({"affects_outcome", "dates", "checkbox", "separator", "limits"})
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Column:
         dates: For a continuous column of dates, times or durations, the type that reads them as days.
         checkbox: Whether a blank is the first of its two levels, and so not missing.
         separator: For a categorical covariate whose cells may hold several of its levels, the character between them.
+        limits: For a covariate with a few wild values, the range that its values are moved into.
     """
 
     name: Hashable
@@ -53,6 +54,7 @@ class Column:
     dates: str | None = None
     checkbox: bool = False
     separator: str | None = None
+    limits: tuple[float, ...] = ()
 
     @property
     def indicated(self) -> range:
@@ -231,4 +233,7 @@ def _column(content: Any) -> Column:
     _require(fewest <= len(levels) <= most and isinstance(shares, list) and len(shares) in (0, len(levels)), fault)
     _require(all(_is_number(share) and 0 <= share <= 1 for share in [*shares, content["missing_share"]]), fault)
     _require(_is_number(content["center"]) and _is_number(content["scale"]) and content["scale"] > 0, fault)
-    return Column(**{**content, "name": name, "levels": levels, "shares": tuple(shares)})
+    _require(
+        isinstance(limits := content["limits"], list) and len(limits) in (0, 2) and all(map(_is_number, limits)), fault
+    )
+    return Column(**{**content, "name": name, "limits": tuple(limits), "levels": levels, "shares": tuple(shares)})

@@ -197,8 +197,9 @@ class ShardedLog:
 
 
 def _check_roles(schema: Schema) -> None:
-    if "counts" in schema.design:
-        raise DataError("A table of counts cannot be sharded. Load it into memory, as with --engine memory.")
+    for role, table in (("counts", "A table of counts"), ("imputation", "A stack of imputations")):
+        if role in schema.design:
+            raise DataError(f"{table} cannot be sharded. Load it into memory, as with --engine memory.")
 
 
 def _batches(piece: Piece, missing: MissingValues) -> Iterator[pd.DataFrame]:

@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.errors import DataError
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
 from torchbal.estimators.fitting.fit import Fit, StoredFit, source_of
+from torchbal.estimators.fitting.imputing import fit_imputation
 from torchbal.estimators.fitting.logs import Log, MemoryLog
 from torchbal.estimators.fitting.propensities import with_propensity
 from torchbal.estimators.fitting.specification import Specification, WithColumns
@@ -54,13 +56,16 @@ def fit(specification: Specification, log: Log, stored: StoredFit | None = None)
         log = log.viewed(WithColumns(specification.columns))
     specification = with_posterior(specification, log)
     log.progress("Balancing", 0, log.size)
-    with torch.no_grad():
-        return (stored and Fit.restored(specification, log, stored)) or _tuned(specification, log)
-
-
-def _tuned(specification: Specification, log: Log) -> Fit:
-    kept, tuning, arms = log.kept, specification.tuning, len(specification.schema.treatments)
+    kept, tuning = log.kept, specification.tuning
     positions = kept.sampling.positions(kept.rows.size, tuning.sample_rows, specification.seed, kept.outcome.device)
+    with torch.no_grad():
+        if imputation := fit_imputation(specification.schema, specification.latent, tuning, kept.take(positions)):
+            specification, log = replace(specification, imputation=imputation), log.viewed(imputation)
+        return (stored and Fit.restored(specification, log, stored)) or _tuned(specification, log, positions)
+
+
+def _tuned(specification: Specification, log: Log, positions: Tensor) -> Fit:
+    tuning, arms = specification.tuning, len(specification.schema.treatments)
     sample = log.sample(positions)
     specification = replace(specification, effects=specification.effects or direct_effects(specification, sample))
     standard = Standardized.of(source_of(specification, log, sample), sample.batch)

@@ -120,13 +120,14 @@ def _yes(share: float) -> str:
 
 def _overview(summary: pd.DataFrame) -> Table:
     table = Table("scenario", "method", box=None, pad_edge=False)
-    for heading in ("n", "RMSE", "bias", "coverage", "warned"):
+    for heading in ("n", "RMSE", "bias", "mean SE", "coverage", "score", "warned"):
         table.add_column(heading, justify="right")
     for cell in summary.to_dict("records"):
         coverage = "" if math.isnan(cell["coverage"]) else f"{cell['coverage']:.0%}"
+        width, score = ("" if math.isnan(cell[key]) else figure(cell[key]) for key in ("mean_stderr", "interval_score"))
         errors = figure(cell["rmse"]), figure(cell["bias"])
         name = label(cell["method"], cell["gamma"])
-        table.add_row(cell["scenario"], name, str(cell["n"]), *errors, coverage, f"{cell['warned']:.0%}")
+        table.add_row(cell["scenario"], name, str(cell["n"]), *errors, width, coverage, score, f"{cell['warned']:.0%}")
     return table
 
 

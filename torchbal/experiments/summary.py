@@ -18,6 +18,9 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
     covered = results["truth"].between(results["low"], results["high"]).astype(float)
     covered = covered.where(results["low"].notna() & results["truth"].notna())
     results = results.assign(repaired=results["warnings"].str.contains(REPAIR) if "warnings" in results else False)
+    misses = (results["low"] - results["truth"]).clip(lower=0) + (results["truth"] - results["high"]).clip(lower=0)
+    # Gneiting and Raftery's score of a 95% interval: its width, plus 40 times the distance by which it misses.
+    results = results.assign(score=results["high"] - results["low"] + 40 * misses, stderr=results.get("stderr", np.nan))
     cells = results.assign(error=error, square=error**2, covered=covered, failed=failed).groupby(CELL, dropna=False)
     rmse = cells["square"].mean() ** 0.5
     columns = {
@@ -32,6 +35,8 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
         "failures": cells["failed"].sum(),
         "replicates": cells.size(),
         "seconds": cells["seconds"].mean(),
+        "mean_stderr": cells["stderr"].mean(),
+        "interval_score": cells["score"].mean(),
     }
     return pd.DataFrame(columns).reset_index()
 

@@ -24,8 +24,9 @@ def load_table(settings: Mapping[str, Any], policies: Sequence[str | None] = ())
             "data.outcome=y \"data.proxies='q*'\"."
         )
     reading = {name: given.pop(name) for name in (*_READING, "missing") if name in given}
-    if "cluster" in given and not reading.get("keep_case"):
-        reading["keep_case"] = [str(given["cluster"])]
+    if "cluster" in given:
+        reading["identifiers"] = [str(given["cluster"])]
+        reading["keep_case"] = reading.get("keep_case") or reading["identifiers"]
     columns = (parse_policy(text) for text in policies if text)
     labels = [str(given["treatment"]), *(str(each.name) for each in columns if isinstance(each, FromColumn))]
     return LoggedData.from_frame(read_table(str(given.pop("path")), labels=labels, **reading), **given)

@@ -50,6 +50,11 @@ def _tables(summary: pd.DataFrame, comparison: pd.DataFrame | None) -> Iterator[
         if cells["coverage"].notna().any():
             covering = cells[cells["coverage"].notna()]
             yield f"{scenario}: coverage of 95% intervals", _grid(covering, lambda cell: f"{cell['coverage']:.1%}")
+            yield f"{scenario}: mean standard error, and interval score", _grid(covering, _widths)
+
+
+def _widths(cell: Any) -> str:
+    return f"{figure(cell['mean_stderr'])}, {figure(cell['interval_score'])}"
 
 
 def _measure(name: str, spread: str) -> Callable[[Any], str]:

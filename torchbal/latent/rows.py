@@ -1,6 +1,7 @@
 """What goes into a latent model, and what comes out."""
 
 import hashlib
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -60,10 +61,12 @@ class Sampling(NamedTuple):
     """(n,) int64 codes. Rows that share one are dependent."""
     units: Tensor | None = None
     """(n,): how many independent units a row stands for. Its weight includes them."""
+    imputations: Tensor | None = None
+    """(n,) int64 codes of the copies in a stack of imputations. A unit's copies share a cluster."""
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device) -> "Sampling":
-        parts = data.weights, data.clusters, data.further.get("units")
+        parts = data.weights, data.clusters, data.further.get("units"), data.further.get("imputation")
         return cls(*(None if part is None else part.to(device, copy=part.is_inference()) for part in parts))
 
     @property
@@ -110,6 +113,17 @@ class Part(NamedTuple):
     def take(self, index: Tensor | slice) -> "Part":
         return Part(self.rows.take(index), self.sampling.take(index))
 
+    def canonical(self) -> "Part":
+        """The same rows in an order that depends on their values alone, with clusters numbered in that order."""
+        rows, weights = self.rows, self.sampling.relative(self.rows.proxies)
+        order = canonical_order(rows.proxies, rows.covariates, torch.stack([rows.treatment, weights], 1))
+        rows, sampling = self.take(order)
+        if sampling.clusters is None:
+            return Part(rows, sampling)
+        members, places = sampling.clusters.unique(return_inverse=True)[1], torch.arange(rows.size, device=order.device)
+        firsts = torch.full_like(places, rows.size).scatter_reduce(0, members, places, "amin")
+        return Part(rows, sampling._replace(clusters=firsts[members]))
+
     def followed_by(self, other: "Part") -> "Part":
         pairs = zip(self.sampling, other.sampling, strict=True)
         sampling = Sampling(*(None if own is None else torch.cat([own, more]) for own, more in pairs))  # type: ignore[list-item]
@@ -126,6 +140,15 @@ class Draws(NamedTuple):
 
     z: Tensor
     log_weights: Tensor | None = None
+
+
+def canonical_order(*blocks: Tensor) -> Tensor:
+    """An order (n,) of the rows of some matrices that does not depend on the one that they came in."""
+    keys = blocks[0].new_zeros(len(blocks[0]))
+    for number, block in enumerate(blocks):
+        mix = (torch.arange(block.shape[1], dtype=keys.dtype, device=keys.device) + 2 + number / 7).log().mul(1e3).sin()
+        keys += torch.cat([part.nan_to_num(math.e) @ mix for part in block.split(65_536)])
+    return keys.argsort(stable=True)
 
 
 def slices(count: int, size: int) -> list[slice]:

@@ -69,6 +69,8 @@ class LatentTuning:
 
     prior_scale: float = 3.0
     """Of a normal prior on every parameter. It is weak on standardized data, and keeps open directions finite."""
+    canonical: bool = False
+    """Whether the rows are put in an order of their own, and only Lightning's training takes the user's seed."""
     noise_floor: float = 0.03
     """In standard deviations of a proxy. Without a floor, two copies of a column have an unbounded likelihood."""
 
@@ -117,9 +119,13 @@ class LatentTuning:
     class_start: tuple[int, int, int, int] = (3, 8, 3, 12)
     least_class_variance: float = 0.05
 
+    least_pile: float = 0.05
+    """A continuous proxy with this share of its values at one end is modelled as ordered ranges."""
+    most_ranges: int = 7
+    range_steps: int = 4
     first_stage_level: float = 0.001
     """Of the test for each further dimension of a proximal bridge."""
 
 
-CURRENT_LATENT = LatentTuning()
+CURRENT_LATENT = LatentTuning(canonical=True)
 """That of new fits."""

@@ -23,10 +23,14 @@ class RealItems:
     Args:
         path: A table of complete answers. A scale is the columns with one name apart from a number, such as E1 to E10.
         traits: How many of its scales a log uses. Each needs at least eight items.
+        scale: The name of the one scale to use, such as "E". By default each log draws its own.
+        confounding: The slope of the treatment's log odds. With 0 a coin decides.
     """
 
     path: str
     traits: int = 1
+    scale: str | None = None
+    confounding: float = 1.0
     value = 1.0
 
     @cached_property
@@ -35,6 +39,7 @@ class RealItems:
         table = read_table(self.path)
         names = table.columns.astype(str).str.rstrip("0123456789")
         scales = [table.loc[:, names == name] for name in names.unique() if (names == name).sum() >= 8]
+        scales = [own for own in scales if self.scale in (None, str(own.columns[0]).rstrip("0123456789"))]
         if len(scales) < self.traits:
             raise DataError(
                 f"{self.path} has {len(scales)} scales of at least eight items, and {self.traits} are needed."
@@ -54,7 +59,7 @@ class RealItems:
             totals = [part.sum(1) for part in np.array_split(keyed[:, count:], 2, axis=1)]
             blocks.append([(total / total.std())[rows] for total in totals])
         first, second = np.sum(blocks, 0) / self.traits**0.5
-        treatment = (rng.random(n) < expit(first)).astype(int)
+        treatment = (rng.random(n) < expit(self.confounding * first)).astype(int)
         frame = pd.concat(shown.values(), axis=1).reset_index(drop=True)
         frame = frame.assign(treatment=treatment, outcome=self.value * treatment + 2 * second + rng.normal(size=n))
         return effect_sample(frame, np.mean(blocks, 1).T, proxies={name: list(part) for name, part in shown.items()})

@@ -19,6 +19,7 @@ from torchbal.findings import Finding
 from torchbal.latent import Posterior
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.ranges import coded_schema
 from torchbal.latent.defining.sides import first_stage
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
 
@@ -75,15 +76,24 @@ class ModelChecks:
         posterior = self.posterior
         if posterior is None or posterior.module.discrete:
             return None
-        log_mass = posterior.module.nodes(self.rows.take(slice(1)), posterior.training.draws, posterior.seed).log_mass
-        return 1 / (2 * self.fit.points.log_weights - log_mass.T).exp().sum(-1)
+        log_mass = next(posterior.chunks(self.rows.take(slice(1))))[2].log_mass
+        # Any further draws are those of a row that is careless.
+        log_weights = self.fit.points.log_weights.unflatten(1, (-1, len(log_mass)))
+        shares = 1 / (2 * log_weights.log_softmax(-1) - log_mass.T).exp().sum(-1)
+        return (shares * log_weights.exp().sum(-1)).sum(-1)
 
     @cached_property
     def _residual_correlations(self) -> Tensor | None:
         if (posterior := self.posterior) is None:
             return None
         rows = affordable(self.rows, posterior.module.width, posterior.module.draw_count(posterior.training.draws))
-        return residual_correlations(posterior.likelihood(rows), rows)
+        if (matrix := residual_correlations(posterior.likelihood(rows))) is None or not posterior.recipe.cuts:
+            return matrix
+        # The module orders its features by their kind, which its ranges have changed.
+        own = ProxyFeatures.of(coded_schema(posterior.schema, posterior.recipe.cuts), matrix.device).owner
+        order = torch.arange(len(matrix), device=matrix.device)
+        order[self.features.owner.argsort(stable=True)] = own.argsort(stable=True)
+        return matrix[order][:, order]
 
     @property
     def draw_quality(self) -> float | None:
@@ -177,6 +187,8 @@ class ModelChecks:
         shares = self.revealed
         if self.posterior is not None and self.posterior.module.discrete:
             shares = pd.Series({"the hidden class": shares.mean()})
+        elif self.posterior is not None and self.posterior.confounding == 0 and not self.schema.traits:
+            shares = shares.nlargest(1)  # A further factor of the model's own cannot matter here.
         for trait, share in shares.items():
             if share < _COLLAPSED:
                 yield (
@@ -282,7 +294,9 @@ class ModelChecks:
             )
 
     def _fit_warnings(self, posterior: Posterior) -> Iterator[Finding]:
-        if not posterior.converged:
+        # Where the proxies do not predict the treatment, a rough fit serves as well as any.
+        matters = posterior.confounding != 0
+        if matters and not posterior.converged:
             yield (
                 Finding(
                     "not_converged",
@@ -292,7 +306,11 @@ class ModelChecks:
                 )
             )
         effective = self._effective_draws
-        if effective is not None and (poor := float((effective < _POOR_DRAWS).double().mean())) > _MOST_POOR:
+        if (
+            matters
+            and effective is not None
+            and (poor := float((effective < _POOR_DRAWS).double().mean())) > _MOST_POOR
+        ):
             yield (
                 Finding(
                     "uneven_draws",

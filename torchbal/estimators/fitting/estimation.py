@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbal.balance.sums import PolicyMoments
 from torchbal.errors import DataError, SolverError, collected_warnings
-from torchbal.estimators.fitting.first_stage import first_stage_parts, with_row_influence
+from torchbal.estimators.fitting.first_stage import first_stage_parts, imputation_parts, with_row_influence
 from torchbal.estimators.fitting.fit import Family, Fit, weigh
 from torchbal.estimators.fitting.logs import Estimand, Sums
 from torchbal.estimators.fitting.passes import SeriesPass, WeightSums
@@ -85,6 +85,7 @@ def _finished(
         trace = trace.plus(VariancePart.of_square(Cause.IMBALANCE, owner, bias / fit.size))
     trace = trace.plus(*first_stage_parts(family, fit, solved, weights))
     if not solved.observed and policy.any():
+        trace = trace.plus(*imputation_parts(fit, policy, weights))
         doubt = sample.cached("doubt", lambda: fit.source.model_error(sample.batch, fit.tuning, fit.error_stride))
         for cause, error in doubt(policy / policy.sum(1).mean()).items():
             trace = trace.plus(VariancePart.of_square(cause, owner, error / embedding.unit))

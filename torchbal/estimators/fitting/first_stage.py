@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
 from torchbal.estimators.fitting.fit import Family, Fit
 from torchbal.estimators.fitting.solved import Solved, fitted_of
@@ -86,3 +87,25 @@ def first_stage_parts(family: Family, fit: Fit, solved: Solved, weights: Tensor)
     scores = (own - own.mean()) / len(own) * source.trained_here
     gradient, shared = source.posterior.pull_back(of.sample.batch.rows.take(_some(of)), slopes, scores)
     return [VariancePart(Cause.FIRST_STAGE, None, VarianceTerms(gradient, gradient + 2 * shared))]
+
+
+def imputation_parts(fit: Fit, policy: Tensor, weights: Tensor) -> list[VariancePart]:
+    """An error in an imputed value is a bias of the outcome's slope in it, times the row's imbalance."""
+    if (imputation := fit.specification.imputation) is None:
+        return []
+    rows, traits = fit.embedded, len(fit.source.traits)
+    design, slopes = (
+        pad(fit.points.mean(), (0, 1), value=1.0),
+        fit.points.z.new_zeros(fit.arms, fit.points.dimensions + 1),
+    )
+    for arm, index in rows.arms(fit.arms):
+        own = design[index].T * rows.evidence[index]
+        slopes[arm] = torch.linalg.solve(
+            own @ design[index] + torch.ones_like(design[0]).diag_embed(), own @ rows.outcome[index]
+        )
+    imbalance = (policy - one_hot(rows.treatment, fit.arms) * weights[:, None]) / len(weights)
+    return [
+        VariancePart.of_square(
+            Cause.IMPUTATION, None, imputation.influence(fit.sample.batch, imbalance @ slopes[:, traits:])
+        )
+    ]

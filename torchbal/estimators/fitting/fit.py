@@ -133,6 +133,7 @@ class Fit:
     @property
     def repairs(self) -> list[Finding]:
         basis, names, found = self.embedding.basis, self.variables, self.source.repairs
+        found += [] if self.specification.imputation is None else [self.specification.imputation.finding]
         sets = dict.fromkeys(own for term in basis.terms if max(own := columns_of(term)) >= len(self.source.traits))
         # Another class has the terms in its standard error only, and not in its weights.
         for text, columns in zip(basis.repairs, sets, strict=True) if self.from_sums else ():

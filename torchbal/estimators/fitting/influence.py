@@ -1,5 +1,6 @@
 """Each row's influence on an estimate, and the rules that sum it into a variance."""
 
+import math
 import uuid
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchbal.estimators.fitting.logs import Chunk, Log, Sums
 from torchbal.estimators.results.trace import VarianceTerms
+from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
 
 
 def influence(fitted: Tensor, residuals: Tensor, policy: Tensor, weights: Tensor, mean: Tensor) -> Tensor:
@@ -101,7 +103,40 @@ class ClusterInfluence(InfluenceRule):
         return ((mass.sum(1).square() / mass.square().sum(1)).nan_to_num() - 1).clamp(min=1).tolist()
 
 
+class PooledInfluence(InfluenceRule):
+    """Rubin's rules for stacked imputations: the mean variance within a copy, plus 1 + 1/m times that between them."""
+
+    pairing = "imputations"
+
+    def accumulate(self, chunk: Chunk, influences: Tensor, weights: Tensor) -> Sums:
+        sampling = chunk.batch.sampling
+        return {"influence": [influences], "keys": [torch.stack([sampling.imputations, sampling.clusters])]}  # type: ignore[list-item]
+
+    def _parts(self, sums: Sums) -> tuple[Tensor, Tensor]:
+        rows, keys = torch.cat(sums["influence"], 1).T, torch.cat(sums["keys"], 1)
+        rows = (rows - rows.mean(0)) / len(rows)
+        copies, cells = cluster_sums(rows, keys[0]), cluster_sums(rows, keys.unique(dim=1, return_inverse=True)[1])
+        count, clusters = len(copies), len(keys[1].unique())
+        within = cells.T * (count * clusters / max(clusters - 1, 1)) ** 0.5
+        return within, count * copies.T * ((1 + 1 / count) / max(count - 1, 1)) ** 0.5
+
+    def terms(self, sums: Sums) -> list[VarianceTerms]:
+        return [VarianceTerms(each, each) for each in torch.cat(self._parts(sums), 1)]
+
+    def freedom(self, sums: Sums) -> list[float]:
+        within, between = self._parts(sums)
+        ratios, clusters = within.square().sum(1) / between.square().sum(1), len(torch.cat(sums["keys"], 1)[1].unique())
+        return (
+            ((between.shape[1] - 1) * (1 + ratios).square())
+            .nan_to_num(math.inf)
+            .clamp(1, max(clusters - 1, 1))
+            .tolist()
+        )
+
+
 def rule_for(log: Log) -> InfluenceRule:
+    if log.kept.sampling.imputations is not None:
+        return PooledInfluence()
     if log.kept.sampling.clusters is not None:
         return ClusterInfluence()
     return InfluenceProducts() if log.streamed else KeptInfluence()

@@ -7,6 +7,7 @@ import torch
 
 from torchbal.balance import FunctionClass, Linear
 from torchbal.data import Schema
+from torchbal.estimators.fitting.imputing import Imputation
 from torchbal.estimators.fitting.logs import Chunk, PerRow
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.doubt import DirectEffects
@@ -54,6 +55,7 @@ class Specification:
         latent: A family to choose from; a posterior, which holds its recipe, repairs and rivals; given draws; or None.
         columns: Those that a policy or a group is adjusted for, beyond the covariates.
         calibrated: Whether logged propensities match the treatments' shares. They do not if arms or rows were removed.
+        imputation: The model of the missing covariates, if there are any.
         effects: The proxies and nuisance factors that move the outcome.
         terms: The bends and interactions that are balanced.
     """
@@ -67,12 +69,13 @@ class Specification:
     device: torch.device
     columns: tuple[Extra, ...] = ()
     calibrated: bool = True
+    imputation: Imputation | None = None
     effects: DirectEffects | None = None
     terms: ChosenTerms | None = None
 
     def changed(self, **fields: Any) -> "Specification":
         """With other rows, columns or outcomes, the direct effects and the terms must be tested again."""
-        return replace(self, effects=None, terms=None, **fields)
+        return replace(self, imputation=None, effects=None, terms=None, **fields)
 
     @property
     def kernels(self) -> KernelClass:

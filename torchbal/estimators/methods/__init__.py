@@ -13,6 +13,7 @@ from torchbal.estimators.methods.fixed_balance import OptX, OptZ, SimplexOptZ, T
 from torchbal.estimators.methods.linear import LeastSquares, TwoStageLeastSquares
 from torchbal.estimators.methods.networks import NetworkSettings
 from torchbal.estimators.methods.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
+from torchbal.estimators.methods.structural import StructuralEquations
 
 __all__ = [
     "IPS",
@@ -30,6 +31,7 @@ __all__ = [
     "Problem",
     "Result",
     "SimplexOptZ",
+    "StructuralEquations",
     "TunedOptX",
     "TwoStageLeastSquares",
     "WeightingMethod",

@@ -69,6 +69,10 @@ class Analysis:
             return "The bootstrap cannot be sharded: it refits on all rows. Load the log into memory."
         if self.fit.log.kept.sampling.units is not None:
             return "The bootstrap cannot resample so many counted units. Leave it out."
+        if self.fit.log.kept.sampling.imputations is not None:
+            return (
+                "The bootstrap would leave out the error of the imputations, which it cannot make anew. Leave it out."
+            )
         if (source := self.checks.source) is not None and not source.trained_here and self.other_rows is None:
             return "The bootstrap refits the latent model, which came from another log. Fit it to this one."
         return None

@@ -16,10 +16,12 @@ from torchbal.estimators.results.trace import Cause, VariancePart
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.latent.rows import Part
 
+_RESAMPLED = (Cause.ROWS, Cause.FIRST_STAGE, Cause.PRIOR, Cause.ENSEMBLE, Cause.IMPUTATION)
+
 
 def _resample(batch: Batch, needed: Sequence[Tensor], generator: torch.Generator) -> Tensor:
     """An arm, or a `needed` group, that a draw misses gets one of its rows back, to keep every estimand defined."""
-    treatment, (weights, clusters, _) = batch.rows.treatment, batch.sampling
+    treatment, (weights, clusters, *_) = batch.rows.treatment, batch.sampling
     if clusters is None:
         index = torch.randint(len(treatment), treatment.shape, generator=generator, device="cpu").to(treatment.device)
     else:
@@ -62,11 +64,7 @@ def bootstrap(
     run, result = uuid.uuid4().hex, []
     for estimate, spread in zip(estimates, spreads, strict=True):
         trace = estimate._trace
-        kept = (
-            part
-            for part in trace.parts
-            if part.kind not in (Cause.ROWS, Cause.FIRST_STAGE, Cause.PRIOR, Cause.ENSEMBLE)
-        )
+        kept = (part for part in trace.parts if part.kind not in _RESAMPLED)
         parts = (*kept, VariancePart.of_square(Cause.BOOTSTRAP, None, spread / trace.unit))
         findings = (each for each in estimate.findings if each.code != "unidentified")
         estimate = replace(estimate, _trace=replace(trace, method=run, parts=parts))

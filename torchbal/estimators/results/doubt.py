@@ -1,9 +1,9 @@
-"""The warning that doubt about the latent model, and not chance, sets the width of an interval."""
+"""The warning that doubt about the latent model, and not chance, decides what an interval says."""
 
 from collections.abc import Iterator
 
 from torchbal.estimators.results.trace import Cause, Trace
-from torchbal.findings import Finding
+from torchbal.findings import Finding, rounded
 
 _ADVICE = {
     Cause.RIVALS: "Other models fit about as well and disagree; more proxies would tell them apart.",
@@ -13,11 +13,22 @@ _ADVICE = {
 }
 
 
-def doubt_findings(name: str, trace: Trace) -> Iterator[Finding]:
-    if (doubt := trace.variance(*_ADVICE)) and 2 * doubt > trace.variance():
+_MOST_WIDENING = 2.5
+
+
+def sampling_stderr(trace: Trace) -> float:
+    return trace.unit * max(trace.variance() - trace.variance(*_ADVICE), 0.0) ** 0.5
+
+
+def doubt_findings(name: str, trace: Trace, gap: float | None = None) -> Iterator[Finding]:
+    """Where it hides a comparison's `gap` from no effect that chance alone would not, or multiplies the width."""
+    doubt, chance = trace.variance(*_ADVICE), sampling_stderr(trace)
+    hidden = gap is not None and 1.96 * chance < abs(gap) <= 1.96 * trace.stderr and trace.stderr > 1.1 * chance
+    if doubt and (hidden or trace.stderr > _MOST_WIDENING * chance):
         shift = 1.96 * trace.unit * doubt**0.5
+        effect = "leaves it unclear whether there is a difference" if hidden else "sets the width of its interval"
         text = (
-            f"Doubt about the latent model could move {name!r} by about {shift:.2g}, which is more than chance does, "
-            f"so its interval was widened. {_ADVICE[max(_ADVICE, key=trace.variance)]}"
+            f"Doubt about the latent model could move {name!r} by about {rounded(shift)}, and that {effect}. "
+            f"{_ADVICE[max(_ADVICE, key=trace.variance)]}"
         )
         yield Finding("model_doubt", text, name, {"shift": shift})

@@ -14,7 +14,7 @@ from torchbal.data.labels import escaped
 from torchbal.errors import DataError
 from torchbal.estimators.results import intervals
 from torchbal.estimators.results.diagnostics import Diagnostics
-from torchbal.estimators.results.doubt import doubt_findings
+from torchbal.estimators.results.doubt import doubt_findings, sampling_stderr
 from torchbal.estimators.results.intervals import UNBOUNDED, Interval
 from torchbal.estimators.results.trace import Trace
 from torchbal.findings import Finding, matched, sentences
@@ -88,6 +88,11 @@ class Estimate:
     def stderr(self) -> float:
         """The standard error, with the latent model's own error and the expected bias of what is left unbalanced."""
         return self._trace.stderr
+
+    @property
+    def sampling_stderr(self) -> float:
+        """The part of `stderr` that is due to chance. The rest is doubt about the latent model."""
+        return sampling_stderr(self._trace)
 
     @property
     def weights(self) -> pd.Series:
@@ -304,7 +309,8 @@ def _combined(left: Any, symbol: str, right: Any) -> Estimate:
         raise DataError(f"{name!r} has no value, since it is {values[0]:g} {symbol} {values[1]:g}.")
     trace = Trace.combined([(slope, side._trace) for slope, side in own.slopes()])
     findings = [each for side in sides for each in side.findings]
-    findings += doubt_findings(name, trace) if len(sides) == 2 else ()
+    gap = {"-": values[0] - values[1], "/": values[0] / values[1] - 1 if values[1] else None}.get(symbol)
+    findings += doubt_findings(name, trace, gap) if len(sides) == 2 else ()
     if symbol == "/" and isinstance(right, Estimate) and (span := right.interval())[0] <= 0 <= span[1]:
         text = f"The ratio {name!r} has no bounded interval, since {right.title!r} may be zero."
         findings.append(Finding("unbounded_ratio", text, name))

@@ -33,6 +33,8 @@ class Cause(Enum):
     """What is left of that when it joins the rows' influence: the prior's share, or another log's."""
     ENSEMBLE = auto()
     """That of a model that is not identified."""
+    IMPUTATION = auto()
+    """That of the model of the missing covariates."""
     BOOTSTRAP = auto()
     IMBALANCE = auto()
     EVENTS = auto()

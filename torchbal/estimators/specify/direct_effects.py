@@ -79,9 +79,8 @@ def _search(
     # As in a random-effects meta-analysis: the variance of effects that would explain the statistics' excess.
     noise = batch.sampling.totals(scores[:, :count]).square_().sum(0)
     sensitivity = (gram(left[:, :count].T.mul_(fit.weights.sqrt()))[tested].square().sum(0) / noise)[tested].mean()
-    return effects._replace(
-        spread=math.sqrt(max(0.0, typical - chance * inflation) / float(sensitivity)) if tested.any() else 0.0
-    )
+    excess = max(0.0, typical - chance * inflation) if tested.any() else 0.0
+    return effects._replace(spread=excess and math.sqrt(excess / float(sensitivity)), misfit=excess / len(left))
 
 
 def _inflation(fit: MomentRegression, column: Tensor, scores: Tensor) -> float:

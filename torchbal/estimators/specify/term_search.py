@@ -18,6 +18,7 @@ from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.pilot.terms import ChosenTerms, Factor, Term, bends, columns_of, term_values
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.latent.rows import canonical_order
 
 Result = TypeVar("Result")
 
@@ -163,7 +164,10 @@ def search_terms(points: Points, means: Embedded, arms: int, tuning: Tuning) -> 
     traits, size = points.z.shape[-1], points.dimensions
     if not tuning.most_terms or size == traits:
         return []
-    counted = means.evidence > 0
+    counted = (means.evidence > 0).nonzero()[:, 0]
+    counted = (
+        counted[canonical_order(means.features[counted], means.outcome[counted, None])] if tuning.canonical else counted
+    )
     rows = means.take(counted)
     outcome, treatment = regressions(rows, arms, tuning.rows_per_coefficient * (size + traits + 10), tuning)
     # A posterior mean depends on the treatment. A draw and its treatment are a sample of their joint law.

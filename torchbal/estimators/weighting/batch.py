@@ -22,6 +22,8 @@ class Batch(NamedTuple):
     draws: Draws | None = None
     """The user's own, with normalized log weights."""
     sampling: Sampling = Sampling()
+    spread: Tensor | None = None
+    """(n, c): the posterior standard deviations of the covariates, if some were imputed."""
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device, draws: Draws | None = None) -> "Batch":
@@ -44,6 +46,7 @@ class Batch(NamedTuple):
             self.balanced_names,
             draws,
             self.sampling.take(index),
+            None if self.spread is None else self.spread[index],
         )
 
 

@@ -28,6 +28,8 @@ class DirectEffects(NamedTuple):
     """Nuisance factors, by their dimension of the model's Z."""
     spread: float = 0.0
     """The typical effect of one standard deviation of any other proxy, in those of the outcome."""
+    misfit: float = 0.0
+    """The overdispersion of the outcome's tests against those proxies, per row."""
 
 
 def drawn(posterior: Posterior, draws: Draws, effects: DirectEffects) -> Draws:
@@ -144,19 +146,25 @@ class ModelError:
             parts[Cause.ENSEMBLE] = (share * self._ensemble_fits).sum((1, 2))
         if self._other_fits:
             parts[Cause.RIVALS] = torch.stack([(share * change).sum() for change in self._other_fits])
-        if self.effects.spread or posterior.misfit:
+        spread, misfit = self.effects.spread, posterior.misfit
+        if posterior.confounding is not None:
+            # A few tests are a noisy guide to the dependence that none can see, so the allowance levels off.
+            misfit += self.tuning.outcome_misfit * self.effects.misfit
+            misfit *= posterior.confounding * self.tuning.most_misfit / (misfit + self.tuning.most_misfit)
+            spread *= posterior.confounding**0.5
+        if spread or misfit:
             weights = self._fit.balancing_weights(share)
             imbalance = share - weights
-            if self.effects.spread:
-                parts[Cause.DIRECT_EFFECTS] = self.effects.spread * imbalance.sum(1) @ self._proxies
-            if posterior.misfit and posterior.information is not None:
+            if spread:
+                parts[Cause.DIRECT_EFFECTS] = spread * imbalance.sum(1) @ self._proxies
+            if misfit and posterior.information is not None:
                 # Misfit acts like noise in the data that no number of rows averages out.
                 some = slice(None, None, self.stride)
                 slopes = self.stride * self._fit.draw_slopes(imbalance)[some]
                 whitened = posterior.pull_back(self.batch.rows.take(some), slopes, None)[0]
                 # The treatment and the outcome may share as much beyond the traits as the proxies are seen to.
                 link = weights.sum(1) * self._fit.residuals(self._fit.outcome)[:, 0]
-                parts[Cause.MISFIT] = math.sqrt(posterior.misfit) * torch.cat(
+                parts[Cause.MISFIT] = math.sqrt(misfit) * torch.cat(
                     [posterior.rows**0.5 * whitened, len(link) ** 0.5 * link]
                 )
         return {name: self._fit.unit * part for name, part in parts.items()}

@@ -54,7 +54,7 @@ class Standardized(NamedTuple):
     def of(cls, source: ConfounderSource, batch: Batch) -> "Standardized":
         draws, (origin, unit) = source.draws(batch), _outcome_scale(batch)
         scaling = Scaling.of(draws, source.discrete, batch.sampling.weights)
-        points = scaling.apply(draws, _columns(source, batch))
+        points = scaling.apply(draws, _columns(source, batch))._replace(imputed=batch.spread)
         return cls(source, batch, scaling, origin, unit, points, (batch.outcome - origin) / unit)
 
 
@@ -89,7 +89,7 @@ class Embedding:
         return (outcome - self.origin) / self.unit
 
     def points(self, batch: Batch) -> Points:
-        return self.scaling.apply(self.source.draws(batch), _columns(self.source, batch))
+        return self.scaling.apply(self.source.draws(batch), _columns(self.source, batch))._replace(imputed=batch.spread)
 
     def embed(self, points: Points, batch: Batch) -> Embedded:
         """The rows of a batch whose points are at hand."""

@@ -23,7 +23,7 @@ from torchbal.estimators.weighting.pilot.terms import ChosenTerms, Term, term_va
 from torchbal.estimators.weighting.points import Points, row_mean
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
-from torchbal.latent.rows import Sampling
+from torchbal.latent.rows import Sampling, canonical_order
 from torchbal.memory import check_memory
 
 _INDEPENDENT = Sampling()
@@ -172,6 +172,11 @@ def _kernels_kept(shares: Tensor, grid: HyperparameterGrid, tuning: Tuning) -> l
     return kept.tolist()
 
 
+def _is_piled(rows: Embedded) -> bool:
+    counts = rows.outcome[rows.evidence > 0].unique(return_counts=True)[1]
+    return len(counts) <= 2 or bool(2 * counts[0] > counts.sum())
+
+
 def _kurtosis(rows: Embedded) -> float:
     squares = (rows.outcome - row_mean(rows.outcome, rows.evidence)).square()
     return float((row_mean(squares.square(), rows.evidence) / row_mean(squares, rows.evidence) ** 2).nan_to_num(1.0))
@@ -212,6 +217,7 @@ class Basis:
         means, unit = with_evidence(points.mean(), treatment, outcome, sampling, arms, tuning)
         kernels = _kernels(settings, means, arms, tuning)
         present = points if sampling.weights is None else points.take(sampling.weights > 0)
+        present = present.take(canonical_order(present.mean())) if tuning.canonical else present
         candidates = present.take(slice(None, None, -(-len(present.z) // tuning.landmark_rows))).resampled(2)
         maps = [
             FeatureMap.fit(kernel, candidates, tolerance=tuning.landmark_tolerance, max_rank=settings.max_rank)
@@ -231,7 +237,7 @@ class Basis:
         rows = basis.embed(points, treatment, outcome, sampling)
         rough = _rough_grid(grid, arms, tuning)
         pilot = replace(basis, grid=rough).regress(rows, arms) if settings.unequal_noise else None
-        if pilot is not None:
+        if pilot is not None and not (tuning.even_under_piles and _is_piled(rows)):
             noise = fit_noise(rows, pilot.residuals(rows), size, arms, tuning)
             basis = replace(basis, noise=noise)
             rows = basis._with_noise(rows)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 _GOLDEN = 0.6180339887498949
 
@@ -18,6 +19,8 @@ class Points(NamedTuple):
     z: Tensor
     log_weights: Tensor
     covariates: Tensor
+    imputed: Tensor | None = None
+    """(n, k): the posterior standard deviations of the first covariates, if some were imputed."""
 
     @classmethod
     def of(cls, z: Tensor, log_weights: Tensor) -> "Points":
@@ -30,7 +33,7 @@ class Points(NamedTuple):
         return self.z.shape[-1] + self.covariates.shape[-1]
 
     def take(self, index: Tensor | slice) -> "Points":
-        return Points(self.z[index], self.log_weights[index], self.covariates[index])
+        return Points._make(None if part is None else part[index] for part in self)
 
     def joined(self) -> Tensor:
         """(n, B, p + c). With nothing to balance, one dimension of zeros, since a kernel needs one."""
@@ -61,4 +64,13 @@ class Points(NamedTuple):
         levels = ((steps[: len(self.z), None] * _GOLDEN + 0.5) % 1 + steps[:count]) / count
         picks = torch.searchsorted(self.log_weights.exp().cumsum(-1).contiguous(), levels)
         picks = picks.clamp(max=self.z.shape[1] - 1)[..., None].expand(-1, -1, self.z.shape[-1])
-        return self._replace(z=self.z.gather(1, picks)).joined()
+        result = self._replace(z=self.z.gather(1, picks)).joined()
+        if self.imputed is None:
+            return result
+        # A posterior mean gives the treatment away, and a draw does not.
+        strides = (torch.arange(self.imputed.shape[1], dtype=steps.dtype, device=steps.device) + 3).log()
+        noise = torch.special.ndtri(
+            ((steps[: len(self.z), None, None] * count + steps[:count, None] + 1) * strides % 1).clamp(1e-3, 1 - 1e-3)
+        )
+        rest = self.covariates.shape[1] - self.imputed.shape[1]
+        return result + pad(noise * self.imputed[:, None], (self.z.shape[-1], rest))

@@ -31,11 +31,22 @@ class Tuning:
     noise_floor: float = 0.1
     noise_penalty: float = 10.0
     most_log_precision: float = 3.0
+    even_under_piles: bool = False
+    """Whether all rows count as equally noisy if the outcome is yes or no, or mostly its least value. Its quiet rows
+    are then those without events, and leaning on them hides part of an effect."""
     relevance_floor: float = 1e-4
     relevance_penalty: float = 10.0
     adapts_to_question: bool = False
     """Whether a policy made from columns without a role is adjusted for, the logged policy gets the observed mean, and
     a yes/no outcome gets intervals that count events."""
+    canonical: bool = False
+    """Whether landmarks and terms are sought among the rows in an order of their own."""
+    imputes: bool = False
+    """Whether a missing covariate is balanced as its posterior mean, and not as its column's mean."""
+    most_imputed: int = 48
+    imputing_axes: int = 16
+    imputing_steps: int = 25
+    imputing_penalty: float = 1.0
     most_terms: int = 0
     """How many bends and interactions the search may find. The splines that complete them come on top."""
     term_level: float = 0.03
@@ -87,6 +98,9 @@ class Tuning:
     effect_level: float = 0.004
     most_effects: int = 8
     most_arms_apart: int = 4
+    most_misfit: float = 0.003
+    """The squared correlation that the treatment and the outcome are allowed to share beyond the traits, at most."""
+    outcome_misfit: float = 1 / 3
 
     # A policy is adjusted for below the first p-value, or below the second if it predicts the treatment that clearly.
     adjustment_levels: tuple[float, float] = (0.002, 0.1)
@@ -130,12 +144,15 @@ class Tuning:
 
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
-        return replace(self, most_terms=0)
+        return replace(self, most_terms=0, imputes=False)
 
 
 CURRENT = Tuning(
     version=4,
     adapts_to_question=True,
+    canonical=True,
+    even_under_piles=True,
+    imputes=True,
     calibration_level=0.005,
     most_terms=40,
     one_pilot=True,

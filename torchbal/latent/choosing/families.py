@@ -46,6 +46,10 @@ class LatentModel(ABC):
     def _fit(self, selection: ModelSelection) -> Posterior:
         return selection.finish(self._choose(selection))
 
+    def _takes_ranges(self, schema: Schema) -> bool:
+        """Whether proxies that pile up at a limit are modelled as ordered ranges."""
+        return False
+
     def without_repairs(self) -> LatentModel:
         """The same family, fitted as it stands whatever the data show."""
         return self
@@ -134,7 +138,9 @@ class LatentModel(ABC):
         if len(data) < _FEWEST_ROWS:
             raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
         whole = Part(Rows.of(data, device), Sampling.of(data, device))
-        selection = ModelSelection.on_sample(whole, data.schema, training, seed, tuning, progress)
+        selection = ModelSelection.on_sample(
+            whole, data.schema, training, seed, tuning, progress, None if self._takes_ranges(data.schema) else ()
+        )
         return Draft(selection, chosen or self._fit(selection), whole)
 
 
@@ -206,7 +212,8 @@ class FactorModel(LatentModel):
         factors: How many, for a plain list. With None, parallel analysis gives a first number, and the held-out
             likelihood moves it up or down. It grows to at most 12, and to under half the number of proxies.
         warp: Whether a continuous proxy that is clearly skewed or heavy-tailed, such as an income, is first transformed
-            by the inverse hyperbolic sine that brings it closest to normal.
+            by the inverse hyperbolic sine that brings it closest to normal. One that piles up at a limit is
+            then modelled as ordered ranges.
     """
 
     factors: int | None = None
@@ -214,6 +221,9 @@ class FactorModel(LatentModel):
 
     def __post_init__(self) -> None:
         _check_sizes(1, factors=self.factors)
+
+    def _takes_ranges(self, schema: Schema) -> bool:
+        return bool(self.warp)
 
     def _fit(self, selection: ModelSelection) -> Posterior:
         return selection.finish(self._choose(selection, alone=True))
@@ -411,6 +421,9 @@ class AutoModel(LatentModel):
     def without_repairs(self) -> LatentModel:
         return replace(self, repairs=False)
 
+    def _takes_ranges(self, schema: Schema) -> bool:
+        return not needs_bridge(schema)
+
     def _fit(self, selection: ModelSelection) -> Posterior:
         from torchbal.latent.choosing.rivals import finish_with_repairs
 
@@ -419,7 +432,8 @@ class AutoModel(LatentModel):
         return finish_with_repairs(selection, self._choose(selection)) if self.repairs else super()._fit(selection)
 
     def _choose(self, selection: ModelSelection) -> Candidate:
-        if selection.schema.traits or len(selection.schema.proxies) < 3:
+        # Amounts would get ever more classes, each standing for a slice of a trait.
+        if selection.schema.traits or len(selection.schema.proxies) < max(3, 2 * len(selection.cuts)):
             return FactorModel()._choose(selection)
         # Where the first guess at classes is far ahead of the first at factors, other numbers of factors are not tried.
         factors = FactorModel(_first_guess(selection))._choose(selection)

@@ -11,11 +11,13 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
+from torchbal.latent.choosing.worth import StandIn, predicts_treatment
 from torchbal.latent.defining.factor import FactorModule
 from torchbal.latent.defining.measured import MeasuredModule
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
+from torchbal.latent.fitting.careless import analytic_likelihood
 from torchbal.latent.fitting.likelihood import few_draws
-from torchbal.latent.repairs.catalog import TESTS
+from torchbal.latent.repairs.catalog import OF_THE_LOGGER, TESTS
 from torchbal.latent.repairs.dependence import pair_tests
 from torchbal.latent.repairs.evidence import Evidence, Proposal
 from torchbal.latent.repairs.logger import seen_tests
@@ -37,6 +39,11 @@ _NEAR_THE_BEST, _CLEAR = 0.3, 2
 _TOLERANCE, _ROUNDS = 0.2, 2
 _MOST_SKEW = {"tails": 0.15, "shape": 0.35}
 _LEAST_ODDS = 0.1
+# Where the proxies do not predict the treatment at this level, no model of them changes the bias.
+_CONFOUNDING_LEVEL = 0.01
+_FULL_CONFOUNDING = 0.03
+# A repair may add this share of the variance, whatever it does to the estimate.
+_SLIGHT_COST = 1.0
 _MOST_RIVALS = 3
 
 
@@ -46,6 +53,8 @@ class Repaired(NamedTuple):
     """Models that fit about as well, each with its odds against the chosen one."""
     misfit: float
     """Overdispersion of the residual score tests, per row: n times this is their excess mean square."""
+    confounding: float
+    """From 0 to 1: how much of that can become bias, by how well the proxies predict the treatment."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +83,7 @@ def retried(found: Repaired, rows: Rows, sampling: Sampling, seed: int) -> Repai
     """With the rivals' odds from rows that the search did not see, which need no penalties."""
 
     def by_row(module: MeasuredModule) -> Tensor:
-        return AnalyticLikelihood(module, rows, few_draws(module), seed).by_row()
+        return analytic_likelihood(module, rows, few_draws(module), seed).by_row()
 
     chosen = by_row(found.module)
     rivals = [(odds(float(sampling.z_scores(by_row(rival) - chosen))), rival) for _, rival in found.rivals]
@@ -96,10 +105,16 @@ class Search:
         evidence = self._evidence(best)
         if missing := [each for each in propose_missingness(evidence) if each.strength > 1]:
             evidence = self._evidence(best := self._fit(best.module, missing))
+        confounded = bool(missing) or predicts_treatment(evidence)[0] < _CONFOUNDING_LEVEL
         tried, refused = [best], set()
         for _ in range(_MOST_ROUNDS):
             with torch.no_grad():
-                proposals = [each for test in TESTS for each in test(evidence) if _key(each) not in refused]
+                proposals = [
+                    each
+                    for test in (TESTS if confounded else OF_THE_LOGGER)
+                    for each in test(evidence)
+                    if _key(each) not in refused
+                ]
             if not (batches := self._batches(best, proposals)):
                 break
             fits = [self._fit(best.module, batch, best.penalty) for batch in batches]
@@ -110,14 +125,33 @@ class Search:
                 for each in batch
                 if self._gain(fit, best) <= 0
             }
-            if self._gain(winner := max(fits, key=lambda fit: self._gain(fit, best)), best) > 0:
-                best, evidence = winner, self._evidence(winner)
+            for fit, batch in sorted(zip(fits, batches, strict=True), key=lambda each: -self._gain(each[0], best)):
+                if self._gain(fit, best) <= 0:
+                    break
+                if self._pays(evidence, new := self._evidence(fit)):
+                    best, evidence = fit, new
+                    confounded |= any(each.repair.kind != "covariate_curve" for each in batch)
+                    break
+                tried.remove(fit)
+                refused |= set(map(_key, batch))
         rivals = [(odds(self._lead(fit, best)), fit.module) for fit in tried if fit is not best]
         rivals = sorted((each for each in rivals if each[0] > _LEAST_ODDS), key=lambda each: -each[0])
-        return Repaired(best.module, rivals[:_MOST_RIVALS], self._misfit(evidence))
+        if not confounded:
+            return Repaired(best.module, [], 0.0, 0.0)
+        # A repair of the logger shows a dependence that no straight line does.
+        bent = any(each.kind in ("seen", "trait_curve", "missingness") for each in best.module.repairs)
+        confounding = 1.0 if bent else min(1.0, predicts_treatment(evidence)[1] / _FULL_CONFOUNDING)
+        return Repaired(best.module, rivals[:_MOST_RIVALS], self._misfit(evidence), confounding)
+
+    @torch.no_grad()
+    def _pays(self, before: Evidence, after: Evidence) -> bool:
+        """Whether a repair adds little variance to an estimate, or less than the square of how far it moves it."""
+        stand_in = StandIn(before)
+        old, new = stand_in.adjusted(before), stand_in.adjusted(after)
+        return new.variance - old.variance <= max(_SLIGHT_COST * old.variance, (new.value - old.value) ** 2)
 
     def _likelihood(self, module: MeasuredModule) -> AnalyticLikelihood:
-        return AnalyticLikelihood(module, self.rows, few_draws(module), self.seed, weights=self.weights)
+        return analytic_likelihood(module, self.rows, few_draws(module), self.seed, weights=self.weights)
 
     def _evidence(self, fit: _Fit) -> Evidence:
         before = fit.likelihood.work
@@ -190,12 +224,11 @@ class Search:
 
     @torch.no_grad()
     def _misfit(self, evidence: Evidence) -> float:
-        statistics = torch.cat([pair_tests(evidence, worst=False)[1], seen_tests(evidence).flatten()])
-        if not len(statistics := statistics[statistics != 0]):
-            return 0.0
+        """The proxies' excess among themselves, plus the treatment's own with them."""
+        tests = (each[each != 0] for each in (pair_tests(evidence, worst=False)[1], seen_tests(evidence).flatten()))
         # The tests overlap, so their mean square varies about as much as that of half as many.
-        chance = 1 + 2 * math.sqrt(4 / len(statistics))
-        return max(0.0, float(statistics.square().mean()) - chance) / self.rows.size
+        excess = (float(each.square().mean()) - 1 - 2 * math.sqrt(4 / len(each)) for each in tests if len(each))
+        return sum(max(0.0, each) for each in excess) / self.rows.size
 
 
 def _key(proposal: Proposal) -> str:

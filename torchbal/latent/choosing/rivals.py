@@ -31,12 +31,12 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
     others: list[tuple[float, Recipe, LatentModule]] = [
         (own, winner.recipe.of(other), other) for own, other in found.rivals
     ]
-    if not found.module.repairs:
+    if found.confounding and not found.module.repairs:
         others += _close_to(selection, winner)
     posterior = selection.finish(replace(winner, recipe=winner.recipe.of(found.module), module=found.module))
     bare = replace(posterior, information=None, comparison=[])
     rivals = tuple((own, replace(bare, recipe=recipe, module=other)) for own, recipe, other in others)
-    return replace(posterior, tested=True, rivals=rivals, misfit=found.misfit)
+    return replace(posterior, tested=True, rivals=rivals, misfit=found.misfit, confounding=found.confounding)
 
 
 def finish_bridge(selection: ModelSelection, winner: Candidate) -> Posterior:

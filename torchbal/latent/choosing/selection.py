@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbal.balance.neural.cuts import Cuts
 from torchbal.data import Schema
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.bridge import BridgeModule
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.measured import MeasuredModule
+from torchbal.latent.defining.ranges import coded_rows, coded_schema, find_cuts
 from torchbal.latent.defining.spectral import Axes
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.information import Information
@@ -86,7 +88,10 @@ class ModelSelection:
         tuning: LatentTuning,
         progress: Progress = no_progress,
         sampling: Sampling | None = None,
+        cuts: Cuts = (),
     ) -> None:
+        self.raw, self.cuts, self.training_seed = rows, cuts, seed
+        rows, seed = coded_rows(rows, cuts), 0 if tuning.canonical else seed
         self.rows, self.schema, self.training, self.seed, self.progress = rows, schema, training, seed, progress
         self.tuning, self.device, self.work = tuning, rows.proxies.device, 0
         self.candidates: list[Candidate] = []
@@ -107,16 +112,25 @@ class ModelSelection:
 
     @classmethod
     def on_sample(
-        cls, whole: Part, schema: Schema, training: Training, seed: int, tuning: LatentTuning, progress: Progress
+        cls,
+        whole: Part,
+        schema: Schema,
+        training: Training,
+        seed: int,
+        tuning: LatentTuning,
+        progress: Progress,
+        cuts: Cuts | None,
     ) -> "ModelSelection":
-        """Of as many of a log's rows as a model is fitted to."""
-        most = _sample_rows(schema, training, tuning)
-        sample = whole.take(whole.sampling.positions(whole.rows.size, most, seed, whole.rows.proxies.device))
-        return cls(sample.rows, schema, training, seed, tuning, progress, sample.sampling)
+        """Of as many of a log's rows as a model is fitted to. With None, the `cuts` are found in those."""
+        most, own_seed = _sample_rows(schema, training, tuning), 0 if tuning.canonical else seed
+        whole = whole.canonical() if tuning.canonical else whole
+        sample = whole.take(whole.sampling.positions(whole.rows.size, most, own_seed, whole.rows.proxies.device))
+        cuts = find_cuts(sample.rows, schema, tuning) if cuts is None else cuts
+        return cls(sample.rows, schema, training, seed, tuning, progress, sample.sampling, cuts)
 
     @cached_property
     def axes(self) -> Axes:
-        return Axes.of(ProxyFeatures.of(self.schema, self.device), self.rows)
+        return Axes.of(ProxyFeatures.of(coded_schema(self.schema, self.cuts), self.device), self.rows)
 
     def solve_candidate(self, recipe: Recipe) -> Candidate:
         """A bridge, whose fit to all rows has a closed form."""
@@ -146,11 +160,9 @@ class ModelSelection:
     def extended(self, posterior: Posterior, whole: Part) -> Posterior:
         """From the fit to this selection's rows to that of the `whole` log that they are a sample of."""
         rows, sampling = whole
-        if self.rows.size == rows.size:
-            return posterior
-        if posterior.information is not None:
+        if self.rows.size < rows.size and posterior.information is not None:
             score = posterior.score(rows, sampling.relative(rows.proxies))
-            posterior = posterior.extended(score, rows.size, self.rows, self.weights)
+            posterior = posterior.extended(score, rows.size, self.raw, self.weights)
         return posterior.owning(rows)
 
     def defers(self, recipe: Recipe) -> bool:
@@ -164,7 +176,7 @@ class ModelSelection:
 
     def fit_candidate(self, recipe: Recipe, *, trained: bool = True) -> Candidate:
         """Fit to the training rows: roughly if the likelihood is analytic, and else by Lightning."""
-        recipe = replace(recipe, tuning=self.tuning)
+        recipe = replace(recipe, tuning=self.tuning, cuts=self.cuts)
         damping = min(_MOST_DAMPING, len(self.schema.covariate_names) * len(self.schema.treatments) // _FREE_SLOPES)
         if recipe.analytic and damping > 1:
             recipe = replace(recipe, options=recipe.options | {"damping": damping})
@@ -174,7 +186,7 @@ class ModelSelection:
         self.progress(
             "Comparing latent models" if self.candidates else "Fitting a latent model", len(self.candidates), None
         )
-        with seeded(self.seed, self.device):
+        with seeded(self.seed if recipe.analytic else self.training_seed, self.device):
             module, part = recipe.build(self.schema, self.device).eval(), self._train
             draws, result = few_draws(module) if recipe.analytic else None, Trained((), True)
             if recipe.analytic:
@@ -204,7 +216,7 @@ class ModelSelection:
         return self.candidates[-1]
 
     def task(self, recipe: Recipe, module: LatentModule) -> Task:
-        return Task(module, self._train, self._held_out, self.seed, recipe.shape(module, self.schema))
+        return Task(module, self._train, self._held_out, self.training_seed, recipe.shape(module, self.schema))
 
     def _trained(self, task: Task, stage: str, settings: Training, guide_only: bool = False) -> Trained:
         self.progress("Starting Lightning", 0, None)
@@ -221,7 +233,7 @@ class ModelSelection:
         evenness = float(held_out.sampling.mean((2 * log_weights - log_mass).exp().sum(-1).reciprocal()))
         if evenness > tuning.good_guide:
             return Trained((), True)
-        task = self.task(winner.recipe, module)._replace(held_out=held_out, start_score=evenness)
+        task = self.task(winner.recipe, module)._replace(held_out=held_out, seed=self.seed, start_score=evenness)
         return self._trained(task, "Training the guide", self.training, guide_only=True)
 
     def _draws(self, candidate: Candidate) -> int | None:
@@ -283,7 +295,7 @@ class ModelSelection:
             module = candidate.module.eval()
             rows = affordable(self.rows, module.width, self.tuning.few_draws, _MOST_SCREENED)
             correlations = residual_correlations(
-                candidate.recipe.likelihood(module, rows, few_draws(module), self.seed), rows
+                candidate.recipe.likelihood(module, rows, few_draws(module), self.seed)
             )
             assert isinstance(module, MeasuredModule)
             assert correlations is not None
@@ -322,9 +334,9 @@ class ModelSelection:
             recipe=winner.recipe,
             schema=self.schema,
             training=self.training._unobserved(draws=self._draws(winner)),
-            seed=self.seed,
+            seed=self.training_seed,
             rows=self.rows.size,
-            fingerprint=self.rows.fingerprint(),
+            fingerprint=self.raw.fingerprint(),
             converged=converged and result.stopped,
             information=None if information is None else information.plain,
             comparison=comparison,

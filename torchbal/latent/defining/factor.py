@@ -25,6 +25,8 @@ class FactorModule(MeasuredModule):
     """
 
     position: Tensor
+    further_steps = 0
+    """Ever shorter ones toward the posterior's mode, for a likelihood that is nearly a step."""
 
     def __init__(self, schema: Schema, dimensions: int, warp: bool = True, damping: int = 1) -> None:
         super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=32, layers=1), damping)
@@ -176,17 +178,14 @@ class FactorModule(MeasuredModule):
         shifts = self.repaired("predictors", self.measurement.intercept[None], rows)
         of_proxies = self.measurement.derivatives(shifts, loadings, rows, self.tails)
         z = loc if start is None else start
-        for _ in range(self._tuning.mode_steps - normal):
+        for number in range(self._tuning.mode_steps - normal + self.further_steps):
             (gradient, curvature), (arm_gradient, arm_curvature) = of_proxies(z), of_arms(z)
             precision = prior_precision + curvature / self.noise_factor + arm_curvature
             gradient = (loc - z) @ prior_precision + gradient / self.noise_factor + arm_gradient
             step = gradient / precision[:, 0] if self.dimensions == 1 else torch.linalg.solve(precision, gradient)
             # On a logistic likelihood a full step can overshoot into a flat tail, and never come back.
-            z = z + (
-                step
-                if normal
-                else step / (step.abs().amax(-1, keepdim=True) / self._tuning.longest_mode_step).clamp(min=1)
-            )
+            longest = self._tuning.longest_mode_step / (2 ** max(0, number - 1) if self.further_steps else 1)
+            z = z + (step if normal else step / (step.abs().amax(-1, keepdim=True) / longest).clamp(min=1))
             if start is not None and (step * gradient).sum(-1).mean() < self._tuning.short_mode_step:
                 break
         return z, precision.rsqrt() if self.dimensions == 1 else torch.linalg.cholesky(torch.linalg.inv(precision))

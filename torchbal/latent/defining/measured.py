@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro import poutine
 from torch import Tensor, nn
 
 from torchbal.data import Schema
@@ -101,6 +102,11 @@ class MeasuredModule(LatentModule):
         """Whether a repair gave the continuous proxies Student's t noise."""
         return any(each.kind == "tails" for each in self.repairs)
 
+    @property
+    def careless(self) -> Any:
+        """The repair for careless rows, if there is one."""
+        return next((each for each in self.repairs if each.kind == "careless"), None)
+
     def _standard_nodes(self, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
         return standard_nodes(self.dimensions, count, seed, self._tuning, stratified=self.heavy_tails)
 
@@ -151,7 +157,16 @@ class MeasuredModule(LatentModule):
     def model(self, rows: Rows) -> None:
         with self.plate(rows):
             z = pyro.sample("z", self.prior(rows))
-            self.observe_proxies(z, rows)
+            if (careless := self.careless) is None:
+                self.observe_proxies(z, rows)
+            else:
+                with poutine.block(), poutine.trace() as attentive:
+                    self.observe_proxies(z, rows)
+                site, (share, others) = (
+                    attentive.trace.nodes["proxies_ordinal"],
+                    careless.log_weights(rows, careless.log_odds),
+                )
+                pyro.factor("proxies", torch.logaddexp(site["fn"].log_prob(site["value"]) + share, others))
             pyro.sample(
                 "treatment", dist.Categorical(logits=self.logits(z, rows), validate_args=False), obs=rows.treatment
             )

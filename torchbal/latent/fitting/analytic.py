@@ -118,11 +118,6 @@ class AnalyticLikelihood(Likelihood):
         return Joint(nodes.z, found.log_joint + nodes.log_volume, partial(self._gradient, found))
 
     @torch.no_grad()
-    def log_joint(self, rows: Rows, z: Tensor) -> Tensor:
-        """(B, n), without a gradient."""
-        return self._at_draws(self._prepare(rows), z, self.precision).log_joint
-
-    @torch.no_grad()
     def _of_rows(self, rows: Rows) -> Tensor:
         return self._joint(rows, self.precision).log_mass.logsumexp(0)
 

@@ -117,6 +117,10 @@ class Likelihood:
 
         return Draws(*map(torch.cat, zip(*self._map(of_chunk, self.chunks), strict=True)))
 
+    def residuals(self, rows: Rows, z: Tensor) -> Any:
+        """The module's, at the `weighted_draws` z (B, n, p)."""
+        return self.module.residuals(rows, z)
+
     @torch.enable_grad()
     def pull_back(self, slopes: Tensor, factors: Tensor | None) -> Tensor:
         """(P, 2): the gradients of Σ slopes (n, B) · log p at the draws, and of Σ factors (n,) · `by_row`."""

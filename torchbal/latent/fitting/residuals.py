@@ -12,16 +12,17 @@ _MOST_WORK, _FEWEST_ROWS = 10**10, 500
 
 
 @torch.no_grad()
-def residual_correlations(likelihood: Likelihood, rows: Rows) -> Tensor | None:
+def residual_correlations(likelihood: Likelihood) -> Tensor | None:
     """Between the residuals of the proxies' features and then the arms, given Z. None if the model has no residuals.
 
     A draw of Z given a row completes a sample from the model, so these are zero if the model is right.
     """
     module, (z, log_weights) = likelihood.module, likelihood.weighted_draws()
+    rows = Rows(*map(torch.cat, zip(*likelihood.chunks, strict=True)))
     assert log_weights is not None
 
     def products(part: slice) -> Tensor | None:
-        if (residuals := module.residuals(rows.take(part), z[part].transpose(0, 1))) is None:
+        if (residuals := likelihood.residuals(rows.take(part), z[part].transpose(0, 1))) is None:
             return None
         return residual_products((log_weights[part].T / 2).exp(), residuals)
 

@@ -14,9 +14,11 @@ from torch import Tensor
 
 from torchbal.cores import full_precision
 from torchbal.data import LoggedData, Schema
+from torchbal.data.labels import show_all
 from torchbal.errors import DataError, SolverError
 from torchbal.findings import Finding, repair, sentences
 from torchbal.latent.defining.nodes import Nodes
+from torchbal.latent.defining.ranges import coded_rows
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.fitting.tasks import HISTORY, History
@@ -48,6 +50,8 @@ class Posterior:
         tested: Whether the model was tested and repaired. If so, an evaluator tests it against the outcome too.
         rivals: Other models that fit about as well, each with its odds against this one.
         misfit: The overdispersion of this model's residual score tests, per row that they were made on.
+        confounding: For a tested model, the share of its misfit that can become bias. It is 0 where the proxies do not
+            predict the treatment.
         ensemble: For a model that is not identified, copies that were trained on reweighted rows. Their spread is its
             error.
     """
@@ -65,6 +69,7 @@ class Posterior:
     tested: bool = False
     rivals: tuple[tuple[float, Posterior], ...] = ()
     misfit: float = 0.0
+    confounding: float | None = None
     ensemble: tuple[Posterior, ...] = ()
     _history: History = ()
 
@@ -97,7 +102,19 @@ class Posterior:
     def _findings(self) -> list[Finding]:
         module: Any = self.module
         made = getattr(module, "repairs", ()) if self.tested else ()
-        return [repair(each.code, each.sentence(module), each.subject(module)) for each in made]
+        found = [repair(each.code, each.sentence(module), each.subject(module)) for each in made]
+        if self.tested and (names := [self.schema.proxies[j].name for j, _ in self.recipe.cuts]):
+            text = f"Many values of {show_all(names)} lie at a limit, such as zero, so the model takes ordered ranges."
+            found.insert(0, repair("piled_values", text))
+        return found
+
+    @property
+    def _draw_seed(self) -> int:
+        return 0 if self.recipe.tuning.canonical else self.seed
+
+    def _coded(self, rows: Rows) -> Rows:
+        """The rows as the module takes them."""
+        return coded_rows(rows, self.recipe.cuts)
 
     @property
     def device(self) -> torch.device:
@@ -131,7 +148,7 @@ class Posterior:
         """Consecutive parts of the `rows` that fit in the cache: each one's place, its rows and the guide's draws."""
         for part in slices(rows.size, self.module.chunk_rows(self.training.draws)):
             with torch.no_grad():
-                nodes = self.module.nodes(rows.take(part), self.training.draws, self.seed)
+                nodes = self.module.nodes(self._coded(rows.take(part)), self.training.draws, self._draw_seed)
             yield part, rows.take(part), nodes
 
     def draws(self, data: LoggedData | Rows) -> Draws:
@@ -162,12 +179,14 @@ class Posterior:
         """(n, classes): a built-in class model's posterior, given only the `rows`' proxies and covariates."""
         module: Any = self.module
         z, log_weights = self.likelihood(rows).weighted_draws()
-        chances = module.logits(z.transpose(0, 1), rows).log_softmax(-1)
+        chances = module.logits(z.transpose(0, 1), self._coded(rows)).log_softmax(-1)
         return (log_weights - chances.take_along_dim(rows.treatment[None, :, None], -1)[..., 0].T).softmax(-1)
 
     def likelihood(self, rows: Rows, weights: Tensor | None = None) -> Likelihood:
         """The likelihood of some `rows` with sampling `weights` (n,)."""
-        return self.recipe.likelihood(self.module, rows, self.training.draws, self.seed, weights=weights)
+        return self.recipe.likelihood(
+            self.module, self._coded(rows), self.training.draws, self._draw_seed, weights=weights
+        )
 
     @cached_property
     def factored(self) -> Information:
@@ -227,7 +246,9 @@ class Posterior:
         module = deepcopy(self.module)
         module.noise_factor = factor
         if module.generative_parameters("treatment."):
-            self.recipe.likelihood(module, rows, self.training.draws, self.seed, "treatment.", weights).maximize()
+            self.recipe.likelihood(
+                module, self._coded(rows), self.training.draws, self._draw_seed, "treatment.", weights
+            ).maximize()
         return replace(self, module=module, information=None)
 
 

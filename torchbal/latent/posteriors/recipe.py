@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from torchbal.balance.neural.cuts import Cuts
 from torchbal.data import Schema
 from torchbal.errors import DataError
-from torchbal.latent.fitting.analytic import AnalyticLikelihood
+from torchbal.latent.defining.ranges import coded_schema
+from torchbal.latent.fitting.careless import analytic_likelihood
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.settings import LatentTuning
 
@@ -44,14 +46,16 @@ class Recipe:
     """The user's makers of networks, by the module's argument that takes each."""
     members: int = 0
     """The size of its ensemble."""
+    cuts: Cuts = ()
+    """The module sees these proxies as ordered ranges."""
 
     @property
     def analytic(self) -> bool:
         return self.version > 1 and self.kind in ("factor", "classes")
 
     @property
-    def likelihood(self) -> type[Likelihood]:
-        return AnalyticLikelihood if self.analytic else Likelihood
+    def likelihood(self) -> Callable[..., Likelihood]:
+        return analytic_likelihood if self.analytic else Likelihood
 
     @property
     def description(self) -> str:
@@ -67,6 +71,7 @@ class Recipe:
     def build(self, schema: Schema, device: torch.device) -> LatentModule:
         from torchbal.latent.defining.base import LatentModule
 
+        schema = coded_schema(schema, self.cuts)
         with torch.device("cpu"):
             module = self.factory(schema) if self.factory else self._class()(schema, **self.options, **self.networks)
         if not isinstance(module, LatentModule):
@@ -80,6 +85,7 @@ class Recipe:
         from torchbal.latent.repairs.catalog import KINDS
 
         module.measurement.noise_floor = self.tuning.noise_floor
+        module.further_steps = self.tuning.range_steps if self.cuts else 0
         if self.version > 1:
             module.screen()
         for entry in self.repairs:
@@ -89,11 +95,12 @@ class Recipe:
         """As `Task.shape`. Code that is not ours may branch on its data, or draw random numbers."""
         if self.kind in ("custom", "bridge") or self.networks:
             return None
+        schema = coded_schema(schema, self.cuts)
         columns = [(own.kind, len(own.levels), own.trait, own.seen, own.missing_share > 0) for own in schema.proxies]
         options = {name: value for name, value in self.options.items() if name != "skip"}
         sizes = [tuple(value.shape) for value in module.state_dict().values()]
         warped = module.warp.bent.tolist() if self.kind == "factor" else None  # type: ignore[union-attr,operator]
-        return repr((self.kind, options, self.repairs, columns, sizes, warped)), self.tuning
+        return repr((self.kind, options, self.repairs, columns, sizes, warped, bool(self.cuts))), self.tuning
 
     def of(self, module: Any) -> Recipe:
         """The recipe of a module that was built from this one and then repaired."""

@@ -15,7 +15,7 @@ from torchbal.latent.posteriors.recipe import BUILT_IN, Recipe
 from torchbal.latent.settings import LatentTuning, Training
 from torchbal.seeding import seeded
 
-_FIELDS = ("seed", "rows", "fingerprint", "converged", "comparison", "tested", "misfit")
+_FIELDS = ("seed", "rows", "fingerprint", "converged", "comparison", "tested", "misfit", "confounding")
 
 
 def pack_posterior(posterior: Posterior, tensors: dict[str, Tensor], prefix: str = "") -> dict[str, Any]:
@@ -32,7 +32,7 @@ def pack_posterior(posterior: Posterior, tensors: dict[str, Tensor], prefix: str
     ]
     return {
         **{name: getattr(posterior, name) for name in _FIELDS},
-        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "version", "members")},
+        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "version", "members", "cuts")},
         "networks": sorted(recipe.networks),
         "history": posterior._history,
         "ensemble": [pack_posterior(each, tensors, f"{prefix}member{k}.") for k, each in enumerate(posterior.ensemble)],
@@ -108,6 +108,5 @@ def _recipe(entry: dict[str, Any], custom: Any) -> Recipe:
     ):
         raise ValueError(f"no such latent model: {entry['kind']}")
     repairs, version = tuple(entry.get("repairs", ())), int(entry.get("version", 1))
-    return Recipe(
-        entry["kind"], entry["options"], None, repairs, version, tuning, networks, int(entry.get("members", 0))
-    )
+    members, cuts = int(entry.get("members", 0)), tuple((int(j), tuple(own)) for j, own in entry.get("cuts", ()))
+    return Recipe(entry["kind"], entry["options"], None, repairs, version, tuning, networks, members, cuts)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from torchbal.latent.defining.measured import Repair
-from torchbal.latent.repairs import dependence, logger, proxies, shape
+from torchbal.latent.repairs import careless, dependence, logger, proxies, shape
 
 # A saved file names one of these keys with the repair's settings, so neither ever changes its meaning.
 KINDS: dict[str, Callable[..., Repair]] = {
@@ -19,17 +19,18 @@ KINDS: dict[str, Callable[..., Repair]] = {
         logger.TraitCurve,
         logger.CovariateCurve,
         shape.TraitShape,
+        careless.Careless,
     )
 }
 
 # Missingness is tested apart, because a model of it has the likelihood of other data.
+OF_THE_LOGGER = (logger.propose_seen, logger.propose_trait_curves, logger.propose_covariate_curves)
 TESTS = (
+    careless.propose_careless,
     dependence.propose_nuisance,
     dependence.propose_loadings,
     proxies.propose_paths,
     proxies.propose_tails,
-    logger.propose_seen,
-    logger.propose_trait_curves,
-    logger.propose_covariate_curves,
+    *OF_THE_LOGGER,
     shape.propose_shapes,
 )

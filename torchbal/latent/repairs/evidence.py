@@ -62,7 +62,7 @@ class Evidence:
         self.z, self.mass = z.transpose(0, 1), log_weights.T.exp()
         self.deviations = self.z - module.prior(rows).mean
         parts = slices(rows.size, module.chunk_rows(likelihood.draws) // 4)
-        residuals = mapped(lambda part: module.residuals(rows.take(part), self.z[:, part]).float(), parts, z.device)
+        residuals = mapped(lambda part: likelihood.residuals(rows.take(part), self.z[:, part]).float(), parts, z.device)
         self.proxies, self.arms = torch.cat(list(residuals), 1).tensor_split([len(self.owner)], -1)
         # With two arms one residual is minus the other.
         self.arms = self.arms[..., self.arms.shape[-1] == 2 :].double()
@@ -72,6 +72,7 @@ class Evidence:
         scores = scores if core.all() else scores[:, core]
         prior = Information.of_prior(likelihood.groups[core], module._tuning.prior_scale)
         information = prior.plus([prior.squares(scores * weights.sqrt())])
+        self.likelihood, self._core, self._information = likelihood, core, information
         self._scores, self._weights = without_tiny(information.whiten(scores.T).T.float()), weights
 
     @property
@@ -88,6 +89,11 @@ class Evidence:
         return as_correlations(residual_products(self.mass.sqrt().float(), self.proxies)) * (
             self.owner[:, None] != self.owner
         )
+
+    def fit_variance(self, slopes: Tensor) -> float:
+        """The variance, from the model's own fit, of a figure with the gradient `slopes` (n, B) in the log weights."""
+        gradient = self.likelihood.pull_back(slopes, None)[self._core, 0]
+        return self.design_effect * float(self._information.whiten(gradient).square().sum())
 
     def expected(self, values: Tensor) -> Tensor:
         """The posterior mean (n, k) of values (B, n, k)."""

@@ -110,9 +110,11 @@ class TraitCurve(Repair):
 
 def propose_trait_curves(evidence: Evidence) -> Iterator[Proposal]:
     module, covariates, count = evidence.module, evidence.rows.covariates, len(evidence.module.traits)
+    if module.discrete:
+        return
     hidden = module.treatment.hidden.nonzero()[:, 0].tolist()
-    terms = [] if module.discrete else [(form, k, k) for k in hidden for form in ("square", "vee", "step")]
-    terms += [] if module.discrete else [("product", k, other) for k in hidden for other in hidden if k < other]
+    terms = [(form, k, k) for k in hidden for form in ("square", "vee", "step")]
+    terms += [("product", k, other) for k in hidden for other in hidden if k < other]
     terms += [("line", k, k) for k in range(count, module.dimensions) if hidden]
     tests = len(terms) + len(hidden) * covariates.shape[1]
     means = evidence.products(evidence.deviations[..., hidden], evidence.arms)

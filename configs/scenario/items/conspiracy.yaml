@@ -1,0 +1,2 @@
+_target_: torchbal.scenarios.items.RealItems
+path: ${oc.env:TORCHBAL_BELIEFS,beliefs.csv}

@@ -1,0 +1,3 @@
+_target_: torchbal.scenarios.items.RealItems
+path: ${oc.env:TORCHBAL_ITEMS,items.csv}
+scale: N

@@ -1,0 +1,3 @@
+# Overdispersed counts.
+_target_: torchbal.scenarios.Departures
+departures: [counts]

@@ -1,0 +1,3 @@
+# Amounts spent, over half of them zero.
+_target_: torchbal.scenarios.Departures
+departures: [many_zeros]

@@ -1,0 +1,92 @@
+"""A repair for respondents who give one answer throughout, or answer at random."""
+
+import math
+from collections.abc import Iterator
+from copy import copy
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbal.latent.defining.measured import MeasuredModule, Repair
+from torchbal.latent.fitting.analytic import AnalyticLikelihood
+from torchbal.latent.fitting.likelihood import few_draws
+from torchbal.latent.repairs.evidence import Evidence, Proposal
+from torchbal.latent.rows import Rows
+
+_FEWEST_ITEMS = 4
+# Every real scale has rows that fit it badly, which on few items pass for random answers. So it takes a share of rows
+# with one answer throughout, or a larger share and enough items.
+_LEAST_CONSTANT, _LEAST_SHARE, _ENOUGH_ITEMS = 0.04, 0.06, 8
+_STEPS = 60
+
+
+class Careless(Repair):
+    """A mixture in which a careless row's answers do not depend on its traits.
+
+    `log_odds` are those, against being attentive, of answering at random and of giving each level throughout. Where all
+    items are keyed `alike`, an attentive row may well give an end of the scale throughout, so the ends take the mean
+    odds of the inner levels.
+    """
+
+    kind, code = "careless", "careless_rows"
+
+    def __init__(self, module: MeasuredModule, alike: bool) -> None:
+        super().__init__(alike=alike)
+        self.levels = [len(column.levels) for column in module.schema.proxies]
+        self.log_odds = module.zeros(1 + max(self.levels) - 2 * alike)
+
+    def log_shares(self, log_odds: Tensor) -> Tensor:
+        """(..., 2 + levels): of the attentive, the random, and each level."""
+        if self.settings["alike"]:
+            end = log_odds[..., 1:].exp().mean(-1, keepdim=True).log()
+            log_odds = torch.cat([log_odds[..., :1], end, log_odds[..., 1:], end], -1)
+        return pad(log_odds, (1, 0)).log_softmax(-1)
+
+    def log_chances(self, rows: Rows) -> Tensor:
+        """(n, 1 + levels): of a row's answers, under each way of being careless."""
+        answers, gaps = rows.proxies, rows.proxies.isnan()
+        levels = torch.arange(max(self.levels), device=answers.device)
+        same = ((answers[..., None] == levels) | gaps[..., None]).all(-2).to(answers.dtype)
+        at_random = -((~gaps).to(answers.dtype) @ answers.new_tensor(self.levels).log())
+        return torch.cat([at_random[..., None], 1e3 * (same - 1)], -1)
+
+    def log_weights(self, rows: Rows, log_odds: Tensor) -> Tensor:
+        """(2, n): the attentive share, and the careless shares times the chances that they give a row's answers."""
+        shares = self.log_shares(log_odds)
+        careless = (shares[..., 1:] + self.log_chances(rows)).logsumexp(-1)
+        return torch.stack([shares[..., 0].expand_as(careless), careless])
+
+    @property
+    def share(self) -> float:
+        return 1 - float(self.log_shares(self.log_odds.detach())[0].exp())
+
+    def sentence(self, module: MeasuredModule) -> str:
+        at_random = float(self.log_shares(self.log_odds.detach())[1].exp())
+        return (
+            f"About {self.share:.0%} of the rows look careless ({self.share - at_random:.0%} give one answer "
+            f"throughout, and {at_random:.0%} answer at random), so their answers count as saying nothing."
+        )
+
+
+@torch.no_grad()
+def propose_careless(evidence: Evidence) -> Iterator[Proposal]:
+    """The shares come from steps of EM with the model held still, whose gain stands in for a score test."""
+    module, rows, columns = evidence.module, evidence.rows, evidence.schema.proxies
+    rated = all(each.kind == "ordinal" and len(each.levels) > 2 for each in columns)
+    if module.discrete or module.careless is not None or not rated or len(columns) < _FEWEST_ITEMS:
+        return
+    keys = module.loadings.sum(1).sign()
+    repair, blind = Careless(module, bool((keys == keys[0]).all())), copy(module)
+    blind.noise_factor = math.inf
+    answers = evidence.likelihood.by_row() - AnalyticLikelihood(blind, rows, few_draws(module)).by_row()
+    ratios, weights = pad(repair.log_chances(rows) - answers[:, None], (1, 0)), evidence.sampling.relative(answers)
+    repair.log_odds.fill_(-4)
+    for _ in range(_STEPS):
+        counts = weights @ (ratios + repair.log_shares(repair.log_odds)).softmax(1) + 1
+        odds = (counts[1:] / counts[0]).log()
+        repair.log_odds.copy_(torch.cat([odds[:1], odds[2:-1]]) if repair.settings["alike"] else odds)
+    gain = float(weights @ (ratios + repair.log_shares(repair.log_odds)).logsumexp(1)) / evidence.design_effect
+    constant = float(repair.log_shares(repair.log_odds)[2:].exp().sum())
+    if gain > 0 and (constant > _LEAST_CONSTANT or (repair.share > _LEAST_SHARE and len(columns) >= _ENOUGH_ITEMS)):
+        yield Proposal(repair, math.sqrt(2 * gain), 1, len(repair.log_odds), frozenset(["shape", *range(len(columns))]))
