@@ -22,7 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class Role(NamedTuple):
     """Its `form` says what it takes. `help` is for every reader, and `in_python` adds to it in the docstring."""
 
-    form: Literal["column", "patterns", "groups", "types", "choice", "label"]
+    form: Literal["column", "patterns", "groups", "types", "choice", "label", "values", "number", "flag"]
     help: str
     in_python: str = ""
     default: Any = None
@@ -96,6 +96,39 @@ class Roles(TypedDict, total=False):
     imputation: Annotated[
         Hashable, Role("column", "Numbers the copies in a stack of multiple imputations, which are then pooled.")
     ]
+    reliability: Annotated[
+        Mapping[Any, float] | None,
+        Role(
+            "values",
+            "The share of a score's variance that is not noise, such as Cronbach's alpha.",
+            "It maps proxies to numbers. In a plain list, each such score is a trait of its own.",
+        ),
+    ]
+    error_sd: Annotated[
+        Mapping[Any, Any] | None,
+        Role(
+            "values", "Instead, the standard deviation of a score's noise: a number, or a column that has each row's."
+        ),
+    ]
+    views: Annotated[
+        Mapping[str, Selection] | None,
+        Role(
+            "groups",
+            "Blocks of columns, or columns of vectors, whose noise is shared only within each, such as embeddings.",
+            "It maps names to these. Give two, or one with `verified`.",
+        ),
+    ]
+    verified: Annotated[
+        Hashable, Role("column", "The confounder itself, a class or a number, in a random subset of the rows.")
+    ]
+    dose: Annotated[
+        bool | None,
+        Role("flag", "Whether the treatment is a quantity. By default it is not, and one that looks so is refused."),
+    ]
+    event: Annotated[
+        Hashable, Role("column", "Makes the outcome a time: 1 where it ended in the event, and 0 where it is censored.")
+    ]
+    horizon: Annotated[float | None, Role("number", "With an event, the time up to which the mean is taken.")]
 
 
 REQUIRED = ("treatment", "outcome")
@@ -104,7 +137,9 @@ ROLES: dict[str, Role] = {
     for name, hint in get_type_hints(Roles, include_extras=True).items()
 }
 SETTINGS = {
-    name: role for name, role in ROLES.items() if name not in REQUIRED and role.form in ("column", "choice", "label")
+    name: role
+    for name, role in ROLES.items()
+    if name not in (*REQUIRED, "verified") and role.form in ("column", "choice", "label", "number", "flag")
 }
 """The roles that a schema keeps as they were given. The others become its proxies and covariates."""
 

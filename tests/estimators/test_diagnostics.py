@@ -24,7 +24,7 @@ CASES = {
         treated(FRAME, (FRAME["t"] == "b") & (COIN < 0.75)).assign(site=COIN < 0.75),
         {"roles": {"covariates": "site"}},
     ),
-    "did not converge": (FRAME, {"training": Training(max_epochs=1)}),
+    "did not converge": (FRAME, {"training": Training(method="variational", max_epochs=1)}),
     "not seen by the logging policy": (FRAME, {"roles": {"seen_by_logger": ["x0", "x1", "x2", "x3"]}}),
     "'x0' predicts the treatment": (treated(FRAME, 1 / (1 + np.exp(-FRAME["x0"])) > COIN), {}),
     "dependence throughout": (FRAME, {"latent": LatentClasses(2)}),

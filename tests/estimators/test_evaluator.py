@@ -144,7 +144,7 @@ def test_the_bootstrap_agrees_with_the_formula(evaluator):
 
 
 def test_the_bootstrap_lifts_the_warning_of_an_unidentified_model():
-    evaluator = fitted(confounded(200), latent=DeepVAE(1), training=Training(patience=1, steps_per_epoch=4))
+    evaluator = fitted(confounded(200), latent=DeepVAE(1, ensemble=0), training=Training(patience=1, steps_per_epoch=4))
     assert any("bootstrap" in doubt for doubt in evaluator.evaluate("b").warnings)
     (estimate,) = evaluator.bootstrap({"b": "b"}, replicates=3)
     assert not any("bootstrap" in doubt for doubt in estimate.warnings)

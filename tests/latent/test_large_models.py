@@ -47,7 +47,8 @@ def test_many_proxies_have_the_pyro_models_likelihood_even_where_products_of_cha
     module = started(data, rows, 2)
     line = torch.linspace(-logit, logit, 6).double() / module.loadings.detach().sum(1).abs().max()
     z = line[:, None, None].expand(-1, 60, 2)
-    found = AnalyticLikelihood(module, rows).log_joint(rows, z)
+    likelihood = AnalyticLikelihood(module, rows)
+    found = likelihood._at_draws(likelihood._prepare(rows), z, likelihood.precision).log_joint
     torch.testing.assert_close(found, module(rows, z).detach(), rtol=1e-5, atol=1e-4)
 
 

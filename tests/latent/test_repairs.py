@@ -129,8 +129,8 @@ def test_rows_that_the_search_did_not_see_decide_between_rivals():
     data = Departures(["seen_proxy"]).sample(5000).data
     plain, repaired = (model.fit(subset(data, torch.arange(1000))).module for model in (FactorModel(), AutoModel()))
     unseen = Rows.of(data, torch.device("cpu")).take(slice(1000, None))
-    assert retried(Repaired(repaired, [(0.5, plain)], 0.0), unseen, Sampling(), 0).rivals == []
-    assert retried(Repaired(plain, [(0.5, repaired)], 0.0), unseen, Sampling(), 0).rivals == [(1.0, repaired)]
+    assert retried(Repaired(repaired, [(0.5, plain)], 0.0, 1.0), unseen, Sampling(), 0).rivals == []
+    assert retried(Repaired(plain, [(0.5, repaired)], 0.0, 1.0), unseen, Sampling(), 0).rivals == [(1.0, repaired)]
 
 
 def test_the_doubt_from_direct_effects_is_the_bias_that_one_would_cause():

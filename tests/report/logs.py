@@ -46,7 +46,7 @@ def awkward():
     data = LoggedData.from_frame(
         frame, treatment=f"t{MARKUP}", outcome="$\\y{$", proxies={"_$\\z{$": proxies}, covariates=["_$\\c{$"]
     )
-    return PolicyEvaluator(latent=FactorModel(), training=Training(max_epochs=1)).fit(data)
+    return PolicyEvaluator(latent=FactorModel(), training=Training(method="variational", max_epochs=1)).fit(data)
 
 
 def evaluate(evaluator, policies=None):

@@ -20,6 +20,8 @@ _METAVARS = {
     "groups": "[TRAIT=]PATTERN,...",
     "types": "PATTERN=TYPE",
     "label": "LABEL",
+    "values": "COLUMN=VALUE",
+    "number": "X",
 }
 
 
@@ -49,13 +51,16 @@ def option_group(argument: str, cls: type, *options: Callable[[Command], Command
 
 
 def _role_option(name: str, role: Role) -> Callable[[Command], Command]:
-    more = {"groups": " Repeat it for each trait.", "types": " Write levels as 'low<mid<high'."}.get(role.form, "")
+    more = {"proxies": " Repeat it for each trait.", "types": " Write levels as 'low<mid<high'."}.get(name, "")
+    flag = "--" + {"types": "type", "views": "view"}.get(name, name.replace("_", "-"))
+    if role.form == "flag":
+        return click.option(f"{flag}/--no-{flag[2:]}", name, default=None, help=role.help)
     return click.option(
-        "--type" if name == "types" else f"--{name.replace('_', '-')}",
+        flag,
         name,
-        metavar=_METAVARS.get(role.form),
-        type=click.Choice(role.choices) if role.choices else None,
-        multiple=role.form in ("patterns", "groups", "types"),
+        metavar="NAME=PATTERN,..." if name == "views" else _METAVARS.get(role.form),
+        type=click.Choice(role.choices) if role.choices else float if role.form == "number" else None,
+        multiple=role.form in ("patterns", "groups", "types", "values"),
         help=role.help + more,
     )
 
@@ -103,6 +108,6 @@ def require_roles(roles: RoleOptions) -> None:
     """Stop with a usage error unless the two roles that every fit needs are named."""
     if absent := [f"--{name}" for name in REQUIRED if not roles[name]]:
         absent += ["--proxies (or --covariates)"] * (
-            not (roles["proxies"] or roles["covariates"] or roles["propensity"])
+            not any(roles[name] for name in ("proxies", "covariates", "propensity", "views"))
         )
         raise click.UsageError(f"Missing {', '.join(absent)}. Name the columns that play these roles.")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from torchbal.cli.options import RoleOptions
-from torchbal.data.labels import show
+from torchbal.data.labels import as_number, show
 from torchbal.errors import DataError
 from torchbal.roles import ROLES
 
@@ -18,6 +18,7 @@ def role_arguments(roles: RoleOptions, columns: Collection[str] = ()) -> dict[st
         "patterns": _patterns,
         "groups": _proxies,
         "types": _types,
+        "values": _values,
     }
     typed = {name: value for name, value in roles.items() if value not in (None, ())}
     return {name: read(own, columns) if (read := readers.get(ROLES[name].form)) else own for name, own in typed.items()}
@@ -34,8 +35,20 @@ def _proxies(texts: tuple[str, ...], columns: Collection[str]) -> list[str] | di
         trait, patterns = text.split("=", 1) if "=" in text and text not in columns else ("", text)
         groups.setdefault(trait.strip(), []).extend(_patterns([patterns], columns))
     if "" in groups and len(groups) > 1:
-        raise DataError("Some --proxies name a trait and some do not. Write TRAIT=PATTERN in all of them, or in none.")
+        raise DataError("Some --proxies or --view have a name and some do not. Write NAME=PATTERN in all, or in none.")
     return groups.get("", groups)
+
+
+def _values(texts: tuple[str, ...], columns: Collection[str]) -> dict[str, float | str]:
+    """A value is a number, unless it names a column."""
+    values: dict[str, float | str] = {}
+    for text in texts:
+        patterns, _, value = text.rpartition("=")
+        if not patterns:
+            raise DataError(f"{show(text)} names no column. Write COLUMN=VALUE, as in --reliability total=0.82.")
+        number = None if value in columns else as_number(value)
+        values |= dict.fromkeys(_patterns([patterns], columns), value if number is None else float(number))
+    return values
 
 
 def _types(texts: tuple[str, ...], columns: Collection[str]) -> dict[str, str | list[str]]:

@@ -11,7 +11,6 @@ from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsed
 from rich.progress import Progress as Bar
 
 from torchbal.errors import DataError, SolverError, collected_warnings
-from torchbal.memory import ForeseenShortage, memory_failure
 from torchbal.progress import Progress
 
 _OUT_OF_MEMORY = (
@@ -43,6 +42,8 @@ def plain_errors() -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        from torchbal.memory import ForeseenShortage, memory_failure
+
         failure = memory_failure(error)
         if failure is not None and not isinstance(failure, ForeseenShortage):
             raise _OutOfMemory(_OUT_OF_MEMORY) from error

@@ -1,17 +1,20 @@
 """From names and patterns to the columns that play each role."""
 
+import math
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from numbers import Real
 from typing import Any
 
 import pandas as pd
 
+from torchbal.checks import check_positive
 from torchbal.data.frames import find_column, name_key, natural_key
 from torchbal.data.labels import show, show_all, suggest
 from torchbal.data.limits import MAX_COLUMNS
-from torchbal.data.schema import DATE_TYPES, KINDS, Schema, with_settings
+from torchbal.data.schema import DATE_TYPES, KINDS, Schema, settings_of, with_settings
 from torchbal.errors import DataError
 from torchbal.roles import SETTINGS, MissingOutcomes, Selection, Types, check_choice
 
@@ -29,6 +32,10 @@ class Request:
     seen: bool
     declared: str | Sequence[Any] | None
     affects_outcome: bool = False
+    reliability: float | None = None
+    error_sd: Any = None
+    """A float, or the name of a column."""
+    verified: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,10 +45,12 @@ class Assignment:
     Attributes:
         outline: The schema as far as the header settles it, which is without treatments, proxies and covariates.
         features: The proxies and covariates.
+        views: Each view's name and columns.
     """
 
     outline: Schema
     features: tuple[Request, ...]
+    views: tuple[tuple[str, tuple[Hashable, ...]], ...] = ()
 
 
 def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
@@ -73,6 +82,21 @@ def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
             # A logger that could record its probabilities used nothing but recorded columns.
             is_seen = name in seen or roles["propensity"] is not None
             features.append(Request(name, by_pattern, True, trait, is_seen, declared.get(name), name in direct))
+    features = _with_scores(frame, features, roles)
+    if roles["verified"] is not None:
+        name = claim(find_column(frame, roles["verified"], "verified"), "verified")
+        trait = str(name) if any(request.trait is not None for request in features) else None
+        features.append(Request(name, False, True, trait, False, declared.get(name), verified=True))
+    given = (
+        roles["views"] if isinstance(roles["views"], Mapping) else {"view": roles["views"]} if roles["views"] else {}
+    )
+    views = tuple(
+        (str(view), tuple(claim(name, f"the view {show(view)}") for name in select(frame, own, "view")))
+        for view, own in given.items()
+    )
+    if empty := [view for view, columns in views if not columns]:
+        raise DataError(f"The view {show(empty[0])} has no columns. Name them, or leave it out.")
+    _check_times(roles)
     proxy_names = {request.name for request in features}
     settings = {name: roles[name] for name, role in SETTINGS.items() if roles[name] != role.default}
     design = {
@@ -81,11 +105,15 @@ def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
         if SETTINGS[role].form == "column"
     }
     # Any of these may be adjusted for as well.
-    for name in design.values():
+    for name in (name for role, name in design.items() if role not in ("event", "imputation")):
         del taken[name]
     for name, by_pattern in select(frame, roles["covariates"], "covariate").items():
         features.append(Request(claim(name, "covariate"), by_pattern, False, None, False, declared.get(name)))
 
+    for name in dict.fromkeys(each.error_sd for each in features if not isinstance(each.error_sd, float | None)):
+        features = [each for each in features if each.name != name or each.is_proxy]
+        taken = {own: role for own, role in taken.items() if (own, role) != (name, "covariate")}
+        features.append(Request(claim(name, "a score's error"), False, False, None, False, "continuous"))
     _check_reach(frame, roles["seen_by_logger"], proxy_names, "is marked as seen by the logger, but is not a proxy")
     _check_reach(frame, roles["affects_outcome"], proxy_names, "is marked as affecting the outcome, but is not a proxy")
     feature_names = {request.name for request in features}
@@ -94,13 +122,53 @@ def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
         raise DataError(
             f"There are {len(features):,} proxies and covariates, and the limit is {MAX_COLUMNS:,}. Choose fewer."
         )
-    return Assignment(with_settings(Schema(treatment, outcome, (), ()), settings | design), tuple(features))
+    return Assignment(with_settings(Schema(treatment, outcome, (), ()), settings | design), tuple(features), views)
+
+
+def _with_scores(frame: pd.DataFrame, proxies: list[Request], roles: Mapping[str, Any]) -> list[Request]:
+    """The proxies with their reliabilities and errors. In a plain list, each that has one becomes a trait."""
+    known: dict[Hashable, dict[str, Any]] = {}
+    for role in ("reliability", "error_sd"):
+        if not isinstance(roles[role], Mapping | None):
+            raise DataError(f"{role} must map proxies to their values, as in {role}={{'total': 0.8}}.")
+        for pattern, value in (roles[role] or {}).items():
+            _check_reach(frame, [pattern], {each.name for each in proxies}, f"is given a {role}, but is not a proxy")
+            is_number = isinstance(value, Real) and not isinstance(value, bool)
+            if role == "reliability" and not (is_number and 0 < value <= 1):
+                raise DataError(f"The reliability of {show(pattern)} is {show(value)}. Give a number above 0, up to 1.")
+            if is_number and not 0 <= value < math.inf:
+                raise DataError(f"The error of {show(pattern)} is {show(value)}. Give a number of 0 or more.")
+            for name in select(frame, [pattern], role):
+                own = known.setdefault(name, {})
+                own[role] = float(value) if is_number else find_column(frame, value, role)
+                if len(own) > 1:
+                    raise DataError(f"Column {show(name)} is given both a reliability and an error. Keep one.")
+    if not known:
+        return proxies
+    return [
+        replace(each, trait=each.trait or str(each.name), declared="continuous", **known[each.name])
+        if each.name in known
+        else replace(each, trait=each.trait or "other proxies")
+        for each in proxies
+    ]
+
+
+def _check_times(roles: Mapping[str, Any]) -> None:
+    if (roles["event"] is None) != (roles["horizon"] is None):
+        raise DataError("A censored time needs both its event and a horizon: --event and --horizon (event=, horizon=).")
+    if roles["horizon"] is not None:
+        check_positive(horizon=float(roles["horizon"]) if isinstance(roles["horizon"], Real) else roles["horizon"])
+    if roles["dose"] not in (None, True, False):
+        raise DataError(f"dose must be true or false, not {show(roles['dose'])}.")
+    if roles["dose"] and roles["propensity"] is not None:
+        raise DataError("A logged probability cannot describe a dose. Leave the propensity out.")
 
 
 def with_outcome(frame: pd.DataFrame, schema: Schema, outcome: Hashable, rule: MissingOutcomes | None) -> Schema:
     """The schema with another of the frame's columns as its outcome, which must have no other role."""
     name = find_column(frame, outcome, "outcome")
     taken = [("the treatment", schema.treatment), *((f"the {role} column", own) for role, own in schema.design.items())]
+    taken += [("in a view", own) for view in schema.views for own in view.columns if own == name]
     taken += [("a proxy", column.name) for column in schema.proxies]
     taken += [("a covariate", column.name) for column in schema.covariates]
     for role, own in taken:
@@ -109,6 +177,10 @@ def with_outcome(frame: pd.DataFrame, schema: Schema, outcome: Hashable, rule: M
                 f"Column {show(name)} is {role}, so it cannot be the outcome. Fit anew without it in that role."
             )
     check_choice("missing_outcomes", rule := rule or schema.missing_outcomes)
+    if name != schema.outcome:  # The event belongs to the earlier outcome.
+        schema = with_settings(
+            schema, {role: own for role, own in settings_of(schema).items() if role not in ("event", "horizon")}
+        )
     return replace(schema, outcome=name, missing_outcomes=rule)
 
 

@@ -14,6 +14,7 @@ from torchbal.data.files.parquet import widest
 from torchbal.data.frames import distinct, is_numeric, numbers
 from torchbal.data.labels import MISSING, Label, spells
 from torchbal.data.limits import MAX_CATEGORIES, MAX_TREATMENTS
+from torchbal.data.schema import settings_of
 from torchbal.data.treatments import check_count
 from torchbal.data.values.dates import look_like_dates
 from torchbal.data.values.tally import Tally, count_labels
@@ -43,6 +44,8 @@ class Census:
         outcomes = numbers(batch, outline.outcome)
         if outline.missing_outcomes == "refuse" and (lacking := np.isnan(outcomes)).any():
             batch, outcomes = batch[~lacking], outcomes[~lacking]
+        if settings_of(outline).get("dose"):  # Its ranges come from the sample, and are counted afterwards.
+            batch = batch.assign(**{str(outline.treatment): np.sign(numbers(batch, outline.treatment))})
         self.treatments += count_labels(batch[outline.treatment])
         if len(self.treatments) > 2 * MAX_TREATMENTS:
             check_count(outline.treatment, len(self.treatments), self.treatments.total(), False)

@@ -20,6 +20,8 @@ def conformed(data: LoggedData, fitted: Schema) -> LoggedData:
             "and covariates, or fit a model to it."
         )
     settings = settings_of(own)
+    if (own.doses is None) != (fitted.doses is None):
+        raise DataError("The treatment is a dose in only one of this log and the model's. Give both the same dose=.")
     if "propensity_of" in settings:
         settings["propensity_of"] = fitted.treatments[Lookup(fitted.treatments)(settings["propensity_of"])]
     schema = with_settings(replace(fitted, outcome=own.outcome), settings)

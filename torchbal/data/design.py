@@ -19,7 +19,7 @@ _NO_CLUSTER = MISSING - {"na"}
 def design_columns(frame: pd.DataFrame, schema: Schema) -> dict[str, np.ndarray]:
     """The checked values of those that the schema names, by their roles."""
     readers = {"weights": _weights, "counts": _counts, "cluster": _clusters, "propensity": _propensities}
-    readers["imputation"] = partial(_clusters, role="imputation")
+    readers |= {"imputation": partial(_clusters, role="imputation"), "event": partial(_events, time=schema.outcome)}
     readers |= {"propensity": _probabilities} if "propensity_of" in settings_of(schema) else {}
     return {role: readers[role](frame, find_column(frame, name, role)) for role, name in schema.design.items()}
 
@@ -43,6 +43,16 @@ def _weights(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
     values = numbers(frame, name)
     _require(frame, name, "sampling weight", values, values >= 0, "a weight of 0 or more")
     return values
+
+
+def _events(frame: pd.DataFrame, name: Hashable, time: Hashable) -> np.ndarray:
+    values, times = numbers(frame, name), numbers(frame, time := find_column(frame, time, "outcome"))
+    wanted = (
+        "1 for the event or 0 for censoring. With competing events, give 1 to any of them, for the time free of all"
+    )
+    _require(frame, name, "event", values, (values == 0) | (values == 1) | np.isnan(times), wanted)
+    _require(frame, time, "time", times, ~(times < 0), "a time of 0 or more")
+    return np.nan_to_num(values)
 
 
 def _counts(frame: pd.DataFrame, name: Hashable) -> np.ndarray:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbal.data.frames import as_frame, distinct, find_column, numbers, where_first
 from torchbal.data.inference import DECLARE
 from torchbal.data.labels import MISSING, Lookup, loose, show, show_all, spells
+from torchbal.data.measures.views import with_axes
 from torchbal.data.missing import remembered_emptied
 from torchbal.data.schema import Column, Schema
 from torchbal.data.screening.spellings import bare
@@ -38,7 +39,11 @@ def encode_features(frame: Any, schema: Schema) -> tuple[Tensor, Tensor]:
 
 
 def with_numbers(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
-    """The frame with codes in place of value labels, in the proxies and covariates that the schema has as numbers."""
+    """The frame with codes in place of value labels, in the proxies and covariates that the schema has as numbers.
+
+    It also has the axes of any views.
+    """
+    frame = with_axes(frame, schema.views)
     roles = (("proxy", schema.proxies), ("covariate", schema.covariates))
     names = (
         find_column(frame, column.name, role)

@@ -14,6 +14,7 @@ from torchbal.data.assignment import Assignment, Request
 from torchbal.data.frames import BLANKED, natural_key, numbers
 from torchbal.data.labels import Label, Lookup, fold, plain, show, show_all, sort_labels
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS
+from torchbal.data.measures.views import HOW_TO_EMBED, is_text
 from torchbal.data.schema import DATE_TYPES, Column, Kind, Schema
 from torchbal.data.screening.date_cells import FEW_LABELS, holds_dates, placeholder_warnings
 from torchbal.data.screening.missing_codes import code_warnings, overreach_warnings, suspect_codes
@@ -31,6 +32,7 @@ from torchbal.findings import Finding
 
 DECLARE = "--type NAME=TYPE (types= in Python)"
 
+_FEWEST_VERIFIED = 20
 _IDENTIFIER_NAME = re.compile(r"(^|[\W_])(?i:id|uuid|guid)$|^(?i:id)[\W_]|[a-z](Id|ID)$")
 _FORMATTED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?[-+]?\d[\d.,' ]*[%$€£¥]?\)?")
 
@@ -50,7 +52,18 @@ def infer_schema(
     for request in roles.features:
         name, tally, labels = request.name, tallies[request.name], ValueLabels.of(rows, request.name)
         tally = tally.as_spelt() if request.declared == "categorical" else tally
-        if _is_checkbox(request, tally, boxes):
+        if request.declared is None and tally.distinct > tally.present / 2 and is_text(tally.words):
+            if not request.by_pattern:
+                raise DataError(f"Column {show(name)} holds raw text. {HOW_TO_EMBED}")
+            warnings.append(
+                Finding(
+                    "identifier_left_out", f"Column {show(name)} is left out: it holds raw text. {HOW_TO_EMBED}", name
+                )
+            )
+            continue
+        if request.verified:
+            column = _verified_column(request, tally, labels)
+        elif _is_checkbox(request, tally, boxes):
             column = _checkbox(request, tally)
         elif (chosen := _choices_column(request, tally, warnings)) is not None:
             column = chosen
@@ -106,6 +119,18 @@ def _blank_column(request: Request, kind: Kind, missing_share: float) -> Column:
         missing_share=missing_share,
         affects_outcome=request.affects_outcome,
     )
+
+
+def _verified_column(request: Request, tally: Tally, labels: ValueLabels) -> Column:
+    """Labels and a few whole numbers are classes."""
+    if tally.present < _FEWEST_VERIFIED or tally.distinct < 2:
+        raise DataError(
+            f"The verified column {show(request.name)} needs {_FEWEST_VERIFIED} or more values, not all alike, "
+            f"and has {tally.present}. Verify more rows."
+        )
+    classes = bool(tally.words) or (tally.whole and tally.distinct <= min(20, tally.present / 5))
+    kind = "continuous" if request.declared == "continuous" or not (classes or request.declared) else "categorical"
+    return replace(_column(replace(request, declared=kind), tally, labels, False), verified=True)
 
 
 def _is_value_or_blank(tally: Tally) -> bool:

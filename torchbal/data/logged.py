@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbal.data.assignment import Assignment, assign_roles, with_outcome
 from torchbal.data.audits.calibration import with_propensity_form
+from torchbal.data.audits.censoring import censoring_findings
 from torchbal.data.audits.derived import without_derived
 from torchbal.data.audits.stacked import completed_copies, find_stack
 from torchbal.data.counted import repeated
@@ -19,18 +20,22 @@ from torchbal.data.encoding import column_values, encode, with_numbers
 from torchbal.data.frames import as_frame, find_column, numbers, where_first
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import show, show_all
+from torchbal.data.measures.doses import interpolation
+from torchbal.data.measures.views import with_axes
+from torchbal.data.measuring import with_noise, with_views
 from torchbal.data.missing import Missing, MissingValues, declared_in, with_remembered
-from torchbal.data.policies import policy_matrix
+from torchbal.data.policies import dose_values, policy_matrix
 from torchbal.data.schema import Schema
 from torchbal.data.screening.missing_codes import code_warnings, suspect_codes
 from torchbal.data.storage import frame_from_bytes, frame_to_bytes
-from torchbal.data.treatments import find_treatments, treatment_codes
-from torchbal.data.values.tally import Tally, count_labels
+from torchbal.data.treatments import arm_codes, with_treatments
+from torchbal.data.values.tally import Tally
 from torchbal.data.values.value_labels import ValueLabels, with_codes
 from torchbal.errors import DataError
 from torchbal.findings import Finding, matched, sentences, warn
 from torchbal.roles import ROLES, MissingOutcomes, Roles, takes_roles
 
+_TYPES = {"cluster": "categorical", "imputation": "categorical", "event": "binary"}
 _OR_BALANCE = " To adjust for them instead, pass --missing-outcomes balance (missing_outcomes='balance')."
 
 
@@ -52,7 +57,7 @@ class LoggedData:
         weights: (n,) float64 sampling weights in the table's scale, or None.
         clusters: (n,) int64 codes that are equal within a cluster, in any shard of a log, or None.
         propensities: (n,) float64 logged probabilities of the logged treatment, or None.
-        further: The values (n,) of any other column in `schema.design`, by its role.
+        further: The values (n,) of any other column in `schema.design`, by its role, and those of a "dose".
     """
 
     frame: pd.DataFrame
@@ -118,13 +123,12 @@ class LoggedData:
         frame = with_codes(frame, [request.name for request in assigned.features if request.declared == "continuous"])[
             0
         ]
-        name = assigned.outline.treatment
-        treatments, warnings = find_treatments(name, count_labels(repeated(frame, assigned.outline)[name]))
-        kept = complete_rows(frame, replace(assigned.outline, treatments=treatments), drop_incomplete)[0]
+        outline, warnings = with_treatments(assigned.outline, repeated(frame, assigned.outline))
+        kept = complete_rows(frame, outline, drop_incomplete)[0]
         units = repeated(_with_rows(kept), assigned.outline)
         if dropped := len(frame) - len(kept):
-            treatments, warnings = find_treatments(name, count_labels(units[name]))
-        schema, more = learned_schema(assigned, treatments, lambda name: Tally.of(units[name]), units)
+            outline, warnings = with_treatments(assigned.outline, units)
+        schema, more = learned_schema(replace(assigned, outline=outline), lambda name: Tally.of(units[name]), units)
         return noting(_informed(encode_rows(kept, schema)), [*stacks, *notes, *warnings, *more], dropped)
 
     @classmethod
@@ -142,7 +146,7 @@ class LoggedData:
 
         `proxies` is (n, q), or a mapping from traits to such arrays, and `covariates` is (n, c). Their columns are
         named `proxy_0`, `TRAIT_0` and `covariate_0` onward. A role that `from_frame` gives one column, such as
-        `weights`, takes an array (n,), and its column is named after it.
+        `weights`, takes an array (n,), and its column is named after it. `views` maps names to arrays (n, ...).
 
         Args:
             ROLES: As above, and else as in `from_frame`.
@@ -161,6 +165,10 @@ class LoggedData:
             if len(single := _columns(name, array)) != 1:
                 raise DataError(f"The {name} has {len(single)} columns. Give one value for each row.")
             columns[name] = single[f"{name}_0"]
+        for view, array in (roles["views"] or {}).items():
+            flat = np.asarray(array.detach().cpu() if isinstance(array, Tensor) else array)
+            columns[view] = pd.Series(list(flat.reshape(len(flat), -1)), dtype=object).to_numpy()
+        roles["views"] = {view: [view] for view in roles["views"] or ()}
         rows = len(columns["outcome"])
         for name, values in columns.items():
             if len(values) != rows:
@@ -236,19 +244,29 @@ class LoggedData:
             policy: A treatment label; a Series of labels or a DataFrame of probabilities with a column per label,
                 both aligned on the index; an (n,) array of labels or an (n, m) array of probabilities in the order
                 of `treatments`; or a function from `frame` to any of these.
+                A dose is shared between the two ranges around it.
         """
-        return torch.from_numpy(policy_matrix(policy, self.frame, self.treatments))
+        if self.schema.doses is None:
+            return torch.from_numpy(policy_matrix(policy, self.frame, self.treatments))
+        values = dose_values(policy, self.frame, self.treatments, self.further["dose"].cpu().numpy())
+        return torch.from_numpy(values if values.ndim == 2 else interpolation(values, np.array(self.treatments)))
 
     def describe(self) -> pd.DataFrame:
         """A row for each column in use: its role, trait, type and number of missing values."""
         schema, seen = self.schema, self.outcome[~self.outcome.isnan()]
         rows = [
-            (schema.treatment, "treatment", "", "binary" if len(self.treatments) == 2 else "categorical", 0),
+            (
+                schema.treatment,
+                "treatment",
+                "",
+                "dose" if schema.doses else "binary" if len(self.treatments) == 2 else "categorical",
+                0,
+            ),
             (
                 schema.outcome,
                 "outcome",
                 "",
-                "binary" if len(seen.unique()) == 2 else "continuous",
+                "time" if "event" in schema.design else "binary" if len(seen.unique()) == 2 else "continuous",
                 len(self) - len(seen),
             ),
         ]
@@ -256,10 +274,10 @@ class LoggedData:
             for column in columns:
                 missing = int(np.isnan(column_values(self.frame, column, role, [])).sum())
                 kind = "date" if column.dates else "choices" if column.separator else column.kind
-                rows.append((column.name, role, column.trait or "", kind, missing))
+                rows.append((column.name, "verified" if column.verified else role, column.trait or "", kind, missing))
         for role, name in schema.design.items():
             if (at := next((at for at, row in enumerate(rows) if row[0] == name), None)) is None:
-                rows.append((name, role, "", "categorical" if role in ("cluster", "imputation") else "continuous", 0))
+                rows.append((name, role, "", _TYPES.get(role, "continuous"), 0))
             else:
                 rows[at] = (name, f"covariate, {role}", *rows[at][2:])
         return pd.DataFrame(rows, columns=["column", "role", "trait", "type", "missing"]).set_index("column")
@@ -287,20 +305,30 @@ class LoggedData:
 
 
 def learned_schema(
-    assigned: Assignment, treatments: tuple, tally_of: Callable[[Hashable], Tally], rows: pd.DataFrame
+    assigned: Assignment, tally_of: Callable[[Hashable], Tally], rows: pd.DataFrame
 ) -> tuple[Schema, list[Finding]]:
     """All that is learned from a table, given the tallies of its columns and a sample of complete `rows`."""
     assigned, derived = without_derived(assigned, rows)
-    schema, inferred = infer_schema(assigned, treatments, tally_of, rows)
-    schema, form = with_propensity_form(rows, schema, treatment_codes(rows, schema.treatment, treatments))
-    return replace(schema, missing=declared_in(rows)), [*derived, *inferred, *form]
+    schema, inferred = infer_schema(assigned, assigned.outline.treatments, tally_of, rows)
+    schema, form = with_propensity_form(rows, schema, arm_codes(rows, schema.treatment, schema))
+    schema, alone = with_views(with_noise(schema, assigned, rows), assigned, rows)
+    return replace(schema, missing=declared_in(rows)), [
+        *derived,
+        *inferred,
+        *form,
+        *alone,
+        *censoring_findings(rows, schema),
+    ]
 
 
 def encode_rows(frame: pd.DataFrame, schema: Schema, drop: bool = False) -> LoggedData:
     """Encode some rows of a log. Unlike a whole log, they may all have a weight of zero or lack an outcome."""
     kept, treatment, outcome = complete_rows(frame, schema, drop)
+    kept = with_axes(_with_rows(kept), schema.views) if schema.views else kept
     proxies, covariates, warnings = encode(_with_rows(kept), schema)
     columns = design_columns(kept, schema)
+    if schema.doses is not None:
+        columns["dose"] = numbers(kept, find_column(kept, schema.treatment, "treatment"))
     if "propensity" in columns:
         columns["propensity"] = logged_propensities(kept, schema, columns["propensity"], treatment)
     if "imputation" in columns and "cluster" not in columns:
@@ -326,7 +354,7 @@ def complete_rows(frame: pd.DataFrame, schema: Schema, drop: bool) -> tuple[pd.D
     """The rows that have a treatment and, if the schema needs one, an outcome, with their codes and outcomes."""
     treatment = find_column(frame, schema.treatment, "treatment")
     outcome = find_column(frame, schema.outcome, "outcome")
-    codes, outcomes = treatment_codes(frame, treatment, schema.treatments), numbers(frame, outcome)
+    codes, outcomes = arm_codes(frame, treatment, schema), numbers(frame, outcome)
     lacking = np.isnan(outcomes) & (schema.missing_outcomes == "refuse")
     for role, name, missing in (("treatment", treatment, codes < 0), ("outcome", outcome, lacking)):
         if missing.any() and not drop:

@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 
 from torchbal.data.frames import as_frame, distinct, find_column, name_key, numbers, where, where_first
-from torchbal.data.labels import MISSING, Lookup, show, show_all, spells, suggest
+from torchbal.data.labels import MISSING, Lookup, as_number, show, show_all, spells, suggest
+from torchbal.data.measures.doses import Shift, doses_of
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory
@@ -42,6 +43,15 @@ def policy_matrix(policy: Any, frame: pd.DataFrame, treatments: tuple) -> np.nda
     else:
         raise _never_logged(policy, "", treatments)
     return matrix
+
+
+def dose_values(policy: Any, frame: pd.DataFrame, treatments: tuple, logged: np.ndarray) -> np.ndarray:
+    """A dose (n,) for each row, or probabilities (n, m) of the ranges if the policy gives those."""
+    given = on_frame(policy, frame, "policy")
+    given = given if isinstance(given, Shift) else _as_pandas(given, frame, treatments)
+    if isinstance(given, pd.DataFrame):
+        return policy_matrix(given, frame, treatments)
+    return doses_of(aligned(given, frame) if isinstance(given, pd.Series) else given, frame, logged)
 
 
 def on_frame(given: Any, frame: pd.DataFrame, noun: str) -> Any:
@@ -88,6 +98,8 @@ def _as_pandas(policy: Any, frame: pd.DataFrame, treatments: tuple) -> Any:
     """Give the frame's index to a policy that has none of its own. A single label stays as it is."""
     if isinstance(policy, pd.Series | pd.DataFrame):
         return policy
+    if isinstance(policy, Shift):
+        raise DataError("Only a dose can be shifted. If the treatment is one, pass --dose (dose=True in Python).")
     if policy is None or callable(policy) or isinstance(policy, Mapping | set):
         raise DataError(f"The policy is, or returned, a {type(policy).__name__}. {_FORMS}")
     if isinstance(policy, torch.Tensor):
@@ -229,7 +241,7 @@ class FromProbabilities:
 
 
 def parse_policy(text: str, treatments: tuple | None = None) -> Callable[[pd.DataFrame], Any]:
-    """A picklable policy from `always:LABEL`, `column:NAME` or `probabilities:PREFIX`.
+    """A picklable policy from `always:LABEL`, `column:NAME`, `probabilities:PREFIX` or `shift:AMOUNT`.
 
     Args:
         text: The policy, as the command line takes it.
@@ -241,6 +253,10 @@ def parse_policy(text: str, treatments: tuple | None = None) -> Callable[[pd.Dat
         "column": FromColumn,
         "probabilities": lambda prefix: FromProbabilities(prefix, treatments),
     }
+    if form == "shift" and (amount := as_number(argument)) is not None:
+        return Shift(float(amount))
     if form not in forms or not argument:
-        raise DataError(f"{show(text)} is not a policy. Write always:LABEL, column:NAME or probabilities:PREFIX.")
+        raise DataError(
+            f"{show(text)} is not a policy. Write always:LABEL, column:NAME, probabilities:PREFIX or shift:AMOUNT."
+        )
     return forms[form](argument)

@@ -7,6 +7,8 @@ from typing import Any, Literal, get_args
 
 from torchbal.data.labels import plain, show
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_TREATMENTS
+from torchbal.data.measures.doses import DoseRanges
+from torchbal.data.measures.views import View
 from torchbal.data.values.choices import SEPARATORS
 from torchbal.errors import DataError
 from torchbal.roles import SETTINGS, MissingOutcomes
@@ -17,7 +19,9 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 DATE_TYPES = ("date", "date-dmy", "date-mdy", "date-ymd")
 
 # These are saved only where they are in use, so that earlier releases can read every other schema.
-_OPTIONAL = frozenset({"affects_outcome", "dates", "checkbox", "separator", "limits"})
+_OPTIONAL = frozenset(
+    {"affects_outcome", "dates", "checkbox", "separator", "limits", "noise", "noise_column", "verified"}
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,9 @@ class Column:
         checkbox: Whether a blank is the first of its two levels, and so not missing.
         separator: For a categorical covariate whose cells may hold several of its levels, the character between them.
         limits: For a covariate with a few wild values, the range that its values are moved into.
+        noise: For a score of known reliability, the standard deviation of its standardized noise.
+        noise_column: The covariate that gives that for each row, in the table's units.
+        verified: Whether this proxy is the confounder itself, where it is present.
     """
 
     name: Hashable
@@ -55,6 +62,9 @@ class Column:
     checkbox: bool = False
     separator: str | None = None
     limits: tuple[float, ...] = ()
+    noise: float | None = None
+    noise_column: Hashable | None = None
+    verified: bool = False
 
     @property
     def indicated(self) -> range:
@@ -84,6 +94,8 @@ class Schema:
         missing_outcomes: "balance" if rows without an outcome are kept, and otherwise "refuse".
         further: Any other role that is in use, with what it was given.
         missing: The values that were declared missing, by their column's name, or under None for all columns.
+        views: How each view is reduced to a few axes, which are among the proxies or the covariates.
+        doses: For a dose, the ranges that stand as its `treatments`, each labelled by its mean.
     """
 
     treatment: Hashable
@@ -97,6 +109,8 @@ class Schema:
     missing_outcomes: MissingOutcomes = "refuse"
     further: tuple[tuple[str, Any], ...] = ()
     missing: tuple[tuple[Hashable, tuple], ...] = ()
+    views: tuple[View, ...] = ()
+    doses: DoseRanges | None = None
 
     @property
     def design(self) -> dict[str, Hashable]:
@@ -117,7 +131,8 @@ class Schema:
         """The schema as dictionaries, lists, strings and numbers."""
         columns = {role: list(map(_saved_fields, getattr(self, role))) for role in ("proxies", "covariates")}
         named = {name: getattr(self, name) for name in ("treatment", "outcome", "treatments")}
-        return jsonable(named | columns | settings_of(self) | ({"missing": self.missing} if self.missing else {}))
+        optional = {name: own for name in ("missing", "views", "doses") if (own := getattr(self, name))}
+        return jsonable(named | columns | settings_of(self) | optional)
 
     @classmethod
     def from_json(cls, content: Any) -> "Schema":
@@ -138,6 +153,8 @@ class Schema:
             proxies=tuple(map(_column, content["proxies"])),
             covariates=tuple(map(_column, content["covariates"])),
             missing=_missing(content["missing"]),
+            views=tuple(map(_view, content["views"])),
+            doses=content["doses"] and DoseRanges(*_numbers(content["doses"])),
         )
         names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
         _require(len(set(names)) == len(names), "a column has two roles")
@@ -213,6 +230,17 @@ def _missing(content: Any) -> tuple[tuple[Hashable, tuple], ...]:
     return tuple((name if name is None else _name(name), _labels(own, MAX_CATEGORIES)) for name, own in content)
 
 
+def _numbers(content: Any) -> Any:
+    """Nested lists of numbers, as tuples."""
+    _require(isinstance(content, list) or _is_number(content), "a number is damaged")
+    return tuple(map(_numbers, content)) if isinstance(content, list) else content
+
+
+def _view(content: Any) -> View:
+    _require(isinstance(content, list) and len(content) == 4 and isinstance(content[1], list), "a view is damaged")
+    return View(str(content[0]), tuple(map(_name, content[1])), *_numbers(content[2:]))
+
+
 def _labels(content: Any, most: int) -> tuple:
     _require(isinstance(content, list) and len(content) <= most and all(map(_is_label, content)), "bad labels")
     _require(len(set(content)) == len(content), "a label is listed twice")
@@ -236,4 +264,6 @@ def _column(content: Any) -> Column:
     _require(
         isinstance(limits := content["limits"], list) and len(limits) in (0, 2) and all(map(_is_number, limits)), fault
     )
+    _require(content["noise"] is None or (_is_number(content["noise"]) and content["noise"] >= 0), fault)
+    content["noise_column"] = None if content["noise_column"] is None else _name(content["noise_column"])
     return Column(**{**content, "name": name, "limits": tuple(limits), "levels": levels, "shares": tuple(shares)})

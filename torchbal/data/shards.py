@@ -21,10 +21,11 @@ from torchbal.data.logged import (
     learned_schema,
     noting,
     replace_outcome,
+    with_findings,
 )
 from torchbal.data.missing import Missing, MissingValues, with_remembered
-from torchbal.data.schema import Schema
-from torchbal.data.treatments import find_treatments
+from torchbal.data.schema import Schema, settings_of
+from torchbal.data.treatments import find_treatments, with_treatments
 from torchbal.data.values.tally import Tally
 from torchbal.errors import DataError
 from torchbal.memory import check_memory
@@ -115,7 +116,17 @@ class ShardedLog:
         assigned = assign_roles(_header(pieces), roles)
         _check_roles(assigned.outline)
         census, sample = _survey(pieces, assigned, declared, _positions(pieces, sample_rows, seed))
-        treatments, warnings = find_treatments(assigned.outline.treatment, census.treatments)
+        if dose := settings_of(assigned.outline).get("dose"):
+            outline = with_treatments(assigned.outline, sample)[0]
+            sample = complete_rows(sample, outline, drop=True)[0]
+            schema, more = learned_schema(
+                replace(assigned, outline=outline), lambda name: census.tally(name, sample), sample
+            )
+            log = cls.from_schema(
+                path, schema, drop_incomplete=drop_incomplete, missing=missing, sample_rows=sample_rows, seed=seed
+            )
+            return replace(log, sample=with_findings(log.sample, [*more, *log.sample.findings]))
+        treatments, warnings = find_treatments(assigned.outline.treatment, census.treatments, dose is False)
         outline = replace(assigned.outline, treatments=treatments)
         counts = tuple(census.treatments[label] for label in treatments)
         if sum(counts) < rows and not drop_incomplete:
@@ -129,9 +140,9 @@ class ShardedLog:
         def tally_of(name: Hashable) -> Tally:
             return Tally.of(sample[name]) if rows <= sample_rows else census.tally(name, sample)
 
-        schema, more = learned_schema(assigned, treatments, tally_of, sample)
+        schema, more = learned_schema(replace(assigned, outline=outline), tally_of, sample)
         reader = ShardReader(schema, drop_incomplete, declared)
-        columns = schema.proxies + schema.covariates
+        columns = [column for column in schema.proxies + schema.covariates if column.name in sample]
         if any(column.kind == "continuous" and sample[column.name].dtype.kind not in "biufmM" for column in columns):
             _find_fault(pieces, reader)
         data = noting(encode_rows(sample, schema), [*warnings, *more], rows - sum(counts))

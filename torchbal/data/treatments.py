@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from torchbal.data.frames import distinct, where_first
+from torchbal.data.frames import distinct, numbers, where_first
 from torchbal.data.labels import (
     BLANKS,
     MISSING,
@@ -21,20 +22,30 @@ from torchbal.data.labels import (
     suggest,
 )
 from torchbal.data.limits import MAX_TREATMENTS
+from torchbal.data.measures.doses import DoseRanges, looks_like_dose
+from torchbal.data.schema import Schema, settings_of
 from torchbal.data.screening.missing_codes import code_warnings, likely_codes
 from torchbal.data.screening.spellings import spelling_warnings
+from torchbal.data.values.tally import count_labels
 from torchbal.errors import DataError
 from torchbal.findings import Finding
 
 
-def find_treatments(name: Hashable, counts: Mapping[Label | None, int]) -> tuple[tuple[Label, ...], list[Finding]]:
-    """The sorted labels in a counted treatment column, and any warnings about them."""
+def find_treatments(
+    name: Hashable, counts: Mapping[Label | None, int], arms: bool = False
+) -> tuple[tuple[Label, ...], list[Finding]]:
+    """The sorted labels in a counted treatment column, and any warnings. `arms` rules out that it is a dose."""
     labels = [label for label in counts if label is not None and not spells(label, BLANKS)]
     named = [label for label in labels if not spells(label, MISSING)]
     # Among names, "NA" is one more name. Among numeric codes, it is how R writes a gap.
     if len(named) > 1 and all(as_number(label) is not None for label in named):
         labels = named
     labels = [label for label in labels if label not in (np.inf, -np.inf)]
+    if not arms and looks_like_dose({label: counts[label] for label in labels}):
+        raise DataError(
+            f"The treatment column {show(name)} has {len(labels):,} different values, and looks continuous. If it is a "
+            "dose, pass --dose (dose=True in Python). If each value is a treatment of its own, pass --no-dose."
+        )
     check_count(name, len(labels), sum(counts[label] for label in labels), any(isinstance(v, float) for v in labels))
     if len(labels) < 2:
         found = f"only one treatment, {show(labels[0])}" if labels else "no treatments"
@@ -89,7 +100,26 @@ def check_count(name: Hashable, count: int, rows: int, fractional: bool) -> None
         return
     raise DataError(
         f"The treatment column {show(name)} has {count:,} different values in {rows:,} rows, and {reason}. "
-        "It looks continuous, or like an identifier. Name another column, or group its values into a few treatments."
+        "It looks continuous, or like an identifier. Name another column, or group its values into a few treatments. "
+        "If it is a dose, pass --dose (dose=True in Python)."
+    )
+
+
+def with_treatments(outline: Schema, frame: pd.DataFrame) -> tuple[Schema, list[Finding]]:
+    """The outline with the treatments of these rows, which for a dose are its ranges."""
+    name, dose = outline.treatment, settings_of(outline).get("dose")
+    if dose:
+        ranges = DoseRanges.fit(name, numbers(frame, name))
+        return replace(outline, treatments=ranges.labels, doses=ranges), []
+    treatments, warnings = find_treatments(name, count_labels(frame[name]), dose is False)
+    return replace(outline, treatments=treatments), warnings
+
+
+def arm_codes(frame: pd.DataFrame, name: Hashable, schema: Schema) -> np.ndarray:
+    return (
+        treatment_codes(frame, name, schema.treatments)
+        if schema.doses is None
+        else schema.doses.codes(numbers(frame, name))
     )
 
 

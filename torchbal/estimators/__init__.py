@@ -4,6 +4,7 @@ from torchbal.estimators.evaluator import PolicyEvaluator
 from torchbal.estimators.fitting.engines import RayEngine
 from torchbal.estimators.learning.learned_policy import LearnedPolicy
 from torchbal.estimators.learning.learner import LearningResult, PolicyLearner
+from torchbal.estimators.results.curve import Curve, Heterogeneity
 from torchbal.estimators.results.diagnostics import Diagnostics
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
@@ -14,9 +15,11 @@ from torchbal.estimators.weighting.kernel_class import KernelClass
 
 __all__ = [
     "AdversarialClass",
+    "Curve",
     "DeepKernelClass",
     "Diagnostics",
     "Estimate",
+    "Heterogeneity",
     "KernelClass",
     "LearnedPolicy",
     "LearningResult",

@@ -1,8 +1,9 @@
 """The one call that joins the latent model, the balancing and the diagnostics."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from numbers import Number
 from pathlib import Path
 from typing import Any, Self
@@ -18,6 +19,7 @@ from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
 from torchbal.data.audits.gaps import check_not_empty
 from torchbal.data.conforming import conformed
+from torchbal.data.frames import as_frame
 from torchbal.data.shards import ShardedLog
 from torchbal.errors import DataError
 from torchbal.estimators import pipeline
@@ -28,8 +30,12 @@ from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.fitting.streaming import StreamedLog
 from torchbal.estimators.pipeline import log_of
 from torchbal.estimators.questions.analysis import Analysis
+from torchbal.estimators.questions.dosing import slope_terms
+from torchbal.estimators.questions.effects import BeforeTreatment, heterogeneity, row_effects
+from torchbal.estimators.questions.quantiles import knots_of, quantile_of
 from torchbal.estimators.questions.review import Review
 from torchbal.estimators.questions.units import Units
+from torchbal.estimators.results.curve import Curve, Heterogeneity
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.results.robustness import Robustness
@@ -219,10 +225,10 @@ class PolicyEvaluator:
         Args:
             policy: A treatment label; a Series of labels or a DataFrame of probabilities with a column per label,
                 both aligned on the index; an (n, m) array in the order of `data.treatments`; or a function from the
-                frame to any of these.
+                frame to any of these. For a dose, a number takes the place of a label.
             name: For summaries and warnings.
             among: The rows whose mean is wanted: a Boolean Series or array, a function from the frame to one, or
-                "COLUMN=VALUE". By default, all.
+                a condition such as "region=north" or "age>50". By default, all.
         """
         return _announced(self._evaluate({_name(policy) if name is None else name: policy}, among))[None][0]
 
@@ -244,7 +250,8 @@ class PolicyEvaluator:
 
         Args:
             policy, name, among: As in `evaluate`.
-            by: A column's name; or a Series or array of labels, or a function from the frame to one.
+            by: The name of a column or of a hidden trait; or a Series or array of labels, or a function from the frame
+                to one. A trait or a quantity is cut into thirds.
         """
         found = _announced(self._evaluate({_name(policy) if name is None else name: policy}, among, _given(by)))
         return {label: estimates[0] for label, estimates in found.items()}
@@ -260,6 +267,106 @@ class PolicyEvaluator:
             replicates: If given, the errors come from so many refits, as in `bootstrap`.
         """
         return _announced(self._evaluate(policies, among, _given(by), replicates=replicates))
+
+    def dose_response(self, doses: Iterable[float] | None = None, *, among: Any = None) -> Curve:
+        """The mean outcome if everybody got each of some doses. Its `table` has the bands.
+
+        Args:
+            doses: By default, the means of the dose's ranges.
+            among: As in `evaluate`.
+        """
+        if self.schema.doses is None:
+            raise DataError("The treatment is no dose. If it is a quantity, build the log with dose=True.")
+        policies = {f"always:{dose}": dose for dose in (self.schema.treatments if doses is None else doses)}
+        return Curve(zip(policies.values(), _announced(self._evaluate(policies, among))[None], strict=True))
+
+    def slope(self, *, among: Any = None) -> Estimate:
+        """The mean effect of one more unit of a dose, at the logged doses. For ordered arms it is their linear trend.
+
+        Arms that are no numbers must be an ordered categorical column, or a scale such as low, medium and high.
+
+        Args:
+            among: As in `evaluate`.
+        """
+        policies, factors = slope_terms(self.data)
+        found = _announced(self._evaluate(policies, among))[None]
+        return replace(
+            sum((each * factor for each, factor in zip(found[1:], factors[1:], strict=True)), found[0] * factors[0]),
+            name="slope",
+        )
+
+    def survival(self, policy: Any, at: Any, name: str | None = None, *, among: Any = None) -> Any:
+        """The share whose outcome exceeds a value, which for a time is the share without the event by then.
+
+        Args:
+            policy, name, among: As in `evaluate`.
+            at: One value for an `Estimate`, or several for a `Curve` that never rises.
+        """
+        curve = self._survivals({_name(policy) if name is None else name: policy}, np.ravel(at).tolist(), among)[0]
+        _announced({None: list(curve.values())})
+        return curve if np.ndim(at) else next(iter(curve.values()))
+
+    def quantile(self, policy: Any, share: Any = 0.5, name: str | None = None, *, among: Any = None) -> Any:
+        """A quantile of the outcome under a policy, from a distribution function that never decreases.
+
+        Args:
+            policy, name, among: As in `evaluate`.
+            share: One share from 0 to 1 for an `Estimate`, or several for a `Curve`.
+        """
+        curve = self._quantiles({_name(policy) if name is None else name: policy}, np.ravel(share).tolist(), among)[0]
+        _announced({None: list(curve.values())})
+        return curve if np.ndim(share) else next(iter(curve.values()))
+
+    def _survivals(self, policies: Mapping[str, Any], values: Sequence[float], among: Any) -> list[Curve]:
+        found = [self._evaluate(policies, among, beyond=value)[None] for value in values]
+        return [Curve(zip(values, own, strict=True))._monotone(rising=False) for own in zip(*found, strict=True)]
+
+    def _quantiles(self, policies: Mapping[str, Any], shares: Sequence[float], among: Any) -> list[Curve]:
+        knots, ends = knots_of(self._fitted.data, self._tuning.outcome_knots)
+        below = (Curve({at: 1 - each for at, each in own.items()}) for own in self._survivals(policies, knots, among))
+        return [
+            Curve({share: quantile_of(own, ends, share, name) for share in shares})
+            for name, own in zip(policies, below, strict=True)
+        ]
+
+    @computing()
+    @torch.no_grad()
+    def effects(self, treatment: Any, reference: Any, frame: Any = None) -> pd.DataFrame:
+        """Each row's expected `effect`, with its `stderr`, from its proxies and covariates alone.
+
+        The error is that of the outcome regression, and leaves out the latent model's own.
+
+        Args:
+            treatment, reference: Two treatments or doses. The effect is that of the first against the second.
+            frame: New rows, which need no treatment or outcome. By default, those of `data`.
+        """
+        fit, (first, second) = self._fitted.fit, self._arms(treatment, reference)
+        rows = self.data.frame if frame is None else as_frame(frame)
+        if fit.schema.propensity is None:
+            batch = BeforeTreatment.of(fit).batch(rows)
+        elif frame is None and self._fitted.units is None:
+            batch = fit.log.kept
+        else:
+            raise DataError("This fit balances logged propensities, which new rows lack. Fit it without them.")
+        effect, stderr = (each.cpu().numpy() for each in row_effects(fit, first - second, batch))
+        return pd.DataFrame({"effect": effect, "stderr": stderr}, rows.index)
+
+    @computing()
+    @torch.no_grad()
+    def heterogeneity(self, treatment: Any, reference: Any) -> Heterogeneity:
+        """Whether the effect differs between rows, and the gain from treating those with the largest.
+
+        Args:
+            treatment, reference: As in `effects`. For a sharded log, its sample is used.
+        """
+        return heterogeneity(self._fitted.fit, *self._arms(treatment, reference))
+
+    def _arms(self, *labels: Any) -> list[torch.Tensor]:
+        analysis = self._fitted
+        matrices = [analysis.poser.matrix(label)(analysis.data) for label in labels]
+        if any((each != each[0]).any() for each in matrices):
+            raise DataError("An effect compares two treatments or doses, each the same for every row.")
+        return [each[0].to(self.device) for each in matrices]
 
     def bootstrap(self, policies: Mapping[str, Any], replicates: int = 100, *, among: Any = None) -> list[Estimate]:
         """As `evaluate_all`, with standard errors from fitting everything again on resampled rows or clusters.
@@ -281,9 +388,10 @@ class PolicyEvaluator:
         by: Any = None,
         folder: Path | None = None,
         replicates: int | None = None,
+        beyond: float | None = None,
     ) -> dict[Any, list[Estimate]]:
         """By the label of each group of `by`, or else under None."""
-        analysis = self._fitted
+        analysis = self._fitted if beyond is None else self._fitted.beyond(beyond)
         if not isinstance(policies, Mapping) or not policies:
             raise DataError("Give the policies as a mapping from their names, such as {'all maths': 'math'}.")
         policies = {str(name): policy for name, policy in policies.items()}
@@ -316,6 +424,21 @@ class PolicyEvaluator:
             estimate: One of this evaluator's estimates, or the result of arithmetic on them.
         """
         return Review(self._fitted).sensitivity(_an_estimate(estimate))
+
+    @computing()
+    @torch.no_grad()
+    def reliabilities(
+        self, estimate: Estimate, values: Sequence[float] = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+    ) -> pd.DataFrame:
+        """The `value`, `stderr`, `low` and `high` if every score had each of some reliabilities.
+
+        A row is missing where the model cannot be fitted, as when the covariates explain more of a score than that.
+
+        Args:
+            estimate: One of this evaluator's estimates, or the result of arithmetic on them.
+            values: The reliabilities.
+        """
+        return Review(self._fitted).reliabilities(_an_estimate(estimate), values)
 
     @computing()
     @torch.no_grad()

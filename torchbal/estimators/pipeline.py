@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.errors import DataError
+from torchbal.estimators.fitting.censoring import Censoring, Transformed
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
 from torchbal.estimators.fitting.fit import Fit, StoredFit, source_of
 from torchbal.estimators.fitting.imputing import fit_imputation
 from torchbal.estimators.fitting.logs import Log, MemoryLog
 from torchbal.estimators.fitting.propensities import with_propensity
-from torchbal.estimators.fitting.specification import Specification, WithColumns
+from torchbal.estimators.fitting.specification import Extra, Specification, WithColumns
 from torchbal.estimators.fitting.streaming import StreamedLog
 from torchbal.estimators.specify.direct_effects import direct_effects
 from torchbal.estimators.specify.latent import with_posterior
@@ -47,7 +48,15 @@ def log_of(
         )
     else:
         log = StreamedLog(data, engine or LocalEngine(), specification.device, progress)
+    if specification.schema.doses is not None:
+        # Otherwise the confounders would get the credit for what the dose does within each range.
+        log = log.viewed(WithColumns((Extra(("the dose within its range",), log.per_row(_within_range)),)))
     return with_propensity(log, specification.tuning) if specification.calibrated else log
+
+
+def _within_range(data: LoggedData) -> Tensor:
+    assert data.schema.doses is not None
+    return torch.from_numpy(data.schema.doses.within(data.further["dose"].cpu().numpy()))[:, None]
 
 
 def fit(specification: Specification, log: Log, stored: StoredFit | None = None) -> Fit:
@@ -59,9 +68,20 @@ def fit(specification: Specification, log: Log, stored: StoredFit | None = None)
     kept, tuning = log.kept, specification.tuning
     positions = kept.sampling.positions(kept.rows.size, tuning.sample_rows, specification.seed, kept.outcome.device)
     with torch.no_grad():
-        if imputation := fit_imputation(specification.schema, specification.latent, tuning, kept.take(positions)):
-            specification, log = replace(specification, imputation=imputation), log.viewed(imputation)
+        specification, log = _completed(specification, log, kept.take(positions))
         return (stored and Fit.restored(specification, log, stored)) or _tuned(specification, log, positions)
+
+
+def _completed(specification: Specification, log: Log, sample: Batch) -> tuple[Specification, Log]:
+    """The log with its missing covariates inferred, and with the outcome that the specification asks about."""
+    schema, tuning, censoring = specification.schema, specification.tuning, specification.censoring
+    if imputation := specification.imputation or fit_imputation(schema, specification.latent, tuning, sample):
+        log = log.viewed(imputation)
+    if "event" in schema.design:
+        censoring = censoring or Censoring.fit(schema, tuning, sample, coarse=log.size > sample.rows.size)
+    if censoring is not None or specification.beyond is not None:
+        log = log.viewed(Transformed(censoring, specification.beyond))
+    return replace(specification, imputation=imputation, censoring=censoring), log
 
 
 def _tuned(specification: Specification, log: Log, positions: Tensor) -> Fit:

@@ -123,6 +123,13 @@ class LatentTuning:
     """A continuous proxy with this share of its values at one end is modelled as ordered ranges."""
     most_ranges: int = 7
     range_steps: int = 4
+    least_identification: float = 30.0
+    least_agreement: float = 0.7
+    """Two proxies identify a trait if other columns predict each with this χ², and the predictions correlate so."""
+    # The classifier of verified rows: its folds, the penalties that it chooses among, and its steps on the other rows.
+    verified_folds: int = 5
+    verified_penalties: tuple[float, ...] = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
+    verified_steps: tuple[int, ...] = (0, 2, 10)
     first_stage_level: float = 0.001
     """Of the test for each further dimension of a proximal bridge."""
 

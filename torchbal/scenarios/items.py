@@ -25,12 +25,14 @@ class RealItems:
         traits: How many of its scales a log uses. Each needs at least eight items.
         scale: The name of the one scale to use, such as "E". By default each log draws its own.
         confounding: The slope of the treatment's log odds. With 0 a coin decides.
+        totals: Whether to record only the total of the shown items, with Cronbach's alpha as its reliability.
     """
 
     path: str
     traits: int = 1
     scale: str | None = None
     confounding: float = 1.0
+    totals: bool = False
     value = 1.0
 
     @cached_property
@@ -50,16 +52,22 @@ class RealItems:
         rng, scales = np.random.default_rng([5, seed]), self._scales
         check_counts(1, len(scales[0]), n=n)
         rows, shown, blocks = rng.choice(len(scales[0]), n, replace=False), {}, []
+        alphas: dict[str, float] = {}
         for number in rng.permutation(len(scales))[: self.traits]:
             items = scales[number].iloc[:, rng.permutation(scales[number].shape[1])]
             values = ((items - items.mean()) / items.std()).to_numpy()
             keys = np.sign(np.linalg.eigh(values.T @ values)[1][:, -1])
             count, keyed = rng.integers(4, 7), values * keys * np.sign(keys.sum() or 1)
             shown[f"scale {number + 1}"] = items.iloc[rows, :count]
+            if self.totals:
+                own, name = keyed[rows, :count], f"total {number + 1}"
+                shown[f"scale {number + 1}"] = pd.DataFrame({name: own.sum(1)}, items.index[rows])
+                alphas[name] = float(count / (count - 1) * (1 - own.var(0).sum() / own.sum(1).var()))
             totals = [part.sum(1) for part in np.array_split(keyed[:, count:], 2, axis=1)]
             blocks.append([(total / total.std())[rows] for total in totals])
         first, second = np.sum(blocks, 0) / self.traits**0.5
         treatment = (rng.random(n) < expit(self.confounding * first)).astype(int)
         frame = pd.concat(shown.values(), axis=1).reset_index(drop=True)
         frame = frame.assign(treatment=treatment, outcome=self.value * treatment + 2 * second + rng.normal(size=n))
-        return effect_sample(frame, np.mean(blocks, 1).T, proxies={name: list(part) for name, part in shown.items()})
+        proxies = {name: list(part) for name, part in shown.items()}
+        return effect_sample(frame, np.mean(blocks, 1).T, proxies=proxies, reliability=alphas or None)

@@ -20,7 +20,7 @@ _ROUNDING = 0.01
 def without_derived(assigned: Assignment, frame: pd.DataFrame) -> tuple[Assignment, list[Finding]]:
     """A derived column that only a pattern caught is left out. One that was named stays, with a warning."""
     frame = frame.iloc[:: -(-len(frame) // _MOST_ROWS)]
-    requests = {each.name: each for each in assigned.features if is_numeric(frame[each.name])}
+    requests = {each.name: each for each in assigned.features if is_numeric(frame[each.name]) and not each.verified}
     columns = {name: frame[name].to_numpy(dtype=float, na_value=np.nan) for name in requests}
     outcome, name = numbers(frame, assigned.outline.outcome), show(assigned.outline.outcome)
     reason = f"is a transform of the outcome {name}, and adjusting for it would hide any effect"

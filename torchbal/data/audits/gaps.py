@@ -20,7 +20,9 @@ def _values(frame: pd.DataFrame, schema: Schema) -> Iterator[tuple[str, Column, 
     frame = frame.iloc[:: -(-len(frame) // _MOST_ROWS) or 1]
     for role, columns in (("proxy", schema.proxies), ("covariate", schema.covariates)):
         # A box that is ticked or blank is meant to be missing in many rows.
-        for column in (each for each in columns if not each.checkbox and each.levels[:1] != ("(other)",)):
+        for column in (
+            each for each in columns if not (each.checkbox or each.verified) and each.levels[:1] != ("(other)",)
+        ):
             yield role, column, column_values(frame, column, role, [])
 
 

@@ -13,7 +13,7 @@ from torchbal.estimators.fitting.estimation import Workings, estimated
 from torchbal.estimators.fitting.fit import Family, Fit
 from torchbal.estimators.fitting.logs import Estimand, Listed, MemoryLog
 from torchbal.estimators.results.estimate import Estimate
-from torchbal.estimators.specify.recorded import Axes
+from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.sources import LatentSource
 from torchbal.estimators.weighting.tuning import Tuning
@@ -25,7 +25,7 @@ from torchbal.progress import no_progress
 def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:
     """For a fit whose kept rows are `table`. None unless each trait has enough proxies to split in two."""
     source, schema = fit.source, table.schema
-    if not isinstance(source, LatentSource) or source.posterior.module.observes_z:
+    if not isinstance(source, LatentSource) or source.posterior.recipe.solved:
         return None
     if min(Counter(column.trait for column in schema.proxies).values()) < fit.tuning.fewest_for_bridge:
         return None
@@ -59,7 +59,8 @@ def _condensed(schema: Schema, rows: Rows, count: int, tuning: Tuning) -> tuple[
     return schema, rows._replace(proxies=torch.cat([first, second, rows.proxies[:, sides.both]], -1))
 
 
-def by_bridge(bridge: Fit, name: str, workings: Workings) -> Estimate:
-    shares, sampled = workings.policy.sum(1), bridge.log.kept.sampling.relative(workings.weights)
+def restated(family: Family, fit: Fit, name: str, workings: Workings) -> Estimate:
+    """An estimate's question, put to another fit of its sample."""
+    shares, sampled = workings.policy.sum(1), fit.log.kept.sampling.relative(workings.weights)
     policy, population = (workings.policy / shares[:, None]).nan_to_num(), (shares / sampled).nan_to_num()
-    return estimated(Family(bridge), [(bridge, Estimand(name, Listed(policy), Listed(population)))])[0].estimate
+    return estimated(family, [(fit, Estimand(name, Listed(policy), Listed(population)))])[0].estimate

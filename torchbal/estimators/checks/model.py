@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchbal.data.labels import show
 from torchbal.estimators.checks.overlap import propensities
+from torchbal.estimators.checks.routes import route_findings, verification_findings
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.weighting.sources import LatentSource
@@ -19,7 +20,6 @@ from torchbal.findings import Finding
 from torchbal.latent import Posterior
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.features import ProxyFeatures
-from torchbal.latent.defining.ranges import coded_schema
 from torchbal.latent.defining.sides import first_stage
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
 
@@ -87,10 +87,10 @@ class ModelChecks:
         if (posterior := self.posterior) is None:
             return None
         rows = affordable(self.rows, posterior.module.width, posterior.module.draw_count(posterior.training.draws))
-        if (matrix := residual_correlations(posterior.likelihood(rows))) is None or not posterior.recipe.cuts:
+        if (matrix := residual_correlations(posterior.likelihood(rows))) is None or not any(posterior.recipe.coding):
             return matrix
         # The module orders its features by their kind, which its ranges have changed.
-        own = ProxyFeatures.of(coded_schema(posterior.schema, posterior.recipe.cuts), matrix.device).owner
+        own = ProxyFeatures.of(posterior.recipe.coding.schema(posterior.schema), matrix.device).owner
         order = torch.arange(len(matrix), device=matrix.device)
         order[self.features.owner.argsort(stable=True)] = own.argsort(stable=True)
         return matrix[order][:, order]
@@ -138,11 +138,14 @@ class ModelChecks:
             return list(self._trait_warnings())
         if posterior.module.observes_z:
             return [*self._bridge_warnings(), *self._fit_warnings(posterior)]
+        if posterior.recipe.kind == "verified":
+            return [*verification_findings(self.fit), *self._fit_warnings(posterior)]
         # A tested model has been repaired, and each estimate says how far the rest of its misfit could move it.
         dependence = () if posterior.tested else self._dependence_warnings()
         return [
             *self._trait_warnings(),
-            *self._proxy_warnings(),
+            *self._proxy_warnings(posterior),
+            *route_findings(posterior, self.rows),
             *dependence,
             *self._timing_warnings(posterior),
             *self._fit_warnings(posterior),
@@ -211,7 +214,7 @@ class ModelChecks:
                     )
                 )
 
-    def _proxy_warnings(self) -> Iterator[Finding]:
+    def _proxy_warnings(self, posterior: Posterior) -> Iterator[Finding]:
         proxies = self.schema.proxies
         correlation = spectral.correlations(self.features, self.rows)
         if copies := [pair for pair in self._strongest(correlation) if abs(pair[2]) > _NEAR_COPY]:
@@ -224,9 +227,13 @@ class ModelChecks:
             )
         for trait in self.schema.traits or (None,):
             group = [column for column in proxies if column.trait == trait]
+            if any(proxies[j] in group for j in posterior._scores):
+                continue
             subject = "The hidden confounder" if trait is None else f"Trait {trait!r}"
             unseen, needed = sum(not column.seen for column in group), 2 if len(self.schema.traits) > 1 else 3
-            if len(group) < needed and unseen:
+            if len(group) == unseen == 2 and posterior.confounding is not None:
+                pass  # The pair was tested, and identifies its trait.
+            elif len(group) < needed and unseen:
                 amount = "a single proxy" if len(group) == 1 else f"only {len(group)} proxies"
                 yield Finding(
                     "few_proxies",

@@ -21,7 +21,7 @@ from torchbal.latent.defining.sides import Sides, proxy_columns
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Rows
 
-_ROWS_AT_ONCE = 4096
+_CHUNK_ROWS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Imputation:
             torch.zeros_like(self.precision),
         )
         pulls, identity = -((values - prior) * ~missing) @ self.precision, torch.ones_like(total[0]).diag_embed()
-        for index in missing.any(1).nonzero()[:, 0].split(_ROWS_AT_ONCE):
+        for index in missing.any(1).nonzero()[:, 0].split(_CHUNK_ROWS):
             both = missing[index, :, None] & missing[index, None]
             covariances = torch.linalg.inv(self.precision.where(both, identity)) * both
             means = prior[index] + (covariances * pulls[index, None]).sum(-1)

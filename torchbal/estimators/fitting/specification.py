@@ -7,6 +7,7 @@ import torch
 
 from torchbal.balance import FunctionClass, Linear
 from torchbal.data import Schema
+from torchbal.estimators.fitting.censoring import Censoring
 from torchbal.estimators.fitting.imputing import Imputation
 from torchbal.estimators.fitting.logs import Chunk, PerRow
 from torchbal.estimators.weighting.batch import Batch
@@ -55,6 +56,8 @@ class Specification:
         latent: A family to choose from; a posterior, which holds its recipe, repairs and rivals; given draws; or None.
         columns: Those that a policy or a group is adjusted for, beyond the covariates.
         calibrated: Whether logged propensities match the treatments' shares. They do not if arms or rows were removed.
+        beyond: With a value, the outcome is whether the logged one exceeds it.
+        censoring: The models behind a censored outcome.
         imputation: The model of the missing covariates, if there are any.
         effects: The proxies and nuisance factors that move the outcome.
         terms: The bends and interactions that are balanced.
@@ -69,18 +72,22 @@ class Specification:
     device: torch.device
     columns: tuple[Extra, ...] = ()
     calibrated: bool = True
+    beyond: float | None = None
+    censoring: Censoring | None = None
     imputation: Imputation | None = None
     effects: DirectEffects | None = None
     terms: ChosenTerms | None = None
 
     def changed(self, **fields: Any) -> "Specification":
         """With other rows, columns or outcomes, the direct effects and the terms must be tested again."""
-        return replace(self, imputation=None, effects=None, terms=None, **fields)
+        return replace(self, censoring=None, imputation=None, effects=None, terms=None, **fields)
 
     @property
     def kernels(self) -> KernelClass:
         """The kernel regression is the outcome model of the standard error, whichever class gives the weights."""
         own = self.balance if isinstance(self.balance, KernelClass) else KernelClass()
+        if "event" in self.schema.design:  # The quiet rows would be those with early events.
+            own = replace(own, unequal_noise=False)
         if own.kernel is not None or not (isinstance(self.latent, Posterior) and self.latent.module.linear):
             return own
         rank = max(own.max_rank, KernelClass.max_rank)

@@ -18,7 +18,13 @@ class LeastSquares(Method):
     def _columns(self, problem: Problem, rows: Rows) -> tuple[Tensor, Tensor]:
         """The regressors beside the arms, and their instruments."""
         schema = problem.data.schema
-        columns = torch.cat([proxy_columns(schema, list(range(len(schema.proxies))), rows), rows.covariates], -1)
+        columns = torch.cat(
+            [
+                proxy_columns(schema, [j for j, each in enumerate(schema.proxies) if not each.verified], rows),
+                rows.covariates,
+            ],
+            -1,
+        )
         return columns, columns
 
     def solve(self, problem: Problem) -> Result:

@@ -1,14 +1,20 @@
 """A fitted log, and the way from posed questions to their estimates."""
 
+import math
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from torchbal.data import LoggedData
 from torchbal.data.audits.gaps import gap_findings
+from torchbal.data.labels import show
+from torchbal.data.logged import subset
+from torchbal.data.schema import settings_of
+from torchbal.errors import DataError
 from torchbal.estimators import pipeline
 from torchbal.estimators.checks.model import ModelChecks
 from torchbal.estimators.checks.propensities import propensity_findings
@@ -26,6 +32,8 @@ from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.findings import Finding, sentences
 
+_CENSORING_LEVEL = 1e-3
+
 
 class Analysis:
     """Answers questions about the log of a fit, whose kept rows are `data`.
@@ -39,7 +47,8 @@ class Analysis:
     def __init__(self, data: LoggedData, family: Family, other_rows: Batch | None, units: Units | None) -> None:
         self.data, self.family, self.fit, self.other_rows = data, family, family.first, other_rows
         self.poser, self.checks, self.refits = Poser(data, self.fit), ModelChecks(self.fit), Refits()
-        self.units, self.adjustments = units, set[str]()
+        self.units, self.adjustments, beyond = units, set[str](), self.fit.specification.beyond
+        self.subject = data.schema.outcome if beyond is None else f"{data.schema.outcome} > {beyond:g}"
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -61,7 +70,29 @@ class Analysis:
             found.append(
                 Finding("unidentified", f"{text} {self.bootstrap_obstacle or 'Use the bootstrap to include it.'}")
             )
+        if (censoring := self.fit.specification.censoring) is not None and censoring.proxies_p < _CENSORING_LEVEL:
+            text = (
+                "The proxies predict who is censored. That is allowed for, but if it is the hidden trait itself that "
+                "drives censoring, some bias remains."
+            )
+            found.append(Finding("informative_censoring", text, figures={"p": censoring.proxies_p}))
         return found + self.fit.repairs
+
+    def beyond(self, value: float) -> "Analysis":
+        """Of whether the outcome exceeds a value. It keeps this one's model, terms and findings, and pairs with it."""
+        horizon = settings_of(self.data.schema).get("horizon", math.inf)
+        if not isinstance(value, Real) or not -math.inf < value <= horizon:
+            raise DataError(
+                f"{show(value)} must be a number{f' up to the horizon, {horizon:g}' * (horizon < math.inf)}."
+            )
+
+        def made() -> Analysis:
+            fit = pipeline.fit(replace(self.fit.specification, beyond=float(value)), self.fit.log)
+            other = Analysis(self.data, Family(fit, self.family.identity), self.other_rows, self.units)
+            other.findings = self.findings
+            return other
+
+        return self.refits.get(("beyond", value), made)
 
     @property
     def bootstrap_obstacle(self) -> str | None:
@@ -122,8 +153,12 @@ class Analysis:
             reading = SecondReading(self._on_proxies, weakref.ref(self.refits), asked, sample)
         for position, (question, found) in enumerate(pairs):
             own = [each.finding for each in question.adjustments if each.finding]
-            origin = Asked(self.data.schema.outcome, question.extras, found.workings, reading, position)
+            origin = Asked(self.subject, question.extras, found.workings, reading, position)
             estimate = replace(checked(found), _origin=origin)
+            if question.dose is not None:
+                estimate = question.dose.finished(
+                    estimate, subset(self.data, found.fit.positions), found.workings.policy.sum(1)
+                )
             if self.units is not None:
                 estimate = replace(estimate, _weights=partial(self.units.folded, estimate._weights))
             yield estimate._with_findings([*self.findings, *own, *estimate.findings], sentences(own, "repair"))

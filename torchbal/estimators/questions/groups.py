@@ -1,7 +1,9 @@
 """Every form of a target population as a checked mask, and a column's groups."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,27 @@ import torch
 from torch import Tensor
 
 from torchbal.data import LoggedData
-from torchbal.data.frames import distinct, find_column, name_key, where_first
-from torchbal.data.labels import BLANKS, Label, Lookup, loose, plain, show, show_all, sort_labels, spells, suggest
+from torchbal.data.frames import distinct, find_column, is_numeric, name_key, numbers, where_first
+from torchbal.data.labels import (
+    BLANKS,
+    Label,
+    Lookup,
+    as_number,
+    loose,
+    plain,
+    show,
+    show_all,
+    sort_labels,
+    spells,
+    suggest,
+)
 from torchbal.data.policies import aligned, on_frame
 from torchbal.errors import DataError
 from torchbal.estimators.fitting.logs import Chunk, Log, Sums
 from torchbal.estimators.specify.adjusting import BY_OUTCOME
 
 MOST_GROUPS = 50
+_COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "!=": np.not_equal}
 
 
 def _per_row(given: Any, frame: pd.DataFrame, forms: str) -> pd.Series:
@@ -67,16 +82,21 @@ class Equals:
         key: Callable[[Any], Any] = (lambda value: value) if self.exact else loose
         return np.array([key(value) == key(self.label) for value in values])[codes]
 
+    def __str__(self) -> str:
+        return f"{self.column}={self.label}"
+
     @classmethod
     def parse(cls, text: str, table: LoggedData, whole: bool) -> "Equals":
         """From COLUMN=VALUE. If the table is the `whole` log, it must have the value."""
         frame, cuts = table.frame, [at for at, character in enumerate(text) if character == "="]
         if not cuts:
-            raise DataError(f"{show(text)} is not a group. Write COLUMN=VALUE, as in region=north.")
+            raise DataError(
+                f"{show(text)} is not a group. Write COLUMN=VALUE, as in region=north, or a comparison such as age>50."
+            )
         keys = set(map(name_key, frame.columns))
         cut = next((at for at in cuts if name_key(text[:at]) in keys), cuts[0])
         column, value = find_column(frame, text[:cut], "group"), text[cut + 1 :]
-        if column == table.schema.outcome:
+        if column in _outcomes(table):
             raise DataError(f"The group {show(text)} {BY_OUTCOME.format(show(column))}")
         labels = [label for label in distinct(frame[column])[1] if label is not None]
         if (position := Lookup(labels)(value)) >= 0:
@@ -90,24 +110,58 @@ class Equals:
 
 
 @dataclass(frozen=True)
+class Compares:
+    """The rows whose number in a column compares so with a bound. Those that lack one are left out."""
+
+    column: Hashable
+    symbol: str
+    bound: float
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        values = numbers(frame, find_column(frame, self.column, "group"))
+        return _COMPARISONS[self.symbol](values, self.bound) & ~np.isnan(values)
+
+    def __str__(self) -> str:
+        return f"{self.column}{self.symbol}{self.bound:.12g}"
+
+
+def _condition(text: str, table: LoggedData, whole: bool) -> Equals | Compares:
+    """A label may itself look like a comparison, as in size=<=20, so a column before an equals sign comes first."""
+    keys, found = set(map(name_key, table.frame.columns)), re.fullmatch(r"(.+?)\s*([<>!]=|[<>])\s*([^<>=]+)", text)
+    if found is None or any(
+        text[at] == "=" and text[at - 1] not in "<>!" and name_key(text[:at]) in keys for at in range(len(text))
+    ):
+        return Equals.parse(text, table, whole)
+    if (column := find_column(table.frame, found[1], "group")) in _outcomes(table):
+        raise DataError(f"The group {show(text)} {BY_OUTCOME.format(show(column))}")
+    if (bound := as_number(found[3])) is None:
+        raise DataError(f"The group {show(text)} compares with {show(found[3])}, which is no number.")
+    return Compares(column, found[2], float(bound))
+
+
+def _outcomes(table: LoggedData) -> list[Hashable]:
+    return [table.schema.outcome, *(name for role, name in table.schema.design.items() if role == "event")]
+
+
+@dataclass(frozen=True)
 class AllOf:
     """The rows that meet every one of some conditions."""
 
-    conditions: Sequence[Equals]
+    conditions: Sequence[Equals | Compares]
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         return np.logical_and.reduce([condition(frame) for condition in self.conditions])
 
     @property
     def name(self) -> str:
-        return " and ".join(f"{each.column}={each.label}" for each in self.conditions)
+        return " and ".join(map(str, self.conditions))
 
 
 def parse_among(among: Any, table: LoggedData, whole: bool) -> Any:
-    """Turn COLUMN=VALUE, or a list of such conditions, into a function of the frame. Other forms stay as they are."""
+    """Turn COLUMN=VALUE or COLUMN>NUMBER, or a list of them, into a function of the frame. Other forms stay."""
     texts = [among] if isinstance(among, str) else among
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
-        return AllOf([Equals.parse(text, table, whole) for text in texts])
+        return AllOf([_condition(text, table, whole) for text in texts])
     return among
 
 
@@ -118,21 +172,25 @@ class Grouping:
     given: Any
     name: str
     labels: tuple = ()
+    recorded: bool = False
+    """Whether it is known to follow from the proxies and covariates."""
 
     @classmethod
     def of(cls, by: Any, table: LoggedData) -> "Grouping":
         if callable(by) or not isinstance(by, Hashable) or isinstance(by, Tensor):
             name = getattr(by, "name", None)
             return cls(by, name if isinstance(name, str) else "group")
-        if (column := find_column(table.frame, by, "groups")) == table.schema.outcome:
+        if (column := find_column(table.frame, by, "groups")) in _outcomes(table):
             raise DataError(f"Each group of {show(by)} {BY_OUTCOME.format(show(column))}")
-        return cls(_Column(column), str(column))
+        return cls(
+            Ranges.of(_Column(column), table.frame) if _is_quantity(column, table) else _Column(column), str(column)
+        )
 
     def _values(self, data: LoggedData) -> pd.Series:
         return _per_row(self.given, data.frame, "a column's name, or a label for each row")
 
     def cells(self, data: LoggedData) -> tuple[np.ndarray, list[Label | None]]:
-        if isinstance(self.given, _Column) and self.given.name == data.schema.treatment:
+        if isinstance(self.given, _Column) and self.given.name == data.schema.treatment and not data.schema.doses:
             return data.treatment.cpu().numpy(), list(data.treatments)
         codes, values = distinct(self._values(data))
         return codes, [None if spells(value, BLANKS) else value for value in values]
@@ -159,7 +217,7 @@ class Grouping:
             raise self._too_many()
         if not labels:
             raise DataError(f"{show(self.name)} is missing in every row, so it makes no groups.")
-        return Grouping(self.given, self.name, labels), None in found
+        return replace(self, labels=labels), None in found
 
     def _too_many(self) -> DataError:
         return DataError(
@@ -177,3 +235,48 @@ class _Column:
 
     def __call__(self, frame: pd.DataFrame) -> pd.Series:
         return frame[find_column(frame, self.name, "groups")]
+
+
+def _is_quantity(name: Hashable, table: LoggedData) -> bool:
+    """Many numbers that are measured, or of which some are rare. Whole numbers with many rows each are codes."""
+    if not is_numeric(column := table.frame[name]) or len(counts := column.value_counts()) <= 12:
+        return False
+    kinds = {each.name: each.kind for each in table.schema.proxies + table.schema.covariates}
+    if (
+        kinds.get(name) == "categorical"
+        or name == table.schema.cluster
+        or (name == table.schema.treatment and not table.schema.doses)
+    ):
+        return False
+    return (
+        name in kinds
+        or len(counts) > MOST_GROUPS
+        or counts.min() < 10
+        or bool((counts.index.to_numpy(float) % 1).any())
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """Thirds of a quantity, as ordered labels."""
+
+    values: Callable[[pd.DataFrame], Any]
+    cuts: tuple[float, ...]
+    labels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, values: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, names: Sequence[str] = ()) -> "Ranges":
+        own = pd.Series(values(frame)).dropna().to_numpy(dtype=float)
+        cuts = np.unique(np.quantile(own, [1 / 3, 2 / 3], method="lower")).tolist()
+        shown = [f"{cut:.6g}" for cut in cuts]
+        labels = [f"up to {shown[0]}", *(f"over {low} to {high}" for low, high in pairwise(shown)), f"over {shown[-1]}"]
+        return cls(values, tuple(cuts), tuple(names if len(names) == len(labels) else labels))
+
+    def __call__(self, frame: pd.DataFrame) -> pd.Series:
+        own = pd.Series(self.values(frame)).to_numpy(dtype=float, na_value=np.nan)
+        # The margin keeps a row that lies on a cut in its range, however a batch rounds it.
+        codes = np.searchsorted(np.array(self.cuts) + 1e-9 * np.abs(self.cuts), own)
+        return pd.Series(
+            pd.Categorical.from_codes(np.where(np.isnan(own), -1, codes), pd.Index(self.labels), ordered=True),
+            frame.index,
+        )

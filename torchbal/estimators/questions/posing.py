@@ -2,21 +2,26 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchbal.data import LoggedData
-from torchbal.data.labels import show
+from torchbal.data.frames import name_key
+from torchbal.data.labels import Lookup, show
 from torchbal.errors import DataError
 from torchbal.estimators.checks.second_reading import Extras
-from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.fitting.estimation import estimated
+from torchbal.estimators.fitting.fit import Family, Fit
 from torchbal.estimators.fitting.logs import Chunk, Estimand, FromTable, PerRow
 from torchbal.estimators.fitting.propensities import Inverse
 from torchbal.estimators.fitting.streaming import check_not_listed, check_rowwise
-from torchbal.estimators.questions.groups import AllOf, Grouping, Mask, parse_among
+from torchbal.estimators.questions.dosing import DosePolicy, Smoother
+from torchbal.estimators.questions.effects import BeforeTreatment, TraitScores
+from torchbal.estimators.questions.groups import AllOf, Grouping, Mask, Ranges, parse_among
 from torchbal.estimators.specify.adjusting import BY_OUTCOME, Adjuster, Adjustment, Subject
 from torchbal.findings import Finding
 
@@ -37,6 +42,7 @@ class Population:
 class Question:
     estimand: Estimand
     adjustments: tuple[Adjustment, ...]
+    dose: DosePolicy | None = None
 
     @property
     def extras(self) -> Extras:
@@ -75,13 +81,34 @@ class Poser:
     def __init__(self, data: LoggedData, fit: Fit) -> None:
         self.data, self.fit, self.adjuster = data, fit, Adjuster(fit)
 
+    @cached_property
+    def smoother(self) -> Smoother:
+        """For a dose, from the estimates of its ranges in all rows."""
+        fit, logged = self.fit, self.fit.ridge.moments.counts.nonzero()[:, 0].tolist()
+        asked = [(fit, Estimand(str(arm), fit.log.per_row(partial(_in_range, arm)))) for arm in logged]
+        assert self.data.schema.doses is not None
+        return Smoother.fit(
+            self.data.schema.doses, [each.estimate for each in estimated(Family(fit), asked)], logged, fit.tuning
+        )
+
+    def matrix(self, policy: Any) -> FromTable:
+        return partial(_matrix, policy) if self.data.schema.doses is None else DosePolicy(policy, self.smoother)
+
     def populations(self, among: Any = None, by: Any = None) -> list[Population]:
         """One, or one for each group of `by`."""
         if self.fit.log.streamed:
             # A function is not frozen by its values, so it serves one call only.
             self.adjuster.known.clear()
         whole = Population() if among is None else self._among(parse_among(among, self.data, self._is_whole))
-        return [whole] if by is None else list(self._by(Grouping.of(by, self.data), whole))
+        return [whole] if by is None else list(self._by(self._grouping(by), whole))
+
+    def _grouping(self, by: Any) -> Grouping:
+        """A hidden trait is cut into thirds of what the proxies and covariates say of it."""
+        traits, columns = self.fit.source.traits, set(map(name_key, self.data.frame.columns))
+        if not isinstance(by, str) or name_key(by) in columns or (place := Lookup(traits)(by)) < 0:
+            return Grouping.of(by, self.data)
+        scores = TraitScores(BeforeTreatment.of(self.fit), place)
+        return Grouping(Ranges.of(scores, self.data.frame, ("low", "middle", "high")), traits[place], recorded=True)
 
     @property
     def _is_whole(self) -> bool:
@@ -128,7 +155,10 @@ class Poser:
         self._refuse_outcome(str(subject), grouping.given, grouping)
         codes = self._checked(str(subject), grouping.given, grouping)
         levels = torch.arange(-gaps, len(grouping.labels), dtype=torch.float64, device=self.fit.positions.device)
-        adjustments = [*whole.adjustments, self.adjuster.for_groups(subject, codes, levels)]
+        adjustments = [
+            *whole.adjustments,
+            *([] if grouping.recorded else [self.adjuster.for_groups(subject, codes, levels)]),
+        ]
         if gaps:
             text = f"The rows that lack {show(grouping.name)} are in none of its groups."
             adjustments.append(Adjustment(finding=Finding("rows_without_group", text, grouping.name)))
@@ -144,12 +174,17 @@ class Poser:
     def questions(self, policies: Mapping[str, Any], populations: Sequence[Population]) -> Iterator[Question]:
         inverses = [self._inverse(each) for each in populations]
         for name, policy in policies.items():
-            values = self._checked(f"Policy {name!r}", policy, partial(_matrix, policy))
-            adjustment = self.adjuster.for_policy(name, values)
+            values = self._checked(f"Policy {name!r}", policy, matrix := self.matrix(policy))
+            if not isinstance(dose := matrix, DosePolicy):
+                dose, adjustment = None, self.adjuster.for_policy(name, values)  # type: ignore[assignment]
+            elif (chances := dose.as_chances(self.data)) is None:
+                adjustment = Adjustment()
+            else:
+                adjustment = self.adjuster.for_policy(name, self.fit.log.per_row(chances))
             for own, inverse in zip(populations, inverses, strict=True):
                 estimand = Estimand(name, values, own.mask, own.name, inverse)
                 checks = self._size_check(own), self._propensity_check(own, inverse)
-                yield Question(estimand, (*own.adjustments, adjustment, *checks))
+                yield Question(estimand, (*own.adjustments, adjustment, *checks), dose)  # type: ignore[arg-type]
 
     def _propensity_check(self, population: Population, inverse: PerRow | None) -> Adjustment:
         if (
@@ -188,6 +223,10 @@ class Poser:
             if torch.equal(mask(log.whole) > 0, log.kept.rows.treatment == arm):
                 return log.per_row(Inverse.of(self.data, True, arm))
         return None
+
+
+def _in_range(arm: int, data: LoggedData) -> Tensor:
+    return one_hot(torch.full_like(data.treatment, arm), len(data.treatments)).double()
 
 
 def _matrix(policy: Any, data: LoggedData) -> Tensor:

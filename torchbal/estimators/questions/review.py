@@ -1,19 +1,24 @@
 """A later look at an estimate: under other settings, by other methods, and against a confounder without proxies."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
+from typing import Any
 
 import pandas as pd
 import torch
 
 from torchbal.data.labels import show
 from torchbal.errors import DataError, SolverError
-from torchbal.estimators.checks.bridge import bridge_fit, by_bridge
+from torchbal.estimators import pipeline
+from torchbal.estimators.checks.bridge import bridge_fit, restated
 from torchbal.estimators.checks.robustness import robustness
 from torchbal.estimators.checks.second_reading import Asked
 from torchbal.estimators.checks.sensitivity import sensitivity
-from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.fitting.fit import Family, Fit
+from torchbal.estimators.fitting.logs import MemoryLog
 from torchbal.estimators.fitting.solved import UNADJUSTED
 from torchbal.estimators.questions.analysis import Analysis
 from torchbal.estimators.results.estimate import Estimate
@@ -32,7 +37,7 @@ class Review:
         own = estimate._origin
         if not isinstance(own, Asked) or estimate._trace.fit != self.analysis.family.identity:
             raise DataError(f"{estimate.title!r} comes from another fit. Ask the evaluator that made it.")
-        if own.outcome != self.analysis.data.schema.outcome:
+        if own.outcome != self.analysis.subject:
             raise DataError(f"{estimate.title!r} is about {show(own.outcome)}. Ask the evaluator of that outcome.")
         return own
 
@@ -46,6 +51,38 @@ class Review:
     def sensitivity(self, estimate: Estimate) -> pd.DataFrame:
         values = estimate._replay(lambda each: sensitivity(self._fit_of(each), self._asked(each).workings, each.value))
         return values.reset_index()
+
+    def reliabilities(self, estimate: Estimate, values: Sequence[float]) -> pd.DataFrame:
+        posterior, table = self.analysis.checks.posterior, {}
+        if posterior is None or not posterior._scores:
+            raise DataError("No proxy of this log is a score with a given or an assumed reliability.")
+        if odd := [value for value in values if not (isinstance(value, Real) and 0 < value <= 1)]:
+            raise DataError(f"A reliability lies above 0 and up to 1, unlike {odd[0]!r}.")
+        used = dict.fromkeys(self._fit_of(each) for _, each in estimate._terms())
+        for value in values:
+            with suppress(SolverError, torch.linalg.LinAlgError):
+                fits: Any = {own: self._with_reliability(own, value) for own in used}
+                if all(own.specification.latent.converged for own in fits.values()):
+                    family = Family(next(iter(fits.values())))
+                    found = estimate._replay(
+                        lambda each, fits=fits, family=family: restated(
+                            family, fits[self._fit_of(each)], each.name, self._asked(each).workings
+                        )
+                    )
+                    table[value] = found.value, found.stderr, *found.interval()
+        frame = pd.DataFrame.from_dict(table, orient="index", columns=["value", "stderr", "low", "high"], dtype=float)
+        return frame.reindex(list(values)).rename_axis("reliability")
+
+    def _with_reliability(self, fit: Fit, value: float) -> Fit:
+        """On the fit's sample, with the same terms."""
+        batch, own = fit.sample.batch, fit.specification
+        posterior: Any = own.latent
+
+        def made() -> Fit:
+            latent = posterior._with_reliability(value, batch.rows, batch.sampling.relative(batch.outcome))
+            return pipeline.fit(replace(own, latent=latent, columns=()), MemoryLog(batch))
+
+        return self.analysis.refits.get(("reliability", fit, value), made)
 
     def baselines(self, estimate: Estimate) -> pd.DataFrame:
         methods = {each: self._baselines(each) for _, each in estimate._terms()}
@@ -62,7 +99,7 @@ class Review:
         known = asked.workings.baselines
         if asked.extras == () and BRIDGE not in known and self._bridge is not None:
             with suppress(DataError, SolverError):
-                known[BRIDGE] = by_bridge(self._bridge, estimate.name, asked.workings)
+                known[BRIDGE] = restated(Family(self._bridge), self._bridge, estimate.name, asked.workings)
         second = {} if asked.reading is None else {ON_PROXIES: estimate.if_assigned_from_proxies}
         return {UNADJUSTED: known[UNADJUSTED], **second, **known}
 

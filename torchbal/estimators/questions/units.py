@@ -43,7 +43,11 @@ class Units:
     def expanded(self, given: Any) -> Any:
         """A policy or a group for the copies. A label, a condition and a function serve as they are."""
         frame = self.counted.frame
-        if callable(given) or not is_list_like(given) or all(isinstance(each, str) and "=" in each for each in given):
+        if (
+            callable(given)
+            or not is_list_like(given)
+            or all(isinstance(each, str) and set("=<>") & set(each) for each in given)
+        ):
             return given
         if isinstance(given, pd.Series | pd.DataFrame):
             return aligned(given, frame).iloc[self.positions].reset_index(drop=True)

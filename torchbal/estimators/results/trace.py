@@ -37,6 +37,8 @@ class Cause(Enum):
     """That of the model of the missing covariates."""
     BOOTSTRAP = auto()
     IMBALANCE = auto()
+    SMOOTHING = auto()
+    """What the curve of a dose may do between and beyond its ranges."""
     EVENTS = auto()
     RIVALS = auto()
     DIRECT_EFFECTS = auto()
@@ -77,6 +79,11 @@ class Trace:
     @property
     def stderr(self) -> float:
         return self.unit * max(self.variance(), 0.0) ** 0.5
+
+    def covariance(self, other: "Trace") -> float:
+        theirs = {(part.kind, part.owner): part.terms for part in other.parts}
+        pairs = ((own, theirs[kind, owner]) for kind, owner, own in self.parts if (kind, owner) in theirs)
+        return self.unit * other.unit * sum(float(a.left @ b.right + b.left @ a.right) / 2 for a, b in pairs)
 
     def plus(self, *parts: VariancePart) -> "Trace":
         return replace(self, parts=(*self.parts, *parts))

@@ -9,7 +9,8 @@ import torch
 from torchbal.data import LoggedData
 from torchbal.data.audits.calibration import calibration_p, mean_zero_p
 from torchbal.estimators.fitting.specification import Specification
-from torchbal.estimators.specify.recorded import Axes, ProxyAxes
+from torchbal.estimators.specify.recorded import ProxyAxes
+from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.tuning import Tuning
 

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchbal.estimators.fitting.logs import Chunk, PerRow
-from torchbal.estimators.specify.recorded import Axes, Terms, logistic
+from torchbal.estimators.specify.recorded import Terms, logistic
+from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.tuning import Tuning
 
 

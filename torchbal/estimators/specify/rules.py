@@ -77,7 +77,8 @@ class RuleSearch:
         names = table.frame.columns[~table.frame.columns.duplicated(keep=False)]
         recorded = [schema.treatment, *(column.name for column in schema.proxies + schema.covariates)]
         self.recorded = [name for name in recorded if name in names]
-        self.outside = [name for name in names if name not in {*recorded, schema.outcome}]
+        used = {*recorded, schema.outcome, *(name for view in schema.views for name in view.columns)}
+        self.outside = [name for name in names if name not in used]
 
     @cached_property
     def _columns(self) -> dict[Hashable, tuple[np.ndarray, list | None]]:

@@ -24,6 +24,8 @@ class Batch(NamedTuple):
     sampling: Sampling = Sampling()
     spread: Tensor | None = None
     """(n, c): the posterior standard deviations of the covariates, if some were imputed."""
+    logged: Tensor | None = None
+    """(n, 2): the outcome as it was logged and whether it is uncensored, if `outcome` may be a transform of it."""
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device, draws: Draws | None = None) -> "Batch":
@@ -35,6 +37,9 @@ class Batch(NamedTuple):
             data.schema.covariate_names,
             checked,
             Sampling.of(data, device),
+            logged=torch.stack([data.outcome, data.further["event"]], 1).to(device)
+            if "event" in data.schema.design
+            else None,
         )
 
     def take(self, index: Tensor | slice) -> "Batch":
@@ -46,7 +51,7 @@ class Batch(NamedTuple):
             self.balanced_names,
             draws,
             self.sampling.take(index),
-            None if self.spread is None else self.spread[index],
+            *(None if part is None else part[index] for part in (self.spread, self.logged)),
         )
 
 

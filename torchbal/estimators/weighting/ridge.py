@@ -163,6 +163,13 @@ class RidgeFit:
             total.index_put_((problem.arms[part], self._kernels[part]), own * factors[part] @ own.mT, accumulate=True)
         return total
 
+    def leverages(self, features: Tensor, arm: int) -> Tensor:
+        """(n,): the variance of an arm's fitted outcomes, in units of its noise."""
+        centered = features - self.problem.center[arm]
+        return 1 / self.problem.precision[arm] + torch.linalg.vecdot(
+            self._times_inverse(centered, self._inverses[arm]), centered
+        )
+
     def residuals(self, rows: Embedded) -> Tensor:
         """Residuals from leaving out the row, with those of its cluster that are among `rows`. 0 without evidence.
 

@@ -162,7 +162,7 @@ class LatentSource(ConfounderSource):
         return ModelError(self.posterior, sample, draws, self.effects, columns, tuning, stride)
 
     def with_noise(self, factor: float, batch: Batch) -> ConfounderSource | None:
-        if self.posterior.module.observes_z:
+        if self.posterior.recipe.solved:
             return None
         weights = batch.sampling.relative(batch.outcome)
         return replace(self, posterior=self.posterior.with_noise(factor, batch.rows, weights))

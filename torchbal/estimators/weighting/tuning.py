@@ -125,6 +125,19 @@ class Tuning:
     reading_terms: tuple[int, int, int] = (4, 50, 4_000_000)
     """The fewest terms, the candidates per step, and a budget: proxies as covariates always have more bends to find."""
 
+    # A censored time: the axes of covariates and of proxies in its Cox models, and the event times of a long log.
+    hazard_axes: tuple[int, int] = (24, 6)
+    hazard_penalty: float = 5.0
+    hazard_steps: int = 8
+    hazard_times: int = 300
+    least_uncensored: float = 0.01
+    # The prior of a dose's curve: Matérn length scales as shares of the range, and sizes in the ranges' errors.
+    curve_lengthscales: tuple[float, ...] = (0.25, 0.5, 1.0)
+    curve_sizes: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
+    curve_knots: int = 60
+    # The knots of a distribution function, and the columns in the test for heterogeneity.
+    outcome_knots: int = 20
+    most_modifiers: int = 8
     # The other checks that give figures.
     fewest_for_bridge: int = 4
     most_bridge_features: int = 64

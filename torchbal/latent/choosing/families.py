@@ -5,9 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
+from scipy.special import chdtrc
 from torch import nn
 
 from torchbal.checks import check_counts
@@ -15,6 +17,7 @@ from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining import spectral
+from torchbal.latent.defining.coding import Coding, find_cuts, find_unidentified
 from torchbal.latent.defining.sides import Sides, first_stage, needs_bridge
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
@@ -46,9 +49,18 @@ class LatentModel(ABC):
     def _fit(self, selection: ModelSelection) -> Posterior:
         return selection.finish(self._choose(selection))
 
-    def _takes_ranges(self, schema: Schema) -> bool:
-        """Whether proxies that pile up at a limit are modelled as ordered ranges."""
-        return False
+    def _coding(self, schema: Schema, tuning: LatentTuning, rows: Rows) -> Coding:
+        return Coding()
+
+    def _check(self, schema: Schema) -> None:
+        """Refuse what this family would silently take for ordinary proxies."""
+        verified = any(column.verified for column in schema.proxies)
+        if not isinstance(self, AutoModel | PyroModel) and (
+            verified or (len(schema.views) > 1 and not isinstance(self, ProximalBridge))
+        ):
+            raise DataError(
+                f"{type(self).__name__} cannot use views or verified rows. Leave the latent model at its default."
+            )
 
     def without_repairs(self) -> LatentModel:
         """The same family, fitted as it stands whatever the data show."""
@@ -135,11 +147,12 @@ class LatentModel(ABC):
 
         if not data.schema.proxies:
             raise DataError("A latent model needs proxies, and this log has none. Name some, or leave the model out.")
+        self._check(data.schema)
         if len(data) < _FEWEST_ROWS:
             raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
         whole = Part(Rows.of(data, device), Sampling.of(data, device))
         selection = ModelSelection.on_sample(
-            whole, data.schema, training, seed, tuning, progress, None if self._takes_ranges(data.schema) else ()
+            whole, data.schema, training, seed, tuning, progress, partial(self._coding, data.schema, tuning)
         )
         return Draft(selection, chosen or self._fit(selection), whole)
 
@@ -152,6 +165,18 @@ def _check_flags(**flags: object) -> None:
 
 def _check_sizes(least: int, **sizes: int | None) -> None:
     check_counts(least, MOST_DIMENSIONS, **{name: size for name, size in sizes.items() if size is not None})
+
+
+def _calibrated(selection: ModelSelection, dimensions: int) -> Posterior:
+    """The treatment follows the confounder alone, unless a likelihood ratio shows that it follows the score too."""
+    plain, direct = (
+        selection.finish(selection.solve_candidate(Recipe("verified", {"dimensions": dimensions, "direct": own})))
+        for own in (False, True)
+    )
+    with torch.no_grad():
+        gains = direct.likelihood(selection.rows).by_row() - plain.likelihood(selection.rows).by_row()
+    freedom = max(1, dimensions - 1) * (len(selection.schema.treatments) - 1)
+    return direct if chdtrc(freedom, max(2 * float(gains.sum()), 0.0)) < 0.05 else plain
 
 
 def _first_guess(selection: ModelSelection) -> int:
@@ -222,8 +247,8 @@ class FactorModel(LatentModel):
     def __post_init__(self) -> None:
         _check_sizes(1, factors=self.factors)
 
-    def _takes_ranges(self, schema: Schema) -> bool:
-        return bool(self.warp)
+    def _coding(self, schema: Schema, tuning: LatentTuning, rows: Rows) -> Coding:
+        return Coding(find_cuts(rows, schema, tuning) if self.warp else ())
 
     def _fit(self, selection: ModelSelection) -> Posterior:
         return selection.finish(self._choose(selection, alone=True))
@@ -395,7 +420,8 @@ class ProximalBridge(LatentModel):
 class AutoModel(LatentModel):
     """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better.
 
-    Where the proxies' roles leave too few without any, it is a `ProximalBridge`.
+    Where the proxies' roles leave too few without any, and for views, it is a `ProximalBridge`. Verified rows calibrate
+    a prediction of the confounder. A score that identifies no trait is taken as it stands.
 
     A larger model is taken if it raises the held-out marginal likelihood by two standard errors. While the proxies stay
     correlated beyond chance, the search goes on through up to three sizes that do not. Where the held-out rows leave a
@@ -421,19 +447,24 @@ class AutoModel(LatentModel):
     def without_repairs(self) -> LatentModel:
         return replace(self, repairs=False)
 
-    def _takes_ranges(self, schema: Schema) -> bool:
-        return not needs_bridge(schema)
+    def _coding(self, schema: Schema, tuning: LatentTuning, rows: Rows) -> Coding:
+        if needs_bridge(schema) or any(column.verified for column in schema.proxies):
+            return Coding()
+        assumed = find_unidentified(rows, schema, tuning)
+        return Coding(find_cuts(rows, Coding((), assumed).schema(schema), tuning), assumed)
 
     def _fit(self, selection: ModelSelection) -> Posterior:
         from torchbal.latent.choosing.rivals import finish_with_repairs
 
+        if verified := [column for column in selection.schema.proxies if column.verified]:
+            return _calibrated(selection, len(verified[0].levels) or 1)
         if needs_bridge(selection.schema):
             return ProximalBridge()._fit(selection)
         return finish_with_repairs(selection, self._choose(selection)) if self.repairs else super()._fit(selection)
 
     def _choose(self, selection: ModelSelection) -> Candidate:
         # Amounts would get ever more classes, each standing for a slice of a trait.
-        if selection.schema.traits or len(selection.schema.proxies) < max(3, 2 * len(selection.cuts)):
+        if selection.schema.traits or len(selection.schema.proxies) < max(3, 2 * len(selection.coding.cuts)):
             return FactorModel()._choose(selection)
         # Where the first guess at classes is far ahead of the first at factors, other numbers of factors are not tried.
         factors = FactorModel(_first_guess(selection))._choose(selection)

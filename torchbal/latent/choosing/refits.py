@@ -44,7 +44,7 @@ def resampled(posterior: Posterior, whole: Part, index: Tensor, seed: int) -> Po
             seed,
             posterior.recipe.tuning,
             sampling=sampling,
-            cuts=posterior.recipe.cuts,
+            coding=posterior.recipe.coding,
         )
         return _with_fit(posterior, selection.finish(selection.fit_candidate(replace(posterior.recipe, members=0))))
     result = replace(posterior, module=deepcopy(posterior.module))
@@ -55,10 +55,10 @@ def resampled(posterior: Posterior, whole: Part, index: Tensor, seed: int) -> Po
 def with_covariates(posterior: Posterior, whole: Part, schema: Schema, progress: Progress) -> Posterior:
     """The model and its rivals, fitted to a log whose `schema` has further covariates after the earlier ones."""
     settings = replace(posterior.training, method="auto"), posterior.seed, posterior.recipe.tuning
-    selection = ModelSelection.on_sample(whole, schema, *settings, progress, posterior.recipe.cuts)
+    selection = ModelSelection.on_sample(whole, schema, *settings, progress, lambda rows: posterior.recipe.coding)
 
     def refitted(model: Posterior) -> Posterior:
-        if model.module.observes_z:
+        if model.recipe.solved:
             candidate = selection.solve_candidate(model.recipe)
         elif posterior.information is None or not isinstance(model.module, MeasuredModule):
             candidate = selection.only_candidate(model.recipe)

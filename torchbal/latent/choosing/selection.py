@@ -1,6 +1,7 @@
 """Fits candidate models on one split of a log, compares them on the held-out rows, and finishes the best."""
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,13 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbal.balance.neural.cuts import Cuts
 from torchbal.data import Schema
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.bridge import BridgeModule
+from torchbal.latent.defining.coding import Coding
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.measured import MeasuredModule
-from torchbal.latent.defining.ranges import coded_rows, coded_schema, find_cuts
 from torchbal.latent.defining.spectral import Axes
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.information import Information
@@ -29,6 +29,7 @@ from torchbal.latent.settings import LatentTuning, Training
 from torchbal.progress import Progress, no_progress
 from torchbal.seeding import seeded, shuffled
 
+_AS_THEY_ARE = Coding()
 _SLIGHT_CORRELATION = 0.01
 # Work counts rows × draws × columns, so that a seed gives the same answer on any machine.
 _SCREENING_WORK = 4_000_000
@@ -88,10 +89,10 @@ class ModelSelection:
         tuning: LatentTuning,
         progress: Progress = no_progress,
         sampling: Sampling | None = None,
-        cuts: Cuts = (),
+        coding: Coding = _AS_THEY_ARE,
     ) -> None:
-        self.raw, self.cuts, self.training_seed = rows, cuts, seed
-        rows, seed = coded_rows(rows, cuts), 0 if tuning.canonical else seed
+        self.raw, self.raw_schema, self.coding, self.training_seed = rows, schema, coding, seed
+        rows, schema, seed = coding.rows(rows), coding.schema(schema), 0 if tuning.canonical else seed
         self.rows, self.schema, self.training, self.seed, self.progress = rows, schema, training, seed, progress
         self.tuning, self.device, self.work = tuning, rows.proxies.device, 0
         self.candidates: list[Candidate] = []
@@ -119,25 +120,24 @@ class ModelSelection:
         seed: int,
         tuning: LatentTuning,
         progress: Progress,
-        cuts: Cuts | None,
+        coding: Callable[[Rows], Coding],
     ) -> "ModelSelection":
-        """Of as many of a log's rows as a model is fitted to. With None, the `cuts` are found in those."""
+        """Of as many of a log's rows as a model is fitted to. The `coding` is found in those."""
         most, own_seed = _sample_rows(schema, training, tuning), 0 if tuning.canonical else seed
         whole = whole.canonical() if tuning.canonical else whole
         sample = whole.take(whole.sampling.positions(whole.rows.size, most, own_seed, whole.rows.proxies.device))
-        cuts = find_cuts(sample.rows, schema, tuning) if cuts is None else cuts
-        return cls(sample.rows, schema, training, seed, tuning, progress, sample.sampling, cuts)
+        return cls(sample.rows, schema, training, seed, tuning, progress, sample.sampling, coding(sample.rows))
 
     @cached_property
     def axes(self) -> Axes:
-        return Axes.of(ProxyFeatures.of(coded_schema(self.schema, self.cuts), self.device), self.rows)
+        return Axes.of(ProxyFeatures.of(self.schema, self.device), self.rows)
 
     def solve_candidate(self, recipe: Recipe) -> Candidate:
-        """A bridge, whose fit to all rows has a closed form."""
+        """A bridge, whose fit to all rows has a closed form, or a calibration, which Newton steps soon finish."""
         module = (recipe := replace(recipe, tuning=self.tuning)).build(self.schema, self.device).eval()
-        assert isinstance(module, BridgeModule)
         module.start(self.rows)
-        module.solve(self.rows, self.weights)
+        if isinstance(module, BridgeModule):
+            module.solve(self.rows, self.weights)
         held_out = Likelihood(module, self._held_out.rows).by_row()
         self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, True))
         return self.candidates[-1]
@@ -168,7 +168,7 @@ class ModelSelection:
     def defers(self, recipe: Recipe) -> bool:
         """Whether `finish` leaves this model at its starting values, for `drafts.completed` to train."""
         observed = bool(self.training.logger or self.training.callbacks) and not recipe.analytic
-        return self.training.method == "variational" or recipe.members > 0 or (observed and recipe.kind != "bridge")
+        return self.training.method == "variational" or recipe.members > 0 or (observed and not recipe.solved)
 
     def only_candidate(self, recipe: Recipe) -> Candidate:
         """One that has no competitor, and so needs no training before the final one."""
@@ -176,7 +176,7 @@ class ModelSelection:
 
     def fit_candidate(self, recipe: Recipe, *, trained: bool = True) -> Candidate:
         """Fit to the training rows: roughly if the likelihood is analytic, and else by Lightning."""
-        recipe = replace(recipe, tuning=self.tuning, cuts=self.cuts)
+        recipe = replace(recipe, tuning=self.tuning, coding=self.coding)
         damping = min(_MOST_DAMPING, len(self.schema.covariate_names) * len(self.schema.treatments) // _FREE_SLOPES)
         if recipe.analytic and damping > 1:
             recipe = replace(recipe, options=recipe.options | {"damping": damping})
@@ -332,7 +332,7 @@ class ModelSelection:
         return Posterior(
             module=module,
             recipe=winner.recipe,
-            schema=self.schema,
+            schema=self.raw_schema,
             training=self.training._unobserved(draws=self._draws(winner)),
             seed=self.training_seed,
             rows=self.rows.size,

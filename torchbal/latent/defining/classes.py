@@ -56,7 +56,7 @@ class MixtureModule(ClassModule):
         self.directions = nn.Parameter(0.1 * torch.randn(self.measurement.counts[0], rank, dtype=torch.float64))
 
     def observe_proxies(self, z: Tensor, rows: Rows) -> None:
-        noise = self.measurement.noise(z @ self.log_noise_factors)
+        noise = self.measurement.noise(rows, z @ self.log_noise_factors)
         self.measurement.observe(
             self.predictors(z), rows, self.tails, noise, self.directions if self.directions.numel() else None
         )

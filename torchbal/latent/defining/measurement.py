@@ -1,5 +1,6 @@
 """How proxies and the treatment arise from the hidden confounders: the parts that the built-in models share."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbal.data import Schema
+from torchbal.data.schema import Column
 from torchbal.latent.defining.distributions import (
     BinaryBlock,
     CategoricalBlock,
@@ -35,11 +37,20 @@ def parameter(*shape: int) -> nn.Parameter:
     return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
 
 
+def _known(column: Column, schema: Schema) -> tuple[float, float, float]:
+    if column.noise_column is None or not column.noise:
+        return math.nan if column.noise is None else column.noise, 1.0, 0.0
+    errors = next(each for each in schema.covariates if each.name == column.noise_column)
+    return column.noise, *(each / column.scale / column.noise for each in (errors.center, errors.scale))  # type: ignore[return-value]
+
+
 class Measurement(nn.Module):
     """A likelihood per proxy, given one predictor per feature of `ProxyFeatures`."""
 
     order: Tensor
     top: Tensor
+    known: Tensor
+    """(3, continuous): the noise where it is given and else NaN, and the offset and slope of any covariate's factor."""
     noise_floor = LatentTuning.noise_floor
 
     def __init__(self, schema: Schema) -> None:
@@ -55,6 +66,15 @@ class Measurement(nn.Module):
         self._in_order = order == sorted(order)
         self.register_buffer("order", torch.tensor(order), persistent=False)
         self.register_buffer("top", torch.tensor(levels, dtype=torch.long), persistent=False)
+        scores = [columns[j] for j in groups[0]]
+        self.register_buffer(
+            "known",
+            torch.tensor([_known(own, schema) for own in scores], dtype=torch.float64).view(-1, 3).T,
+            persistent=False,
+        )
+        self.has_known, self._continuous = any(own.noise is not None for own in scores), groups[0]
+        names, self.by_row = schema.covariate_names, any(own.noise_column is not None for own in scores)
+        self._errors = [0 if own.noise_column is None else names.index(str(own.noise_column)) for own in scores]
         self.intercept = parameter(self.features.size)
         self.log_noise = parameter(self.counts[0])
         self.log_gaps = parameter(len(levels), max([2, *levels]) - 2)
@@ -102,8 +122,18 @@ class Measurement(nn.Module):
         predictors[categorical] = averages[categorical].clamp(min=1e-3).log() - self.intercept[categorical, None]
         return predictors
 
-    def noise(self, log_factor: Tensor | float = 0.0) -> Tensor:
-        return self.noise_floor + (self.log_noise + log_factor).exp()
+    def noise(self, rows: Rows, log_factor: Tensor | float = 0.0) -> Tensor:
+        """(continuous,), or with the rows first if it differs between them."""
+        fitted = self.noise_floor + (self.log_noise + log_factor).exp()
+        if not self.has_known:
+            return fitted
+        noise, offset, slope = self.known
+        own = noise * (offset + slope * rows.covariates[:, self._errors]) if self.by_row else noise
+        return fitted.where(noise.isnan(), own.clamp(min=self.noise_floor))
+
+    def set_noise(self, noises: dict[int, float]) -> None:
+        for j, noise in noises.items():
+            self.known[0, self._continuous.index(j)] = noise
 
     def _cuts(self) -> Tensor:
         """The first cut is 0, since the intercept moves them all. The outer ones stand for infinity."""
@@ -119,8 +149,8 @@ class Measurement(nn.Module):
             levels = torch.arange(size, device=sizes.device)[:, None]
             yield proxies, levels, ((sizes.cumsum(0) - sizes)[proxies] + levels).flatten()
 
-    def normal(self, loc: Tensor) -> NormalBlock:
-        return NormalBlock(loc, self.noise())
+    def normal(self, loc: Tensor, rows: Rows) -> NormalBlock:
+        return NormalBlock(loc, self.noise(rows))
 
     def ordinal(self, loc: Tensor) -> OrdinalBlock:
         return OrdinalBlock(loc, self._cuts())
@@ -143,8 +173,8 @@ class Measurement(nn.Module):
         """Add a Pyro site per kind of proxy. `noise` and `directions` replace the continuous proxies' covariance."""
         locs, values = self._split(predictors, rows)
         blocks = (
-            lambda loc: tails(NormalBlock(loc, self.noise() if noise is None else noise, directions)),
-            *self._scalar_blocks(tails)[1:],
+            lambda loc: tails(NormalBlock(loc, self.noise(rows) if noise is None else noise, directions)),
+            *self._scalar_blocks(tails, rows)[1:],
             lambda loc: CategoricalBlock(loc, self.categories),
         )
         for kind, block, loc, value in zip(KINDS, blocks, locs, values, strict=True):
@@ -156,7 +186,7 @@ class Measurement(nn.Module):
         locs, values = self._split(predictors, rows)
         parts = [
             block(loc).derivatives(value)[0]
-            for block, loc, value in zip(self._scalar_blocks(tails), locs, values, strict=False)
+            for block, loc, value in zip(self._scalar_blocks(tails, rows), locs, values, strict=False)
         ]
         parts.append(torch.empty_like(locs[3]))
         for proxies, levels, features in self.by_size():
@@ -165,10 +195,10 @@ class Measurement(nn.Module):
         return torch.cat(parts, -1)
 
     def _scalar_blocks(
-        self, tails: Tails
+        self, tails: Tails, rows: Rows
     ) -> tuple[Callable[[Tensor], NormalBlock | StudentBlock | BinaryBlock | OrdinalBlock], ...]:
         return (
-            lambda loc: tails(self.normal(loc)),
+            lambda loc: tails(self.normal(loc, rows)),
             BinaryBlock,
             self.ordinal,
         )
@@ -178,7 +208,7 @@ class Measurement(nn.Module):
         values, shifts, slopes = self.by_kind(rows), offsets.split(self.widths, -1), loadings.split(self.widths)
         parts = [
             _scalar_derivatives(*own)
-            for own in zip(self._scalar_blocks(tails), shifts, slopes, values, strict=False)
+            for own in zip(self._scalar_blocks(tails, rows), shifts, slopes, values, strict=False)
             if own[-1].shape[1]
         ]
         for proxies, levels, features in self.by_size():

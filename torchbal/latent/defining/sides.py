@@ -51,11 +51,14 @@ class Sides(NamedTuple):
 
 def needs_bridge(schema: Schema) -> bool:
     """Whether the declared roles leave a trait too few proxies without any, and proxies for both sides of a bridge."""
+    if len(schema.views) > 1 and schema.propensity is None:
+        return True
     sides, needed = Sides.of(schema), 2 if len(schema.traits) > 1 else 3
     for trait in schema.traits or (None,):
         roles = [column.seen or column.affects_outcome for column in schema.proxies if column.trait == trait]
         screened = all(column.seen for column in schema.proxies if column.trait == trait)
-        if any(roles) and roles.count(False) < needed and not screened:
+        scored = any(column.noise is not None for column in schema.proxies if column.trait == trait)
+        if any(roles) and not scored and roles.count(False) < needed and not screened:
             return bool(sides.treatment and sides.outcome)
     return False
 

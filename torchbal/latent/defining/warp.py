@@ -27,7 +27,9 @@ class Warp(nn.Module):
 
     def __init__(self, schema: Schema) -> None:
         super().__init__()
-        self.continuous = [j for j, column in enumerate(schema.proxies) if column.kind == "continuous"]
+        self.continuous = [
+            j for j, column in enumerate(schema.proxies) if column.kind == "continuous" and column.noise is None
+        ]
         self.register_buffer("bent", torch.zeros(len(schema.proxies), dtype=torch.bool))
         self.register_buffer("coefficients", torch.ones(4, len(schema.proxies), dtype=torch.float64))
 

@@ -118,10 +118,10 @@ class ModelStack(LightningModule):
         """Each active member's noise, rows and weights. They are drawn on the host, alike for every device."""
         size, count, module = self.train_rows[0].shape[1], self.settings.batch_size, self.bound.module
         shape = (0 if self.bound.exact else self.settings.particles, min(size, count), module.dimensions)
-        index, noise = [], []
+        index, noise, everyone = [], [], torch.arange(min(size, count), device="cpu")
         for generator in (self.generators[number] for number in self.active):
-            index.append(torch.randint(size, (count,), generator=generator) if size > count else torch.arange(size))
-            noise.append(torch.randn(shape, generator=generator, dtype=torch.float64))
+            index.append(torch.randint(size, (count,), generator=generator, device="cpu") if size > count else everyone)
+            noise.append(torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu"))
         picks, normal = (torch.stack(each).to(self.device, non_blocking=True) for each in (index, noise))
         return [normal, *(each[self.members[:, None], picks] for each in self.train_rows)]
 

@@ -96,16 +96,16 @@ class Surrogate(nn.Module):
         loadings = module.loadings.split(measurement.widths)
         values = measurement.by_kind(rows)
         if measurement.counts[0] and self.heavy_tails:
-            block, seen = module.tails(measurement.normal(offsets[0])), (~values[0].isnan()).to(values[0].dtype)
+            block, seen = module.tails(measurement.normal(offsets[0], rows)), (~values[0].isnan()).to(values[0].dtype)
             yield Quadratic(block.log_normalizer(seen), seen[:, :0])
             residuals = (values[0].nan_to_num() - offsets[0]) / block.scale
             yield Student(residuals, loadings[0] / block.scale[:, None], seen, block.freedom, block.joint)
         elif measurement.counts[0]:
             seen = (~values[0][: 1 if complete else None].isnan()).to(values[0].dtype)
-            noise, residuals = measurement.noise(), values[0].nan_to_num() - offsets[0]
+            noise, residuals = measurement.noise(rows), values[0].nan_to_num() - offsets[0]
             precision = seen / noise.square()
             pull = precision * residuals
-            constant = -0.5 * (pull * residuals).sum(-1) - seen @ (noise.log() + LOG_ROOT_2PI)
+            constant = -0.5 * (pull * residuals).sum(-1) - (seen * (noise.log() + LOG_ROOT_2PI)).sum(-1)
             yield Quadratic(constant, pull @ loadings[0], weighted_outer(precision, loadings[0]))
         if measurement.counts[1]:
             yield from _bernoulli(offsets[1], loadings[1], values[1])

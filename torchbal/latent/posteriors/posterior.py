@@ -18,7 +18,6 @@ from torchbal.data.labels import show_all
 from torchbal.errors import DataError, SolverError
 from torchbal.findings import Finding, repair, sentences
 from torchbal.latent.defining.nodes import Nodes
-from torchbal.latent.defining.ranges import coded_rows
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.fitting.tasks import HISTORY, History
@@ -103,7 +102,7 @@ class Posterior:
         module: Any = self.module
         made = getattr(module, "repairs", ()) if self.tested else ()
         found = [repair(each.code, each.sentence(module), each.subject(module)) for each in made]
-        if self.tested and (names := [self.schema.proxies[j].name for j, _ in self.recipe.cuts]):
+        if self.tested and (names := [self.schema.proxies[j].name for j, _ in self.recipe.coding.cuts]):
             text = f"Many values of {show_all(names)} lie at a limit, such as zero, so the model takes ordered ranges."
             found.insert(0, repair("piled_values", text))
         return found
@@ -114,7 +113,7 @@ class Posterior:
 
     def _coded(self, rows: Rows) -> Rows:
         """The rows as the module takes them."""
-        return coded_rows(rows, self.recipe.cuts)
+        return self.recipe.coding.rows(rows)
 
     @property
     def device(self) -> torch.device:
@@ -235,6 +234,20 @@ class Posterior:
         if not likelihood()[0] - value - tilt @ start < scale * step @ gradient:
             likelihood.move(start + step)
         return replace(result, converged=False)
+
+    @property
+    def _scores(self) -> dict[int, float]:
+        """The proxies whose noise is given or assumed, each with its standard deviation as the module has it."""
+        given = {j: 1.0 for j, column in enumerate(self.schema.proxies) if column.noise is not None}
+        return given | dict(self.recipe.coding.assumed) if hasattr(self.module, "measurement") else {}
+
+    def _with_reliability(self, reliability: float, rows: Rows, weights: Tensor) -> Posterior:
+        """The model fitted again, with this reliability for each of its `_scores`."""
+        result = replace(self, module=deepcopy(self.module), rivals=(), ensemble=())
+        result.module.measurement.set_noise({j: own * (1 - reliability) ** 0.5 for j, own in self._scores.items()})  # type: ignore[union-attr,operator]
+        converged = (likelihood := result.likelihood(rows, weights)).maximize()
+        information = None if self.information is None else likelihood.information().plain
+        return replace(result, information=information, converged=converged, rows=rows.size).owning(rows)
 
     def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:
         """The same model with noisier proxies, and its logging policy fitted again.

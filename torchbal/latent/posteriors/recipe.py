@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchbal.balance.neural.cuts import Cuts
 from torchbal.data import Schema
 from torchbal.errors import DataError
-from torchbal.latent.defining.ranges import coded_schema
+from torchbal.latent.defining.coding import Coding
 from torchbal.latent.fitting.careless import analytic_likelihood
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.settings import LatentTuning
@@ -26,6 +25,7 @@ BUILT_IN: dict[str, tuple[str, str]] = {
     "classes": ("classes.ClassModule", "latent class model, {dimensions} classes"),
     "mixture": ("classes.MixtureModule", "Gaussian mixture, {dimensions} classes"),
     "bridge": ("bridge.BridgeModule", "proximal bridge, {dimensions} dimension{s}"),
+    "verified": ("verified.VerifiedModule", "calibration on verified rows"),
     "vae": ("vae.VAEModule", "deep VAE, {dimensions} dimension{s}"),
 }
 
@@ -46,12 +46,16 @@ class Recipe:
     """The user's makers of networks, by the module's argument that takes each."""
     members: int = 0
     """The size of its ensemble."""
-    cuts: Cuts = ()
-    """The module sees these proxies as ordered ranges."""
+    coding: Coding = Coding()  # noqa: RUF009
 
     @property
     def analytic(self) -> bool:
         return self.version > 1 and self.kind in ("factor", "classes")
+
+    @property
+    def solved(self) -> bool:
+        """Whether it needs no training."""
+        return self.kind in ("bridge", "verified")
 
     @property
     def likelihood(self) -> Callable[..., Likelihood]:
@@ -71,13 +75,13 @@ class Recipe:
     def build(self, schema: Schema, device: torch.device) -> LatentModule:
         from torchbal.latent.defining.base import LatentModule
 
-        schema = coded_schema(schema, self.cuts)
+        schema = self.coding.schema(schema)
         with torch.device("cpu"):
             module = self.factory(schema) if self.factory else self._class()(schema, **self.options, **self.networks)
         if not isinstance(module, LatentModule):
             raise DataError(f"A custom model must be a torchbal.latent.LatentModule, not {type(module).__name__}.")
         module._tuning = self.tuning
-        if self.kind not in ("custom", "bridge"):
+        if self.kind not in ("custom", "bridge", "verified"):
             self._complete(module)
         return module.to(device, torch.float64)
 
@@ -85,7 +89,7 @@ class Recipe:
         from torchbal.latent.repairs.catalog import KINDS
 
         module.measurement.noise_floor = self.tuning.noise_floor
-        module.further_steps = self.tuning.range_steps if self.cuts else 0
+        module.further_steps = self.tuning.range_steps if self.coding.cuts else 0
         if self.version > 1:
             module.screen()
         for entry in self.repairs:
@@ -93,14 +97,17 @@ class Recipe:
 
     def shape(self, module: LatentModule, schema: Schema) -> Hashable:
         """As `Task.shape`. Code that is not ours may branch on its data, or draw random numbers."""
-        if self.kind in ("custom", "bridge") or self.networks:
+        if self.kind in ("custom", "bridge", "verified") or self.networks:
             return None
-        schema = coded_schema(schema, self.cuts)
-        columns = [(own.kind, len(own.levels), own.trait, own.seen, own.missing_share > 0) for own in schema.proxies]
+        schema = self.coding.schema(schema)
+        columns = [
+            (own.kind, len(own.levels), own.trait, own.seen, own.missing_share > 0, own.noise is None, own.noise_column)
+            for own in schema.proxies
+        ]
         options = {name: value for name, value in self.options.items() if name != "skip"}
         sizes = [tuple(value.shape) for value in module.state_dict().values()]
         warped = module.warp.bent.tolist() if self.kind == "factor" else None  # type: ignore[union-attr,operator]
-        return repr((self.kind, options, self.repairs, columns, sizes, warped, bool(self.cuts))), self.tuning
+        return repr((self.kind, options, self.repairs, columns, sizes, warped, bool(self.coding.cuts))), self.tuning
 
     def of(self, module: Any) -> Recipe:
         """The recipe of a module that was built from this one and then repaired."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbal.data import Schema
 from torchbal.errors import DataError
+from torchbal.latent.defining.coding import Coding
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import BUILT_IN, Recipe
@@ -32,7 +33,7 @@ def pack_posterior(posterior: Posterior, tensors: dict[str, Tensor], prefix: str
     ]
     return {
         **{name: getattr(posterior, name) for name in _FIELDS},
-        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "version", "members", "cuts")},
+        **{name: getattr(recipe, name) for name in ("kind", "options", "repairs", "version", "members", "coding")},
         "networks": sorted(recipe.networks),
         "history": posterior._history,
         "ensemble": [pack_posterior(each, tensors, f"{prefix}member{k}.") for k, each in enumerate(posterior.ensemble)],
@@ -108,5 +109,6 @@ def _recipe(entry: dict[str, Any], custom: Any) -> Recipe:
     ):
         raise ValueError(f"no such latent model: {entry['kind']}")
     repairs, version = tuple(entry.get("repairs", ())), int(entry.get("version", 1))
-    members, cuts = int(entry.get("members", 0)), tuple((int(j), tuple(own)) for j, own in entry.get("cuts", ()))
-    return Recipe(entry["kind"], entry["options"], None, repairs, version, tuning, networks, members, cuts)
+    members, (cuts, assumed) = int(entry.get("members", 0)), entry.get("coding", Coding())
+    coding = Coding(tuple((int(j), tuple(own)) for j, own in cuts), tuple((int(j), float(own)) for j, own in assumed))
+    return Recipe(entry["kind"], entry["options"], None, repairs, version, tuning, networks, members, coding)

@@ -73,10 +73,10 @@ class HeavyTails(Repair):
 
 def propose_tails(evidence: Evidence) -> Iterator[Proposal]:
     module, count = evidence.module, evidence.module.measurement.counts[0]
-    if count < 2 or evidence.having("tails"):
+    if count < 2 or module.measurement.has_known or evidence.having("tails"):
         return
     seen = ~evidence.rows.proxies[:, evidence.owner[:count]].isnan()
-    squares = (evidence.proxies[..., :count] * module.measurement.noise().to(evidence.proxies)).square_()
+    squares = (evidence.proxies[..., :count] * module.measurement.noise(evidence.rows).to(evidence.proxies)).square_()
     total, counts = squares.sum(-1), seen.sum(-1)
     # The scores of 1 / freedom at the normal law.
     joint = (total - counts).square() - 4 * total + 2 * counts

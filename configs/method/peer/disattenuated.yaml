@@ -1,0 +1,2 @@
+# The classical correction for a known reliability.
+_target_: torchbal.experiments.measure_peers.Disattenuated

@@ -1,0 +1,2 @@
+# Least squares in the verified rows.
+_target_: torchbal.experiments.measure_peers.VerifiedAlone

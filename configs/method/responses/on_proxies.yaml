@@ -1,0 +1,3 @@
+# The same, with the proxies as covariates.
+_target_: torchbal.experiments.responses.Responding
+on_proxies: true

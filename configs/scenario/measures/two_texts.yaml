@@ -1,0 +1,4 @@
+# Two embedded news items of one hidden topic.
+_target_: torchbal.scenarios.measures.HiddenLabel
+path: ${oc.env:TORCHBAL_TEXTS,news.parquet}
+views: 2

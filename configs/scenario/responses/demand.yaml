@@ -1,0 +1,3 @@
+# The mean squared error of the demand curve at ten prices.
+_target_: torchbal.experiments.responses.ResponseScenario
+design: demand

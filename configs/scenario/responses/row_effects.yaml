@@ -1,0 +1,3 @@
+# The RMSE of each row's effect.
+_target_: torchbal.experiments.responses.ResponseScenario
+design: row_effects

@@ -1,0 +1,4 @@
+# The sine curve at a dose of 0.
+_target_: torchbal.experiments.responses.ResponseScenario
+design: smooth
+at: 0.0

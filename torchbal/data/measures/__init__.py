@@ -1,0 +1,1 @@
+"""Columns that are more than plain values: scores of known reliability, views, and doses."""

@@ -1,0 +1,116 @@
+"""Blocks of columns or vectors, such as embeddings and images, reduced to their principal axes."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchbal.data.frames import find_column, is_numeric, numbers, where
+from torchbal.data.labels import show
+from torchbal.errors import DataError
+
+HOW_TO_EMBED = (
+    "Embed it first, as with sentence_transformers.SentenceTransformer('all-MiniLM-L6-v2').encode(texts), and give the "
+    "vectors as a view (--view, or views= in Python)."
+)
+_MOST_AXES, _ROWS_PER_AXIS, _MOST_ROWS = 48, 40, 10_000
+
+
+class View(NamedTuple):
+    """Its values less their `center`, times each of the `axes`, are the columns named by `axis_names`."""
+
+    name: str
+    columns: tuple[Hashable, ...]
+    center: tuple[float, ...]
+    axes: tuple[tuple[float, ...], ...]
+
+    @property
+    def axis_names(self) -> list[str]:
+        return [f"{self.name} axis {number + 1}" for number in range(len(self.axes))]
+
+    @classmethod
+    def fit(cls, name: str, columns: Sequence[Hashable], frame: pd.DataFrame) -> "View":
+        values = _values(frame.iloc[:: -(-len(frame) // _MOST_ROWS)], name, columns)
+        values = values[~np.isnan(values).all(1)]
+        center = np.nan_to_num(pd.DataFrame(values).mean().to_numpy())
+        values = np.nan_to_num(values - center)
+        # One axis per few rows, so that the regressions on them fit little noise.
+        count = min(_MOST_AXES, max(2, len(frame) // _ROWS_PER_AXIS), *values.shape)
+        wide = values.shape[1] > len(values)
+        spread, vectors = (
+            each[..., : -count - 1 : -1] for each in np.linalg.eigh(values @ values.T if wide else values.T @ values)
+        )
+        if not len(spread) or not spread[0] > 0:
+            raise DataError(f"The view {show(name)} has the same values in every row. Check its columns.")
+        axes = (values.T @ vectors if wide else vectors).T[spread > 1e-10 * spread[0]]
+        axes = axes / np.linalg.norm(axes, axis=1, keepdims=True) * np.sign(axes.sum(1, keepdims=True) + 1e-12)
+        return cls(name, tuple(columns), tuple(center.tolist()), tuple(map(tuple, axes.round(7).tolist())))
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        """(n, axes). A missing value counts as its mean, unless the row lacks the whole view."""
+        values = _values(frame, self.name, self.columns, len(self.center))
+        result = np.nan_to_num(values - self.center) @ np.array(self.axes).T
+        return np.where(np.isnan(values).all(1, keepdims=True), np.nan, result)
+
+
+def is_text(cells: Iterable[Any]) -> bool:
+    """Whether cells are sentences, and not labels."""
+    counts = [len(cell.split()) if isinstance(cell, str) else 0 for cell in islice(cells, 200)]
+    return len(counts) >= 20 and np.median(counts) >= 6
+
+
+def _holds_vectors(column: pd.Series) -> bool:
+    return not is_numeric(column) and any(np.ndim(cell) for cell in column.dropna()[:1].map(_plain))
+
+
+def _plain(cell: Any) -> Any:
+    return cell.detach().cpu().float().numpy() if isinstance(cell, Tensor) else cell
+
+
+def _vectors(frame: pd.DataFrame, name: Hashable) -> list[np.ndarray | None]:
+    cells = map(_plain, frame[name])
+    try:
+        return [np.asarray(cell, dtype=float).ravel() if np.ndim(cell) else None for cell in cells]
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Column {show(name)} must hold vectors of numbers: {error}") from error
+
+
+def _values(frame: pd.DataFrame, view: str, columns: Sequence[Hashable], width: int | None = None) -> np.ndarray:
+    names = [own if own in frame.columns else find_column(frame, own, f"view {show(view)}") for own in columns]
+    if all(kind.kind in "biuf" for kind in frame.dtypes[names]):
+        blocks = [frame[names].to_numpy(dtype=float, na_value=np.nan)]
+    else:
+        blocks = [_block(frame, name) for name in names]
+    values = np.column_stack(blocks)
+    if width not in (None, values.shape[1]) and not np.isnan(values).all():
+        raise DataError(f"The view {show(view)} has {values.shape[1]:,} values in a row, and had {width:,} in the fit.")
+    if (bad := np.isinf(values).any(1)).any():
+        raise DataError(f"The view {show(view)} is infinite in {where(frame, int(bad.argmax()))}. Correct that row.")
+    return values if width in (None, values.shape[1]) else np.full((len(values), width or 0), np.nan)
+
+
+def _block(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
+    if is_text(frame[name].dropna()):
+        raise DataError(f"Column {show(name)} holds raw text. {HOW_TO_EMBED}")
+    if not _holds_vectors(frame[name]):
+        return numbers(frame, name)
+    cells = _vectors(frame, name)
+    size = len(next(cell for cell in cells if cell is not None))
+    if odd := [at for at, cell in enumerate(cells) if cell is not None and len(cell) != size]:
+        raise DataError(f"The vectors of {show(name)} have {size:,} values, but not in {where(frame, odd[0])}.")
+    return np.stack([np.full(size, np.nan) if cell is None else cell for cell in cells])
+
+
+def with_axes(frame: pd.DataFrame, views: Sequence[View]) -> pd.DataFrame:
+    """The frame with each view's axes as columns. Tensors and images become plain vectors, which a file can hold."""
+    for view in views:
+        axes = pd.DataFrame(view(frame), frame.index, view.axis_names)
+        own, attrs = frame.drop(columns=view.axis_names, errors="ignore"), frame.attrs
+        for name in (name for name in view.columns if name in own.columns and _holds_vectors(own[name])):
+            own[name] = pd.Series(_vectors(own, name), own.index, dtype=object)
+        frame = pd.concat([own.reset_index(drop=True), axes.reset_index(drop=True)], axis=1).set_axis(frame.index)
+        frame.attrs = attrs
+    return frame

@@ -1,0 +1,71 @@
+"""Completes a schema with its views, and with what is known of its scores' noise."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchbal.data.assignment import Assignment
+from torchbal.data.frames import numbers, where_first
+from torchbal.data.labels import show
+from torchbal.data.measures.views import View, with_axes
+from torchbal.data.schema import Column, Schema
+from torchbal.errors import DataError
+from torchbal.findings import Finding
+
+
+def with_views(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> tuple[Schema, list[Finding]]:
+    """Two or more are the sides of a proximal bridge. One without verified rows is a block of covariates."""
+    views = tuple(View.fit(name, columns, rows) for name, columns in assigned.views)
+    verified, frame, columns = any(column.verified for column in schema.proxies), with_axes(rows, views), []
+    alone = len(views) == 1 and not verified
+    for number, view in enumerate(views):
+        side = {} if alone or verified else {"affects_outcome" if number % 2 else "seen": True}
+        side |= {"seen": True} if schema.propensity is not None and not alone else {}
+        values, trait = frame[view.axis_names], view.name if schema.traits and not alone else None
+        for name, center, scale in zip(values, values.mean(), values.std(ddof=0), strict=True):
+            gaps = float(values[name].isna().mean())
+            columns.append(
+                Column(name, "continuous", trait=trait, center=center, scale=scale, missing_share=gaps, **side)
+            )  # type: ignore[arg-type]
+    if not alone:
+        if verified and len(schema.proxies) + len(columns) == 1:
+            raise DataError("Verified rows calibrate proxies or a view, and this log has neither. Name some.")
+        return replace(schema, views=views, proxies=(*schema.proxies, *columns)), []
+    text = (
+        f"The view {show(views[0].name)} is adjusted for as it stands. What it misses of the confounder still biases "
+        "the estimate, beyond its interval. Add a second view with its own noise, or verified rows."
+    )
+    findings = [Finding("single_view", text, views[0].name)] * (schema.propensity is None)
+    return replace(schema, views=views, covariates=(*schema.covariates, *columns)), findings
+
+
+def with_noise(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> Schema:
+    requests, proxies = {request.name: request for request in assigned.features}, []
+    for column in schema.proxies:
+        reliability, error = requests[column.name].reliability, requests[column.name].error_sd
+        if reliability is not None:
+            column = replace(column, noise=math.sqrt(1 - reliability))
+        elif error is not None:
+            by_row = error in requests and not isinstance(error, float)
+            noise = _typical_error(rows, error, column) if by_row else error
+            if not noise < column.scale:
+                raise DataError(
+                    f"The error of {show(column.name)}, {noise:.3g}, is no smaller than its standard deviation, "
+                    f"{column.scale:.3g}, which leaves no signal. Give it in the score's own units."
+                )
+            varies = by_row and any(each.name == error for each in schema.covariates)
+            column = replace(column, noise=noise / column.scale, noise_column=error if varies else None)
+        proxies.append(column)
+    return replace(schema, proxies=tuple(proxies))
+
+
+def _typical_error(rows: pd.DataFrame, name: Hashable, column: Column) -> float:
+    errors, scored = numbers(rows, name), ~np.isnan(numbers(rows, column.name))
+    if (bad := scored & ~(errors >= 0)).any():
+        raise DataError(
+            f"The error {show(name)} is missing or negative in {where_first(rows, bad)}. Give each score one."
+        )
+    return float(np.sqrt(np.mean(errors[scored] ** 2)))

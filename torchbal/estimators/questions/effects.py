@@ -1,0 +1,141 @@
+"""Who benefits: each row's expected effect from what is known before the treatment, and whether effects differ."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import chdtrc
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbal.data.encoding import encode_features
+from torchbal.data.schema import Schema
+from torchbal.errors import DataError, collected_warnings
+from torchbal.estimators import pipeline
+from torchbal.estimators.fitting.estimation import estimated
+from torchbal.estimators.fitting.fit import Family, Fit
+from torchbal.estimators.fitting.imputing import Imputation
+from torchbal.estimators.fitting.logs import Chunk, Estimand, Listed, MemoryLog
+from torchbal.estimators.results.curve import Curve, Heterogeneity, covariance
+from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.weighting.axes import Axes
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.embedding import Embedding
+from torchbal.estimators.weighting.folds import assign_folds
+from torchbal.estimators.weighting.sources import GivenDraws, LatentSource
+from torchbal.latent.rows import Rows, slices
+
+_SHARES = (0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
+_CHUNK_ROWS = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class BeforeTreatment:
+    """A fit's features, averaged over the treatments that a row might get. It can be pickled."""
+
+    schema: Schema
+    embedding: Embedding
+    imputation: Imputation | None
+    shares: Tensor
+    names: tuple[str, ...]
+    """Of the balanced columns."""
+
+    @classmethod
+    def of(cls, fit: Fit) -> "BeforeTreatment":
+        if isinstance(fit.source, GivenDraws):
+            raise DataError("Your own draws depend on the treatment, so they say nothing of a row before it.")
+        return cls(fit.schema, fit.embedding, fit.specification.imputation, fit.arm_shares, fit.log.kept.balanced_names)
+
+    def batch(self, frame: pd.DataFrame) -> Batch:
+        """Of rows that need no treatment or outcome. A dose is taken at the middle of its range."""
+        proxies, covariates = (each.to(self.shares) for each in encode_features(frame, self.schema))
+        blank, balanced = self.shares.new_zeros(len(frame)), pad(covariates, (0, len(self.names) - covariates.shape[1]))
+        return Batch(Rows(proxies, covariates, blank.long()), blank, balanced, self.names)
+
+    def __call__(self, batch: Batch, means_only: bool = False) -> Tensor:
+        if self.schema.doses is not None:
+            batch = batch._replace(balanced=pad(batch.balanced[:, :-1], (0, 1)))
+        return torch.cat(
+            [self._averaged(batch.take(part), means_only) for part in slices(batch.rows.size, _CHUNK_ROWS)]
+        )
+
+    def _averaged(self, batch: Batch, means_only: bool) -> Tensor:
+        source, values, logs = self.embedding.source, [], []
+        posterior = source.posterior if isinstance(source, LatentSource) else None
+        for arm in self.shares.nonzero()[:, 0].tolist()[: None if posterior or self.imputation else 1]:
+            own = batch._replace(rows=batch.rows._replace(treatment=torch.full_like(batch.rows.treatment, arm)))
+            points = self.embedding.points(own if self.imputation is None else self.imputation(Chunk(own)))
+            values.append(points.mean() if means_only else self.embedding.basis.features(points))
+            # A bridge has no model of the treatment, so there the arms count by their shares.
+            modelled = posterior is not None and not posterior.module.observes_z
+            logs.append(
+                posterior.likelihood(own.rows).by_row()
+                if posterior and modelled
+                else self.shares[arm].log().expand(own.rows.size)
+            )
+        return (torch.stack(logs).softmax(0)[..., None] * torch.stack(values)).sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class TraitScores:
+    before: BeforeTreatment
+    place: int
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        with collected_warnings():
+            return self.before(self.before.batch(frame), means_only=True)[:, self.place].cpu().numpy()
+
+
+def row_effects(fit: Fit, contrast: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The effects (n,) of a `contrast` (m,) of the arms, and their errors under the regression's own prior."""
+    features, ridge, rows = BeforeTreatment.of(fit)(batch), fit.ridge, fit.embedded
+    variance = torch.zeros_like(features[:, 0])
+    for arm, index in rows.arms(fit.arms):
+        noise = rows.precision[index] @ fit.residuals[index].square() / rows.evidence[index].sum()
+        variance += contrast[arm] ** 2 * noise * ridge.leverages(features, arm)
+    return fit.embedding.unit * ridge.predict(features) @ contrast, fit.embedding.unit * variance.sqrt()
+
+
+def heterogeneity(fit: Fit, first: Tensor, second: Tensor) -> Heterogeneity:
+    """Of the policies `first` and `second`, each (m,), in the rows that the log keeps in memory."""
+    kept, specification = fit.log.kept, fit.specification
+    whole = pipeline.fit(specification.changed(), MemoryLog(kept)) if fit.log.streamed else fit
+    folds = assign_folds(kept.rows.treatment, kept.sampling.clusters, 2, specification.seed)
+    training, judging = (pipeline.fit(specification.changed(), MemoryLog(kept.take(folds == k))) for k in (0, 1))
+
+    def values(own: Fit, chances: Iterable[Tensor]) -> list[Estimate]:
+        asked = [Estimand("gain", Listed(second + each[:, None] * (first - second))) for each in chances]
+        return [each.estimate._with_findings(()) for each in estimated(Family(own), [(own, each) for each in asked])]
+
+    ranks = _ranks(row_effects(training, first - second, judging.log.kept)[0][:, None])[:, 0]
+    picks = [(ranks > 1 - share).to(ranks) for share in _SHARES]
+    sampling = judging.log.kept.sampling
+    found = values(judging, [*picks, *(sampling.mean(each).expand_as(each) for each in picks)])
+    gains = Curve(
+        {share: replace(found[k] - found[k + len(picks)], name=f"top {share:.0%}") for k, share in enumerate(_SHARES)}
+    )
+
+    modifiers = _modifiers(whole)
+    found = values(whole, [each for own in modifiers.T for each in (own, kept.sampling.mean(own).expand_as(own))])
+    tilts = [tilted - even for tilted, even in zip(found[::2], found[1::2], strict=True)]
+    gaps, matrix = np.array([each.value for each in tilts]), covariance(tilts)
+    statistic = gaps @ np.linalg.pinv(matrix, 1e-6, hermitian=True) @ gaps
+    return Heterogeneity(
+        float(chdtrc(max(1, np.linalg.matrix_rank(matrix, 1e-6 * matrix.max(), hermitian=True)), statistic)), gains
+    )
+
+
+def _modifiers(fit: Fit) -> Tensor:
+    """(n, k) from 0 to 1: the ranks of the traits and of the covariates' main axes, and the traits' extremeness."""
+    means, most = BeforeTreatment.of(fit)(fit.log.kept, means_only=True), fit.tuning.most_modifiers
+    traits, others = means[:, : means.shape[1] - bool(fit.schema.doses)].tensor_split([len(fit.source.traits)], 1)
+    ranks = _ranks(torch.cat([Axes.of(each, most)(each) for each in (traits, others)], 1))
+    if not ranks.shape[1]:
+        raise DataError("Effects can differ only along proxies or covariates, and this log has neither. Name some.")
+    return torch.cat([ranks, (2 * ranks[:, : 0 if fit.source.discrete else min(traits.shape[1], 2)] - 1).abs()], 1)
+
+
+def _ranks(columns: Tensor) -> Tensor:
+    return columns.new_tensor((pd.DataFrame(columns.cpu().numpy().round(12)).rank().to_numpy() - 0.5) / len(columns))

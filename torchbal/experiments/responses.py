@@ -1,0 +1,190 @@
+"""Designs with a dose, a censored time or effects that differ, and the methods that answer their questions."""
+
+import subprocess
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import expit
+
+from torchbal.data import LoggedData
+from torchbal.errors import DataError
+from torchbal.estimators import Estimate, PolicyEvaluator
+from torchbal.estimators.methods.problem import Method, Problem, Result
+from torchbal.latent import AutoModel
+from torchbal.scenarios import Sample
+
+_ASKED, _HORIZON, _PRICES = "torchbal.response", 2.0, np.linspace(10, 30, 10)
+_CURVES: dict[str, Callable[[Any], Any]] = {"smooth": np.sin, "kink": lambda dose: np.maximum(dose, 0)}
+
+
+def _people(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """The hidden trait `z` has no role, and each of five proxies shares 41% of its variance with it."""
+    z, c = rng.normal(size=(2, n))
+    frame = pd.DataFrame(z[:, None] + 1.2 * rng.normal(size=(n, 5))).add_prefix("x")
+    return frame.assign(z=z, c=c, t=(rng.random(n) < expit(z + 0.3 * c)).astype(int))
+
+
+def _dosed(design: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
+    frame = _people(n, rng)
+    dose = 0.8 * frame["z"] + 0.3 * frame["c"] + rng.normal(size=n)
+    return frame.assign(t=dose, y=_CURVES[design](dose) + 2 * frame["z"] + 0.5 * frame["c"] + rng.normal(size=n))
+
+
+def _demand(n: int, rng: np.random.Generator, price: float | None = None) -> pd.DataFrame:
+    """Of Xu, Kanagawa and Gretton (2021)."""
+    u, noise = rng.uniform(0, 10, n), rng.normal(size=(5, n))
+    g = 2 * ((u - 5) ** 4 / 600 + np.exp(-4 * (u - 5) ** 2) + u / 10 - 2)
+    v1, v2, w = 2 * np.sin(np.pi * u / 5) + noise[0], 2 * np.cos(np.pi * u / 5) + noise[1], 7 * g + 45 + noise[2]
+    t = 35 + (v1 + 3) * g + v2 + noise[3] if price is None else np.full(n, price)
+    y = t * np.minimum(np.exp((w - t) / 10), 5) - 5 * g + noise[4]
+    return pd.DataFrame({"v1": v1, "v2": v2, "w": w, "t": t, "y": y, "z": u})
+
+
+def _rate(frame: pd.DataFrame, arm: Any) -> pd.Series:
+    return np.exp(0.7 * frame["z"] + 0.3 * frame["c"] - 0.6 * arm - 0.3)
+
+
+def _frail(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    frame = _people(n, rng)
+    time = rng.exponential(1 / _rate(frame, frame["t"]))
+    lost = rng.exponential(4 * np.exp(-0.7 * frame["t"] - 0.5 * frame["c"]))
+    return frame.assign(y=np.minimum(time, lost), event=(time <= lost).astype(int))
+
+
+def _varied(slope: float, n: int, rng: np.random.Generator) -> pd.DataFrame:
+    frame = _people(n, rng)
+    effect = 1 + slope * (2 * expit(2 * frame["z"]) - 1 + 0.3 * frame["c"])
+    return frame.assign(effect=effect, y=effect * frame["t"] + 2 * frame["z"] + 0.5 * frame["c"] + rng.normal(size=n))
+
+
+@cache
+def _demand_curve() -> np.ndarray:
+    return np.array([_demand(200_000, np.random.default_rng(0), price)["y"].mean() for price in _PRICES])
+
+
+@cache
+def _time_gained() -> float:
+    people = _people(1_000_000, np.random.default_rng(2**32))
+    without, treated = (-np.expm1(-_HORIZON * _rate(people, arm)) / _rate(people, arm) for arm in (0, 1))
+    return float((treated - without).mean())
+
+
+def _curve_error(evaluator: PolicyEvaluator) -> float:
+    return float(np.mean((evaluator.dose_response(_PRICES).table()["value"] - _demand_curve()) ** 2))
+
+
+def _row_error(effects: Any, data: LoggedData) -> float:
+    return float(np.mean((effects - data.frame["effect"]) ** 2) ** 0.5)
+
+
+class _Design(NamedTuple):
+    simulate: Callable[[int, np.random.Generator], pd.DataFrame]
+    roles: dict[str, Any]
+    ask: Callable[[PolicyEvaluator, float], Estimate | float]
+    truth: Callable[[float], float] = lambda at: 0.0
+
+
+def _dose_design(name: str) -> _Design:
+    return _Design(
+        lambda n, rng: _dosed(name, n, rng), _USUAL | {"dose": True}, PolicyEvaluator.evaluate, _CURVES[name]
+    )
+
+
+_USUAL: dict[str, Any] = {"proxies": "x*", "covariates": "c"}
+_DESIGNS = {
+    **{name: _dose_design(name) for name in _CURVES},
+    "demand": _Design(
+        _demand,
+        {"proxies": ["v1", "v2", "w"], "seen_by_logger": "v*", "affects_outcome": "w", "dose": True},
+        lambda own, at: _curve_error(own),
+    ),
+    "frailty": _Design(
+        _frail,
+        _USUAL | {"event": "event", "horizon": _HORIZON},
+        lambda own, at: own.evaluate(1) - own.evaluate(0),
+        lambda at: _time_gained(),
+    ),
+    "row_effects": _Design(
+        lambda n, rng: _varied(1.0, n, rng), _USUAL, lambda own, at: _row_error(own.effects(1, 0)["effect"], own.data)
+    ),
+    "constant_effect": _Design(
+        lambda n, rng: _varied(0.0, n, rng), _USUAL, lambda own, at: float(own.heterogeneity(1, 0).p_value < 0.05)
+    ),
+}
+
+
+@dataclass(frozen=True)
+class ResponseScenario:
+    """A log and a question for the method `Responding`.
+
+    "smooth" and "kink" ask for the curve `at` a dose, and "frailty" for the gain in restricted mean time. The others
+    answer with an error, whose truth is 0: the mean squared one of the curve for "demand", the rows' RMSE for
+    "row_effects", and for "constant_effect" whether the test of heterogeneity rejects at 5%.
+    """
+
+    design: str
+    at: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.design not in _DESIGNS:
+            raise DataError(f"There is no design {self.design!r}. Choose from {', '.join(_DESIGNS)}.")
+
+    @property
+    def value(self) -> float:
+        return float(_DESIGNS[self.design].truth(self.at))
+
+    def sample(self, n: int, seed: int = 0) -> Sample:
+        frame = _DESIGNS[self.design].simulate(n, np.random.default_rng([10, seed]))
+        data = LoggedData.from_frame(frame, treatment="t", outcome="y", **_DESIGNS[self.design].roles)
+        data.frame.attrs[_ASKED] = self.design, self.at
+        return Sample(data, data.policy_matrix(data.treatments[0]), torch.tensor(frame[["z"]].to_numpy()))
+
+
+class Responding(Method):
+    """Answers the question of a `ResponseScenario`. With `on_proxies`, it adjusts for the proxies as they stand."""
+
+    def __init__(self, on_proxies: bool = False) -> None:
+        self.on_proxies = on_proxies
+
+    def solve(self, problem: Problem) -> Result:
+        if _ASKED not in problem.data.frame.attrs:
+            raise DataError("This method needs a ResponseScenario, such as scenario=responses/frailty.")
+        name, at = problem.data.frame.attrs[_ASKED]
+        evaluator = problem.cache.get((self, problem.seed, name), lambda: self._fit(problem, _DESIGNS[name]))
+        if isinstance(found := _DESIGNS[name].ask(evaluator, at), float):
+            return Result(found)
+        return Result(found.value, found.stderr, found.interval(), warnings=tuple(found.warnings))
+
+    def _fit(self, problem: Problem, design: _Design) -> PolicyEvaluator:
+        data, settings = problem.data, PolicyEvaluator(problem.seed, device=problem.device)
+        if not self.on_proxies:
+            return PolicyEvaluator(problem.seed, latent=problem.fit(AutoModel()), device=problem.device).fit(data)
+        roles = {role: own for role, own in design.roles.items() if role in ("dose", "event", "horizon")}
+        names = [each.name for each in (*data.schema.proxies, *data.schema.covariates)]
+        return settings.fit(LoggedData.from_frame(data.frame, treatment="t", outcome="y", covariates=names, **roles))
+
+
+class CausalForest(Method):
+    """The RMSE of grf's out-of-bag effects, with its defaults, on the proxies and covariates. It needs Rscript."""
+
+    _SCRIPT = (
+        "d <- read.csv(commandArgs(TRUE)[1]); f <- grf::causal_forest(d[-(1:2)], d$y, d$t, seed = 1, num.threads = 1); "
+        "cat(predict(f)$predictions)"
+    )
+
+    def solve(self, problem: Problem) -> Result:
+        data = problem.data
+        names = ["y", "t", *(each.name for each in (*data.schema.proxies, *data.schema.covariates))]
+        with tempfile.TemporaryDirectory() as folder:
+            data.frame[names].to_csv(path := Path(folder, "log.csv"), index=False)
+            done = subprocess.run(["Rscript", "-e", self._SCRIPT, path], capture_output=True, text=True, check=False)
+        if done.returncode:
+            raise DataError(f"R could not fit the forest: {done.stderr.strip()}")
+        return Result(_row_error(np.array(done.stdout.split(), dtype=float), data))
