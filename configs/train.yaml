@@ -15,6 +15,12 @@ logger:
   _target_: null  # any of Lightning's loggers, with its arguments as +logger.KEY=VALUE
 
 policies: []  # as --policy takes them; by default, always each treatment
+questions:  # as the options of `torchbal evaluate` with these names
+  at: []
+  quantiles: []
+  trend: false
+  effects: false
+  correction: null
 repairs: true
 seed: 0
 device: cpu

@@ -9,6 +9,9 @@ from typing import Literal
 from torchbal.errors import TorchbalWarning
 
 _MOST_APART, _MOST_NAMED = 3, 6
+_GRAVE = {"placebo_differs", "constant_outcome", "outcome_copy", "censored_outcome", "stacked_imputations"}
+_GRAVE |= {"noise_proxies", "collapsed_trait", "unidentified_trait", "vector_proxies", "single_view", "weak_bridge"}
+_GRAVE |= {"verified_not_random", "informative_censoring", "not_converged"}
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,11 @@ def folded(findings: Iterable[Finding]) -> list[Finding]:
             note = f"The same {first.kind} holds for {', '.join(others[:_MOST_NAMED])}{more}."
             result.append(replace(first, message=f"{first} {note}"))
     return result
+
+
+def gravest_first(findings: Iterable[Finding]) -> list[Finding]:
+    """Warnings that void an answer, then the other warnings, then the repairs."""
+    return sorted(findings, key=lambda each: (each.kind != "warning", each.code not in _GRAVE))
 
 
 def rounded(number: float, digits: int = 2) -> str:

@@ -3,7 +3,7 @@
 defaults:
   - override /posterior: learned
 
-scenarios: [measures/verified_texts, measures/verified_digits]
+scenarios: [measures/two_texts, measures/verified_texts, measures/verified_digits]
 sizes: [2000]
 replicates: 50
 methods: [evaluator, peer/least_squares, peer/verified_alone]

@@ -1,14 +1,16 @@
 """The estimates of one outcome, arranged as they are shown."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from torchbal.cli.further import Further
+from torchbal.data.labels import show
 from torchbal.estimators import Estimate, PolicyEvaluator, Robustness
-from torchbal.estimators.results.comparisons import risk_ratios
+from torchbal.estimators.results.comparisons import p_text, risk_ratios
 from torchbal.findings import Finding
 
 
@@ -44,6 +46,43 @@ class Answer:
     evaluator: PolicyEvaluator
     overall: Comparison
     groups: dict[Any, Comparison]
+    further: Further = field(default_factory=Further)
+    placebo: bool = False
+
+    @property
+    def leading(self) -> list[Estimate]:
+        return self.overall.differences or self.overall.estimates
+
+    @cached_property
+    def reliabilities(self) -> pd.DataFrame | None:
+        """Of the last of the leading estimates, if any proxy is a score."""
+        posterior = self.evaluator.posterior
+        scored = posterior is not None and posterior._scores and not self.placebo
+        return self.evaluator.reliabilities(self.leading[-1]) if scored else None
+
+    @property
+    def notes(self) -> list[str]:
+        """A sentence for each check that found nothing wrong, or that has no row in a table."""
+        name, notes = show(self.evaluator.schema.outcome), []
+        if self.placebo and not self._placebo_findings():
+            notes.append(f"The placebo {name} shows no clear difference, as it should.")
+        if (slope := self.further.slope) is not None:
+            figures = slope._figures()
+            notes.append(f"The slope of {name} is {figures['value']} per unit ({figures['95% interval']}).")
+        if (p_value := self.further.heterogeneity) is not None:
+            verdict = "differs" if p_value < 0.05 else "does not clearly differ"
+            notes.append(f"The effect on {name} {verdict} between rows (p {p_text(p_value)}).")
+        return notes
+
+    def _placebo_findings(self) -> list[Finding]:
+        name, differences = self.evaluator.schema.outcome, self.overall.differences if self.placebo else []
+        if not any(each.p_value * len(differences) < 0.05 for each in differences):
+            return []
+        text = (
+            f"The placebo {show(name)} differs between the policies, which cannot have changed it. Confounding may "
+            "remain in the other answers too."
+        )
+        return [Finding("placebo_differs", text, name)]
 
     @cached_property
     def gaps(self) -> dict[Any, Comparison]:
@@ -66,12 +105,15 @@ class Answer:
 
     def completed(self) -> "Answer":
         """With every figure computed, so that printing takes no time and cannot fail."""
-        _ = self.baselines, self.robustness, self.second_readings
+        _ = self.baselines, self.robustness, self.second_readings, self.reliabilities
         return self
 
     @property
     def findings(self) -> list[Finding]:
-        return list({own.message: own for each in self for own in each.findings}.values())
+        estimates = [*self, *filter(None, [self.further.slope])]
+        return self._placebo_findings() + list(
+            {own.message: own for each in estimates for own in each.findings}.values()
+        )
 
     def __iter__(self) -> Iterator[Estimate]:
         return (each for own in (self.overall, *self.groups.values(), *self.gaps.values()) for each in own)

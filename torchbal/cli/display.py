@@ -31,28 +31,32 @@ def print_results(results: Results, *, warnings: bool = True) -> None:
     """What was read and repaired, the estimates of each outcome, and the warnings."""
     console = make_console()
     print_log(console, results.source, results.log)
-    _say(console, f"Latent model: {results.latent}")
+    say(console, f"Latent model: {results.latent}")
     for repair in results.said("repair"):
-        _say(console, f"Repair: {repair}")
+        say(console, f"Repair: {repair}")
     for answer in results.answers:
         console.print()
         if len(results.answers) > 1:
-            _say(console, f"Outcome: {answer.evaluator.schema.outcome}", "bold")
+            say(console, f"Outcome: {answer.evaluator.schema.outcome}", "bold")
         print_answer(console, answer)
     for warning in results.said("warning") if warnings else ():
-        _say(console, f"Warning: {warning}", "yellow")
+        say(console, f"Warning: {warning}", "yellow")
 
 
-def _say(console: Console, text: str, style: str | None = None) -> None:
+def say(console: Console, text: str, style: str | None = None) -> None:
     console.print(printable(text), style=style, soft_wrap=True)
+
+
+def log_heading(source: str, log: LoggedData | ShardedLog) -> str:
+    data = log.sample if isinstance(log, ShardedLog) else log
+    details = [*data.frame.attrs.get(FORMAT, []), *[f"{data.dropped:,} more dropped"] * bool(data.dropped)]
+    details += [f"missing values counted in a sample of {len(data):,}"] * (len(data) < len(log))
+    return f"Read {len(log):,} rows from {source}" + (f" ({', '.join(details)})" if details else "")
 
 
 def print_log(console: Console, source: str, log: LoggedData | ShardedLog) -> None:
     """The number of rows, and each column's role, type and missing values."""
-    data = log.sample if isinstance(log, ShardedLog) else log
-    details = [*data.frame.attrs.get(FORMAT, []), *[f"{data.dropped:,} more dropped"] * bool(data.dropped)]
-    details += [f"missing values counted in a sample of {len(data):,}"] * (len(data) < len(log))
-    heading = f"Read {len(log):,} rows from {source}" + (f" ({', '.join(details)})" if details else "")
+    data, heading = log.sample if isinstance(log, ShardedLog) else log, log_heading(source, log)
     arms = [f"{label} ({count:,} rows)" for label, count in arm_counts(log).items()]
     more = f" and {len(arms) - _MOST_TREATMENTS} more" if len(arms) > _MOST_TREATMENTS else ""
     console.print(printable(heading), soft_wrap=True)
@@ -63,30 +67,30 @@ def print_log(console: Console, source: str, log: LoggedData | ShardedLog) -> No
 
 def print_answer(console: Console, answer: Answer) -> None:
     """The estimates, then the other readings and methods, then the groups."""
-    overall, form = answer.overall, _number_format(answer.overall.estimates)
+    overall, form = answer.overall, number_format(answer.overall.estimates)
     if (among := overall.estimates[0].among) is not None:
-        _say(console, f"Among {among}:")
+        say(console, f"Among {among}:")
     console.print(_estimates_table(overall, form))
     console.print()
-    _say(console, "Unadjusted is what the log suggests if confounding is ignored.", "dim")
+    say(console, "Unadjusted is what the log suggests if confounding is ignored.", "dim")
     leading = overall.differences or overall.estimates
     if answer.second_readings[leading[0]] is not leading[0]:
         console.print()
-        _say(
+        say(
             console,
             "Second reading, if the treatment was assigned from the recorded proxies. The log cannot tell; if it was, "
             "pass --seen-by-logger '*'.",
         )
         for each in leading:
-            _say(console, f"  {each.name}: {_in_words(answer.second_readings[each], form)}")
+            say(console, f"  {each.name}: {_in_words(answer.second_readings[each], form)}")
         for note in answer.second_readings[overall.estimates[0]].repairs:
-            _say(console, f"  {note}", "dim")
+            say(console, f"  {note}", "dim")
     for each in leading:
         if methods := _other_methods(answer.baselines[each], form):
-            _say(console, f"By other methods, {each.name}: {methods}.")
+            say(console, f"By other methods, {each.name}: {methods}.")
     console.print()
     # The clearest difference is the one that a reader would act on.
-    _say(console, max(answer.robustness.values(), key=lambda each: each.interval).summary())
+    say(console, max(answer.robustness.values(), key=lambda each: each.interval).summary())
     for comparison in answer.groups.values():
         console.print()
         console.print(_estimates_table(comparison, form, f"Among {comparison.estimates[0].among}"))
@@ -120,7 +124,7 @@ def _gaps_table(answer: Answer, form: str) -> Table:
 
 
 def _figures_table(title: str) -> Table:
-    table = _table(printable(title))
+    table = new_table(printable(title))
     for column in ("Value", "Std. error", f"{LEVEL:.0%} interval", "Unadjusted"):
         table.add_column(column, justify="right", no_wrap=True)
     return table
@@ -147,7 +151,7 @@ def _other_methods(baselines: pd.DataFrame, form: str) -> str:
 
 def _columns_table(description: pd.DataFrame) -> Table:
     """A line for each set of columns that share a role, a type and a count of missing values."""
-    table = _table("Role", "Type")
+    table = new_table("Role", "Type")
     table.add_column("Missing", justify="right", no_wrap=True)
     table.add_column("Columns", overflow="fold", max_width=70)
     for (role, trait, kind, missing), group in description.groupby(["role", "trait", "type", "missing"], sort=False):
@@ -167,14 +171,14 @@ def _in_ranges(names: list[str]) -> str:
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(run) for run in runs)
 
 
-def _table(*titles: str) -> Table:
+def new_table(*titles: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for title in titles:
         table.add_column(title, overflow="fold")
     return table
 
 
-def _number_format(estimates: list[Estimate]) -> str:
+def number_format(estimates: list[Estimate]) -> str:
     """Enough decimals to show two digits of the smallest standard error."""
     errors = [estimate.stderr for estimate in estimates if 1e-12 * abs(estimate.value) < estimate.stderr < math.inf]
     if not errors:

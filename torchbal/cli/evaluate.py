@@ -8,10 +8,12 @@ import click
 
 from torchbal.cli.options import (
     ModelOptions,
+    Questions,
     RoleOptions,
     among_option,
     is_given,
     model_options,
+    question_options,
     require_roles,
     role_options,
     verbose_option,
@@ -32,16 +34,20 @@ if TYPE_CHECKING:
     "policies",
     metavar="POLICY",
     multiple=True,
-    help="always:LABEL, column:NAME or probabilities:PREFIX. Repeat it to compare with the first. "
+    help="always:LABEL, column:NAME, probabilities:PREFIX or shift:AMOUNT. Repeat it to compare with the first. "
     "By default, always each treatment.",
 )
 @among_option
-@click.option("--by", metavar="COLUMN", help="Also estimate in each group of this column, and how the groups differ.")
+@click.option("--by", metavar="COLUMN", help="Also estimate in each group of a column or a trait.")
 @click.option(
-    "--also-outcome", "outcomes", metavar="COLUMN", multiple=True, help="One more outcome, on the same latent fit."
+    "--also-outcome", "outcomes", metavar="PATTERN", multiple=True, help="More outcomes, on the same latent fit."
 )
+@click.option(
+    "--placebo", "placebos", metavar="COLUMN", multiple=True, help="An outcome that the treatment cannot have changed."
+)
+@question_options
 @click.option("--json", "as_json", is_flag=True, help="Print only the results, as JSON.")
-@click.option("--out", metavar="DIR", type=LOCAL_PATH, help="Write the weights, results, settings and a report here.")
+@click.option("--out", metavar="DIR", type=LOCAL_PATH, help="Write a report, tables, weights and settings here.")
 @click.option("--save", metavar="FILE", type=LOCAL_PATH, help="Save the fitted model, which holds the log's rows.")
 @click.option("--without-rows", is_flag=True, help="Leave the log's rows out of the saved model.")
 @click.option(
@@ -73,6 +79,8 @@ def command(
     among: tuple[str, ...],
     by: str | None,
     outcomes: tuple[str, ...],
+    placebos: tuple[str, ...],
+    questions: Questions,
     as_json: bool,
     out: Path | None,
     save: Path | None,
@@ -108,7 +116,7 @@ def command(
         )
 
     with collector_paused():
-        from torchbal.cli.display import print_results
+        from torchbal.cli.brief import print_brief
         from torchbal.cli.job import Job, run_job
         from torchbal.cli.outputs import check_places, results_json, staged_weights, write_outputs
         from torchbal.cli.terminal import plain_errors, progress_bar
@@ -116,8 +124,9 @@ def command(
         from torchbal.data.files.staging import Staging
 
     job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, None, among, by, outcomes)
+    job = replace(job, placebos=placebos, questions=questions)
     with plain_errors(), orderly_termination(), Staging() as staging:
-        check_places(out, save, file, len(outcomes))
+        check_places(out, save, file)
         if out and file and is_parquet(file):
             job = replace(job, out=staged_weights(staging, out).parent)
         with progress_bar(verbose) as progress:
@@ -126,7 +135,7 @@ def command(
         if as_json:
             click.echo(results_json(results))
         else:
-            print_results(results)
+            print_brief(results, verbose)
         if out or save:
             with progress_bar(verbose) as progress:
                 progress("Writing", 0, None)

@@ -1,25 +1,31 @@
 """The computing behind `torchbal evaluate`. Nothing here prints, and only a streamed log's weights are written."""
 
-from dataclasses import asdict, dataclass
+import re
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from torchbal import __version__
 from torchbal.cli.answers import Answer, Comparison
+from torchbal.cli.further import Further, answered, check_questions
 from torchbal.cli.loading import open_shards, read_log, read_new_log
-from torchbal.cli.options import ModelOptions, RoleOptions
+from torchbal.cli.options import ModelOptions, Questions, RoleOptions
 from torchbal.cli.table_options import TableOptions
 from torchbal.cli.terminal import held_warnings
 from torchbal.data import LoggedData, ShardedLog, parse_policy
+from torchbal.data.assignment import select
 from torchbal.data.files.parquet import find_pieces, is_parquet
 from torchbal.data.files.places import Place
-from torchbal.data.labels import show
+from torchbal.data.labels import show, show_all
 from torchbal.data.policies import FromColumn
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator, RayEngine
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
 from torchbal.estimators.questions.groups import Grouping, parse_among
-from torchbal.findings import Finding, findings_of, folded, sentences
+from torchbal.estimators.results.comparisons import corrected
+from torchbal.estimators.results.estimate import Estimate
+from torchbal.findings import Finding, findings_of, folded, gravest_first, sentences
 from torchbal.latent import Draws
 from torchbal.progress import Progress
 
@@ -43,6 +49,8 @@ class Job:
     among: tuple[str, ...] = ()
     by: str | None = None
     outcomes: tuple[str, ...] = ()
+    placebos: tuple[str, ...] = ()
+    questions: Questions = field(default_factory=Questions)
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,35 @@ class Results:
     raised: list[Finding]
     """The warnings that came up on the way, as in reading the file."""
     settings: dict[str, Any]
+    correction: str | None = None
+
+    @cached_property
+    def corrected(self) -> dict[Estimate, float]:
+        """The p-values of the differences in every outcome and group, after any correction. Placebos stay out."""
+        family = [
+            each
+            for answer in self.answers
+            for own in (answer.overall, *answer.groups.values())
+            for each in own.differences
+            if self.correction and not answer.placebo
+        ]
+        return dict(zip(family, corrected([each.p_value for each in family], self.correction), strict=True))
+
+    def once(self) -> list[Finding]:
+        """One finding for each code, the gravest first. It names the other outcomes and subjects that share it."""
+        groups: dict[object, list[tuple[Any, Finding]]] = {}
+        for answer, own in zip(self.answers, self.findings, strict=True):
+            for each in own:
+                key = each.message if each.code == "other" else each.code
+                groups.setdefault(key, []).append((answer.evaluator.schema.outcome, each))
+        result, shared = [], {each.message for each in (*self.raised, *self.evaluator.findings)}
+        for (outcome, first), *rest in groups.values():
+            subjects = dict.fromkeys(each.subject for _, each in rest if each.subject not in (None, first.subject))
+            outcomes = dict.fromkeys(own for own, _ in rest if own != outcome)
+            more = f" Likewise for {show_all([*subjects, *outcomes])}." if subjects or outcomes else ""
+            named = len(self.answers) > 1 and first.message not in shared and show(outcome) not in first.message
+            result.append(replace(first, message=f"{f'For {show(outcome)}: ' * named}{first.message}{more}"))
+        return gravest_first(result)
 
     @property
     def evaluator(self) -> PolicyEvaluator:
@@ -111,19 +148,26 @@ def run_job(job: Job, progress: Progress) -> Results:
         engine = _engine(job, evaluator)
         log = _read(job, evaluator, labels, streamed=engine is not None)
         policies = checked_policies(job.policies, log)
-        _check_questions(job, log)
+        check_questions(job.questions, policies)
+        outcomes = _checked_outcomes(job, log, len(policies))
         if job.model is None:
             evaluator.fit(log, progress=progress, engine=engine)
         elif job.file is not None:
             evaluator = evaluator.apply(log, progress=progress, engine=engine)
         answers = [_answer(job, evaluator, policies, progress, job.out / "weights" if job.out and engine else None)]
-        answers += [_answer(job, evaluator.for_outcome(outcome), policies, progress) for outcome in job.outcomes]
+        for outcome, placebo in outcomes.items():
+            answers.append(_answer(job, evaluator.for_outcome(outcome), policies, progress, placebo=placebo))
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
-    return Results(str(job.file or job.model), log, answers, findings_of(held), settings)
+    return Results(str(job.file or job.model), log, answers, findings_of(held), settings, job.questions.correction)
 
 
 def _answer(
-    job: Job, evaluator: PolicyEvaluator, policies: dict[str, Any], progress: Progress, folder: Path | None = None
+    job: Job,
+    evaluator: PolicyEvaluator,
+    policies: dict[str, Any],
+    progress: Progress,
+    folder: Path | None = None,
+    placebo: bool = False,
 ) -> Answer:
     progress("Evaluating", 0, None)
     among = job.among or None
@@ -132,22 +176,31 @@ def _answer(
     else:
         estimates = evaluator.evaluate_all(policies, among=among, weights_folder=folder)
     groups = {}
-    if job.by is not None:
+    if job.by is not None and not placebo:
         found = evaluator.evaluate_all_by(policies, job.by, among=among, replicates=job.bootstrap)
         groups = {label: Comparison.with_first(own) for label, own in found.items()}
+    further = Further() if placebo else answered(evaluator, policies, job.questions, among)
     progress("Checking by other methods", 0, None)
-    return Answer(evaluator, Comparison.with_first(estimates), groups).completed()
+    return Answer(evaluator, Comparison.with_first(estimates), groups, further, placebo).completed()
 
 
-def _check_questions(job: Job, log: LoggedData | ShardedLog) -> None:
+def _checked_outcomes(job: Job, log: LoggedData | ShardedLog, policies: int) -> dict[Any, bool]:
+    """The further outcomes, each with whether it is a placebo, after a check of all that is asked."""
     table = log.sample if isinstance(log, ShardedLog) else log
     for text in job.among:
         parse_among(text, table, whole=len(table) == len(log))
-    if job.by is not None:
+    # The names of unnamed traits are known only after the fit.
+    if job.by is not None and job.by not in table.schema.traits and not re.fullmatch(r"trait \d+", job.by):
         Grouping.of(job.by, table).found_in(table)
-    names = [table.schema.outcome, *(table.with_outcome(name).schema.outcome for name in job.outcomes)]
-    if len(set(names)) < len(names):
-        raise DataError("--also-outcome names an outcome twice. Give each once.")
+    if job.placebos and policies < 2:
+        raise DataError("--placebo checks a difference between policies. Give a second --policy.")
+    placebos = list(select(table.frame, job.placebos, "placebo"))
+    chosen = [each for text in job.outcomes for each in select(table.frame, text, "outcome").items()]
+    named = [table.schema.outcome, *placebos, *(name for name, by_pattern in chosen if not by_pattern)]
+    if len(set(named)) < len(named):
+        raise DataError("--also-outcome or --placebo names an outcome twice. Give each once.")
+    names = [name for name, _ in chosen if name != table.schema.outcome and name not in placebos]
+    return {table.with_outcome(name).schema.outcome: name in placebos for name in (*names, *placebos)}
 
 
 def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
@@ -174,10 +227,12 @@ def _read(job: Job, evaluator: PolicyEvaluator, labels: list[str], streamed: boo
         return evaluator.data
     schema = evaluator.schema if job.model else None
     if streamed:
-        return open_shards(job.file, job.table, schema or job.roles, evaluator.training.sample_rows, evaluator.seed)
+        return open_shards(
+            job.file, job.table, schema or job.roles, evaluator.training.sample_rows, evaluator.seed, job.placebos
+        )
     if schema is not None:
         return read_new_log(job.file, job.table, schema, labels)
-    return read_log(job.file, job.table, job.roles, labels)
+    return read_log(job.file, job.table, job.roles, labels, job.placebos)
 
 
 def arm_counts(log: LoggedData | ShardedLog) -> dict[Any, int]:
@@ -188,9 +243,12 @@ def arm_counts(log: LoggedData | ShardedLog) -> dict[Any, int]:
 
 
 def checked_policies(texts: tuple[str, ...], log: LoggedData | ShardedLog) -> dict[str, Any]:
-    """The policies by name, each tried on the log. With no texts, always each treatment that the log has."""
+    """The policies by name, each tried on the log. With no texts, each treatment, or a low and a high dose."""
     if not texts:
-        return {f"always:{label}": label for label, count in arm_counts(log).items() if count}
+        labels = [label for label, count in arm_counts(log).items() if count]
+        if log.schema.doses is not None:
+            labels = [labels[(len(labels) - 1) // 4], labels[-1 - (len(labels) - 1) // 4]]
+        return {f"always:{label}": label for label in labels}
     data, policies = log.sample if isinstance(log, ShardedLog) else log, {}
     for text in texts:
         if text in policies:
@@ -207,4 +265,5 @@ def _inputs(job: Job, policies: list[str]) -> dict[str, Any]:
     described = {"file": str(job.file), **asdict(job.table)} if job.file else {}
     roles = {} if job.model else job.roles
     asked = {"policies": policies, "among": job.among, "by": job.by, "also_outcomes": job.outcomes}
+    asked |= {"placebos": job.placebos, **asdict(job.questions)}
     return {"data": {**described, **roles}, **asked, "bootstrap": job.bootstrap, "engine": job.engine}

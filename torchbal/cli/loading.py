@@ -15,10 +15,12 @@ from torchbal.data.files.places import Location
 from torchbal.data.missing import Typed
 
 
-def read_log(path: Location, table: TableOptions, roles: RoleOptions, labels: Collection[str] = ()) -> LoggedData:
-    """A log to fit on. `labels` are further columns that hold treatments."""
+def read_log(
+    path: Location, table: TableOptions, roles: RoleOptions, labels: Collection[str] = (), spared: Collection[str] = ()
+) -> LoggedData:
+    """A log to fit on. `labels` are further columns that hold treatments, and no pattern catches the `spared`."""
     frame = read_rows(path, table, [roles["treatment"], *labels], roles["cluster"])
-    arguments = role_arguments(roles, frame.columns.tolist())
+    arguments = role_arguments(roles, frame.columns.tolist(), spared)
     return LoggedData.from_frame(frame, **arguments, drop_incomplete=table.drop_incomplete)
 
 
@@ -29,13 +31,18 @@ def read_new_log(path: Location, table: TableOptions, schema: Schema, labels: Co
 
 
 def open_shards(
-    path: Location, table: TableOptions, roles: RoleOptions | Schema, sample_rows: int, seed: int
+    path: Location,
+    table: TableOptions,
+    roles: RoleOptions | Schema,
+    sample_rows: int,
+    seed: int,
+    spared: Collection[str] = (),
 ) -> ShardedLog:
     """A log to stream. A schema in place of the roles opens it for a model that is already fitted."""
     options: dict[str, Any] = {"drop_incomplete": table.drop_incomplete, "missing": list(map(Typed, table.missing))}
     if isinstance(roles, Schema):
         return ShardedLog.from_schema(path, roles, **options, sample_rows=sample_rows, seed=seed)
-    arguments = role_arguments(roles, find_pieces(path)[0].columns)
+    arguments = role_arguments(roles, find_pieces(path)[0].columns, spared)
     return ShardedLog.open(path, **arguments, **options, sample_rows=sample_rows, seed=seed)
 
 

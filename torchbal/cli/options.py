@@ -1,6 +1,7 @@
 """Options that commands share. Each group reaches the command as one object."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -33,6 +34,24 @@ class ModelOptions:
     device: str | None
     overrides: tuple[str, ...]
     config_dir: Path | None
+
+
+@dataclass(frozen=True)
+class Questions:
+    """What is asked beyond the policies' values."""
+
+    at: tuple[float, ...] = ()
+    quantiles: tuple[float, ...] = ()
+    trend: bool = False
+    effects: bool = False
+    correction: str | None = None
+
+
+def _numbers(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> tuple[float, ...]:
+    values = tuple(click.FLOAT.convert(part, parameter, context) for text in texts for part in text.split(","))
+    if not all(map(math.isfinite, values)):
+        raise click.BadParameter("Give finite numbers.")
+    return tuple(dict.fromkeys(values))
 
 
 def option_group(argument: str, cls: type, *options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -74,8 +93,18 @@ among_option = click.option(
     help="Only for these rows, such as the treated. Repeat it for rows that meet several conditions.",
 )
 
+question_options = option_group(
+    "questions",
+    Questions,
+    click.option("--at", metavar="X,...", multiple=True, callback=_numbers, help="The doses or times of the curve."),
+    click.option("--quantiles", metavar="SHARE,...", multiple=True, callback=_numbers, help="Such as 0.25,0.5,0.75."),
+    click.option("--trend", is_flag=True, help="The linear trend over ordered treatments."),
+    click.option("--effects", is_flag=True, help="Test whether the effect differs between rows, and give each row's."),
+    click.option("--correction", type=click.Choice(["holm", "fdr"]), help="Correct the p-values for many comparisons."),
+)
+
 verbose_option = click.option(
-    "--verbose", is_flag=True, help="Print each stage and its time to standard error, in place of the progress bar."
+    "--verbose", is_flag=True, help="Print every figure and finding, and each stage's time to standard error."
 )
 
 model_options = option_group(

@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,11 @@ from torchbal.data.schema import jsonable
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate
 from torchbal.estimators.questions.review import BRIDGE
-from torchbal.findings import Finding
+from torchbal.findings import Finding, sentences
 
 LEVEL = 0.95
-_FILES = ("report.html", "settings.yaml", "weights.csv", "results.json")
-_OTHER_REPORT = "report-outcome-{}.html"
+_TABLES = [f"{name}.{ending}" for name in ("estimates", "balance") for ending in ("csv", "md", "tex")]
+_FILES = ("report.html", "settings.yaml", "weights.csv", "results.json", "methods.txt", "effects.csv", *_TABLES)
 
 
 def results_json(results: Results) -> str:
@@ -30,7 +31,7 @@ def results_json(results: Results) -> str:
     data, (first, *others) = results.evaluator.data, results.answers
     document = {
         "rows": results.evaluator.rows,
-        **_answer(first),
+        **_answer(first, results),
         "among": first.overall.estimates[0].among,
         "repairs": results.repairs,
         "warnings": results.said("warning"),
@@ -42,7 +43,12 @@ def results_json(results: Results) -> str:
     }
     if others:
         document["outcomes"] = [
-            {"outcome": jsonable(each.evaluator.schema.outcome), **_answer(each), "findings": findings_json(own)}
+            {
+                "outcome": jsonable(each.evaluator.schema.outcome),
+                "placebo": each.placebo,
+                **_answer(each, results),
+                "findings": findings_json(own),
+            }
             for each, own in zip(others, results.findings[1:], strict=True)
         ]
     return json.dumps(document, indent=2, allow_nan=False)
@@ -55,11 +61,11 @@ def findings_json(findings: list[Finding]) -> list[dict[str, Any]]:
     ]
 
 
-def check_places(out: Path | None, save: Path | None, log: Path | Place | None, outcomes: int = 0) -> None:
+def check_places(out: Path | None, save: Path | None, log: Path | Place | None) -> None:
     """Refuse, before any fit, outputs that cannot be written or that would replace the log or each other."""
     if out and log and lies_in(log, out / "weights"):
         raise DataError(f"The log is in {out / 'weights'}, where its weights could go. Choose another --out.")
-    files = [out / name for name in (*_FILES, *map(_OTHER_REPORT.format, range(2, outcomes + 2))) if out]
+    files = [out / name for name in _FILES if out]
     check_outputs(files, [log])
     # A saved model is no Parquet file, so it may lie among the shards.
     check_outputs([save], files if log and log.is_dir() else [*files, log])
@@ -87,7 +93,8 @@ def write_outputs(results: Results, staging: Staging, out: Path | None, save: Pa
         write_atomically(staging.file(out / "results.json"), results_json(results) + "\n")
 
 
-def _answer(answer: Answer) -> dict[str, Any]:
+def _answer(answer: Answer, results: Results) -> dict[str, Any]:
+    _comparison = partial(_compared, results.corrected)
     document = _comparison(answer, answer.overall)
     if answer.groups:
         first = next(iter(answer.groups))
@@ -95,16 +102,29 @@ def _answer(answer: Answer) -> dict[str, Any]:
         document["group_differences"] = [
             {"group": label, "minus": first, **_comparison(answer, own)} for label, own in answer.gaps.items()
         ]
+    further = answer.further
+    if further.curves:
+        document["curves"] = [
+            {"title": title, "name": name, "points": _records(curve.table(LEVEL))}
+            for title, own in further.curves.items()
+            for name, curve in own.items()
+        ]
+    if further.slope is not None:
+        document["slope"] = _figures(further.slope) | {"p_value": _finite(further.slope.p_value)}
+    if further.heterogeneity is not None:
+        document["heterogeneity_p_value"] = _finite(further.heterogeneity)
+    if answer.reliabilities is not None:
+        document["reliabilities"] = _records(answer.reliabilities)
     return document
 
 
-def _comparison(answer: Answer, comparison: Comparison) -> dict[str, Any]:
+def _compared(corrected: dict[Estimate, float], answer: Answer, comparison: Comparison) -> dict[str, Any]:
     lists = {"policies": comparison.estimates, "differences": comparison.differences}
     lists |= {"ratios": list(comparison.ratios)} if comparison.ratios else {}
-    return {key: [_entry(answer, each) for each in estimates] for key, estimates in lists.items()}
+    return {key: [_entry(answer, each, corrected.get(each)) for each in estimates] for key, estimates in lists.items()}
 
 
-def _entry(answer: Answer, estimate: Estimate) -> dict[str, Any]:
+def _entry(answer: Answer, estimate: Estimate, corrected: float | None) -> dict[str, Any]:
     entry = {
         "name": estimate.name,
         **_figures(estimate),
@@ -112,6 +132,10 @@ def _entry(answer: Answer, estimate: Estimate) -> dict[str, Any]:
         "unadjusted": _finite(estimate.unadjusted),
         "if_assigned_from_proxies": _figures(answer.second_readings[estimate]),
     }
+    if estimate.diagnostics is None:
+        entry["p_value"] = _finite(estimate.p_value)
+    if corrected is not None:
+        entry["p_corrected"] = _finite(corrected)
     if (table := answer.baselines.get(estimate)) is not None:
         methods = {
             name: {"value": _finite(value), "stderr": _finite(error)} for name, value, error in table.itertuples()
@@ -145,11 +169,40 @@ def _write_weights(path: Path, results: Results) -> None:
 
 def _write_reports(results: Results, staging: Staging, out: Path) -> None:
     # The plots' library is slow to import, and only --out needs it.
-    from torchbal.report import write_report
+    from torchbal.report import balance_table, format_table, methods_paragraph, results_table
+    from torchbal.report.findings import Findings
+    from torchbal.report.page import write_page
 
-    for earlier in list(out.glob(_OTHER_REPORT.format("*"))):
+    # Staged and left unwritten, so that no earlier run's pass for this one's.
+    for earlier in list(out.glob("report-outcome-*.html")):
         staging.file(earlier)
-    for number, answer in enumerate(results.answers, 1):
-        groups = {label: own.estimates for label, own in answer.groups.items()}
-        path = staging.file(out / ("report.html" if number == 1 else _OTHER_REPORT.format(number)))
-        write_report(path, answer.evaluator, answer.overall.estimates, groups=groups or None)
+    outcomes = []
+    for each in results.answers:
+        groups = {label: own.estimates for label, own in each.groups.items()} or None
+        outcomes.append(
+            Findings(each.evaluator, each.overall.estimates, groups, each.further.curves, each.notes, each.placebo)
+        )
+    write_page(
+        staging.file(out / "report.html"),
+        outcomes,
+        results.correction,
+        sentences(results.once()),
+        [results.corrected.get(each) for own in results.answers for each in own.overall.differences],
+    )
+    shown = {
+        f"{each.evaluator.schema.outcome}{' (placebo)' * each.placebo}": [*each, *filter(None, [each.further.slope])]
+        for each in results.answers
+    }
+    estimates = results_table(shown)
+    if results.correction:
+        estimates.insert(
+            7, "p_corrected", [results.corrected.get(each, math.nan) for own in shown.values() for each in own]
+        )
+    for name, table in (("estimates", estimates), ("balance", balance_table(results.answers[0].overall.estimates))):
+        write_csv(staging.file(out / f"{name}.csv"), table)
+        write_atomically(staging.file(out / f"{name}.md"), format_table(table, "markdown"))
+        write_atomically(staging.file(out / f"{name}.tex"), format_table(table, "latex"))
+    write_atomically(staging.file(out / "methods.txt"), methods_paragraph(results.evaluator) + "\n")
+    path = staging.file(out / "effects.csv")
+    if (effects := results.answers[0].further.effects) is not None:
+        write_csv(path, effects.rename_axis("row") if effects.index.names == [None] else effects, index=True)

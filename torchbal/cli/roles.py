@@ -3,13 +3,16 @@
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
+import pandas as pd
+
 from torchbal.cli.options import RoleOptions
+from torchbal.data.assignment import select
 from torchbal.data.labels import as_number, show
 from torchbal.errors import DataError
 from torchbal.roles import ROLES
 
 
-def role_arguments(roles: RoleOptions, columns: Collection[str] = ()) -> dict[str, Any]:
+def role_arguments(roles: RoleOptions, columns: Collection[str] = (), spared: Collection[str] = ()) -> dict[str, Any]:
     """The role arguments of `LoggedData.from_frame` and `ShardedLog.open`.
 
     Text that is the exact name of one of `columns` is not split at its commas or equals signs.
@@ -21,7 +24,26 @@ def role_arguments(roles: RoleOptions, columns: Collection[str] = ()) -> dict[st
         "values": _values,
     }
     typed = {name: value for name, value in roles.items() if value not in (None, ())}
-    return {name: read(own, columns) if (read := readers.get(ROLES[name].form)) else own for name, own in typed.items()}
+    found = {
+        name: read(own, columns) if (read := readers.get(ROLES[name].form)) else own for name, own in typed.items()
+    }
+    if spared:
+        header = pd.DataFrame(columns=list(columns))
+        left_out = set(select(header, list(spared), "placebo"))
+        found |= {name: _sparing(found[name], header, left_out) for name in ("proxies", "covariates") if name in found}
+    return found
+
+
+def _sparing(patterns: Any, header: pd.DataFrame, spared: set[Any]) -> Any:
+    """With each pattern that catches a spared column spelt out as its other columns."""
+    if isinstance(patterns, dict):
+        return {trait: _sparing(own, header, spared) for trait, own in patterns.items()}
+    result = []
+    for pattern in patterns:
+        chosen = select(header, pattern, "proxy or covariate")
+        caught = any(chosen.get(name) for name in spared)
+        result += [name for name in chosen if name not in spared] if caught else [pattern]
+    return result
 
 
 def _patterns(texts: Iterable[str], columns: Collection[str]) -> list[str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import click
+import numpy as np
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
@@ -13,8 +14,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchbal.checks import check_counts
 from torchbal.cli.answers import Answer, Comparison
-from torchbal.cli.display import print_results
+from torchbal.cli.brief import print_brief
+from torchbal.cli.further import answered, check_questions
 from torchbal.cli.job import Results, checked_policies
+from torchbal.cli.options import Questions
 from torchbal.cli.outputs import check_places, write_outputs
 from torchbal.cli.terminal import held_warnings, printable, progress_bar
 from torchbal.data.files.staging import Staging
@@ -24,13 +27,14 @@ from torchbal.errors import DataError
 from torchbal.estimators.evaluator import PolicyEvaluator
 from torchbal.estimators.methods.errors import with_intervals
 from torchbal.estimators.methods.problem import Method, Problem
+from torchbal.estimators.results.comparisons import corrected
 from torchbal.experiments.app import find_own_modules
 from torchbal.experiments.folder import open_folder
 from torchbal.experiments.keys import check_keys
 from torchbal.experiments.settings import check_device, load_configs, output_folder
 from torchbal.experiments.table import load_table
 from torchbal.experiments.training import TrainingRun, build
-from torchbal.findings import findings_of
+from torchbal.findings import findings_of, rounded
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.report.model_plots import plot_history
 
@@ -47,6 +51,8 @@ def run_training(config: DictConfig) -> None:
     }
     with held_warnings() as held:
         source, data, policies, truth = _question(settings)
+        asked = _further_questions(settings["questions"])
+        check_questions(asked, policies)
         check_places(folder, folder / "model.torchbal", Path(source) if Path(source).exists() else None)
         with open_folder(folder, settings, "train"), progress_bar() as progress:
             run = TrainingRun(settings, data, progress)
@@ -55,17 +61,18 @@ def run_training(config: DictConfig) -> None:
             posterior = run.posterior(latent) if data.schema.proxies else None
             methods = run.baselines(posterior)
             evaluator = PolicyEvaluator(run.seed, latent=posterior or latent, **options).fit(data, progress=progress)
-            answer = Answer(evaluator, Comparison.with_first(evaluator.evaluate_all(policies)), {}).completed()
+            overall = Comparison.with_first(evaluator.evaluate_all(policies))
+            answer = Answer(evaluator, overall, {}, answered(evaluator, policies, asked, None)).completed()
             baselines = _baselines(methods, data, policies)
-            results = Results(source, data, [answer], findings_of(held), settings)
+            results = Results(source, data, [answer], findings_of(held), settings, asked.correction)
             with Staging() as staging:
                 write_outputs(results, staging, folder, folder / "model.torchbal", rows=True)
             _write_training(folder, results, baselines, truth)
     if not sweeping:
-        print_results(results)
+        print_brief(results)
         for row in baselines.itertuples():
-            span = "" if math.isnan(row.low) else f" ({row.low:.4g} to {row.high:.4g})"
-            click.echo(printable(f"Baseline {row.baseline}, {row.question}: {row.value:.4g}{span}"))
+            span = "" if math.isnan(row.low) else f" ({rounded(row.low, 4)} to {rounded(row.high, 4)})"
+            click.echo(printable(f"Baseline {row.baseline}, {row.question}: {rounded(row.value, 4)}{span}"))
         if truth is not None:
             click.echo(f"The scenario's true answer is {truth:.4g}.")
     epochs = 0 if posterior is None else len(posterior.history)
@@ -84,6 +91,14 @@ def _settings(config: DictConfig) -> dict[str, Any]:
         "output_dir": str(output_folder()),
         "policies": policies if isinstance(policies, list) else [policies],
     }
+
+
+def _further_questions(own: dict[str, Any]) -> Questions:
+    corrected([], own["correction"])
+    try:
+        return Questions(**own | {name: tuple(map(float, np.ravel(own[name]))) for name in ("at", "quantiles")})
+    except (TypeError, ValueError) as error:
+        raise DataError("questions.at and questions.quantiles take lists of numbers, such as [0.25,0.5].") from error
 
 
 def _question(settings: dict[str, Any]) -> tuple[str, LoggedData, dict[str, Any], float | None]:

@@ -18,9 +18,10 @@ from torchbal.findings import Finding
 
 def with_views(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> tuple[Schema, list[Finding]]:
     """Two or more are the sides of a proximal bridge. One without verified rows is a block of covariates."""
-    views = tuple(View.fit(name, columns, rows) for name, columns in assigned.views)
-    verified, frame, columns = any(column.verified for column in schema.proxies), with_axes(rows, views), []
-    alone = len(views) == 1 and not verified
+    verified = any(column.verified for column in schema.proxies)
+    alone = len(assigned.views) == 1 and not verified
+    views = tuple(View.fit(name, columns, rows, not (alone or verified)) for name, columns in assigned.views)
+    frame, columns = with_axes(rows, views), []
     for number, view in enumerate(views):
         side = {} if alone or verified else {"affects_outcome" if number % 2 else "seen": True}
         side |= {"seen": True} if schema.propensity is not None and not alone else {}

@@ -445,8 +445,8 @@ class PolicyEvaluator:
     def baselines(self, estimate: Estimate) -> pd.DataFrame:
         """The `value` and `stderr` by other methods, as far as the log allows them.
 
-        They are "unadjusted", "proxies as confounders", "proximal bridge", and from logged propensities "IPS",
-        "self-normalized IPS" and "doubly robust".
+        They are "unadjusted", "proxies as confounders", "proximal bridge", "least squares", and from logged
+        propensities "IPS", "self-normalized IPS" and "doubly robust".
 
         The bridge needs four proxies per trait, and a policy without columns of its own. It takes principal components
         of each side where the proxies are many.

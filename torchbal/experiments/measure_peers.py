@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchbal.estimators.methods.linear import LeastSquares
 from torchbal.estimators.methods.problem import Method, Problem, Result
 
 
@@ -19,12 +20,14 @@ class Disattenuated(Method):
 
 
 class VerifiedAlone(Method):
-    """Least squares on the confounder itself, in the rows that have it."""
+    """Least squares on the confounder itself, in the rows that have it. Without any, on the proxies in all rows."""
 
     subtracts = True
 
     def solve(self, problem: Problem) -> Result:
         data = problem.data
+        if not any(each.verified for each in data.schema.proxies):
+            return LeastSquares().solve(problem)
         place, column = next((j, each) for j, each in enumerate(data.schema.proxies) if each.verified)
         known = ~data.proxies[:, place].isnan()
         values = data.proxies[known, place, None].numpy()

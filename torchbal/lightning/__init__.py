@@ -16,5 +16,14 @@ from torchbal.lightning.baselines import OutcomeModule, PropensityModule
 from torchbal.lightning.data import LogDataModule
 from torchbal.lightning.policy import PolicyModule
 from torchbal.lightning.posterior import PosteriorModule
+from torchbal.lightning.views import ConvEncoder, ViewModule
 
-__all__ = ["LogDataModule", "OutcomeModule", "PolicyModule", "PosteriorModule", "PropensityModule"]
+__all__ = [
+    "ConvEncoder",
+    "LogDataModule",
+    "OutcomeModule",
+    "PolicyModule",
+    "PosteriorModule",
+    "PropensityModule",
+    "ViewModule",
+]

@@ -25,7 +25,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "Proxies as confounders": {"color": ORANGE, "marker": "D", "markersize": 4, "markerfacecolor": "white"},
     "Unadjusted": {"color": GREY, "marker": "s", "markersize": 4, "markerfacecolor": "white"},
 }
-_SETTINGS = {NOISE: "Proxy noise (1 = as fitted)", GAMMA: "Smoothing γ (1 = as tuned)"}
+_SETTINGS = {NOISE: "Proxy noise (1 = as fitted)", GAMMA: "Smoothing (1 = as tuned)"}
 
 
 def plot_estimates(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure:

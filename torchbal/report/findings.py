@@ -2,15 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
+import pandas as pd
+
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate, ModelDiagnostics, PolicyEvaluator, Robustness
-from torchbal.estimators.results.comparisons import risk_ratios
-from torchbal.findings import Finding, folded, sentences
+from torchbal.estimators.results.comparisons import risk_ratios, tipping_point
+from torchbal.estimators.results.curve import Curve
+from torchbal.findings import Finding, folded, gravest_first, sentences
 from torchbal.report.inputs import Estimates, check_evaluator, diagnostics_of, listed
 from torchbal.report.measures import Examined
 from torchbal.report.text import Precision
@@ -35,9 +38,17 @@ class Findings:
     """Everything that a report is made from. Direction is stated and never judged: high outcomes may be bad."""
 
     def __init__(
-        self, evaluator: PolicyEvaluator, estimates: Estimates, groups: Mapping[Any, Estimates] | None = None
+        self,
+        evaluator: PolicyEvaluator,
+        estimates: Estimates,
+        groups: Mapping[Any, Estimates] | None = None,
+        curves: Mapping[str, Curve | Mapping[str, Curve]] | None = None,
+        notes: Sequence[str] = (),
+        placebo: bool = False,
     ) -> None:
         check_evaluator(evaluator)
+        self.curves = {title: {title: own} if isinstance(own, Curve) else own for title, own in (curves or {}).items()}
+        self.notes, self.placebo = notes, placebo
         self.evaluator, self.estimates = evaluator, listed(estimates)
         self.diagnostics = [diagnostics_of(estimate) for estimate in self.estimates]
         self.policies = [Examined(evaluator, estimate) for estimate in self.estimates]
@@ -48,8 +59,8 @@ class Findings:
         self.groups = self._checked(groups)
         every = [*self.estimates, *(each for group in self.groups.values() for each in group)]
         every += [each.estimate for each in self.differences]
-        found = folded(each for estimate in every for each in estimate.findings)
-        self.repairs, self.warnings = sentences(found, "repair"), sentences(_varied_first(found))
+        self.found = found = folded(each for estimate in every for each in estimate.findings)
+        self.repairs, self.warnings = sentences(found, "repair"), sentences(gravest_first(_varied_first(found)))
         self.number = Precision.of(
             (estimate.value for estimate in self.estimates),
             (
@@ -83,6 +94,15 @@ class Findings:
     @cached_property
     def robustness(self) -> Robustness:
         return self.evaluator.robustness(self.leading)
+
+    @cached_property
+    def reliabilities(self) -> pd.DataFrame | None:
+        posterior = self.evaluator.posterior
+        return self.evaluator.reliabilities(self.leading) if posterior is not None and posterior._scores else None
+
+    @property
+    def tipping_point(self) -> str:
+        return "" if self.reliabilities is None else tipping_point(self.reliabilities)
 
     @property
     def has_second_reading(self) -> bool:

@@ -1,13 +1,27 @@
 """The page's tables, as text. The first cell of a row is its name."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
 from torchbal.estimators import Estimate
+from torchbal.estimators.results.comparisons import corrected
+from torchbal.estimators.results.curve import Curve
 from torchbal.report.findings import Findings
 from torchbal.report.measures import GAMMA, NOISE, Examined, effective_rows, imbalance
+from torchbal.report.paper import cells, results_table
 from torchbal.report.text import fixed, percent
+
+_TITLES = {
+    "value": "Estimate",
+    "stderr": "Std. error",
+    "low": "95% from",
+    "high": "to",
+    "band low": "Band from",
+    "band high": "to",
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +46,10 @@ def tables(findings: Findings) -> dict[str, Table]:
             [(each.name, fixed(each.value), " to ".join(map(_ratio, each.interval()))) for each in findings.ratios],
         ),
         **_groups(findings),
+        "reliabilities": Table([], [])
+        if findings.reliabilities is None
+        else of_frame(findings.reliabilities.dropna().reset_index()),
+        **{f"curve {title}": _curves(own) for title, own in findings.curves.items()},
         "readings": _readings(findings),
         "methods": _methods(findings),
         "strengths": Table(
@@ -64,6 +82,37 @@ def tables(findings: Findings) -> dict[str, Table]:
             ],
         ),
     }
+
+
+def of_frame(frame: pd.DataFrame) -> Table:
+    header, *rows = cells(frame)
+    return Table([_TITLES.get(name, name.capitalize()) for name in header], rows)
+
+
+def _curves(curves: Mapping[str, Curve]) -> Table:
+    frame = pd.concat({name: each.table() for name, each in curves.items()}, names=["curve"]).reset_index()
+    frame["at"] = [
+        f"{at:,g}{' (extrapolates)' * own}" for at, own in zip(frame["at"], frame["extrapolates"], strict=True)
+    ]
+    return of_frame(frame.drop(columns="extrapolates"))
+
+
+def summary(outcomes: Sequence[Findings], correction: str | None, p_values: Sequence[float | None]) -> Table:
+    """The differences of every outcome, or the values of a single policy."""
+    names = [f"{each.evaluator.schema.outcome}{' (placebo)' * each.placebo}" for each in outcomes]
+    tables = [results_table({name: each.compared(each.estimates)}) for name, each in zip(names, outcomes, strict=True)]
+    table = pd.concat(tables, ignore_index=True)
+    own = pd.Series(p_values or corrected(table["p_value"].tolist(), correction), dtype=float)
+    rows = cells(table.assign(p_value=own.fillna(table["p_value"])))[1:]
+    header = [
+        "Outcome",
+        "Comparison",
+        "Estimate",
+        "95% interval",
+        f"p ({correction})" if correction else "p",
+        "Unadjusted",
+    ]
+    return Table(header, [(*row[:3], f"{row[4]} to {row[5]}", *row[6:]) for row in rows])
 
 
 def _estimates(findings: Findings, items: Sequence[Examined], title: str) -> Table:
@@ -144,7 +193,7 @@ def _support(findings: Findings) -> Table:
 
 def _sensitivity(findings: Findings) -> Table:
     number, items = findings.number, findings.policies + findings.differences
-    titles = {NOISE: "Across proxy noise", GAMMA: "Across γ"}
+    titles = {NOISE: "Across proxy noise", GAMMA: "Across smoothing"}
     rows = [
         (
             item.estimate.name,

@@ -38,12 +38,14 @@ class HiddenLabel:
         views: How many vectors with its label each row shows.
         verified: In how many rows the label is recorded.
         noise: The standard deviation of what is added to each value.
+        slope: The label's effect on the outcome. The labels lie evenly from −1.5 to 1.5.
     """
 
     path: str
     views: int = 1
     verified: int = 0
     noise: float = 0.0
+    slope: float = 2.0
     value = 1.0
 
     @cached_property
@@ -61,7 +63,9 @@ class HiddenLabel:
             picks[own == label] = np.resize(rng.permutation(pool), shape)
         z = np.linspace(-1.5, 1.5, labels.max() + 1)[own]
         treatment = (rng.random(n) < expit(z)).astype(int)
-        frame = pd.DataFrame({"treatment": treatment, "outcome": self.value * treatment + 2 * z + rng.normal(size=n)})
+        frame = pd.DataFrame(
+            {"treatment": treatment, "outcome": self.value * treatment + self.slope * z + rng.normal(size=n)}
+        )
         names = [f"view {number + 1}" for number in range(self.views)]
         for name, index in zip(names, picks.T, strict=True):
             frame[name] = list(vectors[index] + self.noise * rng.normal(size=vectors[index].shape))

@@ -16,7 +16,7 @@ HOW_TO_EMBED = (
     "Embed it first, as with sentence_transformers.SentenceTransformer('all-MiniLM-L6-v2').encode(texts), and give the "
     "vectors as a view (--view, or views= in Python)."
 )
-_MOST_AXES, _ROWS_PER_AXIS, _MOST_ROWS = 48, 40, 10_000
+_MOST_AXES, _MOST_ROWS = 48, 10_000
 
 
 class View(NamedTuple):
@@ -32,13 +32,13 @@ class View(NamedTuple):
         return [f"{self.name} axis {number + 1}" for number in range(len(self.axes))]
 
     @classmethod
-    def fit(cls, name: str, columns: Sequence[Hashable], frame: pd.DataFrame) -> "View":
+    def fit(cls, name: str, columns: Sequence[Hashable], frame: pd.DataFrame, bridged: bool) -> "View":
         values = _values(frame.iloc[:: -(-len(frame) // _MOST_ROWS)], name, columns)
         values = values[~np.isnan(values).all(1)]
         center = np.nan_to_num(pd.DataFrame(values).mean().to_numpy())
         values = np.nan_to_num(values - center)
-        # One axis per few rows, so that the regressions on them fit little noise.
-        count = min(_MOST_AXES, max(2, len(frame) // _ROWS_PER_AXIS), *values.shape)
+        # Regressions on the axes fit some noise. That biases a bridge in proportion to its axes per row.
+        count = min(_MOST_AXES, max(4, len(frame) // (160 if bridged else 40)), *values.shape)
         wide = values.shape[1] > len(values)
         spread, vectors = (
             each[..., : -count - 1 : -1] for each in np.linalg.eigh(values @ values.T if wide else values.T @ values)
@@ -49,10 +49,13 @@ class View(NamedTuple):
         axes = axes / np.linalg.norm(axes, axis=1, keepdims=True) * np.sign(axes.sum(1, keepdims=True) + 1e-12)
         return cls(name, tuple(columns), tuple(center.tolist()), tuple(map(tuple, axes.round(7).tolist())))
 
+    def centered(self, frame: pd.DataFrame) -> np.ndarray:
+        return _values(frame, self.name, self.columns, len(self.center)) - self.center
+
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """(n, axes). A missing value counts as its mean, unless the row lacks the whole view."""
-        values = _values(frame, self.name, self.columns, len(self.center))
-        result = np.nan_to_num(values - self.center) @ np.array(self.axes).T
+        values = self.centered(frame)
+        result = np.nan_to_num(values) @ np.array(self.axes).T
         return np.where(np.isnan(values).all(1, keepdims=True), np.nan, result)
 
 

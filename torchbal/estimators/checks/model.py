@@ -321,7 +321,7 @@ class ModelChecks:
             yield (
                 Finding(
                     "uneven_draws",
-                    f"The importance weights are uneven in {poor:.0%} of rows, so the guide's error is not fully "
+                    f"The importance weights are uneven in {poor:.0%} of rows, so the posterior's error is not fully "
                     "corrected. Train for longer, or raise the training's draws.",
                     figures={"share": poor},
                 )

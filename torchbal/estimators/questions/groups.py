@@ -268,7 +268,7 @@ class Ranges:
     def of(cls, values: Callable[[pd.DataFrame], Any], frame: pd.DataFrame, names: Sequence[str] = ()) -> "Ranges":
         own = pd.Series(values(frame)).dropna().to_numpy(dtype=float)
         cuts = np.unique(np.quantile(own, [1 / 3, 2 / 3], method="lower")).tolist()
-        shown = [f"{cut:.6g}" for cut in cuts]
+        shown = [np.format_float_positional(cut, 6, fractional=False, trim="-") for cut in cuts]
         labels = [f"up to {shown[0]}", *(f"over {low} to {high}" for low, high in pairwise(shown)), f"over {shown[-1]}"]
         return cls(values, tuple(cuts), tuple(names if len(names) == len(labels) else labels))
 

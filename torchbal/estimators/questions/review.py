@@ -14,6 +14,7 @@ from torchbal.data.labels import show
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators import pipeline
 from torchbal.estimators.checks.bridge import bridge_fit, restated
+from torchbal.estimators.checks.regression import LEAST_SQUARES, least_squares
 from torchbal.estimators.checks.robustness import robustness
 from torchbal.estimators.checks.second_reading import Asked
 from torchbal.estimators.checks.sensitivity import sensitivity
@@ -100,6 +101,8 @@ class Review:
         if asked.extras == () and BRIDGE not in known and self._bridge is not None:
             with suppress(DataError, SolverError):
                 known[BRIDGE] = restated(Family(self._bridge), self._bridge, estimate.name, asked.workings)
+        if LEAST_SQUARES not in known and asked.extras is not None and asked.workings.policy.any():
+            known[LEAST_SQUARES] = least_squares(self._fit_of(estimate), estimate.name, asked.workings)
         second = {} if asked.reading is None else {ON_PROXIES: estimate.if_assigned_from_proxies}
         return {UNADJUSTED: known[UNADJUSTED], **second, **known}
 

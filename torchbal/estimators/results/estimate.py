@@ -95,6 +95,15 @@ class Estimate:
         return sampling_stderr(self._trace)
 
     @property
+    def p_value(self) -> float:
+        """Two-sided, against no effect: 0, or 1 for a ratio of estimates. It agrees with `interval` at every level."""
+        if not self.stderr > 0:
+            return float(self.value == self._null) if self.stderr == 0 else math.nan
+        if not self._null and self._event is None:
+            return intervals.tail(self.value / self.stderr, self._trace.freedom)
+        return intervals.inverted(self.interval, self._null)
+
+    @property
     def weights(self) -> pd.Series:
         """A weight per row, on the log's index. The value is the mean of weight times outcome."""
         return self._weights().rename("weight")

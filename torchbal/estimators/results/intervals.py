@@ -1,6 +1,7 @@
 """Confidence intervals of means, risks and ratios."""
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 
 from torchbal.estimators.results.trace import Trace
@@ -16,6 +17,22 @@ def quantile(level: float, freedom: float) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(freedom, (1 + level) / 2))
+
+
+def tail(statistic: float, freedom: float) -> float:
+    """The chance of a statistic as far from zero."""
+    from scipy.special import stdtr
+
+    return float(2 * stdtr(freedom, -abs(statistic)))
+
+
+def inverted(interval: Callable[[float], Interval], null: float) -> float:
+    """One less the level at which an interval reaches `null`, by bisection down to 1e-15."""
+    low, high = math.log(1e-15), 0.0
+    for _ in range(30):
+        first, last = interval(1 - math.exp(middle := (low + high) / 2))
+        low, high = (middle, high) if first <= null <= last else (low, middle)
+    return math.exp(high)
 
 
 def wilson(risk: float, stderr: float, event: float, critical_value: float) -> Interval:

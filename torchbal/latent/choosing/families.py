@@ -167,6 +167,15 @@ def _check_sizes(least: int, **sizes: int | None) -> None:
     check_counts(least, MOST_DIMENSIONS, **{name: size for name, size in sizes.items() if size is not None})
 
 
+def _bridge(selection: ModelSelection) -> ProximalBridge:
+    """For a dose, the kernel bridge is taken if its first stage predicts held-out rows clearly better."""
+    if selection.schema.doses is None:
+        return ProximalBridge()
+    linear, bent = (ProximalBridge(kernel)._choose(selection) for kernel in (False, True))
+    selection.candidates.clear()
+    return ProximalBridge(bent.clearly_beats(linear))
+
+
 def _calibrated(selection: ModelSelection, dimensions: int) -> Posterior:
     """The treatment follows the confounder alone, unless a likelihood ratio shows that it follows the score too."""
     plain, direct = (
@@ -459,7 +468,7 @@ class AutoModel(LatentModel):
         if verified := [column for column in selection.schema.proxies if column.verified]:
             return _calibrated(selection, len(verified[0].levels) or 1)
         if needs_bridge(selection.schema):
-            return ProximalBridge()._fit(selection)
+            return _bridge(selection)._fit(selection)
         return finish_with_repairs(selection, self._choose(selection)) if self.repairs else super()._fit(selection)
 
     def _choose(self, selection: ModelSelection) -> Candidate:

@@ -234,7 +234,7 @@ class ModelSelection:
         if evenness > tuning.good_guide:
             return Trained((), True)
         task = self.task(winner.recipe, module)._replace(held_out=held_out, seed=self.seed, start_score=evenness)
-        return self._trained(task, "Training the guide", self.training, guide_only=True)
+        return self._trained(task, "Training the posterior", self.training, guide_only=True)
 
     def _draws(self, candidate: Candidate) -> int | None:
         """A large log takes fewer draws per row than the default, since their errors average out over the rows."""
