@@ -19,6 +19,8 @@ default_role = "code"
 suppress_warnings = ["ref.python"]
 
 nb_execution_mode = "force"
+# This one downloads an encoder and a corpus.
+nb_execution_excludepatterns = ["examples/texts.ipynb"]
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 180

@@ -125,9 +125,10 @@ def test_the_table_says_what_was_read_and_keeps_text_as_text(tmp_path):
     (tmp_path / "it's mine" / "trainer").mkdir(parents=True)
     (tmp_path / "it's mine" / "trainer" / "brief.yaml").write_text("defaults: [default, _self_]\nmax_epochs: 2\n")
     settings = ["--config-dir", tmp_path / "it's mine", "--set", "trainer=brief", "--device", "cpu"]
-    result = evaluate(tmp_path / "log.csv", *ROLES, *settings, "--out", tmp_path)
+    result = evaluate(tmp_path / "log.csv", *ROLES, *settings, "--out", tmp_path, "--verbose")
     lines = [" ".join(line.split()) for line in result.stdout.splitlines()]
-    assert lines[0] == f"Read 300 rows from {tmp_path / 'log.csv'} (utf-8, split at ';')"
+    assert f"Read 300 rows from {tmp_path / 'log.csv'} (utf-8, split at ';')" in lines
+    assert lines[4].startswith("[bold]:smile:\\x1b[2J - None")
     assert {"proxy of skill continuous 0 item_0 to item_2", "proxy of skill continuous 2 item_3"} < set(lines)
     assert "\x1b" not in result.output
     assert any(line.startswith("always:[bold]:smile:\\x1b[2J - always:None") for line in lines)
@@ -222,7 +223,7 @@ def test_a_saved_model_needs_neither_hydra_nor_lightning(folder, fitted):
     )
     result = subprocess.run([sys.executable, "-c", script, folder / "model"], capture_output=True, check=False)
     assert result.returncode == 0, result.stderr
-    assert b"always:new" in result.stdout
+    assert b"old - new" in result.stdout
 
 
 def test_help_imports_nothing_heavy():

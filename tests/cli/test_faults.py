@@ -64,7 +64,7 @@ def test_at_no_moment_do_new_outputs_lie_beside_old_ones(monkeypatch, first, sec
     monkeypatch.setattr(os, "replace", lambda *paths: (replace(*paths), moments.append(visible())))
     assert run(*OUTPUTS, "--engine", second).exit_code == 0
     new = visible()
-    assert (len(old), len(new), old & new, list(Path().rglob(".*"))) == (6, 5, set(), [])
+    assert (len(old), len(new), old & new, list(Path().rglob(".*"))) == (12, 12, set(), [])
     for files in moments:
         assert files <= old or files <= new
         assert files in (old, new) or "results.json" not in [Path(name).name for name, _ in files]

@@ -23,7 +23,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def printed(folder):
     asked = ["--among", "arm=new", "--by", "region", "--also-outcome", "passed", "--set", "repairs=false"]
-    outputs = ["--out", folder / "out", "--save", folder / "model"]
+    outputs = ["--out", folder / "out", "--save", folder / "model", "--verbose"]
     return evaluate(folder / "log.csv", *ROLES, *QUICK, *DESIGN, *asked, *outputs).stdout
 
 
@@ -63,10 +63,10 @@ def test_the_terminal_and_the_reports_show_them(folder, printed):
         "Repair: ",
     ):
         assert text in printed
-    page, other = ((folder / "out" / name).read_text("utf-8") for name in ("report.html", "report-outcome-2.html"))
+    page = (folder / "out" / "report.html").read_text("utf-8")
     assert all(f'id="{name}"' in page for name in ("repairs", "groups", "readings", "robustness"))
     assert "east minus &lt;b&gt;" in page
-    assert "Risk ratio" in other
+    assert "Risk ratio" in page
 
 
 def test_propensities_bring_their_baselines(folder):
@@ -82,7 +82,7 @@ def test_propensities_bring_their_baselines(folder):
         (["--among", "arm"], "COLUMN=VALUE"),
         (["--among", "arm=newer"], "Did you mean 'new'"),
         (["--among", "score=1"], "defined by the outcome"),
-        (["--by", "item_1"], "more than 50 groups"),
+        (["--by", "itme"], "itme"),
         (["--also-outcome", "age"], "'age'"),
         (["--also-outcome", "score"], "twice"),
         (["--weights", "item_1"], "two roles"),

@@ -80,8 +80,9 @@ def test_neither_the_seed_nor_the_order_of_the_rows_matters():
 
 
 def test_doubt_follows_the_treatment_and_vanishes_under_a_coin():
-    rng, frame = np.random.default_rng(0), Departures().sample(2000, 0).data.frame
-    frame[[f"x{j}" for j in range(6)]] += rng.normal(size=(2000, 8)) @ rng.normal(0, 0.3, (8, 6))
+    rng, frame = np.random.default_rng(0), Departures(proxies=10).sample(2000, 0).data.frame
+    # More kinds of shared noise than the repairs can take up.
+    frame[[f"x{j}" for j in range(10)]] += rng.normal(size=(2000, 12)) @ rng.normal(0, 0.3, (12, 10))
     confounded = effect(log(frame, proxies={"trait": "x*"}, covariates="c*"))
     data = log(frame.assign(treatment=rng.integers(2, size=2000)), proxies={"trait": "x*"}, covariates="c*")
     randomized = effect(data)

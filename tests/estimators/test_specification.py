@@ -132,7 +132,7 @@ def test_a_file_keeps_its_own_tuning(tmp_path):
 SIZES = ("CHUNK", "TILE", "AT_ONCE", "CACHE_BYTES", "MOST_KEPT", "MOST_SCORES", "MOST_ATTEMPTS", "SQUARED_RADIUS")
 # These decide only what is said, or serve only the first choice of a model.
 NOT_AFTER_LOADING = ("checks.model", "checks.weights", "checks.sampling", "checks.overlap", "questions.", "residuals")
-NOT_AFTER_LOADING += ("WORTH_NAMING", "GUIDE", "CHECKED_ROWS", "warp")
+NOT_AFTER_LOADING += ("checks.routes", "checks.propensities", "WORTH_NAMING", "GUIDE", "CHECKED_ROWS", "warp")
 # Guards against rounding, and parts of a method's or a file's definition.
 FIXED = {
     "_NEGLIGIBLE": (1e-9, 1e-18),

@@ -62,7 +62,8 @@ def by_least_squares():
 
 def by_logistic_regression():
     design, treated = np.column_stack([np.ones(800), DATA.proxies, DATA.covariates]), DATA.treatment.numpy()
-    slopes = minimize(lambda b: np.logaddexp(0, (1 - 2 * treated) * (design @ b)).mean(), np.zeros(9)).x
+    seen = ~LogDataModule(DATA).held_out.numpy()
+    slopes = minimize(lambda b: np.logaddexp(0, (1 - 2 * treated) * (design @ b))[seen].mean(), np.zeros(9)).x
     return np.average(DATA.outcome.numpy(), weights=treated / expit(design @ slopes))
 
 
@@ -73,6 +74,8 @@ def test_a_linear_baseline_becomes_the_plain_method(kind, plain):
     module = kind(DATA, hidden=(), learning_rate=0.02)
     before = module.method()
     fit(module, 25, precision="bf16-mixed")
+    module.learning_rate = 0.002  # A few large weights magnify the noise of the last steps.
+    fit(module, 10, precision="bf16-mixed")
     assert abs(module.method().evaluate(DATA, 1).value - plain()) < 0.15
     assert abs(before.evaluate(DATA, 1).value - plain()) > 0.5
 

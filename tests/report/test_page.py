@@ -46,8 +46,8 @@ def whole(tmp_path_factory):
 
 def test_the_answer_comes_first_and_every_figure_has_a_caption(whole):
     sections = (
-        "answer warnings policies differences readings robustness balance weights overlap loadings sensitivity model "
-        "data assumptions"
+        "answer warnings policies differences readings robustness balance weights sensitivity overlap loadings model "
+        "data assumptions methods"
     )
     assert list(whole.text) == sections.split()
     tags = [tag for tag, _ in whole.tags]
@@ -183,4 +183,4 @@ def test_bad_input_is_explained_and_leaves_the_earlier_report(tmp_path):
 def test_a_rare_kind_of_warning_is_not_buried_under_a_common_one(words):
     doubts = [f"Policy 'p{i}': only {i} rows." for i in range(20)] + ["Policy 'q': poor overlap."]
     text = words(known(), replace(evaluate(known())[0], warnings=doubts)).text["warnings"]
-    assert text.index("poor overlap") < text.index("15 more warnings")
+    assert text.index("poor overlap") < text.index("18 more warnings")

@@ -116,9 +116,9 @@ def command(
         )
 
     with collector_paused():
-        from torchbal.cli.brief import print_brief
         from torchbal.cli.job import Job, run_job
         from torchbal.cli.outputs import check_places, results_json, staged_weights, write_outputs
+        from torchbal.cli.printing.brief import print_brief
         from torchbal.cli.terminal import plain_errors, progress_bar
         from torchbal.data.files.parquet import is_parquet
         from torchbal.data.files.staging import Staging

@@ -87,7 +87,8 @@ class Results:
                 groups.setdefault(key, []).append((answer.evaluator.schema.outcome, each))
         result, shared = [], {each.message for each in (*self.raised, *self.evaluator.findings)}
         for (outcome, first), *rest in groups.values():
-            subjects = dict.fromkeys(each.subject for _, each in rest if each.subject not in (None, first.subject))
+            others = (each.subject for _, each in rest if each.subject not in (None, first.subject))
+            subjects = dict.fromkeys(each for each in others if repr(each) not in first.message)
             outcomes = dict.fromkeys(own for own, _ in rest if own != outcome)
             more = f" Likewise for {show_all([*subjects, *outcomes])}." if subjects or outcomes else ""
             named = len(self.answers) > 1 and first.message not in shared and show(outcome) not in first.message

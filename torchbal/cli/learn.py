@@ -171,7 +171,7 @@ def _print_json(answer: _Answer) -> None:
 
 
 def _print_text(answer: _Answer) -> None:
-    from torchbal.cli.display import print_results
+    from torchbal.cli.printing.display import print_results
     from torchbal.cli.terminal import printable
 
     if answer.held_out is not None:

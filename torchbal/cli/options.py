@@ -48,9 +48,12 @@ class Questions:
 
 
 def _numbers(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> tuple[float, ...]:
-    values = tuple(click.FLOAT.convert(part, parameter, context) for text in texts for part in text.split(","))
+    try:
+        values = [float(part) for text in texts for part in text.split(",")]
+    except ValueError:
+        values = [math.nan]
     if not all(map(math.isfinite, values)):
-        raise click.BadParameter("Give finite numbers.")
+        raise click.BadParameter("Give finite numbers with commas between them, as in 0.25,0.5.")
     return tuple(dict.fromkeys(values))
 
 

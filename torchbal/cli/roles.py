@@ -57,7 +57,7 @@ def _proxies(texts: tuple[str, ...], columns: Collection[str]) -> list[str] | di
         trait, patterns = text.split("=", 1) if "=" in text and text not in columns else ("", text)
         groups.setdefault(trait.strip(), []).extend(_patterns([patterns], columns))
     if "" in groups and len(groups) > 1:
-        raise DataError("Some --proxies or --view have a name and some do not. Write NAME=PATTERN in all, or in none.")
+        raise DataError("Some --proxies name a trait, or some --view a name, and some do not. Name all or none.")
     return groups.get("", groups)
 
 

@@ -14,11 +14,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchbal.checks import check_counts
 from torchbal.cli.answers import Answer, Comparison
-from torchbal.cli.brief import print_brief
 from torchbal.cli.further import answered, check_questions
 from torchbal.cli.job import Results, checked_policies
 from torchbal.cli.options import Questions
 from torchbal.cli.outputs import check_places, write_outputs
+from torchbal.cli.printing.brief import print_brief
 from torchbal.cli.terminal import held_warnings, printable, progress_bar
 from torchbal.data.files.staging import Staging
 from torchbal.data.files.writing import atomic_path, write_csv
@@ -70,9 +70,9 @@ def run_training(config: DictConfig) -> None:
             _write_training(folder, results, baselines, truth)
     if not sweeping:
         print_brief(results)
-        for row in baselines.itertuples():
-            span = "" if math.isnan(row.low) else f" ({rounded(row.low, 4)} to {rounded(row.high, 4)})"
-            click.echo(printable(f"Baseline {row.baseline}, {row.question}: {rounded(row.value, 4)}{span}"))
+        for name, question, value, _, low, high in baselines.itertuples(index=False):
+            span = "" if math.isnan(low) else f" ({rounded(low, 4)} to {rounded(high, 4)})"
+            click.echo(printable(f"Baseline {name}, {question}: {rounded(value, 4)}{span}"))
         if truth is not None:
             click.echo(f"The scenario's true answer is {truth:.4g}.")
     epochs = 0 if posterior is None else len(posterior.history)
@@ -96,7 +96,8 @@ def _settings(config: DictConfig) -> dict[str, Any]:
 def _further_questions(own: dict[str, Any]) -> Questions:
     corrected([], own["correction"])
     try:
-        return Questions(**own | {name: tuple(map(float, np.ravel(own[name]))) for name in ("at", "quantiles")})
+        at, quantiles = (tuple(map(float, np.ravel(own[name]))) for name in ("at", "quantiles"))
+        return Questions(at, quantiles, own["trend"], own["effects"], own["correction"])
     except (TypeError, ValueError) as error:
         raise DataError("questions.at and questions.quantiles take lists of numbers, such as [0.25,0.5].") from error
 
@@ -118,7 +119,9 @@ def _question(settings: dict[str, Any]) -> tuple[str, LoggedData, dict[str, Any]
 def _baselines(methods: dict[str, Method], data: LoggedData, policies: dict[str, Any]) -> pd.DataFrame:
     """Each later policy less the first, or the only policy."""
     (first, reference), *later = ((name, data.policy_matrix(policy)) for name, policy in policies.items())
-    questions = [(f"{name} - {first}", policy, reference) for name, policy in later] or [(first, reference, None)]
+    questions: list[Any] = [(f"{name} - {first}", policy, reference) for name, policy in later] or [
+        (first, reference, None)
+    ]
     rows = []
     for (name, method), (question, policy, other) in product(methods.items(), questions):
         (found,) = with_intervals(method, [Problem(data, policy, _no_posterior, reference=other)])

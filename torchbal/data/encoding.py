@@ -92,7 +92,9 @@ def column_values(frame: pd.DataFrame, column: Column, role: str, messages: list
         return (column_days(frame, name, column.dates) - column.center) / column.scale
     if column.kind == "continuous":
         values = numbers(frame, name, _IF_CATEGORIES)
-        return ((values.clip(*column.limits) if column.limits else values) - column.center) / column.scale
+        return (
+            (values.clip(column.limits[0], column.limits[1]) if column.limits else values) - column.center
+        ) / column.scale
     numeric = not any(isinstance(level, str) for level in column.levels)
     indices, cells = distinct(pd.Series(numbers(frame, name)) if numeric else frame[name])
     codes = np.array(list(map(Lookup(column.levels), cells)), dtype=np.float64)

@@ -86,7 +86,9 @@ def infer_schema(
                 and not (request.is_proxy or codes or tally.words)
                 and (limits := tame_limits(tally))
             ):
-                column = _standardized(replace(column, limits=limits), tally.numbers.clip(*limits), tally.counts)
+                column = _standardized(
+                    replace(column, limits=limits), tally.numbers.clip(limits[0], limits[1]), tally.counts
+                )
                 warnings.append(wild_finding(name, tally, limits, rows))
             if column.kind == "continuous" and request.declared is None and not tally.words:
                 warnings += _identifier_warnings(name, tally) or place_warnings(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,14 +24,14 @@ def with_views(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> tupl
     views = tuple(View.fit(name, columns, rows, not (alone or verified)) for name, columns in assigned.views)
     frame, columns = with_axes(rows, views), []
     for number, view in enumerate(views):
-        side = {} if alone or verified else {"affects_outcome" if number % 2 else "seen": True}
+        side: dict[str, Any] = {} if alone or verified else {"affects_outcome" if number % 2 else "seen": True}
         side |= {"seen": True} if schema.propensity is not None and not alone else {}
         values, trait = frame[view.axis_names], view.name if schema.traits and not alone else None
         for name, center, scale in zip(values, values.mean(), values.std(ddof=0), strict=True):
             gaps = float(values[name].isna().mean())
             columns.append(
                 Column(name, "continuous", trait=trait, center=center, scale=scale, missing_share=gaps, **side)
-            )  # type: ignore[arg-type]
+            )
     if not alone:
         if verified and len(schema.proxies) + len(columns) == 1:
             raise DataError("Verified rows calibrate proxies or a view, and this log has neither. Name some.")

@@ -61,10 +61,8 @@ class LogDataModule(LightningDataModule):
 
     def _batch(self, positions: list[int]) -> LogBatch:
         data, index = self.data, torch.tensor(positions)
-        return LogBatch(
-            *(each[index] for each in (data.proxies, data.covariates, data.treatment, data.outcome, self._weights)),
-            index,
-        )
+        columns = data.proxies, data.covariates, data.treatment, data.outcome, self._weights
+        return LogBatch._make([*(each[index] for each in columns), index])
 
     def _loader(self, rows: Tensor, shuffle: bool) -> DataLoader:
         positions: Any = rows.nonzero()[:, 0].tolist()

@@ -15,7 +15,8 @@ from torchbal.latent.choosing.families import AutoModel, LatentModel
 from torchbal.latent.defining.base import Encoder, LatentModule
 from torchbal.latent.defining.vae import VAEModule
 from torchbal.latent.fitting.bound import HELD_OUT, Bound
-from torchbal.latent.fitting.tasks import HISTORY, Trained, train
+from torchbal.latent.fitting.tasks import HISTORY, Trained
+from torchbal.latent.fitting.trainer import train
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import CURRENT_LATENT, Training

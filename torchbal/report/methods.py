@@ -54,7 +54,9 @@ def _roles(schema: Schema) -> list[str]:
     axes, settings = {name for view in schema.views for name in view.axis_names}, settings_of(schema)
     proxies = [each for each in schema.proxies if each.name not in axes and not each.verified]
     lists: dict[str, list[object]] = {
-        f"The proxies{f' of {trait}' if trait else ''} were": [each.name for each in proxies if each.trait == trait]
+        f"The proxies{f' of {trait}' if trait else ''} were": [
+            each.name for each in proxies if each.trait == trait and each.name != trait
+        ]
         for trait in schema.traits or (None,)
     }
     lists |= {

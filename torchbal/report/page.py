@@ -133,7 +133,7 @@ def _figures(findings: Findings, number: int) -> dict[str, Markup]:
 
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("torchbal.report", "."),
+        loader=jinja2.PackageLoader("torchbal.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         finalize=lambda value: value if isinstance(value, Markup) else text.visible(value),

@@ -14,7 +14,7 @@ from torchbal.report.text import Precision, visible
 _OUTCOME_UNITS = ("value", "stderr", "low", "high", "unadjusted")
 _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for sign in "[]*"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "−": "$-$", "–": "--", "-": "-{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "−": "$-$", "–": "--"}
 
 
 def results_table(estimates: Estimates | Mapping[str, Estimates], *, correction: str | None = None) -> pd.DataFrame:
@@ -41,7 +41,7 @@ def results_table(estimates: Estimates | Mapping[str, Estimates], *, correction:
     ]
     columns = ["outcome", "estimate", "value", "stderr", "low", "high", "p_value", "unadjusted"]
     table = pd.DataFrame([row[:-1] for row in rows], columns=columns)
-    table["p_value"] = table["p_value"].where([row[-1] is None for row in rows])
+    table["p_value"] = table["p_value"].where(pd.Series([row[-1] is None for row in rows]))
     if correction is not None:
         table.insert(7, "p_corrected", corrected(table["p_value"].tolist(), correction))
     return table if isinstance(estimates, Mapping) else table.drop(columns="outcome")
@@ -94,10 +94,14 @@ def format_table(table: pd.DataFrame, form: str) -> str:
     if form == "markdown":
         header, *lines = (f"| {' | '.join(map(_markdown, row))} |" for row in rows)
         return "\n".join([header, "|" + "".join("---:|" if own else "---|" for own in numeric), *lines, ""])
-    header, *lines = (" & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in rows)
+    header, *lines = (" & ".join(map(_latex, row)) + r" \\" for row in rows)
     start = r"\begin{tabular}{" + "".join("r" if own else "l" for own in numeric) + "}"
     return "\n".join([start, r"\toprule", header, r"\midrule", *lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
 def _markdown(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|&~$#!@]|:(?=//)", r"\\\g<0>", text)
+
+
+def _latex(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", text).translate(str.maketrans(_LATEX))

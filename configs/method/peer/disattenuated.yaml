@@ -1,2 +1,2 @@
 # The classical correction for a known reliability.
-_target_: torchbal.experiments.measure_peers.Disattenuated
+_target_: torchbal.experiments.studies.measure_peers.Disattenuated

@@ -1,2 +1,2 @@
 # Least squares in the verified rows.
-_target_: torchbal.experiments.measure_peers.VerifiedAlone
+_target_: torchbal.experiments.studies.measure_peers.VerifiedAlone

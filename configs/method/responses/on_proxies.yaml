@@ -1,3 +1,3 @@
 # The same, with the proxies as covariates.
-_target_: torchbal.experiments.responses.Responding
+_target_: torchbal.experiments.studies.responses.Responding
 on_proxies: true

@@ -1,3 +1,3 @@
 # Whether the test of heterogeneity rejects a constant effect.
-_target_: torchbal.experiments.responses.ResponseScenario
+_target_: torchbal.experiments.studies.responses.ResponseScenario
 design: constant_effect

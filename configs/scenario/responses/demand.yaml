@@ -1,3 +1,3 @@
 # The mean squared error of the demand curve at ten prices.
-_target_: torchbal.experiments.responses.ResponseScenario
+_target_: torchbal.experiments.studies.responses.ResponseScenario
 design: demand

@@ -1,4 +1,4 @@
 # The hinge curve at a dose of -1.
-_target_: torchbal.experiments.responses.ResponseScenario
+_target_: torchbal.experiments.studies.responses.ResponseScenario
 design: kink
 at: -1.0

@@ -36,7 +36,7 @@ class DoseRanges(NamedTuple):
             *np.flatnonzero(piles),
             *np.flatnonzero(piles) - 1,
         }
-        cuts, below = [], 0
+        cuts, below = list[float](), 0
         for last in sorted(lasts - {-1, len(values) - 1}):
             # A few rows between two piles join a neighbour.
             if min((total := counts[: last + 1].sum()) - below, len(doses) - total) >= len(doses) / wanted / 4:

@@ -62,7 +62,7 @@ class View(NamedTuple):
 def is_text(cells: Iterable[Any]) -> bool:
     """Whether cells are sentences, and not labels."""
     counts = [len(cell.split()) if isinstance(cell, str) else 0 for cell in islice(cells, 200)]
-    return len(counts) >= 20 and np.median(counts) >= 6
+    return len(counts) >= 20 and bool(np.median(counts) >= 6)
 
 
 def _holds_vectors(column: pd.Series) -> bool:
@@ -83,7 +83,7 @@ def _vectors(frame: pd.DataFrame, name: Hashable) -> list[np.ndarray | None]:
 
 def _values(frame: pd.DataFrame, view: str, columns: Sequence[Hashable], width: int | None = None) -> np.ndarray:
     names = [own if own in frame.columns else find_column(frame, own, f"view {show(view)}") for own in columns]
-    if all(kind.kind in "biuf" for kind in frame.dtypes[names]):
+    if all(kind.kind in "biuf" for kind in frame[names].dtypes):
         blocks = [frame[names].to_numpy(dtype=float, na_value=np.nan)]
     else:
         blocks = [_block(frame, name) for name in names]

@@ -22,7 +22,7 @@ _LEVEL = 1e-3
 
 def route_findings(posterior: Posterior, rows: Rows) -> Iterator[Finding]:
     schema = posterior.schema
-    if (names := [schema.proxies[j].name for j, _ in posterior.recipe.coding.assumed]) and posterior.confounding != 0:
+    if names := [schema.proxies[j].name for j, _ in posterior.recipe.coding.assumed]:
         text = (
             f"The log cannot tell how much of {show_all(names)} is noise, so none is assumed and bias may remain. "
             "Give a reliability with --reliability (reliability= in Python), or at least three items."

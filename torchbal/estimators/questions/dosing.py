@@ -176,7 +176,7 @@ def slope_terms(data: LoggedData) -> tuple[dict[str, Any], list[float]]:
         span = float(np.average(up(data.frame) - down(data.frame), weights=weights))
         return {"a higher dose": up, "a lower dose": down}, [1 / span, -1 / span]
     kind = data.frame[find_column(data.frame, schema.treatment, "treatment")].dtype
-    order = list(map(plain, kind.categories)) if isinstance(kind, pd.CategoricalDtype) and kind.ordered else None
+    order: Any = list(map(plain, kind.categories)) if isinstance(kind, pd.CategoricalDtype) and kind.ordered else None
     if not any(isinstance(label, str) for label in labels):
         places = np.array(labels, dtype=float)
     elif order := order or scale_order(dict.fromkeys(map(str, labels), 1)):

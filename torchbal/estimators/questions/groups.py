@@ -32,7 +32,13 @@ from torchbal.estimators.fitting.logs import Chunk, Log, Sums
 from torchbal.estimators.specify.adjusting import BY_OUTCOME
 
 MOST_GROUPS = 50
-_COMPARISONS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "!=": np.not_equal}
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "!=": np.not_equal,
+}
 
 
 def _per_row(given: Any, frame: pd.DataFrame, forms: str) -> pd.Series:

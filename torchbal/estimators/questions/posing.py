@@ -176,7 +176,7 @@ class Poser:
         for name, policy in policies.items():
             values = self._checked(f"Policy {name!r}", policy, matrix := self.matrix(policy))
             if not isinstance(dose := matrix, DosePolicy):
-                dose, adjustment = None, self.adjuster.for_policy(name, values)  # type: ignore[assignment]
+                dose, adjustment = None, self.adjuster.for_policy(name, values)
             elif (chances := dose.as_chances(self.data)) is None:
                 adjustment = Adjustment()
             else:
@@ -184,7 +184,7 @@ class Poser:
             for own, inverse in zip(populations, inverses, strict=True):
                 estimand = Estimand(name, values, own.mask, own.name, inverse)
                 checks = self._size_check(own), self._propensity_check(own, inverse)
-                yield Question(estimand, (*own.adjustments, adjustment, *checks), dose)  # type: ignore[arg-type]
+                yield Question(estimand, (*own.adjustments, adjustment, *checks), dose)
 
     def _propensity_check(self, population: Population, inverse: PerRow | None) -> Adjustment:
         if (

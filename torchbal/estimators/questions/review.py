@@ -64,15 +64,13 @@ class Review:
             with suppress(SolverError, torch.linalg.LinAlgError):
                 fits: Any = {own: self._with_reliability(own, value) for own in used}
                 if all(own.specification.latent.converged for own in fits.values()):
-                    family = Family(next(iter(fits.values())))
-                    found = estimate._replay(
-                        lambda each, fits=fits, family=family: restated(
-                            family, fits[self._fit_of(each)], each.name, self._asked(each).workings
-                        )
-                    )
+                    found = estimate._replay(partial(self._restated, Family(next(iter(fits.values()))), fits))
                     table[value] = found.value, found.stderr, *found.interval()
         frame = pd.DataFrame.from_dict(table, orient="index", columns=["value", "stderr", "low", "high"], dtype=float)
         return frame.reindex(list(values)).rename_axis("reliability")
+
+    def _restated(self, family: Family, fits: dict[Fit, Fit], estimate: Estimate) -> Estimate:
+        return restated(family, fits[self._fit_of(estimate)], estimate.name, self._asked(estimate).workings)
 
     def _with_reliability(self, fit: Fit, value: float) -> Fit:
         """On the fit's sample, with the same terms."""

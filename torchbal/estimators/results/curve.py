@@ -1,6 +1,6 @@
 """Estimates along a dose, a time or a share, with a band that holds for all of them at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
@@ -18,7 +18,14 @@ def covariance(estimates: Sequence[Estimate]) -> np.ndarray:
 
 
 class Curve(dict[float, Estimate]):
-    """A dictionary from points to their estimates. Two curves at the same points can be subtracted."""
+    """A dictionary from points to their estimates. Two curves at the same points can be subtracted.
+
+    Args:
+        estimates: By their points.
+    """
+
+    def __init__(self, estimates: Mapping[float, Estimate] | Iterable[tuple[float, Estimate]] = ()) -> None:
+        super().__init__(estimates)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """A row per point: the `value`, `stderr`, the interval `low` to `high`, and whether it `extrapolates`.

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from torchbal.latent.choosing.selection import ModelSelection
-from torchbal.latent.fitting.tasks import Task, Trained, train
+from torchbal.latent.fitting.tasks import Task, Trained
+from torchbal.latent.fitting.trainer import train
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Part
 

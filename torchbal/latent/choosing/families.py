@@ -121,7 +121,9 @@ class LatentModel(ABC):
         if type(self).fit is not LatentModel.fit or not pairs:
             return [self.fit(data, seed=seed, training=training, device=target) for data, seed in pairs]
         settings = training or Training(), CURRENT_LATENT, torch.device("cpu"), no_progress
-        return [each.to(target) for each in completed([self._draft(*pair, *settings) for pair in pairs], target)]
+        return [
+            each.to(target) for each in completed([self._draft(data, seed, *settings) for data, seed in pairs], target)
+        ]
 
     @computing()
     def _fit_log(self, data: LoggedData, *settings: Any) -> Posterior:

@@ -21,7 +21,8 @@ from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood, few_draws
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
-from torchbal.latent.fitting.tasks import HISTORY, History, Task, Trained, train
+from torchbal.latent.fitting.tasks import HISTORY, History, Task, Trained
+from torchbal.latent.fitting.trainer import train
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling

@@ -5,10 +5,11 @@ proportion. So whether a repair moves an estimate by more than it adds to its er
 the combination of traits that the treatment follows, as the model before the repair has it.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from scipy.special import chdtrc
+from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchbal.latent.defining.spectral import standardized
@@ -47,7 +48,10 @@ class StandIn:
 def predicts_treatment(evidence: Evidence) -> tuple[float, float]:
     """Given the covariates: the p-value of the traits' scores as predictors of the treatment, and its χ² per row."""
     module, rows, sampling = evidence.module, evidence.rows, evidence.sampling
-    scores = standardized(module.measurement.features(module.prepared(rows).proxies)) @ module.loadings.detach()
+    scores = (
+        standardized(module.measurement.features(module.prepared(rows).proxies))
+        @ cast(Tensor, module.loadings).detach()
+    )
     known = pad(rows.covariates, (1, 0), value=1.0)
     arms = one_hot(rows.treatment, len(evidence.schema.treatments)).to(known)
     inverse = torch.linalg.pinv(known.T * sampling.relative(known) @ known, hermitian=True)

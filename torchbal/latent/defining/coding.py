@@ -63,7 +63,7 @@ def _identifies(rows: Rows, pair: list[int], tuning: LatentTuning) -> bool:
     fitted = others @ (torch.linalg.pinv(others.T @ others, hermitian=True) @ (others.T @ own))
     strengths = (fitted.square().sum(0) - others.shape[1]).clamp(min=1e-9)
     reliabilities = (own[:, 0] @ own[:, 1]).abs() / rows.size * (strengths / strengths.flip(0)).sqrt()
-    parallel = torch.cosine_similarity(*fitted.T, dim=0).abs() > tuning.least_agreement
+    parallel = torch.cosine_similarity(fitted[:, 0], fitted[:, 1], dim=0).abs() > tuning.least_agreement
     return bool(parallel and strengths.min() > tuning.least_identification and reliabilities.max() < 1.05)
 
 
@@ -81,17 +81,17 @@ def find_cuts(rows: Rows, schema: Schema, tuning: LatentTuning) -> Cuts:
     )
     piles = torch.stack([(values == end).sum(0) for end in ends])
     heavy = piles >= (tuning.least_pile * present).clamp(min=10)
-    found = ((continuous[k], _cuts(values[:, k], *heavy[:, k].tolist(), tuning)) for k in heavy.any(0).nonzero()[:, 0])
+    found = ((continuous[k], _cuts(values[:, k], heavy[:, k].tolist(), tuning)) for k in heavy.any(0).nonzero()[:, 0])
     return tuple((j, cuts) for j, cuts in found if len(cuts) > 1)
 
 
-def _cuts(column: Tensor, low: bool, high: bool, tuning: LatentTuning) -> tuple[float, ...]:
+def _cuts(column: Tensor, piled: list[bool], tuning: LatentTuning) -> tuple[float, ...]:
     """Between neighbouring values, so that each pile stands alone and the other ranges have about equal shares."""
-    values, counts = column[~column.isnan()].unique(return_counts=True)
+    (low, high), (values, counts) = piled, column[~column.isnan()].unique(return_counts=True)
     inner = counts[int(low) : len(counts) - high].cumsum(0)
     if not len(inner):
         return ()
     ranges = int(min(tuning.most_ranges, max(2, inner[-1] / counts.sum() / tuning.least_pile / 1.5)))
     places = torch.searchsorted(inner, inner[-1] * torch.arange(1, ranges, device=inner.device) // ranges) + low
-    places = sorted({*places.tolist(), *[0] * low, *[len(values) - 2] * high} - {len(values) - 1})
-    return tuple(float(values[place] + values[place + 1]) / 2 for place in places)
+    edges = sorted({*places.tolist(), *[0] * low, *[len(values) - 2] * high} - {len(values) - 1})
+    return tuple(float(values[place] + values[place + 1]) / 2 for place in edges)

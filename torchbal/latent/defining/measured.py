@@ -166,7 +166,7 @@ class MeasuredModule(LatentModule):
                     attentive.trace.nodes["proxies_ordinal"],
                     careless.log_weights(rows, careless.log_odds),
                 )
-                pyro.factor("proxies", torch.logaddexp(site["fn"].log_prob(site["value"]) + share, others))
+                pyro.factor("proxies", torch.logaddexp(site["fn"].log_prob(site["value"]) + share, others))  # type: ignore[attr-defined]
             pyro.sample(
                 "treatment", dist.Categorical(logits=self.logits(z, rows), validate_args=False), obs=rows.treatment
             )

@@ -1,6 +1,7 @@
 """The variational objective of one model, as a function of its rows and of given noise, so that it can be stacked."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
@@ -64,7 +65,7 @@ class Bound(nn.Module):
         squares = [values[name].square().sum() for name in names if name in values]
         return -sum(squares, next(iter(values.values())).new_zeros(())) / (2 * self.module._tuning.prior_scale**2)
 
-    def parameter_groups(self, values: dict[str, Tensor], rate: float) -> list[dict]:
+    def parameter_groups(self, values: Mapping[str, Tensor], rate: float) -> list[dict]:
         """For an optimizer. The weights of networks move more slowly than loadings and the like."""
         layers = (name for name, layer in self.named_modules() if isinstance(layer, nn.Linear))
         networks = (*(f"{name}." for name in layers), "module.encoder.", "module.decoder.")

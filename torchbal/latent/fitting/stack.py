@@ -71,7 +71,10 @@ class ModelStack(LightningModule):
             for name, value in states[0].items()
             if name not in self.names and not all(torch.equal(own[name], value) for own in states[1:])
         }
-        self.train_rows, self.held_out_rows = (_stacked([task[place] for task in tasks]) for place in (1, 2))
+        self.train_rows, self.held_out_rows = (
+            _stacked([own.train for own in tasks]),
+            _stacked([own.held_out for own in tasks]),
+        )
         self.generators = [torch.Generator().manual_seed(task.seed) for task in tasks]
         self.records = [Record(best=task.start_score) for task in tasks]
         self.best = {name: value.detach().clone() for name, value in self._state().items()}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from copy import copy
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -76,7 +77,7 @@ def propose_careless(evidence: Evidence) -> Iterator[Proposal]:
     rated = all(each.kind == "ordinal" and len(each.levels) > 2 for each in columns)
     if module.discrete or module.careless is not None or not rated or len(columns) < _FEWEST_ITEMS:
         return
-    keys = module.loadings.sum(1).sign()
+    keys = cast(Tensor, module.loadings).sum(1).sign()
     repair, blind = Careless(module, bool((keys == keys[0]).all())), copy(module)
     blind.noise_factor = math.inf
     answers = evidence.likelihood.by_row() - AnalyticLikelihood(blind, rows, few_draws(module)).by_row()

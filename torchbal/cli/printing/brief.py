@@ -7,8 +7,8 @@ from rich.console import Console
 from rich.table import Table
 
 from torchbal.cli.answers import Answer
-from torchbal.cli.display import log_heading, make_console, new_table, number_format, print_results, say
 from torchbal.cli.job import Results
+from torchbal.cli.printing.display import log_heading, make_console, new_table, number_format, print_results, say
 from torchbal.cli.terminal import printable
 from torchbal.data.labels import as_number
 from torchbal.estimators import Estimate
@@ -76,7 +76,7 @@ def _rows(answer: Answer, alone: bool) -> Iterator[tuple[str, Estimate]]:
 def _overview(results: Results) -> Table:
     table = new_table("Outcome", "Policy")
     p_title = f"p ({results.correction})" if results.correction else "p"
-    for title in ("Estimate", "95% interval", p_title, "Unadjusted", "Least\nsquares"):
+    for title in ("Estimate", "95% interval", p_title, "Unadjusted", "Least squares"):
         table.add_column(title, justify="right", no_wrap=True)
     for answer in results.answers:
         outcome = f"{answer.evaluator.schema.outcome}{' (placebo)' * answer.placebo}"

@@ -1,0 +1,1 @@
+"""Designs and peers that only the accuracy studies use."""
