@@ -116,5 +116,5 @@ def test_bad_policies(policy, message):
 
 @pytest.mark.parametrize("text", ["math", "always:", "sometimes:math"])
 def test_bad_policy_text(text):
-    with pytest.raises(DataError, match="always:LABEL, column:NAME or probabilities:PREFIX"):
+    with pytest.raises(DataError, match="always:LABEL, column:NAME, probabilities:PREFIX or shift:AMOUNT"):
         parse_policy(text)

@@ -111,7 +111,11 @@ def test_a_bad_group_is_refused(evaluator, among, message):
 
 
 def test_bad_groupings_are_refused(evaluator):
-    for by, message in (("y", "defined by the outcome"), ("taste", "more than 50"), ("regoin", "Did you mean")):
+    for by, message in (
+        ("y", "defined by the outcome"),
+        (np.arange(len(evaluator.data)), "more than 50"),
+        ("regoin", "Did you mean"),
+    ):
         with pytest.raises(tb.DataError, match=message):
             evaluator.evaluate_by(1, by)
 

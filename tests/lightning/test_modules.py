@@ -74,8 +74,6 @@ def test_a_linear_baseline_becomes_the_plain_method(kind, plain):
     module = kind(DATA, hidden=(), learning_rate=0.02)
     before = module.method()
     fit(module, 25, precision="bf16-mixed")
-    module.learning_rate = 0.002  # A few large weights magnify the noise of the last steps.
-    fit(module, 10, precision="bf16-mixed")
     assert abs(module.method().evaluate(DATA, 1).value - plain()) < 0.15
     assert abs(before.evaluate(DATA, 1).value - plain()) > 0.5
 

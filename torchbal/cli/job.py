@@ -17,7 +17,7 @@ from torchbal.data import LoggedData, ShardedLog, parse_policy
 from torchbal.data.assignment import select
 from torchbal.data.files.parquet import find_pieces, is_parquet
 from torchbal.data.files.places import Place
-from torchbal.data.labels import show, show_all
+from torchbal.data.labels import as_number, show, show_all
 from torchbal.data.policies import FromColumn
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator, RayEngine
@@ -78,6 +78,17 @@ class Results:
         ]
         return dict(zip(family, corrected([each.p_value for each in family], self.correction), strict=True))
 
+    def labelled(self, text: str) -> str:
+        """With treatments by their labels, in place of always:LABEL. A number gets its column's name too."""
+        names = [each.name for each in self.answers[0].overall.estimates if each.name.startswith("always:")]
+
+        def label(found: re.Match[str]) -> str:
+            own = found[0].removeprefix("always:")
+            return own if as_number(own) is None else f"{self.evaluator.schema.treatment}={own}"
+
+        pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+        return re.sub(rf"(?:{pattern})(?!\w|\.\d)", label, text) if names else text
+
     def once(self) -> list[Finding]:
         """One finding for each code, the gravest first. It names the other outcomes and subjects that share it."""
         groups: dict[object, list[tuple[Any, Finding]]] = {}
@@ -92,7 +103,9 @@ class Results:
             outcomes = dict.fromkeys(own for own, _ in rest if own != outcome)
             more = f" Likewise for {show_all([*subjects, *outcomes])}." if subjects or outcomes else ""
             named = len(self.answers) > 1 and first.message not in shared and show(outcome) not in first.message
-            result.append(replace(first, message=f"{f'For {show(outcome)}: ' * named}{first.message}{more}"))
+            result.append(
+                replace(first, message=self.labelled(f"{f'For {show(outcome)}: ' * named}{first.message}{more}"))
+            )
         return gravest_first(result)
 
     @property

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -176,12 +177,18 @@ def _write_reports(results: Results, staging: Staging, out: Path) -> None:
     # Staged and left unwritten, so that no earlier run's pass for this one's.
     for earlier in list(out.glob("report-outcome-*.html")):
         staging.file(earlier)
+
+    def labelled(comparison: Comparison) -> list[Estimate]:
+        return [replace(each, name=results.labelled(each.name)) for each in comparison.estimates]
+
     outcomes = []
     for each in results.answers:
-        groups = {label: own.estimates for label, own in each.groups.items()} or None
-        outcomes.append(
-            Findings(each.evaluator, each.overall.estimates, groups, each.further.curves, each.notes, each.placebo)
-        )
+        groups = {label: labelled(own) for label, own in each.groups.items()} or None
+        curves = {
+            title: {results.labelled(name): curve for name, curve in own.items()}
+            for title, own in each.further.curves.items()
+        }
+        outcomes.append(Findings(each.evaluator, labelled(each.overall), groups, curves, each.notes, each.placebo))
     write_page(
         staging.file(out / "report.html"),
         outcomes,
@@ -194,11 +201,12 @@ def _write_reports(results: Results, staging: Staging, out: Path) -> None:
         for each in results.answers
     }
     estimates = results_table(shown)
+    estimates["estimate"] = estimates["estimate"].map(results.labelled)
     if results.correction:
         estimates.insert(
             7, "p_corrected", [results.corrected.get(each, math.nan) for own in shown.values() for each in own]
         )
-    for name, table in (("estimates", estimates), ("balance", balance_table(results.answers[0].overall.estimates))):
+    for name, table in (("estimates", estimates), ("balance", balance_table(outcomes[0].estimates))):
         write_csv(staging.file(out / f"{name}.csv"), table)
         write_atomically(staging.file(out / f"{name}.md"), format_table(table, "markdown"))
         write_atomically(staging.file(out / f"{name}.tex"), format_table(table, "latex"))

@@ -1,5 +1,6 @@
 """A log as minibatches, and the base of the modules that are trained on them."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -42,7 +43,7 @@ class LogDataModule(LightningDataModule):
 
     Args:
         data: The log.
-        batch_size: The rows of a minibatch, in each process.
+        batch_size: The most rows of a minibatch, in each process.
         holdout: The share of rows for validation.
         seed: Of the split and the order.
     """
@@ -68,10 +69,10 @@ class LogDataModule(LightningDataModule):
         positions: Any = rows.nonzero()[:, 0].tolist()
         world, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
         sampler: Any = DistributedSampler(positions, world, rank, shuffle, self.seed)
+        # A last batch of a few rows would take as long a step as a full one, so the batches are evened out.
+        size = math.ceil(len(sampler) / math.ceil(len(sampler) / self.batch_size))
         # Without a generator of its own, a loader draws from torch's.
-        return DataLoader(
-            positions, self.batch_size, sampler=sampler, collate_fn=self._batch, generator=torch.Generator()
-        )
+        return DataLoader(positions, size, sampler=sampler, collate_fn=self._batch, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader:
         """The training rows, shuffled anew in each epoch."""

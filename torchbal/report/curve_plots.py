@@ -23,7 +23,9 @@ def plot_curves(curves: Curve | Mapping[str, Curve]) -> Figure:
     axes = canvas.style(figure.add_subplot())
     axes.grid(axis="y", color=canvas.RULE, linewidth=0.8)
     looks = zip((canvas.BLUE, canvas.ORANGE, canvas.GREY, canvas.INK), "osD^", strict=True)
-    for name, curve, (colour, mark) in zip(shorten_all(named, 16), named.values(), looks, strict=False):
+    for name, curve, (colour, mark) in zip(
+        shorten_all(named, 22 if len(named) < 4 else 14), named.values(), looks, strict=False
+    ):
         table = curve.table().sort_index()
         axes.fill_between(table.index, table["band_low"], table["band_high"], color=colour, alpha=0.12, linewidth=0)
         axes.vlines(table.index, table["low"], table["high"], color=colour, linewidth=1)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from torchbal.data.schema import settings_of
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate, ModelDiagnostics, PolicyEvaluator, Robustness
 from torchbal.estimators.results.comparisons import risk_ratios, tipping_point
@@ -99,6 +100,12 @@ class Findings:
     def reliabilities(self) -> pd.DataFrame | None:
         posterior = self.evaluator.posterior
         return self.evaluator.reliabilities(self.leading) if posterior is not None and posterior._scores else None
+
+    @property
+    def horizon(self) -> str:
+        """What follows the name of a censored time."""
+        horizon = settings_of(self.evaluator.schema).get("horizon")
+        return "" if horizon is None else f" up to {horizon:,g}"
 
     @property
     def tipping_point(self) -> str:

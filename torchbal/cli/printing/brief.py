@@ -1,6 +1,5 @@
 """The short answer: one table of all outcomes, any curves, and a line for each finding."""
 
-import re
 from collections.abc import Iterator
 
 from rich.console import Console
@@ -10,7 +9,7 @@ from torchbal.cli.answers import Answer
 from torchbal.cli.job import Results
 from torchbal.cli.printing.display import log_heading, make_console, new_table, number_format, print_results, say
 from torchbal.cli.terminal import printable
-from torchbal.data.labels import as_number
+from torchbal.data.schema import settings_of
 from torchbal.estimators import Estimate
 from torchbal.estimators.checks.regression import LEAST_SQUARES
 from torchbal.estimators.results.comparisons import p_text, tipping_point
@@ -33,27 +32,15 @@ def print_brief(results: Results, verbose: bool = False) -> None:
         return print_results(results)
     for finding in results.once():
         label, style = ("Warning", "yellow") if finding.kind == "warning" else ("Repair", None)
-        say(console, f"{label}: {_labelled(finding.message, results)}", style)
+        say(console, f"{label}: {finding.message}", style)
     first = results.answers[0]
     if (second := first.second_readings[leading := first.leading[-1]]) is not leading:
         form = number_format(first.overall.estimates)
-        figure = f"{_labelled(leading.name, results)} is {second.value:{form}} ({_span(second, form)})"
+        figure = f"{results.labelled(leading.name)} is {second.value:{form}} ({_span(second, form)})"
         where = f"for {first.evaluator.schema.outcome} " * several
         say(console, f"If the treatment was assigned from the recorded proxies, {where}{figure}: see --seen-by-logger.")
     say(console, f"{log_heading(results.source, results.log)}. Latent model: {results.latent}.", "dim")
     say(console, "Unadjusted ignores confounding. --verbose and the report have the rest.", "dim")
-
-
-def _labelled(text: str, results: Results) -> str:
-    """With treatments by their labels. A number gets its column's name too."""
-    schema = results.evaluator.schema
-    names = [each.name for each in results.answers[0].overall.estimates if each.name.startswith("always:")]
-
-    def label(found: re.Match[str]) -> str:
-        own = found[0].removeprefix("always:")
-        return own if as_number(own) is None else f"{schema.treatment}={own}"
-
-    return re.sub("|".join(map(re.escape, sorted(names, key=len, reverse=True))), label, text) if names else text
 
 
 def _span(estimate: Estimate, form: str) -> str:
@@ -80,12 +67,14 @@ def _overview(results: Results) -> Table:
         table.add_column(title, justify="right", no_wrap=True)
     for answer in results.answers:
         outcome = f"{answer.evaluator.schema.outcome}{' (placebo)' * answer.placebo}"
+        if (horizon := settings_of(answer.evaluator.schema).get("horizon")) is not None:
+            outcome += f" up to {horizon:,g}"
         for at, (name, each) in enumerate(_rows(answer, len(results.answers) == 1)):
             form = ",.2f" if each._null else number_format(answer.overall.estimates)
             p_value = "" if each.diagnostics else p_text(results.corrected.get(each, each.p_value))
             plain = answer.baselines[each]["value"].get(LEAST_SQUARES) if each in answer.baselines else None
             value, *others = ("" if own is None else format(own, form) for own in (each.value, each.unadjusted, plain))
-            names = printable("" if at else outcome), printable(_labelled(name, results))
+            names = printable("" if at else outcome), printable(results.labelled(name))
             table.add_row(*names, value, _span(each, form), p_value, *others)
     return table
 
@@ -94,7 +83,7 @@ def _curves(title: str, curves: dict[str, Curve], results: Results) -> Table:
     table, beyond = new_table(printable(title)), {name: own.table()["extrapolates"] for name, own in curves.items()}
     forms = {name: number_format(list(own.values())) for name, own in curves.items()}
     for name in curves:
-        table.add_column(printable(_labelled(name, results)), justify="right")
+        table.add_column(printable(results.labelled(name)), justify="right")
     for at in next(iter(curves.values())):
         cells = (
             f"{'* ' * bool(beyond[name][at])}{own[at].value:{forms[name]}} ({_span(own[at], forms[name])})"
@@ -108,7 +97,7 @@ def _curves(title: str, curves: dict[str, Curve], results: Results) -> Table:
 def _print_reliabilities(console: Console, answer: Answer, results: Results) -> None:
     if answer.reliabilities is None:
         return
-    name, form = _labelled(answer.leading[-1].name, results), number_format(answer.overall.estimates)
+    name, form = results.labelled(answer.leading[-1].name), number_format(answer.overall.estimates)
     table = new_table("Reliability", printable(f"{answer.evaluator.schema.outcome}: {name}"))
     for at, value, _, low, high in answer.reliabilities.dropna().itertuples():
         table.add_row(f"{at:g}", f"{value:{form}} ({low:{form}} to {high:{form}})")

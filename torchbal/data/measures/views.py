@@ -61,7 +61,9 @@ class View(NamedTuple):
 
 def is_text(cells: Iterable[Any]) -> bool:
     """Whether cells are sentences, and not labels."""
-    counts = [len(cell.split()) if isinstance(cell, str) else 0 for cell in islice(cells, 200)]
+    counts = [
+        sum(word[0].isalpha() for word in cell.split()) if isinstance(cell, str) else 0 for cell in islice(cells, 200)
+    ]
     return len(counts) >= 20 and bool(np.median(counts) >= 6)
 
 

@@ -43,7 +43,11 @@ class Draft(NamedTuple):
 def _reweighted(task: Task, number: int) -> Task:
     """A replicate of the Bayesian bootstrap, in which a cluster shares its weight."""
     rng, (rows, sampling) = np.random.default_rng([task.seed, number]), task.train
-    units = torch.arange(rows.size) if sampling.clusters is None else sampling.clusters.unique(return_inverse=True)[1]
+    units = (
+        torch.arange(rows.size, device=rows.proxies.device)
+        if sampling.clusters is None
+        else sampling.clusters.unique(return_inverse=True)[1]
+    )
     weights = torch.from_numpy(rng.exponential(size=rows.size)).to(rows.proxies)[units]
     part = Part(rows, sampling._replace(weights=weights * sampling.relative(weights)))
     return task._replace(module=deepcopy(task.module), train=part, seed=int(rng.integers(2**31)))
