@@ -1,4 +1,4 @@
-"""The whole command on tables unlike the simulators', beside the release 88ba0e8 and other libraries, in one run.
+"""The whole command on tables unlike the simulators', beside the release e106c52 and other libraries, in one run.
 
 TORCHBAL_WSC and TORCHBAL_RHC name the two real studies. The peers are measured if they are installed: stepmix, and
 doubleml with lightgbm. The release comes from the git history, and is stopped after four minutes.
@@ -28,7 +28,7 @@ from scripts.benchmarks._process import torchbal
 from scripts.benchmarks.evaluate import WSC_ROLES
 from torchbal.scenarios import load_wsc
 
-RELEASE = "88ba0e8"
+RELEASE = "e106c52"
 PATIENCE = 240
 _PLAIN = ("--treatment", "t", "--outcome", "y", "--proxies", "x*")
 

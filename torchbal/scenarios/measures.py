@@ -60,7 +60,9 @@ class HiddenLabel:
         picks = np.empty((n, self.views), dtype=int)
         for label in np.unique(own):
             pool, shape = np.flatnonzero(labels == label), ((own == label).sum(), self.views)
-            picks[own == label] = np.resize(rng.permutation(pool), shape)
+            # Where the vectors run out they are shuffled anew, so that no two views keep each other's company.
+            rounds = [rng.permutation(pool) for _ in range(-(-np.prod(shape) // len(pool)))]
+            picks[own == label] = np.resize(np.concatenate(rounds), shape)
         z = np.linspace(-1.5, 1.5, labels.max() + 1)[own]
         treatment = (rng.random(n) < expit(z)).astype(int)
         frame = pd.DataFrame(
