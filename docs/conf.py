@@ -31,7 +31,6 @@ nb_output_stderr = "remove"
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 napoleon_use_param = False
 

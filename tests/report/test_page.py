@@ -46,8 +46,8 @@ def whole(tmp_path_factory):
 
 def test_the_answer_comes_first_and_every_figure_has_a_caption(whole):
     sections = (
-        "answer warnings policies differences readings robustness balance weights sensitivity overlap loadings training "
-        "model data assumptions methods"
+        "answer warnings policies differences readings robustness balance weights sensitivity overlap loadings "
+        "training model data assumptions methods"
     )
     assert list(whole.text) == sections.split()
     tags = [tag for tag, _ in whole.tags]

@@ -84,12 +84,15 @@ class ViewModule(LogModule):
         return loss
 
     def training_step(self, batch: LogBatch) -> Tensor:
+        """The squared error of restoring a `batch`."""
         return self._loss(batch, "train_loss")
 
     def validation_step(self, batch: LogBatch) -> None:
+        """The same for a held-out `batch`."""
         self._loss(batch, "held_out_loss")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Adam."""
         return torch.optim.Adam(self.parameters(), self.learning_rate)
 
     @torch.no_grad()
