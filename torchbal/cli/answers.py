@@ -97,7 +97,7 @@ class Answer:
     @cached_property
     def robustness(self) -> dict[Estimate, Robustness]:
         """Of the differences, or of a single policy."""
-        return {each: self.evaluator.robustness(each) for each in self.overall.differences or self.overall.estimates}
+        return {each: self.evaluator.robustness(each) for each in self.leading}
 
     @cached_property
     def second_readings(self) -> dict[Estimate, Estimate]:

@@ -8,7 +8,6 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torchbal.checks import check_positive
 from torchbal.data.logged import LoggedData
 from torchbal.data.schema import Schema
 from torchbal.errors import DataError
@@ -17,7 +16,7 @@ from torchbal.estimators.methods.baselines import inverse_propensities
 from torchbal.estimators.methods.problem import DirectMethod, Problem, WeightingMethod
 from torchbal.estimators.weighting.points import Points
 from torchbal.latent.posteriors.posterior import Posterior
-from torchbal.lightning.data import LogBatch, LogModule
+from torchbal.lightning.data import LogBatch, LossModule
 from torchbal.seeding import seeded
 
 _DRAWS = 16
@@ -50,7 +49,7 @@ def _outputs(network: nn.Module, inputs: Tensor) -> Tensor:
     return logits(network, inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2]).double()
 
 
-class _Baseline(LogModule):
+class _Baseline(LossModule):
     def __init__(
         self,
         data: LoggedData,
@@ -61,9 +60,8 @@ class _Baseline(LogModule):
         seed: int,
         prefix: str,
     ) -> None:
-        super().__init__(data, prefix)
-        check_positive(learning_rate=learning_rate)
-        self.learning_rate, self._posterior = learning_rate, posterior
+        super().__init__(data, learning_rate, prefix)
+        self._posterior = posterior
         self._tensors |= {"inputs": _inputs(data, posterior), "treatment": data.treatment}
         build, sizes = (
             network or partial(PolicyNetwork, hidden=hidden),
@@ -75,22 +73,11 @@ class _Baseline(LogModule):
     def _losses(self, outputs: Tensor, batch: LogBatch) -> Tensor:
         raise NotImplementedError
 
-    def _loss(self, batch: LogBatch, name: str) -> Tensor:
+    def _row_losses(self, batch: LogBatch) -> Tensor:
         outputs = _outputs(self.network, self._at("inputs", batch))
         if outputs.shape[2:] != (len(self.data.treatments),):
             raise DataError(f"The network must give a number for each of the {len(self.data.treatments)} treatments.")
-        loss = (self._at("weights", batch) * self._losses(outputs, batch)).mean()
-        self._report(batch, **{name: loss})
-        return loss
-
-    def training_step(self, batch: LogBatch) -> Tensor:
-        return self._loss(batch, "train_loss")
-
-    def validation_step(self, batch: LogBatch) -> None:
-        self._loss(batch, "held_out_loss")
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), self.learning_rate)
+        return self._losses(outputs, batch)
 
     def _predictor(self) -> _Predictor:
         return _Predictor(self.data.schema, deepcopy(self.network).cpu().eval(), self._posterior)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
-from torchbal.checks import check_counts
+from torchbal.checks import check_counts, check_positive
 from torchbal.data.logged import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.folds import assign_folds
@@ -104,3 +104,29 @@ class LogModule(LightningModule):
     def _report(self, batch: LogBatch, **figures: Tensor) -> None:
         named = {self.prefix + name: value.detach().float() for name, value in figures.items()}
         self.log_dict(named, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(batch.position))
+
+
+class LossModule(LogModule):
+    """Minimizes the weighted mean of each row's loss by Adam, and logs `train_loss` and `held_out_loss`."""
+
+    def __init__(self, data: LoggedData, learning_rate: float, prefix: str = "") -> None:
+        super().__init__(data, prefix)
+        check_positive(learning_rate=learning_rate)
+        self.learning_rate = learning_rate
+
+    def _row_losses(self, batch: LogBatch) -> Tensor:
+        raise NotImplementedError
+
+    def _loss(self, batch: LogBatch, name: str) -> Tensor:
+        loss = (self._at("weights", batch) * self._row_losses(batch)).mean()
+        self._report(batch, **{name: loss})
+        return loss
+
+    def training_step(self, batch: LogBatch) -> Tensor:
+        return self._loss(batch, "train_loss")
+
+    def validation_step(self, batch: LogBatch) -> None:
+        self._loss(batch, "held_out_loss")
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.learning_rate)

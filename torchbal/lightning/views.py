@@ -8,12 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchbal.checks import check_positive
 from torchbal.data.frames import as_frame
 from torchbal.data.labels import show, show_all
 from torchbal.data.logged import LoggedData
 from torchbal.errors import DataError
-from torchbal.lightning.data import LogBatch, LogModule
+from torchbal.lightning.data import LogBatch, LossModule
 from torchbal.seeding import seeded
 
 
@@ -32,7 +31,7 @@ class ConvEncoder(nn.Sequential):
         )
 
 
-class ViewModule(LogModule):
+class ViewModule(LossModule):
     """Trains an encoder so that its vectors restore the view, and logs `train_loss` and `held_out_loss`.
 
     It sees no other view and no verified value, so it cannot fit their noise.
@@ -56,12 +55,11 @@ class ViewModule(LogModule):
         learning_rate: float = 3e-3,
         seed: int = 0,
     ) -> None:
-        super().__init__(data)
-        check_positive(learning_rate=learning_rate)
+        super().__init__(data, learning_rate)
         views = {each.name: each for each in data.schema.views}
         if view not in views:
             raise DataError(f"The log has no view {show(view)}. Its views are: {show_all(views) or 'none'}.")
-        self.view, self.shape, self.learning_rate = views[view], tuple(shape), learning_rate
+        self.view, self.shape = views[view], tuple(shape)
         values = torch.from_numpy(self.view.centered(data.frame))
         self.scale, self.encoder = float(values.square().nanmean().sqrt()), deepcopy(encoder).float()
         self._tensors["inputs"] = inputs = self._inputs(values)
@@ -77,23 +75,9 @@ class ViewModule(LogModule):
                 f"A row of the view has {values.shape[1]:,} values, which is not the shape {self.shape}."
             ) from error
 
-    def _loss(self, batch: LogBatch, name: str) -> Tensor:
+    def _row_losses(self, batch: LogBatch) -> Tensor:
         inputs = self._at("inputs", batch)
-        errors = (self.decoder(self.encoder(inputs)) - inputs.flatten(1)).square().mean(1)
-        self._report(batch, **{name: (loss := (self._at("weights", batch) * errors).mean())})
-        return loss
-
-    def training_step(self, batch: LogBatch) -> Tensor:
-        """The squared error of restoring a `batch`."""
-        return self._loss(batch, "train_loss")
-
-    def validation_step(self, batch: LogBatch) -> None:
-        """The same for a held-out `batch`."""
-        self._loss(batch, "held_out_loss")
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        """Adam."""
-        return torch.optim.Adam(self.parameters(), self.learning_rate)
+        return (self.decoder(self.encoder(inputs)) - inputs.flatten(1)).square().mean(1)
 
     @torch.no_grad()
     def encode(self, frame: Any) -> pd.Series:

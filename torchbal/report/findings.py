@@ -60,7 +60,7 @@ class Findings:
         self.groups = self._checked(groups)
         every = [*self.estimates, *(each for group in self.groups.values() for each in group)]
         every += [each.estimate for each in self.differences]
-        self.found = found = folded(each for estimate in every for each in estimate.findings)
+        found = folded(each for estimate in every for each in estimate.findings)
         self.repairs, self.warnings = sentences(found, "repair"), sentences(gravest_first(_varied_first(found)))
         self.number = Precision.of(
             (estimate.value for estimate in self.estimates),

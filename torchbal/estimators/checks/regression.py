@@ -1,12 +1,9 @@
 """The least squares that a reader would ask about: on the arms, the proxies and the covariates."""
 
-from typing import NoReturn
-
 import torch
 from torch.nn.functional import one_hot
 
-from torchbal.errors import DataError
-from torchbal.estimators.fitting.estimation import Workings
+from torchbal.estimators.fitting.estimation import Workings, baseline
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.trace import Cause, Trace, VariancePart
@@ -35,8 +32,4 @@ def least_squares(fit: Fit, name: str, workings: Workings) -> Estimate:
         influence = torch.zeros_like(influence).index_add_(0, clusters.unique(return_inverse=True)[1], influence)
     unit, value = fit.embedding.unit, float(center + mean)
     trace = Trace(LEAST_SQUARES, LEAST_SQUARES, unit, (VariancePart.of_square(Cause.ROWS, None, influence / unit),))
-    return Estimate(name, value, value, [], None, trace, _no_weights)
-
-
-def _no_weights() -> NoReturn:
-    raise DataError("A baseline keeps no weights.")
+    return baseline(name, value, trace)

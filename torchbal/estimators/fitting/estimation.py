@@ -71,8 +71,7 @@ def estimated(family: Family, asked: Sequence[tuple[Fit, Estimand]], folder: Pat
             results[key] = found = _finished(family, fit, each, trace, sums, key, findings_of(raised))
             for name in (name for own, name in order if own == key and name is not None):
                 value = fit.embedding.in_units(sums["baseline", key, name] / fit.size)
-                baseline = Estimate(each.estimand.name, value, value, [], None, traces[key, name], _no_weights)
-                found.workings.baselines[name] = baseline
+                found.workings.baselines[name] = baseline(each.estimand.name, value, traces[key, name])
     return [results[key] for key in range(len(asked))]
 
 
@@ -119,6 +118,10 @@ def _as_risk(found: Estimate, sums: WeightSums, fit: Fit) -> Estimate:
     return replace(
         found, value=value, unadjusted=unadjusted, _trace=trace, _event=float(event.norm()), _limits=(0.0, 1.0)
     )
+
+
+def baseline(name: str, value: float, trace: Trace) -> Estimate:
+    return Estimate(name, value, value, [], None, trace, _no_weights)
 
 
 def _no_weights() -> NoReturn:
