@@ -79,7 +79,7 @@ def test_residuals_are_those_of_leaving_the_row_out():
     residuals = regress(rows, 2, grid).residuals(rows)
     for i in (0, 13, 39):
         others = rows.take(torch.arange(40) != i)
-        prediction = regress(others, 2, grid).predict(rows.features)[i, rows.treatment[i]]
+        prediction = regress(others, 2, grid).predict(rows)[i, rows.treatment[i]]
         assert residuals[i].item() == pytest.approx((rows.outcome[i] - prediction).item())
 
 
@@ -90,7 +90,7 @@ def test_clustered_residuals_are_those_of_leaving_the_cluster_out(clusters):
     residuals = regress(rows, 2, grid).residuals(rows)
     for cluster in clusters.unique():
         own, others = rows.take(clusters == cluster), rows.take(clusters != cluster)
-        predictions = regress(others, 2, grid).predict(own.features).gather(1, own.treatment[:, None])[:, 0]
+        predictions = regress(others, 2, grid).predict(own).gather(1, own.treatment[:, None])[:, 0]
         np.testing.assert_allclose(residuals[clusters == cluster], own.outcome - predictions, atol=1e-4)
 
 

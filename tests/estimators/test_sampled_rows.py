@@ -43,7 +43,7 @@ def treat_all(batch):
     ridge, share = embedding.basis.regress(rows, 2), batch.sampling.relative(batch.outcome) / len(batch.outcome)
     target = PolicyMoments.of(rows.features, torch.stack([0 * share, share], 1))
     weights = ridge.problem.solve(target)(rows.features, rows.treatment, rows.precision)
-    scores = share * (ridge.predict(rows.features)[:, 1] - ridge.total(target)) + weights * ridge.residuals(rows)
+    scores = share * (ridge.predict(rows)[:, 1] - ridge.total(target)) + weights * ridge.residuals(rows)
     scores = scores if rows.clusters is None else rows.clusters.bincount(scores)
     return embedding.in_units(weights @ rows.outcome), embedding.unit * float(scores.norm()), weights
 

@@ -41,7 +41,9 @@ class _Answer(NamedTuple):
 
     @property
     def counts(self) -> dict[str, int]:
-        return {str(label): int((self.recommendations == label).sum()) for label in self.policy.schema.treatments}
+        schema = self.policy.schema
+        labels = schema.treatments if schema.doses is None else sorted(set(self.recommendations))
+        return {str(label): int((self.recommendations == label).sum()) for label in labels}
 
 
 @click.command("learn", no_args_is_help=True)
@@ -178,6 +180,10 @@ def _print_text(answer: _Answer) -> None:
         print_results(answer.held_out, warnings=False)
         click.echo(f"The values come from the {answer.held_out.evaluator.rows:,} rows that were not trained on.")
     shares = ", ".join(f"{label} for {count:,}" for label, count in answer.counts.items())
+    if answer.policy.schema.doses is not None:
+        shares = "doses from {:.4g} to {:.4g}, with a median of {:.4g}".format(
+            *answer.recommendations.quantile([0, 1, 0.5])
+        )
     click.echo(printable(f"Of {len(answer.recommendations):,} rows, the policy recommends {shares}."))
     for warning in answer.warnings:
         click.echo(f"Warning: {printable(warning)}")

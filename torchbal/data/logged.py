@@ -248,8 +248,9 @@ class LoggedData:
         """
         if self.schema.doses is None:
             return torch.from_numpy(policy_matrix(policy, self.frame, self.treatments))
-        values = dose_values(policy, self.frame, self.treatments, self.further["dose"].cpu().numpy())
-        return torch.from_numpy(values if values.ndim == 2 else interpolation(values, np.array(self.treatments)))
+        doses, chances = dose_values(policy, self.frame, self.treatments, self.further["dose"].cpu().numpy())
+        shares = interpolation(doses, np.array(self.treatments))
+        return torch.from_numpy(shares if chances is None else chances @ shares)
 
     def describe(self) -> pd.DataFrame:
         """A row for each column in use: its role, trait, type and number of missing values."""

@@ -10,7 +10,7 @@ import torch
 
 from torchbal.data.frames import as_frame, distinct, find_column, name_key, numbers, where, where_first
 from torchbal.data.labels import MISSING, Lookup, as_number, show, show_all, spells, suggest
-from torchbal.data.measures.doses import Shift, doses_of
+from torchbal.data.measures.doses import Shift, dose_of, doses_of
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
 from torchbal.memory import check_memory
@@ -45,13 +45,16 @@ def policy_matrix(policy: Any, frame: pd.DataFrame, treatments: tuple) -> np.nda
     return matrix
 
 
-def dose_values(policy: Any, frame: pd.DataFrame, treatments: tuple, logged: np.ndarray) -> np.ndarray:
-    """A dose (n,) for each row, or probabilities (n, m) of the ranges if the policy gives those."""
+def dose_values(
+    policy: Any, frame: pd.DataFrame, treatments: tuple, logged: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """A dose (n,) for each row. A policy that draws among j doses gives those, and their probabilities (n, j)."""
     given = on_frame(policy, frame, "policy")
     given = given if isinstance(given, Shift) else _as_pandas(given, frame, treatments)
     if isinstance(given, pd.DataFrame):
-        return policy_matrix(given, frame, treatments)
-    return doses_of(aligned(given, frame) if isinstance(given, pd.Series) else given, frame, logged)
+        doses = np.unique([dose_of(name) for name in given.columns])
+        return doses, policy_matrix(given, frame, tuple(doses.tolist()))
+    return doses_of(aligned(given, frame) if isinstance(given, pd.Series) else given, frame, logged), None
 
 
 def on_frame(given: Any, frame: pd.DataFrame, noun: str) -> Any:

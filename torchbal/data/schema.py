@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 
 from torchbal.data.labels import plain, show
 from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_TREATMENTS
-from torchbal.data.measures.doses import DoseRanges
+from torchbal.data.measures.doses import Doses
 from torchbal.data.measures.views import View
 from torchbal.data.values.choices import SEPARATORS
 from torchbal.errors import DataError
@@ -95,7 +95,7 @@ class Schema:
         further: Any other role that is in use, with what it was given.
         missing: The values that were declared missing, by their column's name, or under None for all columns.
         views: How each view is reduced to a few axes, which are among the proxies or the covariates.
-        doses: For a dose, the ranges that stand as its `treatments`, each labelled by its mean.
+        doses: The law of a dose. Its `treatments` are then a few ranges, each labelled by its mean.
     """
 
     treatment: Hashable
@@ -110,7 +110,7 @@ class Schema:
     further: tuple[tuple[str, Any], ...] = ()
     missing: tuple[tuple[Hashable, tuple], ...] = ()
     views: tuple[View, ...] = ()
-    doses: DoseRanges | None = None
+    doses: Doses | None = None
 
     @property
     def design(self) -> dict[str, Hashable]:
@@ -154,7 +154,7 @@ class Schema:
             covariates=tuple(map(_column, content["covariates"])),
             missing=_missing(content["missing"]),
             views=tuple(map(_view, content["views"])),
-            doses=content["doses"] and DoseRanges(*_numbers(content["doses"])),
+            doses=content["doses"] and Doses(*_numbers(content["doses"])),
         )
         names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
         _require(len(set(names)) == len(names), "a column has two roles")

@@ -22,7 +22,7 @@ from torchbal.data.labels import (
     suggest,
 )
 from torchbal.data.limits import MAX_TREATMENTS
-from torchbal.data.measures.doses import DoseRanges, looks_like_dose
+from torchbal.data.measures.doses import Doses, looks_like_dose
 from torchbal.data.schema import Schema, settings_of
 from torchbal.data.screening.missing_codes import code_warnings, likely_codes
 from torchbal.data.screening.spellings import spelling_warnings
@@ -109,8 +109,8 @@ def with_treatments(outline: Schema, frame: pd.DataFrame) -> tuple[Schema, list[
     """The outline with the treatments of these rows, which for a dose are its ranges."""
     name, dose = outline.treatment, settings_of(outline).get("dose")
     if dose:
-        ranges = DoseRanges.fit(name, numbers(frame, name))
-        return replace(outline, treatments=ranges.labels, doses=ranges), []
+        doses = Doses.fit(name, numbers(frame, name))
+        return replace(outline, treatments=doses.labels, doses=doses), []
     treatments, warnings = find_treatments(name, count_labels(frame[name]), dose is False)
     return replace(outline, treatments=treatments), warnings
 

@@ -51,6 +51,8 @@ from torchbal.progress import Progress, no_progress
 from torchbal.roles import MissingOutcomes
 from torchbal.threads import exclusive
 
+_DECILES = [tenth / 10 for tenth in range(1, 10)]
+
 
 class PolicyEvaluator:
     """Estimates what policies would have achieved, from a log whose confounders show only through proxies.
@@ -272,12 +274,14 @@ class PolicyEvaluator:
         """The mean outcome if everybody got each of some doses. Its `table` has the bands.
 
         Args:
-            doses: By default, the means of the dose's ranges.
+            doses: By default, round ones near the logged dose's deciles.
             among: As in `evaluate`.
         """
         if self.schema.doses is None:
             raise DataError("The treatment is no dose. If it is a quantity, build the log with dose=True.")
-        policies = {f"always:{dose}": dose for dose in (self.schema.treatments if doses is None else doses)}
+        policies = {
+            f"always:{dose}": dose for dose in (self.schema.doses.quantiles(_DECILES) if doses is None else doses)
+        }
         return Curve(zip(policies.values(), _announced(self._evaluate(policies, among))[None], strict=True))
 
     def slope(self, *, among: Any = None) -> Estimate:
@@ -363,7 +367,7 @@ class PolicyEvaluator:
 
     def _arms(self, *labels: Any) -> list[torch.Tensor]:
         analysis = self._fitted
-        matrices = [analysis.poser.matrix(label)(analysis.data) for label in labels]
+        matrices = [analysis.poser.per_row(str(label), label)(analysis.fit.sample) for label in labels]
         if any((each != each[0]).any() for each in matrices):
             raise DataError("An effect compares two treatments or doses, each the same for every row.")
         return [each[0].to(self.device) for each in matrices]

@@ -15,7 +15,7 @@ from torchbal.estimators.fitting.fit import Fit, StoredFit, source_of
 from torchbal.estimators.fitting.imputing import fit_imputation
 from torchbal.estimators.fitting.logs import Log, MemoryLog
 from torchbal.estimators.fitting.propensities import with_propensity
-from torchbal.estimators.fitting.specification import Extra, Specification, WithColumns
+from torchbal.estimators.fitting.specification import Specification, WithColumns
 from torchbal.estimators.fitting.streaming import StreamedLog
 from torchbal.estimators.specify.direct_effects import direct_effects
 from torchbal.estimators.specify.latent import with_posterior
@@ -48,15 +48,12 @@ def log_of(
         )
     else:
         log = StreamedLog(data, engine or LocalEngine(), specification.device, progress)
-    if specification.schema.doses is not None:
-        # Otherwise the confounders would get the credit for what the dose does within each range.
-        log = log.viewed(WithColumns((Extra(("the dose within its range",), log.per_row(_within_range)),)))
+    if specification.schema.doses is not None and not specification.balance._from_sums:
+        raise DataError(
+            f"{type(specification.balance).__name__} balances arms, and the treatment is a dose. Use a KernelClass, "
+            "which takes any kernel, or cut the dose into arms."
+        )
     return with_propensity(log, specification.tuning) if specification.calibrated else log
-
-
-def _within_range(data: LoggedData) -> Tensor:
-    assert data.schema.doses is not None
-    return torch.from_numpy(data.schema.doses.within(data.further["dose"].cpu().numpy()))[:, None]
 
 
 def fit(specification: Specification, log: Log, stored: StoredFit | None = None) -> Fit:
@@ -91,7 +88,9 @@ def _tuned(specification: Specification, log: Log, positions: Tensor) -> Fit:
     standard = Standardized.of(source_of(specification, log, sample), sample.batch)
     check_size(specification.kernels, standard.points, arms)
     terms = specification.terms or chosen_terms(specification, standard)
-    embedding, rows = Embedding.fit(standard, specification.kernels, terms, arms, tuning, log.size > tuning.sample_rows)
+    embedding, rows = Embedding.fit(
+        standard, specification.kernels, terms, arms, tuning, log.size > tuning.sample_rows, specification.schema.doses
+    )
     return Fit(replace(specification, terms=terms), log, positions, sample, embedding, standard.points, rows)
 
 

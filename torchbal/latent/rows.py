@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -18,7 +18,7 @@ class Rows(NamedTuple):
     Attributes:
         proxies: (n, q) standardized values or level codes; NaN is missing.
         covariates: (n, c) finite.
-        treatment: (n,) arms in 0..m-1.
+        treatment: (n,) arms in 0..m-1. For a dose they are its ranges, and the rows also have the `dose` (n,) itself.
     """
 
     proxies: Tensor
@@ -29,8 +29,8 @@ class Rows(NamedTuple):
     def of(cls, data: LoggedData, device: torch.device) -> "Rows":
         """The rows of the log `data`, on a `device`."""
         # Autograd cannot keep a tensor that was made in inference mode.
-        parts = data.proxies, data.covariates, data.treatment
-        return cls(*(part.to(device, copy=part.is_inference()) for part in parts))
+        parts = data.proxies, data.covariates, data.treatment, *([data.further["dose"]] if data.schema.doses else [])
+        return rows_of(part.to(device, copy=part.is_inference()) for part in parts)
 
     @property
     def size(self) -> int:
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
 
     def take(self, index: Tensor | slice) -> "Rows":
         """The rows at `index`."""
-        return Rows(self.proxies[index], self.covariates[index], self.treatment[index])
+        return rows_of(part[index] for part in self)
 
     def split(self, size: int) -> Iterator["Rows"]:
         """Consecutive parts of at most `size` rows."""
@@ -50,6 +50,24 @@ class Rows(NamedTuple):
         for part in self:
             digest.update(part.nan_to_num(nan=1e300).cpu().numpy().tobytes())
         return digest.hexdigest()
+
+
+class _WithDose(NamedTuple):
+    proxies: Tensor
+    covariates: Tensor
+    treatment: Tensor
+    dose: Tensor
+
+
+class DosedRows(_WithDose, Rows):  # type: ignore[misc]
+    """A class of its own, so that the rows of other logs still unpack into three tensors."""
+
+    __slots__ = ()
+
+
+def rows_of(fields: Iterable[Tensor]) -> Rows:
+    parts = tuple(fields)
+    return Rows(*parts) if len(parts) == len(Rows._fields) else DosedRows(*parts)
 
 
 class Sampling(NamedTuple):
@@ -116,7 +134,7 @@ class Part(NamedTuple):
     def canonical(self) -> "Part":
         """The same rows in an order that depends on their values alone, with clusters numbered in that order."""
         rows, weights = self.rows, self.sampling.relative(self.rows.proxies)
-        order = canonical_order(rows.proxies, rows.covariates, torch.stack([rows.treatment, weights], 1))
+        order = canonical_order(rows.proxies, rows.covariates, torch.stack([rows.treatment, weights, *rows[3:]], 1))
         rows, sampling = self.take(order)
         if sampling.clusters is None:
             return Part(rows, sampling)
@@ -127,7 +145,7 @@ class Part(NamedTuple):
     def followed_by(self, other: "Part") -> "Part":
         pairs = zip(self.sampling, other.sampling, strict=True)
         sampling = Sampling(*(None if own is None else torch.cat([own, more]) for own, more in pairs))  # type: ignore[list-item]
-        return Part(Rows(*map(torch.cat, zip(self.rows, other.rows, strict=True))), sampling)
+        return Part(rows_of(map(torch.cat, zip(self.rows, other.rows, strict=True))), sampling)
 
 
 class Draws(NamedTuple):

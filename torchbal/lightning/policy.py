@@ -11,7 +11,7 @@ from torchbal.cores import computing
 from torchbal.data.logged import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators import pipeline
-from torchbal.estimators.learning.learned_policy import LearnedPolicy, logits, policy_inputs
+from torchbal.estimators.learning.learned_policy import LearnedPolicy, choices, logits, policy_inputs
 from torchbal.estimators.learning.learner import PolicyLearner
 from torchbal.estimators.learning.objective import BalancedObjective
 from torchbal.estimators.learning.training import Schedule, effect_size, policy_loss, policy_optimizer
@@ -46,7 +46,7 @@ class PolicyModule(LogModule):
             log = pipeline.log_of(specification, data, no_progress)
             self.objective = BalancedObjective.fit(with_posterior(specification, log), log)
         self._tensors["inputs"] = policy_inputs(data.proxies, data.covariates, data.schema)
-        uniform = torch.full((len(data), arms := len(data.treatments)), 1 / arms).to(self.objective.shares)
+        uniform = torch.full((len(data), arms := len(choices(data.schema))), 1 / arms).to(self.objective.shares)
         with torch.enable_grad():
             self._effect_size = float(effect_size(uniform.requires_grad_(), self.objective(uniform)[0]))
 

@@ -18,7 +18,7 @@ from torchbal.latent.fitting.bound import HELD_OUT, Bound
 from torchbal.latent.fitting.tasks import HISTORY, Trained
 from torchbal.latent.fitting.trainer import train
 from torchbal.latent.posteriors.posterior import Posterior
-from torchbal.latent.rows import Rows
+from torchbal.latent.rows import Rows, rows_of
 from torchbal.latent.settings import CURRENT_LATENT, Training
 from torchbal.lightning.data import LogBatch, LogModule
 from torchbal.progress import no_progress
@@ -56,7 +56,8 @@ class PosteriorModule(LogModule):
         settings = seed, self.settings, CURRENT_LATENT, torch.device("cpu"), no_progress
         self._draft = (latent or AutoModel())._draft(data, *settings)
         self.bound, self._history = Bound(deepcopy(self._draft.posterior.module).train()), list[tuple[float, ...]]()
-        self._tensors |= Rows.of(data, torch.device("cpu"))._asdict()
+        rows = Rows.of(data, torch.device("cpu"))
+        self._tensors, self._fields = self._tensors | rows._asdict(), rows._fields
         for network in self._networks:
             network.float().register_forward_pre_hook(_to_own_precision)
             network.register_forward_hook(_to_double)
@@ -84,7 +85,7 @@ class PosteriorModule(LogModule):
         return super()._apply(converted, recurse)
 
     def _rows(self, batch: LogBatch) -> Rows:
-        return Rows(*(self._at(name, batch) for name in Rows._fields))
+        return rows_of(self._at(name, batch) for name in self._fields)
 
     def training_step(self, batch: LogBatch) -> Tensor:
         """Minus the bound on a `batch`, with the parameters' prior."""

@@ -85,5 +85,7 @@ def _roles(schema: Schema) -> list[str]:
     if schema.missing_outcomes == "balance":
         parts.append("Missing outcomes were taken to be missing at random.")
     if schema.doses is not None:
-        parts.append(f"The dose was balanced in {len(schema.treatments)} ranges, joined by a Gaussian process.")
+        parts.append(
+            "The dose was balanced as a quantity, through the product of a Matérn kernel with that of the confounders."
+        )
     return parts

@@ -1,7 +1,9 @@
-"""A treatment that is a quantity: the ranges that stand for its arms, and policies as a dose for each row."""
+"""A treatment that is a quantity: its knots and ranges, and policies as a dose for each row."""
 
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,60 +13,97 @@ from torchbal.data.frames import numbers, where_first
 from torchbal.data.labels import as_number, show
 from torchbal.errors import DataError
 
-_FEWEST_RANGES, _MOST_RANGES, _POINTS = 3, 16, 9
+_RANGES, _KNOTS = (3, 6), (12, 48)
+_LEAST_PILE = 0.1
+_NORMAL = NormalDist()
 
 
-class DoseRanges(NamedTuple):
-    """Ranges with about equal shares of the rows. A value that many rows share, such as zero, is a range of its own."""
+class Doses(NamedTuple):
+    """The law of a logged dose. A function of the dose is given by its values at the knots, and is linear between them.
 
+    Attributes:
+        knots: Logged doses from the least to the greatest, evenly spaced in their normal scores.
+        masses: Each knot's share of the rows.
+        piles: The values that many rows share, such as zero. Each is a knot, as are the next values on both sides.
+        cuts, means: Of a few ranges with about equal shares, which serve wherever rows are grouped by their treatment.
+    """
+
+    knots: tuple[float, ...]
+    masses: tuple[float, ...]
+    piles: tuple[float, ...]
     cuts: tuple[float, ...]
-    points: tuple[tuple[float, ...], ...]
-    """For each range, the means of its doses in slices of equal shares."""
-    ends: tuple[float, ...]
-    """The least and the greatest dose."""
+    means: tuple[float, ...]
 
     @classmethod
-    def fit(cls, name: Hashable, doses: np.ndarray) -> "DoseRanges":
+    def fit(cls, name: Hashable, doses: np.ndarray) -> "Doses":
         values, counts = np.unique(doses := np.sort(doses[~np.isnan(doses)]), return_counts=True)
-        if len(values) < _FEWEST_RANGES:
+        if len(values) < 3:
             raise DataError(f"The dose {show(name)} has only {len(values)} values. Leave out --dose (dose= in Python).")
-        wanted = int(np.clip(round((len(doses) / 2) ** (1 / 3)), _FEWEST_RANGES, _MOST_RANGES))
-        piles = counts >= len(doses) / wanted
-        rest, left = np.where(piles, 0, counts).cumsum(), max(2, wanted - piles.sum())
-        lasts = {
-            *np.searchsorted(rest, rest[-1] * np.arange(1, left) / left),
-            *np.flatnonzero(piles),
-            *np.flatnonzero(piles) - 1,
-        }
-        cuts, below = list[float](), 0
-        for last in sorted(lasts - {-1, len(values) - 1}):
-            # A few rows between two piles join a neighbour.
-            if min((total := counts[: last + 1].sum()) - below, len(doses) - total) >= len(doses) / wanted / 4:
-                cuts, below = [*cuts, float(values[last] + values[last + 1]) / 2], total
-        if not cuts:
+        if not (cuts := _cuts(values, counts)):
             raise DataError(f"Nearly all rows have the same dose in {show(name)}, so no curve can be estimated.")
-        parts = np.split(doses, np.searchsorted(doses, cuts))
-        points = (tuple(np.repeat(part, _POINTS).reshape(_POINTS, -1).mean(1).tolist()) for part in parts)
-        return cls(tuple(cuts), tuple(points), (float(values[0]), float(values[-1])))
+        # A pile stands out from its neighbours, unlike the common values of a coarse scale.
+        neighbours = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+        piles = np.flatnonzero((counts >= _LEAST_PILE * len(doses)) & (counts > 3 * neighbours))
+        count = int(np.clip(3 * len(doses) ** (1 / 3), *_KNOTS))
+        scores = _NORMAL.inv_cdf(0.5 / len(doses)) * np.linspace(1, -1, count)
+        places = np.searchsorted(counts.cumsum(), [_NORMAL.cdf(score) * len(doses) for score in scores])
+        knots = values[np.unique(np.r_[places, piles - 1, piles, piles + 1].clip(0, len(values) - 1))]
+        masses = sum(interpolation(part, knots).sum(0) for part in np.array_split(doses, 1 + len(doses) // 2**16))
+        means = [part.mean() for part in np.split(doses, np.searchsorted(doses, cuts))]
+        parts: Any = knots, masses / len(doses), values[piles], cuts, means
+        return cls(*(tuple(map(float, part)) for part in parts))
 
     @property
     def labels(self) -> tuple[float, ...]:
         """The ranges' means, with as many digits as keep each in its range."""
-        means = np.mean(self.points, 1)
         for digits in range(4, 17):
-            labels = np.array([float(f"{mean:.{digits}g}") for mean in means])
-            if (self.codes(labels) == np.arange(len(means))).all():
+            labels = np.array([float(f"{mean:.{digits}g}") for mean in self.means])
+            if (self.codes(labels) == np.arange(len(labels))).all():
                 break
         return tuple(labels.tolist())
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The knots' normal scores."""
+        return np.array(list(map(_NORMAL.inv_cdf, np.cumsum(self.masses) - np.array(self.masses) / 2)))
+
+    @property
+    def deviation(self) -> float:
+        return float(np.cov(self.knots, aweights=self.masses, ddof=0) ** 0.5)
+
+    def quantiles(self, shares: Sequence[float]) -> list[float]:
+        """Distinct doses near these quantiles, rounded to what the gaps between them call for."""
+        masses = np.array(self.masses)
+        middles, piled = masses.cumsum() - masses / 2, np.isin(self.knots, self.piles) * masses / 2
+        found = np.unique(np.interp(shares, np.c_[middles - piled, middles + piled].ravel(), np.repeat(self.knots, 2)))
+        digits = -math.floor(math.log10((np.diff(found).min() if len(found) > 1 else self.deviation) / 2))
+        rounded = np.where(np.isin(found, self.piles), found, found.round(digits))
+        return [
+            int(each) if each % 1 == 0 else float(each)
+            for each in np.unique(rounded.clip(self.knots[0], self.knots[-1]))
+        ]
 
     def codes(self, doses: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(doses), -1, np.searchsorted(self.cuts, doses))
 
-    def within(self, doses: np.ndarray) -> np.ndarray:
-        """Each dose's distance from its range's mean, in the standard deviations of that range."""
-        codes, spread = self.codes(doses), np.std(self.points, 1)
-        spread[spread <= 1e-9 * np.ptp(self.ends)] = np.inf
-        return ((doses - np.mean(self.points, 1)[codes]) / spread[codes]).clip(-3, 3)
+
+def _cuts(values: np.ndarray, counts: np.ndarray) -> list[float]:
+    """Between the distinct values. One with a range's share of the rows is a range of its own."""
+    size = counts.sum()
+    wanted = int(np.clip(round((size / 8) ** (1 / 3)), *_RANGES))
+    alone = counts >= size / wanted
+    rest, left = np.where(alone, 0, counts).cumsum(), max(2, wanted - alone.sum())
+    lasts = {
+        *np.searchsorted(rest, rest[-1] * np.arange(1, left) / left),
+        *np.flatnonzero(alone),
+        *np.flatnonzero(alone) - 1,
+    }
+    cuts, below = list[float](), 0
+    for last in sorted(lasts - {-1, len(values) - 1}):
+        # A few rows between two piles join a neighbour.
+        if min((total := counts[: last + 1].sum()) - below, size - total) >= size / wanted / 4:
+            cuts, below = [*cuts, float(values[last] + values[last + 1]) / 2], total
+    return cuts
 
 
 @dataclass(frozen=True)
@@ -85,14 +124,18 @@ def looks_like_dose(counts: Mapping[Any, int]) -> bool:
     return bool((values % 1).any() or (np.median(list(counts.values())) < 10 and np.ptp(values) >= len(values)))
 
 
+def dose_of(given: Any) -> float:
+    if (number := as_number(given)) is None or not np.isfinite(number):
+        raise DataError(f"The treatment is a dose, and {show(given)} is no number.")
+    return float(number)
+
+
 def doses_of(given: Any, frame: pd.DataFrame, logged: np.ndarray) -> np.ndarray:
     """From a shift, a number, or a Series that is aligned with the frame."""
     if isinstance(given, Shift):
         return logged + given.amount
     if not isinstance(given, pd.Series):
-        if (number := as_number(given)) is None or not np.isfinite(number):
-            raise DataError(f"The treatment is a dose, and {show(given)} is no number.")
-        return np.full(len(frame), float(number))
+        return np.full(len(frame), dose_of(given))
     doses = numbers(given.set_axis(frame.index).to_frame("policy"), "policy")
     if np.isnan(doses).any():
         raise DataError(f"The policy has no dose in {where_first(frame, np.isnan(doses))}. Give every row one.")

@@ -11,7 +11,7 @@ from scipy.special import chdtrc, ndtr
 from torch import Tensor
 
 from torchbal.data.labels import show
-from torchbal.estimators.checks.overlap import propensities
+from torchbal.estimators.checks.overlap import arm_propensities
 from torchbal.estimators.checks.routes import route_findings, verification_findings
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
@@ -21,6 +21,7 @@ from torchbal.latent import Posterior
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.sides import first_stage
+from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
 
 _COLLAPSED, _WEAK = 0.05, 0.25
@@ -50,7 +51,7 @@ class ModelChecks:
         points, count = self.fit.points, len(self.fit.source.traits)
         if not count:
             return pd.Series(index=pd.Index([], name="trait"), name="revealed", dtype=float)
-        arms = torch.nn.functional.one_hot(self.rows.treatment, self.fit.arms)
+        arms = treatment_columns(self.schema, self.rows)
         known, means = torch.cat([arms, self.rows.covariates], -1), points.mean()[:, :count]
         between = (means - known @ (torch.linalg.pinv(known.T @ known, hermitian=True) @ (known.T @ means))).var(0)
         share = (between / (between + points.spread()[:count])).nan_to_num()
@@ -118,8 +119,9 @@ class ModelChecks:
 
     def diagnostics(self) -> ModelDiagnostics:
         labels, ridge = pd.Index(self.schema.treatments, dtype=object), self.fit.ridge
-        got, draws = labels[self.rows.treatment.tolist()].rename("treatment"), propensities(self.fit)
-        rows, gamma = range(len(got)), (ridge.posterior.shares.sum((1, 2)) @ ridge.problem.gammas.log()).exp()
+        got = labels[self.rows.treatment.tolist()].rename("treatment")
+        # The ranges of a dose share one regression.
+        gamma = (ridge.posterior.shares.sum((1, 2)) @ ridge.problem.gammas.log()).exp().expand(len(labels))
         tried = [] if self.posterior is None else self.posterior.comparison
         return ModelDiagnostics(
             self.revealed,
@@ -127,7 +129,7 @@ class ModelChecks:
             self.dependence,
             self.draw_quality,
             pd.DataFrame(tried, columns=["model", "held_out_likelihood", "chosen"]),
-            pd.DataFrame(draws[list(rows), [row % draws.shape[1] for row in rows]].cpu().numpy(), got, labels),
+            pd.DataFrame(arm_propensities(self.fit).cpu().numpy(), got, labels),
             pd.Series(gamma.tolist(), labels.rename("treatment"), name="gamma"),
         )
 

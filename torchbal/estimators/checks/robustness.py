@@ -9,11 +9,11 @@ import math
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.robustness import Robustness, as_strong
+from torchbal.latent.defining.treatment import treatment_columns
 
 
 def robustness(fit: Fit, estimate: Estimate, weights: Tensor, level: float) -> Robustness:
@@ -43,7 +43,7 @@ def _strengths(fit: Fit) -> pd.DataFrame:
         groups.setdefault(owners.get(name, name), []).append(position)
     rows, sampled = fit.embedded, fit.sample.batch.sampling.relative(fit.embedded.outcome)
     count = fit.tuning.robustness_draws
-    arms, draws = one_hot(rows.treatment, fit.arms).to(sampled), fit.points.resampled(count).flatten(0, 1)
+    arms, draws = treatment_columns(fit.schema, fit.sample.batch.rows), fit.points.resampled(count).flatten(0, 1)
     repeated = (each.repeat_interleave(count, 0) for each in (arms, sampled))
     columns = {
         "treatment": _partial_shares(draws, *repeated, list(groups.values())),  # type: ignore[call-arg, arg-type]

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import torch
 from scipy.special import ndtr
-from torch.nn.functional import one_hot
 
 from torchbal.data.labels import show, show_all
 from torchbal.data.schema import Schema
@@ -13,6 +12,7 @@ from torchbal.estimators.weighting.axes import Axes
 from torchbal.findings import Finding
 from torchbal.latent.defining.sides import proxy_columns
 from torchbal.latent.defining.spectral import count_factors, standardized
+from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Rows
 
@@ -58,7 +58,7 @@ def verification_findings(fit: Fit) -> Iterator[Finding]:
     others = proxy_columns(schema, [j for j in range(len(schema.proxies)) if j != place], batch.rows)
     # The axes of a view come in the order of their variance.
     parts = others[:, :8] if schema.views else Axes.of(others, 8)(others), Axes.of(batch.balanced, 8)(batch.balanced)
-    columns = standardized(torch.cat([*parts, one_hot(batch.rows.treatment)[:, 1:], batch.outcome[:, None]], 1))
+    columns = standardized(torch.cat([*parts, treatment_columns(schema, batch.rows)[:, 1:], batch.outcome[:, None]], 1))
     verified = (~batch.rows.proxies[:, place].isnan()).to(columns)
     statistics = batch.sampling.z_scores(columns * (verified - batch.sampling.mean(verified))[:, None])
     if 2 * len(statistics) * float(ndtr(-float(statistics.abs().max()))) < _LEVEL:

@@ -5,7 +5,6 @@ from functools import partial
 
 import pandas as pd
 
-from torchbal.balance.sums import PolicyMoments
 from torchbal.estimators.fitting.estimation import Workings
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.weighting.moments import Embedded
@@ -28,7 +27,7 @@ def sensitivity(fit: Fit, workings: Workings, value: float) -> pd.Series:
     policy = workings.policy * (not workings.observed)
     means = {
         "proxy noise": {
-            factor: ridge.total(PolicyMoments.of(rows.features, policy)) / workings.policy.sum().clamp(min=1e-300)
+            factor: ridge.total(rows.moments(policy)) / workings.policy.sum().clamp(min=1e-300)
             for factor, (rows, ridge) in fit.sample.cached("noisier", partial(_noisier, fit)).items()
         },
         "gamma": {factor: fit.ridge.total(workings.balanced, factor) / fit.size for factor in GAMMA_FACTORS},

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchbal.balance.sums import PolicyMoments
 from torchbal.data.labels import show_all
-from torchbal.estimators.checks.overlap import propensities
+from torchbal.estimators.checks.overlap import unsupported
 from torchbal.estimators.fitting.estimation import Estimated
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.fitting.passes import WeightSums
@@ -20,8 +20,6 @@ from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.weighting.moments import Moments
 from torchbal.findings import Finding
 
-RARE = 0.04
-"""An arm is as good as absent where its propensity is below this fraction of its overall share."""
 _FEWEST_ROWS = 20
 _FEWEST_EFFECTIVE = 20
 _FEWEST_EVENTS = 10
@@ -29,12 +27,16 @@ _MOST_UNSUPPORTED = 0.05
 _MOST_NEGATIVE = 0.5
 _MOST_IMBALANCE = 0.25
 _MINOR_SHARE = 0.01
+_NEAR, _FEWEST_NEAR = 0.25, 5
+"""In standard deviations of a dose, and in rows."""
 
 
 def checked(found: Estimated) -> Estimate:
     """The estimate with its diagnostics, and with the warnings that follow from them."""
     estimate, fit = found.estimate, found.fit
-    diagnostics, findings = fit.sample.cached("weight checks", lambda: _WeightChecks.of(fit))(found)
+    diagnostics, findings = fit.sample.cached(
+        "weight checks", lambda: (_DoseChecks if fit.schema.doses else _WeightChecks).of(fit)
+    )(found)
     title = found.solved.estimand.title
     findings = [replace(each, message=f"Policy {title}: {each}", subject=estimate.title) for each in findings]
     return replace(estimate, diagnostics=diagnostics)._with_findings([*findings, *estimate.findings])
@@ -52,7 +54,7 @@ class _WeightChecks:
     treatment: Tensor
     """The sampled rows' arms."""
     unsupported: Tensor
-    """(sample rows, m): the posterior probability that the arm is as good as absent for the row."""
+    """(sample rows, levels): the posterior probability that the treatment is as good as absent for the row."""
     sampled: Tensor
     """Those rows' sampling weights."""
     column: Hashable
@@ -63,9 +65,15 @@ class _WeightChecks:
     def of(cls, fit: Fit) -> "_WeightChecks":
         sampled = fit.sample.batch.sampling.relative(fit.embedded.outcome)
         deviations = fit.points.deviations(sampled)
-        unsupported = (propensities(fit) < RARE * fit.arm_shares).to(deviations.dtype).mean(1)
         deviations = torch.where(deviations > 1e-9, deviations, 1.0)
-        facts = fit.ridge.moments, fit.embedded.treatment, unsupported, sampled, fit.schema.treatment, fit.counts_events
+        facts = (
+            fit.ridge.moments,
+            fit.embedded.treatment,
+            unsupported(fit),
+            sampled,
+            fit.schema.treatment,
+            fit.counts_events,
+        )
         return cls(fit.schema.treatments, fit.variables, deviations, *facts)
 
     def __call__(self, found: Estimated) -> tuple[Diagnostics, list[Finding]]:
@@ -77,12 +85,13 @@ class _WeightChecks:
             name="treatment",
             dtype=object,
         )
+        lacking, wanted = (each.sum(0).view(len(mass), -1).sum(1) for each in (policy * self.unsupported, policy))
         columns = {
             "rows": counts.long(),
             "share": target.mass / target.mass.sum(),
             "effective_rows": (target.mass.square() / sums.squares).nan_to_num(),
             "negative_weights": sums.negatives / counts,
-            "no_overlap": ((policy * self.unsupported).sum(0) / policy.sum(0)).nan_to_num() * (not solved.observed),
+            "no_overlap": (lacking / wanted).nan_to_num() * (not solved.observed),
         }
         if self.counts_events:
             columns["events"] = sums.ones.long()
@@ -93,7 +102,7 @@ class _WeightChecks:
             {key: (gap / self.deviations)[used].flatten().tolist() for key, gap in gaps.items()},
             index=pd.MultiIndex.from_product([labels, self.variables], names=["treatment", "variable"]),
         )
-        warnings = [*self._arm_warnings(arms, used), *self._overlap_warnings(arms, solved)]
+        warnings = [*self._arm_warnings(arms, used), *self._overlap_warnings(arms, found)]
         warnings += [*self._weight_warnings(target, sums), *self._propensity_warnings(solved)]
         if found.imbalance_matters and size:
             warnings += self._balance_warnings(arms, balance)
@@ -136,7 +145,7 @@ class _WeightChecks:
                 f"the outcome never varies under {_named(constant)}, so the interval may be too narrow.",
             )
 
-    def _overlap_warnings(self, arms: pd.DataFrame, solved: Solved) -> Iterator[Finding]:
+    def _overlap_warnings(self, arms: pd.DataFrame, found: Estimated) -> Iterator[Finding]:
         unsupported = arms["share"] * arms["no_overlap"]
         if unsupported.sum() > _MOST_UNSUPPORTED:
             yield (
@@ -144,7 +153,7 @@ class _WeightChecks:
                     "poor_overlap",
                     f"poor overlap. For {unsupported.sum():.0%} of rows it picks a treatment (mostly "
                     f"{unsupported.idxmax()!r}) that the log almost never gives to rows like them, so the estimate "
-                    "extrapolates and may lie outside its interval." + self._supported_group(solved),
+                    "extrapolates and may lie outside its interval." + self._supported_group(found.solved),
                     figures={"share": float(unsupported.sum())},
                 )
             )
@@ -208,6 +217,42 @@ class _WeightChecks:
                     figures={"gap": float(overall.max())},
                 )
             )
+
+
+@dataclass(frozen=True, eq=False)
+class _DoseChecks(_WeightChecks):
+    """All rows are in one arm, which has the name of the dose."""
+
+    ends: tuple[float, ...] = ()
+    sparse: Tensor | None = None
+    """(knots,): whether a knot lies beyond those `ends`, or has almost no rows near it."""
+
+    @classmethod
+    def of(cls, fit: Fit) -> "_DoseChecks":
+        assert fit.embedded.products is not None
+        axis, checks = fit.embedded.products.axis, super().of(fit)
+        low, high = map(float, axis.knots[axis.masses > 0].aminmax())
+        logged = (fit.embedded.logged(1) @ axis.places).sort().values
+        near = (torch.searchsorted(logged, axis.places + _NEAR) - torch.searchsorted(logged, axis.places - _NEAR)) * (
+            fit.size / len(logged)
+        )
+        sparse = (axis.knots < low) | (axis.knots > high) | (near < _FEWEST_NEAR)
+        return cls(**vars(checks) | {"treatments": (fit.schema.treatment,), "ends": (low, high), "sparse": sparse})
+
+    def _overlap_warnings(self, arms: pd.DataFrame, found: Estimated) -> Iterator[Finding]:
+        wanted = found.workings.policy.sum(0)
+        if not found.solved.observed and (share := float(wanted[self.sparse].sum() / wanted.sum())) > _MOST_UNSUPPORTED:
+            text = (
+                f"it gives {share:.0%} of rows a dose outside the logged {self.ends[0]:g} to {self.ends[1]:g}, or one "
+                "with almost no rows near it, so the estimate extrapolates."
+            )
+            yield Finding("dose_extrapolated", text, figures={"share": share})
+        elif (share := float(arms["no_overlap"].sum())) > _MOST_UNSUPPORTED:
+            text = (
+                f"poor overlap. For {share:.0%} of rows it gives a dose that the log almost never gives to rows like "
+                "them, so the estimate extrapolates and may lie outside its interval."
+            )
+            yield Finding("poor_overlap", text, figures={"share": share})
 
 
 def _named(arms: pd.DataFrame) -> str:

@@ -22,6 +22,7 @@ from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent.defining.sides import proxy_columns
+from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.rows import Rows
 
 _CHUNK_VALUES = 2**20
@@ -90,7 +91,8 @@ class Censoring:
 
     def features(self, rows: Rows) -> Tensor:
         blocks = rows.covariates, proxy_columns(self.schema, list(range(len(self.schema.proxies))), rows)
-        return torch.cat([axes(block) for axes, block in zip(self.axes, blocks, strict=True)], 1).clamp(-4, 4)
+        dose = [] if self.schema.doses is None else [treatment_columns(self.schema, rows)[:, 1:2]]
+        return torch.cat([*dose, *(axes(block) for axes, block in zip(self.axes, blocks, strict=True))], 1).clamp(-4, 4)
 
     @classmethod
     def fit(cls, schema: Schema, tuning: Tuning, batch: Batch, coarse: bool) -> "Censoring":
@@ -112,7 +114,9 @@ class Censoring:
             if second.matrix.shape[1]:
                 gain += (
                     censoring.likelihood
-                    - Hazard.fit(x[:, : first.matrix.shape[1]], times, lost, weights[own], tuning, last=True).likelihood
+                    - Hazard.fit(
+                        x[:, : -second.matrix.shape[1]], times, lost, weights[own], tuning, last=True
+                    ).likelihood
                 )
         freedom = len(model.hazards) * second.matrix.shape[1]
         return replace(model, proxies_p=float(chdtrc(freedom, 2 * max(gain, 0.0)))) if freedom else model

@@ -30,7 +30,7 @@ class Workings:
     balanced: PolicyMoments
     observed: bool
     policy: Tensor
-    """What the estimand wants of each of the fit's sampled rows in each arm."""
+    """What the estimand wants of each of the fit's sampled rows at each level of the treatment."""
     weights: Tensor
     """The weights of those rows."""
     baselines: dict[str, Estimate]
@@ -86,7 +86,7 @@ def _finished(
     if not solved.observed and policy.any():
         trace = trace.plus(*imputation_parts(fit, policy, weights))
         doubt = sample.cached("doubt", lambda: fit.source.model_error(sample.batch, fit.tuning, fit.error_stride))
-        for cause, error in doubt(policy / policy.sum(1).mean()).items():
+        for cause, error in doubt(fit.embedded.by_arm(policy) / policy.sum(1).mean()).items():
             trace = trace.plus(VariancePart.of_square(cause, owner, error / embedding.unit))
     if not (own.outcomes.isfinite().all() and math.isfinite(trace.variance())):
         raise SolverError(f"The estimate of {estimand.title} is not finite. Look for extreme outcomes or proxies.")

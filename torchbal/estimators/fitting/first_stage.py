@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
 from torchbal.estimators.fitting.fit import Family, Fit
 from torchbal.estimators.fitting.solved import Solved, fitted_of
@@ -44,13 +44,13 @@ def _some(fit: Fit) -> slice:
 def _draw_slopes(fit: Fit, solved: Solved) -> Tensor:
     """The estimate's gradient in some sampled rows' log weights: through the imbalance, and each row's own weight."""
     rows, ridge = fit.embedded, fit.ridge
-    solution, own = ridge.problem.solve(solved.balanced), torch.nn.functional.one_hot(rows.treatment, fit.arms)
+    solution, own = ridge.problem.solve(solved.balanced), rows.logged(fit.arms)
     plain = solved.balanced is solved.target
     weights = solution(rows.features, rows.treatment, rows.precision) if plain else solved.rule(fit.sample, rows)
     through_weight = rows.precision * (rows.outcome - (fitted_of(fit.sample, rows, ridge) * own).sum(-1))
     imbalance, some = solved.estimand.on(fit.sample) - own * weights[:, None], _some(fit)
     factors = torch.cat([imbalance, own * through_weight[:, None]], -1)[some]
-    slopes = torch.cat([ridge.slopes, solution.directions]) / len(factors)
+    slopes = torch.cat([rows.by_level(ridge.slopes), rows.by_level(solution.directions)]) / len(factors)
     return fit.embedding.basis.draw_slopes(fit.points.take(some), factors, slopes)
 
 
@@ -93,7 +93,7 @@ def imputation_parts(fit: Fit, policy: Tensor, weights: Tensor) -> list[Variance
     """An error in an imputed value is a bias of the outcome's slope in it, times the row's imbalance."""
     if (imputation := fit.specification.imputation) is None:
         return []
-    rows, traits = fit.embedded, len(fit.source.traits)
+    rows, traits = fit.embedded._replace(treatment=fit.sample.batch.rows.treatment), len(fit.source.traits)
     design, slopes = (
         pad(fit.points.mean(), (0, 1), value=1.0),
         fit.points.z.new_zeros(fit.arms, fit.points.dimensions + 1),
@@ -103,7 +103,7 @@ def imputation_parts(fit: Fit, policy: Tensor, weights: Tensor) -> list[Variance
         slopes[arm] = torch.linalg.solve(
             own @ design[index] + torch.ones_like(design[0]).diag_embed(), own @ rows.outcome[index]
         )
-    imbalance = (policy - one_hot(rows.treatment, fit.arms) * weights[:, None]) / len(weights)
+    imbalance = rows.by_arm(policy - rows.logged(fit.arms) * weights[:, None]) / len(weights)
     return [
         VariancePart.of_square(
             Cause.IMPUTATION, None, imputation.influence(fit.sample.batch, imbalance @ slopes[:, traits:])

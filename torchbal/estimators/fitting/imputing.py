@@ -9,7 +9,6 @@ from itertools import accumulate
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchbal.data.labels import show_all
 from torchbal.data.schema import Schema, settings_of
@@ -18,6 +17,7 @@ from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.findings import Finding, repair
 from torchbal.latent.defining.sides import Sides, proxy_columns
+from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Rows
 
@@ -45,7 +45,7 @@ class Imputation:
     precision: Tensor
 
     def design(self, rows: Rows) -> Tensor:
-        arms = one_hot(rows.treatment, len(self.schema.treatments))
+        arms = treatment_columns(self.schema, rows)
         return torch.cat(
             [arms, rows.covariates[:, self.known], proxy_columns(self.schema, self.proxies, rows) @ self.axes], 1
         )

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbal.balance.sums import Additive, PolicyMoments
+from torchbal.balance.sums import Additive
 from torchbal.data import LoggedData
 from torchbal.data.files.writing import atomic_path
 from torchbal.estimators.fitting.influence import InfluenceRule
@@ -72,10 +72,10 @@ class MomentsPass:
         rows, sums = chunk.embedded(self.embedding), Sums()
         for key, each in enumerate(self.estimands):
             wanted = each.on(chunk)
-            sums["target", key] = PolicyMoments.of(rows.features, wanted)
+            sums["target", key] = rows.moments(wanted)
             sums["logged", key] = LoggedSums.of(each, chunk, rows, wanted)
             if self.most_inverse and each.inverse:
-                sums["known", key] = PolicyMoments.of(rows.features, KnownWeights(each, self.most_inverse).on(chunk))
+                sums["known", key] = rows.moments(KnownWeights(each, self.most_inverse).on(chunk))
         if self.arms is not None:
             sums["moments"] = Moments.of(rows, self.arms, self.embedding.basis.grid)
         return sums

@@ -33,14 +33,19 @@ class LoggedSums(Additive):
     """With inverse propensity weights, if there are any."""
     unseen: Tensor
     """How much the estimand wants of outcomes that the log does not hold."""
+    mass: Tensor
+    """(m,): how much it wants of each arm."""
 
     @classmethod
     def of(cls, estimand: Estimand, chunk: Chunk, rows: Embedded, wanted: Tensor) -> "LoggedSums":
-        seen = one_hot(rows.treatment, wanted.shape[1]).to(wanted) * (rows.evidence > 0)[:, None]
+        mass, known = rows.by_arm(wanted.sum(0)), (rows.evidence > 0)[:, None]
+        seen = one_hot(chunk.batch.rows.treatment, len(mass)).to(wanted) * known
+        # The margin is for rounding.
+        held = rows.logged(len(mass)) * known * (1 + 1e-9) * estimand.share(chunk)[:, None]
         inverse = torch.zeros_like(rows.outcome) if estimand.inverse is None else estimand.inverse_weights(chunk)
         values = torch.stack([torch.ones_like(rows.outcome), rows.outcome], -1)
         sums = (seen.T @ (each[:, None] * values) for each in (estimand.share(chunk), estimand.sampled(chunk), inverse))
-        return cls(*sums, (wanted * (1 - seen)).sum())  # type: ignore[call-arg]
+        return cls(*sums, (wanted - held).relu().sum(), mass)  # type: ignore[call-arg]
 
     @property
     def plain(self) -> Tensor:
@@ -84,7 +89,8 @@ class Solved:
 
     @property
     def unadjusted(self) -> Tensor:
-        return self.target.mass @ self.logged.means / self.target.mass.sum()
+        mass = self.logged.inside[:, 0] if self.observed else self.logged.mass
+        return mass @ self.logged.means / mass.sum()
 
     def influence(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, weights: Tensor, fitted: Tensor) -> Tensor:
         if self.observed:
@@ -96,11 +102,12 @@ class Solved:
 
     def baselines(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, fitted: Tensor, zero: float) -> dict[str, Score]:
         """The arms' plain means, and the estimates from logged propensities. An outcome of 0 is `zero` here."""
-        estimand, logged, arm, size = self.estimand, self.logged, rows.treatment, self.target.mass.sum()
+        estimand, logged, arm, size = self.estimand, self.logged, chunk.batch.rows.treatment, self.target.mass.sum()
         wanted, share = estimand.on(chunk), estimand.share(chunk)
         counted = torch.where(logged.inside[arm, 0] > 0, share, estimand.sampled(chunk)) * (rows.evidence > 0)
-        weights = counted * (self.target.mass / logged.plain[:, 0].clamp(min=1e-300))[arm]
-        plain = influence(logged.means, rows.outcome - logged.means[arm], wanted, weights, self.unadjusted)
+        weights = counted * (logged.mass / logged.plain[:, 0].clamp(min=1e-300))[arm]
+        plain = influence(logged.means, rows.outcome - logged.means[arm], rows.by_arm(wanted), weights, self.unadjusted)
+        plain = self.influence(chunk, rows, ridge, share, fitted) if self.observed else plain
         scores = {UNADJUSTED: Score(self.unadjusted, plain)}
         total, outcomes = logged.inverse.sum(0)
         if self.observed and estimand.inverse is not None:
@@ -123,7 +130,7 @@ def residuals_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:
 
 
 def fitted_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:
-    return chunk.cached("fitted", lambda: ridge.predict(rows.features))
+    return chunk.cached("fitted", lambda: ridge.predict(rows))
 
 
 @dataclass(frozen=True, eq=False)

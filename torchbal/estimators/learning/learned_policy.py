@@ -18,6 +18,7 @@ from torchbal.errors import DataError
 from torchbal.estimators.saved import archive
 from torchbal.estimators.weighting.method_inputs import proxy_inputs
 from torchbal.findings import warn
+from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.seeding import seeded
 
 FORMAT = 1
@@ -43,6 +44,23 @@ class PolicyNetwork(nn.Sequential):
         self.hidden = list(hidden)
 
 
+class DoseNetwork(nn.Module):
+    """A network whose outputs tilt the law of the logged dose, as a logging policy's do, to logits of its knots."""
+
+    def __init__(self, body: nn.Module, features: TreatmentFeatures) -> None:
+        super().__init__()
+        self.body, self.features = body, features
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        outputs = self.body(inputs)
+        return outputs @ self.features.table.T.to(outputs) + self.features.log_masses.to(outputs)
+
+
+def choices(schema: Schema) -> tuple:
+    """What a learned policy chooses from."""
+    return schema.treatments if schema.doses is None else schema.doses.knots
+
+
 def check_hidden(hidden: Sequence[int]) -> None:
     if not isinstance(hidden, Sequence):
         raise DataError(f"hidden must list the layers' widths, as in (32,), not {hidden!r}.")
@@ -60,7 +78,8 @@ def build_network(network: OwnNetwork, schema: Schema) -> nn.Module:
         torch.zeros(2, len(names), dtype=torch.float64, device="cpu")
         for names in (schema.proxies, schema.covariate_names)
     )
-    inputs, arms = policy_inputs(proxies, covariates, schema), len(schema.treatments)
+    features = TreatmentFeatures.of(schema, proxies.device)
+    inputs, arms = policy_inputs(proxies, covariates, schema), features.size
     module = network if isinstance(network, nn.Module) else network(inputs.shape[1], arms)
     if not isinstance(module, nn.Module) or not any(value.requires_grad for value in module.parameters()):
         raise DataError(f"The policy's network must be a torch.nn.Module with parameters to train, not {module!r}.")
@@ -74,7 +93,7 @@ def build_network(network: OwnNetwork, schema: Schema) -> nn.Module:
     if not isinstance(result, Tensor) or result.shape != (2, arms):
         found = tuple(result.shape) if isinstance(result, Tensor) else f"a {type(result).__name__}"
         raise DataError(f"{wanted}, but for n = 2 it returns {found}.")
-    return module
+    return DoseNetwork(module, features) if features.dosed else module
 
 
 def logits(network: nn.Module, inputs: Tensor) -> Tensor:
@@ -88,7 +107,7 @@ class LearnedPolicy:
 
     Attributes:
         schema: The columns that it reads, and how it encodes them.
-        network: From the encoded columns to a logit for each of `schema.treatments`.
+        network: From the encoded columns to a logit for each of `schema.treatments`, or of a dose's knots.
     """
 
     schema: Schema
@@ -98,6 +117,8 @@ class LearnedPolicy:
         return self.recommend(frame)
 
     def __repr__(self) -> str:
+        if (doses := self.schema.doses) is not None:
+            return f"LearnedPolicy(doses from {doses.knots[0]:g} to {doses.knots[-1]:g})"
         return f"LearnedPolicy(treatments={self.schema.treatments!r})"
 
     def recommend(self, frame: Any) -> pd.Series:
@@ -107,7 +128,7 @@ class LearnedPolicy:
             frame: A table of n rows with the proxies and covariates.
         """
         frame = as_frame(frame)
-        labels = pd.Series(self.schema.treatments).take(self._logits(frame).argmax(1).numpy())
+        labels = pd.Series(choices(self.schema)).take(self._logits(frame).argmax(1).numpy())
         return labels.set_axis(frame.index).rename("recommendation")
 
     def probabilities(self, frame: Any) -> pd.DataFrame:
@@ -117,7 +138,7 @@ class LearnedPolicy:
             frame: A table of n rows with the proxies and covariates.
         """
         frame = as_frame(frame)
-        return pd.DataFrame(self._logits(frame).softmax(1).numpy(), frame.index, list(self.schema.treatments))
+        return pd.DataFrame(self._logits(frame).softmax(1).numpy(), frame.index, list(choices(self.schema)))
 
     @torch.no_grad()
     def _logits(self, frame: pd.DataFrame) -> Tensor:
@@ -135,7 +156,8 @@ class LearnedPolicy:
         Args:
             path: A local file.
         """
-        hidden = self.network.hidden if type(self.network) is PolicyNetwork else None
+        body = self.network.body if isinstance(self.network, DoseNetwork) else self.network
+        hidden = body.hidden if type(body) is PolicyNetwork else None
         description = {"schema": self.schema.to_json(), "hidden": hidden}
         archive.write(path, _KIND, FORMAT, description, self.network.state_dict())
 

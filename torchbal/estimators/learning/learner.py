@@ -67,6 +67,7 @@ class PolicyLearner:
 
     A network's inputs are the standardized proxies, with indicators for categories and for missing values, and then the
     covariates. Its logits are in the order of `data.treatments`. A treatment needs at least four rows.
+    For a dose, its m outputs weigh a few smooth functions of the dose, and the policy picks among the dose's knots.
 
     Args:
         seed, latent, training, device, repairs: As for `PolicyEvaluator`.

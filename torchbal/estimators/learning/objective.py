@@ -1,6 +1,9 @@
 """The balanced estimate and its error bound, as differentiable functions of a policy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,9 +22,10 @@ _NEGLIGIBLE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class BalancedObjective:
-    """Maps a policy (n, m) to its estimate and its error bound, in standard deviations of the outcome.
+    """Maps a policy over the arms, or a dose's logged knots, to its estimate and its error bound.
 
-    The bound is the root of the layer's objective: the worst-case error over outcome functions of the fitted size.
+    Both are in standard deviations of the outcome. The bound is the root of the layer's objective: the worst-case error
+    over outcome functions of the fitted size.
     """
 
     layer: KernelBalanceLayer
@@ -30,39 +34,63 @@ class BalancedObjective:
     """The norm of those functions, which is the noise's standard deviation over √γ."""
     shares: Tensor
     """(n,) of mean 1: how much each row counts."""
+    turn: Tensor | None = None
+    """For a dose, the matrix from the rows' products to their features here."""
 
     @classmethod
     @torch.no_grad()
     def fit(cls, specification: Specification, log: Log, population: Tensor | None = None) -> "BalancedObjective":
         """Tune on all rows, and take the kernel and γ that have the highest marginal likelihood over all arms."""
         fit = pipeline.fit(specification.changed(tuning=replace(specification.tuning, sample_rows=log.size)), log)
-        batch, rows, ridge, arms, counted = log.kept, fit.embedded, fit.ridge, fit.arms, fit.embedded.evidence > 0
-        features, gamma = _most_likely(rows.features, ridge.grid, ridge.posterior.shares)
+        batch, rows, ridge, arms, counted = (
+            log.kept,
+            fit.embedded,
+            fit.ridge,
+            len(fit.ridge.level),
+            fit.embedded.evidence > 0,
+        )
+        setting, gamma = _most_likely(ridge.grid, ridge.posterior.shares)
+        features = setting(rows.features)
         values, vectors = torch.linalg.eigh(features.T @ features)
-        features = features @ vectors[:, values >= min(_NEGLIGIBLE * gamma, float(values[-1]))]
+        vectors = vectors[:, values >= min(_NEGLIGIBLE * gamma, float(values[-1]))]
+        turn = None if rows.products is None else setting(torch.ones_like(rows.features[0]).diag_embed()) @ vectors
         noise = (rows.precision * fit.residuals.square()).sum() / rows.evidence.sum()
         layer = KernelBalanceLayer(gamma=gamma / torch.where(counted, rows.precision, 1.0), constraint="arm_sums")
         shares = batch.sampling.relative(batch.outcome) * (1.0 if population is None else population)
         # Rows without an outcome go into one more arm, which no policy uses.
-        rows = rows._replace(features=features, treatment=rows.treatment.masked_fill(~counted, arms))
-        return cls(layer, rows, (noise / gamma).sqrt(), shares / shares.mean())
+        rows = rows._replace(features=features @ vectors, treatment=rows.treatment.masked_fill(~counted, arms))
+        return cls(layer, rows, (noise / gamma).sqrt(), shares / shares.mean(), turn)
 
     def take(self, index: Tensor) -> "BalancedObjective":
         """For a minibatch, with the bound of as many rows as the whole has."""
         gamma = self.layer.gamma.to(index.device)[index]
         layer = KernelBalanceLayer(gamma=gamma, constraint=ArmSums(skip_absent=True))
-        rows = Embedded._make(None if each is None else each.to(index.device)[index] for each in self.rows)
-        size = self.size.to(index.device) * (len(index) / len(self.shares)) ** 0.5
-        return BalancedObjective(layer, rows, size, self.shares.to(index.device)[index])
+        rows, size, shares, turn = (
+            _moved(each, index.device) for each in (self.rows, self.size, self.shares, self.turn)
+        )
+        size = size * (len(index) / len(self.shares)) ** 0.5
+        return BalancedObjective(layer, rows.take(index), size, shares[index], turn)
 
     def __call__(self, policy: Tensor) -> tuple[Tensor, Tensor]:
         rows, wanted = self.rows, policy * self.shares[:, None]
-        wanted = wanted if rows.evidence.all() else pad(wanted, (0, 1))
-        solution = self.layer.solve_features(rows.features, rows.treatment, wanted)
+        target, unused = None, int(not rows.evidence.all())
+        if rows.products is not None and self.turn is not None:
+            logged = (rows.products.axis.masses > 0).nonzero()[:, 0]
+            at_knots = wanted.new_zeros(len(wanted), len(rows.products.of_knots)).index_copy(1, logged, wanted)
+            target = pad(rows.moments(at_knots).features @ self.turn / len(wanted), (0, 0, 0, unused))
+            wanted = self.shares[:, None]
+        solution = self.layer.solve_features(rows.features, rows.treatment, pad(wanted, (0, unused)), target)
         return (solution.weights * rows.outcome).mean(), self.size * solution.objective.sqrt()
 
 
-def _most_likely(features: Tensor, grid: HyperparameterGrid, shares: Tensor) -> tuple[Tensor, float]:
+def _moved(value: Any, device: torch.device) -> Any:
+    """A tensor, or a named tuple of them."""
+    if isinstance(value, tuple):
+        return type(value)(*(_moved(each, device) for each in value))
+    return None if value is None else value.to(device)
+
+
+def _most_likely(grid: HyperparameterGrid, shares: Tensor) -> tuple[Callable[[Tensor], Tensor], float]:
     evidence = shares.clamp(min=1e-300).log().sum(0)
     block, variance, gamma = (evidence == evidence.max()).nonzero()[0].tolist()
-    return grid.setting(features, block, variance), grid.gammas[gamma]
+    return partial(grid.setting, kernel=block, variance=variance), grid.gammas[gamma]

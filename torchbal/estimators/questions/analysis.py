@@ -12,7 +12,6 @@ from typing import Any
 from torchbal.data import LoggedData
 from torchbal.data.audits.gaps import gap_findings
 from torchbal.data.labels import show
-from torchbal.data.logged import subset
 from torchbal.data.schema import settings_of
 from torchbal.errors import DataError
 from torchbal.estimators import pipeline
@@ -155,10 +154,6 @@ class Analysis:
             own = [each.finding for each in question.adjustments if each.finding]
             origin = Asked(self.subject, question.extras, found.workings, reading, position)
             estimate = replace(checked(found), _origin=origin)
-            if question.dose is not None:
-                estimate = question.dose.finished(
-                    estimate, subset(self.data, found.fit.positions), found.workings.policy.sum(1)
-                )
             if self.units is not None:
                 estimate = replace(estimate, _weights=partial(self.units.folded, estimate._weights))
             yield estimate._with_findings([*self.findings, *own, *estimate.findings], sentences(own, "repair"))

@@ -1,7 +1,9 @@
 """Who benefits: each row's expected effect from what is known before the treatment, and whether effects differ."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal.data.encoding import encode_features
+from torchbal.data.measures.doses import interpolation
 from torchbal.data.schema import Schema
 from torchbal.errors import DataError, collected_warnings
 from torchbal.estimators import pipeline
@@ -25,10 +28,11 @@ from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.embedding import Embedding
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.sources import GivenDraws, LatentSource
-from torchbal.latent.rows import Rows, slices
+from torchbal.latent.rows import Rows, rows_of, slices
 
 _SHARES = (0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
 _CHUNK_ROWS = 8192
+_DOSES = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class BeforeTreatment:
     embedding: Embedding
     imputation: Imputation | None
     shares: Tensor
+    """Of the arms."""
     names: tuple[str, ...]
     """Of the balanced columns."""
 
@@ -49,32 +54,45 @@ class BeforeTreatment:
         return cls(fit.schema, fit.embedding, fit.specification.imputation, fit.arm_shares, fit.log.kept.balanced_names)
 
     def batch(self, frame: pd.DataFrame) -> Batch:
-        """Of rows that need no treatment or outcome. A dose is taken at the middle of its range."""
+        """Of rows that need no treatment or outcome."""
         proxies, covariates = (each.to(self.shares) for each in encode_features(frame, self.schema))
         blank, balanced = self.shares.new_zeros(len(frame)), pad(covariates, (0, len(self.names) - covariates.shape[1]))
         return Batch(Rows(proxies, covariates, blank.long()), blank, balanced, self.names)
 
     def __call__(self, batch: Batch, means_only: bool = False) -> Tensor:
-        if self.schema.doses is not None:
-            batch = batch._replace(balanced=pad(batch.balanced[:, :-1], (0, 1)))
         return torch.cat(
             [self._averaged(batch.take(part), means_only) for part in slices(batch.rows.size, _CHUNK_ROWS)]
         )
 
+    def _treated(self, rows: Rows) -> Iterator[tuple[Rows, float, float]]:
+        """The rows under each treatment, with its share, and the part of that which the latent model gives it."""
+        if (doses := self.schema.doses) is None:
+            for arm in self.shares.nonzero()[:, 0].tolist():
+                yield rows._replace(treatment=torch.full_like(rows.treatment, arm)), float(self.shares[arm]), 1.0
+            return
+        # A few knots stand in for their neighbours.
+        knots, masses = np.array(doses.knots), np.array(doses.masses)
+        picked = np.isin(np.arange(len(knots)), np.linspace(0, len(knots) - 1, _DOSES).round()) | np.isin(
+            knots, doses.piles
+        )
+        for dose, own, share in zip(
+            knots[picked], masses[picked], masses @ interpolation(knots, knots[picked]), strict=True
+        ):
+            arm = torch.full_like(rows.treatment, int(doses.codes(dose)))
+            yield rows_of([*rows[:2], arm, rows.proxies.new_full((rows.size,), dose)]), share, own / share
+
     def _averaged(self, batch: Batch, means_only: bool) -> Tensor:
         source, values, logs = self.embedding.source, [], []
         posterior = source.posterior if isinstance(source, LatentSource) else None
-        for arm in self.shares.nonzero()[:, 0].tolist()[: None if posterior or self.imputation else 1]:
-            own = batch._replace(rows=batch.rows._replace(treatment=torch.full_like(batch.rows.treatment, arm)))
+        for rows, share, part in islice(self._treated(batch.rows), None if posterior or self.imputation else 1):
+            own = batch._replace(rows=rows)
             points = self.embedding.points(own if self.imputation is None else self.imputation(Chunk(own)))
             values.append(points.mean() if means_only else self.embedding.basis.features(points))
-            # A bridge has no model of the treatment, so there the arms count by their shares.
-            modelled = posterior is not None and not posterior.module.observes_z
-            logs.append(
-                posterior.likelihood(own.rows).by_row()
-                if posterior and modelled
-                else self.shares[arm].log().expand(own.rows.size)
-            )
+            # A bridge has no model of the treatment, so there the treatments count by their shares.
+            if posterior is None or posterior.module.observes_z:
+                logs.append(torch.full_like(batch.outcome, math.log(share)))
+            else:
+                logs.append(posterior.likelihood(rows).by_row() - math.log(part))
         return (torch.stack(logs).softmax(0)[..., None] * torch.stack(values)).sum(0)
 
 
@@ -89,17 +107,27 @@ class TraitScores:
 
 
 def row_effects(fit: Fit, contrast: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-    """The effects (n,) of a `contrast` (m,) of the arms, and their errors under the regression's own prior."""
+    """The effects (n,) of a `contrast` of the treatment's levels, and their errors under the regression's own prior."""
     features, ridge, rows = BeforeTreatment.of(fit)(batch), fit.ridge, fit.embedded
-    variance = torch.zeros_like(features[:, 0])
+    if rows.products is None:
+        centered = {
+            arm: (features - ridge.problem.center[arm]) * contrast[arm] for arm in contrast.nonzero()[:, 0].tolist()
+        }
+    else:
+        centered, contrast = {0: rows.products(features, contrast[None])}, torch.zeros_like(ridge.level)
+    effects, variance = features.new_zeros(2, len(features))
     for arm, index in rows.arms(fit.arms):
-        noise = rows.precision[index] @ fit.residuals[index].square() / rows.evidence[index].sum()
-        variance += contrast[arm] ** 2 * noise * ridge.leverages(features, arm)
-    return fit.embedding.unit * ridge.predict(features) @ contrast, fit.embedding.unit * variance.sqrt()
+        if arm in centered:
+            noise = rows.precision[index] @ fit.residuals[index].square() / rows.evidence[index].sum()
+            effects += contrast[arm] * ridge.level[arm] + centered[arm] @ ridge.slopes[arm]
+            variance += noise * (
+                contrast[arm] ** 2 / ridge.problem.precision[arm] + ridge.leverages(centered[arm], arm)
+            )
+    return fit.embedding.unit * effects, fit.embedding.unit * variance.sqrt()
 
 
 def heterogeneity(fit: Fit, first: Tensor, second: Tensor) -> Heterogeneity:
-    """Of the policies `first` and `second`, each (m,), in the rows that the log keeps in memory."""
+    """Of the policies `first` and `second`, each the same for all, in the rows that the log keeps in memory."""
     kept, specification = fit.log.kept, fit.specification
     whole = pipeline.fit(specification.changed(), MemoryLog(kept)) if fit.log.streamed else fit
     folds = assign_folds(kept.rows.treatment, kept.sampling.clusters, 2, specification.seed)
@@ -130,7 +158,7 @@ def heterogeneity(fit: Fit, first: Tensor, second: Tensor) -> Heterogeneity:
 def _modifiers(fit: Fit) -> Tensor:
     """(n, k) from 0 to 1: the ranks of the traits and of the covariates' main axes, and the traits' extremeness."""
     means, most = BeforeTreatment.of(fit)(fit.log.kept, means_only=True), fit.tuning.most_modifiers
-    traits, others = means[:, : means.shape[1] - bool(fit.schema.doses)].tensor_split([len(fit.source.traits)], 1)
+    traits, others = means.tensor_split([len(fit.source.traits)], 1)
     ranks = _ranks(torch.cat([Axes.of(each, most)(each) for each in (traits, others)], 1))
     if not ranks.shape[1]:
         raise DataError("Effects can differ only along proxies or covariates, and this log has neither. Name some.")

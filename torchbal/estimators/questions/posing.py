@@ -2,24 +2,22 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchbal.data import LoggedData
 from torchbal.data.frames import name_key
 from torchbal.data.labels import Lookup, show
 from torchbal.errors import DataError
 from torchbal.estimators.checks.second_reading import Extras
-from torchbal.estimators.fitting.estimation import estimated
-from torchbal.estimators.fitting.fit import Family, Fit
+from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.fitting.logs import Chunk, Estimand, FromTable, PerRow
 from torchbal.estimators.fitting.propensities import Inverse
 from torchbal.estimators.fitting.streaming import check_not_listed, check_rowwise
-from torchbal.estimators.questions.dosing import DosePolicy, Smoother
+from torchbal.estimators.questions.dosing import AtKnots, DosePolicy
 from torchbal.estimators.questions.effects import BeforeTreatment, TraitScores
 from torchbal.estimators.questions.groups import AllOf, Grouping, Mask, Ranges, parse_among
 from torchbal.estimators.specify.adjusting import BY_OUTCOME, Adjuster, Adjustment, Subject
@@ -42,7 +40,6 @@ class Population:
 class Question:
     estimand: Estimand
     adjustments: tuple[Adjustment, ...]
-    dose: DosePolicy | None = None
 
     @property
     def extras(self) -> Extras:
@@ -81,18 +78,12 @@ class Poser:
     def __init__(self, data: LoggedData, fit: Fit) -> None:
         self.data, self.fit, self.adjuster = data, fit, Adjuster(fit)
 
-    @cached_property
-    def smoother(self) -> Smoother:
-        """For a dose, from the estimates of its ranges in all rows."""
-        fit, logged = self.fit, self.fit.ridge.moments.counts.nonzero()[:, 0].tolist()
-        asked = [(fit, Estimand(str(arm), fit.log.per_row(partial(_in_range, arm)))) for arm in logged]
-        assert self.data.schema.doses is not None
-        return Smoother.fit(
-            self.data.schema.doses, [each.estimate for each in estimated(Family(fit), asked)], logged, fit.tuning
-        )
-
-    def matrix(self, policy: Any) -> FromTable:
-        return partial(_matrix, policy) if self.data.schema.doses is None else DosePolicy(policy, self.smoother)
+    def per_row(self, name: str, policy: Any) -> PerRow:
+        """A policy as a matrix over the treatment's levels."""
+        if (products := self.fit.embedded.products) is None:
+            return self._checked(f"Policy {name!r}", policy, partial(_matrix, policy))
+        knots = products.axis.knots
+        return AtKnots(self._checked(f"Policy {name!r}", policy, DosePolicy(policy, knots)), knots)
 
     def populations(self, among: Any = None, by: Any = None) -> list[Population]:
         """One, or one for each group of `by`."""
@@ -174,17 +165,13 @@ class Poser:
     def questions(self, policies: Mapping[str, Any], populations: Sequence[Population]) -> Iterator[Question]:
         inverses = [self._inverse(each) for each in populations]
         for name, policy in policies.items():
-            values = self._checked(f"Policy {name!r}", policy, matrix := self.matrix(policy))
-            if not isinstance(dose := matrix, DosePolicy):
-                dose, adjustment = None, self.adjuster.for_policy(name, values)
-            elif (chances := dose.as_chances(self.data)) is None:
-                adjustment = Adjustment()
-            else:
-                adjustment = self.adjuster.for_policy(name, self.fit.log.per_row(chances))
+            values = self.per_row(name, policy)
+            chances = values.as_chances(self.fit.sample) if isinstance(values, AtKnots) else values
+            adjustment = Adjustment() if chances is None else self.adjuster.for_policy(name, chances)
             for own, inverse in zip(populations, inverses, strict=True):
                 estimand = Estimand(name, values, own.mask, own.name, inverse)
                 checks = self._size_check(own), self._propensity_check(own, inverse)
-                yield Question(estimand, (*own.adjustments, adjustment, *checks), dose)
+                yield Question(estimand, (*own.adjustments, adjustment, *checks))
 
     def _propensity_check(self, population: Population, inverse: PerRow | None) -> Adjustment:
         if (
@@ -223,10 +210,6 @@ class Poser:
             if torch.equal(mask(log.whole) > 0, log.kept.rows.treatment == arm):
                 return log.per_row(Inverse.of(self.data, True, arm))
         return None
-
-
-def _in_range(arm: int, data: LoggedData) -> Tensor:
-    return one_hot(torch.full_like(data.treatment, arm), len(data.treatments)).double()
 
 
 def _matrix(policy: Any, data: LoggedData) -> Tensor:

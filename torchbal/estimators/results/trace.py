@@ -37,8 +37,6 @@ class Cause(Enum):
     """That of the model of the missing covariates."""
     BOOTSTRAP = auto()
     IMBALANCE = auto()
-    SMOOTHING = auto()
-    """What the curve of a dose may do between and beyond its ranges."""
     EVENTS = auto()
     RIVALS = auto()
     DIRECT_EFFECTS = auto()

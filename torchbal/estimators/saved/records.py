@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torchbal import balance
 from torchbal.estimators.weighting.adversarial import AdversarialClass
 from torchbal.estimators.weighting.deep_class import DeepKernelClass
+from torchbal.estimators.weighting.doses.axis import DoseAxis
+from torchbal.estimators.weighting.doses.products import Products
 from torchbal.estimators.weighting.embedding import Scaling
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
 from torchbal.estimators.weighting.moments import HyperparameterGrid, Moments
@@ -29,6 +31,8 @@ RECORDS: dict[str, Any] = {
     "feature_map": balance.FeatureMap,
     "grid": HyperparameterGrid,
     "moments": Moments,
+    "dose_axis": DoseAxis,
+    "dose_products": Products,
     "settings_posterior": SettingsPosterior,
 }
 _KERNELS: dict[str, tuple[Any, tuple[str, ...]]] = {

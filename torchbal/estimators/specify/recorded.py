@@ -17,6 +17,7 @@ from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.treatment import treatment_columns
 
 _ROWS_AT_ONCE = 2048
 
@@ -49,7 +50,7 @@ class Terms:
 
     proxies: ProxyAxes
     others: Axes
-    arms: int
+    schema: Schema
     squares: bool
 
     @classmethod
@@ -58,11 +59,11 @@ class Terms:
         most = min(tuning.most_recorded_axes, room // 2)
         proxies, others = ProxyAxes.of(schema, sample, most, tuning), Axes.of(_known(sample), most)
         width = proxies.axes.matrix.shape[1] + others.matrix.shape[1]
-        return cls(proxies, others, len(schema.treatments), 2 * width <= room)
+        return cls(proxies, others, schema, 2 * width <= room)
 
     def __call__(self, batch: Batch, treatment: bool = True) -> Tensor:
         values = torch.cat([self.proxies(batch), self.others(_known(batch))], -1)
-        arms = one_hot(batch.rows.treatment, self.arms).to(values) if treatment else values.new_ones(len(values), 1)
+        arms = treatment_columns(self.schema, batch.rows) if treatment else values.new_ones(len(values), 1)
         return torch.cat([arms, values, *[values.clamp(-4, 4).square()] * self.squares], -1)
 
 
@@ -107,7 +108,7 @@ class Recorded:
     def __init__(self, fit: Fit) -> None:
         self.fit, self.batch, rows = fit, fit.sample.batch, fit.embedded
         self.terms, self.root = Terms.of(fit.schema, self.batch, fit.tuning), rows.evidence.sqrt()[:, None]
-        self.arms = one_hot(rows.treatment, fit.arms).to(self.root)
+        self.arms = one_hot(self.batch.rows.treatment, fit.arms).to(self.root)
         self.design = self.terms(self.batch)
         self._basis = orthonormal(self.root * self.design)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbal.cores import mapped
+from torchbal.data.measures.doses import Doses
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
@@ -25,9 +26,10 @@ class Scaling(NamedTuple):
     center: Tensor
     scale: Tensor
 
-    def apply(self, draws: Draws, covariates: Tensor) -> Points:
+    def apply(self, draws: Draws, source: ConfounderSource, batch: Batch) -> Points:
         assert draws.log_weights is not None
-        return Points((draws.z - self.center) / self.scale, draws.log_weights, covariates)
+        z, columns = (draws.z - self.center) / self.scale, torch.cat([batch.balanced, source.observed(batch)], -1)
+        return Points(z, draws.log_weights, columns, batch.spread, getattr(batch.rows, "dose", None))
 
     @classmethod
     def of(cls, draws: Draws, discrete: bool, weights: Tensor | None = None) -> "Scaling":
@@ -54,8 +56,9 @@ class Standardized(NamedTuple):
     def of(cls, source: ConfounderSource, batch: Batch) -> "Standardized":
         draws, (origin, unit) = source.draws(batch), _outcome_scale(batch)
         scaling = Scaling.of(draws, source.discrete, batch.sampling.weights)
-        points = scaling.apply(draws, _columns(source, batch))._replace(imputed=batch.spread)
-        return cls(source, batch, scaling, origin, unit, points, (batch.outcome - origin) / unit)
+        return cls(
+            source, batch, scaling, origin, unit, scaling.apply(draws, source, batch), (batch.outcome - origin) / unit
+        )
 
 
 def variable_names(source: ConfounderSource, batch: Batch) -> tuple[str, ...]:
@@ -76,12 +79,28 @@ class Embedding:
 
     @classmethod
     def fit(
-        cls, sample: Standardized, settings: KernelClass, terms: ChosenTerms, arms: int, tuning: Tuning, prune: bool
+        cls,
+        sample: Standardized,
+        settings: KernelClass,
+        terms: ChosenTerms,
+        arms: int,
+        tuning: Tuning,
+        prune: bool,
+        doses: Doses | None = None,
     ) -> tuple["Embedding", Embedded]:
         """Also returns the sample's embedding."""
         treatment, sampling = sample.batch.rows.treatment, sample.batch.sampling
         basis, rows = Basis.fit(
-            settings, sample.points, treatment, sample.outcome, arms, tuning, prune, sampling, terms
+            settings,
+            sample.points,
+            treatment,
+            sample.outcome,
+            arms,
+            tuning,
+            prune,
+            sampling,
+            terms,
+            doses,
         )
         return cls(sample.source, sample.scaling, basis, sample.origin, sample.unit), rows
 
@@ -89,7 +108,7 @@ class Embedding:
         return (outcome - self.origin) / self.unit
 
     def points(self, batch: Batch) -> Points:
-        return self.scaling.apply(self.source.draws(batch), _columns(self.source, batch))._replace(imputed=batch.spread)
+        return self.scaling.apply(self.source.draws(batch), self.source, batch)
 
     def embed(self, points: Points, batch: Batch) -> Embedded:
         """The rows of a batch whose points are at hand."""
@@ -104,10 +123,6 @@ class Embedding:
         parts = [batch.take(part) for part in slices(batch.rows.size, _CHUNK_ROWS)]
         device = batch.outcome.device
         return Embedded.joined(list(mapped(lambda part: self.embed(self.points(part), part), parts, device)))
-
-
-def _columns(source: ConfounderSource, batch: Batch) -> Tensor:
-    return torch.cat([batch.balanced, source.observed(batch)], -1)
 
 
 def _outcome_scale(sample: Batch) -> tuple[float, float]:

@@ -13,7 +13,11 @@ from torchbal.balance import RBF, FeatureMap, FunctionClass, Polynomial, Scaled
 from torchbal.balance.sums import PolicyMoments
 from torchbal.checks import check_counts, check_positive
 from torchbal.cores import mapped
+from torchbal.data.measures.doses import Doses
 from torchbal.errors import DataError
+from torchbal.estimators.weighting.doses.axis import DoseAxis
+from torchbal.estimators.weighting.doses.prior import dose_features
+from torchbal.estimators.weighting.doses.products import Products
 from torchbal.estimators.weighting.draw_features import DrawFeatures
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
 from torchbal.estimators.weighting.pilot.design_effect import design_effect
@@ -23,6 +27,7 @@ from torchbal.estimators.weighting.pilot.terms import ChosenTerms, Term, term_va
 from torchbal.estimators.weighting.points import Points, row_mean
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.latent.defining.treatment import knot_shares
 from torchbal.latent.rows import Sampling, canonical_order
 from torchbal.memory import check_memory
 
@@ -195,6 +200,8 @@ class Basis:
     terms: Sequence[Term] = ()
     """Those in the traits alone come first. They are averaged over the draws, and the rest are taken at the means."""
     repairs: Sequence[str] = ()
+    products: Products | None = None
+    """For a dose. The grid's blocks are then theirs."""
 
     @classmethod
     def fit(
@@ -208,6 +215,7 @@ class Basis:
         prune: bool = False,
         sampling: Sampling = _INDEPENDENT,
         terms: ChosenTerms = _NO_TERMS,
+        doses: Doses | None = None,
     ) -> tuple["Basis", Embedded]:
         """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm.
 
@@ -235,13 +243,16 @@ class Basis:
         )
         basis = cls(maps, grid, tuning, None, unit, *terms)
         rows = basis.embed(points, treatment, outcome, sampling)
+        if doses is not None and points.dose is not None:
+            basis, rows = basis._for_dose(rows, points.dose, DoseAxis.of(doses, tuning, outcome.device))
+            grid, arms = basis.grid, 1
         rough = _rough_grid(grid, arms, tuning)
         pilot = replace(basis, grid=rough).regress(rows, arms) if settings.unequal_noise else None
         if pilot is not None and not (tuning.even_under_piles and _is_piled(rows)):
-            noise = fit_noise(rows, pilot.residuals(rows), size, arms, tuning)
+            noise = fit_noise(rows, basis._noise_inputs(rows), pilot.residuals(rows), arms, tuning)
             basis = replace(basis, noise=noise)
             rows = basis._with_noise(rows)
-        if prune or rough is not grid:
+        if doses is None and (prune or rough is not grid):
             if pilot is None or not tuning.one_pilot:
                 pilot = replace(basis, grid=rough).regress(rows, arms)
             kept, pilot = _kernels_kept(pilot.posterior.shares, grid, tuning), None
@@ -251,14 +262,25 @@ class Basis:
             basis = replace(basis, maps=list(compress(maps, kept)), grid=grid)
         return basis, rows
 
+    def _for_dose(self, rows: Embedded, dose: Tensor, axis: DoseAxis) -> tuple["Basis", Embedded]:
+        products, widths, kept = dose_features(rows, knot_shares(dose, axis.knots), axis, self.grid, self.tuning)
+        shared, *blocks = rows.features.split(self._widths, -1)
+        rows = rows._replace(features=torch.cat([shared, *compress(blocks, kept)], -1)).dosed(products, dose)
+        grid = self.grid._replace(blocks=widths)
+        return replace(self, maps=list(compress(self.maps, kept)), grid=grid, products=products), rows
+
+    @property
+    def _widths(self) -> list[int]:
+        return [self.grid.shared, *(each.rank for each in self.maps)]
+
     def regress(self, rows: Embedded, arms: int) -> RidgeFit:
         return RidgeFit(Moments.of(rows, arms, self.grid), self.grid, self.tuning)
 
     def features(self, points: Points) -> Tensor:
         """(n, R): the posterior means, the terms, then each kernel's features."""
         means = points.mean()
-        result, curves = means.new_empty(len(means), self.grid.shared + sum(self.grid.blocks)), self._curves(points)
-        shared, *blocks = result.split([self.grid.shared, *self.grid.blocks], -1)
+        result, curves = means.new_empty(len(means), sum(self._widths)), self._curves(points)
+        shared, *blocks = result.split(self._widths, -1)
         averaged = (points.log_weights.softmax(-1)[..., None] * curves).sum(1) if curves.numel() else means[:, :0]
         shared.copy_(torch.cat([means, averaged, term_values(self.terms[curves.shape[-1] :], means)], -1))
         found = mapped(lambda each: DrawFeatures.of(each, points).means(), self.maps, means.device)
@@ -274,7 +296,7 @@ class Basis:
     def draw_slopes(self, points: Points, factors: Tensor, slopes: Tensor) -> Tensor:
         """The gradient (n, B) in the draws' log weights of Σ factors (n, k) · slopes (k, R) · features."""
         count = (curves := self._curves(points)).shape[-1]
-        shared, *blocks = slopes.split([self.grid.shared, *self.grid.blocks], -1)
+        shared, *blocks = slopes.split(self._widths, -1)
         straight, curved, rest = (factors @ shared).split([self.grid.linear, count, len(self.terms) - count], -1)
         with torch.enable_grad():
             means = points.mean().requires_grad_()
@@ -288,10 +310,19 @@ class Basis:
         return mass * (values - torch.linalg.vecdot(mass, values)[:, None])
 
     def embed(self, points: Points, treatment: Tensor, outcome: Tensor, sampling: Sampling = _INDEPENDENT) -> Embedded:
-        return self._with_noise(Embedded.of(self.features(points), treatment, outcome, sampling, self.unit_weight))
+        rows = Embedded.of(self.features(points), treatment, outcome, sampling, self.unit_weight)
+        return self._with_noise(
+            rows if self.products is None or points.dose is None else rows.dosed(self.products, points.dose)
+        )
+
+    def _noise_inputs(self, rows: Embedded) -> Tensor:
+        means = rows.features[:, : self.grid.linear]
+        if self.products is None or rows.shares is None:
+            return means
+        return torch.cat([means, rows.shares @ self.products.axis.places[:, None]], 1)
 
     def _with_noise(self, rows: Embedded) -> Embedded:
         if self.noise is None:
             return rows
-        quietness = precisions(self.noise, rows.features[:, : self.grid.linear], rows.treatment, self.tuning)
+        quietness = precisions(self.noise, self._noise_inputs(rows), rows.treatment, self.tuning)
         return rows._replace(precision=rows.evidence * quietness)

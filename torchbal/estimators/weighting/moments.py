@@ -2,19 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
-from torchbal.balance.sums import Additive
+from torchbal.balance.sums import Additive, PolicyMoments
 from torchbal.cores import mapped
+from torchbal.estimators.weighting.doses.products import Products
+from torchbal.latent.defining.treatment import knot_shares
 from torchbal.latent.rows import Sampling
 
 
 class Embedded(NamedTuple):
-    """Some rows' features (n, R), treatments and standardized outcomes. An outcome without evidence is 0."""
+    """Some rows' features (n, R), treatments and standardized outcomes. An outcome without evidence is 0.
+
+    A policy is a matrix over the treatment's levels: the arms, or the knots of a dose. All rows of a dose are in one
+    arm, and their features are the `products` of their `confounders`' features and their `shares` of the knots.
+    """
 
     features: Tensor
     treatment: Tensor
@@ -24,6 +30,9 @@ class Embedded(NamedTuple):
     evidence: Tensor
     """How many independent rows each is worth: its sampling weight over the design effect, or 0 with no outcome."""
     clusters: Tensor | None = None
+    confounders: Tensor | None = None
+    shares: Tensor | None = None
+    products: Products | None = None
 
     @classmethod
     def of(cls, features: Tensor, treatment: Tensor, outcome: Tensor, sampling: Sampling, unit: float) -> "Embedded":
@@ -34,10 +43,42 @@ class Embedded(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Embedded"]) -> "Embedded":
-        return cls._make(None if each[0] is None else torch.cat(each) for each in zip(*parts, strict=True))
+        return cls._make(
+            torch.cat(each) if isinstance(each[0], Tensor) else each[0] for each in zip(*parts, strict=True)
+        )
 
     def take(self, index: Tensor | slice) -> "Embedded":
-        return Embedded._make(None if part is None else part[index] for part in self)
+        return Embedded._make(part[index] if isinstance(part, Tensor) else part for part in self)
+
+    def dosed(self, products: Products, dose: Tensor) -> "Embedded":
+        """These rows, whose features so far are the confounders'."""
+        shares, arm = knot_shares(dose, products.axis.knots), torch.zeros_like(self.treatment)
+        own: dict[str, Any] = {"confounders": self.features, "shares": shares, "products": products}
+        return self._replace(features=products(self.features, shares), treatment=arm, **own)
+
+    def logged(self, arms: int) -> Tensor:
+        """(n, levels): the policy that gives each row what it got."""
+        return one_hot(self.treatment, arms).to(self.outcome) if self.shares is None else self.shares
+
+    def by_arm(self, policy: Tensor) -> Tensor:
+        """(n, m): a policy over the arms, which for a dose are its ranges."""
+        return policy if self.products is None else policy @ self.products.axis.ranges
+
+    def moments(self, policy: Tensor) -> PolicyMoments:
+        if self.products is None or self.confounders is None:
+            return PolicyMoments.of(self.features, policy)
+        return self.products.moments(self.confounders, policy)
+
+    def by_level(self, slopes: Tensor) -> Tensor:
+        """From each arm's slopes to those (levels, R) of the confounders' features."""
+        return slopes if self.products is None else self.products.by_knot(slopes)[:, 1:]
+
+    def at_levels(self, slopes: Tensor) -> Tensor:
+        """(n, levels): the features that each row would have, times each arm's slopes."""
+        if self.products is None or self.confounders is None:
+            return self.features @ slopes.T
+        coefficients = self.products.by_knot(slopes)
+        return self.confounders @ coefficients[:, 1:].T + coefficients[:, 0]
 
     def arms(self, count: int) -> Iterator[tuple[int, Tensor]]:
         """Each arm that has evidence here, with the positions of the rows that give it."""
@@ -101,7 +142,7 @@ class Moments(Additive):
 
     @classmethod
     def of(cls, rows: Embedded, arms: int, grid: HyperparameterGrid) -> "Moments":
-        first = 2 + grid.shared
+        first, arms = 2 + grid.shared, arms if rows.products is None else 1
         size = first + max(grid.blocks)
         shapes = [(len(grid.blocks), size, size), (rows.features.shape[1] + 2,), (), ()]
         weighted, plain, squares, counts = (rows.features.new_zeros(arms, *shape) for shape in shapes)

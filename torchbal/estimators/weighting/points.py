@@ -21,6 +21,7 @@ class Points(NamedTuple):
     covariates: Tensor
     imputed: Tensor | None = None
     """(n, k): the posterior standard deviations of the first covariates, if some were imputed."""
+    dose: Tensor | None = None
 
     @classmethod
     def of(cls, z: Tensor, log_weights: Tensor) -> "Points":

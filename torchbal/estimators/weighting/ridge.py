@@ -147,9 +147,9 @@ class RidgeFit:
         left_out = torch.ones_like(mean).index_add_(0, problem.arms, -problem.shares.sum(-1)).clamp(min=0)
         return torch.cat([spread.flatten(), disagreement.flatten(), left_out.sqrt() * mean])
 
-    def predict(self, features: Tensor) -> Tensor:
-        """The fitted outcome (n, m) of every row under every arm."""
-        return features @ self.slopes.T + self.level - (self.problem.center * self.slopes).sum(-1)
+    def predict(self, rows: Embedded) -> Tensor:
+        """The fitted outcome (n, levels) of every row under every treatment."""
+        return rows.at_levels(self.slopes) + self.level - (self.problem.center * self.slopes).sum(-1)
 
     @cached_property
     def _inverses(self) -> Tensor:
@@ -163,12 +163,9 @@ class RidgeFit:
             total.index_put_((problem.arms[part], self._kernels[part]), own * factors[part] @ own.mT, accumulate=True)
         return total
 
-    def leverages(self, features: Tensor, arm: int) -> Tensor:
-        """(n,): the variance of an arm's fitted outcomes, in units of its noise."""
-        centered = features - self.problem.center[arm]
-        return 1 / self.problem.precision[arm] + torch.linalg.vecdot(
-            self._times_inverse(centered, self._inverses[arm]), centered
-        )
+    def leverages(self, centered: Tensor, arm: int) -> Tensor:
+        """(n,): the variance of an arm's slopes times some centred features, in units of its noise."""
+        return torch.linalg.vecdot(self._times_inverse(centered, self._inverses[arm]), centered)
 
     def residuals(self, rows: Embedded) -> Tensor:
         """Residuals from leaving out the row, with those of its cluster that are among `rows`. 0 without evidence.

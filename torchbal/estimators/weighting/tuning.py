@@ -131,10 +131,29 @@ class Tuning:
     hazard_steps: int = 8
     hazard_times: int = 300
     least_uncensored: float = 0.01
-    # The prior of a dose's curve: Matérn length scales as shares of the range, and sizes in the ranges' errors.
-    curve_lengthscales: tuple[float, ...] = (0.25, 0.5, 1.0)
-    curve_sizes: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
-    curve_knots: int = 60
+    # A dose. Length scales are in its standard deviations, and variances in units of the outcome's noise.
+    even_knots: int = 25
+    """Evenly spaced from a range below the logged doses to a range above them."""
+    most_between_knots: float = 0.025
+    break_lengthscale: float = 2.0
+    break_odds: float = 1.0
+    """That the curve has a kink or a jump, against none."""
+    curve_orders: tuple[int, ...] = (0, 1)
+    curve_lengthscales: tuple[float, ...] = (1.0, 2.0, 4.0)
+    curve_variances: tuple[float, ...] = tuple(2.0**power for power in range(-8, 20))
+    trend_variance: float = 100.0
+    """Of the slope and the piles, in units of the outcome's own variance."""
+    interaction_lengthscales: tuple[float, ...] = (2.0, 1.0, 4.0)
+    least_dose_variances: tuple[float, ...] = (0.01, 0.03, 0.003, 0.001)
+    """Of the confounders' kernel, their means times the trend, the kernels' product, and the pilot's curve."""
+    most_dose_products: int = 100
+    pilot_curve_rank: int = 16
+    dose_free_penalty: float = 0.01
+    dose_steps: int = 8
+    interaction_deviance: float = 8.0
+    """An interaction that gains so much is clear."""
+    most_dose_deviance: float = 12.0
+    """A setting that falls so far behind the best is dropped."""
     # The knots of a distribution function, and the columns in the test for heterogeneity.
     outcome_knots: int = 20
     most_modifiers: int = 8

@@ -19,6 +19,7 @@ from torchbal.errors import DataError
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.coding import Coding, find_cuts, find_unidentified
 from torchbal.latent.defining.sides import Sides, first_stage, needs_bridge
+from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
@@ -186,7 +187,7 @@ def _calibrated(selection: ModelSelection, dimensions: int) -> Posterior:
     )
     with torch.no_grad():
         gains = direct.likelihood(selection.rows).by_row() - plain.likelihood(selection.rows).by_row()
-    freedom = max(1, dimensions - 1) * (len(selection.schema.treatments) - 1)
+    freedom = max(1, dimensions - 1) * (TreatmentFeatures(selection.schema).size - 1)
     return direct if chdtrc(freedom, max(2 * float(gains.sum()), 0.0)) < 0.05 else plain
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import torch
 from scipy.special import chdtrc
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
 from torchbal.latent.defining.spectral import standardized
 from torchbal.latent.repairs.evidence import Evidence
@@ -28,7 +28,7 @@ class StandIn:
         module, rows = evidence.module, evidence.rows
         arms, _, traits = torch.linalg.svd(module.treatment.slopes.detach(), full_matrices=False)
         z = evidence.z[..., : len(module.traits)] @ traits[0]
-        self.contrast, self.outcome = arms[rows.treatment, 0], (evidence.mass * z).sum(0)
+        self.contrast, self.outcome = module.treatment.features(rows) @ arms[:, 0], (evidence.mass * z).sum(0)
         self.noise = float((evidence.mass * (z - self.outcome).square()).sum(0).mean())
 
     def adjusted(self, evidence: Evidence) -> Adjustment:
@@ -53,7 +53,7 @@ def predicts_treatment(evidence: Evidence) -> tuple[float, float]:
         @ cast(Tensor, module.loadings).detach()
     )
     known = pad(rows.covariates, (1, 0), value=1.0)
-    arms = one_hot(rows.treatment, len(evidence.schema.treatments)).to(known)
+    arms = module.treatment.features(rows)
     inverse = torch.linalg.pinv(known.T * sampling.relative(known) @ known, hermitian=True)
     first, second = (
         each - known @ (inverse @ (known.T * sampling.relative(known) @ each)) for each in (scores, arms[:, 1:])

@@ -15,15 +15,17 @@ from torchbal.latent.defining.distributions import SharedNormal
 from torchbal.latent.defining.measurement import parameter
 from torchbal.latent.defining.nodes import Nodes
 from torchbal.latent.defining.sides import Sides, first_stage
+from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.latent.rows import Rows
 
-_LANDMARKS = 16
+_LANDMARKS, _DOSE_LANDMARKS = 16, 48
 
 
 class BridgeModule(LatentModule):
     """In each arm, a normal regression of the combinations of W that V predicts, on V and the covariates.
 
-    With `kernel`, the regression also has Gaussian bumps around some of the rows.
+    With `kernel`, the regression also has Gaussian bumps around some of the rows. A dose has one regression, in which
+    its normal score is a further input, and changes the slopes of the others.
     """
 
     observes_z = True
@@ -34,24 +36,33 @@ class BridgeModule(LatentModule):
         super().__init__(schema, dimensions, nn.Identity())
         self.schema, self.sides, self.linear = schema, Sides.of(schema), not kernel
         self.traits = tuple(f"outcome-side proxies {k + 1}" for k in range(dimensions))
-        self.width = dimensions + len(schema.treatments)
+        self.width, self.features = dimensions + len(schema.treatments), TreatmentFeatures(schema)
         proxies, covariates = torch.zeros(0, len(schema.proxies)), torch.zeros(0, len(schema.covariate_names))
-        blank = Rows(proxies, covariates, torch.zeros(0, dtype=torch.long))
+        blank, dosed = Rows(proxies, covariates, torch.zeros(0, dtype=torch.long)), self.features.dosed
         first, second, known = (part.shape[1] for part in self.sides.columns(schema, blank))
+        inputs, bumps = first + known + dosed, kernel * (_DOSE_LANDMARKS if dosed else _LANDMARKS)
         self.register_buffer("axes", torch.zeros(second, dimensions, dtype=torch.float64))
-        self.register_buffer("landmarks", torch.zeros(_LANDMARKS * kernel, first + known, dtype=torch.float64))
-        self.slopes = parameter(len(schema.treatments), 1 + first + known + len(self.landmarks), dimensions)
+        self.register_buffer("landmarks", torch.zeros(bumps, inputs, dtype=torch.float64))
+        arms, of_dose = (1, first + known + self.features.size - 2) if dosed else (len(schema.treatments), 0)
+        self.slopes = parameter(arms, 1 + inputs + bumps + of_dose, dimensions)
         self.log_scales, self.lower = parameter(dimensions), parameter(dimensions, dimensions)
 
     def _design(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The regressors (n, k), and the observed combinations of W (n, p)."""
         first, second, known = self.sides.columns(self.schema, rows)
-        inputs = torch.cat([first, known], -1)
+        inputs, of_dose = torch.cat([first, known], -1), []
+        if self.features.dosed:
+            _, score, others = self.features(rows).tensor_split([1, 2], -1)
+            inputs, of_dose = torch.cat([inputs, score], -1), [inputs * score, others]
         squares = (
             inputs.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1) - 2 * inputs @ self.landmarks.T
         )
         bumps = (-squares / (2 * inputs.shape[1])).exp()
-        return torch.cat([torch.ones_like(inputs[:, :1]), inputs, bumps], -1), second @ self.axes
+        return torch.cat([torch.ones_like(inputs[:, :1]), inputs, bumps, *of_dose], -1), second @ self.axes
+
+    def _arms(self, rows: Rows) -> Tensor:
+        """Each row's regression."""
+        return torch.zeros_like(rows.treatment) if self.features.dosed else rows.treatment
 
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
@@ -66,7 +77,7 @@ class BridgeModule(LatentModule):
         (design, observed), floor = self._design(rows), self._tuning.noise_floor
         prior = torch.full_like(design[0], self._tuning.prior_scale**-2).diag_embed()
         noise = torch.ones_like(observed[0]).diag_embed()
-        members = [(rows.treatment == arm).nonzero()[:, 0] for arm in range(len(self.slopes))]
+        members = [(self._arms(rows) == arm).nonzero()[:, 0] for arm in range(len(self.slopes))]
         both, residuals = torch.cat([design, observed], -1), torch.empty_like(observed)
         sums = [(design[own] * weights[own, None]).T @ both[own] for own in members]
         for _ in range(2):
@@ -83,7 +94,7 @@ class BridgeModule(LatentModule):
         self.log_scales.copy_((root.diagonal() - floor).clamp(min=floor / 10).log())
 
     def _law(self, rows: Rows) -> SharedNormal:
-        arms = rows.treatment[:, None] == torch.arange(len(self.slopes), device=self.slopes.device)
+        arms = self._arms(rows)[:, None] == torch.arange(len(self.slopes), device=self.slopes.device)
         loc = (arms[..., None] * (self._design(rows)[0] @ self.slopes).transpose(0, 1)).sum(1)
         return SharedNormal(loc, self.lower.tril(-1) + (self._tuning.noise_floor + self.log_scales.exp()).diag_embed())
 

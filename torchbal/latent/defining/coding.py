@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchbal.data.schema import Schema
 from torchbal.latent.defining.spectral import centered, standardized
+from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
 
@@ -51,15 +51,17 @@ def find_unidentified(rows: Rows, schema: Schema, tuning: LatentTuning) -> tuple
             each.kind != "categorical" and each.noise is None and not each.seen
             for each in map(schema.proxies.__getitem__, group)
         )
-        if plain and (len(group) == 1 or (len(group) == 2 and not _identifies(rows, group, tuning))):
+        if plain and (len(group) == 1 or (len(group) == 2 and not _identifies(rows, schema, group, tuning))):
             found += group
     return tuple((j, float(centered(rows.proxies[:, [j]])[0].square().mean().sqrt())) for j in found)
 
 
-def _identifies(rows: Rows, pair: list[int], tuning: LatentTuning) -> bool:
+def _identifies(rows: Rows, schema: Schema, pair: list[int], tuning: LatentTuning) -> bool:
     """The other columns must predict both, in a proportion that leaves each a possible reliability."""
     own, rest = standardized(rows.proxies[:, pair]), [j for j in range(rows.proxies.shape[1]) if j not in pair]
-    others = standardized(torch.cat([one_hot(rows.treatment)[:, 1:], rows.covariates, rows.proxies[:, rest]], 1))
+    others = standardized(
+        torch.cat([treatment_columns(schema, rows)[:, 1:], rows.covariates, rows.proxies[:, rest]], 1)
+    )
     fitted = others @ (torch.linalg.pinv(others.T @ others, hermitian=True) @ (others.T @ own))
     strengths = (fitted.square().sum(0) - others.shape[1]).clamp(min=1e-9)
     reliabilities = (own[:, 0] @ own[:, 1]).abs() / rows.size * (strengths / strengths.flip(0)).sqrt()

@@ -10,7 +10,7 @@ from torchbal.data import Schema
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.base import Encoder
 from torchbal.latent.defining.distributions import SharedNormal, softmax_derivatives
-from torchbal.latent.defining.measured import MeasuredModule, Repair
+from torchbal.latent.defining.measured import MeasuredModule, Repair, TraitSpread
 from torchbal.latent.defining.measurement import parameter
 from torchbal.latent.defining.warp import Warp
 from torchbal.latent.rows import Rows
@@ -32,6 +32,8 @@ class FactorModule(MeasuredModule):
         super().__init__(schema, dimensions, Encoder(schema, dimensions, hidden=32, layers=1), damping)
         self.warp, self.may_warp = Warp(schema), warp
         self.raw_correlation = parameter(dimensions, dimensions)
+        if schema.doses is not None:
+            self.spreads.extend(TraitSpread(k, self.treatment.features.size) for k in range(dimensions))
         self.named = bool(schema.traits)
         free = torch.ones(self.measurement.features.size, dimensions, dtype=torch.bool)
         if self.named:
@@ -171,9 +173,10 @@ class FactorModule(MeasuredModule):
         """
         loc, root = self.normal_prior(rows)
         prior_precision, loadings = torch.cholesky_inverse(root), self.loadings
-        offset, slopes = self.logger(rows)
-        chosen = (rows.treatment == torch.arange(len(slopes), device=loc.device)[:, None, None]).to(loc.dtype)
-        of_arms = softmax_derivatives(offset.T[:, None], slopes[:, None, : self.dimensions], chosen)
+        offset, slopes, chosen = self.log_odds(rows)
+        of_arms = softmax_derivatives(
+            offset.T[:, None], slopes[:, None, : self.dimensions], chosen.T.contiguous()[:, None]
+        )
         normal = self.measurement.counts[0] == rows.proxies.shape[1] and not self.heavy_tails
         shifts = self.repaired("predictors", self.measurement.intercept[None], rows)
         of_proxies = self.measurement.derivatives(shifts, loadings, rows, self.tails)

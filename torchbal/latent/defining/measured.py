@@ -82,6 +82,17 @@ class Repair(nn.Module):
         return indicators
 
 
+class TraitSpread(nn.Module):
+    """The square of a trait in the logits of a dose, which lets the trait's variance change with the dose."""
+
+    def __init__(self, trait: int, size: int) -> None:
+        super().__init__()
+        self.trait, self.slopes = trait, parameter(size)
+
+    def term(self, z: Tensor, rows: Rows) -> Tensor:
+        return (z[..., self.trait].clamp(-4, 4).square() - 1) / 8
+
+
 class MeasuredModule(LatentModule):
     """A built-in model: a prior for Z and a map from Z to the proxies' predictors, around the shared likelihoods."""
 
@@ -92,6 +103,7 @@ class MeasuredModule(LatentModule):
         self.treatment = TreatmentModel(schema, dimensions, damping)
         self.covariate_slopes = parameter(dimensions, len(schema.covariate_names))
         self.repairs: Any = nn.ModuleList()
+        self.spreads: Any = nn.ModuleList()
 
     def add(self, repair: Repair) -> None:
         repair.joining(self)
@@ -137,14 +149,24 @@ class MeasuredModule(LatentModule):
     def tails(self, block: Any) -> Any:
         return self.repaired("tails", block)
 
+    @property
+    def curves(self) -> list[Any]:
+        """The terms of the logger's logits beyond Z itself."""
+        return self.repaired("curves", list(self.spreads))
+
     def logger(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The logging policy's logits as an offset (n, m), and slopes (m, e) on `with_curves` of Z."""
-        curves = [curve.slopes[:, None] for curve in self.repaired("curves", [])]
+        curves = [curve.slopes[:, None] for curve in self.curves]
         slopes = nn.functional.pad(self.treatment.slopes * self.treatment.hidden, (0, self.nuisance))
         return self.repaired("logit_offsets", self.treatment.offset(rows), rows), torch.cat([slopes, *curves], -1)
 
+    def log_odds(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        """As `logger`, for each arm or each knot of a dose, and then which of those each row got."""
+        (offset, slopes), own = self.logger(rows), self.treatment
+        return own.at_levels(offset), own.slopes_at_levels(slopes), own.features.chosen(rows)
+
     def with_curves(self, z: Tensor, rows: Rows) -> Tensor:
-        terms = [curve.term(z, rows)[..., None] for curve in self.repaired("curves", [])]
+        terms = [curve.term(z, rows)[..., None] for curve in self.curves]
         return torch.cat([z, *terms], -1) if terms else z
 
     def logits(self, z: Tensor, rows: Rows) -> Tensor:
@@ -167,9 +189,7 @@ class MeasuredModule(LatentModule):
                     careless.log_weights(rows, careless.log_odds),
                 )
                 pyro.factor("proxies", torch.logaddexp(site["fn"].log_prob(site["value"]) + share, others))  # type: ignore[attr-defined]
-            pyro.sample(
-                "treatment", dist.Categorical(logits=self.logits(z, rows), validate_args=False), obs=rows.treatment
-            )
+            self.treatment.observe(self.logits(z, rows), rows)
             for number, (offset, slopes, values) in enumerate(self.repaired("indicators", [], rows)):
                 pyro.sample(
                     f"indicators_{number}", BinaryBlock(offset + z[..., : slopes.shape[1]] @ slopes.T), obs=values
@@ -206,5 +226,4 @@ class MeasuredModule(LatentModule):
 
     def residuals(self, rows: Rows, z: Tensor) -> Tensor:
         proxies = self.measurement.residuals(self.repaired("predictors", self.predictors(z), rows), rows, self.tails)
-        arms = nn.functional.one_hot(rows.treatment, len(self.schema.treatments)) - self.logits(z, rows).softmax(-1)
-        return torch.cat([proxies, arms], -1)
+        return torch.cat([proxies, self.treatment.residuals(self.logits(z, rows), rows)], -1)

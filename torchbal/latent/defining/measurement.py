@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any
 
 import pyro
+import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
@@ -22,6 +23,7 @@ from torchbal.latent.defining.distributions import (
 )
 from torchbal.latent.defining.features import KINDS, ProxyFeatures
 from torchbal.latent.defining.spectral import regression, standardized
+from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
 from torchbal.linalg import weighted_outer
@@ -232,7 +234,7 @@ def _scalar_derivatives(block: Callable[[Tensor], Any], offsets: Tensor, slopes:
 
 
 class TreatmentModel(nn.Module):
-    """The logging policy: a softmax of Z, the covariates and the proxies that it saw.
+    """The logging policy: logits that are linear in Z, the covariates and the proxies that it saw.
 
     The covariates are divided by `damping`, which narrows the prior of their slopes by that factor.
     """
@@ -242,23 +244,28 @@ class TreatmentModel(nn.Module):
 
     def __init__(self, schema: Schema, dimensions: int, damping: int = 1) -> None:
         super().__init__()
-        arms, self.damping = len(schema.treatments), damping
+        self.features, self.damping = TreatmentFeatures(schema), damping
+        arms = self.features.size
         self.seen = ProxyFeatures(schema.proxies, [j for j, column in enumerate(schema.proxies) if column.seen])
         self.intercept = parameter(arms)
         self.slopes = parameter(arms, dimensions)
+        self.base = parameter(self.features.levels) if self.features.dosed else None
         self.register_buffer("hidden", torch.ones(dimensions, dtype=torch.float64), persistent=False)
         self.observed_slopes = parameter(arms, len(schema.covariate_names) + 2 * self.seen.size)
 
     @torch.no_grad()
     def start(self, rows: Rows, means: Tensor | None = None) -> None:
         """About one Newton step from the arms' shares, if rough posterior `means` (n, p) are given."""
-        counts = rows.treatment.bincount(minlength=len(self.intercept)).to(self.intercept) + 0.5
-        self.intercept.copy_(counts.log() - counts.log().mean())
+        values, dosed = self.features(rows), self.features.dosed
+        counts = values.sum(0) + 0.5
+        if not dosed:
+            self.intercept.copy_(counts.log() - counts.log().mean())
         if means is not None:
             known, count = torch.cat([means * self.hidden, rows.covariates], -1), rows.covariates.shape[1]
-            arms = nn.functional.one_hot(rows.treatment, len(counts)).to(counts)
-            slopes = regression(arms, known) / (counts[:, None] / counts.sum()).clamp(min=0.1)
-            slopes -= slopes.mean(0)
+            slopes = regression(values, known)
+            if not dosed:
+                slopes /= (counts[:, None] / counts.sum()).clamp(min=0.1)
+                slopes -= slopes.mean(0)
             self.slopes.copy_(slopes[:, : means.shape[1]])
             self.observed_slopes[:, :count] = self.damping * slopes[:, means.shape[1] :]
             self.intercept.sub_(slopes @ known.mean(0))
@@ -269,3 +276,23 @@ class TreatmentModel(nn.Module):
         if self.seen.size:
             observed = torch.cat([observed, self.seen.filled(rows.proxies)], -1)
         return self.intercept + observed @ self.observed_slopes.T
+
+    def at_levels(self, logits: Tensor) -> Tensor:
+        """From logits (..., size) to the log odds of the arms, or of a dose's knots."""
+        return logits if self.base is None else logits @ self.features.table.T + (self.features.log_masses + self.base)
+
+    def slopes_at_levels(self, slopes: Tensor) -> Tensor:
+        """From the logits' slopes (size, e) to those of the log odds."""
+        return slopes if self.base is None else self.features.table @ slopes
+
+    def observe(self, logits: Tensor, rows: Rows) -> None:
+        """The Pyro site of the treatment."""
+        law = dist.Categorical(logits=self.at_levels(logits), validate_args=False)
+        if self.features.dosed:
+            pyro.factor("treatment", (law.logits * self.features.chosen(rows)).sum(-1))
+        else:
+            pyro.sample("treatment", law, obs=rows.treatment)
+
+    def residuals(self, logits: Tensor, rows: Rows) -> Tensor:
+        """The features less their means under some logits."""
+        return self.features(rows) - self.features.means(self.at_levels(logits).softmax(-1))

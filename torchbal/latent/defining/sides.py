@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
 
@@ -93,7 +94,7 @@ class FirstStage(NamedTuple):
 
 def first_stage(schema: Schema, rows: Rows, tuning: LatentTuning) -> FirstStage:
     first, second, known = Sides.of(schema).columns(schema, rows)
-    known = torch.cat([known, torch.nn.functional.one_hot(rows.treatment, len(schema.treatments))], -1)
+    known = torch.cat([known, treatment_columns(schema, rows)], -1)
     inverse = torch.linalg.pinv(known.T @ known, hermitian=True, rtol=1e-10)
     (left, _), (right, whitening) = (_whitened(part - known @ (inverse @ (known.T @ part))) for part in (first, second))
     if not (left.shape[1] and right.shape[1]):

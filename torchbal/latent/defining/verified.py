@@ -45,7 +45,7 @@ class VerifiedModule(LatentModule):
             parameter(int(not self.discrete)),
         )
         self.covariate_slopes = parameter(dimensions, len(schema.covariate_names))
-        self.score_slopes = parameter(len(schema.treatments), dimensions) if direct else None
+        self.score_slopes = parameter(self.treatment.features.size, dimensions) if direct else None
         # The leading axes of a view are penalized least.
         relative = {name: own for view in schema.views for name, own in _relative_scales(schema, view.axis_names)}
         self._scales = [relative.get(schema.proxies[j].name, 1.0) for j in self.features.owner.tolist()]
@@ -100,7 +100,7 @@ class VerifiedModule(LatentModule):
             logits = z @ self.treatment.slopes.T + self.treatment.offset(rows)
             if self.score_slopes is not None:
                 logits = logits + (loc.softmax(-1) if self.discrete else loc) @ self.score_slopes.T
-            pyro.sample("treatment", dist.Categorical(logits=logits, validate_args=False), obs=rows.treatment)
+            self.treatment.observe(logits, rows)
 
     def guide(self, rows: Rows) -> None:
         with self.plate(rows):

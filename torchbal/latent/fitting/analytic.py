@@ -22,7 +22,7 @@ from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Joint, Likelihood, Result, flat_gradient
 from torchbal.latent.fitting.prepared import Prepared
 from torchbal.latent.fitting.surrogate import Surrogate, linearized
-from torchbal.latent.rows import Rows
+from torchbal.latent.rows import Rows, rows_of
 
 # A chunk costs some thousand small operations, so it is large, as far as its largest tensor allows.
 _CHUNK_WORK, _CHUNK_VALUES = 16_000_000, 2_500_000
@@ -60,14 +60,16 @@ class AnalyticLikelihood(Likelihood):
         """How many values a draw needs in the largest tensor. Normal proxies need none."""
         module: Any = self.module
         continuous, *others = module.measurement.widths
-        return max(continuous * self._surrogate.heavy_tails, *others, module.dimensions, len(module.schema.treatments))
+        return max(
+            continuous * self._surrogate.heavy_tails, *others, module.dimensions, module.treatment.features.levels
+        )
 
     @cached_property
     def row_work(self) -> int:
         """Of one evaluation."""
         module: Any = self.module
         _, binary, ordinal, categorical = widths = module.measurement.widths
-        per_draw = binary + 2 * ordinal + categorical + 4 * (module.dimensions + len(module.schema.treatments))
+        per_draw = binary + 2 * ordinal + categorical + 4 * (module.dimensions + module.treatment.features.levels)
         if module.discrete and not any(each.kind == "paths" for each in module.repairs):
             per_draw -= categorical  # Their chances are one table for all rows.
         per_draw += 8 * (widths[0] * self._surrogate.heavy_tails + 2 * module.dimensions * self._surrogate.reshaped)
@@ -180,7 +182,7 @@ class AnalyticLikelihood(Likelihood):
     @torch.no_grad()
     def row_scores(self, rows: Rows) -> Tensor:
         def one(parameters: dict[str, Tensor], row: Rows, z: Tensor, factors: Tensor, moments: list[Tensor]) -> Tensor:
-            arguments = Rows(*(part[None] for part in row)), z[:, None], factors[:, None], [m[None] for m in moments]
+            arguments = rows_of(part[None] for part in row), z[:, None], factors[:, None], [m[None] for m in moments]
             return functional_call(self._copy, {f"module.{name}": each for name, each in parameters.items()}, arguments)
 
         nodes = (own := self._prepare(rows)).nodes()
@@ -220,7 +222,7 @@ class AnalyticLikelihood(Likelihood):
     def information(self, *, rough: bool = False) -> Information:
         enough = max(self.tuning.rough_rows, self.tuning.rows_per_parameter * int(self.groups.eq(0).sum()))
         stride = max(1, self.size // enough) if rough else 1
-        some = Rows(*(torch.cat(parts)[::stride] for parts in zip(*self.chunks, strict=True)))
+        some = rows_of(torch.cat(parts)[::stride] for parts in zip(*self.chunks, strict=True))
         chunks, weights = list(some.split(self.chunks[0].size)), torch.cat(self.weights)[::stride]
         return self._information_of(chunks, weights, rough).grown(stride, self.tuning.prior_scale)
 

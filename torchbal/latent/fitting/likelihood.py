@@ -14,7 +14,7 @@ from torch.func import functional_call, vmap
 from torchbal.cores import pinned
 from torchbal.latent.defining.nodes import Nodes
 from torchbal.latent.fitting.information import Information
-from torchbal.latent.rows import Draws, Rows
+from torchbal.latent.rows import Draws, Rows, rows_of
 from torchbal.threads import exclusive
 
 if TYPE_CHECKING:
@@ -178,13 +178,15 @@ class Likelihood:
         import pyro
 
         def one(parameters: dict[str, Tensor], row: Rows, z: Tensor, log_volume: Tensor) -> Tensor:
-            log_joint = functional_call(self.module, parameters, (Rows(*(part[None] for part in row)), z[:, None]))
+            log_joint = functional_call(self.module, parameters, (rows_of(part[None] for part in row), z[:, None]))
             return (log_joint[:, 0] + log_volume).logsumexp(0)
 
         def by_turns(values: dict[str, Tensor]) -> Tensor:
             parts = zip(*(each.unbind() for each in values.values()), strict=True)
             own = (dict(zip(values, row, strict=True)) for row in parts)
-            return torch.stack(list(map(one, own, map(Rows, *rows), nodes.z.unbind(1), nodes.log_volume.T)))
+            return torch.stack(
+                list(map(one, own, map(rows_of, zip(*rows, strict=True)), nodes.z.unbind(1), nodes.log_volume.T))
+            )
 
         nodes = self.module.likelihood_nodes(rows, self.draws, self.seed)
         with exclusive(), pyro.validation_enabled(False):

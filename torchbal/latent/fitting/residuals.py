@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchbal.cores import mapped
 from torchbal.latent.fitting.likelihood import Likelihood
-from torchbal.latent.rows import Rows, slices
+from torchbal.latent.rows import Rows, rows_of, slices
 from torchbal.linalg import without_tiny
 
 _MOST_WORK, _FEWEST_ROWS = 10**10, 500
@@ -18,7 +18,7 @@ def residual_correlations(likelihood: Likelihood) -> Tensor | None:
     A draw of Z given a row completes a sample from the model, so these are zero if the model is right.
     """
     module, (z, log_weights) = likelihood.module, likelihood.weighted_draws()
-    rows = Rows(*map(torch.cat, zip(*likelihood.chunks, strict=True)))
+    rows = rows_of(map(torch.cat, zip(*likelihood.chunks, strict=True)))
     assert log_weights is not None
 
     def products(part: slice) -> Tensor | None:

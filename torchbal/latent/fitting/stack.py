@@ -15,7 +15,7 @@ from torch.func import functional_call, vmap
 
 from torchbal.latent.fitting.bound import HELD_OUT, Bound
 from torchbal.latent.fitting.tasks import HISTORY, Task
-from torchbal.latent.rows import Part, Rows, slices
+from torchbal.latent.rows import Part, rows_of, slices
 from torchbal.latent.settings import Training
 from torchbal.training import LightningModule
 
@@ -130,7 +130,7 @@ class ModelStack(LightningModule):
 
     def training_step(self, step: int) -> Tensor:
         def of_member(values: dict[str, Tensor], call: Callable[..., Tensor], noise: Tensor, *parts: Tensor) -> Tensor:
-            bound = (parts[-1] * call(Rows(*parts[:-1]), noise)).mean()
+            bound = (parts[-1] * call(rows_of(parts[:-1]), noise)).mean()
             return torch.stack([bound, self.bound.log_prior(values) / self.train_rows[0].shape[1]])
 
         terms = self._of_active(of_member, *self._minibatches())
@@ -148,7 +148,7 @@ class ModelStack(LightningModule):
 
     def validation_step(self, step: int) -> None:
         def of_member(values: dict[str, Tensor], call: Callable[..., Tensor], *parts: Tensor) -> Tensor:
-            return call(Rows(*parts[:-1])) @ parts[-1]
+            return call(rows_of(parts[:-1])) @ parts[-1]
 
         size, chunk = self.held_out_rows[0].shape[1], self.bound.module.chunk_rows(self.tuning.held_out_draws)
         sums = [

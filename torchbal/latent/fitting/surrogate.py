@@ -122,8 +122,7 @@ class Surrogate(nn.Module):
 
     def _other_terms(self, rows: Rows) -> Iterator[_Term]:
         module = self.module
-        offset, slopes = module.logger(rows)
-        chosen = (rows.treatment[:, None] == torch.arange(len(slopes), device=slopes.device)).to(slopes.dtype)
+        offset, slopes, chosen = module.log_odds(rows)
         yield from _categorical(offset, slopes, chosen, torch.ones_like(chosen[:, :1]))
         for indicators in module.repaired("indicators", [], rows):
             yield from _bernoulli(*indicators)
@@ -137,7 +136,7 @@ class Surrogate(nn.Module):
 
     def terms(self, rows: Rows, z: Tensor, complete: bool) -> Terms:
         """Of `prepared` rows. If they are `complete` in the continuous proxies, all share one quadratic's matrix."""
-        width = self.module.dimensions + len(self.module.repaired("curves", []))
+        width = self.module.dimensions + len(self.module.curves)
         scaled = [(1 / self.module.noise_factor, term) for term in self._proxy_terms(rows, complete)]
         scaled += [(1.0, term) for term in self._other_terms(rows)]
         parts = [(factor, term) for factor, term in scaled if isinstance(term, Quadratic)]

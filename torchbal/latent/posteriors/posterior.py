@@ -178,8 +178,9 @@ class Posterior:
         """(n, classes): a built-in class model's posterior, given only the `rows`' proxies and covariates."""
         module: Any = self.module
         z, log_weights = self.likelihood(rows).weighted_draws()
-        chances = module.logits(z.transpose(0, 1), self._coded(rows)).log_softmax(-1)
-        return (log_weights - chances.take_along_dim(rows.treatment[None, :, None], -1)[..., 0].T).softmax(-1)
+        features = module.treatment.features
+        chances = module.treatment.at_levels(module.logits(z.transpose(0, 1), self._coded(rows))).log_softmax(-1)
+        return (log_weights - (chances * features.chosen(rows)).sum(-1).T).softmax(-1)
 
     def likelihood(self, rows: Rows, weights: Tensor | None = None) -> Likelihood:
         """The likelihood of some `rows` with sampling `weights` (n,)."""
@@ -267,4 +268,4 @@ class Posterior:
 
 def _measured(schema: Schema) -> tuple:
     """The part of a schema that a latent model depends on."""
-    return schema.treatment, schema.treatments, schema.proxies, schema.covariates
+    return schema.treatment, schema.treatments, schema.doses, schema.proxies, schema.covariates

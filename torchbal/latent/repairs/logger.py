@@ -39,7 +39,7 @@ class SeenProxy(Repair):
             self.features = ProxyFeatures(module.schema.proxies, [proxy]).to(module.covariate_slopes.device)
         column = module.schema.proxies[proxy]
         self.steps, self.gaps = column.kind in ("continuous", "ordinal"), column.missing_share > 0
-        self.slopes = module.zeros(len(module.schema.treatments), self.features.size + self.steps + self.gaps)
+        self.slopes = module.zeros(module.treatment.features.size, self.features.size + self.steps + self.gaps)
 
     def logit_offsets(self, logits: Tensor, rows: Rows) -> Tensor:
         values, gaps = self.features.filled(rows.proxies).chunk(2, -1)
@@ -84,7 +84,7 @@ class TraitCurve(Repair):
     def __init__(self, module: MeasuredModule, form: str, first: int, second: int) -> None:
         """`second` counts the traits and then the covariates."""
         super().__init__(form=form, first=first, second=second)
-        self.traits, self.slopes = len(module.traits), module.zeros(len(module.schema.treatments))
+        self.traits, self.slopes = len(module.traits), module.zeros(module.treatment.features.size)
 
     def term(self, z: Tensor, rows: Rows) -> Tensor:
         form, first, second = (self.settings[name] for name in ("form", "first", "second"))
@@ -140,7 +140,7 @@ class CovariateCurve(Repair):
 
     def __init__(self, module: MeasuredModule, form: str, first: int, second: int) -> None:
         super().__init__(form=form, first=first, second=second)
-        self.slopes, self.trait_slopes = module.zeros(len(module.schema.treatments)), module.zeros(len(module.traits))
+        self.slopes, self.trait_slopes = module.zeros(module.treatment.features.size), module.zeros(len(module.traits))
 
     def trait_means(self, means: Tensor, rows: Rows) -> Tensor:
         return means + _term(rows.covariates, **self.settings)[:, None] * self.trait_slopes

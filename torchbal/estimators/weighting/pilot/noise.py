@@ -12,9 +12,9 @@ def quadratic_terms(means: Tensor, clip: float) -> Tensor:
     return torch.cat([means.new_ones(len(means), 1), means, means.square()], -1)
 
 
-def fit_noise(rows: Embedded, residuals: Tensor, dimensions: int, arms: int, tuning: Tuning) -> Tensor:
+def fit_noise(rows: Embedded, inputs: Tensor, residuals: Tensor, arms: int, tuning: Tuning) -> Tensor:
     """Coefficients (m, 1 + 2d) of each arm's log variance, by a penalized gamma regression of squared residuals."""
-    terms = quadratic_terms(rows.features[:, :dimensions], tuning.reach)
+    terms, dimensions = quadratic_terms(inputs, tuning.reach), inputs.shape[1]
     result = terms.new_zeros(arms, terms.shape[1])
     penalty = torch.full_like(terms[0], tuning.noise_penalty * dimensions)
     penalty[0] = 0

@@ -1,0 +1,66 @@
+"""The knots at which a curve of the dose is estimated."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbal.data.measures.doses import Doses
+from torchbal.estimators.weighting.tuning import Tuning
+
+
+class DoseAxis(NamedTuple):
+    """The logged dose's knots, and further ones between and beyond them. Each field has a row for each."""
+
+    knots: Tensor
+    masses: Tensor
+    """Those of the logged dose's own knots, and zero at the others."""
+    places: Tensor
+    """Halfway between the standardized dose and its normal score, so a skewed dose has detail where it has rows."""
+    trend: Tensor
+    """(knots, 1 + piles): the standardized dose, and an indicator of each pile."""
+    ranges: Tensor
+    """(knots, m): a dose as a linear combination of the ranges' means."""
+
+    @classmethod
+    def of(cls, doses: Doses, tuning: Tuning, device: torch.device) -> "DoseAxis":
+        logged, (low, *_, high) = np.array(doses.knots), doses.knots
+        # A kink between two knots would be cut off, so they are closer where the rows are many.
+        pieces = np.ceil(np.minimum(doses.masses[:-1], doses.masses[1:]) / tuning.most_between_knots).astype(int)
+        inner = np.unique(
+            [np.linspace(*logged[k : k + 2], count + 1)[j] for k, count in enumerate(pieces) for j in range(count + 1)]
+        )
+        even = np.linspace(2 * low - high, 2 * high - low, tuning.even_knots)
+        knots = np.sort(np.r_[inner, even[np.abs(even[:, None] - inner).min(1) > (even[1] - even[0]) / 2]])
+        masses = np.equal.outer(knots, logged) @ doses.masses
+        line, piles = (knots - masses @ knots) / doses.deviation, np.equal.outer(knots, doses.piles)
+        # Beyond the ends the score goes on as the dose does.
+        scores = np.interp(knots, logged, doses.scores) + (knots - knots.clip(low, high)) / doses.deviation
+        means = np.array(doses.means)
+        ends = np.r_[low, means, high]
+        ranges = np.eye(len(means))[[0, *range(len(means)), -1]]
+        for end, near, far in ((0, 0, 1), (-1, -1, -2)):
+            ranges[end, [near, far]] += np.array([1, -1]) * (ends[end] - means[near]) / (means[near] - means[far])
+        ranges = np.stack([np.interp(knots, ends, own) for own in ranges.T], 1)
+        parts = knots, masses, (line + scores) / 2, np.c_[line, piles], ranges
+        return cls(*(torch.tensor(part, dtype=torch.float64, device=device) for part in parts))
+
+    def matern(self, order: int, lengthscale: float) -> Tensor:
+        """The kernel (knots, knots) of smoothness `order` + ½, for an order of 0 or 1."""
+        distances = (2 * order + 1) ** 0.5 * (self.places[:, None] - self.places).abs() / lengthscale
+        return (1 + order * distances) * (-distances).exp()
+
+    def breaks(self, lengthscale: float) -> tuple[Tensor, Tensor]:
+        """Curves (knots, j) with a kink or a jump at one knot, which fade far from it, and their chances (j,)."""
+        kinks, shares = self.matern(0, lengthscale), (self.places.diff() * (-self.places[1:].square() / 2).exp())
+        jumps = kinks.tril(-1) - kinks.triu()
+        return torch.cat([kinks[:, 1:], jumps[:, :-1] / 2], 1), shares.repeat(2) / (2 * shares.sum())
+
+    def features(self, kernel: Tensor) -> Tensor:
+        """(knots, q), whose products are the kernel. They are in the order of their variance over the logged doses."""
+        # The knots without rows count a little, so that what the curve may do there is kept.
+        root = (self.masses + 1e-4).sqrt()
+        values, vectors = torch.linalg.eigh(root[:, None] * kernel * root)
+        kept = values > 1e-11 * values[-1]
+        return (vectors[:, kept] * values[kept].sqrt() / root[:, None]).flip(1)
