@@ -21,6 +21,7 @@ from torchbal.estimators.specify.direct_effects import direct_effects
 from torchbal.estimators.specify.latent import with_posterior
 from torchbal.estimators.specify.term_search import chosen_terms
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.doses.axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.kernel_class import check_size
 from torchbal.latent import Draws
@@ -88,8 +89,10 @@ def _tuned(specification: Specification, log: Log, positions: Tensor) -> Fit:
     standard = Standardized.of(source_of(specification, log, sample), sample.batch)
     check_size(specification.kernels, standard.points, arms)
     terms = specification.terms or chosen_terms(specification, standard)
+    doses = specification.schema.doses
+    axis = specification.axis or (None if doses is None else DoseAxis.of(doses, tuning, specification.device))
     embedding, rows = Embedding.fit(
-        standard, specification.kernels, terms, arms, tuning, log.size > tuning.sample_rows, specification.schema.doses
+        standard, specification.kernels, terms, arms, tuning, log.size > tuning.sample_rows, axis
     )
     return Fit(replace(specification, terms=terms), log, positions, sample, embedding, standard.points, rows)
 

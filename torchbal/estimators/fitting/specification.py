@@ -11,6 +11,7 @@ from torchbal.estimators.fitting.censoring import Censoring
 from torchbal.estimators.fitting.imputing import Imputation
 from torchbal.estimators.fitting.logs import Chunk, PerRow
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.doses.axis import DoseAxis
 from torchbal.estimators.weighting.doubt import DirectEffects
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.pilot.terms import ChosenTerms
@@ -61,6 +62,7 @@ class Specification:
         imputation: The model of the missing covariates, if there are any.
         effects: The proxies and nuisance factors that move the outcome.
         terms: The bends and interactions that are balanced.
+        axis: For a dose, its knots with the prior of its curve, if a refit is to keep that.
     """
 
     schema: Schema
@@ -77,6 +79,7 @@ class Specification:
     imputation: Imputation | None = None
     effects: DirectEffects | None = None
     terms: ChosenTerms | None = None
+    axis: DoseAxis | None = None
 
     def changed(self, **fields: Any) -> "Specification":
         """With other rows, columns or outcomes, the direct effects and the terms must be tested again."""

@@ -55,7 +55,9 @@ def bootstrap(
             others = None
             if other_rows is not None and family.shares_source(fit):
                 others = Part(other_rows.rows, other_rows.sampling), _resample(other_rows, (), generator)
-            refits[fit] = pipeline.fit(fit.specification.changed(seed=seed), RowsOf(log, index, others))
+            # Copies of a row would pass for sharp detail in a dose's curve, so that keeps its prior.
+            axis = None if fit.embedded.products is None else fit.embedded.products.axis
+            refits[fit] = pipeline.fit(fit.specification.changed(seed=seed, axis=axis), RowsOf(log, index, others))
         values.append([refits[fit].plain_estimate(_taken(each, fit, index)) for fit, each in asked])
         log.progress("Bootstrapping", replicate + 1, replicates)
     table, clusters = batch.outcome.new_tensor(values), batch.sampling.clusters

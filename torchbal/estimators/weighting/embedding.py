@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchbal.cores import mapped
-from torchbal.data.measures.doses import Doses
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.doses.axis import DoseAxis
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
 from torchbal.estimators.weighting.moments import Embedded
 from torchbal.estimators.weighting.pilot.terms import ChosenTerms
@@ -86,7 +86,7 @@ class Embedding:
         arms: int,
         tuning: Tuning,
         prune: bool,
-        doses: Doses | None = None,
+        axis: DoseAxis | None = None,
     ) -> tuple["Embedding", Embedded]:
         """Also returns the sample's embedding."""
         treatment, sampling = sample.batch.rows.treatment, sample.batch.sampling
@@ -100,7 +100,7 @@ class Embedding:
             prune,
             sampling,
             terms,
-            doses,
+            axis,
         )
         return cls(sample.source, sample.scaling, basis, sample.origin, sample.unit), rows
 

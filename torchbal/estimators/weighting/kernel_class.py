@@ -13,7 +13,6 @@ from torchbal.balance import RBF, FeatureMap, FunctionClass, Polynomial, Scaled
 from torchbal.balance.sums import PolicyMoments
 from torchbal.checks import check_counts, check_positive
 from torchbal.cores import mapped
-from torchbal.data.measures.doses import Doses
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.doses.axis import DoseAxis
 from torchbal.estimators.weighting.doses.prior import dose_features
@@ -215,7 +214,7 @@ class Basis:
         prune: bool = False,
         sampling: Sampling = _INDEPENDENT,
         terms: ChosenTerms = _NO_TERMS,
-        doses: Doses | None = None,
+        axis: DoseAxis | None = None,
     ) -> tuple["Basis", Embedded]:
         """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm.
 
@@ -243,8 +242,8 @@ class Basis:
         )
         basis = cls(maps, grid, tuning, None, unit, *terms)
         rows = basis.embed(points, treatment, outcome, sampling)
-        if doses is not None and points.dose is not None:
-            basis, rows = basis._for_dose(rows, points.dose, DoseAxis.of(doses, tuning, outcome.device))
+        if axis is not None and points.dose is not None:
+            basis, rows = basis._for_dose(rows, points.dose, axis)
             grid, arms = basis.grid, 1
         rough = _rough_grid(grid, arms, tuning)
         pilot = replace(basis, grid=rough).regress(rows, arms) if settings.unequal_noise else None
@@ -252,7 +251,7 @@ class Basis:
             noise = fit_noise(rows, basis._noise_inputs(rows), pilot.residuals(rows), arms, tuning)
             basis = replace(basis, noise=noise)
             rows = basis._with_noise(rows)
-        if doses is None and (prune or rough is not grid):
+        if axis is None and (prune or rough is not grid):
             if pilot is None or not tuning.one_pilot:
                 pilot = replace(basis, grid=rough).regress(rows, arms)
             kept, pilot = _kernels_kept(pilot.posterior.shares, grid, tuning), None

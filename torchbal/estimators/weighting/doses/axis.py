@@ -22,6 +22,8 @@ class DoseAxis(NamedTuple):
     """(knots, 1 + piles): the standardized dose, and an indicator of each pile."""
     ranges: Tensor
     """(knots, m): a dose as a linear combination of the ranges' means."""
+    curve: Tensor | None = None
+    """(knots, q): the features of the curve, scaled by their prior, once that is chosen."""
 
     @classmethod
     def of(cls, doses: Doses, tuning: Tuning, device: torch.device) -> "DoseAxis":

@@ -161,7 +161,7 @@ def dose_features(
         settings = pilot.ranked([*((each.kernel, usual) for each in settings), *((best, each) for each in others)])
 
     curve, kept = (
-        pilot.curve(settings[0]),
+        pilot.curve(settings[0]) if axis.curve is None else axis.curve,
         [any(each.kernel == k for each in settings) for k in range(len(grid.blocks))],
     )
     widths = [width * own for width, own in zip(grid.blocks, kept, strict=True)]
@@ -172,4 +172,6 @@ def dose_features(
         first, last = block.of_rows.tensor_split([1 + grid.shared])
         last = pad(last, (0, 0, sum(widths[: each.kernel]), sum(widths[each.kernel + 1 :])))
         parts.append(block._replace(of_rows=torch.cat([first, last])))
-    return DoseFeatures(Products(axis, *_Group.joined(parts)), [part.of_rows.shape[1] for part in parts[1:]], kept)
+    return DoseFeatures(
+        Products(axis._replace(curve=curve), *_Group.joined(parts)), [part.of_rows.shape[1] for part in parts[1:]], kept
+    )
