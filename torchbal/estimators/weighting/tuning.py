@@ -136,6 +136,10 @@ class Tuning:
     """Evenly spaced from a range below the logged doses to a range above them."""
     most_between_knots: float = 0.025
     break_lengthscale: float = 2.0
+    dose_gamma_share: float = 0.6
+    """In place of `gamma_share`. The value at one dose averages over fewer rows than an arm's does."""
+    break_inflation: float = 4.0
+    """Of a break's prior variance. Where it is doubtful, its mean over all places is far below that at the true one."""
     break_odds: float = 1.0
     """That the curve has a kink or a jump, against none."""
     curve_orders: tuple[int, ...] = (0, 1)

@@ -21,7 +21,25 @@ from torchbal.latent import AutoModel
 from torchbal.scenarios import Sample
 
 _ASKED, _HORIZON, _PRICES = "torchbal.response", 2.0, np.linspace(10, 30, 10)
-_CURVES: dict[str, Callable[[Any], Any]] = {"smooth": np.sin, "kink": lambda dose: np.maximum(dose, 0)}
+
+
+class _Dosing(NamedTuple):
+    """The mean outcome by dose, how a dose follows from a normal score, and how much the trait changes its slope."""
+
+    curve: Callable[[Any], Any]
+    dose: Callable[[Any], Any] = lambda score: score
+    interaction: float = 0.0
+    skewed_noise: bool = False
+
+
+_DOSINGS = {
+    "smooth": _Dosing(np.sin),
+    "kink": _Dosing(lambda dose: np.maximum(dose, 0)),
+    "interacting": _Dosing(lambda dose: dose - 0.3 * dose**2, interaction=0.7),
+    "skewed": _Dosing(lambda dose: 2 * np.log1p(dose), lambda score: np.exp(0.7 * score)),
+    "often_zero": _Dosing(lambda dose: np.sign(dose) + np.sqrt(dose), lambda score: (score > 0.2) * np.exp(score / 2)),
+    "skewed_noise": _Dosing(np.sin, skewed_noise=True),
+}
 
 
 def _people(n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -32,9 +50,11 @@ def _people(n: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def _dosed(design: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
-    frame = _people(n, rng)
-    dose = 0.8 * frame["z"] + 0.3 * frame["c"] + rng.normal(size=n)
-    return frame.assign(t=dose, y=_CURVES[design](dose) + 2 * frame["z"] + 0.5 * frame["c"] + rng.normal(size=n))
+    frame, own = _people(n, rng), _DOSINGS[design]
+    noise = rng.gamma(4, 0.5, n) - 2 if own.skewed_noise else rng.normal(size=n)
+    dose = own.dose(0.8 * frame["z"] + 0.3 * frame["c"] + noise)
+    confounded = (2 + own.interaction * dose) * frame["z"] + 0.5 * frame["c"]
+    return frame.assign(t=dose, y=own.curve(dose) + confounded + rng.normal(size=n))
 
 
 def _demand(n: int, rng: np.random.Generator, price: float | None = None) -> pd.DataFrame:
@@ -93,13 +113,13 @@ class _Design(NamedTuple):
 
 def _dose_design(name: str) -> _Design:
     return _Design(
-        lambda n, rng: _dosed(name, n, rng), _USUAL | {"dose": True}, PolicyEvaluator.evaluate, _CURVES[name]
+        lambda n, rng: _dosed(name, n, rng), _USUAL | {"dose": True}, PolicyEvaluator.evaluate, _DOSINGS[name].curve
     )
 
 
 _USUAL: dict[str, Any] = {"proxies": "x*", "covariates": "c"}
 _DESIGNS = {
-    **{name: _dose_design(name) for name in _CURVES},
+    **{name: _dose_design(name) for name in _DOSINGS},
     "demand": _Design(
         _demand,
         {"proxies": ["v1", "v2", "w"], "seen_by_logger": "v*", "affects_outcome": "w", "dose": True},
@@ -124,9 +144,10 @@ _DESIGNS = {
 class ResponseScenario:
     """A log and a question for the method `Responding`.
 
-    "smooth" and "kink" ask for the curve `at` a dose, and "frailty" for the gain in restricted mean time. The others
-    answer with an error, whose truth is 0: the mean squared one of the curve for "demand", the rows' RMSE for
-    "row_effects", and for "constant_effect" whether the test of heterogeneity rejects at 5%.
+    "smooth", "kink", "interacting", "skewed", "often_zero" and "skewed_noise" ask for the curve `at` a dose, and
+    "frailty" for the gain in restricted mean time. The others answer with an error, whose truth is 0: the mean squared
+    one of the curve for "demand", the rows' RMSE for "row_effects", and for "constant_effect" whether the test of
+    heterogeneity rejects at 5%.
     """
 
     design: str

@@ -42,4 +42,6 @@ def averaged_prior(gram: Tensor, rows: float, axis: DoseAxis, tuning: Tuning) ->
     smooth, others = (smooth - total).exp(), (others - total).exp()
     # The mean of a break's prior variance would be that of the largest size, so it gets the mean of its own square.
     of_kernels, of_breaks = (smooth + others.sum((1, 3))) @ variances, (others * torch.stack(moments)).sum((0, 1, 2))
-    return (of_kernels[:, None, None] * torch.stack(kernels)).sum(0) + breaks * of_breaks @ breaks.T
+    return (of_kernels[:, None, None] * torch.stack(kernels)).sum(
+        0
+    ) + tuning.break_inflation * breaks * of_breaks @ breaks.T

@@ -1,0 +1,4 @@
+# The hinge curve at a dose of -1.
+_target_: torchbal.experiments.studies.responses.ResponseScenario
+design: often_zero
+at: 1.3
