@@ -2,12 +2,17 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 import torchbal as tb
 from scripts.benchmarks._measure import duration, fastest, print_table
 from scripts.benchmarks._process import torchbal
 from torchbal.estimators.methods import LeastSquares
+from torchbal.experiments.studies.responses import ResponseScenario
 from torchbal.scenarios import PaperScenario, load_wsc
 
 WSC_ROLES = ["--treatment", "training", "--outcome", "score", "--covariates", "age,female,calculus,likes_math"]
@@ -23,6 +28,29 @@ def step() -> None:
         ("torchbal --help", duration(torchbal("--help").seconds)),
     ]
     print_table("The step scenario at n = 2,000, with the defaults", ["job", "time"], rows)
+
+
+def responses() -> None:
+    """A dose and a censored time, each beside two arms with a plain outcome on the same table."""
+
+    def job(frame: pd.DataFrame, **roles: Any) -> Callable[[], Any]:
+        def run() -> Any:
+            data = tb.LoggedData.from_frame(frame, treatment="t", outcome="y", proxies="x*", covariates="c", **roles)
+            return tb.PolicyEvaluator().fit(data).evaluate_all({"high": 1, "low": 0})
+
+        return run
+
+    rows = []
+    for size in (2000, 20_000):
+        dosed, timed = (ResponseScenario(name).sample(size).data.frame for name in ("smooth", "frailty"))
+        pairs = {
+            "dose": (job(dosed.assign(t=(dosed["t"] > 0) * 1)), job(dosed, dose=True)),
+            "censored time": (job(timed.drop(columns="event")), job(timed, event="event", horizon=2)),
+        }
+        for name, pair in pairs.items():
+            arms, own = (each.seconds for each in fastest(*pair, repeats=3))
+            rows.append((name, f"{size:,}", duration(own), duration(arms), f"{own / arms:.2f}"))
+    print_table("A fit and two policies", ["question", "rows", "time", "two arms", "ratio"], rows)
 
 
 def wsc() -> None:
@@ -61,7 +89,7 @@ def checks() -> None:
     print_table("The WSC study's six checks", header, rows)
 
 
-PARTS = {"step": step, "wsc": wsc, "checks": checks}
+PARTS = {"step": step, "responses": responses, "wsc": wsc, "checks": checks}
 
 
 def main() -> None:

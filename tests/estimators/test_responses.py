@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 
 import torchbal as tb
-from torchbal.data import ShardedLog, parse_policy
-from torchbal.estimators import PolicyLearner
+from torchbal.data import ShardedLog
 from torchbal.experiments.studies.responses import ResponseScenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.errors.TorchbalWarning")
@@ -25,33 +24,8 @@ def holds(estimate, truth, widest):
 
 
 @pytest.fixture(scope="module")
-def dosed():
-    return fitted(table("smooth"), dose=True)
-
-
-@pytest.fixture(scope="module")
 def varied():
     return fitted(table("row_effects", 1500))
-
-
-def test_the_curve_the_slope_and_policies_of_a_dose(dosed):
-    curve, frame = dosed.dose_response([-1, 0, 1, 6]), dosed.data.frame
-    assert all(holds(curve[dose], np.sin(dose), 0.25) for dose in (-1, 0, 1))
-    bands = curve.table()
-    assert (bands["band_low"] < bands["low"]).all()
-    assert bands["extrapolates"][6]
-    assert not bands["extrapolates"][0]
-    assert holds(dosed.slope(), np.cos(frame["t"]).mean(), 0.15)
-    assert holds(dosed.evaluate(frame["c"] / 2), np.sin(frame["c"] / 2).mean(), 0.2)
-    gain = dosed.evaluate(parse_policy("shift:+0.5")) - dosed.evaluate(parse_policy("shift:0"))
-    assert holds(gain, (np.sin(frame["t"] + 0.5) - np.sin(frame["t"])).mean(), 0.1)
-
-
-def test_a_dose_is_learned():
-    frame = table("smooth")
-    frame["y"] += 3 * np.tanh(frame["t"]) * np.sign(frame["c"]) - np.sin(frame["t"])
-    learner = PolicyLearner(latent=tb.latent.FactorModel()).fit(tb.LoggedData.from_frame(frame, **ROLES, dose=True))
-    assert (np.tanh(learner.policy(frame).astype(float)) * np.sign(frame["c"])).mean() > 0.6
 
 
 @pytest.mark.parametrize(

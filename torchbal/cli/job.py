@@ -263,7 +263,7 @@ def checked_policies(texts: tuple[str, ...], log: LoggedData | ShardedLog) -> di
         if log.schema.doses is not None:
             labels = log.schema.doses.quantiles([0.25, 0.75])
             # Where most rows share one dose, both quartiles are that one.
-            labels = labels if len(labels) > 1 else [log.treatments[0], log.treatments[-1]]
+            labels = labels if len(labels) > 1 else [log.schema.treatments[0], log.schema.treatments[-1]]
         return {f"always:{label}": label for label in labels}
     data, policies = log.sample if isinstance(log, ShardedLog) else log, {}
     for text in texts:

@@ -79,9 +79,14 @@ def _simulate(
     seed = derive_seed(plan.seed, key.n, key.replicate)
     sample = scenario.sample(key.n, seed)
     posterior = partial(plan.posterior, scenario, sample)
-    policy, reference = sample.data.policy_matrix(sample.policy), getattr(sample, "reference", None)
+    given = sample.policy, getattr(sample, "reference", None)
+    policy, reference = sample.data.policy_matrix(given[0]), given[1]
+    if dosed := sample.data.schema.doses is not None:
+        reference = None if reference is None else sample.data.policy_matrix(reference)
     learned = (plan.posterior.latent, plan.posterior.training) if isinstance(plan.posterior, LearnedPosterior) else None
-    problem = Problem(sample.data, policy, posterior, seed, plan.device, cache, fresh, reference, learned)
+    problem = Problem(
+        sample.data, policy, posterior, seed, plan.device, cache, fresh, reference, learned, given if dosed else None
+    )
     return [_Replicate(problem, float(scenario.value), isinstance(scenario, TableScenario))]
 
 

@@ -37,14 +37,16 @@ class TableScenario:
 
     def __init__(self, table: "Table", policy: str, reference: str | None, truth: float | None) -> None:
         self.data, self.value = table.data, math.nan if truth is None else float(truth)
-        self.policy, self.reference = (
-            None if text is None else self.data.policy_matrix(parse_policy(text, self.data.treatments))
-            for text in (policy, reference)
-        )
+        self.policy, self.reference = (None if text is None else self._policy(text) for text in (policy, reference))
+
+    def _policy(self, text: str) -> Any:
+        """A dose is kept as it is, since the matrix would have only its ranges."""
+        matrix = self.data.policy_matrix(policy := parse_policy(text, self.data.treatments))
+        return matrix if self.data.schema.doses is None else policy
 
     def sample(self, n: int, seed: int = 0) -> Sample:
         assert self.policy is not None
-        return Sample(self.data, self.policy, self.policy[:, :0], reference=self.reference)
+        return Sample(self.data, self.policy, self.data.proxies[:, :0], reference=self.reference)
 
 
 class Table:

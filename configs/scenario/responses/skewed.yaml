@@ -1,4 +1,4 @@
-# The hinge curve at a dose of -1.
+# A lognormal dose, at a high value.
 _target_: torchbal.experiments.studies.responses.ResponseScenario
 design: skewed
 at: 3.0

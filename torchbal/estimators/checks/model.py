@@ -23,11 +23,13 @@ from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.sides import first_stage
 from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
+from torchbal.latent.rows import rows_of
 
 _COLLAPSED, _WEAK = 0.05, 0.25
 _STRONG_PATH = 1.0
 _LATER = re.compile(r"(?i)(^|[^a-z])(post|after|follow|fu|end|exit|final|later|t2|w2|wave2)([^a-z]|$|test|up|line)")
 _NEAR_COPY = 0.97
+_FEW_ROWS = 64
 _WEAK_FIRST_STAGE = 10
 _DEPENDENT, _SEEN, _DIFFUSE = 0.2, 0.1, 0.04
 # A correlation this many standard errors from zero is not chance, even among thousands of pairs.
@@ -302,6 +304,11 @@ class ModelChecks:
                 )
             )
 
+    def _reads_dose(self, posterior: Posterior) -> bool:
+        *others, dose = rows = self.rows.take(slice(_FEW_ROWS))
+        moved = rows_of([*others, dose + dose.std()])
+        return not torch.equal(posterior.likelihood(rows).by_row(), posterior.likelihood(moved).by_row())
+
     def _fit_warnings(self, posterior: Posterior) -> Iterator[Finding]:
         # Where the proxies do not predict the treatment, a rough fit serves as well as any.
         matters = posterior.confounding != 0
@@ -313,6 +320,12 @@ class ModelChecks:
                     "it. If not, the proxies do not pin this model down: name the traits, use fewer, or drop near "
                     "copies.",
                 )
+            )
+        if self.schema.doses is not None and posterior.recipe.kind == "custom" and not self._reads_dose(posterior):
+            yield Finding(
+                "dose_unread",
+                "The custom model does not read rows.dose, so it knows only the dose's range, and confounding within "
+                "each range remains. Let it observe the dose itself.",
             )
         effective = self._effective_draws
         if (

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import pandas as pd
 import torch
@@ -237,7 +238,7 @@ class _DoseChecks(_WeightChecks):
             fit.size / len(logged)
         )
         sparse = (axis.knots < low) | (axis.knots > high) | (near < _FEWEST_NEAR)
-        return cls(**vars(checks) | {"treatments": (fit.schema.treatment,), "ends": (low, high), "sparse": sparse})
+        return replace(cast("_DoseChecks", checks), treatments=(fit.schema.treatment,), ends=(low, high), sparse=sparse)
 
     def _overlap_warnings(self, arms: pd.DataFrame, found: Estimated) -> Iterator[Finding]:
         wanted = found.workings.policy.sum(0)

@@ -51,8 +51,9 @@ class Evaluator(Method):
         evaluator = PolicyEvaluator(
             problem.seed, latent=latent, balance=self.balance, device=problem.device, repairs=self.repairs
         )
-        estimate = evaluator.fit(problem.data).evaluate(problem.policy)
-        if problem.reference is not None:
-            estimate = estimate - evaluator.evaluate(problem.reference, "reference")
+        policy, reference = problem.doses or (problem.policy, problem.reference)
+        estimate = evaluator.fit(problem.data).evaluate(policy)
+        if reference is not None:
+            estimate = estimate - evaluator.evaluate(reference, "reference")
         notes = tuple(estimate.warnings), tuple(evaluator.repairs)
         return Result(estimate.value, estimate.stderr, estimate.interval(), estimate.weights, *notes)

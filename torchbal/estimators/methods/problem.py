@@ -50,6 +50,8 @@ class Problem:
         fresh: Further logs from the same simulator, if there is one.
         reference: (n, m) probabilities of a policy whose value is to be subtracted, for a method that `subtracts`.
         learned: The model and the training that `posterior` fits, if it fits one.
+        doses: For a dose, the policy and the reference as they were given. The matrices share each dose between the two
+            ranges around it, for the methods that need arms.
     """
 
     data: LoggedData
@@ -61,6 +63,7 @@ class Problem:
     fresh: FreshSource | None = None
     reference: Tensor | None = None
     learned: tuple[LatentModel, Training | None] | None = None
+    doses: tuple[Any, Any] | None = None
 
     @property
     def latent(self) -> Posterior | Draws:

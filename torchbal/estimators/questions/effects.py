@@ -32,7 +32,6 @@ from torchbal.latent.rows import Rows, rows_of, slices
 
 _SHARES = (0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
 _CHUNK_ROWS = 8192
-_DOSES = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +71,9 @@ class BeforeTreatment:
             return
         # A few knots stand in for their neighbours.
         knots, masses = np.array(doses.knots), np.array(doses.masses)
-        picked = np.isin(np.arange(len(knots)), np.linspace(0, len(knots) - 1, _DOSES).round()) | np.isin(
-            knots, doses.piles
-        )
+        picked = np.isin(
+            np.arange(len(knots)), np.linspace(0, len(knots) - 1, self.embedding.basis.tuning.effect_doses).round()
+        ) | np.isin(knots, doses.piles)
         for dose, own, share in zip(
             knots[picked], masses[picked], masses @ interpolation(knots, knots[picked]), strict=True
         ):

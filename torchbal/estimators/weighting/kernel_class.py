@@ -15,11 +15,11 @@ from torchbal.checks import check_counts, check_positive
 from torchbal.cores import mapped
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.doses.axis import DoseAxis
-from torchbal.estimators.weighting.doses.prior import dose_features
 from torchbal.estimators.weighting.doses.products import Products
 from torchbal.estimators.weighting.draw_features import DrawFeatures
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
 from torchbal.estimators.weighting.pilot.design_effect import design_effect
+from torchbal.estimators.weighting.pilot.dose_features import dose_features
 from torchbal.estimators.weighting.pilot.noise import fit_noise, precisions
 from torchbal.estimators.weighting.pilot.relevance import relevance
 from torchbal.estimators.weighting.pilot.terms import ChosenTerms, Term, term_values

@@ -131,22 +131,29 @@ class Tuning:
     hazard_steps: int = 8
     hazard_times: int = 300
     least_uncensored: float = 0.01
-    # A dose. Length scales are in its standard deviations, and variances in units of the outcome's noise.
-    even_knots: int = 25
-    """Evenly spaced from a range below the logged doses to a range above them."""
+
+    # A dose. Its lengths are in standard deviations, and variances in units of the outcome's noise.
     most_between_knots: float = 0.025
-    break_lengthscale: float = 2.0
+    """As a share of the rows."""
+    widest_between_knots: float = 0.4
+    outer_knots: int = 8
+    """On each side, up to a range beyond the logged doses. A gap among those gets at most as many."""
     dose_gamma_share: float = 0.6
     """In place of `gamma_share`. The value at one dose averages over fewer rows than an arm's does."""
-    break_inflation: float = 4.0
-    """Of a break's prior variance. Where it is doubtful, its mean over all places is far below that at the true one."""
-    break_odds: float = 1.0
-    """That the curve has a kink or a jump, against none."""
+    effect_doses: int = 11
+    """A row's features before its treatment are averaged over so many."""
+    # The prior of its curve.
     curve_orders: tuple[int, ...] = (0, 1)
     curve_lengthscales: tuple[float, ...] = (1.0, 2.0, 4.0)
     curve_variances: tuple[float, ...] = tuple(2.0**power for power in range(-8, 20))
     trend_variance: float = 100.0
     """Of the slope and the piles, in units of the outcome's own variance."""
+    break_lengthscale: float = 2.0
+    break_odds: float = 1.0
+    """That the curve has a kink or a jump, against none."""
+    break_inflation: float = 4.0
+    """Of a break's prior variance. Where it is doubtful, its mean over all places is far below that at the true one."""
+    # The pilot regressions that choose its features.
     interaction_lengthscales: tuple[float, ...] = (2.0, 1.0, 4.0)
     least_dose_variances: tuple[float, ...] = (0.01, 0.03, 0.003, 0.001)
     """Of the confounders' kernel, their means times the trend, the kernels' product, and the pilot's curve."""
@@ -158,6 +165,7 @@ class Tuning:
     """An interaction that gains so much is clear."""
     most_dose_deviance: float = 12.0
     """A setting that falls so far behind the best is dropped."""
+
     # The knots of a distribution function, and the columns in the test for heterogeneity.
     outcome_knots: int = 20
     most_modifiers: int = 8

@@ -1,1 +1,1 @@
-"""A dose: its axis, the products of its features with the confounders', and their prior."""
+"""A dose: the knots of its curve, and the products of its features with the confounders'."""

@@ -28,13 +28,13 @@ class DoseAxis(NamedTuple):
     @classmethod
     def of(cls, doses: Doses, tuning: Tuning, device: torch.device) -> "DoseAxis":
         logged, (low, *_, high) = np.array(doses.knots), doses.knots
-        # A kink between two knots would be cut off, so they are closer where the rows are many.
-        pieces = np.ceil(np.minimum(doses.masses[:-1], doses.masses[1:]) / tuning.most_between_knots).astype(int)
-        inner = np.unique(
-            [np.linspace(*logged[k : k + 2], count + 1)[j] for k, count in enumerate(pieces) for j in range(count + 1)]
-        )
-        even = np.linspace(2 * low - high, 2 * high - low, tuning.even_knots)
-        knots = np.sort(np.r_[inner, even[np.abs(even[:, None] - inner).min(1) > (even[1] - even[0]) / 2]])
+        # A kink between two knots would be cut off, so they are closer where the rows are many. A gap gets some too.
+        crowding = np.minimum(doses.masses[:-1], doses.masses[1:]) / tuning.most_between_knots
+        gaps = (np.diff(logged) / doses.deviation / tuning.widest_between_knots).clip(max=tuning.outer_knots)
+        pieces = zip(logged[:-1], logged[1:], np.ceil(np.maximum(crowding, gaps)).astype(int), strict=True)
+        inner = [np.linspace(first, last, count, endpoint=False) for first, last, count in pieces]
+        beyond = (high - low) * np.linspace(0, 1, tuning.outer_knots + 1) ** 2
+        knots = np.unique(np.concatenate([low - beyond, *inner, high + beyond]))
         masses = np.equal.outer(knots, logged) @ doses.masses
         line, piles = (knots - masses @ knots) / doses.deviation, np.equal.outer(knots, doses.piles)
         # Beyond the ends the score goes on as the dose does.

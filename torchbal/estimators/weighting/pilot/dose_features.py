@@ -13,9 +13,9 @@ from torch.nn.functional import pad
 
 from torchbal.cores import mapped
 from torchbal.estimators.weighting.doses.axis import DoseAxis
-from torchbal.estimators.weighting.doses.curve import averaged_prior
 from torchbal.estimators.weighting.doses.products import Products
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid
+from torchbal.estimators.weighting.pilot.dose_curve import averaged_prior
 from torchbal.estimators.weighting.points import row_mean
 from torchbal.estimators.weighting.tuning import Tuning
 
