@@ -83,6 +83,13 @@ class Doses(NamedTuple):
             for each in np.unique(rounded.clip(self.knots[0], self.knots[-1]))
         ]
 
+    def few(self, count: int) -> list[tuple[float, float, float]]:
+        """About `count` knots, each with its own mass, and that of all the knots that it then stands for."""
+        knots, masses = np.array(self.knots), np.array(self.masses)
+        picked = np.isin(knots, self.piles)
+        picked[np.linspace(0, len(knots) - 1, count).round().astype(int)] = True
+        return list(zip(knots[picked], masses[picked], masses @ interpolation(knots, knots[picked]), strict=True))
+
     def codes(self, doses: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(doses), -1, np.searchsorted(self.cuts, doses))
 

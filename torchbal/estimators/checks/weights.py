@@ -35,9 +35,8 @@ _NEAR, _FEWEST_NEAR = 0.25, 5
 def checked(found: Estimated) -> Estimate:
     """The estimate with its diagnostics, and with the warnings that follow from them."""
     estimate, fit = found.estimate, found.fit
-    diagnostics, findings = fit.sample.cached(
-        "weight checks", lambda: (_DoseChecks if fit.schema.doses else _WeightChecks).of(fit)
-    )(found)
+    checks = _WeightChecks if fit.schema.doses is None else _DoseChecks
+    diagnostics, findings = fit.sample.cached("weight checks", lambda: checks.of(fit))(found)
     title = found.solved.estimand.title
     findings = [replace(each, message=f"Policy {title}: {each}", subject=estimate.title) for each in findings]
     return replace(estimate, diagnostics=diagnostics)._with_findings([*findings, *estimate.findings])
@@ -67,15 +66,8 @@ class _WeightChecks:
         sampled = fit.sample.batch.sampling.relative(fit.embedded.outcome)
         deviations = fit.points.deviations(sampled)
         deviations = torch.where(deviations > 1e-9, deviations, 1.0)
-        facts = (
-            fit.ridge.moments,
-            fit.embedded.treatment,
-            unsupported(fit),
-            sampled,
-            fit.schema.treatment,
-            fit.counts_events,
-        )
-        return cls(fit.schema.treatments, fit.variables, deviations, *facts)
+        facts = fit.ridge.moments, fit.embedded.treatment, unsupported(fit), sampled
+        return cls(fit.schema.treatments, fit.variables, deviations, *facts, fit.schema.treatment, fit.counts_events)
 
     def __call__(self, found: Estimated) -> tuple[Diagnostics, list[Finding]]:
         solved, sums, target, policy = found.solved, found.sums, found.solved.target, found.workings.policy
@@ -147,15 +139,15 @@ class _WeightChecks:
             )
 
     def _overlap_warnings(self, arms: pd.DataFrame, found: Estimated) -> Iterator[Finding]:
-        unsupported = arms["share"] * arms["no_overlap"]
-        if unsupported.sum() > _MOST_UNSUPPORTED:
+        lacking = arms["share"] * arms["no_overlap"]
+        if lacking.sum() > _MOST_UNSUPPORTED:
             yield (
                 Finding(
                     "poor_overlap",
-                    f"poor overlap. For {unsupported.sum():.0%} of rows it picks a treatment (mostly "
-                    f"{unsupported.idxmax()!r}) that the log almost never gives to rows like them, so the estimate "
+                    f"poor overlap. For {lacking.sum():.0%} of rows it picks a treatment (mostly "
+                    f"{lacking.idxmax()!r}) that the log almost never gives to rows like them, so the estimate "
                     "extrapolates and may lie outside its interval." + self._supported_group(found.solved),
-                    figures={"share": float(unsupported.sum())},
+                    figures={"share": float(lacking.sum())},
                 )
             )
 
@@ -234,9 +226,8 @@ class _DoseChecks(_WeightChecks):
         axis, checks = fit.embedded.products.axis, super().of(fit)
         low, high = map(float, axis.knots[axis.masses > 0].aminmax())
         logged = (fit.embedded.logged(1) @ axis.places).sort().values
-        near = (torch.searchsorted(logged, axis.places + _NEAR) - torch.searchsorted(logged, axis.places - _NEAR)) * (
-            fit.size / len(logged)
-        )
+        below, above = (torch.searchsorted(logged, axis.places + step) for step in (-_NEAR, _NEAR))
+        near = (above - below) * fit.size / len(logged)
         sparse = (axis.knots < low) | (axis.knots > high) | (near < _FEWEST_NEAR)
         return replace(cast("_DoseChecks", checks), treatments=(fit.schema.treatment,), ends=(low, high), sparse=sparse)
 

@@ -42,13 +42,7 @@ class BalancedObjective:
     def fit(cls, specification: Specification, log: Log, population: Tensor | None = None) -> "BalancedObjective":
         """Tune on all rows, and take the kernel and γ that have the highest marginal likelihood over all arms."""
         fit = pipeline.fit(specification.changed(tuning=replace(specification.tuning, sample_rows=log.size)), log)
-        batch, rows, ridge, arms, counted = (
-            log.kept,
-            fit.embedded,
-            fit.ridge,
-            len(fit.ridge.level),
-            fit.embedded.evidence > 0,
-        )
+        batch, rows, ridge, counted = log.kept, fit.embedded, fit.ridge, fit.embedded.evidence > 0
         setting, gamma = _most_likely(ridge.grid, ridge.posterior.shares)
         features = setting(rows.features)
         values, vectors = torch.linalg.eigh(features.T @ features)
@@ -58,7 +52,9 @@ class BalancedObjective:
         layer = KernelBalanceLayer(gamma=gamma / torch.where(counted, rows.precision, 1.0), constraint="arm_sums")
         shares = batch.sampling.relative(batch.outcome) * (1.0 if population is None else population)
         # Rows without an outcome go into one more arm, which no policy uses.
-        rows = rows._replace(features=features @ vectors, treatment=rows.treatment.masked_fill(~counted, arms))
+        rows = rows._replace(
+            features=features @ vectors, treatment=rows.treatment.masked_fill(~counted, len(ridge.level))
+        )
         return cls(layer, rows, (noise / gamma).sqrt(), shares / shares.mean(), turn)
 
     def take(self, index: Tensor) -> "BalancedObjective":

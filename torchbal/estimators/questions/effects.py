@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal.data.encoding import encode_features
-from torchbal.data.measures.doses import interpolation
 from torchbal.data.schema import Schema
 from torchbal.errors import DataError, collected_warnings
 from torchbal.estimators import pipeline
@@ -69,15 +68,8 @@ class BeforeTreatment:
             for arm in self.shares.nonzero()[:, 0].tolist():
                 yield rows._replace(treatment=torch.full_like(rows.treatment, arm)), float(self.shares[arm]), 1.0
             return
-        # A few knots stand in for their neighbours.
-        knots, masses = np.array(doses.knots), np.array(doses.masses)
-        picked = np.isin(
-            np.arange(len(knots)), np.linspace(0, len(knots) - 1, self.embedding.basis.tuning.effect_doses).round()
-        ) | np.isin(knots, doses.piles)
-        for dose, own, share in zip(
-            knots[picked], masses[picked], masses @ interpolation(knots, knots[picked]), strict=True
-        ):
-            arm = torch.full_like(rows.treatment, int(doses.codes(dose)))
+        for dose, own, share in doses.few(self.embedding.basis.tuning.effect_doses):
+            arm = torch.full_like(rows.treatment, int(doses.codes(np.array(dose))))
             yield rows_of([*rows[:2], arm, rows.proxies.new_full((rows.size,), dose)]), share, own / share
 
     def _averaged(self, batch: Batch, means_only: bool) -> Tensor:
@@ -109,19 +101,18 @@ def row_effects(fit: Fit, contrast: Tensor, batch: Batch) -> tuple[Tensor, Tenso
     """The effects (n,) of a `contrast` of the treatment's levels, and their errors under the regression's own prior."""
     features, ridge, rows = BeforeTreatment.of(fit)(batch), fit.ridge, fit.embedded
     if rows.products is None:
-        centered = {
-            arm: (features - ridge.problem.center[arm]) * contrast[arm] for arm in contrast.nonzero()[:, 0].tolist()
-        }
+        used = contrast.nonzero()[:, 0].tolist()
+        centered = {arm: (features - ridge.problem.center[arm]) * contrast[arm] for arm in used}
     else:
+        # Two doses share one regression, whose level cancels.
         centered, contrast = {0: rows.products(features, contrast[None])}, torch.zeros_like(ridge.level)
     effects, variance = features.new_zeros(2, len(features))
     for arm, index in rows.arms(fit.arms):
         if arm in centered:
             noise = rows.precision[index] @ fit.residuals[index].square() / rows.evidence[index].sum()
             effects += contrast[arm] * ridge.level[arm] + centered[arm] @ ridge.slopes[arm]
-            variance += noise * (
-                contrast[arm] ** 2 / ridge.problem.precision[arm] + ridge.leverages(centered[arm], arm)
-            )
+            of_level = contrast[arm] ** 2 / ridge.problem.precision[arm]
+            variance += noise * (of_level + ridge.leverages(centered[arm], arm))
     return fit.embedding.unit * effects, fit.embedding.unit * variance.sqrt()
 
 

@@ -56,9 +56,8 @@ class Standardized(NamedTuple):
     def of(cls, source: ConfounderSource, batch: Batch) -> "Standardized":
         draws, (origin, unit) = source.draws(batch), _outcome_scale(batch)
         scaling = Scaling.of(draws, source.discrete, batch.sampling.weights)
-        return cls(
-            source, batch, scaling, origin, unit, scaling.apply(draws, source, batch), (batch.outcome - origin) / unit
-        )
+        points = scaling.apply(draws, source, batch)
+        return cls(source, batch, scaling, origin, unit, points, (batch.outcome - origin) / unit)
 
 
 def variable_names(source: ConfounderSource, batch: Batch) -> tuple[str, ...]:
@@ -91,16 +90,7 @@ class Embedding:
         """Also returns the sample's embedding."""
         treatment, sampling = sample.batch.rows.treatment, sample.batch.sampling
         basis, rows = Basis.fit(
-            settings,
-            sample.points,
-            treatment,
-            sample.outcome,
-            arms,
-            tuning,
-            prune,
-            sampling,
-            terms,
-            axis,
+            settings, sample.points, treatment, sample.outcome, arms, tuning, prune, sampling, terms, axis
         )
         return cls(sample.source, sample.scaling, basis, sample.origin, sample.unit), rows
 
