@@ -123,6 +123,14 @@ def test_a_sharp_kink_is_kept(dosed):
     assert all(holds(each, 4 * abs(dose - 0.5), 0.25) for dose, each in curve.items())
 
 
+def test_the_effects_of_clusters_that_share_a_dose_are_not_taken_for_its_curve():
+    rng, team = np.random.default_rng(0), np.arange(1200) // 12
+    dose, shared = rng.normal(size=(2, 100))[:, team]
+    frame = pd.DataFrame({"t": dose, "y": np.sin(dose) + shared + rng.normal(size=1200), "team": team})
+    evaluator = tb.PolicyEvaluator().fit(logged(frame, proxies=None, covariates=None, cluster="team"))
+    assert holds(evaluator.evaluate(1) - evaluator.evaluate(-1), 2 * np.sin(1), 0.6)
+
+
 def test_a_dose_that_is_often_zero_may_jump_there():
     evaluator = tb.PolicyEvaluator(latent=FactorModel()).fit(logged(table("often_zero")))
     assert evaluator.schema.doses.piles == (0.0,)

@@ -265,8 +265,10 @@ class Basis:
         products, widths, kept = dose_features(rows, knot_shares(dose, axis.knots), axis, self.grid, self.tuning)
         shared, *blocks = rows.features.split(self._widths, -1)
         rows = rows._replace(features=torch.cat([shared, *compress(blocks, kept)], -1)).dosed(products, dose)
-        share = self.tuning.dose_gamma_share if len(self.grid.gammas) > 1 else 1.0
-        grid = self.grid._replace(blocks=widths, gamma_share=share)
+        grid = self.grid._replace(blocks=widths)
+        if len(grid.gammas) > 1:
+            gammas = grid.gammas if rows.clusters is None else self.tuning.cluster_gammas
+            grid = grid._replace(gammas=gammas, gamma_share=self.tuning.dose_gamma_share)
         return replace(self, maps=list(compress(self.maps, kept)), grid=grid, products=products), rows
 
     @property

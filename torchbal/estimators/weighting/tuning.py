@@ -151,7 +151,7 @@ class Tuning:
     break_lengthscale: float = 2.0
     break_odds: float = 1.0
     """That the curve has a kink or a jump, against none."""
-    break_inflation: float = 4.0
+    break_inflation: float = 8.0
     """Of a break's prior variance. Where it is doubtful, its mean over all places is far below that at the true one."""
     # The pilot regressions that choose its features.
     interaction_lengthscales: tuple[float, ...] = (2.0, 1.0, 4.0)
@@ -159,6 +159,10 @@ class Tuning:
     """Of the confounders' kernel, their means times the trend, the kernels' product, and the pilot's curve."""
     most_dose_products: int = 100
     pilot_curve_rank: int = 16
+    cluster_curve_rank: int = 6
+    most_cluster_correlation: float = 0.95
+    cluster_gammas: tuple[float, ...] = (0.5, 1.0, 2.0)
+    """The final regression's likelihood takes the rows as independent, so it may hardly rescale the pilot's prior."""
     dose_free_penalty: float = 0.01
     dose_steps: int = 8
     interaction_deviance: float = 8.0

@@ -15,6 +15,7 @@ from torchbal.cores import mapped
 from torchbal.estimators.weighting.doses.axis import DoseAxis
 from torchbal.estimators.weighting.doses.products import Products
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid
+from torchbal.estimators.weighting.pilot.design_effect import cluster_correlation, decorrelated
 from torchbal.estimators.weighting.pilot.dose_curve import averaged_prior
 from torchbal.estimators.weighting.points import row_mean
 from torchbal.estimators.weighting.tuning import Tuning
@@ -55,9 +56,15 @@ class _Pilot:
     ) -> None:
         self.rows, self.shares, self.axis, self.free, self.grid, self.tuning = rows, shares, axis, free, grid, tuning
         self.shared, *self.blocks = rows.features.split([grid.shared, *grid.blocks], -1)
-        self.root, self.count = rows.evidence.sqrt()[:, None], float(rows.evidence.sum())
+        self.count, self.correlation = float(rows.evidence.sum()), 0.0
         self.gamma = grid.gammas[0] if len(grid.gammas) == 1 else None
-        design = self.root * torch.cat([pad(self.shared, (1, 0), value=1.0), shares @ free], 1)
+        design = torch.cat([pad(self.shared, (1, 0), value=1.0), shares @ free], 1)
+        if rows.clusters is not None:
+            # Where a cluster's rows share their dose, its effect would pass for sharp detail in the curve.
+            bends = axis.features(axis.matern(1, tuning.interaction_lengthscales[0]))[:, : tuning.cluster_curve_rank]
+            found = cluster_correlation(rows, torch.cat([design, shares @ bends], 1))
+            self.correlation = min(max(found, 0.0), tuning.most_cluster_correlation)
+        design = decorrelated(design, rows, self.correlation)
         values, vectors = torch.linalg.eigh(design.T @ design)
         self._basis = design @ (vectors * (values + tuning.dose_free_penalty).rsqrt())
 
@@ -66,7 +73,7 @@ class _Pilot:
         values = Products(self.axis, *_Group.joined(groups))(
             torch.cat([self.shared, self.blocks[kernel]], 1), self.shares
         )
-        values = self.root * torch.cat([values, *others, self.rows.outcome[:, None]], 1)
+        values = decorrelated(torch.cat([values, *others, self.rows.outcome[:, None]], 1), self.rows, self.correlation)
         fitted = self._basis.T @ values
         return values.T @ values - fitted.T @ fitted
 
@@ -79,7 +86,7 @@ class _Pilot:
         axis, tuning, size, block = self.axis, self.tuning, self.grid.linear, self.blocks[kernel]
         center = row_mean(torch.cat([self.shared, block], 1), self.rows.evidence)
         centering = torch.cat([-center[None], torch.ones_like(center).diag_embed()])
-        centered = self.root * (block - center[self.grid.shared :])
+        centered = self.rows.evidence.sqrt()[:, None] * (block - center[self.grid.shared :])
         spread, vectors = torch.linalg.eigh(centered.T @ centered / self.count)
         kept = spread > tuning.landmark_tolerance * spread[-1].clamp(min=1e-6)
         spread, main = spread[kept], centering[:, self.grid.shared :] @ vectors[:, kept]
