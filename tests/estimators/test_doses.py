@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -227,3 +229,10 @@ def test_a_run_on_a_table_asks_about_the_dose_itself(dosed, tmp_path):
     found = pd.read_csv(tmp_path / "run" / "results.csv").set_index("method")["estimate"]
     gain = dosed.evaluate(parse_policy("shift:+0.5")) - dosed.evaluate(parse_policy("shift:0"))
     assert found["evaluator"] == pytest.approx(gain.value, abs=0.003)
+
+
+def test_a_saved_dose_keeps_its_estimates():
+    loaded = tb.PolicyEvaluator.load(Path(__file__).with_name("saved") / "format-2-dose.torchbal")
+    gains = (each.evaluate(2) - each.evaluate(0) for each in (loaded, loaded.apply(loaded.data.frame[20:])))
+    expected = [[2.598171079946683, 0.3378762542349545], [2.6237606268080413, 0.33638589511622363]]
+    np.testing.assert_allclose([[each.value, each.stderr] for each in gains], expected, rtol=0, atol=1e-6)

@@ -142,6 +142,7 @@ FIXED = {
     "_FAR": (1e4,),
     "_MOST_LOG2": (115,),
     "_LANDMARKS": (16,),
+    "_DOSE_LANDMARKS": (48,),
     "_GOLDEN": (0.6180339887498949,),
     "LOG_ROOT_2PI": (0.5 * np.log(2 * np.pi),),
     **{name: (place,) for place, name in enumerate(["_COARSE", "_FINE", "_FINEST", "_SPLINE", "_TENSOR_SPLINE"])},
