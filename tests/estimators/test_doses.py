@@ -56,6 +56,8 @@ def test_the_curve_the_slope_and_policies(dosed):
     assert (bands["band_low"] < bands["low"]).all()
     assert bands["extrapolates"].tolist() == [False, False, False, True, True]
     assert "poor_overlap" in {each.code for each in curve[2.5].findings}
+    gaps = curve[1].diagnostics.balance.abs()
+    assert gaps["before"].max() > 0.3 > 10 * gaps["after"].max()
     assert curve[6].stderr > 3 * curve[1].stderr
     assert holds(dosed.slope(), np.cos(frame["t"]).mean(), 0.1)
     assert holds(dosed.evaluate(frame["c"] / 2), np.sin(frame["c"] / 2).mean(), 0.15)

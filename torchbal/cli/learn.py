@@ -180,7 +180,7 @@ def _print_text(answer: _Answer) -> None:
         print_results(answer.held_out, warnings=False)
         click.echo(f"The values come from the {answer.held_out.evaluator.rows:,} rows that were not trained on.")
     shares = ", ".join(f"{label} for {count:,}" for label, count in answer.counts.items())
-    if answer.policy.schema.doses is not None:
+    if answer.policy.schema.doses is not None and len(answer.counts) > 3:
         shares = "doses from {:.4g} to {:.4g}, with a median of {:.4g}".format(
             *answer.recommendations.quantile([0, 1, 0.5])
         )

@@ -60,7 +60,8 @@ def print_log(console: Console, source: str, log: LoggedData | ShardedLog) -> No
     arms = [f"{label} ({count:,} rows)" for label, count in arm_counts(log).items()]
     more = f" and {len(arms) - _MOST_TREATMENTS} more" if len(arms) > _MOST_TREATMENTS else ""
     console.print(printable(heading), soft_wrap=True)
-    console.print(printable(f"Treatments: {', '.join(arms[:_MOST_TREATMENTS])}{more}"), end="\n\n", soft_wrap=True)
+    noun = "Treatments" if data.schema.doses is None else "Ranges of the dose, by their means"
+    console.print(printable(f"{noun}: {', '.join(arms[:_MOST_TREATMENTS])}{more}"), end="\n\n", soft_wrap=True)
     console.print(_columns_table(data.describe()))
     console.print()
 

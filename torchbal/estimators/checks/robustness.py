@@ -44,7 +44,9 @@ def _strengths(fit: Fit) -> pd.DataFrame:
     rows, sampled = fit.embedded, fit.sample.batch.sampling.relative(fit.embedded.outcome)
     count = fit.tuning.robustness_draws
     arms, draws = treatment_columns(fit.schema, fit.sample.batch.rows), fit.points.resampled(count).flatten(0, 1)
-    repeated = (each.repeat_interleave(count, 0) for each in (arms, sampled))
+    # A dose counts by its normal score, since the other features would dilute the share.
+    targets = arms if fit.schema.doses is None else arms[:, 1:2]
+    repeated = (each.repeat_interleave(count, 0) for each in (targets, sampled))
     columns = {
         "treatment": _partial_shares(draws, *repeated, list(groups.values())),  # type: ignore[call-arg, arg-type]
         "outcome": _partial_shares(

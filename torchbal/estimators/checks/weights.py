@@ -8,6 +8,7 @@ from typing import cast
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchbal.balance.sums import PolicyMoments
 from torchbal.data.labels import show_all
@@ -90,7 +91,7 @@ class _WeightChecks:
             columns["events"] = sums.ones.long()
         arms = pd.DataFrame({key: value[used].tolist() for key, value in columns.items()}, index=labels)
         wanted = target.features[:, :size] / mass[:, None]
-        gaps = {"before": self.moments.means[:, :size] - wanted, "after": sums.means / mass[:, None] - wanted}
+        gaps = {"before": self._unweighted(solved) - wanted, "after": sums.means / mass[:, None] - wanted}
         balance = pd.DataFrame(
             {key: (gap / self.deviations)[used].flatten().tolist() for key, gap in gaps.items()},
             index=pd.MultiIndex.from_product([labels, self.variables], names=["treatment", "variable"]),
@@ -105,6 +106,10 @@ class _WeightChecks:
         )
         sampled = pd.Series(found.workings.weights.cpu().numpy(), got, name="weight")
         return Diagnostics(arms, balance, sampled), warnings
+
+    def _unweighted(self, solved: Solved) -> Tensor:
+        """(m, d): the variables' means before balancing."""
+        return self.moments.means[:, : len(self.variables)]
 
     def _arm_warnings(self, arms: pd.DataFrame, used: Tensor) -> Iterator[Finding]:
         """One of each kind, however many arms it concerns."""
@@ -153,7 +158,7 @@ class _WeightChecks:
 
     def _supported_group(self, solved: Solved) -> str:
         """Advice to ask about the rows of one arm, if they could all have got any treatment."""
-        inside = torch.nn.functional.one_hot(self.treatment, len(self.treatments)) * self.sampled[:, None]
+        inside = one_hot(self.treatment, len(self.treatments)) * self.sampled[:, None]
         lacking = (inside.T @ self.unsupported / inside.sum(0)[:, None]).fill_diagonal_(0).nan_to_num(1.0)
         worst, arm = lacking[:, self.moments.counts > 0].amax(1).min(0)
         if worst > _MOST_UNSUPPORTED or (solved.logged.inside[:, 0] > 0).sum() == 1:
@@ -219,6 +224,8 @@ class _DoseChecks(_WeightChecks):
     ends: tuple[float, ...] = ()
     sparse: Tensor | None = None
     """(knots,): whether a knot lies beyond those `ends`, or has almost no rows near it."""
+    range_means: Tensor | None = None
+    """(ranges, d): of the variables."""
 
     @classmethod
     def of(cls, fit: Fit) -> "_DoseChecks":
@@ -229,7 +236,16 @@ class _DoseChecks(_WeightChecks):
         below, above = (torch.searchsorted(logged, axis.places + step) for step in (-_NEAR, _NEAR))
         near = (above - below) * fit.size / len(logged)
         sparse = (axis.knots < low) | (axis.knots > high) | (near < _FEWEST_NEAR)
-        return replace(cast("_DoseChecks", checks), treatments=(fit.schema.treatment,), ends=(low, high), sparse=sparse)
+        inside = one_hot(fit.sample.batch.rows.treatment, fit.arms).T * checks.sampled
+        means = inside @ fit.points.mean() / inside.sum(1, keepdim=True).clamp(min=1e-300)
+        own = replace(cast("_DoseChecks", checks), treatments=(fit.schema.treatment,))
+        return replace(own, ends=(low, high), sparse=sparse, range_means=means)
+
+    def _unweighted(self, solved: Solved) -> Tensor:
+        """Of the rows that got such doses."""
+        assert self.range_means is not None
+        mass = solved.logged.inside[:, 0] if solved.observed else solved.logged.mass
+        return mass[None] @ self.range_means / mass.sum()
 
     def _overlap_warnings(self, arms: pd.DataFrame, found: Estimated) -> Iterator[Finding]:
         wanted = found.workings.policy.sum(0)
