@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch.func import functional_call
 
 import torchbal as tb
 from torchbal.cli import main
-from torchbal.data import parse_policy
+from torchbal.data import ShardedLog, parse_policy
 from torchbal.estimators import DeepKernelClass, KernelClass, LearnedPolicy, PolicyLearner, pipeline
 from torchbal.estimators.learning.objective import BalancedObjective
 from torchbal.experiments.studies.responses import ResponseScenario
@@ -231,6 +232,20 @@ def test_a_run_on_a_table_asks_about_the_dose_itself(dosed, tmp_path):
     found = pd.read_csv(tmp_path / "run" / "results.csv").set_index("method")["estimate"]
     gain = dosed.evaluate(parse_policy("shift:+0.5")) - dosed.evaluate(parse_policy("shift:0"))
     assert found["evaluator"] == pytest.approx(gain.value, abs=0.003)
+
+
+def test_a_long_streamed_log_takes_shifts_and_has_a_second_reading(dosed, tmp_path):
+    frame = pd.DataFrame(dosed.data.frame.to_dict())
+    frame.to_parquet(tmp_path / "log.parquet", row_group_size=300)
+    evaluator = tb.PolicyEvaluator(latent=dosed.posterior)
+    evaluator._tuning = replace(evaluator._tuning, most_read=500, fewest_read=(100, 100))
+    found = evaluator.fit(ShardedLog.open(tmp_path / "log.parquet", **ROLES)).evaluate(
+        shift := parse_policy("shift:+1")
+    )
+    expected = dosed.evaluate(shift)
+    assert found.value == pytest.approx(expected.value, abs=1e-3)
+    assert found.if_assigned_from_proxies.value == pytest.approx(expected.if_assigned_from_proxies.value, abs=0.01)
+    assert "sampled_reading" in {each.code for each in found.if_assigned_from_proxies.findings}
 
 
 def test_a_saved_dose_keeps_its_estimates():

@@ -83,7 +83,9 @@ class OnProxies:
             policy, population = each.policy(whole), each.population and Listed(each.population(whole))
             listed.append(Estimand(each.name, Listed(policy), population, each.among))
             inside = listed[-1].share(Chunk(log.kept, slice(None))) > 0
-            if inside.sum() < in_group or (policy.any(0) & (counts < in_arm)).any():
+            # A dose draws on all of its ranges.
+            used = counts[policy.any(0)] if self.specification.schema.doses is None else counts
+            if inside.sum() < in_group or (used < in_arm).any():
                 return None
         return listed
 
