@@ -20,7 +20,7 @@ from torchbal.data.encoding import column_values, encode, with_numbers
 from torchbal.data.frames import as_frame, find_column, numbers, where_first
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import show, show_all
-from torchbal.data.measures.doses import interpolation
+from torchbal.data.measures.doses import knot_shares
 from torchbal.data.measures.views import with_axes
 from torchbal.data.measuring import with_noise, with_views
 from torchbal.data.missing import Missing, MissingValues, declared_in, with_remembered
@@ -249,8 +249,10 @@ class LoggedData:
         if self.schema.doses is None:
             return torch.from_numpy(policy_matrix(policy, self.frame, self.treatments))
         doses, chances = dose_values(policy, self.frame, self.treatments, self.further["dose"].cpu().numpy())
-        shares = interpolation(doses, np.array(self.treatments))
-        return torch.from_numpy(shares if chances is None else chances @ shares)
+        shares = knot_shares(
+            *(torch.tensor(each, dtype=torch.float64, device="cpu") for each in (doses, self.treatments))
+        )
+        return shares if chances is None else torch.from_numpy(chances) @ shares
 
     def describe(self) -> pd.DataFrame:
         """A row for each column in use: its role, trait, type and number of missing values."""

@@ -9,10 +9,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from torchbal.data.schema import settings_of
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate, ModelDiagnostics, PolicyEvaluator, Robustness
-from torchbal.estimators.results.comparisons import risk_ratios, tipping_point
+from torchbal.estimators.results.comparisons import horizon_text, risk_ratios, tipping_point
 from torchbal.estimators.results.curve import Curve
 from torchbal.findings import Finding, folded, gravest_first, sentences
 from torchbal.report.inputs import Estimates, check_evaluator, diagnostics_of, listed
@@ -103,9 +102,7 @@ class Findings:
 
     @property
     def horizon(self) -> str:
-        """What follows the name of a censored time."""
-        horizon = settings_of(self.evaluator.schema).get("horizon")
-        return "" if horizon is None else f" up to {horizon:,g}"
+        return horizon_text(self.evaluator.schema)
 
     @property
     def tipping_point(self) -> str:

@@ -9,10 +9,9 @@ from torchbal.cli.answers import Answer
 from torchbal.cli.job import Results
 from torchbal.cli.printing.display import log_heading, make_console, new_table, number_format, print_results, say
 from torchbal.cli.terminal import printable
-from torchbal.data.schema import settings_of
 from torchbal.estimators import Estimate
 from torchbal.estimators.checks.regression import LEAST_SQUARES
-from torchbal.estimators.results.comparisons import p_text, tipping_point
+from torchbal.estimators.results.comparisons import horizon_text, p_text, tipping_point
 from torchbal.estimators.results.curve import Curve
 
 
@@ -67,8 +66,7 @@ def _overview(results: Results) -> Table:
         table.add_column(title, justify="right", no_wrap=True)
     for answer in results.answers:
         outcome = f"{answer.evaluator.schema.outcome}{' (placebo)' * answer.placebo}"
-        if (horizon := settings_of(answer.evaluator.schema).get("horizon")) is not None:
-            outcome += f" up to {horizon:,g}"
+        outcome += horizon_text(answer.evaluator.schema)
         for at, (name, each) in enumerate(_rows(answer, len(results.answers) == 1)):
             form = ",.2f" if each._null else number_format(answer.overall.estimates)
             p_value = "" if each.diagnostics else p_text(results.corrected.get(each, each.p_value))

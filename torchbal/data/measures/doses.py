@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbal.data.frames import numbers, where_first
 from torchbal.data.labels import as_number, show
@@ -15,6 +18,7 @@ from torchbal.errors import DataError
 
 _RANGES, _KNOTS = (3, 6), (12, 48)
 _LEAST_PILE = 0.1
+_CHUNK_ROWS = 65_536
 _NORMAL = NormalDist()
 
 
@@ -48,9 +52,9 @@ class Doses(NamedTuple):
         scores = _NORMAL.inv_cdf(0.5 / len(doses)) * np.linspace(1, -1, count)
         places = np.searchsorted(counts.cumsum(), [_NORMAL.cdf(score) * len(doses) for score in scores])
         knots = values[np.unique(np.r_[places, piles - 1, piles, piles + 1].clip(0, len(values) - 1))]
-        masses = sum(interpolation(part, knots).sum(0) for part in np.array_split(doses, 1 + len(doses) // 2**16))
+        masses = _masses(values, counts / len(doses), knots)
         means = [part.mean() for part in np.split(doses, np.searchsorted(doses, cuts))]
-        parts: Any = knots, masses / len(doses), values[piles], cuts, means
+        parts: Any = knots, masses, values[piles], cuts, means
         return cls(*(tuple(map(float, part)) for part in parts))
 
     @property
@@ -88,7 +92,7 @@ class Doses(NamedTuple):
         knots, masses = np.array(self.knots), np.array(self.masses)
         picked = np.isin(knots, self.piles)
         picked[np.linspace(0, len(knots) - 1, count).round().astype(int)] = True
-        return list(zip(knots[picked], masses[picked], masses @ interpolation(knots, knots[picked]), strict=True))
+        return list(zip(knots[picked], masses[picked], _masses(knots, masses, knots[picked]), strict=True))
 
     def codes(self, doses: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(doses), -1, np.searchsorted(self.cuts, doses))
@@ -149,10 +153,13 @@ def doses_of(given: Any, frame: pd.DataFrame, logged: np.ndarray) -> np.ndarray:
     return doses
 
 
-def interpolation(doses: np.ndarray, knots: np.ndarray) -> np.ndarray:
+def knot_shares(doses: Tensor, knots: Tensor) -> Tensor:
     """(n, knots): the shares of the two knots around each dose, or of the nearest end."""
-    upper = np.searchsorted(knots, doses).clip(1, len(knots) - 1)
-    share = ((doses - knots[upper - 1]) / np.diff(knots)[upper - 1]).clip(0, 1)
-    matrix = np.zeros((len(doses), len(knots)))
-    matrix[np.arange(len(doses)), upper], matrix[np.arange(len(doses)), upper - 1] = share, 1 - share
-    return matrix
+    passed = ((doses[:, None] - knots[:-1]) / knots.diff()).clamp(0, 1)
+    return pad(passed, (1, 0), value=1.0) - pad(passed, (0, 1))
+
+
+def _masses(doses: np.ndarray, weights: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The doses' weights, shared among the knots."""
+    parts = zip(torch.from_numpy(doses).split(_CHUNK_ROWS), torch.from_numpy(weights).split(_CHUNK_ROWS), strict=True)
+    return torch.stack([own @ knot_shares(part, torch.from_numpy(knots)) for part, own in parts]).sum(0).numpy()

@@ -4,9 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbal.data.measures.doses import knot_shares
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.fitting.logistic import logistic_slopes
-from torchbal.latent.defining.treatment import TreatmentFeatures, knot_shares
+from torchbal.latent.defining.treatment import TreatmentFeatures
 
 RARE = 0.04
 """A treatment is as good as absent where its propensity is below this fraction of its overall share."""

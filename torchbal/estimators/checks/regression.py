@@ -7,6 +7,7 @@ from torchbal.estimators.fitting.estimation import Workings, baseline
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.trace import Cause, Trace, VariancePart
+from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
 from torchbal.latent.defining.sides import proxy_columns
 
 LEAST_SQUARES = "least squares"
@@ -31,8 +32,7 @@ def least_squares(fit: Fit, name: str, workings: Workings) -> Estimate:
     mean = wanted.sum(0) @ slopes
     influence = weighted @ (inverse @ wanted.sum(0)) * (outcome - design @ slopes)
     influence += wanted @ slopes - shares * mean
-    if (clusters := batch.sampling.clusters) is not None:
-        influence = torch.zeros_like(influence).index_add_(0, clusters.unique(return_inverse=True)[1], influence)
+    influence = cluster_sums(influence[:, None], batch.sampling.clusters)[:, 0]
     unit, value = fit.embedding.unit, float(center + mean)
     trace = Trace(LEAST_SQUARES, LEAST_SQUARES, unit, (VariancePart.of_square(Cause.ROWS, None, influence / unit),))
     return baseline(name, value, trace)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.robustness import Robustness, as_strong
-from torchbal.latent.defining.treatment import treatment_columns
+from torchbal.latent.defining.treatment import dose_score, treatment_columns
 
 
 def robustness(fit: Fit, estimate: Estimate, weights: Tensor, level: float) -> Robustness:
@@ -45,7 +45,7 @@ def _strengths(fit: Fit) -> pd.DataFrame:
     count = fit.tuning.robustness_draws
     arms, draws = treatment_columns(fit.schema, fit.sample.batch.rows), fit.points.resampled(count).flatten(0, 1)
     # A dose counts by its normal score, since the other features would dilute the share.
-    targets = arms if fit.schema.doses is None else arms[:, 1:2]
+    targets = arms if fit.schema.doses is None else dose_score(fit.schema, fit.sample.batch.rows)
     repeated = (each.repeat_interleave(count, 0) for each in (targets, sampled))
     columns = {
         "treatment": _partial_shares(draws, *repeated, list(groups.values())),  # type: ignore[call-arg, arg-type]

@@ -244,8 +244,7 @@ class _DoseChecks(_WeightChecks):
     def _unweighted(self, solved: Solved) -> Tensor:
         """Of the rows that got such doses."""
         assert self.range_means is not None
-        mass = solved.logged.inside[:, 0] if solved.observed else solved.logged.mass
-        return mass[None] @ self.range_means / mass.sum()
+        return solved.arm_mass[None] @ self.range_means / solved.arm_mass.sum()
 
     def _overlap_warnings(self, arms: pd.DataFrame, found: Estimated) -> Iterator[Finding]:
         wanted = found.workings.policy.sum(0)

@@ -22,7 +22,7 @@ from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent.defining.sides import proxy_columns
-from torchbal.latent.defining.treatment import treatment_columns
+from torchbal.latent.defining.treatment import dose_score
 from torchbal.latent.rows import Rows
 
 _CHUNK_VALUES = 2**20
@@ -91,8 +91,8 @@ class Censoring:
 
     def features(self, rows: Rows) -> Tensor:
         blocks = rows.covariates, proxy_columns(self.schema, list(range(len(self.schema.proxies))), rows)
-        dose = [] if self.schema.doses is None else [treatment_columns(self.schema, rows)[:, 1:2]]
-        return torch.cat([*dose, *(axes(block) for axes, block in zip(self.axes, blocks, strict=True))], 1).clamp(-4, 4)
+        reduced = (axes(block) for axes, block in zip(self.axes, blocks, strict=True))
+        return torch.cat([dose_score(self.schema, rows), *reduced], 1).clamp(-4, 4)
 
     @classmethod
     def fit(cls, schema: Schema, tuning: Tuning, batch: Batch, coarse: bool) -> "Censoring":

@@ -88,9 +88,13 @@ class Solved:
     first_stage_scale: float = 0.0
 
     @property
+    def arm_mass(self) -> Tensor:
+        """(m,): how much each arm's own rows count in the unadjusted estimate."""
+        return self.logged.inside[:, 0] if self.observed else self.logged.mass
+
+    @property
     def unadjusted(self) -> Tensor:
-        mass = self.logged.inside[:, 0] if self.observed else self.logged.mass
-        return mass @ self.logged.means / mass.sum()
+        return self.arm_mass @ self.logged.means / self.arm_mass.sum()
 
     def influence(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, weights: Tensor, fitted: Tensor) -> Tensor:
         if self.observed:
@@ -104,10 +108,13 @@ class Solved:
         """The arms' plain means, and the estimates from logged propensities. An outcome of 0 is `zero` here."""
         estimand, logged, arm, size = self.estimand, self.logged, chunk.batch.rows.treatment, self.target.mass.sum()
         wanted, share = estimand.on(chunk), estimand.share(chunk)
-        counted = torch.where(logged.inside[arm, 0] > 0, share, estimand.sampled(chunk)) * (rows.evidence > 0)
-        weights = counted * (logged.mass / logged.plain[:, 0].clamp(min=1e-300))[arm]
-        plain = influence(logged.means, rows.outcome - logged.means[arm], rows.by_arm(wanted), weights, self.unadjusted)
-        plain = self.influence(chunk, rows, ridge, share, fitted) if self.observed else plain
+        if self.observed:
+            plain = self.influence(chunk, rows, ridge, share, fitted)
+        else:
+            counted = torch.where(logged.inside[arm, 0] > 0, share, estimand.sampled(chunk)) * (rows.evidence > 0)
+            weights = counted * (logged.mass / logged.plain[:, 0].clamp(min=1e-300))[arm]
+            residuals = rows.outcome - logged.means[arm]
+            plain = influence(logged.means, residuals, rows.by_arm(wanted), weights, self.unadjusted)
         scores = {UNADJUSTED: Score(self.unadjusted, plain)}
         total, outcomes = logged.inverse.sum(0)
         if self.observed and estimand.inverse is not None:

@@ -13,11 +13,11 @@ from torch.nn.functional import pad
 from torchbal.data.frames import find_column, numbers
 from torchbal.data.labels import plain, show_all
 from torchbal.data.logged import LoggedData
+from torchbal.data.measures.doses import knot_shares
 from torchbal.data.policies import dose_values
 from torchbal.data.values.scales import scale_order
 from torchbal.errors import DataError
 from torchbal.estimators.fitting.logs import Chunk, PerRow
-from torchbal.latent.defining.treatment import knot_shares
 
 _FOLLOWS_LOG = 0.98
 

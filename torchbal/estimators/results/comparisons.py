@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from torchbal.data.schema import Schema, settings_of
 from torchbal.errors import DataError
 from torchbal.estimators.results.estimate import Estimate
 
@@ -44,3 +45,9 @@ def tipping_point(table: pd.DataFrame, null: float = 0.0) -> str:
     if not changes:
         return f"{start} at every reliability from {grid[0]:g} to {grid[-1]:g}."
     return f"{start} at a reliability of {grid[0]:g}, and {', and '.join(changes)}."
+
+
+def horizon_text(schema: Schema) -> str:
+    """What follows the name of a censored time."""
+    horizon = settings_of(schema).get("horizon")
+    return "" if horizon is None else f" up to {horizon:,g}"

@@ -18,7 +18,7 @@ from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent import Draws, Posterior
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.spectral import standardized
-from torchbal.latent.defining.treatment import treatment_columns
+from torchbal.latent.defining.treatment import dose_score
 
 
 class DirectEffects(NamedTuple):
@@ -53,7 +53,7 @@ class MomentRegression:
         self.arms = one_hot(batch.rows.treatment, len(posterior.schema.treatments)).to(self.design.dtype)
         if posterior.schema.doses is not None:
             # The arms are its ranges, and the confounders must not get the credit for what it does within each.
-            score = treatment_columns(posterior.schema, batch.rows)[:, 1:2]
+            score = dose_score(posterior.schema, batch.rows)
             within = score - self.arms @ (self.arms.T @ score / self.arms.sum(0).clamp(min=1)[:, None])
             self.design = torch.cat([self.design, within], -1)
         self.known = ~batch.outcome.isnan()

@@ -13,6 +13,7 @@ from torchbal.balance import RBF, FeatureMap, FunctionClass, Polynomial, Scaled
 from torchbal.balance.sums import PolicyMoments
 from torchbal.checks import check_counts, check_positive
 from torchbal.cores import mapped
+from torchbal.data.measures.doses import knot_shares
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.doses.axis import DoseAxis
 from torchbal.estimators.weighting.doses.products import Products
@@ -26,7 +27,6 @@ from torchbal.estimators.weighting.pilot.terms import ChosenTerms, Term, term_va
 from torchbal.estimators.weighting.points import Points, row_mean
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
-from torchbal.latent.defining.treatment import knot_shares
 from torchbal.latent.rows import Sampling, canonical_order
 from torchbal.memory import check_memory
 

@@ -10,8 +10,8 @@ from torch.nn.functional import one_hot, pad
 
 from torchbal.balance.sums import Additive, PolicyMoments
 from torchbal.cores import mapped
+from torchbal.data.measures.doses import knot_shares
 from torchbal.estimators.weighting.doses.products import Products
-from torchbal.latent.defining.treatment import knot_shares
 from torchbal.latent.rows import Sampling
 
 

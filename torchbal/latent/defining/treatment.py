@@ -8,14 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchbal.data import Schema
-from torchbal.data.measures.doses import Doses
+from torchbal.data.measures.doses import Doses, knot_shares
 from torchbal.latent.rows import Rows
-
-
-def knot_shares(doses: Tensor, knots: Tensor) -> Tensor:
-    """(n, knots): the shares of the two knots around each dose, or of the nearest end."""
-    passed = ((doses[:, None] - knots[:-1]) / knots.diff()).clamp(0, 1)
-    return pad(passed, (1, 0), value=1.0) - pad(passed, (0, 1))
 
 
 def _dose_table(doses: Doses) -> np.ndarray:
@@ -76,3 +70,8 @@ def treatment_columns(schema: Schema, rows: Rows) -> Tensor:
     """(n, f): the features as regressors, whose span includes the constant."""
     values = TreatmentFeatures.of(schema, rows.proxies.device)(rows)
     return values if schema.doses is None else pad(values[:, 1:], (1, 0), value=1.0)
+
+
+def dose_score(schema: Schema, rows: Rows) -> Tensor:
+    """(n, 1): a dose's standardized normal score. Arms have none, and give (n, 0)."""
+    return rows.proxies[:, :0] if schema.doses is None else treatment_columns(schema, rows)[:, 1:2]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbal.balance.kernels import Matern
 from torchbal.data.measures.doses import Doses
 from torchbal.estimators.weighting.tuning import Tuning
 
@@ -50,8 +51,7 @@ class DoseAxis(NamedTuple):
 
     def matern(self, order: int, lengthscale: float) -> Tensor:
         """The kernel (knots, knots) of smoothness `order` + ½, for an order of 0 or 1."""
-        distances = (2 * order + 1) ** 0.5 * (self.places[:, None] - self.places).abs() / lengthscale
-        return (1 + order * distances) * (-distances).exp()
+        return Matern(lengthscale, order + 0.5).to(self.places.device)(self.places[:, None], self.places[:, None])
 
     def breaks(self, lengthscale: float) -> tuple[Tensor, Tensor]:
         """Curves (knots, j) with a kink or a jump at one knot, which fade far from it, and their chances (j,)."""

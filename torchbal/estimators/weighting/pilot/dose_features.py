@@ -40,7 +40,6 @@ class _Setting(NamedTuple):
 
     deviance: float
     kernel: int
-    lengthscale: float
     groups: list[_Group]
     noise: float
 
@@ -126,11 +125,13 @@ class _Pilot:
                 variances = (variances * squares / (noise * freedom.clamp(min=1e-9))).maximum(least)
                 variances = variances.minimum((tuning.most_signal or torch.inf) * self.grid.kurtosis / noise)
         deviance = float(self.count * noise.log() + 2 * root.diagonal().log().sum())
-        return _Setting(deviance, kernel, lengthscale, list(map(_Group.scaled, groups[:-1], variances)), float(noise))
+        return _Setting(deviance, kernel, list(map(_Group.scaled, groups[:-1], variances)), float(noise))
 
     def ranked(self, pairs: Sequence[tuple[int, float]]) -> list[_Setting]:
         """Of some kernels and length scales, the few likeliest settings, with the best first."""
-        found = sorted(mapped(lambda pair: self.setting(*pair), pairs, self.shares.device), key=lambda each: each[:3])
+        found = sorted(
+            mapped(lambda pair: self.setting(*pair), pairs, self.shares.device), key=lambda each: each.deviance
+        )
         close = [each for each in found if each.deviance <= found[0].deviance + self.tuning.most_dose_deviance]
         return close[: self.tuning.fewest_kernels]
 
