@@ -12,6 +12,7 @@ import click
 import yaml
 
 PACKAGES = ["", ".balance", ".data", ".estimators", ".estimators.methods", ".latent", ".report", ".scenarios"]
+PACKAGES += [".lightning"]
 
 
 def arguments(function):

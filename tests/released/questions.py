@@ -33,3 +33,17 @@ def answers(evaluator):
         "new log": effect(evaluator.apply(frame.iloc[len(frame) // 4 :])),
     }
     return {name: [each.value, each.stderr] for name, each in found.items()}
+
+
+def further_answers(evaluator):
+    """Those of the files in saved/format-2-measures.json: `answers`, and the questions that a18b05c added."""
+    gain = effect(evaluator)
+    found = {"median": evaluator.quantile(1, 0.5), "beyond": evaluator.survival(1, 0.8)}
+    if evaluator.schema.doses is not None:
+        found |= {"slope": evaluator.slope(), "shift": evaluator.evaluate(lambda frame: frame["treatment"] + 0.3)}
+    figures = {name: [each.value, each.stderr] for name, each in found.items()}
+    figures |= {
+        f"baseline {name}": list(row) for name, row in evaluator.baselines(gain)[["value", "stderr"]].iterrows()
+    }
+    figures["effect of a row"] = list(evaluator.effects(1, 0).iloc[3])
+    return answers(evaluator) | figures

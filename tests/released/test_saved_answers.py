@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 
 import torchbal as tb
-from tests.released.questions import answers
+from tests.released.questions import answers, further_answers
 
 SAVED = Path(__file__).parents[1] / "estimators" / "saved"
 PINNED = json.loads((SAVED / "format-2-roles.json").read_text())
+MEASURES = json.loads((SAVED / "format-2-measures.json").read_text())
 
 REFITS = ("north", "half", "by region", "by score", "by chance")
 
@@ -28,3 +29,15 @@ def test_a_file_keeps_its_repairs_and_its_answers(name):
             assert stderr - 1e-5 < figures[1] < 1.5 * stderr, question
         else:
             assert figures[1] == pytest.approx(stderr, abs=1e-5), question
+
+
+@pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
+@pytest.mark.parametrize("name", sorted(MEASURES))
+def test_a_file_with_a_dose_a_time_or_other_measures_keeps_its_answers(name):
+    loaded, pinned = tb.PolicyEvaluator.load(SAVED / name), MEASURES[name]
+    assert loaded.repairs == pinned["repairs"]
+    found = further_answers(loaded)
+    # A network that is trained again adds up the rounding of single precision, which differs between processors.
+    tolerance = 1e-3 if "vae" in name else 1e-5
+    for question, figures in pinned["answers"].items():
+        assert found[question] == pytest.approx(figures, abs=tolerance), question
