@@ -1,4 +1,4 @@
-"""A second guard for tests and benchmarks that start Ray, in case torchbal's own (torchbal/cluster.py) should break.
+"""A second guard for tests and benchmarks that start Ray, in case that of torchbal._internal.cluster should break.
 
 Ray asks cloud metadata addresses where it is running, even with usage statistics off, unless it finds
 ~/ray_bootstrap_config.yaml. It also serves on the machine's outward address unless told that it is no cluster.

@@ -8,8 +8,8 @@ from torch.overrides import TorchFunctionMode
 
 import torchbal as tb
 from tests.logs import logged, mixed
-from torchbal.cores import computing, mapped
-from torchbal.threads import exclusive, working_for
+from torchbal._internal.cores import computing, mapped
+from torchbal._internal.threads import exclusive, working_for
 
 CPU = torch.device("cpu")
 
@@ -53,7 +53,7 @@ def test_the_number_of_cores_does_not_change_an_answer(monkeypatch):
 
 _RACE = """
 import threading, time, torch
-from torchbal.cores import pinned
+from torchbal._internal.cores import pinned
 
 weights = torch.nn.Parameter(torch.ones(2, 2))
 kept = pinned([weights])
@@ -82,7 +82,7 @@ def test_workers_differentiate_only_pinned_parameters(latent, monkeypatch):
                 references.update(each._use_count() for each in arguments if isinstance(each, torch.nn.Parameter))
             return function(*arguments, **(options or {}))
 
-    monkeypatch.setattr("torchbal.cores.working_for", lambda lock: (working_for(lock), Watch().__enter__()))
+    monkeypatch.setattr("torchbal._internal.cores.working_for", lambda lock: (working_for(lock), Watch().__enter__()))
     monkeypatch.setattr("torchbal.latent.fitting.analytic._CHUNK_VALUES", 5000)
     tb.PolicyEvaluator(latent=latent).fit(logged(mixed(300), covariates="age")).evaluate("b")
     assert min(references) > 1

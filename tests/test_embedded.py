@@ -21,13 +21,13 @@ from lightning.pytorch import LightningModule
 import torchbal as tb
 from tests.experiments.running import run
 from tests.logs import confounded, logged
+from torchbal._internal.collecting import collected_warnings
+from torchbal._internal.training import quiet_fit
 from torchbal.cli import main
-from torchbal.errors import collected_warnings
 from torchbal.estimators import PolicyLearner, RayEngine
 from torchbal.estimators.fitting.engines import LocalEngine, engine_on
 from torchbal.latent import DeepVAE, FactorModel, Training
 from torchbal.latent.defining import nodes
-from torchbal.training import quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
 FRAME = confounded(200)

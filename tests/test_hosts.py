@@ -12,8 +12,8 @@ import torch
 
 import torchbal as tb
 from tests.logs import confounded, logged
-from torchbal import training
-from torchbal.cores import computing, mapped
+from torchbal._internal import training
+from torchbal._internal.cores import computing, mapped
 from torchbal.estimators import RayEngine
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")

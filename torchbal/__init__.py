@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchbal._internal.imports import collector_paused
 from torchbal.errors import DataError, SolverError, TorchbalWarning
-from torchbal.imports import collector_paused
 
 if TYPE_CHECKING:
     from torchbal.balance import RBF, KernelBalanceLayer, NeuralBalanceLayer

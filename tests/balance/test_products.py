@@ -3,9 +3,9 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist
 
+from torchbal._internal.seeding import seeded
 from torchbal.balance import RBF, KernelBalanceLayer, products
 from torchbal.balance.evaluation import BoundKernel
-from torchbal.seeding import seeded
 
 
 def draws(rows, dimensions):

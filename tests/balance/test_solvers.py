@@ -7,9 +7,9 @@ from tests.balance.reference import minimize
 from tests.balance.support import assert_same_weights, needs_qpth
 from torchbal.balance.solvers import newton
 from torchbal.balance.solvers import solve as solvers
-from torchbal.balance.solvers.constraints import Bounds, FeasibleSet, Rows
+from torchbal.balance.solvers.constraints import Bounds, FeasibleSet, LinearConstraint
 from torchbal.balance.solvers.objectives import DenseObjective
-from torchbal.balance.solvers.program import Residuals
+from torchbal.balance.solvers.program import KKTResiduals
 from torchbal.balance.solvers.solve import solve_qp
 from torchbal.errors import SolverError
 
@@ -30,7 +30,7 @@ def double(values):
 @pytest.mark.parametrize("seed", range(6))
 def test_general_programs_equal_quadprog_even_with_repeated_rows(use_qpth, seed):
     hessian, linear, matrix, limits = random_program(15, 40, seed)
-    rows = Rows(double(matrix), double(limits), inequality=True)
+    rows = LinearConstraint(double(matrix), double(limits), inequality=True)
     found = solve_qp(double(hessian), double(linear), [rows, rows], use_qpth=use_qpth)
     assert_same_weights(found.x, double(minimize(hessian, linear, inequalities=[(matrix, limits)])))
 
@@ -41,7 +41,7 @@ def test_gradients_of_inputs_that_a_batch_shares(use_qpth):
 
     def solution(hessian, matrix, limits):
         batch = torch.stack([linear, -9 * linear, 9 * linear])
-        return solve_qp(hessian, batch, [Rows(matrix, limits, inequality=True)], use_qpth=use_qpth).x
+        return solve_qp(hessian, batch, [LinearConstraint(matrix, limits, inequality=True)], use_qpth=use_qpth).x
 
     assert gradcheck(solution, [value.requires_grad_() for value in (hessian, matrix, limits)])
 
@@ -49,7 +49,7 @@ def test_gradients_of_inputs_that_a_batch_shares(use_qpth):
 def test_interior_point_finds_the_active_set_when_newton_gives_up(monkeypatch):
     monkeypatch.setattr(newton, "_MAX_STEPS", 1)
     hessian, linear, matrix, limits = random_program(15, 10, 0)
-    constraints = [Bounds(double(-1), double(1)), Rows(double(matrix), double(limits), inequality=True)]
+    constraints = [Bounds(double(-1), double(1)), LinearConstraint(double(matrix), double(limits), inequality=True)]
     with torch.device("meta"):
         found = solve_qp(torch.from_numpy(hessian), torch.from_numpy(linear), constraints)
     inequalities = [(matrix, limits), (np.eye(15), np.ones(15)), (-np.eye(15), np.ones(15))]
@@ -62,7 +62,11 @@ def test_qpth_itself_finds_the_solution(monkeypatch):
     points, qpth_point = [], solvers.qpth_point
     monkeypatch.setattr(solvers, "qpth_point", lambda program: points.append(qpth_point(program)) or points[0])
     hessian, linear, matrix, limits = map(double, random_program(15, 10, 0))
-    constraints = [Bounds(double(-1), double(1)), Rows(matrix[:2], limits[:2]), Rows(matrix[2:], limits[2:], True)]
+    constraints = [
+        Bounds(double(-1), double(1)),
+        LinearConstraint(matrix[:2], limits[:2]),
+        LinearConstraint(matrix[2:], limits[2:], True),
+    ]
     found = solve_qp(hessian, linear, constraints, use_qpth=True)
     assert found.iterations == 1
     assert_same_weights(points[0].x[0], found.x)
@@ -83,9 +87,12 @@ def test_qpth_itself_finds_the_solution(monkeypatch):
 def test_the_check_accepts_only_the_solution(x, multiplier, optimal):
     """The point nearest to (−1, 2, 3) with x ≥ 0 and x₂ ≤ 1."""
     objective = DenseObjective.whole(torch.eye(3).double()[None], double([[-1, 2, 3]]))
-    constraints = [Bounds(double(0), double(np.inf)), Rows(double([[0, 1, 0]]), double([1]), inequality=True)]
+    constraints = [
+        Bounds(double(0), double(np.inf)),
+        LinearConstraint(double([[0, 1, 0]]), double([1]), inequality=True),
+    ]
     program = FeasibleSet.of(constraints, (), 3, objective.linear).program(objective)
-    assert (Residuals(program, double([x]), double([[multiplier]])).worst().item() <= 1) == optimal
+    assert (KKTResiduals(program, double([x]), double([[multiplier]])).worst().item() <= 1) == optimal
 
 
 @backends

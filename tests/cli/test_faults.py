@@ -14,9 +14,9 @@ from click.testing import CliRunner
 
 from tests.data.tables import make_table
 from torchbal import PolicyEvaluator
+from torchbal._internal.memory import check_memory
 from torchbal.cli import main
 from torchbal.errors import DataError, SolverError
-from torchbal.memory import check_memory
 
 ROLES = ["--treatment", "arm", "--outcome", "score", "--covariates", "item_1"]
 OUTPUTS = ["--out", "out", "--save", "model"]

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from torchbal.imports import collector_paused
+from torchbal._internal.imports import collector_paused
 
 
 def python(*arguments):

@@ -11,7 +11,7 @@ import pytest
 
 from tests.data.tables import assert_same_tensors, logged, make_table
 from tests.data.test_reading import zipped
-from torchbal import memory
+from torchbal._internal import memory
 from torchbal.data import read_table
 from torchbal.errors import DataError, TorchbalWarning
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.data.tables import assert_same_tensors, logged, make_table
-from torchbal import memory
+from torchbal._internal import memory
 from torchbal.data import LoggedData, Schema, encode_features
 from torchbal.errors import DataError, TorchbalWarning
 

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.data.tables import assert_same_tensors, logged, make_table
-from torchbal import memory
+from torchbal._internal import memory
 from torchbal.data import read_table
 from torchbal.data.files.numerals import Numerals
 from torchbal.errors import DataError, TorchbalWarning

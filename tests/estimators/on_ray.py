@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import torchbal as tb
-from torchbal.cluster import connect_to_ray
+from torchbal._internal.cluster import connect_to_ray
 from torchbal.data import ShardedLog
 from torchbal.estimators import RayEngine
 from torchbal.estimators.fitting import engines

@@ -4,16 +4,16 @@ import torch
 from torch import nn
 
 from torchbal import DataError, PolicyEvaluator, SolverError, TorchbalWarning
+from torchbal._internal.seeding import seeded, shuffled
 from torchbal.balance import Matern
 from torchbal.estimators import AdversarialClass, DeepKernelClass
 from torchbal.estimators.weighting import deep_training
 from torchbal.estimators.weighting.deep_class import _Fold
 from torchbal.estimators.weighting.deep_kernel import DeepKernel, FeatureNetwork
-from torchbal.estimators.weighting.deep_training import Schedule, held_out_estimates, train_kernel
+from torchbal.estimators.weighting.deep_training import DeepSchedule, held_out_estimates, train_kernel
 from torchbal.estimators.weighting.folds import ranks_in_arm
 from torchbal.estimators.weighting.points import Points
 from torchbal.scenarios import load_scenario
-from torchbal.seeding import seeded, shuffled
 
 
 def log(n=90, p=3):
@@ -73,7 +73,7 @@ def test_training_finds_the_one_dimension_that_matters_from_nearly_collapsed_fea
         network.weight.data *= 0.05
         points = Points(z, logs[:, :1], z[:, 0, :0])
         outcome = (1.5 * z[:, 0, 4]).cos() + 0.1 * noise
-        train_kernel(DeepKernel(network, Matern()), points, treatment, outcome, Schedule(60, 384, 0.05, 1.0, 96))
+        train_kernel(DeepKernel(network, Matern()), points, treatment, outcome, DeepSchedule(60, 384, 0.05, 1.0, 96))
     sizes = network.weight.norm(dim=0)
     assert sizes[4] > 0.3
     assert sizes[4] > 5 * sizes[[0, 1, 2, 3, 5]].max()

@@ -13,13 +13,13 @@ from torch.autograd.functional import jacobian
 from torch.func import functional_call
 
 import torchbal as tb
+from torchbal._internal.progress import no_progress
 from torchbal.cli import main
 from torchbal.data import ShardedLog, parse_policy
 from torchbal.estimators import DeepKernelClass, KernelClass, LearnedPolicy, PolicyLearner, pipeline
 from torchbal.estimators.learning.objective import BalancedObjective
 from torchbal.experiments.studies.responses import ResponseScenario
 from torchbal.latent import FactorModel, LatentClasses, LatentModule, PyroModel, Rows, Training
-from torchbal.progress import no_progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.errors.TorchbalWarning")
 

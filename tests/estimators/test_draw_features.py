@@ -1,10 +1,10 @@
 import pytest
 import torch
 
+from torchbal._internal.seeding import seeded
 from torchbal.balance import RBF, FeatureMap, Linear, Matern, Polynomial
 from torchbal.estimators.weighting.draw_features import DrawFeatures
 from torchbal.estimators.weighting.points import Points
-from torchbal.seeding import seeded
 
 
 @pytest.mark.parametrize("lengthscale", [0.6, 2.0])

@@ -9,11 +9,11 @@ from torch import nn
 
 import torchbal as tb
 from torchbal import DataError, LoggedData
+from torchbal._internal.progress import no_progress
 from torchbal.estimators import AdversarialClass, LearnedPolicy, PolicyLearner
 from torchbal.estimators.learning.objective import BalancedObjective
 from torchbal.estimators.pipeline import log_of
 from torchbal.latent import Draws
-from torchbal.progress import no_progress
 from torchbal.scenarios import load_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.errors.TorchbalWarning")

@@ -9,6 +9,7 @@ from torch.distributions import Normal
 from torch.func import functional_call
 
 from tests.logs import logged, mixed
+from torchbal._internal.seeding import seeded
 from torchbal.latent import Rows
 from torchbal.latent.defining.nodes import standard_nodes
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
@@ -16,7 +17,6 @@ from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood, flat_gradient
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.settings import LatentTuning
-from torchbal.seeding import seeded
 
 FRAME = mixed(40).assign(x_size=lambda frame: frame["z"].gt(0).map({True: "big", False: "small"}) + frame["t"])
 DATA = logged(FRAME.assign(site=FRAME.index % 2), covariates=["age", "site"], seen_by_logger="x_yes")

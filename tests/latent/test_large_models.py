@@ -7,14 +7,14 @@ import torch
 
 import torchbal as tb
 from tests.logs import confounded, logged
+from torchbal._internal.seeding import seeded
 from torchbal.latent import FactorModel, Rows
 from torchbal.latent.defining.factor import FactorModule
 from torchbal.latent.defining.features import ProxyFeatures
-from torchbal.latent.defining.spectral import Axes
+from torchbal.latent.defining.spectral import SignalDirections
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.prepared import Prepared
 from torchbal.latent.posteriors.recipe import Recipe
-from torchbal.seeding import seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
 
@@ -97,7 +97,7 @@ def test_a_step_to_all_rows_that_runs_away_is_replaced_by_the_plain_one():
 
 def test_a_trait_behind_categorical_proxies_counts_once():
     data, rows = items(3000, 30, "categorical", 2)
-    axes = Axes.of(ProxyFeatures.of(data.schema, "cpu"), rows)
+    axes = SignalDirections.of(ProxyFeatures.of(data.schema, "cpu"), rows)
     assert axes.of_proxies == 2 < axes.of_features
 
 

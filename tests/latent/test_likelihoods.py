@@ -4,6 +4,7 @@ import torch
 from scipy import special, stats
 
 from tests.logs import logged, mixed
+from torchbal._internal.seeding import seeded
 from torchbal.latent import FactorModel, Rows
 from torchbal.latent.defining.distributions import (
     BinaryBlock,
@@ -15,7 +16,6 @@ from torchbal.latent.defining.distributions import (
 from torchbal.latent.defining.nodes import standard_nodes
 from torchbal.latent.defining.warp import Warp
 from torchbal.latent.settings import LatentTuning
-from torchbal.seeding import seeded
 
 NAN = float("nan")
 

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import torchbal as tb
 from tests.logs import confounded, logged, mixed
+from torchbal._internal.progress import no_progress
 from torchbal.data import ShardedLog
 from torchbal.data.logged import subset
 from torchbal.estimators.results.trace import Cause
@@ -23,7 +24,6 @@ from torchbal.latent.defining.distributions import StudentBlock
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.repairs.shape import TraitShape
 from torchbal.latent.rows import Part, Sampling
-from torchbal.progress import no_progress
 from torchbal.scenarios import Departures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")

@@ -6,13 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.memory import check_memory
 from torchbal.balance.embeddings import landmark_means, row_tiles
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.inputs import broadcast_batches, check_approximation, check_draws, flatten_batch
 from torchbal.balance.landmarks import select_landmarks, whitening
 from torchbal.balance.transforms import call_plain, holds, transformed
 from torchbal.errors import DataError, SolverError
-from torchbal.memory import check_memory
 
 
 class FeatureMap:

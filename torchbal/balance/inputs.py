@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
 from torchbal.errors import DataError
 
 

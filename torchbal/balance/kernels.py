@@ -7,8 +7,8 @@ from functools import reduce
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.checks import check_counts
 from torchbal.balance.parameters import Positive, describe
-from torchbal.checks import check_counts
 from torchbal.errors import DataError
 
 # |x|² + |y|² − 2x'y is fast, and loses as many digits as |y|² has. Beyond this, differences are taken one by one.

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.memory import check_memory, fits
 from torchbal.balance.embeddings import gram_diagonal, gram_matrix
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.features import nystrom_features
@@ -20,13 +21,12 @@ from torchbal.balance.inputs import (
 from torchbal.balance.kernels import RBF
 from torchbal.balance.landmarks import select_landmarks
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
-from torchbal.balance.problem import BalanceSolution, Gram, Problem
+from torchbal.balance.problem import BalanceSolution, BatchedProblem, Gram
 from torchbal.balance.products import has_products, product_gram
 from torchbal.balance.spaces import Intersection, SpaceLike
 from torchbal.balance.transforms import call_plain, transformed
 from torchbal.errors import DataError, SolverError
 from torchbal.findings import Finding, warn
-from torchbal.memory import check_memory, fits
 
 _SOLVERS = ("auto", "lowrank", "dense", "qpth")
 # "auto" forms the exact Q at once up to this many draws in all, which is faster than choosing landmarks.
@@ -185,13 +185,13 @@ class KernelBalanceLayer(nn.Module):
 
     def _problem(
         self, z: Tensor, sources: tuple[int, ...], treatment: Tensor, policy: Tensor, target: Tensor | None = None
-    ) -> Problem:
+    ) -> BatchedProblem:
         treatment, policy = check_assignment(treatment, policy, z.shape[-3], z.device)
         if target is not None:
             check_target(target, policy.shape[-1], z.shape[-2], z.device)
-        return Problem(tuple(sources), treatment, policy, self.gamma, self.constraint(treatment, policy), target)
+        return BatchedProblem(tuple(sources), treatment, policy, self.gamma, self.constraint(treatment, policy), target)
 
-    def _solver_for(self, problem: Problem) -> str:
+    def _solver_for(self, problem: BatchedProblem) -> str:
         if self.solver != "auto":
             return self.solver
         return "dense" if problem.full_gamma else "lowrank"
@@ -231,7 +231,7 @@ class KernelBalanceLayer(nn.Module):
                 stacklevel=4,
             )
 
-    def _dense_bytes(self, problem: Problem, *inputs: Tensor | None) -> int:
+    def _dense_bytes(self, problem: BatchedProblem, *inputs: Tensor | None) -> int:
         """About how many bytes a dense solve holds at its peak."""
         tensors = (*inputs, *self.parameters(), *self.buffers())
         kept = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
@@ -239,7 +239,7 @@ class KernelBalanceLayer(nn.Module):
         working = 40 if self.solver == "qpth" else 6
         return 8 * problem.n**2 * (working * problem.group_size(problem.n) + 3 * kept * problem.members)
 
-    def _require_dense_memory(self, problem: Problem, rows: Tensor, *others: Tensor | None) -> None:
+    def _require_dense_memory(self, problem: BatchedProblem, rows: Tensor, *others: Tensor | None) -> None:
         size, remedy = (
             self._dense_bytes(problem, rows, *others),
             "Use solver='lowrank', with gamma as a number or a value per row.",
@@ -248,7 +248,7 @@ class KernelBalanceLayer(nn.Module):
 
 
 def _solve_from_features(
-    problem: Problem, features: Tensor, residual: Tensor, solver: str, dtype: torch.dtype
+    problem: BatchedProblem, features: Tensor, residual: Tensor, solver: str, dtype: torch.dtype
 ) -> BalanceSolution:
     def gram_of(sources: slice) -> Gram:
         part = features[sources]

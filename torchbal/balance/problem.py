@@ -78,7 +78,7 @@ class Gram(NamedTuple):
         return (product * (product if self.factored else stack)).sum((1, 2))
 
 
-class Problem:
+class BatchedProblem:
     """Everything but Q, with one batch dimension. A source is one Q, which broadcasting may share among members."""
 
     def __init__(

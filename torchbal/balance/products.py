@@ -8,10 +8,10 @@ bounds what they miss of every entry.
 import torch
 from torch import Tensor
 
+from torchbal._internal.linalg import gram
 from torchbal.balance.embeddings import gram_diagonal
 from torchbal.balance.evaluation import BoundKernel
 from torchbal.balance.kernels import RBF
-from torchbal.linalg import gram
 
 _FEWEST_ROWS, _FEWEST_DRAWS = 500, 24
 _MOST_POWERS = 100

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbal.balance.parameters import as_setting, describe, hold
-from torchbal.balance.solvers.constraints import Bounds, Constraint, Rows
+from torchbal.balance.solvers.constraints import Bounds, Constraint, LinearConstraint
 from torchbal.errors import DataError
 
 
@@ -26,7 +26,7 @@ class Simplex(WeightSpace):
     def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
         n = treatment.shape[-1]
         nonnegative = Bounds(policy.new_zeros(()), policy.new_full((), torch.inf))
-        return [nonnegative, Rows(policy.new_ones(1, n), policy.new_full((1,), n))]
+        return [nonnegative, LinearConstraint(policy.new_ones(1, n), policy.new_full((1,), n))]
 
 
 class ArmSums(WeightSpace):
@@ -52,7 +52,7 @@ class ArmSums(WeightSpace):
                 "weights cannot sum to the policy's total. Give it probability 0, or for minibatches use "
                 "ArmSums(skip_absent=True)."
             )
-        return [Rows(arms, totals)]
+        return [LinearConstraint(arms, totals)]
 
 
 class Box(WeightSpace):
@@ -88,7 +88,7 @@ class _LinearSpace(WeightSpace):
         hold(self, "rhs", as_setting(rhs, "rhs"))
 
     def forward(self, treatment: Tensor, policy: Tensor) -> list[Constraint]:
-        return [Rows(self.matrix, self.rhs, self._inequality)]
+        return [LinearConstraint(self.matrix, self.rhs, self._inequality)]
 
     def extra_repr(self) -> str:
         return f"matrix={describe(self.matrix)}, rhs={describe(self.rhs)}"

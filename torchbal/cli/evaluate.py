@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from torchbal._internal.imports import collector_paused
 from torchbal.cli.options import (
     ModelOptions,
     Questions,
@@ -20,7 +21,6 @@ from torchbal.cli.options import (
 )
 from torchbal.cli.process import orderly_termination
 from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
-from torchbal.imports import collector_paused
 
 if TYPE_CHECKING:
     from torchbal.data.files.places import Place

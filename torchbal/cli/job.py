@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbal import __version__
+from torchbal._internal.progress import Progress
 from torchbal.cli.answers import Answer, Comparison
 from torchbal.cli.further import Further, answered, check_questions
 from torchbal.cli.loading import open_shards, read_log, read_new_log
@@ -27,7 +28,6 @@ from torchbal.estimators.results.comparisons import corrected
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.findings import Finding, findings_of, folded, gravest_first, sentences
 from torchbal.latent import Draws
-from torchbal.progress import Progress
 
 _MOST_ROWS_IN_MEMORY = 200_000
 

@@ -12,12 +12,12 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from torchbal._internal.threads import exclusive
 from torchbal.cli.options import ModelOptions
 from torchbal.data.labels import show_all
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator
 from torchbal.experiments.keys import check_keys, explained
-from torchbal.threads import exclusive
 
 _KEYS = ("latent", "balance", "trainer", "seed", "device", "repairs")
 

@@ -10,8 +10,9 @@ from rich.console import Console
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
-from torchbal.errors import DataError, SolverError, collected_warnings
-from torchbal.progress import Progress
+from torchbal._internal.collecting import collected_warnings
+from torchbal._internal.progress import Progress
+from torchbal.errors import DataError, SolverError
 
 _OUT_OF_MEMORY = (
     "The memory ran out. Free some, use fewer rows or columns, or save the log as Parquet, which "
@@ -42,7 +43,7 @@ def plain_errors() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        from torchbal.memory import ForeseenShortage, memory_failure
+        from torchbal._internal.memory import ForeseenShortage, memory_failure
 
         failure = memory_failure(error)
         if failure is not None and not isinstance(failure, ForeseenShortage):

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
+from torchbal._internal.imports import collector_paused
 from torchbal.cli.hydra_errors import hydra_errors
-from torchbal.imports import collector_paused
 
 
 @click.command("train", add_help_option=False, context_settings={"ignore_unknown_options": True})

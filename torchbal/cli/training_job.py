@@ -12,7 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
 from torchbal.cli.answers import Answer, Comparison
 from torchbal.cli.further import answered, check_questions
 from torchbal.cli.job import Results, checked_policies

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchbal.checks import check_positive
+from torchbal._internal.checks import check_positive
 from torchbal.data.frames import find_column, name_key, natural_key
 from torchbal.data.labels import show, show_all, suggest
 from torchbal.data.limits import MAX_COLUMNS

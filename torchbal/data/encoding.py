@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal._internal.memory import check_memory
 from torchbal.data.frames import as_frame, distinct, find_column, numbers, where_first
 from torchbal.data.inference import DECLARE
 from torchbal.data.labels import MISSING, Lookup, loose, show, show_all, spells
@@ -18,7 +19,6 @@ from torchbal.data.values.choices import split_choices
 from torchbal.data.values.dates import column_days
 from torchbal.data.values.value_labels import with_codes
 from torchbal.findings import Finding, warn
-from torchbal.memory import check_memory
 
 _IF_CATEGORIES = f"If the column holds categories, declare that with {DECLARE}."
 

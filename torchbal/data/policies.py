@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchbal._internal.memory import check_memory
 from torchbal.data.frames import as_frame, distinct, find_column, name_key, numbers, where, where_first
 from torchbal.data.labels import MISSING, Lookup, as_number, show, show_all, spells, suggest
 from torchbal.data.measures.doses import Shift, dose_of, doses_of
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
-from torchbal.memory import check_memory
 
 # Probabilities rounded to three decimals, such as 0.333 three times, pass and are rescaled.
 SUM_TOLERANCE = 2.001e-3

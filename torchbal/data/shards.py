@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from torchbal._internal.memory import check_memory
 from torchbal.data.assignment import Assignment, assign_roles, with_outcome
 from torchbal.data.census import Census
 from torchbal.data.design import check_informative
@@ -28,7 +29,6 @@ from torchbal.data.schema import Schema, settings_of
 from torchbal.data.treatments import find_treatments, with_treatments
 from torchbal.data.values.tally import Tally
 from torchbal.errors import DataError
-from torchbal.memory import check_memory
 from torchbal.roles import MissingOutcomes, Roles, takes_roles
 
 

@@ -13,9 +13,11 @@ import pandas as pd
 import torch
 from torch import nn
 
+from torchbal._internal.checks import check_counts
+from torchbal._internal.cores import computing
+from torchbal._internal.progress import Progress, no_progress
+from torchbal._internal.threads import exclusive
 from torchbal.balance import FunctionClass
-from torchbal.checks import check_counts
-from torchbal.cores import computing
 from torchbal.data import LoggedData, Schema
 from torchbal.data.audits.gaps import check_not_empty
 from torchbal.data.conforming import conformed
@@ -47,9 +49,7 @@ from torchbal.estimators.weighting.layer_class import LayerClass
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.findings import Finding, folded, sentences, warn
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, Training
-from torchbal.progress import Progress, no_progress
 from torchbal.roles import MissingOutcomes
-from torchbal.threads import exclusive
 
 _DECILES = [tenth / 10 for tenth in range(1, 10)]
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchbal._internal.progress import Progress
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.errors import DataError
 from torchbal.estimators.fitting.censoring import Censoring, Transformed
@@ -25,7 +26,6 @@ from torchbal.estimators.weighting.doses.axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.kernel_class import check_size
 from torchbal.latent import Draws
-from torchbal.progress import Progress
 
 Value = TypeVar("Value")
 

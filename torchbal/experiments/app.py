@@ -14,10 +14,10 @@ from hydra.core.utils import env_override
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
+from torchbal._internal.threads import exclusive
 from torchbal.errors import DataError
 from torchbal.experiments.keys import explained
 from torchbal.experiments.sweeps import SweepStopped
-from torchbal.threads import exclusive
 
 _FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp", "--experimental-rerun")
 

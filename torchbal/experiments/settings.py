@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.object_type import ObjectType
 from omegaconf import DictConfig, OmegaConf
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
 from torchbal.errors import DataError
 from torchbal.experiments.keys import check_keys
 from torchbal.experiments.table import table_settings

@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torchbal._internal.collecting import collected_warnings
 from torchbal.data.files.reading import read_table
 from torchbal.data.logged import LoggedData
 from torchbal.data.policies import FromColumn, parse_policy
-from torchbal.errors import DataError, collected_warnings
+from torchbal.errors import DataError
 from torchbal.estimators.methods.sharing import digest
 from torchbal.roles import REQUIRED
 from torchbal.scenarios.scenario import Sample

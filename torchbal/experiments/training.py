@@ -11,7 +11,10 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from torch import Tensor
 
-from torchbal.cores import computing
+from torchbal._internal.cores import computing
+from torchbal._internal.progress import Progress
+from torchbal._internal.seeding import seeded
+from torchbal._internal.training import EarlyStopping, Resumable, quiet_fit
 from torchbal.data.logged import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators.methods.problem import Method
@@ -24,9 +27,6 @@ from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.stored import pack_posterior, unpack_posterior
 from torchbal.latent.settings import CURRENT_LATENT, Training
 from torchbal.lightning.data import LogDataModule
-from torchbal.progress import Progress
-from torchbal.seeding import seeded
-from torchbal.training import EarlyStopping, Resumable, quiet_fit
 
 _CHOICE = "choice of a model"
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal._internal.seeding import shuffled
 from torchbal.data import LoggedData
-from torchbal.seeding import shuffled
 
 
 class Rows(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from torchbal.checks import check_counts, check_positive
+from torchbal._internal.checks import check_counts, check_positive
 from torchbal.errors import DataError
 
 

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.seeding import seeded
 from torchbal.data.logged import LoggedData
 from torchbal.data.schema import Schema
 from torchbal.errors import DataError
@@ -17,7 +18,6 @@ from torchbal.estimators.methods.problem import DirectMethod, Problem, Weighting
 from torchbal.estimators.weighting.points import Points
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.lightning.data import LogBatch, LossModule
-from torchbal.seeding import seeded
 
 _DRAWS = 16
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
-from torchbal.checks import check_counts, check_positive
+from torchbal._internal.checks import check_counts, check_positive
+from torchbal._internal.training import LightningDataModule, LightningModule
 from torchbal.data.logged import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.latent.rows import Rows
-from torchbal.training import LightningDataModule, LightningModule
 
 
 class LogBatch(NamedTuple):

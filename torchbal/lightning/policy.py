@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbal.cores import computing
+from torchbal._internal.cores import computing
+from torchbal._internal.progress import no_progress
 from torchbal.data.logged import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators import pipeline
@@ -18,7 +19,6 @@ from torchbal.estimators.learning.training import Schedule, effect_size, policy_
 from torchbal.estimators.specify.calibration import with_calibration
 from torchbal.estimators.specify.latent import with_posterior
 from torchbal.lightning.data import LogBatch, LogModule
-from torchbal.progress import no_progress
 
 
 class PolicyModule(LogModule):

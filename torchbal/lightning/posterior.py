@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbal.cores import computing
+from torchbal._internal.cores import computing
+from torchbal._internal.progress import no_progress
 from torchbal.data.logged import LoggedData
 from torchbal.latent.choosing.families import AutoModel, LatentModel
 from torchbal.latent.defining.base import Encoder, LatentModule
@@ -21,7 +22,6 @@ from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Rows, rows_of
 from torchbal.latent.settings import CURRENT_LATENT, Training
 from torchbal.lightning.data import LogBatch, LogModule
-from torchbal.progress import no_progress
 
 
 def _to_own_precision(network: nn.Module, inputs: tuple[Tensor]) -> Tensor:

@@ -8,12 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.seeding import seeded
 from torchbal.data.frames import as_frame
 from torchbal.data.labels import show, show_all
 from torchbal.data.logged import LoggedData
 from torchbal.errors import DataError
 from torchbal.lightning.data import LogBatch, LossModule
-from torchbal.seeding import seeded
 
 
 class ConvEncoder(nn.Sequential):

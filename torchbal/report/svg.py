@@ -9,7 +9,7 @@ import matplotlib.style
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from torchbal.threads import exclusive
+from torchbal._internal.threads import exclusive
 
 
 def inline_svg(description: str, draw: Callable[[], Figure]) -> Markup:

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from scipy.special import expit
 
-from torchbal.checks import check_counts, check_positive
+from torchbal._internal.checks import check_counts, check_positive
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.scenarios.scenario import Sample

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
 from torchbal.data import read_table
 from torchbal.errors import DataError
 from torchbal.scenarios.departures import effect_sample

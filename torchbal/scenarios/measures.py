@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
 from torchbal.scenarios.departures import effect_sample
 from torchbal.scenarios.scenario import Sample
 

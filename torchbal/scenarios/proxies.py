@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
 from torchbal.errors import DataError
 from torchbal.scenarios.checks import as_parameter
 from torchbal.scenarios.links import Link, find_link, linear

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.latent import Draws

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbal.checks import check_counts, check_positive
+from torchbal._internal.checks import check_counts, check_positive
 
 # A unit can turn anywhere within this many standard deviations of the origin.
 _REACH = 4.0

@@ -6,12 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.checks import check_counts, check_positive
 from torchbal.balance.inputs import broadcast_batches, check_assignment, check_draws, flatten_batch
 from torchbal.balance.neural.critics import Adversary, Critic, MLPCritic
 from torchbal.balance.neural.cuts import CutProblem, Cuts, Relaxation
 from torchbal.balance.spaces import ArmSums, arm_indicators
 from torchbal.balance.transforms import call_plain, transformed
-from torchbal.checks import check_counts, check_positive
 from torchbal.errors import DataError, SolverError
 from torchbal.findings import Finding, warn
 

@@ -31,7 +31,7 @@ class Bounds:
 
 
 @dataclass(frozen=True)
-class Rows:
+class LinearConstraint:
     """matrix·x = rhs, or matrix·x ≤ rhs, for a matrix (..., e, n) and a right-hand side (..., e)."""
 
     matrix: Tensor
@@ -49,7 +49,7 @@ class Rows:
         return broadcast_batches(matrix=self.matrix.shape[:-2], rhs=self.rhs.shape[:-1])
 
 
-Constraint = Bounds | Rows
+Constraint = Bounds | LinearConstraint
 
 
 def constraint_batch(constraints: Sequence[Constraint], n: int) -> tuple[int, ...]:
@@ -72,8 +72,8 @@ class FeasibleSet:
         """Intersect `constraints`, with the type and device of `like`, and refuse a plainly empty result."""
         bounds = [each for each in constraints if isinstance(each, Bounds)]
         rows = [
-            Rows(like.new_zeros(0, n), like.new_zeros(0)),
-            *(each for each in constraints if isinstance(each, Rows)),
+            LinearConstraint(like.new_zeros(0, n), like.new_zeros(0)),
+            *(each for each in constraints if isinstance(each, LinearConstraint)),
         ]
         infinite = like.new_full((n,), torch.inf)
         lower = reduce(torch.maximum, (each.lower.to(like) for each in bounds), -infinite)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbal.balance.solvers.program import NewtonSystem, Point, Program, Residuals
+from torchbal.balance.solvers.program import KKTResiduals, NewtonSystem, Point, Program
 
 _MAX_STEPS = 40
 # Steps that a member may take without reaching a new low in the number of constraints on the wrong side.
@@ -52,7 +52,7 @@ def newton(program: Program, point: Point) -> Outcome:
         point = following
 
 
-def _solve_active_set(program: Program, point: Point, system: NewtonSystem) -> tuple[Point, Residuals]:
+def _solve_active_set(program: Program, point: Point, system: NewtonSystem) -> tuple[Point, KKTResiduals]:
     """One step solves the equations, and any further ones remove its rounding error."""
     x, multipliers = program.on_bounds(point), point.multipliers * point.active
     at_origin = not (x.any() or multipliers.any())
@@ -62,7 +62,7 @@ def _solve_active_set(program: Program, point: Point, system: NewtonSystem) -> t
     for _ in range(_REFINEMENTS):
         dx, change = system.step(gradient, excess)
         x, multipliers = x + dx, multipliers + change
-        residuals = Residuals(program, x, multipliers)
+        residuals = KKTResiduals(program, x, multipliers)
         error = torch.cat([residuals.slope * point.free, residuals.over * point.active], 1).abs().amax(1)
         if not ((error > _MARGIN) & (error < previous / 2)).any():
             break
@@ -70,7 +70,7 @@ def _solve_active_set(program: Program, point: Point, system: NewtonSystem) -> t
     return point._replace(x=x, multipliers=multipliers), residuals
 
 
-def _next_active_set(program: Program, point: Point, residuals: Residuals) -> Point:
+def _next_active_set(program: Program, point: Point, residuals: KKTResiduals) -> Point:
     held_down = (residuals.slope >= -_MARGIN) | (program.lower == program.upper)
     return point._replace(
         at_lower=torch.where(point.at_lower, held_down, residuals.below > _MARGIN),

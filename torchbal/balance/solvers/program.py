@@ -75,7 +75,7 @@ class Program:
         return self.matrix.detach().abs()
 
 
-class Residuals:
+class KKTResiduals:
     """The KKT conditions at a point, each as a multiple of its tolerance."""
 
     def __init__(self, program: Program, x: Tensor, multipliers: Tensor) -> None:

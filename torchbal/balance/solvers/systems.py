@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchbal._internal.cores import mapped
 from torchbal.balance.embeddings import row_tiles
-from torchbal.cores import mapped
 
 Solve = Callable[[Tensor], Tensor]
 

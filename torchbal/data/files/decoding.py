@@ -16,11 +16,11 @@ from typing import IO, Any
 import charset_normalizer
 import pyarrow as pa
 
+from torchbal._internal.memory import check_memory
 from torchbal.data.labels import show, show_all
 from torchbal.data.limits import TEXT_GROWTH
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
-from torchbal.memory import check_memory
 
 _BLOCK = 1 << 24
 _MOST_LAYERS = 4

@@ -13,12 +13,12 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 
+from torchbal._internal.memory import check_memory
+from torchbal._internal.threads import exclusive
 from torchbal.data.files.layout import Grid, check_width
 from torchbal.data.files.parquet import STORED_INDEX
 from torchbal.data.labels import plain, show
 from torchbal.errors import DataError
-from torchbal.memory import check_memory
-from torchbal.threads import exclusive
 
 
 def is_arrow(raw: bytes) -> bool:

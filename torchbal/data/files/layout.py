@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchbal._internal.memory import check_memory
 from torchbal.data.files.delimited import Record
 from torchbal.data.files.headers import Header, continues, joined, past_notes, read_header
 from torchbal.data.labels import fold, show, show_all
 from torchbal.data.limits import MAX_FILE_COLUMNS
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
-from torchbal.memory import check_memory
 
 _LOOK_AHEAD = 200
 _CELLS_PER_CHUNK = 500_000

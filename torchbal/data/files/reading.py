@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchbal._internal.memory import check_memory
 from torchbal.data.files import formats
 from torchbal.data.files.decoding import check_size, decode, decompress, read_bytes
 from torchbal.data.files.delimited import find_delimiter, records
@@ -25,7 +26,6 @@ from torchbal.data.labels import as_list, show, suggest
 from torchbal.data.missing import Missing, MissingValues
 from torchbal.data.values import value_labels
 from torchbal.errors import DataError
-from torchbal.memory import check_memory
 
 # pandas copies a frame's attributes at every step, so a long list of origins would slow everything down.
 _MOST_RUNS = 200

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchbal._internal.memory import check_memory
 from torchbal.data.files.decoding import read_bytes
 from torchbal.data.files.formats import reading
 from torchbal.data.files.layout import check_width
@@ -17,7 +18,6 @@ from torchbal.data.files.times import in_format
 from torchbal.data.files.variables import Variable
 from torchbal.errors import DataError
 from torchbal.findings import Finding, warn
-from torchbal.memory import check_memory
 
 # How each format starts, what messages call it, and pyreadstat's function for it.
 _FORMATS = (

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import torch
 
+from torchbal._internal.collecting import collected_warnings
+from torchbal._internal.progress import no_progress
 from torchbal.data import Column, LoggedData, Schema
 from torchbal.data.logged import subset
-from torchbal.errors import DataError, SolverError, collected_warnings
+from torchbal.errors import DataError, SolverError
 from torchbal.estimators import pipeline
 from torchbal.estimators.fitting.estimation import Workings, estimated
 from torchbal.estimators.fitting.fit import Family, Fit
@@ -19,7 +21,6 @@ from torchbal.estimators.weighting.sources import LatentSource
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent import ProximalBridge, Rows, Training
 from torchbal.latent.defining.sides import Sides
-from torchbal.progress import no_progress
 
 
 def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbal.cores import computing
+from torchbal._internal.cores import computing
 from torchbal.errors import DataError
 from torchbal.estimators.checks.weights import checked
 from torchbal.estimators.fitting.estimation import Workings, estimated

@@ -11,8 +11,8 @@ from typing import Any, Protocol, TypeVar
 
 import torch
 
-from torchbal.checks import check_positive
-from torchbal.cluster import connect_to_ray
+from torchbal._internal.checks import check_positive
+from torchbal._internal.cluster import connect_to_ray
 from torchbal.errors import DataError, SolverError
 
 Result = TypeVar("Result")

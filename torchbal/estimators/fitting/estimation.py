@@ -9,8 +9,9 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
+from torchbal._internal.collecting import collected_warnings
 from torchbal.balance.sums import PolicyMoments
-from torchbal.errors import DataError, SolverError, collected_warnings
+from torchbal.errors import DataError, SolverError
 from torchbal.estimators.fitting.first_stage import first_stage_parts, imputation_parts, with_row_influence
 from torchbal.estimators.fitting.fit import Family, Fit, weigh
 from torchbal.estimators.fitting.logs import Estimand, Sums

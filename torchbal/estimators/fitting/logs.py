@@ -9,12 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal._internal.progress import Progress, no_progress
 from torchbal.data import LoggedData
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.embedding import Embedding
 from torchbal.estimators.weighting.moments import Embedded
 from torchbal.latent.rows import Part, slices
-from torchbal.progress import Progress, no_progress
 
 _CHUNK_ROWS = 32_768
 _CACHE_BYTES = 2**30

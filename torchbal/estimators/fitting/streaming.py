@@ -13,6 +13,7 @@ import torch
 from pandas.api.types import is_list_like
 from torch import Tensor
 
+from torchbal._internal.progress import Progress
 from torchbal.data import LoggedData
 from torchbal.data.files.parquet import Piece
 from torchbal.data.files.writing import staged_files
@@ -22,7 +23,6 @@ from torchbal.errors import DataError
 from torchbal.estimators.fitting.engines import Engine, engine_on
 from torchbal.estimators.fitting.logs import Chunk, FromTable, Log, Pass, PerRow, Sums, View, add_to
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.progress import Progress
 
 _SHARDS = "weights-*.parquet"
 

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchbal._internal.collecting import collected_warnings
 from torchbal.balance.sums import LinearWeights, PolicyMoments
-from torchbal.errors import collected_warnings
 from torchbal.estimators.fitting.logs import Chunk, Log, PerRow
 from torchbal.estimators.fitting.solved import WeightRule
 from torchbal.estimators.fitting.specification import Specification

@@ -10,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
+from torchbal._internal.seeding import seeded
 from torchbal.data import Schema, encode_features
 from torchbal.data.audits.gaps import gap_findings
 from torchbal.data.frames import as_frame, where_first
@@ -19,7 +20,6 @@ from torchbal.estimators.saved import archive
 from torchbal.estimators.weighting.method_inputs import proxy_inputs
 from torchbal.findings import warn
 from torchbal.latent.defining.treatment import TreatmentFeatures
-from torchbal.seeding import seeded
 
 FORMAT = 1
 _KIND = "policy"

@@ -8,8 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbal.checks import check_counts, check_positive
-from torchbal.cores import computing
+from torchbal._internal.checks import check_counts, check_positive
+from torchbal._internal.cores import computing
+from torchbal._internal.progress import Progress, no_progress
+from torchbal._internal.seeding import seeded, shuffled
 from torchbal.data import LoggedData, Schema
 from torchbal.data.labels import show
 from torchbal.data.logged import subset
@@ -37,8 +39,6 @@ from torchbal.estimators.specify.latent import with_posterior
 from torchbal.estimators.weighting.folds import ranks_in_arm
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.latent import Draws, LatentModel, Posterior, Training
-from torchbal.progress import Progress, no_progress
-from torchbal.seeding import seeded, shuffled
 
 _FEWEST_ROWS = 4
 

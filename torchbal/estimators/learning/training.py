@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.progress import Progress, no_progress
+from torchbal._internal.seeding import seeded
+from torchbal._internal.training import LightningModule, quiet_fit
 from torchbal.errors import SolverError
 from torchbal.estimators.learning.learned_policy import logits
-from torchbal.progress import Progress, no_progress
-from torchbal.seeding import seeded
-from torchbal.training import LightningModule, quiet_fit
 
 _EXPLORING_SHARE = 0.6
 

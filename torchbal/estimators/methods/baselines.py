@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
 from torchbal.data import LoggedData, Schema, encode_features
 from torchbal.errors import DataError
 from torchbal.estimators.methods.networks import Examples, Network, NetworkSettings, train_networks

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from torchbal.checks import check_counts
+from torchbal._internal.checks import check_counts
+from torchbal._internal.training import LightningModule, quiet_fit
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators.methods.sharing import in_groups
-from torchbal.training import LightningModule, quiet_fit
 
 _HELD_OUT_DRAWS = 8
 _CHUNK_POINTS = 2048

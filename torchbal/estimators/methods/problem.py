@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbal.cores import full_precision
+from torchbal._internal.cores import full_precision
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators.methods.sharing import Cache, attempt, digest

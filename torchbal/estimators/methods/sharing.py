@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchbal.errors import collected_warnings
-from torchbal.threads import exclusive
+from torchbal._internal.collecting import collected_warnings
+from torchbal._internal.threads import exclusive
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")

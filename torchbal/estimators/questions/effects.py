@@ -12,9 +12,10 @@ from scipy.special import chdtrc
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbal._internal.collecting import collected_warnings
 from torchbal.data.encoding import encode_features
 from torchbal.data.schema import Schema
-from torchbal.errors import DataError, collected_warnings
+from torchbal.errors import DataError
 from torchbal.estimators import pipeline
 from torchbal.estimators.fitting.estimation import estimated
 from torchbal.estimators.fitting.fit import Family, Fit

@@ -27,7 +27,7 @@ _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-class Question(Protocol):
+class Origin(Protocol):
     """What an evaluator was asked, and keeps in order to look at it in other ways."""
 
     def on_proxies(self) -> "Estimate | None":
@@ -59,7 +59,7 @@ class Estimate:
     _weights: Callable[[], pd.Series]
     among: str | None = None
     repairs: list[str] = field(default_factory=list)
-    _origin: "Question | _Operation | None" = None
+    _origin: "Origin | _Operation | None" = None
     _event: float | None = None
     """For the mean of a yes/no outcome, how much one more event would add."""
     _limits: Interval = UNBOUNDED

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchbal.estimators.fitting.logs import Chunk, PerRow
-from torchbal.estimators.specify.recorded import Terms, logistic
+from torchbal.estimators.specify.recorded import RecordedTerms, logistic
 from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.tuning import Tuning
 
@@ -79,11 +79,11 @@ class Residuals:
     """The residuals of some columns on the proxies, the covariates and the treatment."""
 
     columns: Levels | Scores
-    terms: Terms
+    terms: RecordedTerms
     slopes: Tensor
 
     @classmethod
-    def of(cls, columns: Levels | Scores, terms: Terms, sample: Chunk) -> "Residuals":
+    def of(cls, columns: Levels | Scores, terms: RecordedTerms, sample: Chunk) -> "Residuals":
         design = terms(sample.batch)
         if isinstance(columns, Scores):
             inverse = torch.linalg.pinv(design.T @ design, hermitian=True)

@@ -6,6 +6,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from torchbal._internal.linalg import gram
 from torchbal.estimators.fitting.fit import draws_of
 from torchbal.estimators.fitting.logs import Chunk
 from torchbal.estimators.fitting.specification import Specification
@@ -15,7 +16,6 @@ from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent import Draws, Posterior
 from torchbal.latent.defining.sides import proxy_columns
 from torchbal.latent.defining.spectral import root_mean_squares, standardized
-from torchbal.linalg import gram
 
 
 def direct_effects(specification: Specification, sample: Chunk) -> DirectEffects:

@@ -45,7 +45,7 @@ def _with_gaps(features: ProxyFeatures, proxies: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class RecordedTerms:
     """The terms (n, k) of a regression on all that is recorded of a row before its outcome."""
 
     proxies: ProxyAxes
@@ -54,7 +54,7 @@ class Terms:
     squares: bool
 
     @classmethod
-    def of(cls, schema: Schema, sample: Batch, tuning: Tuning) -> "Terms":
+    def of(cls, schema: Schema, sample: Batch, tuning: Tuning) -> "RecordedTerms":
         room = max(4, sample.rows.size // tuning.rows_per_recorded_term)
         most = min(tuning.most_recorded_axes, room // 2)
         proxies, others = ProxyAxes.of(schema, sample, most, tuning), Axes.of(_known(sample), most)
@@ -107,7 +107,7 @@ class Recorded:
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.batch, rows = fit, fit.sample.batch, fit.embedded
-        self.terms, self.root = Terms.of(fit.schema, self.batch, fit.tuning), rows.evidence.sqrt()[:, None]
+        self.terms, self.root = RecordedTerms.of(fit.schema, self.batch, fit.tuning), rows.evidence.sqrt()[:, None]
         self.arms = one_hot(self.batch.rows.treatment, fit.arms).to(self.root)
         self.design = self.terms(self.batch)
         self._basis = orthonormal(self.root * self.design)

@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchbal.cores import mapped
+from torchbal._internal.cores import mapped
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.specify.score_tests import Regression, regressions
 from torchbal.estimators.weighting.embedding import Standardized, variable_names

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbal._internal.linalg import gram
 from torchbal.latent.defining.spectral import centered, root_mean_squares
-from torchbal.linalg import gram
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchbal._internal.checks import check_counts, check_positive
+from torchbal._internal.seeding import seeded
 from torchbal.balance import RBF, FeatureMap, FunctionClass, KernelBalanceLayer
-from torchbal.checks import check_counts, check_positive
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.deep_kernel import DeepKernel, FeatureNetwork
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
-from torchbal.seeding import seeded
 
 _CHUNK_ROWS = 256
 
@@ -90,7 +90,7 @@ class DeepKernelClass(FunctionClass):
     ) -> Callable[[Tensor], Tensor]:
         """Only the `usable` rows train the networks, and no fold splits a cluster."""
         # Lightning takes seconds to import.
-        from torchbal.estimators.weighting.deep_training import Schedule, train_kernel
+        from torchbal.estimators.weighting.deep_training import DeepSchedule, train_kernel
 
         membership = assign_folds(treatment, clusters, self.folds, seed)
         if (torch.stack([treatment, membership])[:, usable].unique(dim=1)[0].bincount() == 1).any():
@@ -100,7 +100,7 @@ class DeepKernelClass(FunctionClass):
                 "Leave that treatment out, or use the default function class."
             )
         points, outcome, folds = Points.of(z, log_weights), outcome.detach().double(), []
-        schedule = Schedule(self.steps, self.batch_size, self.learning_rate, self.penalty, self.max_rank)
+        schedule = DeepSchedule(self.steps, self.batch_size, self.learning_rate, self.penalty, self.max_rank)
         with seeded(seed, z.device):
             for number in membership.unique():
                 inside, kernel = membership == number, self._kernel(z.shape[-1], tuning).to(z.device)

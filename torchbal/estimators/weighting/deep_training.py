@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchbal._internal.training import LightningModule, quiet_fit
 from torchbal.balance import KernelBalanceLayer
 from torchbal.estimators.weighting.deep_kernel import DeepKernel
 from torchbal.estimators.weighting.points import Points
-from torchbal.training import LightningModule, quiet_fit
 
 # A row whose Γ is this many times the others' lends them no outcome.
 _SET_ASIDE = 1e6
 
 
-class Schedule(NamedTuple):
+class DeepSchedule(NamedTuple):
     steps: int
     batch_size: int
     learning_rate: float
@@ -48,7 +48,7 @@ class DeepKernelTrainer(LightningModule):
         points: Points,
         treatment: Tensor,
         outcome: Tensor,
-        settings: Schedule,
+        settings: DeepSchedule,
         clusters: Tensor | None = None,
     ) -> None:
         super().__init__()
@@ -86,7 +86,7 @@ def train_kernel(
     points: Points,
     treatment: Tensor,
     outcome: Tensor,
-    settings: Schedule,
+    settings: DeepSchedule,
     clusters: Tensor | None = None,
 ) -> None:
     task = DeepKernelTrainer(kernel, points, treatment, outcome, settings, clusters)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbal.cores import mapped
+from torchbal._internal.cores import mapped
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.doses.axis import DoseAxis

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbal.seeding import shuffled
+from torchbal._internal.seeding import shuffled
 
 _CHUNK_ELEMENTS = 4_000_000
 _LEAST_FREEDOM = 1e-6

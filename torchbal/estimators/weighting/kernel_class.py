@@ -9,10 +9,11 @@ from statistics import median_high
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.checks import check_counts, check_positive
+from torchbal._internal.cores import mapped
+from torchbal._internal.memory import check_memory
 from torchbal.balance import RBF, FeatureMap, FunctionClass, Polynomial, Scaled
 from torchbal.balance.sums import PolicyMoments
-from torchbal.checks import check_counts, check_positive
-from torchbal.cores import mapped
 from torchbal.data.measures.doses import knot_shares
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.doses.axis import DoseAxis
@@ -28,7 +29,6 @@ from torchbal.estimators.weighting.points import Points, row_mean
 from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning
 from torchbal.latent.rows import Sampling, canonical_order
-from torchbal.memory import check_memory
 
 _INDEPENDENT = Sampling()
 _NO_TERMS = ChosenTerms()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torchbal._internal.cores import mapped
 from torchbal.balance.sums import Additive, PolicyMoments
-from torchbal.cores import mapped
 from torchbal.data.measures.doses import knot_shares
 from torchbal.estimators.weighting.doses.products import Products
 from torchbal.latent.rows import Sampling

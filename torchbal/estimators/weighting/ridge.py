@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbal._internal.cores import mapped
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.balance.sums import PolicyMoments, SumsProblem
-from torchbal.cores import mapped
 from torchbal.errors import SolverError
 from torchbal.estimators.weighting.folds import without_own_cluster
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments

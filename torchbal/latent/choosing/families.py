@@ -12,8 +12,9 @@ import torch
 from scipy.special import chdtrc
 from torch import nn
 
-from torchbal.checks import check_counts
-from torchbal.cores import computing
+from torchbal._internal.checks import check_counts
+from torchbal._internal.cores import computing
+from torchbal._internal.progress import Progress, no_progress
 from torchbal.data import LoggedData, Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining import spectral
@@ -24,7 +25,6 @@ from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
 from torchbal.latent.settings import CURRENT_LATENT, LatentTuning, Training
-from torchbal.progress import Progress, no_progress
 
 if TYPE_CHECKING:
     from torchbal.latent.choosing.drafts import Draft

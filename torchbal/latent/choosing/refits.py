@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchbal._internal.progress import Progress
 from torchbal.data import Schema
 from torchbal.latent.choosing.drafts import Draft, completed
 from torchbal.latent.choosing.selection import ModelSelection
 from torchbal.latent.defining.measured import MeasuredModule
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Part
-from torchbal.progress import Progress
 
 _OF_THE_FIT = (
     "module",

@@ -11,6 +11,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
+from torchbal._internal.progress import Progress
 from torchbal.latent.choosing.worth import StandIn, predicts_treatment
 from torchbal.latent.defining.factor import FactorModule
 from torchbal.latent.defining.measured import MeasuredModule
@@ -23,7 +24,6 @@ from torchbal.latent.repairs.evidence import Evidence, Proposal
 from torchbal.latent.repairs.logger import seen_tests
 from torchbal.latent.repairs.proxies import propose_missingness
 from torchbal.latent.rows import Rows, Sampling
-from torchbal.progress import Progress
 
 # The budget counts work and not seconds, so that a seed gives the same repairs on any machine.
 _BUDGET = 600_000_000

@@ -10,13 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbal._internal.progress import Progress, no_progress
+from torchbal._internal.seeding import seeded, shuffled
 from torchbal.data import Schema
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.bridge import BridgeModule
 from torchbal.latent.defining.coding import Coding
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.measured import MeasuredModule
-from torchbal.latent.defining.spectral import Axes
+from torchbal.latent.defining.spectral import SignalDirections
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood, few_draws
@@ -27,8 +29,6 @@ from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
 from torchbal.latent.settings import LatentTuning, Training
-from torchbal.progress import Progress, no_progress
-from torchbal.seeding import seeded, shuffled
 
 _AS_THEY_ARE = Coding()
 _SLIGHT_CORRELATION = 0.01
@@ -130,8 +130,8 @@ class ModelSelection:
         return cls(sample.rows, schema, training, seed, tuning, progress, sample.sampling, coding(sample.rows))
 
     @cached_property
-    def axes(self) -> Axes:
-        return Axes.of(ProxyFeatures.of(self.schema, self.device), self.rows)
+    def axes(self) -> SignalDirections:
+        return SignalDirections.of(ProxyFeatures.of(self.schema, self.device), self.rows)
 
     def solve_candidate(self, recipe: Recipe) -> Candidate:
         """A bridge, whose fit to all rows has a closed form, or a calibration, which Newton steps soon finish."""

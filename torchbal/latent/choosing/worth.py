@@ -16,7 +16,7 @@ from torchbal.latent.defining.spectral import standardized
 from torchbal.latent.repairs.evidence import Evidence
 
 
-class Adjustment(NamedTuple):
+class StandInEffect(NamedTuple):
     """A model's estimate of the treatment's effect on the stand-in, which is zero under the earlier model."""
 
     value: float
@@ -31,7 +31,7 @@ class StandIn:
         self.contrast, self.outcome = module.treatment.features(rows) @ arms[:, 0], (evidence.mass * z).sum(0)
         self.noise = float((evidence.mass * (z - self.outcome).square()).sum(0).mean())
 
-    def adjusted(self, evidence: Evidence) -> Adjustment:
+    def adjusted(self, evidence: Evidence) -> StandInEffect:
         """By least squares on the posterior means, with the variance from the traits' noise and the model's fit."""
         z, weights = evidence.z[..., : len(evidence.module.traits)], evidence.sampling.relative(self.outcome)
         means, count = evidence.expected(z), z.shape[-1]
@@ -42,7 +42,7 @@ class StandIn:
             slopes[:count]
         )
         of_fit = evidence.fit_variance((evidence.mass * ((z - means) * pulls).sum(-1)).T)
-        return Adjustment(float(slopes[count]), of_fit + self.noise * float(balancing.square().sum()))
+        return StandInEffect(float(slopes[count]), of_fit + self.noise * float(balancing.square().sum()))
 
 
 def predicts_treatment(evidence: Evidence) -> tuple[float, float]:

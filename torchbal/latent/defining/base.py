@@ -13,13 +13,13 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
+from torchbal._internal.threads import exclusive
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.nodes import Nodes, Spread, standard_nodes
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
-from torchbal.threads import exclusive
 
 _CHUNK_ELEMENTS = 1_000_000
 

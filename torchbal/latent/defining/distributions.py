@@ -12,8 +12,8 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchbal._internal.linalg import weighted_outer
 from torchbal.latent.defining.nodes import LOG_ROOT_2PI
-from torchbal.linalg import weighted_outer
 
 Derivatives = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From z (n, p) to a log-likelihood's gradient (n, p) and curvature (n, p, p) there."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchbal._internal.seeding import seeded
 from torchbal.data import Schema
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.base import Encoder
@@ -14,7 +15,6 @@ from torchbal.latent.defining.measured import MeasuredModule, Repair, TraitSprea
 from torchbal.latent.defining.measurement import parameter
 from torchbal.latent.defining.warp import Warp
 from torchbal.latent.rows import Rows
-from torchbal.seeding import seeded
 
 
 class FactorModule(MeasuredModule):

@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.linalg import weighted_outer
 from torchbal.data import Schema
 from torchbal.data.schema import Column
 from torchbal.latent.defining.distributions import (
@@ -26,7 +27,6 @@ from torchbal.latent.defining.spectral import regression, standardized
 from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
-from torchbal.linalg import weighted_outer
 
 _FAR = 1e4
 

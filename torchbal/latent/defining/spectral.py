@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal._internal.linalg import gram
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.rows import Rows
-from torchbal.linalg import gram
 
 _ROWS_AT_ONCE = 2048
 
@@ -45,14 +45,14 @@ def count_factors(correlation: Tensor, rows: int) -> int:
     return max(1, int((torch.linalg.eigvalsh(correlation) > edge).sum()))
 
 
-class Axes(NamedTuple):
+class SignalDirections(NamedTuple):
     """How many directions stand out from noise: among all features, and with one number for each proxy."""
 
     of_features: int
     of_proxies: int
 
     @classmethod
-    def of(cls, features: ProxyFeatures, rows: Rows) -> "Axes":
+    def of(cls, features: ProxyFeatures, rows: Rows) -> "SignalDirections":
         count = count_factors(correlation := correlations(features, rows), rows.size)
         if not (features.level >= 0).any():
             return cls(count, count)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.func import functional_call, vmap
 from torch.nn.utils import parameters_to_vector
 
-from torchbal.cores import mapped
+from torchbal._internal.cores import mapped
 from torchbal.latent.defining.nodes import Nodes, Spread
 from torchbal.latent.fitting.at_draws import AtDraws
 from torchbal.latent.fitting.information import Information

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
-from torchbal.latent.fitting.surrogate import Logistic, Softmax, Student, Terms
+from torchbal.latent.fitting.surrogate import Logistic, LogJointTerms, Softmax, Student
 from torchbal.latent.rows import Rows
 
 _Cross = Callable[[Tensor, int, bool], Tensor]
@@ -33,7 +33,7 @@ class AtDraws:
     """
 
     @torch.no_grad()
-    def __init__(self, module: Any, rows: Rows, z: Tensor, terms: Terms, precision: torch.dtype) -> None:
+    def __init__(self, module: Any, rows: Rows, z: Tensor, terms: LogJointTerms, precision: torch.dtype) -> None:
         self.rows, self.terms, self._discrete, self._dimensions = rows, terms, module.discrete, module.dimensions
         self._module, self._z = module, z
         constant, linear, matrix = terms.quadratic

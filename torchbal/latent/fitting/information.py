@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbal.linalg import gram, without_tiny
+from torchbal._internal.linalg import gram, without_tiny
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from torchbal.cores import pinned
+from torchbal._internal.cores import pinned
+from torchbal._internal.threads import exclusive
 from torchbal.latent.defining.nodes import Nodes
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.rows import Draws, Rows, rows_of
-from torchbal.threads import exclusive
 
 if TYPE_CHECKING:
     from torchbal.latent.defining.base import LatentModule

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchbal.cores import mapped
+from torchbal._internal.cores import mapped
+from torchbal._internal.linalg import without_tiny
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.rows import Rows, rows_of, slices
-from torchbal.linalg import without_tiny
 
 _MOST_WORK, _FEWEST_ROWS = 10**10, 500
 

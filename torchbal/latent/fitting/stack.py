@@ -13,11 +13,11 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
+from torchbal._internal.training import LightningModule
 from torchbal.latent.fitting.bound import HELD_OUT, Bound
 from torchbal.latent.fitting.tasks import HISTORY, Task
 from torchbal.latent.rows import Part, rows_of, slices
 from torchbal.latent.settings import Training
-from torchbal.training import LightningModule
 
 
 @dataclass

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchbal._internal.linalg import weighted_outer
 from torchbal.latent.defining.nodes import LOG_ROOT_2PI
 from torchbal.latent.rows import Rows
-from torchbal.linalg import weighted_outer
 
 
 class Quadratic(NamedTuple):
@@ -60,7 +60,7 @@ Drawn = Logistic | Softmax | Student
 _Term = Quadratic | Drawn
 
 
-class Terms(NamedTuple):
+class LogJointTerms(NamedTuple):
     """A model's log joint in some rows, as functions of its parameters that carry a graph if gradients are on."""
 
     quadratic: Quadratic
@@ -134,7 +134,7 @@ class Surrogate(nn.Module):
             constant = -0.5 * (means @ inverse.T).square().sum(-1) - (root.diagonal().log() + LOG_ROOT_2PI).sum()
             yield Quadratic(constant, means @ inverse.T @ inverse, (inverse.T @ inverse)[None])
 
-    def terms(self, rows: Rows, z: Tensor, complete: bool) -> Terms:
+    def terms(self, rows: Rows, z: Tensor, complete: bool) -> LogJointTerms:
         """Of `prepared` rows. If they are `complete` in the continuous proxies, all share one quadratic's matrix."""
         width = self.module.dimensions + len(self.module.curves)
         scaled = [(1 / self.module.noise_factor, term) for term in self._proxy_terms(rows, complete)]
@@ -145,7 +145,7 @@ class Surrogate(nn.Module):
             sum(factor * pad(term.linear, (0, width - term.linear.shape[1])) for factor, term in parts),
             [factor * term.matrix for factor, term in parts if term.matrix is not None],
         )
-        return Terms(
+        return LogJointTerms(
             Quadratic(total[0], total[1], reduce(torch.add, total[2]) if total[2] else None),
             [(factor, term) for factor, term in scaled if not isinstance(term, Quadratic)],
             self.module.prior(rows).log_prob(z) if self.reshaped else None,
@@ -155,7 +155,7 @@ class Surrogate(nn.Module):
         return linearized(self.terms(rows, z, complete=False), factors, moments)
 
 
-def linearized(terms: Terms, factors: Tensor, moments: list[Tensor]) -> Tensor:
+def linearized(terms: LogJointTerms, factors: Tensor, moments: list[Tensor]) -> Tensor:
     """A number with the gradient of Σ factors · log p(z, x, t), given the moments that go with those factors."""
     (constant, linear, matrix), remaining = terms.quadratic, iter(moments)
     total = factors.sum(0) @ constant + (next(remaining) * linear).sum()

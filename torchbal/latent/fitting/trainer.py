@@ -5,12 +5,12 @@ from collections.abc import Callable, Hashable, Sequence
 
 import torch
 
+from torchbal._internal.imports import collector_paused
+from torchbal._internal.seeding import seeded
+from torchbal._internal.threads import exclusive
 from torchbal.errors import SolverError
-from torchbal.imports import collector_paused
 from torchbal.latent.fitting.tasks import Task, Trained
 from torchbal.latent.settings import Training
-from torchbal.seeding import seeded
-from torchbal.threads import exclusive
 
 
 def train(
@@ -24,8 +24,8 @@ def train(
     """Train the modules in place. The logger and the callbacks follow the stack of the first."""
     # Lightning takes seconds to import.
     with exclusive(), collector_paused():
+        from torchbal._internal.training import quiet_fit
         from torchbal.latent.fitting.stack import ModelStack
-        from torchbal.training import quiet_fit
 
     stacks: dict[Hashable, list[int]] = {}
     for number, task in enumerate(tasks):

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbal.cores import full_precision
+from torchbal._internal.cores import full_precision
 from torchbal.data import LoggedData, Schema
 from torchbal.data.labels import show_all
 from torchbal.errors import DataError, SolverError

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbal._internal.seeding import seeded
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.coding import Coding
@@ -14,7 +15,6 @@ from torchbal.latent.fitting.information import Information
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import BUILT_IN, Recipe
 from torchbal.latent.settings import LatentTuning, Training
-from torchbal.seeding import seeded
 
 _FIELDS = ("seed", "rows", "fingerprint", "converged", "comparison", "tested", "misfit", "confounding")
 

@@ -8,13 +8,13 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torchbal.cores import mapped
+from torchbal._internal.cores import mapped
+from torchbal._internal.linalg import without_tiny
 from torchbal.latent.defining.measured import MeasuredModule, Repair
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.fitting.residuals import as_correlations, residual_products
 from torchbal.latent.rows import Rows, Sampling, slices
-from torchbal.linalg import without_tiny
 
 LEVEL = 0.004
 """How often one kind of repair may be made to a sound model."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbal.cores import mapped
+from torchbal._internal.cores import mapped
 from torchbal.estimators.weighting.doses.axis import DoseAxis
 from torchbal.estimators.weighting.doses.products import Products
 from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid

@@ -15,9 +15,9 @@ from typing import Any
 
 import torch
 
+from torchbal._internal.imports import random_kept
+from torchbal._internal.threads import exclusive
 from torchbal.errors import DataError
-from torchbal.imports import random_kept
-from torchbal.threads import exclusive
 
 # The package imports Lightning through this module, so that the first import leaves the host's random state alone.
 with random_kept():

@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
+from torchbal._internal.threads import exclusive
 from torchbal.errors import DataError
-from torchbal.threads import exclusive
 
 
 @exclusive()

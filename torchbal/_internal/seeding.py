@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import torch
 
-from torchbal.threads import exclusive
+from torchbal._internal.threads import exclusive
 
 
 @contextmanager

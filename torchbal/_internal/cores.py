@@ -16,7 +16,7 @@ from typing import TypeVar
 
 import torch
 
-from torchbal.threads import lock_for_workers, working_for
+from torchbal._internal.threads import lock_for_workers, working_for
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
