@@ -8,9 +8,9 @@ from torchbal._internal.seeding import seeded, shuffled
 from torchbal.balance import Matern
 from torchbal.estimators import AdversarialClass, DeepKernelClass
 from torchbal.estimators.weighting import deep_training
-from torchbal.estimators.weighting.deep_class import _Fold
-from torchbal.estimators.weighting.deep_kernel import DeepKernel, FeatureNetwork
-from torchbal.estimators.weighting.deep_training import DeepSchedule, held_out_estimates, train_kernel
+from torchbal.estimators.weighting.deep.function_class import _Fold
+from torchbal.estimators.weighting.deep.kernel import DeepKernel, FeatureNetwork
+from torchbal.estimators.weighting.deep.training import DeepSchedule, held_out_estimates, train_kernel
 from torchbal.estimators.weighting.folds import ranks_in_arm
 from torchbal.estimators.weighting.points import Points
 from torchbal.scenarios import load_scenario

@@ -1,4 +1,3 @@
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +76,7 @@ def test_the_weights_solve_the_plain_problem_in_the_products(dosed):
     frame = dosed.data.frame
     evaluator = refitted(dosed, frame["y"] + frame["t"] * frame["z"], balance=balance)
     fit, wanted = evaluator._fitted.fit, frame["c"].to_numpy() / 2
-    products, rows = fit.embedded.products, np.c_[np.ones(1000), fit.embedded.confounders]
+    products, rows = fit.embedded.basis, np.c_[np.ones(1000), fit.embedded.confounders]
 
     def features(doses):
         functions = np.stack([np.interp(doses, products.axis.knots, own) for own in products.of_knots.T], 1)
@@ -88,7 +87,7 @@ def test_the_weights_solve_the_plain_problem_in_the_products(dosed):
         return np.linalg.solve(system, np.r_[own @ target.sum(0), 1000])[:-1]
 
     blocks = (np.split(features(doses), np.cumsum(fit.ridge.grid.blocks)[:-1], 1) for doses in (frame["t"], wanted))
-    plain = fit.ridge.posterior.shares.flatten().numpy() @ list(map(solved, *blocks))
+    plain = fit.ridge.shares.flatten().numpy() @ list(map(solved, *blocks))
     found = evaluator.evaluate(wanted)
     np.testing.assert_allclose(found.weights, plain, atol=1e-5)
     assert found.value == pytest.approx(np.mean(plain * evaluator.data.frame["y"]), abs=1e-6)
@@ -238,7 +237,7 @@ def test_a_long_streamed_log_takes_shifts_and_has_a_second_reading(dosed, tmp_pa
     frame = pd.DataFrame(dosed.data.frame.to_dict())
     frame.to_parquet(tmp_path / "log.parquet", row_group_size=300)
     evaluator = tb.PolicyEvaluator(latent=dosed.posterior)
-    evaluator._tuning = replace(evaluator._tuning, most_read=500, fewest_read=(100, 100))
+    evaluator._tuning = evaluator._tuning.changed(most_read=500, fewest_read=(100, 100))
     found = evaluator.fit(ShardedLog.open(tmp_path / "log.parquet", **ROLES)).evaluate(
         shift := parse_policy("shift:+1")
     )

@@ -110,7 +110,7 @@ def test_it_prints_nothing_and_writes_nothing(tmp_path):
 
 def test_chunks_without_a_cache_give_the_same_answer(evaluator, frame, monkeypatch):
     expected = evaluator.evaluate("b")
-    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(CURRENT, sample_rows=700))
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", CURRENT.changed(sample_rows=700))
     monkeypatch.setattr(logs, "_CHUNK_ROWS", 300)
     monkeypatch.setattr(logs, "_CACHE_BYTES", 200_000)
     estimate = fitted(frame, latent=evaluator.posterior).evaluate("b")

@@ -1,7 +1,5 @@
 """The shortcuts that long, wide and many-armed tables take, forced on small ones."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,7 +21,7 @@ def effect(evaluator, **options):
 def test_the_models_error_from_every_third_row_is_about_the_same(monkeypatch):
     frame = confounded(3000, proxies=3, noise=1.6)
     whole = fitted(frame)
-    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(CURRENT, error_work=1))
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", CURRENT.changed(error_work=1))
     strided = fitted(frame)
     assert (whole._fitted.fit.error_stride, strided._fitted.fit.error_stride) == (1, 3)
     known = effect(tb.PolicyEvaluator(latent=whole.posterior.draws(whole.data)).fit(whole.data))
@@ -36,7 +34,7 @@ def test_a_long_logs_second_reading_comes_from_its_sample_unless_a_group_is_smal
     log = ShardedLog.open(tmp_path / "log.parquet", treatment="t", outcome="y", proxies="x*", sample_rows=1500)
     evaluator = tb.PolicyEvaluator(latent=FactorModel(1)).fit(log)
     whole = effect(evaluator).if_assigned_from_proxies
-    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(CURRENT, most_read=5000))
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", CURRENT.changed(most_read=5000))
     evaluator = tb.PolicyEvaluator(latent=evaluator.posterior).fit(log)
     sampled = effect(evaluator).if_assigned_from_proxies
     assert sampled.stderr == pytest.approx(2 * whole.stderr, rel=0.2)
@@ -67,7 +65,7 @@ def test_a_rough_pilot_and_the_best_three_kernels_give_about_the_same_answer(mon
     frame = confounded(1500).assign(age=lambda frame: frame["e"].to_numpy()[::-1])
     frame["y"] += frame["z"] ** 2 + frame["age"]
     whole = fitted(frame, roles={"covariates": "age"})
-    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(CURRENT, pilot_work=1, most_sums=1))
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", CURRENT.changed(pilot_work=1, most_sums=1))
     rough = fitted(frame, roles={"covariates": "age"})
     assert [len(each._fitted.fit.ridge.grid.blocks) for each in (whole, rough)] == [7, 3]
     assert abs(effect(rough).value - effect(whole).value) < 0.2 * effect(whole).stderr

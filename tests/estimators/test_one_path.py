@@ -15,6 +15,7 @@ from torchbal.estimators.checks.weights import checked
 from torchbal.estimators.fitting.estimation import estimated
 from torchbal.estimators.fitting.fit import Family
 from torchbal.estimators.fitting.logs import Estimand, Listed, MemoryLog
+from torchbal.estimators.learning.objective import setting_features
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.latent import Draws
 
@@ -29,14 +30,14 @@ def evaluator():
 
 def layer_weights(fit, kernel, variance, gamma, solver):
     rows, grid = fit.embedded, fit.ridge.grid
-    features = grid.setting(rows.features, kernel, variance)
+    features = setting_features(grid, kernel, variance, rows.features)
     layer = tb.KernelBalanceLayer(gamma=gamma * grid.gamma_share / rows.precision, constraint="arm_sums", solver=solver)
     return layer.solve_features(features, rows.treatment, POLICY).weights
 
 
 def test_the_default_weights_are_the_average_of_the_layers_solutions(evaluator):
     fit, expected = evaluator._fitted.fit, 0
-    shares = fit.ridge.posterior.shares[fit.embedded.treatment]
+    shares = fit.ridge.shares[fit.embedded.treatment]
     for kernel, variance, gamma in product(*map(range, shares.shape[1:])):
         weights = layer_weights(fit, kernel, variance, fit.ridge.grid.gammas[gamma], "auto")
         expected = expected + shares[:, kernel, variance, gamma] * weights

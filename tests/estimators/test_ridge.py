@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,12 +9,15 @@ from scipy.spatial.distance import cdist
 
 from torchbal import RBF
 from torchbal.balance.sums import PolicyMoments
+from torchbal.balance.value.pilot import relevance
+from torchbal.balance.value.records import SettingsGrid
+from torchbal.balance.value.steps import RidgeFit, arm_moments, balancing_weights, bias_terms, held_out_residuals
 from torchbal.estimators import KernelClass
-from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
-from torchbal.estimators.weighting.pilot.relevance import relevance
-from torchbal.estimators.weighting.ridge import RidgeFit
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.saved.tunings import saved_tuning
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.latent.rows import Sampling
+
+PLAIN = saved_tuning(likelihood_power=1).kernel
 
 
 def problem(seed, n=40, arms=2, size=5):
@@ -24,11 +29,11 @@ def problem(seed, n=40, arms=2, size=5):
 
 
 def regress(rows, arms, grid):
-    return RidgeFit(Moments.of(rows, arms, grid), grid, Tuning(likelihood_power=1))
+    return RidgeFit(arm_moments(rows, arms, grid), grid, PLAIN)
 
 
 def weights_of(ridge, rows, target):
-    return ridge.problem.solve(target)(rows.features, rows.treatment, rows.precision)
+    return balancing_weights(ridge, target)(rows.features, rows.treatment, rows.precision)
 
 
 def plain_weights(gram, treatment, policy, gammas):
@@ -43,7 +48,7 @@ def plain_weights(gram, treatment, policy, gammas):
 def test_weights_solve_the_constrained_qp(seed, arms, gamma):
     rows, policy = problem(seed, arms=arms)
     ridge, target = (
-        regress(rows, arms, HyperparameterGrid(2, [3], [0.3], [gamma])),
+        regress(rows, arms, SettingsGrid(2, [3], [0.3], [gamma])),
         PolicyMoments.of(rows.features, policy),
     )
     scaled = rows.features.numpy() * np.sqrt([0.3, 0.3, 1, 1, 1])
@@ -70,34 +75,34 @@ def test_relevance_finds_slopes_and_curves():
     outcome = 2 * means[:, 0] + 0.5 * means[:, 2] ** 2 + 0.3 * torch.tensor(rng.normal(size=4000))
     rows = Embedded.of(means, torch.arange(4000) % 2, outcome, Sampling(), 1.0)
     # The mean squared slopes are 4, 0, 1 and 0.
-    np.testing.assert_allclose(relevance(rows, 2, Tuning()), [0.8, 0, 0.2, 0], atol=0.02)
+    np.testing.assert_allclose(relevance(rows, 2, PLAIN), [0.8, 0, 0.2, 0], atol=0.02)
 
 
 def test_residuals_are_those_of_leaving_the_row_out():
     rows, _ = problem(0)
-    grid = HyperparameterGrid(2, [3], [1.0], [0.5])
-    residuals = regress(rows, 2, grid).residuals(rows)
+    grid = SettingsGrid(2, [3], [1.0], [0.5])
+    residuals = held_out_residuals(regress(rows, 2, grid), rows)
     for i in (0, 13, 39):
         others = rows.take(torch.arange(40) != i)
-        prediction = regress(others, 2, grid).predict(rows)[i, rows.treatment[i]]
+        prediction = rows.fitted(regress(others, 2, grid))[i, rows.treatment[i]]
         assert residuals[i].item() == pytest.approx((rows.outcome[i] - prediction).item())
 
 
 @pytest.mark.parametrize("clusters", [torch.arange(60) // 5, (torch.arange(60) ** 2 // 1000) * 7 - 3])
 def test_clustered_residuals_are_those_of_leaving_the_cluster_out(clusters):
-    rows = problem(0, n=60)[0]._replace(clusters=clusters)
-    grid = HyperparameterGrid(2, [3], [1.0], [0.5])
-    residuals = regress(rows, 2, grid).residuals(rows)
+    rows = replace(problem(0, n=60)[0], clusters=clusters)
+    grid = SettingsGrid(2, [3], [1.0], [0.5])
+    residuals = held_out_residuals(regress(rows, 2, grid), rows)
     for cluster in clusters.unique():
         own, others = rows.take(clusters == cluster), rows.take(clusters != cluster)
-        predictions = regress(others, 2, grid).predict(own).gather(1, own.treatment[:, None])[:, 0]
+        predictions = own.fitted(regress(others, 2, grid)).gather(1, own.treatment[:, None])[:, 0]
         np.testing.assert_allclose(residuals[clusters == cluster], own.outcome - predictions, atol=1e-4)
 
 
 def test_settings_are_averaged_by_the_gaussian_process_likelihood():
     rows, _ = problem(1, arms=1)
     gammas = [0.1, 3.0, 100.0]
-    ridge = regress(rows, 1, HyperparameterGrid(1, [2, 2], [1.0], gammas))
+    ridge = regress(rows, 1, SettingsGrid(1, [2, 2], [1.0], gammas))
     features, outcome, precision = (part.numpy() for part in (rows.features, rows.outcome, rows.precision))
     evidence = []
     for columns in ([0, 1, 2], [0, 3, 4]):
@@ -106,21 +111,21 @@ def test_settings_are_averaged_by_the_gaussian_process_likelihood():
             covariance = features[:, columns] @ features[:, columns].T / gamma + np.diag(1 / precision) + 1e6
             squares = outcome @ np.linalg.solve(covariance, outcome) + 0.01 * outcome.var()
             evidence.append(-0.5 * (40 * np.log(squares) + np.linalg.slogdet(covariance)[1]))
-    np.testing.assert_allclose(ridge.posterior.shares.flatten(), torch.tensor(evidence).softmax(0), atol=1e-5)
+    np.testing.assert_allclose(ridge.shares.flatten(), torch.tensor(evidence).softmax(0), atol=1e-5)
 
 
 def test_the_expected_bias_is_the_imbalance_under_the_prior():
     rows, policy = problem(3, arms=1)
     policy = policy * rows.features[:, :1].sigmoid()
     ridge, target = (
-        regress(rows, 1, HyperparameterGrid(0, [5], [1.0], [6.0], 1 / 3)),
+        regress(rows, 1, SettingsGrid(0, [5], [1.0], [6.0], 1 / 3)),
         PolicyMoments.of(rows.features, policy),
     )
     features, outcome = rows.features.numpy(), rows.outcome.numpy()
     covariance = features @ features.T / 6 + np.diag(1 / rows.precision.numpy()) + 1e6
     noise = (outcome @ np.linalg.solve(covariance, outcome) + 0.01 * outcome.var()) / 40
     imbalance = (weights_of(ridge, rows, target) - policy[:, 0]) @ rows.features
-    assert ridge.bias(target).square().sum().item() == pytest.approx(
+    assert bias_terms(ridge, target).square().sum().item() == pytest.approx(
         noise / 6 * imbalance.square().sum().item(), rel=1e-4
     )
 
@@ -137,14 +142,14 @@ def test_a_jump_without_noise_does_not_make_the_weights_swing():
 def test_moments_add_up_over_chunks_that_lack_an_arm():
     rows, _ = problem(2)
     first, second = (rows.take(rows.treatment == arm) for arm in (0, 1))
-    grid = HyperparameterGrid(1, [3, 1], [1.0], [1.0])
-    parts = Moments.of(first, 2, grid) + Moments.of(second, 2, grid)
-    torch.testing.assert_close(parts.weighted, Moments.of(rows, 2, grid).weighted)
+    grid = SettingsGrid(1, [3, 1], [1.0], [1.0])
+    parts = arm_moments(first, 2, grid) + arm_moments(second, 2, grid)
+    torch.testing.assert_close(parts.weighted, arm_moments(rows, 2, grid).weighted)
 
 
 def test_arms_that_are_weighed_one_at_a_time_get_the_same_weights(monkeypatch):
     rows, policy = problem(0, n=90, arms=3)
-    grid, target = HyperparameterGrid(1, [2, 2], [0.0, 1.0], [0.1, 1.0, 10.0]), PolicyMoments.of(rows.features, policy)
+    grid, target = SettingsGrid(1, [2, 2], [0.0, 1.0], [0.1, 1.0, 10.0]), PolicyMoments.of(rows.features, policy)
     together = weights_of(regress(rows, 3, grid), rows, target)
-    monkeypatch.setattr("torchbal.estimators.weighting.ridge._VALUES_AT_ONCE", 1)
+    monkeypatch.setattr("torchbal.balance.value.steps._VALUES_AT_ONCE", 1)
     torch.testing.assert_close(weights_of(regress(rows, 3, grid), rows, target), together)

@@ -6,14 +6,15 @@ import torch
 
 import torchbal as tb
 from torchbal.balance.sums import PolicyMoments
+from torchbal.balance.value.steps import balancing_weights, held_out_residuals
 from torchbal.estimators import DeepKernelClass, KernelClass
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.layer_class import LayerClass
-from torchbal.estimators.weighting.pilot.terms import ChosenTerms
 from torchbal.estimators.weighting.row_classes import RowRule
 from torchbal.estimators.weighting.sources import GivenDraws
+from torchbal.estimators.weighting.terms import ChosenTerms
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import Draws, Rows
 from torchbal.latent.rows import Sampling
@@ -42,8 +43,8 @@ def treat_all(batch):
     embedding, _, rows = embedded(batch)
     ridge, share = embedding.basis.regress(rows, 2), batch.sampling.relative(batch.outcome) / len(batch.outcome)
     target = PolicyMoments.of(rows.features, torch.stack([0 * share, share], 1))
-    weights = ridge.problem.solve(target)(rows.features, rows.treatment, rows.precision)
-    scores = share * (ridge.predict(rows)[:, 1] - ridge.total(target)) + weights * ridge.residuals(rows)
+    weights = balancing_weights(ridge, target)(rows.features, rows.treatment, rows.precision)
+    scores = share * (rows.fitted(ridge)[:, 1] - ridge.total(target)) + weights * held_out_residuals(ridge, rows)
     scores = scores if rows.clusters is None else rows.clusters.bincount(scores)
     return embedding.in_units(weights @ rows.outcome), embedding.unit * float(scores.norm()), weights
 
@@ -106,7 +107,7 @@ def test_other_classes_give_no_weight_to_a_missing_outcome(balance):
     batch, clusters = simulated(), torch.arange(N) // 3
     batch = batch._replace(outcome=batch.outcome.masked_fill(COUNTS == 0, torch.nan), sampling=Sampling(None, clusters))
     _, points, rows = embedded(batch)
-    rule = RowRule.fit(balance, points, rows, 2, 0, {}, CURRENT)
+    rule = RowRule.fit(balance, points, rows, 2, 0, {}, CURRENT.deep)
     weights = rule(torch.tensor([0.0, 1.0]).double().expand(N, 2))
     assert not weights[COUNTS == 0].any()
     np.testing.assert_allclose(weights @ points.mean() / N, points.mean().mean(0), atol=0.1)

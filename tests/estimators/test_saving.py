@@ -3,7 +3,7 @@ import os
 import pickle
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import is_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +16,10 @@ import torchbal as tb
 from tests.latent.test_models import OneTrait
 from tests.logs import confounded, fitted, mixed
 from torchbal.balance import Matern, MLPCritic, Polynomial
+from torchbal.balance.value import steps
 from torchbal.estimators import AdversarialClass, DeepKernelClass, KernelClass
 from torchbal.estimators.saved import archive
+from torchbal.estimators.saved.tunings import constants_of, saved_tuning
 from torchbal.estimators.weighting import kernel_class, tuning
 from torchbal.latent import DeepVAE, Draws, FactorModel, GaussianMixture, LatentClasses, PyroModel, Training
 
@@ -91,13 +93,21 @@ PINNED = {
 
 @pytest.mark.parametrize("name", sorted(PINNED))
 def test_saved_files_keep_their_estimates_under_another_tuning(name, monkeypatch):
-    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", replace(tuning.CURRENT, gamma_share=1.0))
+    monkeypatch.setattr("torchbal.estimators.evaluator.CURRENT", tuning.CURRENT.changed(gamma_share=1.0))
     loaded = tb.PolicyEvaluator.load(SAVED / name)
     if "no-rows" in name:
         loaded = loaded.apply(tb.PolicyEvaluator.load(SAVED / "format-1-mixed.torchbal").data.frame.iloc[40:])
     # Networks run in single precision, whose rounding differs between processors.
     neural = "deep" in name or "adversarial" in name
     np.testing.assert_allclose(paired_figures(loaded), PINNED[name], rtol=0, atol=1e-3 if neural else 1e-7)
+
+
+def test_a_constant_that_a_file_leaves_out_keeps_its_meaning():
+    pinned, found = json.loads((SAVED / "tuning-when-absent.json").read_text()), constants_of(saved_tuning())
+    assert json.loads(json.dumps(found)) == pinned, "Enter the value that older files need in saved/tunings.py."
+    records = [each for each in vars(tuning.CURRENT).values() if is_dataclass(each)]
+    assert len(found) == 2 + sum(len(vars(each)) for each in records), "Two components have a constant of one name."
+    assert saved_tuning(**constants_of(tuning.CURRENT)) == tuning.Tuning()
 
 
 def test_a_file_of_format_1_is_saved_again_with_its_tuning(tmp_path):
@@ -140,11 +150,14 @@ class Cauchy(torch.nn.Module):
 def test_loading_neither_tunes_nor_trains(evaluator, balance, again, tmp_path, monkeypatch):
     original = tb.PolicyEvaluator(latent=evaluator.posterior, balance=balance).fit(evaluator.data)
     original.save(tmp_path / "fit")
-    for owner, name in [
-        (kernel_class.Basis, "fit"),
-        (kernel_class.RidgeFit, "_weigh_settings"),
-        (DeepKernelClass, "fit"),
-    ]:
+    shares_of = steps.setting_shares
+
+    def without_shares(*arguments):
+        shares, noises = shares_of(*arguments)
+        return shares * torch.nan, noises
+
+    monkeypatch.setattr(steps, "setting_shares", without_shares)
+    for owner, name in [(kernel_class.Basis, "fit"), (DeepKernelClass, "fit")]:
         monkeypatch.setattr(owner, name, None)
     loaded = tb.PolicyEvaluator.load(tmp_path / "fit", balance=again)
     np.testing.assert_allclose(paired_figures(loaded), paired_figures(original), rtol=1e-9)

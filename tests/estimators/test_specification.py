@@ -118,7 +118,7 @@ def test_a_linear_bridge_stays_linear_under_any_class_without_a_kernel():
 
 def test_a_file_keeps_its_own_tuning(tmp_path):
     loaded = load("rivals")
-    posterior, tuning = loaded.posterior, replace(loaded._tuning, moment_penalty=30.0)
+    posterior, tuning = loaded.posterior, loaded._tuning.changed(moment_penalty=30.0)
     recipe = replace(posterior.recipe, tuning=replace(posterior.recipe.tuning, grid_radius=3.0, prior_scale=1.0))
     evaluator = tb.PolicyEvaluator(latent=replace(posterior, recipe=recipe), balance=loaded.balance)
     evaluator._tuning = tuning
@@ -136,14 +136,13 @@ NOT_AFTER_LOADING += ("checks.routes", "checks.propensities", "WORTH_NAMING", "G
 # Guards against rounding, and parts of a method's or a file's definition.
 FIXED = {
     "_NEGLIGIBLE": (1e-9, 1e-18),
-    "_LEAST_FREEDOM": (1e-6,),
     "_ROUNDING": (1e-11,),
     "_SET_ASIDE": (1e6,),
     "_FAR": (1e4,),
     "_MOST_LOG2": (115,),
     "_LANDMARKS": (16,),
     "_DOSE_LANDMARKS": (48,),
-    "_GOLDEN": (0.6180339887498949,),
+    "MAX_RANK": (160,),
     "LOG_ROOT_2PI": (0.5 * np.log(2 * np.pi),),
     **{name: (place,) for place, name in enumerate(["_COARSE", "_FINE", "_FINEST", "_SPLINE", "_TENSOR_SPLINE"])},
 }
@@ -152,7 +151,7 @@ FIXED = {
 def test_no_constant_outside_the_tuning_can_move_a_saved_answer():
     folders = [f"estimators.{name}" for name in ("specify", "fitting", "weighting", "checks", "questions")]
     loose = []
-    for folder in (*folders, "latent.defining", "latent.fitting", "latent.posteriors"):
+    for folder in (*folders, "balance.value", "latent.defining", "latent.fitting", "latent.posteriors"):
         package = importlib.import_module(f"torchbal.{folder}")
         for each in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             for name, value in vars(importlib.import_module(each.name)).items():

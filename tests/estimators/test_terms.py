@@ -8,13 +8,14 @@ from scipy.special import expit
 
 import torchbal as tb
 from torchbal.estimators import KernelClass
+from torchbal.estimators.saved.tunings import saved_tuning
 from torchbal.estimators.specify.score_tests import Regression
 from torchbal.estimators.specify.term_search import search_terms
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.kernel_class import Basis
-from torchbal.estimators.weighting.moments import Embedded
-from torchbal.estimators.weighting.pilot.terms import ChosenTerms, columns_of, standard_curve, term_values
 from torchbal.estimators.weighting.points import Points
-from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.estimators.weighting.terms import ChosenTerms, columns_of, standard_curve, term_values
+from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import Draws
 from torchbal.latent.rows import Sampling
 
@@ -34,7 +35,7 @@ def simulated(on_treatment, on_outcome, seed=1, n=1200):
 
 def searched(x, treatment, outcome):
     points = Points(x[:, None, :1], x.new_zeros(len(x), 1), x[:, 1:])
-    return search_terms(points, Embedded.of(x, treatment, outcome, Sampling(), 1.0), 2, CURRENT)
+    return search_terms(points, Embedded.of(x, treatment, outcome, Sampling(), 1.0), 2, CURRENT.terms)
 
 
 def evaluated(x, treatment, outcome, tuning):
@@ -81,7 +82,7 @@ def test_straight_covariates_a_rare_outcome_and_a_bend_in_the_trait_add_nothing(
 
 def test_the_linear_score_test_is_the_drop_in_squared_error():
     x, treatment, outcome = simulated(lambda x: 0, lambda x: 0.1 * x[2] ** 2)
-    fit = Regression(Embedded.of(x, treatment, outcome, Sampling(), 1.0), torch.arange(len(x)), outcome, CURRENT)
+    fit = Regression(Embedded.of(x, treatment, outcome, Sampling(), 1.0), torch.arange(len(x)), outcome, CURRENT.terms)
     fit.fit(x)
     before, after = (np.linalg.lstsq(own, outcome, rcond=None)[1][0] for own in (x, np.c_[x, x[:, 2] ** 2]))
     assert fit.test(x[:, 2:3] ** 2)[0].item() == pytest.approx((before - after) / before * (len(x) - 8), rel=1e-4)
@@ -104,7 +105,9 @@ def test_found_terms_remove_the_bias_and_are_named_and_saved(tmp_path):
 def test_the_means_are_balanced_however_noisy_the_outcome():
     x, treatment, outcome = simulated(lambda x: x[2], lambda x: 0)
     outcome = outcome + 100 * torch.tensor(np.random.default_rng(5).normal(size=len(x)))
-    now, before = (evaluated(x, treatment, outcome, own).evaluate(1).diagnostics.balance for own in (CURRENT, Tuning()))
+    now, before = (
+        evaluated(x, treatment, outcome, own).evaluate(1).diagnostics.balance for own in (CURRENT, saved_tuning())
+    )
     assert now["after"].abs().max() < 0.02 < 0.05 < before["after"].abs().max()
 
 
@@ -112,7 +115,7 @@ def test_features_and_their_slopes_are_those_of_the_joined_draws():
     x, treatment, outcome = simulated(lambda x: 0, lambda x: 2 * x[0] * x[2], n=300)
     noise = torch.tensor(np.random.default_rng(0).normal(size=(300, 5, 2)))
     points = Points(x[:, None, :1] + 0.3 * noise[..., :1], noise[..., 1].log_softmax(-1), x[:, 1:3])
-    found = search_terms(points, Embedded.of(points.mean(), treatment, outcome, Sampling(), 1.0), 2, CURRENT)
+    found = search_terms(points, Embedded.of(points.mean(), treatment, outcome, Sampling(), 1.0), 2, CURRENT.terms)
     terms = ChosenTerms([standard_curve("vee", 0, 0), *(term for term, _ in found)])
     basis, rows = Basis.fit(SMALL, points, treatment, outcome, 2, CURRENT, terms=terms)
     logs = points.log_weights.clone().requires_grad_()

@@ -140,7 +140,13 @@ def test_the_doubt_from_direct_effects_is_the_bias_that_one_would_cause():
     draws, effects = posterior.draws(data), DirectEffects(spread=1.0)
     before, after = (
         ModelError(
-            posterior, batch._replace(outcome=batch.outcome + added), draws, effects, proxy[:, None][:, :0], CURRENT, 1
+            posterior,
+            batch._replace(outcome=batch.outcome + added),
+            draws,
+            effects,
+            proxy[:, None][:, :0],
+            CURRENT.misfit,
+            1,
         )
         for added in (0, proxy / proxy.std(correction=0))
     )

@@ -26,3 +26,9 @@ def weighted_outer(weights: Tensor, vectors: Tensor) -> Tensor:
         return ((vectors * weights.T).T @ vectors)[None]
     size = vectors.shape[-1]
     return (weights @ (vectors[:, :, None] * vectors[:, None, :]).flatten(1)).unflatten(-1, (size, size))
+
+
+def safe_sqrt(values: Tensor) -> Tensor:
+    """The square root, with the value and the gradient 0 at or below zero, where the true gradient is infinite."""
+    positive = values > 0
+    return torch.where(positive, values, 1).sqrt() * positive

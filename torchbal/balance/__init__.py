@@ -1,4 +1,4 @@
-"""Kernels, features, weight spaces and the differentiable balancing layer. Tensors in and out."""
+"""Kernels, features, weight spaces and the differentiable layers. Tensors in and out."""
 
 from torchbal.balance.features import FeatureMap
 from torchbal.balance.function_class import FunctionClass
@@ -8,6 +8,7 @@ from torchbal.balance.neural.critics import Critic, LinearCritic, MLPCritic
 from torchbal.balance.neural.layer import NeuralBalanceLayer, NeuralSolution
 from torchbal.balance.problem import BalanceSolution
 from torchbal.balance.spaces import ArmSums, Box, LinearEquality, LinearInequality, Simplex
+from torchbal.balance.value.layer import PolicyValue, PolicyValueLayer
 
 __all__ = [
     "RBF",
@@ -27,6 +28,8 @@ __all__ = [
     "Matern",
     "NeuralBalanceLayer",
     "NeuralSolution",
+    "PolicyValue",
+    "PolicyValueLayer",
     "Polynomial",
     "Product",
     "Scaled",

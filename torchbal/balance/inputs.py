@@ -1,11 +1,12 @@
 """Checks of the tensors that callers pass in, and the flattening of their batch dimensions."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbal._internal.checks import check_counts
 from torchbal.errors import DataError
@@ -51,6 +52,50 @@ def check_assignment(treatment: Tensor, policy: Tensor, n: int, device: torch.de
             f"Code the treatments as 0 to {arms - 1}, in the order of those columns."
         )
     return codes, policy
+
+
+def check_moments(scatter: Tensor, gaps: Tensor, gammas: int) -> None:
+    check_real(scatter, "scatter", "(..., r, r)", 2)
+    check_real(gaps, "gaps", "(..., 1, r)", 2)
+    _check_tensor(gaps, "gaps", scatter.device)
+    *batch, count, rank = gaps.shape
+    if scatter.shape != (*batch, rank, rank) or count not in (1, gammas):
+        raise DataError(
+            f"scatter must be (..., r, r) and gaps (..., 1, r) or (..., {gammas}, r), with the same leading "
+            f"dimensions, but they are {tuple(scatter.shape)} and {tuple(gaps.shape)}."
+        )
+
+
+def check_module(**modules: Any) -> None:
+    for name, module in modules.items():
+        if not isinstance(module, nn.Module | None):
+            example = "RBF(1.0)" if name == "kernel" else "KernelBalanceLayer()"
+            raise DataError(f"{name} must be a torch.nn.Module instance such as {example}, not {module!r}.")
+
+
+def check_rows(name: str, values: Tensor, z: Tensor) -> Tensor:
+    """Check a finite number (..., n) for each row of the draws z, and return them as float64."""
+    _check_tensor(values, name, z.device)
+    if values.shape[-1:] != (n := z.shape[-3],):
+        raise DataError(f"There are {n} rows, so {name} must be (..., {n}), but it is {tuple(values.shape)}.")
+    check_real(values.double(), name, "(..., n)", 1)
+    return values.double()
+
+
+def check_shape(name: str, values: Tensor, batch: tuple[int, ...], tail: tuple[int, ...]) -> Tensor:
+    """Check finite floats that end in the sizes `tail`, where -1 is any. Return them for the batch, in float64."""
+    wanted = f"({', '.join('any' if size < 0 else str(size) for size in (*batch, *tail))})"
+    check_real(values, name, wanted, len(tail))
+    with suppress(RuntimeError):
+        if all(size in (-1, given) for size, given in zip(tail, values.shape[-len(tail) :], strict=True)):
+            return values.double().expand(*batch, *tail)
+    raise DataError(f"{name} must have shape {wanted}, not {tuple(values.shape)}.")
+
+
+def refuse(wrong: Tensor, message: str) -> None:
+    """Raise a `DataError` if any entry is `wrong`. The place of the first one fills the message's {}."""
+    if wrong.any():
+        raise DataError(message.format(_first(wrong) if wrong.ndim else ""))
 
 
 def check_target(target: Tensor, arms: int, rank: int, device: torch.device) -> None:

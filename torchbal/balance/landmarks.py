@@ -86,6 +86,32 @@ def select_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank:
     return Selection(landmarks, residual)
 
 
+def pool_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank: int) -> Tensor:
+    """Landmarks (k, r, p) from one round of pivoting, so that those of a member do not depend on the rest of its batch.
+
+    They are draws of z (k, n, B, p), and keep their gradient.
+    """
+    with torch.no_grad():
+        pool = torch.cat([_spread_draws(z, _POOL_PER_LANDMARK * max_rank), _tail_draws(z, _outermost_draws(z))], 1)
+        landmarks = _pivot_in_groups(kernel, pool, tolerance, max_rank).landmarks
+    if not z.requires_grad:
+        return landmarks
+    draws = z.flatten(1, 2)
+    distances = torch.cdist(landmarks, draws.detach(), compute_mode="donot_use_mm_for_euclid_dist")
+    return draws.take_along_dim(distances.argmin(-1, keepdim=True), 1)
+
+
+def resampled(z: Tensor, log_weights: Tensor, count: int) -> Tensor:
+    """`count` equally weighted draws per row, by systematic resampling without randomness.
+
+    The draws are (..., n, B, p), and their log weights (..., n, B) are normalized.
+    """
+    steps = torch.arange(max(count, z.shape[-3]), dtype=z.dtype, device=z.device)
+    levels = ((steps[: z.shape[-3], None] * _GOLDEN_RATIO + 0.5) % 1 + steps[:count]) / count
+    picks = torch.searchsorted(log_weights.exp().cumsum(-1).contiguous(), levels.expand(*z.shape[:-2], -1).contiguous())
+    return z.take_along_dim(picks.clamp(max=z.shape[-2] - 1)[..., None], -2)
+
+
 def _pivot_in_groups(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> Selection:
     """Pivot on as many members at once as keeps their Cholesky factors small."""
     step = max(1, 8 * tile_size(pool.device) // (pool.shape[1] * max_rank))

@@ -14,6 +14,8 @@ from torchbal.balance.inputs import (
     check_approximation,
     check_assignment,
     check_draws,
+    check_module,
+    check_moments,
     check_real,
     check_target,
     flatten_batch,
@@ -23,7 +25,11 @@ from torchbal.balance.landmarks import select_landmarks
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
 from torchbal.balance.problem import BalanceSolution, BatchedProblem, Gram
 from torchbal.balance.products import has_products, product_gram
-from torchbal.balance.spaces import Intersection, SpaceLike
+from torchbal.balance.solvers.constraints import FeasibleSet
+from torchbal.balance.solvers.objectives import ArmObjective
+from torchbal.balance.solvers.solve import solve_program
+from torchbal.balance.solvers.systems import ArmSystem
+from torchbal.balance.spaces import ArmSums, Intersection, SpaceLike
 from torchbal.balance.transforms import call_plain, transformed
 from torchbal.errors import DataError, SolverError
 from torchbal.findings import Finding, warn
@@ -79,8 +85,7 @@ class KernelBalanceLayer(nn.Module):
         max_rank: int = 1024,
     ) -> None:
         super().__init__()
-        if not isinstance(kernel, nn.Module | None):
-            raise DataError(f"kernel must be a torch.nn.Module instance such as RBF(1.0), not {kernel!r}.")
+        check_module(kernel=kernel)
         if solver not in _SOLVERS:
             raise DataError(f"Unknown solver {solver!r}. Use one of {', '.join(map(repr, _SOLVERS))}.")
         check_approximation(tolerance, max_rank)
@@ -179,6 +184,39 @@ class KernelBalanceLayer(nn.Module):
             self._require_dense_memory(problem, features, policy)
         flat = flatten_batch(features.double(), problem.sources, 2)
         return _solve_from_features(problem, flat, flat.new_zeros(len(flat)), solver, features.dtype)
+
+    def solve_moments(self, scatter: Tensor | ArmSystem, gaps: Tensor) -> Tensor:
+        """Solve under "arm_sums" from sums over one arm's rows, so that no more than a chunk need be in memory.
+
+        With the arm's n_t rows, their mean features F̄ and the policy's total Π for the arm, the weights are
+        W_i = Π / n_t + (F_i − F̄)'x. This returns x = (S + γ)⁻¹d as (..., g, r), verified like every other solution.
+        The layer's γ is one number, or g of them as (g, 1, 1). Every `solver` takes the same direct route.
+
+        Args:
+            scatter: S = Σ_i (F_i − F̄)(F_i − F̄)' over the arm's rows, (..., r, r).
+            gaps: d = Σ_j π(X_j) (F_j − F̄) over all rows, as (..., 1, r), or one for each γ as (..., g, r).
+        """
+        spaces = [type(space) for space in self.constraint.spaces]
+        if spaces != [ArmSums] or self.gamma.shape[-2:].numel() != 1:
+            raise DataError(
+                "Sums over the rows determine the weights only under constraint='arm_sums', with one gamma for all "
+                "rows. Use solve_features for other layers."
+            )
+        gammas = self.gamma.flatten().to(gaps.device, torch.float64)
+        if not isinstance(scatter, ArmSystem):
+            check_moments(scatter, gaps, len(gammas))
+            scatter = ArmSystem(scatter.double().reshape(-1, *scatter.shape[-2:]))
+        stacks = gaps.double().expand(*gaps.shape[:-2], len(gammas), -1)
+        flat = stacks.reshape(-1, *stacks.shape[-2:])
+        # A policy that uses few of many arms leaves most gaps at zero, and then only a gradient needs their solves.
+        used = (flat.flatten(1).any(1) | flat.requires_grad).nonzero()[:, 0]
+        solved = torch.zeros_like(flat)
+        if len(used):
+            linear = flat[used].flatten(0, 1)
+            objective = ArmObjective(scatter.take(used), gammas.repeat(len(used), 1), linear)
+            program = FeasibleSet.of((), (len(linear),), linear.shape[1], linear).program(objective)
+            solved[used] = solve_program(program, use_qpth=False).x.unflatten(0, (len(used), -1))
+        return solved.view(stacks.shape).to(gaps.dtype)
 
     def extra_repr(self) -> str:
         return f"gamma={describe(self.gamma)}, solver={self.solver!r}"

@@ -1,4 +1,4 @@
-"""The layer's low-rank problem under `ArmSums`, solved from sums per arm, which add up over the chunks of a log.
+"""The layer's low-rank problem under `ArmSums`, in terms of sums per arm, which add up over the chunks of a log.
 
 With features Φ and Γ = γ / u for row precisions u, the weights of arm t are
 
@@ -16,10 +16,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbal.balance.solvers.constraints import FeasibleSet
-from torchbal.balance.solvers.objectives import ArmObjective
-from torchbal.balance.solvers.solve import solve_program
 from torchbal.balance.solvers.systems import ArmSystem
+
+_SETTINGS_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +39,13 @@ class Additive:
 class PolicyMoments(Additive):
     """Per arm, the sums that describe a policy's population."""
 
-    mass: Tensor  # (m,): Σ π_t
-    features: Tensor  # (m, R): Σ π_t Φ
+    mass: Tensor  # (..., m): Σ π_t
+    features: Tensor  # (..., m, R): Σ π_t Φ
 
     @classmethod
     def of(cls, features: Tensor, policy: Tensor) -> "PolicyMoments":
-        used = policy.any(0)
-        if 4 * used.sum() > len(used):
-            return cls(policy.sum(0), policy.T @ features)
+        if (used := _few_arms(policy.mT)) is None:
+            return cls(policy.sum(-2), policy.mT @ features)
         sums = features.new_zeros(len(used), features.shape[1])
         return cls(policy.sum(0), sums.index_put_((used,), policy[:, used].T @ features))
 
@@ -55,56 +53,75 @@ class PolicyMoments(Additive):
 class LinearWeights(NamedTuple):
     """A solution, from which any row's weight follows."""
 
-    directions: Tensor  # x_t, (m, R)
-    offsets: Tensor  # (m,)
+    directions: Tensor  # x_t, (..., m, R)
+    offsets: Tensor  # (..., m)
 
     def __call__(self, features: Tensor, treatment: Tensor, precision: Tensor) -> Tensor:
-        used = self.directions.any(1)
-        if 4 * used.sum() > len(used):
-            return precision * (features @ self.directions.T + self.offsets).gather(1, treatment[:, None])[:, 0]
-        # A policy that uses few of many arms needs only their rows.
-        rows, result = used[treatment].nonzero()[:, 0], self.offsets[treatment]
-        return precision * result.index_add(
-            0, rows, torch.linalg.vecdot(features[rows], self.directions[treatment[rows]])
-        )
+        if (used := _few_arms(self.directions)) is None:
+            by_arm = features @ self.directions.mT + self.offsets[..., None, :]
+            return precision * by_arm.gather(-1, treatment[..., None])[..., 0]
+        rows = used[treatment].nonzero()[:, 0]
+        products = torch.linalg.vecdot(features[rows], self.directions[treatment[rows]])
+        return precision * self.offsets[treatment].index_add(0, rows, products)
+
+
+def _few_arms(values: Tensor) -> Tensor | None:
+    """Which arms have values (m, k), if they are so few that it pays to skip the rest, and no gradient needs them."""
+    if values.ndim > 2 or values.requires_grad:
+        return None
+    used = values.any(1)
+    return used if 4 * used.sum() <= len(used) else None
 
 
 @dataclass(frozen=True, eq=False)
-class SumsProblem:
-    """An average of balancing problems. Each of s members is an arm with a kernel: r of the R features, scaled."""
+class Settings:
+    """A list of s balancing problems, and how they are averaged in each arm. Each has r of the R features, scaled."""
 
-    precision: Tensor  # U_t, (m,)
-    center: Tensor  # Φ̄_t, (m, R)
-    arms: Tensor  # (s,)
+    shape: torch.Size  # (..., m, R), of a vector per arm
+    arms: Tensor  # (s,), among the arms of the whole batch
+    kernels: Tensor  # (s,)
     columns: Tensor  # (s, r), padded with R
     scales: Tensor  # (s, r)
     system: ArmSystem  # the scatter of the scaled features, (s, r, r)
-    gammas: Tensor  # (g,)
-    shares: Tensor  # (s, g), which sum to 1 in each arm
+    shares: Tensor  # (s, g) for g values of γ. They sum to 1 in each arm.
 
-    def gaps(self, target: PolicyMoments) -> Tensor:
-        """d_t (m, R): how far each arm's rows are from the policy's population."""
-        return target.features - target.mass[:, None] * self.center
-
-    def to_members(self, vectors: Tensor) -> Tensor:
-        """From a vector per arm (m, R) to its products with each member's features (s, r)."""
-        return pad(vectors, (0, 1))[self.arms[:, None], self.columns] * self.scales
+    def from_arms(self, vectors: Tensor) -> Tensor:
+        """From a vector per arm (..., m, R) to its products with each problem's features (s, r)."""
+        return pad(vectors.flatten(0, -2), (0, 1))[self.arms[:, None], self.columns] * self.scales
 
     def to_arms(self, coefficients: Tensor) -> Tensor:
-        """From the members' coefficients (s, g, r) to their average in each arm (m, R)."""
+        """From the problems' coefficients (s, g, r) to their average in each arm (..., m, R)."""
         averaged = (self.shares[:, None] @ coefficients)[:, 0] * self.scales
-        total = pad(torch.zeros_like(self.center), (0, 1))
-        return total.index_put_((self.arms[:, None], self.columns), averaged, accumulate=True)[:, :-1]
+        total = averaged.new_zeros(self.shape[:-1].numel(), self.shape[-1] + 1)
+        total.index_put_((self.arms[:, None], self.columns), averaged, accumulate=True)
+        return total[:, :-1].unflatten(0, self.shape[:-1])
 
-    def solve(self, target: PolicyMoments, gamma_factor: float = 1.0) -> LinearWeights:
-        """The average of the members' solutions. Raises `SolverError` unless each meets its optimality conditions."""
-        # A setting whose share is lost in rounding is not worth a solve, or a failure.
-        gaps = self.to_members(self.gaps(target))[:, None] * (self.shares[..., None] > 1e-16)
-        used = gaps.flatten(1).any(1).nonzero()[:, 0]
-        if len(used):
-            linear, gammas = gaps[used].flatten(0, 1), gamma_factor * self.gammas.repeat(len(used), 1)
-            objective = ArmObjective(self.system.take(used), gammas, linear)
-            program = FeasibleSet.of((), (len(linear),), linear.shape[1], linear).program(objective)
-            gaps[used] = solve_program(program, use_qpth=False).x.unflatten(0, gammas.shape)
-        directions = self.to_arms(gaps)
-        return LinearWeights(directions, target.mass / self.precision - (self.center * directions).sum(-1))
+    def sum_by_arm(self, values: Tensor) -> Tensor:
+        """From values (s, k) to their sums (..., m, k)."""
+        total = values.new_zeros(self.shape[:-1].numel(), values.shape[1])
+        return total.index_add_(0, self.arms, values).unflatten(0, self.shape[:-1])
+
+    def inverses(self, gammas: Tensor, kernels: int) -> Tensor:
+        """(..., m, kernels, r, r): each kernel's part of the average of (S_t + γ)⁻¹, for the unscaled features."""
+        total = self.scales.new_zeros(self.shape[:-1].numel(), kernels, *self.system.sums.shape[1:])
+        for part in torch.arange(len(self.arms), device=total.device).split(_SETTINGS_AT_ONCE):
+            inverse = self.system.take(part).mean_inverse(self.shares[part], gammas, self.scales[part])
+            total.index_put_((self.arms[part], self.kernels[part]), inverse, accumulate=True)
+        return total.unflatten(0, self.shape[:-1])
+
+
+def times_blocks(features: Tensor, inverses: Tensor, widths: list[int]) -> Tensor:
+    """Features (..., n, R) times the sum of an arm's `Settings.inverses`, without forming that matrix.
+
+    The `widths` are those of the features that all kernels share, and then of each kernel's own.
+    """
+    (shared, *blocks), first = features.split(widths, -1), widths[0]
+    parts = [shared @ inverses[..., :first, :first].sum(-3)]
+    for block, inverse in zip(blocks, inverses.unbind(-3), strict=True):
+        span = slice(first, first + block.shape[-1])
+        if inverse.any():
+            parts[0] = parts[0] + block @ inverse[..., span, :first]
+            parts.append(shared @ inverse[..., :first, span] + block @ inverse[..., span, span])
+        else:
+            parts.append(torch.zeros_like(block))
+    return torch.cat(parts, -1)

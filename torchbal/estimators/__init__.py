@@ -10,7 +10,7 @@ from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.weighting.adversarial import AdversarialClass
-from torchbal.estimators.weighting.deep_class import DeepKernelClass
+from torchbal.estimators.weighting.deep.function_class import DeepKernelClass
 from torchbal.estimators.weighting.kernel_class import KernelClass
 
 __all__ = [

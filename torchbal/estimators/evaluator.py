@@ -326,7 +326,7 @@ class PolicyEvaluator:
         return [Curve(zip(values, own, strict=True))._monotone(rising=False) for own in zip(*found, strict=True)]
 
     def _quantiles(self, policies: Mapping[str, Any], shares: Sequence[float], among: Any) -> list[Curve]:
-        knots, ends = knots_of(self._fitted.data, self._tuning.outcome_knots)
+        knots, ends = knots_of(self._fitted.data, self._tuning.questions.outcome_knots)
         below = (Curve({at: 1 - each for at, each in own.items()}) for own in self._survivals(policies, knots, among))
         return [
             Curve({share: quantile_of(own, ends, share, name) for share in shares})

@@ -22,7 +22,7 @@ from torchbal.estimators.specify.direct_effects import direct_effects
 from torchbal.estimators.specify.latent import with_posterior
 from torchbal.estimators.specify.term_search import chosen_terms
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.doses.axis import DoseAxis
+from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.kernel_class import check_size
 from torchbal.latent import Draws
@@ -63,8 +63,8 @@ def fit(specification: Specification, log: Log, stored: StoredFit | None = None)
         log = log.viewed(WithColumns(specification.columns))
     specification = with_posterior(specification, log)
     log.progress("Balancing", 0, log.size)
-    kept, tuning = log.kept, specification.tuning
-    positions = kept.sampling.positions(kept.rows.size, tuning.sample_rows, specification.seed, kept.outcome.device)
+    kept, most = log.kept, specification.tuning.work.sample_rows
+    positions = kept.sampling.positions(kept.rows.size, most, specification.seed, kept.outcome.device)
     with torch.no_grad():
         specification, log = _completed(specification, log, kept.take(positions))
         return (stored and Fit.restored(specification, log, stored)) or _tuned(specification, log, positions)
@@ -73,10 +73,12 @@ def fit(specification: Specification, log: Log, stored: StoredFit | None = None)
 def _completed(specification: Specification, log: Log, sample: Batch) -> tuple[Specification, Log]:
     """The log with its missing covariates inferred, and with the outcome that the specification asks about."""
     schema, tuning, censoring = specification.schema, specification.tuning, specification.censoring
-    if imputation := specification.imputation or fit_imputation(schema, specification.latent, tuning, sample):
+    if imputation := specification.imputation or fit_imputation(
+        schema, specification.latent, tuning.imputation, sample
+    ):
         log = log.viewed(imputation)
     if "event" in schema.design:
-        censoring = censoring or Censoring.fit(schema, tuning, sample, coarse=log.size > sample.rows.size)
+        censoring = censoring or Censoring.fit(schema, tuning.censoring, sample, coarse=log.size > sample.rows.size)
     if censoring is not None or specification.beyond is not None:
         log = log.viewed(Transformed(censoring, specification.beyond))
     return replace(specification, imputation=imputation, censoring=censoring), log
@@ -90,9 +92,9 @@ def _tuned(specification: Specification, log: Log, positions: Tensor) -> Fit:
     check_size(specification.kernels, standard.points, arms)
     terms = specification.terms or chosen_terms(specification, standard)
     doses = specification.schema.doses
-    axis = specification.axis or (None if doses is None else DoseAxis.of(doses, tuning, specification.device))
+    axis = specification.axis or (None if doses is None else DoseAxis.of(doses, tuning.dose, specification.device))
     embedding, rows = Embedding.fit(
-        standard, specification.kernels, terms, arms, tuning, log.size > tuning.sample_rows, axis
+        standard, specification.kernels, terms, arms, tuning, log.size > tuning.work.sample_rows, axis
     )
     return Fit(replace(specification, terms=terms), log, positions, sample, embedding, standard.points, rows)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal._internal.regression import cluster_sums
 from torchbal._internal.seeding import shuffled
 from torchbal.data import LoggedData
 
@@ -110,8 +111,7 @@ class Sampling(NamedTuple):
         weighted = values if self.weights is None else values * self.relative(values).view(-1, *[1] * (values.ndim - 1))
         if self.clusters is None:
             return weighted
-        codes, index = self.clusters.unique(return_inverse=True)
-        return values.new_zeros(len(codes), *values.shape[1:]).index_add_(0, index, weighted)
+        return cluster_sums(weighted.reshape(len(values), values[0].numel()), self.clusters).view(-1, *values.shape[1:])
 
     def mean(self, values: Tensor) -> Tensor:
         return self.totals(values).sum(0) / len(values)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbal.balance.solvers.objectives import Objective
+from torchbal.balance.solvers.systems import ArmSystem
 
 # Stationarity is measured against the sizes of the terms that cancel in it, so this is a few hundred roundings.
 _DUAL_TOLERANCE = 1e-13
@@ -42,7 +43,8 @@ class Program:
     @property
     def requires_grad(self) -> bool:
         fields = (*vars(self).values(), *vars(self.objective).values())
-        return any(isinstance(field, Tensor) and field.requires_grad for field in fields)
+        tensors = (field.sums if isinstance(field, ArmSystem) else field for field in fields)
+        return any(isinstance(each, Tensor) and each.requires_grad for each in tensors)
 
     def select(self, members: Tensor) -> "Program":
         tensors = (self.lower, self.upper, self.matrix, self.rhs)

@@ -20,14 +20,46 @@ class ArmSystem:
 
     @cached_property
     def spectrum(self) -> tuple[Tensor, Tensor]:
-        if self.sums.ndim == 2 or self.sums.shape[-1] <= 64:
-            values, vectors = torch.linalg.eigh(self.sums)
+        """The eigenvalues λ and eigenvectors V, without a gradient: that of V is infinite where values are equal."""
+        sums = self.sums.detach()
+        if sums.ndim == 2 or sums.shape[-1] <= 64:
+            values, vectors = torch.linalg.eigh(sums)
             return values.clamp(min=0), vectors
-        values, vectors = torch.empty_like(self.sums[..., 0]), torch.empty_like(self.sums)
-        found = mapped(torch.linalg.eigh, self.sums.split(4), self.sums.device)
-        for start, own in zip(range(0, len(values), 4), found, strict=True):
-            values[start : start + 4], vectors[start : start + 4] = own
+        values, vectors = torch.empty_like(sums[..., 0]), torch.empty_like(sums)
+        found = mapped(torch.linalg.eigh, sums.split(4), sums.device)
+        for start, part in zip(range(0, len(values), 4), found, strict=True):
+            values[start : start + 4], vectors[start : start + 4] = part
         return values.clamp(min=0), vectors
+
+    @cached_property
+    def _change(self) -> Tensor | None:
+        """V'·dS·V, which is zero and carries the gradient of S. The methods below add their linear response to it."""
+        vectors = self.spectrum[1]
+        return vectors.mT @ (self.sums - self.sums.detach()) @ vectors if self.sums.requires_grad else None
+
+    def rotated(self, vectors: Tensor) -> Tensor:
+        """V'd as a row (..., 1, r), for vectors d (..., r)."""
+        return vectors[..., None, :] @ self.spectrum[1]
+
+    def solve_rotated(self, rotated: Tensor, gammas: Tensor) -> Tensor:
+        """V'(S + γ)⁻¹d as (..., g, r), for `rotated` vectors and g values of γ."""
+        shifted = self.spectrum[0][..., None, :] + gammas[:, None]
+        solved = rotated / shifted
+        return solved if self._change is None else solved - solved.detach() @ self._change / shifted
+
+    def log_determinants(self, gammas: Tensor) -> Tensor:
+        """log |I + S/γ| as (..., g)."""
+        values = self.spectrum[0] + (0 if self._change is None else self._change.diagonal(dim1=-2, dim2=-1))
+        return (values[..., None, :] / gammas[:, None]).log1p().sum(-1)
+
+    def mean_inverse(self, shares: Tensor, gammas: Tensor, scales: Tensor) -> Tensor:
+        """Σ share · (S + γ)⁻¹ for shares (..., g), with its rows and columns times `scales` (..., r)."""
+        values, vectors = self.spectrum
+        inverses, vectors = (values[..., None, :] + gammas[:, None]).reciprocal(), scales[..., None] * vectors
+        left = vectors * (shares[..., None, :] @ inverses)
+        if self._change is not None:
+            left = left - vectors @ (inverses.mT * shares.detach()[..., None, :] @ inverses * self._change)
+        return left @ vectors.mT
 
     def factor(self, gamma: float | Tensor) -> Solve:
         """A solver of stacks (..., c, r), with one γ for all vectors, or with one (..., c) for each."""
@@ -41,9 +73,9 @@ class ArmSystem:
         """The members of all parts, of which there are at `most` so many. Only one part is held beside the result."""
         wholes, count = list[Tensor](), 0
         for part in parts:
-            own = part.sums, *part.spectrum
-            wholes = wholes or [each.new_empty(most, *each.shape[1:]) for each in own]
-            for whole, each in zip(wholes, own, strict=True):
+            tensors = part.sums, *part.spectrum
+            wholes = wholes or [each.new_empty(most, *each.shape[1:]) for each in tensors]
+            for whole, each in zip(wholes, tensors, strict=True):
                 whole[count : count + len(each)] = each
             count += len(part.sums)
         sums, values, vectors = (whole[:count].clone() if 2 * count < most else whole[:count] for whole in wholes)

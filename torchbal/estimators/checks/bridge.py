@@ -18,7 +18,7 @@ from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.estimators.weighting.sources import LatentSource
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import CheckTuning
 from torchbal.latent import ProximalBridge, Rows, Training
 from torchbal.latent.defining.sides import Sides
 
@@ -28,7 +28,7 @@ def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:
     source, schema = fit.source, table.schema
     if not isinstance(source, LatentSource) or source.posterior.recipe.solved:
         return None
-    if min(Counter(column.trait for column in schema.proxies).values()) < fit.tuning.fewest_for_bridge:
+    if min(Counter(column.trait for column in schema.proxies).values()) < fit.tuning.checks.fewest_for_bridge:
         return None
     seen = {each["settings"]["proxy"] for each in source.posterior.recipe.repairs if each["kind"] == "seen"}
     proxies = tuple(
@@ -36,7 +36,9 @@ def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:
         for j, each in enumerate(schema.proxies)
     )
     sample, batch = subset(table, fit.positions), fit.sample.batch
-    schema, rows = _condensed(replace(schema, proxies=proxies), batch.rows, 2 * len(source.traits) + 2, fit.tuning)
+    schema, rows = _condensed(
+        replace(schema, proxies=proxies), batch.rows, 2 * len(source.traits) + 2, fit.tuning.checks
+    )
     sample, batch = replace(sample, schema=schema, proxies=rows.proxies), batch._replace(rows=rows)
     own, tuning = fit.specification, source.posterior.recipe.tuning
     try:
@@ -47,7 +49,7 @@ def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:
         return None
 
 
-def _condensed(schema: Schema, rows: Rows, count: int, tuning: Tuning) -> tuple[Schema, Rows]:
+def _condensed(schema: Schema, rows: Rows, count: int, tuning: CheckTuning) -> tuple[Schema, Rows]:
     """Each side as `count` principal components, if a first stage on all its proxies would be slow or fit noise."""
     sides = Sides.of(schema)
     first, second, _ = sides.columns(schema, rows)

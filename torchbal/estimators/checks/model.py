@@ -10,6 +10,7 @@ import torch
 from scipy.special import chdtrc, ndtr
 from torch import Tensor
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.data.labels import show
 from torchbal.estimators.checks.overlap import arm_propensities
 from torchbal.estimators.checks.routes import route_findings, verification_findings
@@ -55,7 +56,7 @@ class ModelChecks:
             return pd.Series(index=pd.Index([], name="trait"), name="revealed", dtype=float)
         arms = treatment_columns(self.schema, self.rows)
         known, means = torch.cat([arms, self.rows.covariates], -1), points.mean()[:, :count]
-        between = (means - known @ (torch.linalg.pinv(known.T @ known, hermitian=True) @ (known.T @ means))).var(0)
+        between = WeightedRegression(known).residuals(means).var(0)
         share = (between / (between + points.spread()[:count])).nan_to_num()
         return pd.Series(share.tolist(), index=pd.Index(self.fit.source.traits, name="trait"), name="revealed")
 
@@ -123,7 +124,7 @@ class ModelChecks:
         labels, ridge = pd.Index(self.schema.treatments, dtype=object), self.fit.ridge
         got = labels[self.rows.treatment.tolist()].rename("treatment")
         # The ranges of a dose share one regression.
-        gamma = (ridge.posterior.shares.sum((1, 2)) @ ridge.problem.gammas.log()).exp().expand(len(labels))
+        gamma = (ridge.shares.sum((1, 2)) @ ridge.gammas.log()).exp().expand(len(labels))
         tried = [] if self.posterior is None else self.posterior.comparison
         return ModelDiagnostics(
             self.revealed,

@@ -37,9 +37,9 @@ def _shares(fit: Fit, features: TreatmentFeatures) -> Tensor:
 
 def unsupported(fit: Fit) -> Tensor:
     """(n, levels of a policy): the posterior probability that a treatment is as good as absent for the row."""
-    features, products = TreatmentFeatures.of(fit.schema, fit.positions.device), fit.embedded.products
+    features = TreatmentFeatures.of(fit.schema, fit.positions.device)
     rare = (propensities(fit) < RARE * _shares(fit, features)).double().mean(1)
-    return rare if products is None else rare @ knot_shares(products.axis.knots, features.knots).T
+    return rare if fit.axis is None else rare @ knot_shares(fit.axis.knots, features.knots).T
 
 
 def arm_propensities(fit: Fit) -> Tensor:

@@ -20,7 +20,7 @@ def propensity_findings(table: LoggedData, specification: Specification) -> Iter
     treatment, sampling, name = table.treatment.cpu().numpy(), sampling_of(table), table.schema.propensity
     inverse = (treatment[:, None] == np.unique(treatment)) / table.propensities.cpu().numpy()[:, None]
     means = np.average(inverse, 0, sampling["weights"])
-    columns, weights = recorded_columns(table, specification.tuning), inverse / means
+    columns, weights = recorded_columns(table, specification.tuning.questions), inverse / means
     # In a log that was only filtered, the inverse weights still take every arm to one population.
     columns = columns - np.average(
         columns, 0, weights.sum(1) * (1 if sampling["weights"] is None else sampling["weights"])

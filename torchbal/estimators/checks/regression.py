@@ -1,13 +1,12 @@
 """The least squares that a reader would ask about: on the arms or the dose, the proxies and the covariates."""
 
 import torch
-from torch.nn.functional import pad
 
+from torchbal._internal.regression import cluster_sums
 from torchbal.estimators.fitting.estimation import Workings, baseline
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.trace import Cause, Trace, VariancePart
-from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
 from torchbal.latent.defining.sides import proxy_columns
 
 LEAST_SQUARES = "least squares"
@@ -18,9 +17,7 @@ def least_squares(fit: Fit, name: str, workings: Workings) -> Estimate:
     batch, schema, policy = fit.sample.batch, fit.schema, workings.policy / workings.policy.sum()
     proxies = proxy_columns(schema, [j for j, each in enumerate(schema.proxies) if not each.verified], batch.rows)
     others = torch.cat([proxies, batch.balanced], 1)
-    logged = fit.embedded.logged(fit.arms)
-    if (products := fit.embedded.products) is not None:
-        logged, policy = (each @ pad(products.axis.trend[:, :1], (1, 0), value=1.0) for each in (logged, policy))
+    logged, policy = map(fit.embedded.basis.linear, (fit.embedded.logged(fit.arms), policy))
     design, shares = torch.cat([logged, others], 1), workings.policy.sum(1) / workings.policy.sum()
     weighted = design * (batch.sampling.relative(batch.outcome) * ~batch.outcome.isnan())[:, None]
     center = batch.outcome.nanmedian()

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal._internal.regression import WeightedRegression, row_mean
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.robustness import Robustness, as_strong
@@ -42,7 +43,7 @@ def _strengths(fit: Fit) -> pd.DataFrame:
     for position, name in enumerate(fit.variables):
         groups.setdefault(owners.get(name, name), []).append(position)
     rows, sampled = fit.embedded, fit.sample.batch.sampling.relative(fit.embedded.outcome)
-    count = fit.tuning.robustness_draws
+    count = fit.tuning.checks.robustness_draws
     arms, draws = treatment_columns(fit.schema, fit.sample.batch.rows), fit.points.resampled(count).flatten(0, 1)
     # A dose counts by its normal score, since the other features would dilute the share.
     targets = arms if fit.schema.doses is None else dose_score(fit.schema, fit.sample.batch.rows)
@@ -57,11 +58,13 @@ def _strengths(fit: Fit) -> pd.DataFrame:
 
 
 def _partial_shares(columns: Tensor, targets: Tensor, weights: Tensor, groups: list[list[int]]) -> list[float]:
-    weights = weights[:, None] / weights.sum()
-    columns, targets = ((each - (weights * each).sum(0)) * weights.sqrt() for each in (columns, targets))
-    # The indicators of one category add up to a constant, so the Gram matrix needs a little ridge.
-    inverse = torch.linalg.inv(columns.T @ columns + torch.full_like(columns[0], 1e-8).diag_embed())
-    slopes = inverse @ (columns.T @ targets)
-    left = float((targets - columns @ slopes).square().sum())
-    gains = (float((slopes[own] * torch.linalg.solve(inverse[own][:, own], slopes[own])).sum()) for own in groups)
+    columns, targets = (each - row_mean(each, weights) for each in (columns, targets))
+    # The indicators of one category add up to a constant, so the regression needs a little ridge.
+    fit = WeightedRegression(columns, weights / weights.sum(), 1e-8)
+    slopes, inverse, left = (
+        fit.slopes(targets),
+        fit.inverse,
+        float(row_mean(fit.residuals(targets).square(), weights).sum()),
+    )
+    gains = (float((slopes[at] * torch.linalg.solve(inverse[at][:, at], slopes[at])).sum()) for at in groups)
     return [gain / max(gain + left, 1e-300) for gain in gains]

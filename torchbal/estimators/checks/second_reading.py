@@ -49,23 +49,23 @@ class OnProxies:
     identity: str
 
     def __call__(self, extras: Extras, sampled: bool) -> Fit:
-        own, tuning, log = self.specification, self.specification.tuning, RowsOf(self.log) if sampled else self.log
-        classes = own.latent if isinstance(own.latent, Posterior) and own.latent.recipe.kind in _CLASSES else None
-        axes = ProxyAxes.of(own.schema, log.kept, tuning.most_recorded_axes, tuning)
+        original, tuning = self.specification, self.specification.tuning
+        log, latent, checks = RowsOf(self.log) if sampled else self.log, original.latent, tuning.checks
+        classes = latent if isinstance(latent, Posterior) and latent.recipe.kind in _CLASSES else None
+        axes = ProxyAxes.of(original.schema, log.kept, tuning.questions.most_recorded_axes, tuning.questions)
         count = axes.axes.matrix.shape[1] + (len(classes.traits) if classes else 0)
         proxies = Extra(tuple(f"proxies {k + 1}" for k in range(count)), _Proxies(axes, classes))
         columns = (*(Extra(each.names, each.columns) for each in extras), proxies)
 
-        (fewest, candidates, work), (least_rank, most_rank, all_ranks) = tuning.reading_terms, tuning.reading_ranks
+        (fewest, candidates, work), (least_rank, most_rank, all_ranks) = checks.reading_terms, checks.reading_ranks
         width = log.kept.balanced.shape[1] + sum(len(each.names) for each in columns)
-        terms = min(tuning.most_terms, max(fewest, work // (min(log.size, tuning.sample_rows) * (width + candidates))))
-        rank = min(most_rank, max(least_rank, all_ranks // len(own.schema.treatments)))
+        affordable = work // (min(log.size, tuning.work.sample_rows) * (width + candidates))
+        tuning = tuning.changed(most_terms=min(tuning.terms.most_terms, max(fewest, affordable)))
+        rank = min(most_rank, max(least_rank, all_ranks // len(original.schema.treatments)))
         balance = KernelClass(
-            lengthscales=tuning.reading_lengthscales, polynomial=False, relevance=False, max_rank=rank
+            lengthscales=checks.reading_lengthscales, polynomial=False, relevance=False, max_rank=rank
         )
-        return fit(
-            own.changed(latent=None, columns=columns, balance=balance, tuning=replace(tuning, most_terms=terms)), log
-        )
+        return fit(original.changed(latent=None, columns=columns, balance=balance, tuning=tuning), log)
 
     def on_sample(self, estimands: Sequence[Estimand]) -> list[Estimand] | None:
         """The questions, put to the sample of a long streamed log. None if the sample has too few rows for any.
@@ -73,12 +73,12 @@ class OnProxies:
         Balancing the proxies of all rows would take longer than the answer itself. The larger standard error is honest.
         """
         log, whole, tuning = self.log, self.log.whole, self.specification.tuning
-        if not log.streamed or log.size <= tuning.most_read or log.kept.sampling.clusters is not None:
+        if not log.streamed or log.size <= tuning.checks.most_read or log.kept.sampling.clusters is not None:
             return None
         counts = log.kept.rows.treatment[~log.kept.outcome.isnan()].bincount(
             minlength=len(self.specification.schema.treatments)
         )
-        listed, (in_group, in_arm) = [], tuning.fewest_read
+        listed, (in_group, in_arm) = [], tuning.checks.fewest_read
         for each in estimands:
             policy, population = each.policy(whole), each.population and Listed(each.population(whole))
             listed.append(Estimand(each.name, Listed(policy), population, each.among))

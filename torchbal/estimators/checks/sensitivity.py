@@ -4,11 +4,12 @@ from dataclasses import replace
 from functools import partial
 
 import pandas as pd
+from torch import Tensor
 
+from torchbal.balance.value.steps import RidgeFit
 from torchbal.estimators.fitting.estimation import Workings
 from torchbal.estimators.fitting.fit import Fit
-from torchbal.estimators.weighting.moments import Embedded
-from torchbal.estimators.weighting.ridge import RidgeFit
+from torchbal.estimators.weighting.embedded import Embedded
 
 GAMMA_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0)
 NOISE_FACTORS = (2 / 3, 0.8, 1.25, 1.5)
@@ -19,7 +20,11 @@ def _noisier(fit: Fit) -> dict[float, tuple[Embedded, RidgeFit]]:
     sources = {factor: fit.source.with_noise(factor, batch) for factor in NOISE_FACTORS}
     rows = {factor: replace(fit.embedding, source=source)(batch) for factor, source in sources.items() if source}
     rows |= {1.0: fit.embedded} if rows else {}
-    return {factor: (own, fit.embedding.basis.regress(own, fit.arms)) for factor, own in rows.items()}
+    return {factor: (each, fit.embedding.basis.regress(each, fit.arms)) for factor, each in rows.items()}
+
+
+def _slopes(fit: Fit, gamma_factor: float) -> Tensor:
+    return fit.ridge.settings.to_arms(fit.ridge.setting_slopes(gamma_factor))
 
 
 def sensitivity(fit: Fit, workings: Workings, value: float) -> pd.Series:
@@ -30,7 +35,9 @@ def sensitivity(fit: Fit, workings: Workings, value: float) -> pd.Series:
             factor: ridge.total(rows.moments(policy)) / workings.policy.sum().clamp(min=1e-300)
             for factor, (rows, ridge) in fit.sample.cached("noisier", partial(_noisier, fit)).items()
         },
-        "gamma": {factor: fit.ridge.total(workings.balanced, factor) / fit.size for factor in GAMMA_FACTORS},
+        "gamma": {
+            factor: fit.ridge.total(workings.balanced, _slopes(fit, factor)) / fit.size for factor in GAMMA_FACTORS
+        },
     }
     table = {
         (setting, factor): value + fit.embedding.unit * float(values[factor] - values[1.0])

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchbal.balance.sums import PolicyMoments
+from torchbal.balance.value.records import Moments
 from torchbal.data.labels import show_all
 from torchbal.estimators.checks.overlap import unsupported
 from torchbal.estimators.fitting.estimation import Estimated
@@ -19,7 +20,6 @@ from torchbal.estimators.fitting.passes import WeightSums
 from torchbal.estimators.fitting.solved import Solved
 from torchbal.estimators.results.diagnostics import Diagnostics
 from torchbal.estimators.results.estimate import Estimate
-from torchbal.estimators.weighting.moments import Moments
 from torchbal.findings import Finding
 
 _FEWEST_ROWS = 20
@@ -109,11 +109,14 @@ class _WeightChecks:
 
     def _unweighted(self, solved: Solved) -> Tensor:
         """(m, d): the variables' means before balancing."""
-        return self.moments.means[:, : len(self.variables)]
+        return self.moments.plain[:, 1 : 1 + len(self.variables)] / self.moments.effective.clamp(min=1e-300)[:, None]
 
     def _arm_warnings(self, arms: pd.DataFrame, used: Tensor) -> Iterator[Finding]:
         """One of each kind, however many arms it concerns."""
-        flat = (self.moments.arm_variances <= 1e-12 * self.moments.variance)[used].tolist()
+        moments, sizes = self.moments, self.moments.effective.clamp(min=1e-300)
+        flat = (moments.squares / sizes - (moments.plain[:, -1] / sizes).square() <= 1e-12 * moments.variance)[
+            used
+        ].tolist()
         arms = arms.assign(flat=flat)[arms["share"] >= min(_MINOR_SHARE, arms["share"].max())]
         small, large = arms[arms["rows"] < _FEWEST_ROWS], arms[arms["rows"] >= _FEWEST_ROWS]
         if len(small):
@@ -229,8 +232,8 @@ class _DoseChecks(_WeightChecks):
 
     @classmethod
     def of(cls, fit: Fit) -> "_DoseChecks":
-        assert fit.embedded.products is not None
-        axis, checks = fit.embedded.products.axis, super().of(fit)
+        assert fit.axis is not None
+        axis, checks = fit.axis, super().of(fit)
         low, high = map(float, axis.knots[axis.masses > 0].aminmax())
         logged = (fit.embedded.logged(1) @ axis.places).sort().values
         below, above = (torch.searchsorted(logged, axis.places + step) for step in (-_NEAR, _NEAR))

@@ -20,7 +20,7 @@ from torchbal.errors import DataError
 from torchbal.estimators.fitting.logs import Chunk
 from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import CensoringTuning
 from torchbal.latent.defining.sides import proxy_columns
 from torchbal.latent.defining.treatment import dose_score
 from torchbal.latent.rows import Rows
@@ -38,7 +38,7 @@ class Hazard(NamedTuple):
 
     @classmethod
     def fit(
-        cls, features: Tensor, times: Tensor, ends: Tensor, weights: Tensor, tuning: Tuning, last: bool = False
+        cls, features: Tensor, times: Tensor, ends: Tensor, weights: Tensor, tuning: CensoringTuning, last: bool = False
     ) -> "Hazard":
         """By Breslow's likelihood. With `last`, as for censoring, the other ends at a tied time have come first."""
         grid, places = times[ends].unique(return_inverse=True)
@@ -83,7 +83,7 @@ class Censoring:
     """The two hazards of each arm, on the `axes` of the covariates and of the proxies."""
 
     schema: Schema
-    tuning: Tuning
+    tuning: CensoringTuning
     axes: tuple[Axes, Axes]
     hazards: dict[int, tuple[Hazard, Hazard]]
     proxies_p: float = 1.0
@@ -95,7 +95,7 @@ class Censoring:
         return torch.cat([dose_score(self.schema, rows), *reduced], 1).clamp(-4, 4)
 
     @classmethod
-    def fit(cls, schema: Schema, tuning: Tuning, batch: Batch, coarse: bool) -> "Censoring":
+    def fit(cls, schema: Schema, tuning: CensoringTuning, batch: Batch, coarse: bool) -> "Censoring":
         """If `coarse`, event times are rounded up to a few hundred, so that a long log costs little for each row."""
         assert batch.logged is not None
         blocks = batch.rows.covariates, proxy_columns(schema, list(range(len(schema.proxies))), batch.rows)

@@ -55,7 +55,7 @@ def estimated(family: Family, asked: Sequence[tuple[Fit, Estimand]], folder: Pat
     with staged(folder) as staging:
         with collected_warnings() as raised:
             for fit in dict.fromkeys(fit for fit, _ in asked):
-                keys = [key for key, (own, _) in enumerate(asked) if own is fit]
+                keys = [key for key, (asked_of, _) in enumerate(asked) if asked_of is fit]
                 groups.append((fit, {}))
                 for key, each in zip(keys, fit.solve([asked[key][1] for key in keys]), strict=True):
                     groups[-1][1][key], parts[key] = with_row_influence(family, fit, each)
@@ -70,7 +70,7 @@ def estimated(family: Family, asked: Sequence[tuple[Fit, Estimand]], folder: Pat
         for key, each in solved.items():
             trace = traces[key, None].plus(*parts[key])
             results[key] = found = _finished(family, fit, each, trace, sums, key, findings_of(raised))
-            for name in (name for own, name in order if own == key and name is not None):
+            for name in (name for owner, name in order if owner == key and name is not None):
                 value = fit.embedding.in_units(sums["baseline", key, name] / fit.size)
                 found.workings.baselines[name] = baseline(each.estimand.name, value, traces[key, name])
     return [results[key] for key in range(len(asked))]
@@ -79,25 +79,29 @@ def estimated(family: Family, asked: Sequence[tuple[Fit, Estimand]], folder: Pat
 def _finished(
     family: Family, fit: Fit, solved: Solved, trace: Trace, sums: Sums, key: int, raised: list[Finding]
 ) -> Estimated:
-    estimand, own, embedding, sample = solved.estimand, sums["sums", key], fit.embedding, fit.sample
+    estimand, weight_sums, embedding, sample = solved.estimand, sums["sums", key], fit.embedding, fit.sample
     policy, weights, owner = estimand.on(sample), solved.rule(sample, fit.embedded), family.owner(fit)
     if (bias := fit.weighting.bias(solved.balanced, fit.ridge)) is not None:
         trace = trace.plus(VariancePart.of_square(Cause.IMBALANCE, owner, bias / fit.size))
     trace = trace.plus(*first_stage_parts(family, fit, solved, weights))
     if not solved.observed and policy.any():
         trace = trace.plus(*imputation_parts(fit, policy, weights))
-        doubt = sample.cached("doubt", lambda: fit.source.model_error(sample.batch, fit.tuning, fit.error_stride))
-        for cause, error in doubt(fit.embedded.by_arm(policy) / policy.sum(1).mean()).items():
+        doubt = sample.cached(
+            "doubt", lambda: fit.source.model_error(sample.batch, fit.tuning.misfit, fit.error_stride)
+        )
+        for cause, error in doubt(fit.embedded.basis.by_arm(policy) / policy.sum(1).mean()).items():
             trace = trace.plus(VariancePart.of_square(cause, owner, error / embedding.unit))
-    if not (own.outcomes.isfinite().all() and math.isfinite(trace.variance())):
+    if not (weight_sums.outcomes.isfinite().all() and math.isfinite(trace.variance())):
         raise SolverError(f"The estimate of {estimand.title} is not finite. Look for extreme outcomes or proxies.")
-    value, unadjusted = embedding.in_units(own.outcomes.sum() / fit.size), embedding.in_units(solved.unadjusted)
+    value, unadjusted = embedding.in_units(weight_sums.outcomes.sum() / fit.size), embedding.in_units(solved.unadjusted)
     series = fit.log.series(sums, ("weights", key), SeriesPass(embedding, solved.rule))
     found = Estimate(estimand.name, value, unadjusted, [], None, trace, series, estimand.among)
     found = found._with_findings([*raised, *fit.weighting.findings, *doubt_findings(found.title, trace)])
     matters = bias is None or trace.variance(Cause.IMBALANCE) > 0.25 * trace.variance()
     workings = Workings(solved.balanced, solved.observed, policy, weights, {})
-    return Estimated(_as_risk(found, own, fit) if fit.counts_events else found, workings, fit, solved, own, matters)
+    return Estimated(
+        _as_risk(found, weight_sums, fit) if fit.counts_events else found, workings, fit, solved, weight_sums, matters
+    )
 
 
 def _as_risk(found: Estimate, sums: WeightSums, fit: Fit) -> Estimate:

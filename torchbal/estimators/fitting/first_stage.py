@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbal._internal.regression import WeightedRegression
+from torchbal.balance.value.steps import balancing_weights
 from torchbal.estimators.fitting.fit import Family, Fit
 from torchbal.estimators.fitting.solved import Solved, fitted_of
 from torchbal.estimators.results.trace import Cause, VariancePart, VarianceTerms
@@ -44,13 +46,15 @@ def _some(fit: Fit) -> slice:
 def _draw_slopes(fit: Fit, solved: Solved) -> Tensor:
     """The estimate's gradient in some sampled rows' log weights: through the imbalance, and each row's own weight."""
     rows, ridge = fit.embedded, fit.ridge
-    solution, own = ridge.problem.solve(solved.balanced), rows.logged(fit.arms)
+    solution, logged = balancing_weights(ridge, solved.balanced), rows.logged(fit.arms)
     plain = solved.balanced is solved.target
     weights = solution(rows.features, rows.treatment, rows.precision) if plain else solved.rule(fit.sample, rows)
-    through_weight = rows.precision * (rows.outcome - (fitted_of(fit.sample, rows, ridge) * own).sum(-1))
-    imbalance, some = solved.estimand.on(fit.sample) - own * weights[:, None], _some(fit)
-    factors = torch.cat([imbalance, own * through_weight[:, None]], -1)[some]
-    slopes = torch.cat([rows.by_level(ridge.slopes), rows.by_level(solution.directions)]) / len(factors)
+    through_weight = rows.precision * (rows.outcome - (fitted_of(fit.sample, rows, ridge) * logged).sum(-1))
+    imbalance, some = solved.estimand.on(fit.sample) - logged * weights[:, None], _some(fit)
+    factors = torch.cat([imbalance, logged * through_weight[:, None]], -1)[some]
+    slopes = torch.cat([rows.basis.by_level(each)[:, 1:] for each in (ridge.slopes, solution.directions)]) / len(
+        factors
+    )
     return fit.embedding.basis.draw_slopes(fit.points.take(some), factors, slopes)
 
 
@@ -82,9 +86,11 @@ def first_stage_parts(family: Family, fit: Fit, solved: Solved, weights: Tensor)
         return []
     if not torch.equal(fit.positions, of.positions):
         return []
-    own = solved.influence(fit.sample, rows, fit.ridge, weights, fitted_of(fit.sample, rows, fit.ridge))[_some(of)]
+    influence = solved.influence(fit.sample, rows, fit.ridge, weights, fitted_of(fit.sample, rows, fit.ridge))[
+        _some(of)
+    ]
     slopes = _draw_slopes(fit, solved) if moved else torch.zeros_like(of.points.log_weights[_some(of)])
-    scores = (own - own.mean()) / len(own) * source.trained_here
+    scores = (influence - influence.mean()) / len(influence) * source.trained_here
     gradient, shared = source.posterior.pull_back(of.sample.batch.rows.take(_some(of)), slopes, scores)
     return [VariancePart(Cause.FIRST_STAGE, None, VarianceTerms(gradient, gradient + 2 * shared))]
 
@@ -93,19 +99,10 @@ def imputation_parts(fit: Fit, policy: Tensor, weights: Tensor) -> list[Variance
     """An error in an imputed value is a bias of the outcome's slope in it, times the row's imbalance."""
     if (imputation := fit.specification.imputation) is None:
         return []
-    rows, traits = fit.embedded._replace(treatment=fit.sample.batch.rows.treatment), len(fit.source.traits)
-    design, slopes = (
-        pad(fit.points.mean(), (0, 1), value=1.0),
-        fit.points.z.new_zeros(fit.arms, fit.points.dimensions + 1),
-    )
-    for arm, index in rows.arms(fit.arms):
-        own = design[index].T * rows.evidence[index]
-        slopes[arm] = torch.linalg.solve(
-            own @ design[index] + torch.ones_like(design[0]).diag_embed(), own @ rows.outcome[index]
-        )
-    imbalance = rows.by_arm(policy - rows.logged(fit.arms) * weights[:, None]) / len(weights)
-    return [
-        VariancePart.of_square(
-            Cause.IMPUTATION, None, imputation.influence(fit.sample.batch, imbalance @ slopes[:, traits:])
-        )
-    ]
+    rows, batch, design = fit.embedded, fit.sample.batch, pad(fit.points.mean(), (0, 1), value=1.0)
+    slopes = design.new_zeros(fit.arms, design.shape[1])
+    for arm, index in replace(rows, treatment=batch.rows.treatment).arms(fit.arms):
+        slopes[arm] = WeightedRegression(design[index], rows.evidence[index], 1.0).slopes(rows.outcome[index])
+    imbalance = rows.basis.by_arm(policy - rows.logged(fit.arms) * weights[:, None]) / len(weights)
+    influence = imputation.influence(batch, imbalance @ slopes[:, len(fit.source.traits) :])
+    return [VariancePart.of_square(Cause.IMPUTATION, None, influence)]

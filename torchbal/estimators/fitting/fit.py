@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torchbal.balance.sums import PolicyMoments
+from torchbal.balance.value.records import Moments
+from torchbal.balance.value.steps import RidgeFit
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators.fitting.influence import InfluenceRule, rule_for
 from torchbal.estimators.fitting.logs import Chunk, Estimand, Log, Sums
@@ -19,16 +21,23 @@ from torchbal.estimators.fitting.passes import MomentsPass, Weighing, WeightsPas
 from torchbal.estimators.fitting.solved import KnownWeights, Solved, WeightRule, residuals_of
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.fitting.weightings import RowWeighting, SumsWeighting
+from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.doubt import DirectEffects
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.embedding import Embedding, Scaling, variable_names
 from torchbal.estimators.weighting.kernel_class import Basis
-from torchbal.estimators.weighting.moments import Embedded, Moments
-from torchbal.estimators.weighting.pilot.terms import ChosenTerms, columns_of
 from torchbal.estimators.weighting.points import Points
-from torchbal.estimators.weighting.ridge import RidgeFit, SettingsPosterior
 from torchbal.estimators.weighting.sources import ConfounderSource, GivenDraws, LatentSource, NoConfounder, Sampled
+from torchbal.estimators.weighting.terms import ChosenTerms, columns_of
 from torchbal.findings import Finding, repair, warn
 from torchbal.latent import Draws, Posterior
+
+
+class SettingsPosterior(NamedTuple):
+    """Each setting's share in its arm, and its noise variance: (m, kernels, linear variances, gammas)."""
+
+    shares: Tensor
+    noises: Tensor
 
 
 class StoredFit(NamedTuple):
@@ -85,7 +94,9 @@ class Fit:
         self.log, self.size, self.arms = log, log.size, len(self.schema.treatments)
         self.positions, self.sample, self.points, self.embedded = positions, sample, points, embedded
         self.embedding, self.source, self.from_sums = embedding, embedding.source, specification.balance._from_sums
-        self._ridge = stored and RidgeFit(stored.moments, stored.basis.grid, stored.posterior)
+        self._ridge = stored and RidgeFit(
+            stored.moments, stored.basis.grid, self.tuning.kernel, stored.posterior.shares
+        )
         sample.cache["embedded"] = embedded
         if not log.streamed:
             self.solve([])
@@ -107,11 +118,11 @@ class Fit:
         return None
 
     def stored(self) -> StoredFit:
-        own, ridge, means = self.embedding, self.ridge, self.embedded.features.mean(0)
-        learned = own.scaling, own.basis, own.origin, own.unit, ridge.moments, ridge.posterior
-        return StoredFit(
-            self.positions, *learned, means, self.weighting.state(), tuple(self.specification.effects or ())
-        )
+        embedding, ridge = self.embedding, self.ridge
+        learned = embedding.scaling, embedding.basis, embedding.origin, embedding.unit, ridge.moments
+        posterior, effects = SettingsPosterior(ridge.shares, ridge.noises), tuple(self.specification.effects or ())
+        means = self.embedded.features.mean(0)
+        return StoredFit(self.positions, *learned, posterior, means, self.weighting.state(), effects)
 
     @property
     def ridge(self) -> RidgeFit:
@@ -127,6 +138,11 @@ class Fit:
         return hashlib.sha256(self.ridge.moments.plain.cpu().numpy().tobytes()).hexdigest()
 
     @property
+    def axis(self) -> DoseAxis | None:
+        """The knots of a dose, or None for arms."""
+        return self.embedded.basis.axis
+
+    @property
     def variables(self) -> tuple[str, ...]:
         return variable_names(self.source, self.log.kept)
 
@@ -134,7 +150,7 @@ class Fit:
     def repairs(self) -> list[Finding]:
         basis, names, found = self.embedding.basis, self.variables, self.source.repairs
         found += [] if self.specification.imputation is None else [self.specification.imputation.finding]
-        sets = dict.fromkeys(own for term in basis.terms if max(own := columns_of(term)) >= len(self.source.traits))
+        sets = dict.fromkeys(each for each in map(columns_of, basis.terms) if max(each) >= len(self.source.traits))
         # Another class has the terms in its standard error only, and not in its weights.
         for text, columns in zip(basis.repairs, sets, strict=True) if self.from_sums else ():
             found.append(repair("balanced_term", text, " and ".join(names[column] for column in columns)))
@@ -151,16 +167,16 @@ class Fit:
     def counts_events(self) -> bool:
         """Whether the outcome is yes or no, and the intervals allow for that."""
         outcome = self.log.kept.outcome
-        return self.tuning.adapts_to_question and outcome[~outcome.isnan()].unique().tolist() == [0, 1]
+        return self.tuning.questions.adapts_to_question and outcome[~outcome.isnan()].unique().tolist() == [0, 1]
 
     @property
     def error_stride(self) -> int:
         """The first stage's error comes from one in so many of the sample's rows."""
         rows, draws = self.points.log_weights.shape
-        if self.tuning.error_work is None or not isinstance(self.source, LatentSource):
+        if self.tuning.work.error_work is None or not isinstance(self.source, LatentSource):
             return 1
         work = self.arms * rows * (3 * self.source.posterior.row_work + draws * self.embedded.features.shape[1])
-        return max(1, min(-(-work // self.tuning.error_work), rows // self.tuning.fewest_for_error))
+        return max(1, min(-(-work // self.tuning.work.error_work), rows // self.tuning.work.fewest_for_error))
 
     @property
     def residuals(self) -> Tensor:
@@ -177,7 +193,7 @@ class Fit:
         sums = self.log.sum(
             "Balancing", MomentsPass(self.embedding, estimands, None if self._ridge else self.arms, most)
         )
-        self._ridge = ridge = self._ridge or RidgeFit(sums["moments"], self.embedding.basis.grid, self.tuning)
+        self._ridge = ridge = self._ridge or RidgeFit(sums["moments"], self.embedding.basis.grid, self.tuning.kernel)
         solved = []
         for key, estimand in enumerate(estimands):
             if not (total := float(sums["target", key].mass.sum())) > 0:
@@ -186,7 +202,7 @@ class Fit:
             estimand = estimand if plain else replace(estimand, scale=self.size / total)
             target, logged = sums["target", key] * estimand.scale, sums["logged", key] * estimand.scale
             self._check_logged(estimand, target)
-            observed = self.tuning.adapts_to_question and not logged.unseen > 0
+            observed = self.tuning.questions.adapts_to_question and not logged.unseen > 0
             rule: WeightRule
             if observed:
                 balanced, rule = target * 0.0, partial(KnownWeights(estimand).plus, None)
@@ -237,12 +253,13 @@ def weigh(groups: Sequence[tuple[Fit, dict[int, Solved]]], folder: Path | None =
     """The second pass, for one fit or several of a streamed log. It checks the weights' constraint on the rows."""
     log = groups[0][0].log
     parts = [
-        Weighing(fit.embedding, fit.ridge, own, None if fit.log is log else fit.log.reread()) for fit, own in groups
+        Weighing(fit.embedding, fit.ridge, solved, None if fit.log is log else fit.log.reread())
+        for fit, solved in groups
     ]
     sums = log.sum("Weighting", WeightsPass(parts, rule := rule_for(log), folder))
     for key, each in (pair for _, solved in groups for pair in solved.items()):
-        own = sums["sums", key]
-        if not ((own.total - each.target.mass).abs() <= 1e-6 * (log.size + own.negative_mass)).all():
+        found = sums["sums", key]
+        if not ((found.total - each.target.mass).abs() <= 1e-6 * (log.size + found.negative_mass)).all():
             raise SolverError(
                 f"The weights of {each.estimand.title} do not add up to the policy's total in each arm. Look for "
                 "extreme proxies or covariates, and for files that changed during the run."

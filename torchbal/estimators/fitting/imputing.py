@@ -10,11 +10,12 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.data.labels import show_all
 from torchbal.data.schema import Schema, settings_of
 from torchbal.estimators.fitting.logs import Chunk
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import ImputationTuning
 from torchbal.findings import Finding, repair
 from torchbal.latent.defining.sides import Sides, proxy_columns
 from torchbal.latent.defining.treatment import treatment_columns
@@ -53,11 +54,8 @@ class Imputation:
     def posterior(self, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """The means and variances (n, k), and the sum over the rows of the covariances."""
         values, missing = rows.covariates[:, self.places], rows.covariates[:, self.gaps] > 0
-        prior, variances, total = (
-            self.design(rows) @ self.slopes,
-            torch.zeros_like(values),
-            torch.zeros_like(self.precision),
-        )
+        prior = self.design(rows) @ self.slopes
+        variances, total = torch.zeros_like(values), torch.zeros_like(self.precision)
         pulls, identity = -((values - prior) * ~missing) @ self.precision, torch.ones_like(total[0]).diag_embed()
         for index in missing.any(1).nonzero()[:, 0].split(_CHUNK_ROWS):
             both = missing[index, :, None] & missing[index, None]
@@ -78,9 +76,9 @@ class Imputation:
         rows, weights, design = batch.rows, batch.sampling.relative(pulls), self.design(batch.rows)
         missing, total = rows.covariates[:, self.gaps] > 0, torch.zeros_like(weights)
         residuals = (self.posterior(rows)[0] - design @ self.slopes) @ self.precision / self.precision.diagonal()
-        for place, gaps, own in zip(self.places, missing.T, residuals.T, strict=True):
-            gram = design.T * (weights * ~gaps) @ design + torch.ones_like(design[0]).diag_embed()
-            total += own * ~gaps * (design @ torch.linalg.solve(gram, design.T @ (pulls[:, place] * gaps)))
+        for place, gaps, errors in zip(self.places, missing.T, residuals.T, strict=True):
+            direction = WeightedRegression(design, weights * ~gaps, 1.0).solve(design.T @ (pulls[:, place] * gaps))
+            total += errors * ~gaps * (design @ direction)
         return batch.sampling.totals(total)
 
     @property
@@ -90,7 +88,7 @@ class Imputation:
         return repair("imputed_covariates", text)
 
 
-def fit_imputation(schema: Schema, latent: object, tuning: Tuning, batch: Batch) -> Imputation | None:
+def fit_imputation(schema: Schema, latent: object, tuning: ImputationTuning, batch: Batch) -> Imputation | None:
     """By EM. None if no covariate needs it. A category's gaps stay a category, and logged propensities need no help."""
     rows = batch.rows
     if not tuning.imputes or schema.propensity is not None or "missing_covariates" in settings_of(schema):
@@ -113,14 +111,11 @@ def fit_imputation(schema: Schema, latent: object, tuning: Tuning, batch: Batch)
     known, identity = sorted({*range(ends[-1])} - {*places, *gaps}), columns.new_ones(len(gaps)).diag_embed()
     model = Imputation(schema, places, gaps, known, proxies, axes, identity, identity)
     design, weights = model.design(rows), batch.sampling.relative(rows.covariates)
-    solver = torch.linalg.solve(
-        design.T * weights @ design + tuning.imputing_penalty * torch.ones_like(design[0]).diag_embed(),
-        design.T * weights,
-    )
+    fit = WeightedRegression(design, weights, tuning.imputing_penalty)
     model = replace(model, slopes=design.new_zeros(design.shape[1], len(gaps)))
     for _ in range(tuning.imputing_steps):
         values, _, covariances = model.posterior(rows)
-        residuals = values - design @ (slopes := solver @ values)
+        residuals = values - design @ (slopes := fit.slopes(values))
         scatter = residuals.T * weights @ residuals + covariances + tuning.imputing_penalty * identity
         model = replace(model, slopes=slopes, precision=torch.linalg.inv(scatter / rows.size))
     return model

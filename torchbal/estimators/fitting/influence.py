@@ -1,4 +1,4 @@
-"""Each row's influence on an estimate, and the rules that sum it into a variance."""
+"""The rules that sum each row's influence on an estimate into a variance."""
 
 import math
 import uuid
@@ -8,14 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchbal._internal.regression import cluster_sums
+from torchbal.balance.value.steps import error_terms
 from torchbal.estimators.fitting.logs import Chunk, Log, Sums
 from torchbal.estimators.results.trace import VarianceTerms
-from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
-
-
-def influence(fitted: Tensor, residuals: Tensor, policy: Tensor, weights: Tensor, mean: Tensor) -> Tensor:
-    """Σ_t π_t (ν_t − mean) + W · (leave-one-out residual). Its spread is the error at a known latent model."""
-    return torch.linalg.vecdot(policy, fitted - mean) + weights * residuals
 
 
 class InfluenceRule(ABC):
@@ -46,8 +42,7 @@ class KeptInfluence(InfluenceRule):
         return {"influence": [influences if units is None else influences / units.sqrt()]}
 
     def terms(self, sums: Sums) -> list[VarianceTerms]:
-        rows = torch.cat(sums["influence"], 1)
-        return [VarianceTerms(each, each) for each in (rows - rows.mean(1, keepdim=True)) / sums["rows"]]
+        return [VarianceTerms(each, each) for each in error_terms(torch.cat(sums["influence"], 1))]
 
 
 class InfluenceProducts(InfluenceRule):
@@ -74,8 +69,7 @@ class _ByCluster:
 
     @classmethod
     def of(cls, codes: Tensor, values: Tensor) -> "_ByCluster":
-        codes, members = codes.unique(return_inverse=True)
-        return cls(codes, values.new_zeros(len(codes), values.shape[1]).index_add_(0, members, values))
+        return cls(codes.unique(), cluster_sums(values, codes))
 
     def __add__(self, other: "_ByCluster") -> "_ByCluster":
         return self.of(torch.cat([self.codes, other.codes]), torch.cat([self.sums, other.sums]))
@@ -92,10 +86,8 @@ class ClusterInfluence(InfluenceRule):
         return {"clusters": _ByCluster.of(chunk.batch.sampling.clusters, values)}
 
     def terms(self, sums: Sums) -> list[VarianceTerms]:
-        table, size = sums["clusters"].sums.T, sums["rows"]
-        sizes, totals, count = table[0], table[1:].chunk(2)[0], table.shape[1]
-        centered = (totals - totals.sum(1, keepdim=True) * sizes / size) / size * (count / max(count - 1, 1)) ** 0.5
-        return [VarianceTerms(each, each) for each in centered]
+        table = sums["clusters"].sums.T
+        return [VarianceTerms(each, each) for each in error_terms(table[1:].chunk(2)[0], table[0])]
 
     def freedom(self, sums: Sums) -> list[float]:
         """One less than the number of equally heavy clusters that the weights amount to."""

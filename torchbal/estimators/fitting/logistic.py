@@ -1,9 +1,17 @@
-"""Multinomial logistic regression. torch's own optimizers take over a second to import."""
+"""Logistic regression: multinomial by L-BFGS, and of two classes by reweighted least squares.
+
+A Newton step for many classes would need too large a matrix. The search for terms refits two classes dozens of times,
+each from the last fit, and needs that matrix for its tests. torch's own optimizers take over a second to import.
+"""
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
+
+from torchbal._internal.regression import WeightedRegression
+
+_ROUNDING = 1e-11
 
 
 def logistic_slopes(
@@ -36,3 +44,32 @@ def logistic_slopes(
     options = {"maxiter": steps, "ftol": 1e-6 * min(penalty, 1.0), "gtol": 1e-5 * min(penalty, 1.0)}
     found = minimize(loss, np.zeros(shape).ravel(), jac=True, method="L-BFGS-B", options=options)
     return by_level(design.new_tensor(found.x).view(shape)).T
+
+
+def whitened_logistic(terms: Tensor, codes: Tensor, penalty: float, steps: int = 60) -> Tensor:
+    """`logistic_slopes` with the prior on uncorrelated combinations of the terms, so that their units do not matter."""
+    spread, vectors = torch.linalg.eigh(terms.T @ terms / len(terms))
+    whiten = (vectors / spread.clamp(min=1e-9).sqrt())[:, spread > 1e-9]
+    offset = terms.new_zeros(int(codes.max()) + 1)
+    return whiten @ logistic_slopes(terms @ whiten, codes, offset, terms.new_ones(len(terms)), penalty, steps)
+
+
+def ridge_regression(design: Tensor, weights: Tensor, penalty: float) -> WeightedRegression:
+    """With a further trace of ridge in proportion to each column's size, so that rounding cannot make it singular."""
+    return WeightedRegression(design, weights, penalty + _ROUNDING * (weights @ design.square()))
+
+
+def binary_logits(
+    design: Tensor, response: Tensor, weights: Tensor, start: Tensor, penalty: float, steps: int
+) -> tuple[Tensor, WeightedRegression]:
+    """The fitted logits (n,) of a response of 0 or 1, from those at the `start`, and the last step's regression."""
+    logits = start
+    for _ in range(steps):
+        chances = logits.sigmoid()
+        fit = ridge_regression(design, weights * chances * (1 - chances), penalty)
+        step = design @ fit.solve(design.T @ (fit.weights * logits + weights * (response - chances))) - logits
+        # A full Newton step can overshoot where the classes are nearly separated.
+        logits = logits + step / step.square().mean().sqrt().clamp(min=1)
+        if fit.weights @ step.square() < 1e-3:
+            break
+    return logits, fit

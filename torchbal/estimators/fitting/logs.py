@@ -12,8 +12,8 @@ from torch import Tensor
 from torchbal._internal.progress import Progress, no_progress
 from torchbal.data import LoggedData
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.embedding import Embedding
-from torchbal.estimators.weighting.moments import Embedded
 from torchbal.latent.rows import Part, slices
 
 _CHUNK_ROWS = 32_768

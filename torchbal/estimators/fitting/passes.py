@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchbal.balance.sums import Additive
+from torchbal.balance.value.steps import RidgeFit
 from torchbal.data import LoggedData
 from torchbal.data.files.writing import atomic_path
 from torchbal.estimators.fitting.influence import InfluenceRule
 from torchbal.estimators.fitting.logs import Chunk, Estimand, Sums
 from torchbal.estimators.fitting.solved import KnownWeights, LoggedSums, Score, Solved, WeightRule, fitted_of
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.embedding import Embedding
-from torchbal.estimators.weighting.moments import Embedded, Moments
-from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.latent import Posterior
 
 
@@ -77,7 +77,7 @@ class MomentsPass:
             if self.most_inverse and each.inverse:
                 sums["known", key] = rows.moments(KnownWeights(each, self.most_inverse).on(chunk))
         if self.arms is not None:
-            sums["moments"] = Moments.of(rows, self.arms, self.embedding.basis.grid)
+            sums["moments"] = self.embedding.basis.moments(rows, self.arms)
         return sums
 
 
@@ -129,8 +129,8 @@ class WeightsPass:
         sums, weights = Sums(), dict[int, Tensor]()
         influences: dict[tuple[int, str | None], Tensor] = {}
         for part in self.parts:
-            for key, own, weights[key], influences[key, None], baselines in part(chunk):
-                sums["sums", key] = own
+            for key, weight_sums, weights[key], influences[key, None], baselines in part(chunk):
+                sums["sums", key] = weight_sums
                 for name, score in baselines.items():
                     sums["baseline", key, name] = score.influence.sum() + len(score.influence) * score.anchor
                     influences[key, name] = score.influence

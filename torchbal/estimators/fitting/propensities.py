@@ -32,10 +32,10 @@ def with_propensity(log: Log, tuning: Tuning) -> Log:
     table = log.data
     if table is None or table.propensities is None or len(table.treatments) != 2:
         return log
-    odds = _LogOdds(tuning.most_log_odds)(table)
+    odds = _LogOdds(tuning.questions.most_log_odds)(table)
     if not (scale := float(odds.std(correction=0))) > 1e-6:
         return log
-    column = log.per_row(_LogOdds(tuning.most_log_odds, float(odds.mean()), scale))
+    column = log.per_row(_LogOdds(tuning.questions.most_log_odds, float(odds.mean()), scale))
     return log.viewed(WithColumns((Extra((f"log odds from {table.schema.propensity}",), column),)))
 
 

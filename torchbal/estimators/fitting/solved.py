@@ -9,10 +9,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchbal.balance.sums import Additive, PolicyMoments
-from torchbal.estimators.fitting.influence import influence
+from torchbal.balance.value.steps import RidgeFit, held_out_residuals, row_influence
 from torchbal.estimators.fitting.logs import Chunk, Estimand
-from torchbal.estimators.weighting.moments import Embedded
-from torchbal.estimators.weighting.ridge import RidgeFit
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.latent import Rows
 
 WeightRule = Callable[[Chunk, Embedded], Tensor]
@@ -38,7 +37,7 @@ class LoggedSums(Additive):
 
     @classmethod
     def of(cls, estimand: Estimand, chunk: Chunk, rows: Embedded, wanted: Tensor) -> "LoggedSums":
-        mass, known = rows.by_arm(wanted.sum(0)), (rows.evidence > 0)[:, None]
+        mass, known = rows.basis.by_arm(wanted.sum(0)), (rows.evidence > 0)[:, None]
         seen = one_hot(chunk.batch.rows.treatment, len(mass)).to(wanted) * known
         # The margin is for rounding.
         held = rows.logged(len(mass)) * known * (1 + 1e-9) * estimand.share(chunk)[:, None]
@@ -99,10 +98,11 @@ class Solved:
     def influence(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, weights: Tensor, fitted: Tensor) -> Tensor:
         if self.observed:
             return weights * (rows.outcome - self.unadjusted)
-        own = influence(fitted, residuals_of(chunk, rows, ridge), self.estimand.on(chunk), weights, self.mean)
+        wanted, baseline = self.estimand.on(chunk), self.estimand.share(chunk) * self.mean
+        influence = row_influence(wanted, fitted, baseline, weights, residuals_of(chunk, rows, ridge))
         if self.first_stage is None:
-            return own
-        return own + self.first_stage_scale * self.estimand.sampled(chunk) * self.first_stage(chunk.batch.rows)
+            return influence
+        return influence + self.first_stage_scale * self.estimand.sampled(chunk) * self.first_stage(chunk.batch.rows)
 
     def baselines(self, chunk: Chunk, rows: Embedded, ridge: RidgeFit, fitted: Tensor, zero: float) -> dict[str, Score]:
         """The arms' plain means, and the estimates from logged propensities. An outcome of 0 is `zero` here."""
@@ -114,7 +114,7 @@ class Solved:
             counted = torch.where(logged.inside[arm, 0] > 0, share, estimand.sampled(chunk)) * (rows.evidence > 0)
             weights = counted * (logged.mass / logged.plain[:, 0].clamp(min=1e-300))[arm]
             residuals = rows.outcome - logged.means[arm]
-            plain = influence(logged.means, residuals, rows.by_arm(wanted), weights, self.unadjusted)
+            plain = row_influence(rows.basis.by_arm(wanted), logged.means, share * self.unadjusted, weights, residuals)
         scores = {UNADJUSTED: Score(self.unadjusted, plain)}
         total, outcomes = logged.inverse.sum(0)
         if self.observed and estimand.inverse is not None:
@@ -127,17 +127,17 @@ class Solved:
             )
             direct = ridge.total(self.target) / size
             scores[DOUBLY_ROBUST] = Score(
-                direct, influence(fitted, residuals_of(chunk, rows, ridge), wanted, weights, direct)
+                direct, row_influence(wanted, fitted, share * direct, weights, residuals_of(chunk, rows, ridge))
             )
         return scores
 
 
 def residuals_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:
-    return chunk.cached("residuals", lambda: ridge.residuals(rows))
+    return chunk.cached("residuals", lambda: held_out_residuals(ridge, rows))
 
 
 def fitted_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:
-    return chunk.cached("fitted", lambda: ridge.predict(rows))
+    return chunk.cached("fitted", lambda: rows.fitted(ridge))
 
 
 @dataclass(frozen=True, eq=False)

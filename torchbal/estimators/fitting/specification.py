@@ -11,10 +11,10 @@ from torchbal.estimators.fitting.censoring import Censoring
 from torchbal.estimators.fitting.imputing import Imputation
 from torchbal.estimators.fitting.logs import Chunk, PerRow
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.doses.axis import DoseAxis
+from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.doubt import DirectEffects
 from torchbal.estimators.weighting.kernel_class import KernelClass
-from torchbal.estimators.weighting.pilot.terms import ChosenTerms
+from torchbal.estimators.weighting.terms import ChosenTerms
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent import Draws, LatentModel, Posterior, Training
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchbal._internal.collecting import collected_warnings
 from torchbal.balance.sums import LinearWeights, PolicyMoments
+from torchbal.balance.value.steps import RidgeFit, balancing_weights, bias_terms
 from torchbal.estimators.fitting.logs import Chunk, Log, PerRow
 from torchbal.estimators.fitting.solved import WeightRule
 from torchbal.estimators.fitting.specification import Specification
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.embedding import Embedding
-from torchbal.estimators.weighting.moments import Embedded
-from torchbal.estimators.weighting.ridge import RidgeFit
 from torchbal.estimators.weighting.row_classes import RowRule
 from torchbal.findings import Finding, findings_of
 
@@ -29,7 +29,7 @@ class Weighting(ABC):
         """The weights for what is `wanted` of each row in each arm (n, m). In each arm they sum to its total."""
 
     def bias(self, target: PolicyMoments, ridge: RidgeFit) -> Tensor | None:
-        """As `RidgeFit.bias`, or None if the class says nothing of the imbalance that it leaves."""
+        """As `bias_terms`, or None if the class says nothing of the imbalance that it leaves."""
         return None
 
     def state(self) -> dict[str, Tensor]:
@@ -38,13 +38,13 @@ class Weighting(ABC):
 
 
 class SumsWeighting(Weighting):
-    """Weights from the sums per arm, by the layer's solver."""
+    """Weights from the sums per arm, by `KernelBalanceLayer.solve_moments`."""
 
     def solve(self, wanted: PerRow, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
-        return partial(_from_features, ridge.problem.solve(target))
+        return partial(_from_features, balancing_weights(ridge, target))
 
     def bias(self, target: PolicyMoments, ridge: RidgeFit) -> Tensor:
-        return ridge.bias(target)
+        return bias_terms(ridge, target).flatten()
 
 
 class RowWeighting(Weighting):
@@ -56,7 +56,7 @@ class RowWeighting(Weighting):
         rows = Embedded.of(points.mean(), batch.rows.treatment, outcome, batch.sampling, embedding.basis.unit_weight)
         with torch.enable_grad(), collected_warnings() as found:
             self.rule = RowRule.fit(
-                specification.balance, points, rows, arms, specification.seed, state, specification.tuning
+                specification.balance, points, rows, arms, specification.seed, state, specification.tuning.deep
             )
         self.findings = findings_of(found)
 

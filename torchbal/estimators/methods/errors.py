@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torchbal._internal.regression import WeightedRegression, cluster_sums
 from torchbal.errors import DataError
 from torchbal.estimators.methods.evaluator_method import Evaluator
 from torchbal.estimators.methods.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
 from torchbal.estimators.results.intervals import quantile
 from torchbal.estimators.weighting.method_inputs import proxy_inputs
-from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
 
 
 def row_influence(method: Method, problem: Problem) -> Tensor | None:
@@ -26,10 +26,10 @@ def row_influence(method: Method, problem: Problem) -> Tensor | None:
     data, policy = problem.data, problem.policy
     inputs = proxy_inputs(data.proxies, data.covariates, data.schema, raw=False).z[:, 0]
     design, arms = pad(inputs, (1, 0), value=1.0), one_hot(data.treatment, len(data.treatments)).double()
-    penalty = pad(torch.ones_like(inputs[0]), (1, 0), value=1e-9).diag_embed()
-    inverses = torch.linalg.inv(torch.einsum("nm,na,nb->mab", arms, design, design) + penalty)
-    fitted = torch.einsum("na,mab,mb->nm", design, inverses, (arms * data.outcome[:, None]).T @ design)
-    weights = (arms * torch.einsum("na,mab,mb->nm", design, inverses, policy.T @ design)).sum(1)
+    fit = WeightedRegression(
+        design.expand(len(arms.T), -1, -1), arms.T, pad(torch.ones_like(inputs[0]), (1, 0), value=1e-9)
+    )
+    fitted, weights = fit.fitted(data.outcome.expand_as(arms.T)).T, fit.row_weights(policy.T @ design).sum(0)
     fitted = direct.predictions([problem])[0] if isinstance(direct, DirectMethod) else fitted
     weights = weighting.weights([problem])[0] if isinstance(weighting, WeightingMethod) else weights
     influence = (policy * fitted).sum(1) + weights * (data.outcome - (arms * fitted).sum(1))

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.errors import DataError
 from torchbal.estimators.methods.problem import Method, Problem, Result
 from torchbal.latent.defining.spectral import principal_axes
@@ -41,8 +42,8 @@ class StructuralEquations(Method):
 
 def _residual_covariance(values: Tensor, design: Tensor) -> Tensor:
     present, residuals = ~values.isnan(), torch.zeros_like(values)
-    for own, rows, column in zip(residuals.T, present.T, values.T, strict=True):
-        own[rows] = column[rows] - design[rows] @ (torch.linalg.pinv(design[rows]) @ column[rows])
+    for place, rows in enumerate(present.T):
+        residuals[rows, place] = WeightedRegression(design[rows]).residuals(values[rows, place])
     return residuals.T @ residuals / (present.T.double() @ present.double()).clamp(min=1)
 
 

@@ -56,7 +56,7 @@ def bootstrap(
             if other_rows is not None and family.shares_source(fit):
                 others = Part(other_rows.rows, other_rows.sampling), _resample(other_rows, (), generator)
             # Copies of a row would pass for sharp detail in a dose's curve, so that keeps its prior.
-            axis = None if fit.embedded.products is None else fit.embedded.products.axis
+            axis = fit.axis
             refits[fit] = pipeline.fit(fit.specification.changed(seed=seed, axis=axis), RowsOf(log, index, others))
         values.append([refits[fit].plain_estimate(_taken(each, fit, index)) for fit, each in asked])
         log.progress("Bootstrapping", replicate + 1, replicates)

@@ -69,7 +69,7 @@ class BeforeTreatment:
             for arm in self.shares.nonzero()[:, 0].tolist():
                 yield rows._replace(treatment=torch.full_like(rows.treatment, arm)), float(self.shares[arm]), 1.0
             return
-        for dose, own, share in doses.few(self.embedding.basis.tuning.effect_doses):
+        for dose, own, share in doses.few(self.embedding.basis.tuning.dose.effect_doses):
             arm = torch.full_like(rows.treatment, int(doses.codes(np.array(dose))))
             yield rows_of([*rows[:2], arm, rows.proxies.new_full((rows.size,), dose)]), share, own / share
 
@@ -101,19 +101,15 @@ class TraitScores:
 def row_effects(fit: Fit, contrast: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
     """The effects (n,) of a `contrast` of the treatment's levels, and their errors under the regression's own prior."""
     features, ridge, rows = BeforeTreatment.of(fit)(batch), fit.ridge, fit.embedded
-    if rows.products is None:
-        used = contrast.nonzero()[:, 0].tolist()
-        centered = {arm: (features - ridge.problem.center[arm]) * contrast[arm] for arm in used}
-    else:
-        # Two doses share one regression, whose level cancels.
-        centered, contrast = {0: rows.products(features, contrast[None])}, torch.zeros_like(ridge.level)
+    used = rows.basis.contrast(features, contrast)
     effects, variance = features.new_zeros(2, len(features))
     for arm, index in rows.arms(fit.arms):
-        if arm in centered:
+        if arm in used:
+            total, centered = used[arm][0], used[arm][1] - used[arm][0] * ridge.center[arm]
             noise = rows.precision[index] @ fit.residuals[index].square() / rows.evidence[index].sum()
-            effects += contrast[arm] * ridge.level[arm] + centered[arm] @ ridge.slopes[arm]
-            of_level = contrast[arm] ** 2 / ridge.problem.precision[arm]
-            variance += noise * (of_level + ridge.leverages(centered[arm], arm))
+            effects += total * ridge.level[arm] + centered @ ridge.slopes[arm]
+            of_slopes = torch.linalg.vecdot(ridge.times_inverse(centered, arm), centered)
+            variance += noise * (total**2 / ridge.precision[arm] + of_slopes)
     return fit.embedding.unit * effects, fit.embedding.unit * variance.sqrt()
 
 
@@ -148,7 +144,7 @@ def heterogeneity(fit: Fit, first: Tensor, second: Tensor) -> Heterogeneity:
 
 def _modifiers(fit: Fit) -> Tensor:
     """(n, k) from 0 to 1: the ranks of the traits and of the covariates' main axes, and the traits' extremeness."""
-    means, most = BeforeTreatment.of(fit)(fit.log.kept, means_only=True), fit.tuning.most_modifiers
+    means, most = BeforeTreatment.of(fit)(fit.log.kept, means_only=True), fit.tuning.questions.most_modifiers
     traits, others = means.tensor_split([len(fit.source.traits)], 1)
     ranks = _ranks(torch.cat([Axes.of(each, most)(each) for each in (traits, others)], 1))
     if not ranks.shape[1]:

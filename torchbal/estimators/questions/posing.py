@@ -80,9 +80,9 @@ class Poser:
 
     def per_row(self, name: str, policy: Any) -> PerRow:
         """A policy as a matrix over the treatment's levels."""
-        if (products := self.fit.embedded.products) is None:
+        if self.fit.axis is None:
             return self._checked(f"Policy {name!r}", policy, partial(_matrix, policy))
-        knots = products.axis.knots
+        knots = self.fit.axis.knots
         return AtKnots(self._checked(f"Policy {name!r}", policy, DosePolicy(policy, knots)), knots)
 
     def populations(self, among: Any = None, by: Any = None) -> list[Population]:

@@ -16,8 +16,9 @@ from torchbal.estimators.fitting.fit import StoredFit
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.saved import archive
 from torchbal.estimators.saved.records import RECORDS, custom_names, pack, unpack
+from torchbal.estimators.saved.tunings import saved_tuning
 from torchbal.estimators.weighting.kernel_class import KernelClass
-from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.latent import Draws, Posterior, Training
 from torchbal.latent.choosing.families import LatentModel
 from torchbal.latent.posteriors.stored import pack_posterior, unpack_posterior
@@ -81,7 +82,7 @@ def read(
             fitted = unpack_posterior(description["latent"], tensors, schema, device, latent)
         data = LoggedData.from_bytes(tensors.pop("rows").numpy().tobytes(), schema) if "rows" in tensors else None
         tensors = {name: value.to(device) for name, value in tensors.items()}
-        tuning = unpack(description["tuning"], tensors, {}) if "tuning" in description else Tuning()
+        tuning = unpack(description["tuning"], tensors, {}) if "tuning" in description else saved_tuning()
         balance, fit = unpack(entry, tensors, {}) if balance is None else _completed(balance, entry, tensors), None
         if "fit" in description and _same(pack(balance, {}), entry):
             custom = {"kernel": _custom_kernel(balance)}

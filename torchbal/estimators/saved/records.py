@@ -8,14 +8,15 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchbal import balance
+from torchbal.balance.value.records import Moments, SettingsGrid
+from torchbal.estimators.fitting.fit import SettingsPosterior
+from torchbal.estimators.saved.tunings import constants_of, saved_tuning
 from torchbal.estimators.weighting.adversarial import AdversarialClass
-from torchbal.estimators.weighting.deep_class import DeepKernelClass
-from torchbal.estimators.weighting.doses.axis import DoseAxis
-from torchbal.estimators.weighting.doses.products import Products
+from torchbal.estimators.weighting.deep.function_class import DeepKernelClass
+from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Scaling
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
-from torchbal.estimators.weighting.moments import HyperparameterGrid, Moments
-from torchbal.estimators.weighting.ridge import SettingsPosterior
+from torchbal.estimators.weighting.treatment_basis import Products
 from torchbal.estimators.weighting.tuning import Tuning
 
 # A record's fields are part of the format: add one with a default, and never rename one.
@@ -25,11 +26,10 @@ RECORDS: dict[str, Any] = {
     "adversarial": AdversarialClass,
     "mlp_critic": balance.MLPCritic,
     "linear_critic": balance.LinearCritic,
-    "tuning": Tuning,
     "scaling": Scaling,
     "basis": Basis,
     "feature_map": balance.FeatureMap,
-    "grid": HyperparameterGrid,
+    "grid": SettingsGrid,
     "moments": Moments,
     "dose_axis": DoseAxis,
     "dose_products": Products,
@@ -55,6 +55,8 @@ def pack(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, Tensor):
         tensors[name := f"fit.{len(tensors)}"] = value
         return {"kind": "tensor", "name": name}
+    if isinstance(value, Tuning):
+        return {"kind": "tuning", **{name: pack(each, tensors) for name, each in constants_of(value).items()}}
     custom = {"kind": "custom", "name": type(value).__name__}
     for kind, cls in RECORDS.items():
         if isinstance(value, cls):
@@ -92,6 +94,8 @@ def unpack(entry: Any, tensors: Mapping[str, Tensor], custom: Mapping[str, Any],
     if (kind := entry["kind"]) in ("tensor", "custom"):
         return tensors[entry["name"]] if kind == "tensor" else custom[field]
     parts = {name: unpack(part, tensors, custom, name) for name, part in entry.items() if name != "kind"}
+    if kind == "tuning":
+        return saved_tuning(**parts)
     return RECORDS[kind](**parts) if kind in RECORDS else _KERNELS[kind][0](*parts.pop("kernels", ()), **parts)
 
 

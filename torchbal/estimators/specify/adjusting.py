@@ -53,8 +53,8 @@ class Adjustment:
 class Adjuster:
     def __init__(self, fit: Fit) -> None:
         assert fit.log.data is not None
-        self.fit, self.sample, self.tuning = fit, fit.sample, fit.tuning
-        self.search = RuleSearch(fit.log.data, fit.positions, fit.tuning)
+        self.fit, self.sample, self.tuning = fit, fit.sample, fit.tuning.questions
+        self.search = RuleSearch(fit.log.data, fit.positions, self.tuning)
         self.known: dict[str, Extra] = {}
         """Columns that are equal in the kept rows share an `Extra`, and so a fit."""
 
@@ -64,7 +64,7 @@ class Adjuster:
 
     def for_policy(self, name: str, policy: PerRow) -> Adjustment:
         values = policy(self.sample)
-        if not self.fit.tuning.adapts_to_question or not (values - values[0]).abs().max() > 1e-9:
+        if not self.tuning.adapts_to_question or not (values - values[0]).abs().max() > 1e-9:
             return Adjustment()
         subject = Subject("Policy", name)
         columns = Levels.of(policy, self.sample, self.tuning) or Scores.of(policy, self.sample, self.tuning)

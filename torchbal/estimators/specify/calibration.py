@@ -12,18 +12,18 @@ from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.specify.recorded import ProxyAxes
 from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import QuestionTuning
 
 
 def with_calibration(specification: Specification, table: LoggedData) -> Specification:
-    if table.propensities is None or (level := specification.tuning.calibration_level) is None:
+    if table.propensities is None or (level := specification.tuning.questions.calibration_level) is None:
         return replace(specification, calibrated=True)
     treatment, chance = table.treatment.cpu().numpy(), table.propensities.cpu().numpy()
     if len(table.treatments) == 2:
         # Where 1 − p is not the other arm's chance, the odds that it implies give the treatment away.
         second = np.where(treatment == 1, chance, 1 - chance)
         found = calibration_p(
-            second, treatment == 1, recorded_columns(table, specification.tuning), **sampling_of(table)
+            second, treatment == 1, recorded_columns(table, specification.tuning.questions), **sampling_of(table)
         )
     else:
         # Filtering leaves some arm's inverse weights a mean above 1. Their skew makes a low mean common in any log.
@@ -35,7 +35,7 @@ def with_calibration(specification: Specification, table: LoggedData) -> Specifi
     return replace(specification, calibrated=found > level)
 
 
-def recorded_columns(table: LoggedData, tuning: Tuning) -> np.ndarray:
+def recorded_columns(table: LoggedData, tuning: QuestionTuning) -> np.ndarray:
     """The main axes of the proxies and covariates, with their squares."""
     batch, most = Batch.of(table, torch.device("cpu")), min(tuning.most_policy_axes, 1 + len(table) // 100)
     values = torch.cat([ProxyAxes.of(table.schema, batch, most, tuning)(batch), batch.balanced], -1)

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchbal._internal.regression import WeightedRegression
+from torchbal.estimators.fitting.logistic import whitened_logistic
 from torchbal.estimators.fitting.logs import Chunk, PerRow
-from torchbal.estimators.specify.recorded import RecordedTerms, logistic
+from torchbal.estimators.specify.recorded import RecordedTerms
 from torchbal.estimators.weighting.axes import Axes
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import QuestionTuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class Levels:
     shares: Tensor
 
     @classmethod
-    def of(cls, values: PerRow, sample: Chunk, tuning: Tuning, levels: Tensor | None = None) -> "Levels | None":
+    def of(cls, values: PerRow, sample: Chunk, tuning: QuestionTuning, levels: Tensor | None = None) -> "Levels | None":
         """None if they take many. The levels come in the order of their rows, so a mask and its complement agree."""
         found = values(sample).reshape(sample.batch.rows.size, -1)
         if levels is None and len(found[:200].unique(dim=0)) > tuning.most_policy_levels:
@@ -56,7 +58,7 @@ class Scores:
     axes: Axes
 
     @classmethod
-    def of(cls, policy: PerRow, sample: Chunk, tuning: Tuning) -> "Scores":
+    def of(cls, policy: PerRow, sample: Chunk, tuning: QuestionTuning) -> "Scores":
         found = policy(sample)
         odds = bool((found[:, found.amax(0) > 0] == 0).double().mean() < 0.05)
         floor = tuning.least_probability if odds else None
@@ -86,9 +88,8 @@ class Residuals:
     def of(cls, columns: Levels | Scores, terms: RecordedTerms, sample: Chunk) -> "Residuals":
         design = terms(sample.batch)
         if isinstance(columns, Scores):
-            inverse = torch.linalg.pinv(design.T @ design, hermitian=True)
-            return cls(columns, terms, inverse @ design.T @ columns(sample))
-        slopes = logistic(design, columns.codes(sample), 0.01)
+            return cls(columns, terms, WeightedRegression(design).slopes(columns(sample)))
+        slopes = whitened_logistic(design, columns.codes(sample), 0.01)
         return cls(columns, terms, torch.nn.functional.pad(slopes, (0, len(columns.levels) - slopes.shape[1])))
 
     def __call__(self, chunk: Chunk) -> Tensor:

@@ -12,7 +12,7 @@ from torchbal.estimators.fitting.logs import Chunk
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.doubt import DirectEffects, MomentRegression, standardized_proxies
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import MisfitTuning
 from torchbal.latent import Draws, Posterior
 from torchbal.latent.defining.sides import proxy_columns
 from torchbal.latent.defining.spectral import root_mean_squares, standardized
@@ -27,11 +27,11 @@ def direct_effects(specification: Specification, sample: Chunk) -> DirectEffects
     declared = DirectEffects(tuple(j for j, each in columns if each.affects_outcome and (each.seen or not bridge)))
     if not posterior.tested:
         return declared
-    return _search(posterior, sample.batch, draws_of(posterior, sample), declared, specification.tuning)
+    return _search(posterior, sample.batch, draws_of(posterior, sample), declared, specification.tuning.misfit)
 
 
 def _search(
-    posterior: Posterior, batch: Batch, everything: Draws, declared: DirectEffects, tuning: Tuning
+    posterior: Posterior, batch: Batch, everything: Draws, declared: DirectEffects, tuning: MisfitTuning
 ) -> DirectEffects:
     """Add, one at a time, the proxies and nuisance factors that predict the outcome beyond the posterior.
 

@@ -9,13 +9,14 @@ from scipy.special import chdtrc, ndtr
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchbal._internal.regression import cluster_sums
+from torchbal.balance.value.steps import held_out_residuals
 from torchbal.data import Schema
 from torchbal.estimators.fitting.fit import Fit
-from torchbal.estimators.fitting.logistic import logistic_slopes
+from torchbal.estimators.fitting.logistic import whitened_logistic
 from torchbal.estimators.weighting.axes import Axes
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.pilot.design_effect import cluster_sums
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import QuestionTuning
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.treatment import treatment_columns
 
@@ -30,7 +31,7 @@ class ProxyAxes:
     axes: Axes
 
     @classmethod
-    def of(cls, schema: Schema, sample: Batch, most: int, tuning: Tuning) -> "ProxyAxes":
+    def of(cls, schema: Schema, sample: Batch, most: int, tuning: QuestionTuning) -> "ProxyAxes":
         features = ProxyFeatures.of(schema, sample.outcome.device)
         # Only the leading axes of a wide table are kept, and some of its rows show those.
         stride = -(-sample.rows.size * features.size // tuning.most_recorded_values) if features.size > most else 1
@@ -54,7 +55,7 @@ class RecordedTerms:
     squares: bool
 
     @classmethod
-    def of(cls, schema: Schema, sample: Batch, tuning: Tuning) -> "RecordedTerms":
+    def of(cls, schema: Schema, sample: Batch, tuning: QuestionTuning) -> "RecordedTerms":
         room = max(4, sample.rows.size // tuning.rows_per_recorded_term)
         most = min(tuning.most_recorded_axes, room // 2)
         proxies, others = ProxyAxes.of(schema, sample, most, tuning), Axes.of(_known(sample), most)
@@ -85,20 +86,12 @@ def _without(basis: Tensor, values: Tensor) -> Tensor:
     return values - basis @ (basis.T @ values)
 
 
-def logistic(terms: Tensor, codes: Tensor, penalty: float, steps: int = 60) -> Tensor:
-    """The slopes (k, levels) of a multinomial logistic regression, under a normal prior of precision `penalty`."""
-    spread, vectors = torch.linalg.eigh(terms.T @ terms / len(terms))
-    whiten = (vectors / spread.clamp(min=1e-9).sqrt())[:, spread > 1e-9]
-    offset = terms.new_zeros(int(codes.max()) + 1)
-    return whiten @ logistic_slopes(terms @ whiten, codes, offset, terms.new_ones(len(terms)), penalty, steps)
-
-
 def separating(terms: Tensor, codes: Tensor) -> Tensor | None:
     """Scores (n, levels), linear in the terms, whose largest is each row's level. None if there are none."""
     # Few rows of a level can be separated from the others by chance.
     if int(codes.bincount().min()) < terms.shape[1]:
         return None
-    scores = terms @ logistic(terms, codes, 1e-8, 150)
+    scores = terms @ whitened_logistic(terms, codes, 1e-8, 150)
     return scores if (scores.argmax(1) != codes).double().mean() <= 0.002 else None
 
 
@@ -107,7 +100,10 @@ class Recorded:
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.batch, rows = fit, fit.sample.batch, fit.embedded
-        self.terms, self.root = RecordedTerms.of(fit.schema, self.batch, fit.tuning), rows.evidence.sqrt()[:, None]
+        self.terms, self.root = (
+            RecordedTerms.of(fit.schema, self.batch, fit.tuning.questions),
+            rows.evidence.sqrt()[:, None],
+        )
         self.arms = one_hot(self.batch.rows.treatment, fit.arms).to(self.root)
         self.design = self.terms(self.batch)
         self._basis = orthonormal(self.root * self.design)
@@ -152,7 +148,7 @@ class Recorded:
         if len(fit.positions) == fit.size:
             return self.residuals(fit.residuals[:, None])
         # The regression on all rows would cost a long log a pass of its own.
-        return self.residuals(fit.embedding.basis.regress(rows, fit.arms).residuals(rows)[:, None])
+        return self.residuals(held_out_residuals(fit.embedding.basis.regress(rows, fit.arms), rows)[:, None])
 
     def outcome_p(self, values: Tensor) -> float:
         """The p-value of the values' residuals as a predictor of the outcome's residual: overall, or in some arm."""
@@ -173,7 +169,7 @@ class Recorded:
     @cached_property
     def _given_traits(self) -> Tensor:
         means = self.fit.points.mean()
-        means = Axes.of(means, max(2, len(means) // (2 * self.fit.tuning.rows_per_recorded_term)))(means)
+        means = Axes.of(means, max(2, len(means) // (2 * self.fit.tuning.questions.rows_per_recorded_term)))(means)
         traits = self.fit.points.mean()[:, : len(self.fit.source.traits)].clamp(-4, 4)
         return orthonormal(self.root * torch.cat([torch.ones_like(self.root), means, traits**2, traits**3], -1))
 

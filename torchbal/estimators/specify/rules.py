@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbal.data import LoggedData
 from torchbal.data.frames import distinct, is_numeric
 from torchbal.errors import DataError
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import QuestionTuning
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class RuleSearch:
         outside: The columns that are none of those, nor the outcome.
     """
 
-    def __init__(self, table: LoggedData, positions: Tensor, tuning: Tuning) -> None:
+    def __init__(self, table: LoggedData, positions: Tensor, tuning: QuestionTuning) -> None:
         self.tuning = tuning
         self.table, self.positions, schema = table, positions.cpu().numpy(), table.schema
         names = table.frame.columns[~table.frame.columns.duplicated(keep=False)]
@@ -149,7 +149,7 @@ def _floats(column: pd.Series) -> np.ndarray:
     return column.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def is_cut(index: np.ndarray, mask: np.ndarray, tuning: Tuning) -> bool:
+def is_cut(index: np.ndarray, mask: np.ndarray, tuning: QuestionTuning) -> bool:
     """Whether a mask that an index separates is a cut through it, and not a group that lies apart from the rest."""
     order = np.argsort(index, kind="stable")[: int((~np.isnan(index)).sum())]
     ordered, edges = index[order], np.flatnonzero(np.diff(mask[order].astype(int)))

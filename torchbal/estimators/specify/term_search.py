@@ -12,12 +12,12 @@ from torch import Tensor
 from torchbal._internal.cores import mapped
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.specify.score_tests import Regression, regressions
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.embedding import Standardized, variable_names
 from torchbal.estimators.weighting.kernel_class import with_evidence
-from torchbal.estimators.weighting.moments import Embedded
-from torchbal.estimators.weighting.pilot.terms import ChosenTerms, Factor, Term, bends, columns_of, term_values
 from torchbal.estimators.weighting.points import Points
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.terms import ChosenTerms, Factor, Term, bends, columns_of, term_values
+from torchbal.estimators.weighting.tuning import TermTuning
 from torchbal.latent.rows import canonical_order
 
 Result = TypeVar("Result")
@@ -73,7 +73,7 @@ class _Candidates:
     There are too many to test at each step, so their plain correlations with the residuals pick a few.
     """
 
-    def __init__(self, columns: Tensor, traits: int, tuning: Tuning) -> None:
+    def __init__(self, columns: Tensor, traits: int, tuning: TermTuning) -> None:
         self.columns, self.traits, self.tuning = columns, traits, tuning
         center, scale = columns.mean(0), columns.std(0, correction=0).clamp(min=1e-9)
         self.standardized = (columns - center) / scale
@@ -150,12 +150,14 @@ def chosen_terms(specification: Specification, sample: Standardized) -> ChosenTe
         return ChosenTerms()
     arms = len(specification.schema.treatments)
     means = with_evidence(points.mean(), batch.rows.treatment, sample.outcome, batch.sampling, arms, tuning)[0]
-    found = search_terms(points, means, arms, tuning)
+    found = search_terms(points, means, arms, tuning.terms, tuning.canonical)
     terms = [*sample.source.curves, *(term for term, _ in found)]
     return ChosenTerms(terms, _described(found, variable_names(sample.source, batch)))
 
 
-def search_terms(points: Points, means: Embedded, arms: int, tuning: Tuning) -> list[tuple[Term, str]]:
+def search_terms(
+    points: Points, means: Embedded, arms: int, tuning: TermTuning, canonical: bool = True
+) -> list[tuple[Term, str]]:
     """The terms to balance, each with what it predicts. `means` has the posterior means and covariates as features.
 
     Terms in the traits alone are left to the kernels. They enter the search first, so that no covariate that is
@@ -165,9 +167,7 @@ def search_terms(points: Points, means: Embedded, arms: int, tuning: Tuning) -> 
     if not tuning.most_terms or size == traits:
         return []
     counted = (means.evidence > 0).nonzero()[:, 0]
-    counted = (
-        counted[canonical_order(means.features[counted], means.outcome[counted, None])] if tuning.canonical else counted
-    )
+    counted = counted[canonical_order(means.features[counted], means.outcome[counted, None])] if canonical else counted
     rows = means.take(counted)
     outcome, treatment = regressions(rows, arms, tuning.rows_per_coefficient * (size + traits + 10), tuning)
     # A posterior mean depends on the treatment. A draw and its treatment are a sample of their joint law.
@@ -196,7 +196,7 @@ def search_terms(points: Points, means: Embedded, arms: int, tuning: Tuning) -> 
 
 
 def _next_term(
-    candidates: _Candidates, responses: Sequence[_Response], known: Sequence[Term], controls: bool, tuning: Tuning
+    candidates: _Candidates, responses: Sequence[_Response], known: Sequence[Term], controls: bool, tuning: TermTuning
 ) -> tuple[Term, str] | None:
     """The term with the largest gain, among those that pass Bonferroni's threshold for either response."""
     terms = [term for response in responses for term in candidates.screen(*response.scores(), known)]

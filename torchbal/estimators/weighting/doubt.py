@@ -4,6 +4,7 @@ A small regression of the outcome on the posterior's moments measures it, in pla
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,9 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.estimators.results.trace import Cause
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import MisfitTuning
 from torchbal.latent import Draws, Posterior
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.spectral import standardized
@@ -43,7 +45,7 @@ def drawn(posterior: Posterior, draws: Draws, effects: DirectEffects) -> Draws:
 class MomentRegression:
     """Per arm, least squares on the posterior means of Z, Z² and Z³, and on some columns."""
 
-    def __init__(self, posterior: Posterior, batch: Batch, draws: Draws, columns: Tensor, tuning: Tuning) -> None:
+    def __init__(self, posterior: Posterior, batch: Batch, draws: Draws, columns: Tensor, tuning: MisfitTuning) -> None:
         assert draws.log_weights is not None
         self.posterior, self.batch, self.mass, module = posterior, batch, draws.log_weights.exp(), posterior.module
         self.straight = module.discrete or module.linear
@@ -59,13 +61,15 @@ class MomentRegression:
         self.known = ~batch.outcome.isnan()
         self.weights = batch.sampling.relative(self.design) * self.known
         self._members = [arm.nonzero()[:, 0] for arm in self.arms.T]
-        grams = self._sums(self.design)
-        self._roots = torch.linalg.cholesky(grams + torch.full_like(self.design[0], tuning.moment_penalty).diag_embed())
+        self._fits = [
+            WeightedRegression(self.design[index], self.weights[index], tuning.moment_penalty)
+            for index in self._members
+        ]
         outcome = (batch.outcome - batch.outcome.nanmedian()).nan_to_num()
         size = float(outcome.abs().max()) or 1.0
         spread = float((outcome / size)[self.known].std(correction=0)) or 1.0
         self.unit, self.outcome = size * spread, (outcome / size / spread)[:, None]
-        self.slopes = self.regress(self.outcome)[..., 0]
+        self.slopes = torch.stack([fit.slopes(self.outcome[index, 0]) for index, fit in self._by_arm()])
         self.fitted = self.design @ self.slopes.T
 
     def powers(self, z: Tensor) -> Tensor:
@@ -74,18 +78,14 @@ class MomentRegression:
         bounded = z.clamp(-4, 4)
         return torch.cat([z, bounded.square() / 2, bounded**3 / 6], -1)
 
-    def regress(self, values: Tensor) -> Tensor:
-        """The coefficients (m, k, c) of values (n, c)."""
-        return torch.cholesky_solve(self._sums(values), self._roots)
-
-    def _sums(self, values: Tensor) -> Tensor:
-        return torch.stack([(self.design[own] * self.weights[own, None]).T @ values[own] for own in self._members])
+    def _by_arm(self) -> Iterator[tuple[Tensor, WeightedRegression]]:
+        return zip(self._members, self._fits, strict=True)
 
     def residuals(self, values: Tensor) -> Tensor:
-        fitted = torch.empty_like(values)
-        for own, slopes in zip(self._members, self.regress(values), strict=True):
-            fitted[own] = self.design[own] @ slopes
-        return torch.sub(values, fitted, out=fitted).mul_(self.known[:, None])
+        result = torch.empty_like(values)
+        for index, fit in self._by_arm():
+            result[index] = fit.residuals(values[index])
+        return result.mul_(self.known[:, None])
 
     def draw_slopes(self, factors: Tensor) -> Tensor:
         """The gradient (n, B) in the log weights of Σ factors · fitted, for factors (n, m)."""
@@ -94,7 +94,7 @@ class MomentRegression:
 
     def balancing_weights(self, policy: Tensor) -> Tensor:
         """(n, m): each row's weight in this regression's estimate, in the column of its arm."""
-        directions = torch.cholesky_solve((policy.T @ self.design)[..., None], self._roots)[..., 0]
+        directions = torch.stack(list(map(WeightedRegression.solve, self._fits, policy.T @ self.design)))
         return self.weights[:, None] * self.arms * (self.design @ directions.T)
 
 
@@ -112,7 +112,7 @@ class ModelError:
     draws: Draws
     effects: DirectEffects
     columns: Tensor
-    tuning: Tuning
+    tuning: MisfitTuning
     stride: int
 
     @cached_property

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.cores import mapped
+from torchbal._internal.regression import row_mean, standardize
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.doses.axis import DoseAxis
+from torchbal.estimators.weighting.dose_axis import DoseAxis
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
-from torchbal.estimators.weighting.moments import Embedded
-from torchbal.estimators.weighting.pilot.terms import ChosenTerms
-from torchbal.estimators.weighting.points import Points, row_mean
+from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.sources import ConfounderSource
+from torchbal.estimators.weighting.terms import ChosenTerms
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent import Draws
 from torchbal.latent.rows import slices
@@ -124,10 +125,6 @@ def _outcome_scale(sample: Batch) -> tuple[float, float]:
             f"None of the {len(counted):,} rows that tune the balancing has an outcome and a positive sampling weight. "
             "Leave out the rows that have none."
         )
-    outcome, weights = sample.outcome[counted], None if weights is None else weights[counted]
-    # Shifting first keeps a constant outcome exactly constant, and dividing first keeps huge ones from overflowing.
-    shifted = outcome - outcome[0]
-    size = float(shifted.abs().max()) or 1.0
-    mean = row_mean(shifted / size, weights)
-    deviation = row_mean((shifted / size - mean).square(), weights).sqrt()
-    return float(outcome[0] + mean * size), float(deviation) * size or 1.0
+    outcome = sample.outcome[counted, None]
+    _, origin, unit = standardize(outcome, torch.ones_like(outcome[:, 0]) if weights is None else weights[counted])
+    return float(origin), float(unit)

@@ -1,6 +1,5 @@
 """The default function class: kernels and values of γ, averaged by their marginal likelihood."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -12,22 +11,21 @@ from torch import Tensor, nn
 from torchbal._internal.checks import check_counts, check_positive
 from torchbal._internal.cores import mapped
 from torchbal._internal.memory import check_memory
-from torchbal.balance import RBF, FeatureMap, FunctionClass, Polynomial, Scaled
+from torchbal.balance import RBF, FeatureMap, FunctionClass
 from torchbal.balance.sums import PolicyMoments
+from torchbal.balance.value import pilot
+from torchbal.balance.value.records import Moments, SettingsGrid
+from torchbal.balance.value.steps import RidgeFit, arm_moments, balancing_weights, held_out_residuals
 from torchbal.data.measures.doses import knot_shares
 from torchbal.errors import DataError
-from torchbal.estimators.weighting.doses.axis import DoseAxis
-from torchbal.estimators.weighting.doses.products import Products
+from torchbal.estimators.weighting.dose_axis import DoseAxis
+from torchbal.estimators.weighting.doses.features import dose_features
 from torchbal.estimators.weighting.draw_features import DrawFeatures
-from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid, Moments
-from torchbal.estimators.weighting.pilot.design_effect import design_effect
-from torchbal.estimators.weighting.pilot.dose_features import dose_features
-from torchbal.estimators.weighting.pilot.noise import fit_noise, precisions
-from torchbal.estimators.weighting.pilot.relevance import relevance
-from torchbal.estimators.weighting.pilot.terms import ChosenTerms, Term, term_values
-from torchbal.estimators.weighting.points import Points, row_mean
-from torchbal.estimators.weighting.ridge import RidgeFit
-from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.estimators.weighting.embedded import Embedded
+from torchbal.estimators.weighting.points import Points
+from torchbal.estimators.weighting.terms import ChosenTerms, Term, term_values
+from torchbal.estimators.weighting.treatment_basis import ARMS, Products, TreatmentBasis
+from torchbal.estimators.weighting.tuning import CURRENT, Tuning, WorkTuning
 from torchbal.latent.rows import Sampling, canonical_order
 
 _INDEPENDENT = Sampling()
@@ -78,14 +76,14 @@ class KernelClass(FunctionClass):
         max_rank: The most landmarks per kernel.
     """
 
-    lengthscales: Sequence[float] = (0.5, 1.0, 2.0, 4.0)
+    lengthscales: Sequence[float] = pilot.LENGTHSCALES
     kernel: nn.Module | None = None
     gamma: float | None = None
     linear: bool = True
     polynomial: bool = True
     relevance: bool = True
     unequal_noise: bool = True
-    max_rank: int = 160
+    max_rank: int = pilot.MAX_RANK
 
     def __post_init__(self) -> None:
         scales = self.lengthscales
@@ -117,7 +115,7 @@ class KernelClass(FunctionClass):
             target = PolicyMoments.of(rows.features, policy.double())
             if target.mass[arms:].any() or target.mass[:arms][ridge.moments.counts == 0].any():
                 raise DataError("The policy uses a treatment that no row received.")
-            solution = ridge.problem.solve(PolicyMoments(target.mass[:arms], target.features[:arms]))
+            solution = balancing_weights(ridge, PolicyMoments(target.mass[:arms], target.features[:arms]))
             return solution(rows.features, rows.treatment, rows.precision)
 
         return weights
@@ -134,16 +132,13 @@ def check_size(settings: KernelClass, points: Points, arms: int) -> None:
 
 
 def _kernels(settings: KernelClass, means: Embedded, arms: int, tuning: Tuning) -> list[nn.Module]:
-    """Each has values near 1 on standardized inputs, so that one range of γ suits them all."""
     if not (size := means.features.shape[1]):
         return [RBF()]
     if settings.kernel is not None:
         return [settings.kernel]
-    kernels: list[nn.Module] = [RBF(scale * math.sqrt(size)) for scale in settings.lengthscales]
-    if settings.polynomial:
-        kernels.append(Scaled(Polynomial(tuning.degree, offset=float(size)), (2.0 * size) ** -tuning.degree))
+    kernels = pilot.standard_kernels(size, settings.lengthscales, tuning.kernel.degree if settings.polynomial else None)
     if settings.relevance and size > 1:
-        shares = relevance(means, arms, tuning)
+        shares = pilot.relevance(means, arms, tuning.kernel)
         kernels += [RBF(scale / shares.sqrt()) for scale in sorted(settings.lengthscales)[:2]]
     return kernels
 
@@ -153,37 +148,27 @@ def with_evidence(
 ) -> tuple[Embedded, float]:
     """The rows with their evidence, and the sampling weight that is worth one independent row."""
     unit = 1.0 if sampling.weights is None else float(sampling.weights[~outcome.isnan()].mean())
-    unit *= design_effect(Embedded.of(means, treatment, outcome, sampling, unit), arms, tuning)
+    unit *= float(pilot.design_effect(Embedded.of(means, treatment, outcome, sampling, unit), arms, tuning.kernel))
     unit /= 1.0 if sampling.units is None or sampling.clusters is not None else float(sampling.units.mean())
     return Embedded.of(means, treatment, outcome, sampling, unit), unit
 
 
-def _rough_grid(grid: HyperparameterGrid, arms: int, tuning: Tuning) -> HyperparameterGrid:
+def _rough_grid(grid: SettingsGrid, arms: int, tuning: Tuning) -> SettingsGrid:
     """For the pilot regression: the same, or with one linear variance if all would cost too much."""
     settings = arms * len(grid.blocks) * len(grid.linear_variances)
-    if tuning.pilot_work is None or settings * (grid.shared + max(grid.blocks)) ** 3 <= tuning.pilot_work:
+    if tuning.work.pilot_work is None or settings * (grid.shared + max(grid.blocks)) ** 3 <= tuning.work.pilot_work:
         return grid
     return grid._replace(linear_variances=[median_high(grid.linear_variances)])
 
 
-def _kernels_kept(shares: Tensor, grid: HyperparameterGrid, tuning: Tuning) -> list[bool]:
+def _kernels_kept(shares: Tensor, grid: SettingsGrid, work: WorkTuning) -> list[bool]:
     """Those that have a share in some arm, or as many of the best as memory allows."""
     best = shares.sum((2, 3)).amax(0)
-    kept = best > tuning.least_kernel_share
-    if tuning.most_sums is not None:
+    kept = best > work.least_kernel_share
+    if work.most_sums is not None:
         each = len(shares) * len(grid.linear_variances) * (grid.shared + max(grid.blocks)) ** 2
-        kept[best.argsort(descending=True, stable=True)[max(tuning.fewest_kernels, tuning.most_sums // each) :]] = False
+        kept[best.argsort(descending=True, stable=True)[max(work.fewest_kernels, work.most_sums // each) :]] = False
     return kept.tolist()
-
-
-def _is_piled(rows: Embedded) -> bool:
-    counts = rows.outcome[rows.evidence > 0].unique(return_counts=True)[1]
-    return len(counts) <= 2 or bool(2 * counts[0] > counts.sum())
-
-
-def _kurtosis(rows: Embedded) -> float:
-    squares = (rows.outcome - row_mean(rows.outcome, rows.evidence)).square()
-    return float((row_mean(squares.square(), rows.evidence) / row_mean(squares, rows.evidence) ** 2).nan_to_num(1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +176,7 @@ class Basis:
     """The feature maps and the noise model, as fitted to a sample. They apply to any rows."""
 
     maps: Sequence[FeatureMap]
-    grid: HyperparameterGrid
+    grid: SettingsGrid
     tuning: Tuning
     noise: Tensor | None = None
     unit_weight: float = 1.0
@@ -220,63 +205,67 @@ class Basis:
 
         A regression that exceeds the tuning's `pilot_work` drops them too.
         """
-        size = points.dimensions
         means, unit = with_evidence(points.mean(), treatment, outcome, sampling, arms, tuning)
         kernels = _kernels(settings, means, arms, tuning)
         present = points if sampling.weights is None else points.take(sampling.weights > 0)
         present = present.take(canonical_order(present.mean())) if tuning.canonical else present
-        candidates = present.take(slice(None, None, -(-len(present.z) // tuning.landmark_rows))).resampled(2)
+        candidates = present.take(slice(None, None, -(-len(present.z) // tuning.work.landmark_rows))).resampled(2)
         maps = [
-            FeatureMap.fit(kernel, candidates, tolerance=tuning.landmark_tolerance, max_rank=settings.max_rank)
+            FeatureMap.fit(kernel, candidates, tolerance=tuning.kernel.landmark_tolerance, max_rank=settings.max_rank)
             for kernel in kernels
         ]
-        grid = HyperparameterGrid(
-            size,
-            [feature_map.rank for feature_map in maps],
-            [variance / max(size, 1) for variance in tuning.linear_variances] if settings.linear else [0.0],
-            tuning.gammas if settings.gamma is None else [float(settings.gamma)],
-            tuning.gamma_share if settings.gamma is None else 1.0,
-            len(terms.terms),
-            tuning.term_variance,
-            _kurtosis(means),
+        grid = pilot.settings_grid(means, [feature_map.rank for feature_map in maps], settings.gamma, tuning.kernel)
+        grid = grid._replace(
+            linear_variances=grid.linear_variances if settings.linear else [0.0],
+            terms=len(terms.terms),
+            term_variance=tuning.terms.term_variance,
+            kurtosis=float(grid.kurtosis),
         )
         basis = cls(maps, grid, tuning, None, unit, *terms)
         rows = basis.embed(points, treatment, outcome, sampling)
         if axis is not None and points.dose is not None:
             basis, rows = basis._for_dose(rows, points.dose, axis)
-            grid, arms = basis.grid, 1
+        grid, arms = basis.grid, rows.basis.regressions(arms)
         rough = _rough_grid(grid, arms, tuning)
-        pilot = replace(basis, grid=rough).regress(rows, arms) if settings.unequal_noise else None
-        if pilot is not None and not (tuning.even_under_piles and _is_piled(rows)):
-            noise = fit_noise(rows, basis._noise_inputs(rows), pilot.residuals(rows), arms, tuning)
-            basis = replace(basis, noise=noise)
+        first = replace(basis, grid=rough).regress(rows, arms) if settings.unequal_noise else None
+        if first is not None and not (tuning.kernel.even_under_piles and pilot.has_point_mass(rows)):
+            inputs, residuals = basis._noise_inputs(rows), held_out_residuals(first, rows)
+            basis = replace(basis, noise=pilot.noise_slopes(rows, inputs, residuals, arms, tuning.kernel))
             rows = basis._with_noise(rows)
         if axis is None and (prune or rough is not grid):
-            if pilot is None or not tuning.one_pilot:
-                pilot = replace(basis, grid=rough).regress(rows, arms)
-            kept, pilot = _kernels_kept(pilot.posterior.shares, grid, tuning), None
-            shared, *blocks = rows.features.split([grid.shared, *grid.blocks], -1)
-            rows = rows._replace(features=torch.cat([shared, *compress(blocks, kept)], -1))
-            grid = grid._replace(blocks=list(compress(grid.blocks, kept)))
+            if first is None or not tuning.work.one_pilot:
+                first = replace(basis, grid=rough).regress(rows, arms)
+            kept, first = _kernels_kept(first.shares, grid, tuning.work), None
+            rows, grid = basis._with_kernels(rows, kept), grid._replace(blocks=list(compress(grid.blocks, kept)))
             basis = replace(basis, maps=list(compress(maps, kept)), grid=grid)
         return basis, rows
 
+    def _with_kernels(self, rows: Embedded, kept: list[bool]) -> Embedded:
+        shared, *blocks = rows.features.split(self._widths, -1)
+        return replace(rows, features=torch.cat([shared, *compress(blocks, kept)], -1))
+
     def _for_dose(self, rows: Embedded, dose: Tensor, axis: DoseAxis) -> tuple["Basis", Embedded]:
         products, widths, kept = dose_features(rows, knot_shares(dose, axis.knots), axis, self.grid, self.tuning)
-        shared, *blocks = rows.features.split(self._widths, -1)
-        rows = rows._replace(features=torch.cat([shared, *compress(blocks, kept)], -1)).dosed(products, dose)
+        rows = self._with_kernels(rows, kept).in_basis(products, dose)
         grid = self.grid._replace(blocks=widths)
         if len(grid.gammas) > 1:
-            gammas = grid.gammas if rows.clusters is None else self.tuning.cluster_gammas
-            grid = grid._replace(gammas=gammas, gamma_share=self.tuning.dose_gamma_share)
+            gammas = grid.gammas if rows.clusters is None else self.tuning.dose.cluster_gammas
+            grid = grid._replace(gammas=gammas, gamma_share=self.tuning.dose.dose_gamma_share)
         return replace(self, maps=list(compress(self.maps, kept)), grid=grid, products=products), rows
 
     @property
     def _widths(self) -> list[int]:
         return [self.grid.shared, *(each.rank for each in self.maps)]
 
+    @property
+    def treatments(self) -> TreatmentBasis:
+        return self.products or ARMS
+
+    def moments(self, rows: Embedded, arms: int) -> Moments:
+        return arm_moments(rows, self.treatments.regressions(arms), self.grid)
+
     def regress(self, rows: Embedded, arms: int) -> RidgeFit:
-        return RidgeFit(Moments.of(rows, arms, self.grid), self.grid, self.tuning)
+        return RidgeFit(self.moments(rows, arms), self.grid, self.tuning.kernel)
 
     def features(self, points: Points) -> Tensor:
         """(n, R): the posterior means, the terms, then each kernel's features."""
@@ -313,18 +302,13 @@ class Basis:
 
     def embed(self, points: Points, treatment: Tensor, outcome: Tensor, sampling: Sampling = _INDEPENDENT) -> Embedded:
         rows = Embedded.of(self.features(points), treatment, outcome, sampling, self.unit_weight)
-        return self._with_noise(
-            rows if self.products is None or points.dose is None else rows.dosed(self.products, points.dose)
-        )
+        return self._with_noise(rows.in_basis(self.treatments, points.dose))
 
     def _noise_inputs(self, rows: Embedded) -> Tensor:
-        means = rows.features[:, : self.grid.linear]
-        if self.products is None or rows.shares is None:
-            return means
-        return torch.cat([means, rows.shares @ self.products.axis.places[:, None]], 1)
+        return rows.basis.noise_inputs(rows.features[:, : self.grid.linear], rows.shares)
 
     def _with_noise(self, rows: Embedded) -> Embedded:
         if self.noise is None:
             return rows
-        quietness = precisions(self.noise, self._noise_inputs(rows), rows.treatment, self.tuning)
-        return rows._replace(precision=rows.evidence * quietness)
+        quietness = pilot.quietness(self.noise, self._noise_inputs(rows), rows.treatment, self.tuning.kernel)
+        return replace(rows, precision=rows.evidence * quietness)

@@ -6,11 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_GOLDEN = 0.6180339887498949
-
-
-def row_mean(values: Tensor, weights: Tensor | None) -> Tensor:
-    return values.mean(0) if weights is None else (weights / weights.sum()).to(values) @ values
+from torchbal._internal.regression import row_mean
+from torchbal.balance.landmarks import resampled
 
 
 class Points(NamedTuple):
@@ -62,10 +59,7 @@ class Points(NamedTuple):
     def resampled(self, count: int) -> Tensor:
         """`count` equally weighted points (n, count, p + c) per row, by systematic resampling without randomness."""
         steps = torch.arange(max(count, len(self.z)), dtype=self.z.dtype, device=self.z.device)
-        levels = ((steps[: len(self.z), None] * _GOLDEN + 0.5) % 1 + steps[:count]) / count
-        picks = torch.searchsorted(self.log_weights.exp().cumsum(-1).contiguous(), levels)
-        picks = picks.clamp(max=self.z.shape[1] - 1)[..., None].expand(-1, -1, self.z.shape[-1])
-        result = self._replace(z=self.z.gather(1, picks)).joined()
+        result = self._replace(z=resampled(self.z, self.log_weights, count)).joined()
         if self.imputed is None:
             return result
         # A posterior mean gives the treatment away, and a draw does not.

@@ -8,10 +8,10 @@ from torch.nn.functional import pad
 
 from torchbal.balance import FunctionClass
 from torchbal.errors import SolverError
-from torchbal.estimators.weighting.deep_class import CrossFit, DeepKernelClass
-from torchbal.estimators.weighting.moments import Embedded
+from torchbal.estimators.weighting.deep.function_class import CrossFit, DeepKernelClass
+from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.points import Points
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import DeepTuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class RowRule:
         arms: int,
         seed: int,
         state: dict[str, Tensor],
-        tuning: Tuning,
+        tuning: DeepTuning,
     ) -> "RowRule":
         """Rows without an outcome or a sampling weight go into one more arm, which no policy uses."""
         usable, z = rows.evidence > 0, points.joined()

@@ -11,8 +11,8 @@ from torchbal.data.labels import show
 from torchbal.estimators.results.trace import Cause
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.doubt import DirectEffects, ModelError, drawn
-from torchbal.estimators.weighting.pilot.terms import Term, standard_curve
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.terms import Term, standard_curve
+from torchbal.estimators.weighting.tuning import MisfitTuning
 from torchbal.findings import Finding, repair
 from torchbal.latent import Draws, Posterior, Rows
 from torchbal.latent.defining.sides import proxy_columns, proxy_names
@@ -51,7 +51,7 @@ class ConfounderSource(ABC):
         """Whether the draws are valid only for an outcome that is linear in them, so that their means are balanced."""
         return False
 
-    def model_error(self, sample: Batch, tuning: Tuning, stride: int) -> Callable[[Tensor], dict[Cause, Tensor]]:
+    def model_error(self, sample: Batch, tuning: MisfitTuning, stride: int) -> Callable[[Tensor], dict[Cause, Tensor]]:
         """As `ModelError`: what doubt about the source's form adds to the variance of a policy's value."""
         return lambda policy: {}
 
@@ -157,7 +157,7 @@ class LatentSource(ConfounderSource):
     def linear(self) -> bool:
         return self.posterior.module.linear
 
-    def model_error(self, sample: Batch, tuning: Tuning, stride: int) -> ModelError:
+    def model_error(self, sample: Batch, tuning: MisfitTuning, stride: int) -> ModelError:
         draws, columns = self.draws(sample), self.observed(sample)
         return ModelError(self.posterior, sample, draws, self.effects, columns, tuning, stride)
 

@@ -1,85 +1,61 @@
-"""The constants that decide an estimate, as a record that is saved with a fit."""
+"""The constants that decide an estimate: a record for each component, saved with a fit.
 
-from dataclasses import dataclass, replace
+A saved fit keeps the values that it was made under. To add a field, or to change what an older file means by leaving
+one out, see `saved/tunings.py`. No two fields share a name, since a file holds them in one list.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torchbal.balance.value.records import KernelTuning
 
 
 @dataclass(frozen=True, kw_only=True)
-class Tuning:
-    """The defaults are version 1, under which files of format 1 open, so they never change.
+class WorkTuning:
+    """How much of a long or wide log each step looks at."""
 
-    A later version is a `CURRENT` with other values. A field that it adds has a default that acts as version 1 did.
-    """
-
-    version: int = 1
     sample_rows: int = 10_000
     """Landmarks, the noise model, the latent model's error, overlap and sensitivity come from this many rows."""
-    gammas: tuple[float, ...] = tuple(10 ** (power / 3) for power in range(-15, 10))
-    gamma_share: float = 1 / 3
-    """The γ that predicts single rows best is too large for a mean, in which noise averages out and bias does not."""
-    likelihood_power: float = 0.5
-    """The marginal likelihood assumes normal noise, and is too sure of one setting if the outcome has heavy tails."""
-    prior_noise: float = 0.01
-    """The prior on the noise: one more row, with this share of the outcome's variance as its squared residual."""
-    linear_variances: tuple[float, ...] = (0.0, 0.3, 10.0)
-    degree: int = 3
-    landmark_tolerance: float = 1e-7
     landmark_rows: int = 2000
     least_kernel_share: float = 1e-4
     """A log that is longer than the sample drops the kernels that have less than this share in every arm."""
-    reach: float = 4.0
-    """The quadratic models of noise and relevance are flat beyond this many standard deviations."""
-    noise_floor: float = 0.1
-    noise_penalty: float = 10.0
-    most_log_precision: float = 3.0
-    even_under_piles: bool = False
-    """Whether all rows count as equally noisy if the outcome is yes or no, or mostly its least value. Its quiet rows
-    are then those without events, and leaning on them hides part of an effect."""
-    relevance_floor: float = 1e-4
-    relevance_penalty: float = 10.0
-    adapts_to_question: bool = False
-    """Whether a policy made from columns without a role is adjusted for, the logged policy gets the observed mean, and
-    a yes/no outcome gets intervals that count events."""
-    canonical: bool = False
-    """Whether landmarks and terms are sought among the rows in an order of their own."""
-    imputes: bool = False
+    one_pilot: bool = True
+    """Whether the regression that finds the noise also decides which kernels to drop."""
+    pilot_work: int | None = 600_000_000
+    """Beyond this many settings times their features cubed, the pilot has one linear variance, and drops kernels."""
+    most_sums: int | None = 16_000_000
+    """When kernels are dropped, the best three stay, or as many more as need at most so many sums of products."""
+    fewest_kernels: int = 3
+    error_work: int | None = 500_000_000
+    """The latent model's error comes from every few rows of the sample, if all rows for all arms would cost more."""
+    fewest_for_error: int = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImputationTuning:
+    imputes: bool = True
     """Whether a missing covariate is balanced as its posterior mean, and not as its column's mean."""
     most_imputed: int = 48
     imputing_axes: int = 16
     imputing_steps: int = 25
     imputing_penalty: float = 1.0
-    most_terms: int = 0
-    """How many bends and interactions the search may find. The splines that complete them come on top."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TermTuning:
+    """The search for nonlinear terms and interactions."""
+
+    most_terms: int = 40
+    """How many it may find. The splines that complete them come on top."""
     term_level: float = 0.03
     """Bonferroni's bound on the chance that it adds one to a log that has none."""
     further_term_level: float = 0.5
     """The same, for a further term in columns that it has already found."""
     term_variance: float = 0.1
     """The prior variance of a term's slope, beyond that of the linear component."""
-    most_signal: float | None = None
-    """The kernel's prior variance is at most this many times the outcome's variance in the arm times its kurtosis."""
-    mean_penalty: float | None = None
-    """The most ridge penalty on the means, in rows, beyond `gamma_share` for each dimension."""
-    kernel_slope_variance: float = 0.1
-    """About what each kernel adds to the variance of the linear component."""
-
-    one_pilot: bool = False
-    """Whether the regression that finds the noise also decides which kernels to drop."""
-    error_work: int | None = None
-    """The latent model's error comes from every few rows of the sample, if all rows for all arms would cost more."""
-    pilot_work: int | None = None
-    """Beyond this many settings times their features cubed, the pilot has one linear variance, and drops kernels."""
-    most_sums: int | None = None
-    """When kernels are dropped, the best three stay, or as many more as need at most so many sums of products."""
-    fewest_kernels: int = 3
-    fewest_for_error: int = 1000
-    most_log_odds: float = 9.0
-    """A logged propensity's log odds are clipped here before they are balanced."""
-    calibration_level: float | None = None
-    """Of the test that logged propensities match the shares of the treatments. None trusts them."""
-
-    # The search for terms. A triple counts the hinges, sigmoids and steps per column: to screen all columns, to test
-    # the best, to place a term that has passed, and in the splines of one column and of two.
     knots: tuple[tuple[int, int, int], ...] = ((3, 0, 4), (7, 3, 9), (15, 7, 63), (5, 0, 0), (2, 0, 0))
+    """The hinges, sigmoids and steps per column: to screen all columns, to test the best, to place a term that has
+    passed, and in the splines of one column and of two."""
     screened_columns: int = 3
     screened_products: int = 12
     most_factors: int = 3
@@ -93,7 +69,11 @@ class Tuning:
     """Of its linear and logistic regressions. They keep collinear columns and separated classes solvable."""
     test_steps: int = 25
 
-    # The regression on the posterior's moments, which tests for direct effects and measures doubt about the model.
+
+@dataclass(frozen=True, kw_only=True)
+class MisfitTuning:
+    """The regression on the posterior's moments, which tests for direct effects and measures model uncertainty."""
+
     moment_penalty: float = 0.1
     effect_level: float = 0.004
     most_effects: int = 8
@@ -102,8 +82,16 @@ class Tuning:
     """The squared correlation that the treatment and the outcome are allowed to share beyond the traits, at most."""
     outcome_misfit: float = 1 / 3
 
-    # A policy is adjusted for below the first p-value, or below the second if it predicts the treatment that clearly.
+
+@dataclass(frozen=True, kw_only=True)
+class QuestionTuning:
+    """Policies and groups that are made from columns without a role, logged propensities, and further questions."""
+
+    adapts_to_question: bool = True
+    """Whether such a policy is adjusted for, the logged policy gets the observed mean, and a yes/no outcome gets
+    intervals that count events."""
     adjustment_levels: tuple[float, float] = (0.002, 0.1)
+    """A policy is adjusted for below the first p-value, or below the second if it clearly predicts the treatment."""
     most_conditions: int = 3
     most_rule_levels: int = 20
     fewest_members: int = 8
@@ -114,25 +102,49 @@ class Tuning:
     most_recorded_axes: int = 64
     most_recorded_values: int = 6_000_000
     rows_per_recorded_term: int = 10
+    most_log_odds: float = 9.0
+    """A logged propensity's log odds are clipped here before they are balanced."""
+    calibration_level: float | None = 0.005
+    """Of the test that logged propensities match the shares of the treatments. None trusts them."""
+    outcome_knots: int = 20
+    """Of the distribution function behind a quantile."""
+    most_modifiers: int = 8
+    """The most columns in the test for heterogeneity."""
 
-    # The second reading. Beyond `most_read` streamed rows it uses the sample, if that has so many in a group and an
-    # arm.
+
+@dataclass(frozen=True, kw_only=True)
+class CheckTuning:
+    """The checks that give figures: the estimate without hidden confounding, the bridge, and robustness."""
+
     most_read: int = 200_000
     fewest_read: tuple[int, int] = (1000, 200)
+    """Beyond `most_read` streamed rows the first uses the sample, if that has so many in a group and in an arm."""
     reading_lengthscales: tuple[float, ...] = (1.0, 3.0)
     reading_ranks: tuple[int, int, int] = (48, 128, 1024)
     """The fewest and the most landmarks, and the most over all arms."""
     reading_terms: tuple[int, int, int] = (4, 50, 4_000_000)
     """The fewest terms, the candidates per step, and a budget: proxies as covariates always have more bends to find."""
+    fewest_for_bridge: int = 4
+    most_bridge_features: int = 64
+    rows_per_bridge_feature: int = 20
+    robustness_draws: int = 4
 
-    # A censored time: the axes of covariates and of proxies in its Cox models, and the event times of a long log.
+
+@dataclass(frozen=True, kw_only=True)
+class CensoringTuning:
     hazard_axes: tuple[int, int] = (24, 6)
+    """Of the covariates and of the proxies, in the Cox models."""
     hazard_penalty: float = 5.0
     hazard_steps: int = 8
     hazard_times: int = 300
+    """A long log's event times are rounded to so many."""
     least_uncensored: float = 0.01
 
-    # A dose. Its lengths are in standard deviations, and variances in units of the outcome's noise.
+
+@dataclass(frozen=True, kw_only=True)
+class DoseTuning:
+    """Lengths are in standard deviations of the dose, and variances in units of the outcome's noise."""
+
     most_between_knots: float = 0.025
     """As a share of the rows."""
     widest_between_knots: float = 0.4
@@ -170,16 +182,11 @@ class Tuning:
     most_dose_deviance: float = 12.0
     """A setting that falls so far behind the best is dropped."""
 
-    # The knots of a distribution function, and the columns in the test for heterogeneity.
-    outcome_knots: int = 20
-    most_modifiers: int = 8
-    # The other checks that give figures.
-    fewest_for_bridge: int = 4
-    most_bridge_features: int = 64
-    rows_per_bridge_feature: int = 20
-    robustness_draws: int = 4
 
-    # A deep kernel: its landmarks, and the draws, landmarks and parts of a minibatch in its training.
+@dataclass(frozen=True, kw_only=True)
+class DeepTuning:
+    """A deep kernel's landmarks, and the draws, landmarks and parts of a minibatch in its training."""
+
     deep_tolerance: float = 1e-6
     deep_landmark_rows: int = 2000
     deep_draws: int = 12
@@ -190,24 +197,36 @@ class Tuning:
     """Its linear part keeps at least this variance, so the confounders' means stay in the class."""
     deep_gamma_share: float = 0.1
 
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    version: int = 4
+    canonical: bool = True
+    """Whether landmarks and terms are sought among the rows in an order of their own."""
+    kernel: KernelTuning = field(default_factory=KernelTuning)
+    work: WorkTuning = field(default_factory=WorkTuning)
+    imputation: ImputationTuning = field(default_factory=ImputationTuning)
+    terms: TermTuning = field(default_factory=TermTuning)
+    misfit: MisfitTuning = field(default_factory=MisfitTuning)
+    questions: QuestionTuning = field(default_factory=QuestionTuning)
+    checks: CheckTuning = field(default_factory=CheckTuning)
+    censoring: CensoringTuning = field(default_factory=CensoringTuning)
+    dose: DoseTuning = field(default_factory=DoseTuning)
+    deep: DeepTuning = field(default_factory=DeepTuning)
+
+    def changed(self, **values: object) -> "Tuning":
+        """With other values for some constants, whichever components they belong to."""
+        changes: dict[str, Any] = {name: values.pop(name) for name in ("version", "canonical") if name in values}
+        for component, record in vars(self).items():
+            if names := values.keys() & getattr(record, "__dict__", ()):
+                changes[component] = replace(record, **{name: values.pop(name) for name in names})
+        if values:
+            raise KeyError(f"The tuning has no constant {min(values)!r}.")
+        return replace(self, **changes)
+
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
-        return replace(self, most_terms=0, imputes=False)
+        return self.changed(most_terms=0, imputes=False)
 
 
-CURRENT = Tuning(
-    version=4,
-    adapts_to_question=True,
-    canonical=True,
-    even_under_piles=True,
-    imputes=True,
-    calibration_level=0.005,
-    most_terms=40,
-    one_pilot=True,
-    error_work=500_000_000,
-    pilot_work=600_000_000,
-    most_sums=16_000_000,
-    most_signal=100.0,
-    mean_penalty=5.0,
-    linear_variances=(0.0, 0.3, 10.0, 1000.0),
-)
+CURRENT = Tuning()

@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.latent.defining.spectral import standardized
 from torchbal.latent.repairs.evidence import Evidence
 
@@ -36,11 +37,10 @@ class StandIn:
         z, weights = evidence.z[..., : len(evidence.module.traits)], evidence.sampling.relative(self.outcome)
         means, count = evidence.expected(z), z.shape[-1]
         design = torch.cat([means, self.contrast[:, None], pad(evidence.rows.covariates, (1, 0), value=1.0)], 1)
-        inverse = torch.linalg.pinv(design.T * weights @ design, hermitian=True)
-        slopes, balancing = inverse @ (design.T @ (weights * self.outcome)), weights * (design @ inverse[count])
-        pulls = (weights * (self.outcome - design @ slopes)).outer(inverse[count, :count]) - balancing.outer(
-            slopes[:count]
-        )
+        fit = WeightedRegression(design, weights)
+        slopes, direction = fit.slopes(self.outcome), fit.inverse[count]
+        balancing, residuals = fit.weighted @ direction, self.outcome - design @ slopes
+        pulls = (weights * residuals).outer(direction[:count]) - balancing.outer(slopes[:count])
         of_fit = evidence.fit_variance((evidence.mass * ((z - means) * pulls).sum(-1)).T)
         return StandInEffect(float(slopes[count]), of_fit + self.noise * float(balancing.square().sum()))
 
@@ -54,10 +54,7 @@ def predicts_treatment(evidence: Evidence) -> tuple[float, float]:
     )
     known = pad(rows.covariates, (1, 0), value=1.0)
     arms = module.treatment.features(rows)
-    inverse = torch.linalg.pinv(known.T * sampling.relative(known) @ known, hermitian=True)
-    first, second = (
-        each - known @ (inverse @ (known.T * sampling.relative(known) @ each)) for each in (scores, arms[:, 1:])
-    )
+    first, second = map(WeightedRegression(known, sampling.relative(known)).residuals, (scores, arms[:, 1:]))
     totals = sampling.totals((first[:, :, None] * second[:, None]).flatten(1))
     spread = (totals - totals.mean(0)).T @ (totals - totals.mean(0))
     statistic = float(totals.sum(0) @ torch.linalg.pinv(spread, hermitian=True, rtol=1e-8) @ totals.sum(0))

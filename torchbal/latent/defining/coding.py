@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.data.schema import Schema
 from torchbal.latent.defining.spectral import centered, standardized
 from torchbal.latent.defining.treatment import treatment_columns
@@ -62,7 +63,7 @@ def _identifies(rows: Rows, schema: Schema, pair: list[int], tuning: LatentTunin
     others = standardized(
         torch.cat([treatment_columns(schema, rows)[:, 1:], rows.covariates, rows.proxies[:, rest]], 1)
     )
-    fitted = others @ (torch.linalg.pinv(others.T @ others, hermitian=True) @ (others.T @ own))
+    fitted = WeightedRegression(others).fitted(own)
     strengths = (fitted.square().sum(0) - others.shape[1]).clamp(min=1e-9)
     reliabilities = (own[:, 0] @ own[:, 1]).abs() / rows.size * (strengths / strengths.flip(0)).sqrt()
     parallel = torch.cosine_similarity(fitted[:, 0], fitted[:, 1], dim=0).abs() > tuning.least_agreement

@@ -7,6 +7,7 @@ import torch
 from scipy.special import chdtrc, ndtri
 from torch import Tensor
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.features import ProxyFeatures
@@ -95,8 +96,8 @@ class FirstStage(NamedTuple):
 def first_stage(schema: Schema, rows: Rows, tuning: LatentTuning) -> FirstStage:
     first, second, known = Sides.of(schema).columns(schema, rows)
     known = torch.cat([known, treatment_columns(schema, rows)], -1)
-    inverse = torch.linalg.pinv(known.T @ known, hermitian=True, rtol=1e-10)
-    (left, _), (right, whitening) = (_whitened(part - known @ (inverse @ (known.T @ part))) for part in (first, second))
+    on_known = WeightedRegression(known, rtol=1e-10)
+    (left, _), (right, whitening) = (_whitened(on_known.residuals(part)) for part in (first, second))
     if not (left.shape[1] and right.shape[1]):
         raise DataError(
             "The proxies on one side of the bridge follow from the treatment and the covariates. Add others."

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.data.schema import Schema
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.distributions import NormalBlock
@@ -127,9 +128,8 @@ def _relative_scales(schema: Schema, names: list[str]) -> list[tuple[Hashable, f
 
 
 def _regression(design: Tensor, targets: Tensor, used: Tensor, ridge: Tensor) -> Tensor:
-    own = design[used]
-    penalty = pad(ridge * len(ridge), (1, 0, 1, 0)) + 1e-6 * torch.ones_like(own[0]).diag_embed()
-    return torch.linalg.solve(own.T @ own + penalty, own.T @ targets[used])
+    penalty = pad(ridge * len(ridge), (1, 0, 1, 0)) + 1e-6 * torch.ones_like(design[0]).diag_embed()
+    return WeightedRegression(design[used], penalty=penalty).slopes(targets[used])
 
 
 def _discriminant(design: Tensor, targets: Tensor, used: Tensor, ridge: Tensor, steps: int) -> Tensor:

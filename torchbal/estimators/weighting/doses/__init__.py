@@ -1,1 +1,1 @@
-"""A dose: the knots of its curve, and the products of its features with the confounders'."""
+"""A dose: the prior of its curve, and the choice of its features."""

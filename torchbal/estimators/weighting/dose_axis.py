@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbal.balance.kernels import Matern
 from torchbal.data.measures.doses import Doses
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.tuning import DoseTuning
 
 
 class DoseAxis(NamedTuple):
@@ -27,7 +27,7 @@ class DoseAxis(NamedTuple):
     """(knots, q): the features of the curve, scaled by their prior, once that is chosen."""
 
     @classmethod
-    def of(cls, doses: Doses, tuning: Tuning, device: torch.device) -> "DoseAxis":
+    def of(cls, doses: Doses, tuning: DoseTuning, device: torch.device) -> "DoseAxis":
         logged, (low, *_, high) = np.array(doses.knots), doses.knots
         # A kink between two knots would be cut off, so they are closer where the rows are many. A gap gets some too.
         crowding = np.minimum(doses.masses[:-1], doses.masses[1:]) / tuning.most_between_knots

@@ -12,10 +12,10 @@ from torchbal._internal.checks import check_counts, check_positive
 from torchbal._internal.seeding import seeded
 from torchbal.balance import RBF, FeatureMap, FunctionClass, KernelBalanceLayer
 from torchbal.errors import DataError
-from torchbal.estimators.weighting.deep_kernel import DeepKernel, FeatureNetwork
+from torchbal.estimators.weighting.deep.kernel import DeepKernel, FeatureNetwork
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.points import Points
-from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.estimators.weighting.tuning import CURRENT, DeepTuning
 
 _CHUNK_ROWS = 256
 
@@ -74,7 +74,7 @@ class DeepKernelClass(FunctionClass):
         parts = z, treatment, outcome, log_weights
         z, treatment, outcome, log_weights = (part.clone() if part.is_inference() else part for part in parts)
         return self._cross_fit(
-            z, treatment, outcome, log_weights, seed, torch.ones_like(treatment).bool(), None, CURRENT
+            z, treatment, outcome, log_weights, seed, torch.ones_like(treatment).bool(), None, CURRENT.deep
         )
 
     def _cross_fit(
@@ -86,11 +86,11 @@ class DeepKernelClass(FunctionClass):
         seed: int,
         usable: Tensor,
         clusters: Tensor | None,
-        tuning: Tuning,
+        tuning: DeepTuning,
     ) -> Callable[[Tensor], Tensor]:
         """Only the `usable` rows train the networks, and no fold splits a cluster."""
         # Lightning takes seconds to import.
-        from torchbal.estimators.weighting.deep_training import DeepSchedule, train_kernel
+        from torchbal.estimators.weighting.deep.training import DeepSchedule, train_kernel
 
         membership = assign_folds(treatment, clusters, self.folds, seed)
         if (torch.stack([treatment, membership])[:, usable].unique(dim=1)[0].bincount() == 1).any():
@@ -114,7 +114,7 @@ class DeepKernelClass(FunctionClass):
         return CrossFit(folds, treatment)
 
     def _restore(
-        self, state: dict[str, Tensor], z: Tensor, treatment: Tensor, log_weights: Tensor, tuning: Tuning
+        self, state: dict[str, Tensor], z: Tensor, treatment: Tensor, log_weights: Tensor, tuning: DeepTuning
     ) -> Callable[[Tensor], Tensor]:
         points, folds = Points.of(z, log_weights), []
         for number in range(sum(f"{number}.inside" in state for number in range(self.folds))):
@@ -129,7 +129,7 @@ class DeepKernelClass(FunctionClass):
             folds.append(_Fold(kernel, points, inside, landmarks, gamma))
         return CrossFit(folds, treatment)
 
-    def _kernel(self, inputs: int, tuning: Tuning) -> DeepKernel:
+    def _kernel(self, inputs: int, tuning: DeepTuning) -> DeepKernel:
         network = FeatureNetwork(inputs, self.features, self.hidden) if self.network is None else self.network(inputs)
         if not isinstance(network, nn.Module):
             raise DataError(f"network must return a torch.nn.Module, not a {type(network).__name__}.")

@@ -5,11 +5,11 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchbal.estimators.weighting.doses.axis import DoseAxis
-from torchbal.estimators.weighting.tuning import Tuning
+from torchbal.estimators.weighting.dose_axis import DoseAxis
+from torchbal.estimators.weighting.tuning import DoseTuning
 
 
-def averaged_prior(gram: Tensor, rows: float, axis: DoseAxis, tuning: Tuning) -> Tensor:
+def averaged_prior(gram: Tensor, rows: float, axis: DoseAxis, tuning: DoseTuning, prior_noise: float) -> Tensor:
     """Their covariances (knots, knots), averaged by their likelihood, in units of the noise's variance.
 
     `gram` has the sums of products of the knots' shares and then the outcome, beyond the rest of the regression.
@@ -20,7 +20,7 @@ def averaged_prior(gram: Tensor, rows: float, axis: DoseAxis, tuning: Tuning) ->
     kernels, plain, broken, moments = [], [], [], []
 
     def likelihood(left: Tensor, log_determinant: Tensor) -> Tensor:
-        return -(rows * (left.clamp(min=0) + tuning.prior_noise).log() + log_determinant) / 2
+        return -(rows * (left.clamp(min=0) + prior_noise).log() + log_determinant) / 2
 
     for order, lengthscale in product(tuning.curve_orders, tuning.curve_lengthscales):
         kernels.append(axis.matern(order, lengthscale))
@@ -35,13 +35,12 @@ def averaged_prior(gram: Tensor, rows: float, axis: DoseAxis, tuning: Tuning) ->
         score, doubt = products @ breaks - inverses * own @ cross, 1 / (information + 1 / sizes)
         left = left[:, None] - score.square() * doubt
         broken.append(likelihood(left, log_determinant[:, None] + (information * sizes).log1p()))
-        moments.append((score * doubt).square() * rows / (left.clamp(min=0) + tuning.prior_noise) + doubt)
+        moments.append((score * doubt).square() * rows / (left.clamp(min=0) + prior_noise) + doubt)
 
     smooth, others = torch.stack(plain), torch.stack(broken) + (tuning.break_odds * chances / len(sizes)).log()
     total = torch.logaddexp(smooth.logsumexp((0, 1)), others.logsumexp((0, 1, 2, 3)))
     smooth, others = (smooth - total).exp(), (others - total).exp()
     # The mean of a break's prior variance would be that of the largest size, so it gets the mean of its own square.
     of_kernels, of_breaks = (smooth + others.sum((1, 3))) @ variances, (others * torch.stack(moments)).sum((0, 1, 2))
-    return (of_kernels[:, None, None] * torch.stack(kernels)).sum(
-        0
-    ) + tuning.break_inflation * breaks * of_breaks @ breaks.T
+    smooth_prior = (of_kernels[:, None, None] * torch.stack(kernels)).sum(0)
+    return smooth_prior + tuning.break_inflation * breaks * of_breaks @ breaks.T

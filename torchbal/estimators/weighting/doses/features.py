@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal._internal.cores import mapped
-from torchbal.estimators.weighting.doses.axis import DoseAxis
-from torchbal.estimators.weighting.doses.products import Products
-from torchbal.estimators.weighting.moments import Embedded, HyperparameterGrid
-from torchbal.estimators.weighting.pilot.design_effect import cluster_correlation, decorrelated
-from torchbal.estimators.weighting.pilot.dose_curve import averaged_prior
-from torchbal.estimators.weighting.points import row_mean
+from torchbal._internal.regression import WeightedRegression, cluster_codes, cluster_sums, row_mean
+from torchbal.balance.value.records import SettingsGrid
+from torchbal.estimators.weighting.dose_axis import DoseAxis
+from torchbal.estimators.weighting.doses.curve import averaged_prior
+from torchbal.estimators.weighting.embedded import Embedded
+from torchbal.estimators.weighting.treatment_basis import Products
 from torchbal.estimators.weighting.tuning import Tuning
 
 
@@ -51,28 +51,31 @@ class _Pilot:
     """
 
     def __init__(
-        self, rows: Embedded, shares: Tensor, axis: DoseAxis, free: Tensor, grid: HyperparameterGrid, tuning: Tuning
+        self, rows: Embedded, shares: Tensor, axis: DoseAxis, free: Tensor, grid: SettingsGrid, tuning: Tuning
     ) -> None:
-        self.rows, self.shares, self.axis, self.free, self.grid, self.tuning = rows, shares, axis, free, grid, tuning
+        self.rows, self.shares, self.axis, self.free, self.grid = rows, shares, axis, free, grid
+        self.tuning, self.kernel_tuning, self.most_settings = tuning.dose, tuning.kernel, tuning.work.fewest_kernels
         self.shared, *self.blocks = rows.features.split([grid.shared, *grid.blocks], -1)
         self.count, self.correlation = float(rows.evidence.sum()), 0.0
         self.gamma = grid.gammas[0] if len(grid.gammas) == 1 else None
         design = torch.cat([pad(self.shared, (1, 0), value=1.0), shares @ free], 1)
         if rows.clusters is not None:
             # Where a cluster's rows share their dose, its effect would pass for sharp detail in the curve.
-            bends = axis.features(axis.matern(1, tuning.interaction_lengthscales[0]))[:, : tuning.cluster_curve_rank]
-            found = cluster_correlation(rows, torch.cat([design, shares @ bends], 1))
-            self.correlation = min(max(found, 0.0), tuning.most_cluster_correlation)
-        design = decorrelated(design, rows, self.correlation)
+            bends = axis.features(axis.matern(1, self.tuning.interaction_lengthscales[0]))
+            found = _cluster_correlation(
+                rows, torch.cat([design, shares @ bends[:, : self.tuning.cluster_curve_rank]], 1)
+            )
+            self.correlation = min(max(found, 0.0), tuning.dose.most_cluster_correlation)
+        design = _decorrelated(design, rows, self.correlation)
         values, vectors = torch.linalg.eigh(design.T @ design)
-        self._basis = design @ (vectors * (values + tuning.dose_free_penalty).rsqrt())
+        self._basis = design @ (vectors * (values + tuning.dose.dose_free_penalty).rsqrt())
 
     def _gram(self, kernel: int, groups: Sequence[_Group], *others: Tensor) -> Tensor:
         """Of the groups' features, any others and the outcome, beyond all that is not penalized."""
         values = Products(self.axis, *_Group.joined(groups))(
             torch.cat([self.shared, self.blocks[kernel]], 1), self.shares
         )
-        values = decorrelated(torch.cat([values, *others, self.rows.outcome[:, None]], 1), self.rows, self.correlation)
+        values = _decorrelated(torch.cat([values, *others, self.rows.outcome[:, None]], 1), self.rows, self.correlation)
         fitted = self._basis.T @ values
         return values.T @ values - fitted.T @ fitted
 
@@ -87,7 +90,7 @@ class _Pilot:
         centering = torch.cat([-center[None], torch.ones_like(center).diag_embed()])
         centered = self.rows.evidence.sqrt()[:, None] * (block - center[self.grid.shared :])
         spread, vectors = torch.linalg.eigh(centered.T @ centered / self.count)
-        kept = spread > tuning.landmark_tolerance * spread[-1].clamp(min=1e-6)
+        kept = spread > self.kernel_tuning.landmark_tolerance * spread[-1].clamp(min=1e-6)
         spread, main = spread[kept], centering[:, self.grid.shared :] @ vectors[:, kept]
         trend, bends = axis.trend - axis.masses @ axis.trend, axis.features(axis.matern(1, lengthscale))
         sizes = spread.outer(axis.masses @ bends.square()).flatten()
@@ -118,12 +121,15 @@ class _Pilot:
                 scales[:, None] * gram[:-1, :-1] * scales + torch.ones_like(scales).diag_embed()
             )
             slopes = torch.cholesky_solve((scales * gram[-1, :-1])[:, None], root)[:, 0]
-            noise = ((gram[-1, -1] - slopes @ (scales * gram[-1, :-1])).clamp(min=0) + tuning.prior_noise) / self.count
+            left = (gram[-1, -1] - slopes @ (scales * gram[-1, :-1])).clamp(min=0)
+            noise = (left + self.kernel_tuning.prior_noise) / self.count
             if step < tuning.dose_steps:
                 parts = torch.stack([slopes.square(), 1 - torch.cholesky_inverse(root).diagonal()], 1)
                 squares, freedom = least.new_zeros(len(least), 2).index_add_(0, owner, parts).T
                 variances = (variances * squares / (noise * freedom.clamp(min=1e-9))).maximum(least)
-                variances = variances.minimum((tuning.most_signal or torch.inf) * self.grid.kurtosis / noise)
+                variances = variances.minimum(
+                    (self.kernel_tuning.most_signal or torch.inf) * self.grid.kurtosis / noise
+                )
         deviance = float(self.count * noise.log() + 2 * root.diagonal().log().sum())
         return _Setting(deviance, kernel, list(map(_Group.scaled, groups[:-1], variances)), float(noise))
 
@@ -133,7 +139,7 @@ class _Pilot:
             mapped(lambda pair: self.setting(*pair), pairs, self.shares.device), key=lambda each: each.deviance
         )
         close = [each for each in found if each.deviance <= found[0].deviance + self.tuning.most_dose_deviance]
-        return close[: self.tuning.fewest_kernels]
+        return close[: self.most_settings]
 
     def curve(self, setting: _Setting) -> Tensor:
         """The features (knots, q) of the curve, given the rest of a setting."""
@@ -142,7 +148,8 @@ class _Pilot:
         own = gram[:size, :size] + torch.ones_like(gram[0, :size]).diag_embed()
         gram = gram[size:, size:] - gram[size:, :size] @ torch.linalg.solve(own, gram[:size, size:])
         free = self.free * (self.tuning.trend_variance / setting.noise) ** 0.5
-        return torch.cat([free, self.axis.features(averaged_prior(gram, self.count, self.axis, self.tuning))], 1)
+        prior = averaged_prior(gram, self.count, self.axis, self.tuning, self.kernel_tuning.prior_noise)
+        return torch.cat([free, self.axis.features(prior)], 1)
 
 
 class DoseFeatures(NamedTuple):
@@ -153,26 +160,20 @@ class DoseFeatures(NamedTuple):
     kept: list[bool]
 
 
-def dose_features(
-    rows: Embedded, shares: Tensor, axis: DoseAxis, grid: HyperparameterGrid, tuning: Tuning
-) -> DoseFeatures:
+def dose_features(rows: Embedded, shares: Tensor, axis: DoseAxis, grid: SettingsGrid, tuning: Tuning) -> DoseFeatures:
     """Each of the few likeliest settings becomes a block, at the scale that suits a γ of 1 or the grid's only one."""
-    pilot, (usual, *others) = _Pilot(rows, shares, axis, axis.trend, grid, tuning), tuning.interaction_lengthscales
+    pilot, (usual, *others) = _Pilot(rows, shares, axis, axis.trend, grid, tuning), tuning.dose.interaction_lengthscales
     settings = pilot.ranked([(kernel, usual) for kernel in range(len(grid.blocks))])
-    if (
-        pilot.setting(best := settings[0].kernel, usual, additive=True).deviance
-        > settings[0].deviance + tuning.interaction_deviance
-    ):
+    best = settings[0].kernel
+    if pilot.setting(best, usual, additive=True).deviance > settings[0].deviance + tuning.dose.interaction_deviance:
         # Where the effect differs between rows, the slope that some show says little about those that never got such
         # doses. A straight trend would carry it over to them with a narrow interval, so the curve does without one.
         pilot = _Pilot(rows, shares, axis, axis.trend[:, 1:], grid, tuning)
         settings = pilot.ranked([*((each.kernel, usual) for each in settings), *((best, each) for each in others)])
 
-    curve, kept = (
-        pilot.curve(settings[0]) if axis.curve is None else axis.curve,
-        [any(each.kernel == k for each in settings) for k in range(len(grid.blocks))],
-    )
-    widths = [width * own for width, own in zip(grid.blocks, kept, strict=True)]
+    curve = pilot.curve(settings[0]) if axis.curve is None else axis.curve
+    kept = [any(each.kernel == k for each in settings) for k in range(len(grid.blocks))]
+    widths = [width * used for width, used in zip(grid.blocks, kept, strict=True)]
     identity = pad(torch.ones_like(rows.features[0, : grid.shared]).diag_embed(), (0, 0, 1, sum(widths)))
     parts = [_Group(identity, torch.ones_like(curve[:, :1]).expand(-1, grid.shared))]
     for each in settings:
@@ -183,3 +184,23 @@ def dose_features(
     return DoseFeatures(
         Products(axis._replace(curve=curve), *_Group.joined(parts)), [part.of_rows.shape[1] for part in parts[1:]], kept
     )
+
+
+def _cluster_correlation(rows: Embedded, design: Tensor) -> float:
+    """Between the residuals of two rows of one cluster, after a regression on a design (n, k)."""
+    evidence, residuals = rows.evidence, WeightedRegression(design, rows.evidence).residuals(rows.outcome)
+    both = torch.stack([evidence * residuals, evidence], 1)
+    products, pairs = cluster_sums(both, rows.clusters).square().sum(0) - both.square().sum(0)
+    variance = row_mean(residuals.square(), evidence)
+    return float(products / pairs / variance) if pairs > 1e-9 and variance > 0 else 0.0
+
+
+def _decorrelated(values: Tensor, rows: Embedded, correlation: float) -> Tensor:
+    """Values (n, k) whose plain sums of products are those of generalized least squares."""
+    if rows.clusters is not None and correlation:
+        members = cluster_codes(rows.clusters)
+        sizes = cluster_sums(rows.evidence[:, None], members).clamp(min=1e-300)
+        shares = 1 - (1 + sizes * correlation / (1 - correlation)).rsqrt()
+        means = cluster_sums(rows.evidence[:, None] * values, members) / sizes
+        values = (values - (shares * means)[members]) / (1 - correlation) ** 0.5
+    return rows.evidence.sqrt()[:, None] * values

@@ -8,7 +8,7 @@ from torch.nn.functional import one_hot
 
 from torchbal._internal.training import LightningModule, quiet_fit
 from torchbal.balance import KernelBalanceLayer
-from torchbal.estimators.weighting.deep_kernel import DeepKernel
+from torchbal.estimators.weighting.deep.kernel import DeepKernel
 from torchbal.estimators.weighting.points import Points
 
 # A row whose Γ is this many times the others' lends them no outcome.

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchbal.balance import FeatureMap
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators.weighting.points import Points
-from torchbal.estimators.weighting.tuning import CURRENT, Tuning
+from torchbal.estimators.weighting.tuning import CURRENT, DeepTuning
 
 
 class FeatureNetwork(nn.Module):
@@ -28,7 +28,7 @@ class FeatureNetwork(nn.Module):
 class DeepKernel(nn.Module):
     """The kernel k(φ(z), φ(z')) + variance·z'z'/p, and the γ that goes with it."""
 
-    def __init__(self, network: nn.Module, base: nn.Module, tuning: Tuning = CURRENT) -> None:
+    def __init__(self, network: nn.Module, base: nn.Module, tuning: DeepTuning = CURRENT.deep) -> None:
         super().__init__()
         self.network, self.base, self.tuning = network.float(), base, tuning
         self.log_gamma = nn.Parameter(torch.zeros((), dtype=torch.float64))

@@ -1,1 +1,0 @@
-"""Small regressions on a sample of the log, which shape the kernel regression."""
