@@ -123,17 +123,32 @@ def command(
         from torchbal.data.files.parquet import is_parquet
         from torchbal.data.files.staging import Staging
 
-    job = Job(file, model, roles, table, fitting, policies, bootstrap, engine, ray_address, None, among, by, outcomes)
-    job = replace(job, placebos=placebos, questions=questions)
+    job = Job(
+        file,
+        model,
+        roles,
+        table,
+        fitting,
+        policies,
+        bootstrap,
+        engine,
+        ray_address,
+        among,
+        by,
+        outcomes,
+        placebos,
+        questions,
+    )
     with plain_errors(), orderly_termination(), Staging() as staging:
         check_places(out, save, file)
         if out and file and is_parquet(file):
-            job = replace(job, out=staged_weights(staging, out).parent)
+            job = replace(job, weights_folder=staged_weights(staging, out))
         with progress_bar(verbose) as progress:
             results = run_job(job, progress)
+            document = results_json(results) if as_json else None
         # The results come first, so that they outlive a write that fails.
         if as_json:
-            click.echo(results_json(results))
+            click.echo(document)
         else:
             print_brief(results, verbose)
         if out or save:

@@ -1,16 +1,16 @@
 """The computing behind `torchbal evaluate`. Nothing here prints, and only a streamed log's weights are written."""
 
 import re
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from torchbal import __version__
 from torchbal._internal.progress import Progress
-from torchbal.cli.answers import Answer, Comparison
-from torchbal.cli.further import Further, answered, check_questions
-from torchbal.cli.loading import open_shards, read_log, read_new_log
+from torchbal.answers.answer import Answer
+from torchbal.answers.results import Results
+from torchbal.cli.asking import ask, check_questions
+from torchbal.cli.loading import open_shards, read_log, read_new_log, rows_in_memory
 from torchbal.cli.options import ModelOptions, Questions, RoleOptions
 from torchbal.cli.table_options import TableOptions
 from torchbal.cli.terminal import held_warnings
@@ -18,16 +18,13 @@ from torchbal.data import LoggedData, ShardedLog, parse_policy
 from torchbal.data.assignment import select
 from torchbal.data.files.parquet import find_pieces, is_parquet
 from torchbal.data.files.places import Place
-from torchbal.data.labels import as_number, show, show_all
+from torchbal.data.labels import show
 from torchbal.data.policies import FromColumn
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator, RayEngine
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
 from torchbal.estimators.questions.groups import Grouping, parse_among
-from torchbal.estimators.results.comparisons import corrected
-from torchbal.estimators.results.estimate import Estimate
-from torchbal.findings import Finding, findings_of, folded, gravest_first, sentences
-from torchbal.latent import Draws
+from torchbal.findings import findings_of
 
 _MOST_ROWS_IN_MEMORY = 200_000
 
@@ -45,108 +42,25 @@ class Job:
     bootstrap: int | None
     engine: str
     ray_address: str | None
-    out: Path | None
-    among: tuple[str, ...] = ()
-    by: str | None = None
-    outcomes: tuple[str, ...] = ()
-    placebos: tuple[str, ...] = ()
-    questions: Questions = field(default_factory=Questions)
+    among: tuple[str, ...]
+    by: str | None
+    outcomes: tuple[str, ...]
+    placebos: tuple[str, ...]
+    questions: Questions
+    weights_folder: Path | None = None
+    """Where the shards of the weights go, if the log is streamed."""
 
 
-@dataclass(frozen=True)
-class Results:
-    """All that is printed or written."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JobResults(Results):
+    """The results, with the log, its name and the settings that they came from."""
 
     source: str
     log: LoggedData | ShardedLog
-    answers: list[Answer]
-    """One for each outcome."""
-    raised: list[Finding]
-    """The warnings that came up on the way, as in reading the file."""
     settings: dict[str, Any]
-    correction: str | None = None
-
-    @cached_property
-    def corrected(self) -> dict[Estimate, float]:
-        """The p-values of the differences in every outcome and group, after any correction. Placebos stay out."""
-        family = [
-            each
-            for answer in self.answers
-            for own in (answer.overall, *answer.groups.values())
-            for each in own.differences
-            if self.correction and not answer.placebo
-        ]
-        return dict(zip(family, corrected([each.p_value for each in family], self.correction), strict=True))
-
-    def labelled(self, text: str) -> str:
-        """With treatments by their labels, in place of always:LABEL. A number gets its column's name too."""
-        names = [each.name for each in self.answers[0].overall.estimates if each.name.startswith("always:")]
-
-        def label(found: re.Match[str]) -> str:
-            own = found[0].removeprefix("always:")
-            return own if as_number(own) is None else f"{self.evaluator.schema.treatment}={own}"
-
-        pattern = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-        return re.sub(rf"(?:{pattern})(?!\w|\.\d)", label, text) if names else text
-
-    def once(self) -> list[Finding]:
-        """One finding for each code, the gravest first. It names the other outcomes and subjects that share it."""
-        groups: dict[object, list[tuple[Any, Finding]]] = {}
-        for answer, own in zip(self.answers, self.findings, strict=True):
-            for each in own:
-                key = each.message if each.code == "other" else each.code
-                groups.setdefault(key, []).append((answer.evaluator.schema.outcome, each))
-        result, shared = [], {each.message for each in (*self.raised, *self.evaluator.findings)}
-        for (outcome, first), *rest in groups.values():
-            others = (each.subject for _, each in rest if each.subject not in (None, first.subject))
-            subjects = dict.fromkeys(each for each in others if repr(each) not in first.message)
-            outcomes = dict.fromkeys(own for own, _ in rest if own != outcome)
-            more = f" Likewise for {show_all([*subjects, *outcomes])}." if subjects or outcomes else ""
-            named = len(self.answers) > 1 and first.message not in shared and show(outcome) not in first.message
-            result.append(
-                replace(first, message=self.labelled(f"{f'For {show(outcome)}: ' * named}{first.message}{more}"))
-            )
-        return gravest_first(result)
-
-    @property
-    def evaluator(self) -> PolicyEvaluator:
-        return self.answers[0].evaluator
-
-    @property
-    def findings(self) -> list[list[Finding]]:
-        """For each outcome. A further one lacks what the table and the model share with the first."""
-        first, *others = self.answers
-        shared = {each.message for each in self.evaluator.findings}
-        answered = {(each.code, each.subject) for answer in self.answers for each in answer.findings}
-        read = [each for each in self.raised if (each.code, each.subject) not in answered]
-        return [
-            read + first.findings,
-            *([own for own in each.findings if own.message not in shared] for each in others),
-        ]
-
-    def said(self, kind: str) -> list[str]:
-        """The sentences of the warnings or of the repairs, folded by their codes."""
-        outcomes = ["", *(f"Outcome {show(each.evaluator.schema.outcome)}: " for each in self.answers[1:])]
-        return [
-            name + text
-            for name, own in zip(outcomes, self.findings, strict=True)
-            for text in sentences(folded(own), kind)
-        ]
-
-    @property
-    def repairs(self) -> list[str]:
-        return list(dict.fromkeys(text for each in self.answers for text in each.evaluator.repairs))
-
-    @property
-    def latent(self) -> str:
-        """The latent model, in a few words."""
-        posterior = self.evaluator.posterior
-        if posterior is not None:
-            return posterior.description
-        return "given as draws" if isinstance(self.evaluator.latent, Draws) else "none, since there are no proxies"
 
 
-def run_job(job: Job, progress: Progress) -> Results:
+def run_job(job: Job, progress: Progress) -> JobResults:
     """Fit or load a model and evaluate the policies, with every check that can come before the fit made first."""
     labels = [str(policy.name) for policy in map(parse_policy, job.policies) if isinstance(policy, FromColumn)]
     progress("Reading", 0, None)
@@ -168,11 +82,12 @@ def run_job(job: Job, progress: Progress) -> Results:
             evaluator.fit(log, progress=progress, engine=engine)
         elif job.file is not None:
             evaluator = evaluator.apply(log, progress=progress, engine=engine)
-        answers = [_answer(job, evaluator, policies, progress, job.out / "weights" if job.out and engine else None)]
+        answers = [_answer(job, evaluator, policies, progress, job.weights_folder if engine else None)]
         for outcome, placebo in outcomes.items():
             answers.append(_answer(job, evaluator.for_outcome(outcome), policies, progress, placebo=placebo))
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
-    return Results(str(job.file or job.model), log, answers, findings_of(held), settings, job.questions.correction)
+    source = str(job.file or job.model)
+    return JobResults(answers, job.questions.correction, findings_of(held), source=source, log=log, settings=settings)
 
 
 def _answer(
@@ -184,23 +99,25 @@ def _answer(
     placebo: bool = False,
 ) -> Answer:
     progress("Evaluating", 0, None)
-    among = job.among or None
-    if job.bootstrap:
-        estimates = evaluator.bootstrap(policies, job.bootstrap, among=among)
-    else:
-        estimates = evaluator.evaluate_all(policies, among=among, weights_folder=folder)
-    groups = {}
-    if job.by is not None and not placebo:
-        found = evaluator.evaluate_all_by(policies, job.by, among=among, replicates=job.bootstrap)
-        groups = {label: Comparison.with_first(own) for label, own in found.items()}
-    further = Further() if placebo else answered(evaluator, policies, job.questions, among)
+    answer = ask(
+        evaluator,
+        policies,
+        None if placebo else job.questions,
+        among=job.among or None,
+        by=None if placebo else job.by,
+        replicates=job.bootstrap,
+        weights_folder=folder,
+        placebo=placebo,
+    )
     progress("Checking by other methods", 0, None)
-    return Answer(evaluator, Comparison.with_first(estimates), groups, further, placebo).completed()
+    # Every output shows these. They need refits, which belong under the progress bar.
+    _ = answer.main.baselines, answer.reliabilities
+    return answer
 
 
 def _checked_outcomes(job: Job, log: LoggedData | ShardedLog, policies: int) -> dict[Any, bool]:
     """The further outcomes, each with whether it is a placebo, after a check of all that is asked."""
-    table = log.sample if isinstance(log, ShardedLog) else log
+    table = rows_in_memory(log)
     for text in job.among:
         parse_among(text, table, whole=len(table) == len(log))
     # The names of unnamed traits are known only after the fit.
@@ -265,7 +182,7 @@ def checked_policies(texts: tuple[str, ...], log: LoggedData | ShardedLog) -> di
             # Where most rows share one dose, both quartiles are that one.
             labels = labels if len(labels) > 1 else [log.schema.treatments[0], log.schema.treatments[-1]]
         return {f"always:{label}": label for label in labels}
-    data, policies = log.sample if isinstance(log, ShardedLog) else log, {}
+    data, policies = rows_in_memory(log), {}
     for text in texts:
         if text in policies:
             raise DataError(f"--policy {show(text)} is given twice. Give it once.")

@@ -24,16 +24,18 @@ from torchbal.findings import Finding, findings_of, folded, sentences
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torchbal.cli.job import Results
+    from torchbal.cli.job import JobResults
     from torchbal.data.files.places import Place
     from torchbal.estimators import LearnedPolicy
 
 
-class _Answer(NamedTuple):
+class _Advice(NamedTuple):
+    """A policy and what it recommends for each row. One that was just learned also has its value on held-out rows."""
+
     policy: "LearnedPolicy"
     recommendations: "pd.Series"
     findings: list[Finding]
-    held_out: "Results | None" = None
+    held_out: "JobResults | None" = None
 
     @property
     def warnings(self) -> list[str]:
@@ -95,22 +97,22 @@ def command(
     elif out is None:
         raise click.UsageError("Say where to write the recommendations, with --out.")
 
+    from torchbal.cli.outputs import write_rows
     from torchbal.cli.terminal import plain_errors
     from torchbal.data.files.staging import Staging
-    from torchbal.data.files.writing import check_outputs, write_csv
+    from torchbal.data.files.writing import check_outputs
 
     with plain_errors(), orderly_termination(), Staging() as staging:
         check_outputs(outputs=[out, save], inputs=[file, model])
-        answer = (
+        advice = (
             _learn(file, roles, table, fitting, learning, verbose) if model is None else _recommend(file, table, model)
         )
         # The results come first, so that they outlive a write that fails.
-        (_print_json if as_json else _print_text)(answer)
+        (_print_json if as_json else _print_text)(advice)
         if save is not None:
-            answer.policy.save(staging.file(save))
+            advice.policy.save(staging.file(save))
         if out is not None:
-            rows = answer.recommendations.to_frame()
-            write_csv(staging.file(out), rows.rename_axis("row") if rows.index.names == [None] else rows, index=True)
+            write_rows(staging.file(out), advice.recommendations.to_frame())
 
 
 def _learn(
@@ -120,9 +122,9 @@ def _learn(
     fitting: ModelOptions,
     learning: dict[str, Any],
     verbose: bool,
-) -> _Answer:
-    from torchbal.cli.answers import Answer, Comparison
-    from torchbal.cli.job import Results, checked_policies
+) -> _Advice:
+    from torchbal.cli.asking import ask
+    from torchbal.cli.job import JobResults, checked_policies
     from torchbal.cli.loading import read_log
     from torchbal.cli.settings import build_evaluator, resolve_settings
     from torchbal.cli.terminal import held_warnings, progress_bar
@@ -137,53 +139,56 @@ def _learn(
         progress("Reading", 0, None)
         data = read_log(file, table, roles)
         result = learner.fit(data, among=among, progress=progress)
-        evaluator, policies = result.evaluator, {"learned": result.policy, **checked_policies((), data)}
-        if replicates:
-            estimates = evaluator.bootstrap(policies, replicates, among=among)
-        else:
-            estimates = evaluator.evaluate_all(policies, among=among)
-        gains = Comparison.of(estimates, [(estimates[0], other) for other in estimates[1:]])
-        answer, recommendations = Answer(evaluator, gains, {}).completed(), result.policy.recommend(data.frame)
+        policies = {"learned": result.policy, **checked_policies((), data)}
+        gains = ask(result.evaluator, policies, None, among=among, replicates=replicates, first_minus_others=True)
+        # Both outputs show the baselines. They need refits, which belong under the progress bar.
+        _ = gains.main.baselines
+        recommendations = result.policy.recommend(data.frame)
     raised = [each for each in findings_of(held) if not (replicates and each.code == "unidentified")]
-    held_out = Results(str(file), data, [answer], raised, settings)
-    return _Answer(result.policy, recommendations, held_out.findings[0], held_out)
+    held_out = JobResults([gains], raised=raised, source=str(file), log=data, settings=settings)
+    return _Advice(result.policy, recommendations, held_out.findings[gains], held_out)
 
 
-def _recommend(file: "Path | Place", table: TableOptions, model: Path) -> _Answer:
+def _recommend(file: "Path | Place", table: TableOptions, model: Path) -> _Advice:
     from torchbal.cli.loading import read_rows
     from torchbal.cli.terminal import held_warnings
     from torchbal.estimators import LearnedPolicy
 
     policy = LearnedPolicy.load(model)
     with held_warnings() as held:
-        return _Answer(policy, policy.recommend(read_rows(file, table, schema=policy.schema)), findings_of(held))
+        return _Advice(policy, policy.recommend(read_rows(file, table, schema=policy.schema)), findings_of(held))
 
 
-def _print_json(answer: _Answer) -> None:
-    from torchbal.cli.outputs import findings_json, results_json
+def _print_json(advice: _Advice) -> None:
+    from torchbal.cli.outputs import comparison_json, findings_json
 
-    document = {"rows": len(answer.recommendations), "recommended": answer.counts, "warnings": answer.warnings}
-    document["findings"] = findings_json(answer.findings)
-    if answer.held_out is not None:
-        figures = json.loads(results_json(answer.held_out))
-        keys = "policies", "differences", "ratios", "among", "repairs", "dropped", "latent"
-        document["held_out_rows"] = figures["rows"]
-        document |= {key: figures[key] for key in keys if key in figures}
+    document = {"rows": len(advice.recommendations), "recommended": advice.counts, "warnings": advice.warnings}
+    document["findings"] = findings_json(advice.findings)
+    if (results := advice.held_out) is not None:
+        (gains,) = results.answers
+        document |= {
+            "held_out_rows": results.evaluator.rows,
+            **comparison_json(gains.overall, results, with_checks=True),
+            "among": gains.estimates[0].among,
+            "repairs": results.repairs,
+            "dropped": results.evaluator.data.dropped,
+            "latent": results.latent,
+        }
     click.echo(json.dumps(document, indent=2))
 
 
-def _print_text(answer: _Answer) -> None:
+def _print_text(advice: _Advice) -> None:
     from torchbal.cli.printing.display import print_results
     from torchbal.cli.terminal import printable
 
-    if answer.held_out is not None:
-        print_results(answer.held_out, warnings=False)
-        click.echo(f"The values come from the {answer.held_out.evaluator.rows:,} rows that were not trained on.")
-    shares = ", ".join(f"{label} for {count:,}" for label, count in answer.counts.items())
-    if answer.policy.schema.doses is not None and len(answer.counts) > 3:
+    if advice.held_out is not None:
+        print_results(advice.held_out, warnings=False)
+        click.echo(f"The values come from the {advice.held_out.evaluator.rows:,} rows that were not trained on.")
+    shares = ", ".join(f"{label} for {count:,}" for label, count in advice.counts.items())
+    if advice.policy.schema.doses is not None and len(advice.counts) > 3:
         shares = "doses from {:.4g} to {:.4g}, with a median of {:.4g}".format(
-            *answer.recommendations.quantile([0, 1, 0.5])
+            *advice.recommendations.quantile([0, 1, 0.5])
         )
-    click.echo(printable(f"Of {len(answer.recommendations):,} rows, the policy recommends {shares}."))
-    for warning in answer.warnings:
+    click.echo(printable(f"Of {len(advice.recommendations):,} rows, the policy recommends {shares}."))
+    for warning in advice.warnings:
         click.echo(f"Warning: {printable(warning)}")

@@ -2,27 +2,26 @@
 
 import json
 import math
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import yaml
 
-from torchbal.cli.answers import Answer, Comparison
-from torchbal.cli.job import Results
+from torchbal.answers.answer import Answer
+from torchbal.answers.comparison import Comparison, Quantity
+from torchbal.answers.results import Results
+from torchbal.cli.job import JobResults
 from torchbal.data import ShardedLog
 from torchbal.data.files.places import Place
 from torchbal.data.files.staging import Staging
 from torchbal.data.files.writing import check_outputs, lies_in, write_atomically, write_csv
 from torchbal.data.schema import jsonable
 from torchbal.errors import DataError
-from torchbal.estimators import Estimate
+from torchbal.estimators import Estimate, Robustness
 from torchbal.estimators.questions.review import BRIDGE
 from torchbal.findings import Finding, sentences
 
-LEVEL = 0.95
 _TABLES = [f"{name}.{ending}" for name in ("estimates", "balance") for ending in ("csv", "md", "tex")]
 _FILES = ("report.html", "settings.yaml", "weights.csv", "results.json", "methods.txt", "effects.csv", *_TABLES)
 
@@ -33,10 +32,10 @@ def results_json(results: Results) -> str:
     document = {
         "rows": results.evaluator.rows,
         **_answer(first, results),
-        "among": first.overall.estimates[0].among,
+        "among": first.estimates[0].among,
         "repairs": results.repairs,
-        "warnings": results.said("warning"),
-        "findings": findings_json(results.findings[0]),
+        "warnings": results.sentences("warning"),
+        "findings": findings_json(results.findings[first]),
         "dropped": data.dropped,
         "columns": jsonable(data.describe().reset_index().to_dict("records")),
         "described_rows": len(data),
@@ -45,12 +44,12 @@ def results_json(results: Results) -> str:
     if others:
         document["outcomes"] = [
             {
-                "outcome": jsonable(each.evaluator.schema.outcome),
-                "placebo": each.placebo,
-                **_answer(each, results),
-                "findings": findings_json(own),
+                "outcome": jsonable(answer.outcome),
+                "placebo": answer.placebo,
+                **_answer(answer, results),
+                "findings": findings_json(results.findings[answer]),
             }
-            for each, own in zip(others, results.findings[1:], strict=True)
+            for answer in others
         ]
     return json.dumps(document, indent=2, allow_nan=False)
 
@@ -77,7 +76,7 @@ def staged_weights(staging: Staging, out: Path) -> Path:
     return staging.folder(out / "weights", "weights-*.parquet")
 
 
-def write_outputs(results: Results, staging: Staging, out: Path | None, save: Path | None, rows: bool) -> None:
+def write_outputs(results: JobResults, staging: Staging, out: Path | None, save: Path | None, rows: bool) -> None:
     """Write the files that replace all of an earlier run's. results.json arrives last, and so vouches for the rest."""
     if out is not None:
         _write_reports(results, staging, out)
@@ -87,65 +86,83 @@ def write_outputs(results: Results, staging: Staging, out: Path | None, save: Pa
         staged_weights(staging, out)
         weights = staging.file(out / "weights.csv")
         if not isinstance(results.log, ShardedLog):
-            _write_weights(weights, results)
+            columns = {estimate.name: estimate.weights.to_numpy() for estimate in results.answers[0].estimates}
+            write_rows(weights, pd.DataFrame(columns, index=results.evaluator.data.frame.index))
     if save is not None:
         results.evaluator.save(staging.file(save), rows=rows)
     if out is not None:
         write_atomically(staging.file(out / "results.json"), results_json(results) + "\n")
 
 
+def write_rows(path: Path, table: pd.DataFrame) -> None:
+    """Write a CSV file with a line for each row of the log. An index without a name becomes the column `row`."""
+    write_csv(path, table.rename_axis("row") if table.index.names == [None] else table, index=True)
+
+
 def _answer(answer: Answer, results: Results) -> dict[str, Any]:
-    _comparison = partial(_compared, results.corrected)
-    document = _comparison(answer, answer.overall)
+    document = comparison_json(answer.overall, results, with_checks=True)
     if answer.groups:
-        first = next(iter(answer.groups))
-        document["groups"] = [{"group": label, **_comparison(answer, own)} for label, own in answer.groups.items()]
+        document["groups"] = [
+            {"group": label, **comparison_json(group, results)} for label, group in answer.groups.items()
+        ]
         document["group_differences"] = [
-            {"group": label, "minus": first, **_comparison(answer, own)} for label, own in answer.gaps.items()
+            {"group": label, "minus": answer.first_group, **comparison_json(gaps, results)}
+            for label, gaps in answer.gaps.items()
         ]
-    further = answer.further
-    if further.curves:
+    if answer.curves:
         document["curves"] = [
-            {"title": title, "name": name, "points": _records(curve.table(LEVEL))}
-            for title, own in further.curves.items()
-            for name, curve in own.items()
+            {"title": title, "name": name, "points": _records(curve.table())}
+            for title, curves in answer.curves.items()
+            for name, curve in curves.items()
         ]
-    if further.slope is not None:
-        document["slope"] = _figures(further.slope) | {"p_value": _finite(further.slope.p_value)}
-    if further.heterogeneity is not None:
-        document["heterogeneity_p_value"] = _finite(further.heterogeneity)
+    if answer.slope is not None:
+        document["slope"] = _figures(answer.slope) | {"p_value": _finite(answer.slope.p_value)}
+    if answer.heterogeneity is not None:
+        document["heterogeneity_p_value"] = _finite(answer.heterogeneity)
     if answer.reliabilities is not None:
-        document["reliabilities"] = _records(answer.reliabilities)
+        document |= {"reliabilities": _records(answer.reliabilities), "reliabilities_of": answer.main.estimate.name}
     return document
 
 
-def _compared(corrected: dict[Estimate, float], answer: Answer, comparison: Comparison) -> dict[str, Any]:
-    lists = {"policies": comparison.estimates, "differences": comparison.differences}
-    lists |= {"ratios": list(comparison.ratios)} if comparison.ratios else {}
-    return {key: [_entry(answer, each, corrected.get(each)) for each in estimates] for key, estimates in lists.items()}
+def comparison_json(comparison: Comparison, results: Results, with_checks: bool = False) -> dict[str, Any]:
+    """The lists of estimates. `with_checks` adds their baselines, and the robustness of the contrasts."""
+    entries = {quantity: _entry(quantity, results) for quantity in comparison}
+    if with_checks:
+        for quantity in comparison:
+            entries[quantity] |= _baselines(quantity)
+        for quantity in comparison.contrasts:
+            entries[quantity]["robustness"] = _robustness(quantity.robustness)
+    lists = {"policies": comparison.policies, "differences": comparison.differences}
+    if comparison.ratios:
+        lists["ratios"] = comparison.ratios
+    return {key: [entries[quantity] for quantity in quantities] for key, quantities in lists.items()}
 
 
-def _entry(answer: Answer, estimate: Estimate, corrected: float | None) -> dict[str, Any]:
+def _entry(quantity: Quantity, results: Results) -> dict[str, Any]:
+    estimate = quantity.estimate
     entry = {
         "name": estimate.name,
         **_figures(estimate),
         "sampling_stderr": _finite(estimate.sampling_stderr),
         "unadjusted": _finite(estimate.unadjusted),
-        "if_assigned_from_proxies": _figures(answer.second_readings[estimate]),
+        "if_assigned_from_proxies": _figures(quantity.second_reading),
     }
-    if estimate.diagnostics is None:
+    if not quantity.is_policy_value:
         entry["p_value"] = _finite(estimate.p_value)
-    if corrected is not None:
-        entry["p_corrected"] = _finite(corrected)
-    if (table := answer.baselines.get(estimate)) is not None:
-        methods = {
-            name: {"value": _finite(value), "stderr": _finite(error)} for name, value, error in table.itertuples()
-        }
-        entry |= {"bridge": methods.get(BRIDGE), "baselines": methods}
-    if (found := answer.robustness.get(estimate)) is not None:
-        tables = {"measured": _records(found.measured), "benchmarks": _records(found.benchmarks)}
-        entry["robustness"] = {"value": _finite(found.value), "interval": _finite(found.interval), **tables}
+    if quantity in results.corrected:
+        entry["p_corrected"] = _finite(results.corrected[quantity])
     return entry
+
+
+def _baselines(quantity: Quantity) -> dict[str, Any]:
+    rows = quantity.baselines.itertuples()
+    methods = {name: {"value": _finite(value), "stderr": _finite(stderr)} for name, value, stderr in rows}
+    return {"bridge": methods.get(BRIDGE), "baselines": methods}
+
+
+def _robustness(robustness: Robustness) -> dict[str, Any]:
+    tables = {"measured": _records(robustness.measured), "benchmarks": _records(robustness.benchmarks)}
+    return {"value": _finite(robustness.value), "interval": _finite(robustness.interval), **tables}
 
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
@@ -154,7 +171,7 @@ def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
 
 
 def _figures(estimate: Estimate) -> dict[str, Any]:
-    interval = list(map(_finite, estimate.interval(LEVEL)))
+    interval = list(map(_finite, estimate.interval()))
     return {"value": _finite(estimate.value), "stderr": _finite(estimate.stderr), "interval": interval}
 
 
@@ -162,55 +179,24 @@ def _finite(number: float) -> float | None:
     return float(number) if math.isfinite(number) else None
 
 
-def _write_weights(path: Path, results: Results) -> None:
-    index, estimates = results.evaluator.data.frame.index, results.answers[0].overall.estimates
-    weights = pd.DataFrame({estimate.name: estimate.weights.to_numpy() for estimate in estimates}, index=index)
-    write_csv(path, weights.rename_axis("row") if index.names == [None] else weights, index=True)
-
-
 def _write_reports(results: Results, staging: Staging, out: Path) -> None:
     # The plots' library is slow to import, and only --out needs it.
-    from torchbal.report import balance_table, format_table, methods_paragraph, results_table
-    from torchbal.report.findings import Findings
+    from torchbal.report import balance_table, format_table, methods_paragraph
     from torchbal.report.page import write_page
+    from torchbal.report.paper import estimates_table
 
     # Staged and left unwritten, so that no earlier run's pass for this one's.
     for earlier in list(out.glob("report-outcome-*.html")):
         staging.file(earlier)
 
-    def labelled(comparison: Comparison) -> list[Estimate]:
-        return [replace(each, name=results.labelled(each.name)) for each in comparison.estimates]
-
-    outcomes = []
-    for each in results.answers:
-        groups = {label: labelled(own) for label, own in each.groups.items()} or None
-        curves = {
-            title: {results.labelled(name): curve for name, curve in own.items()}
-            for title, own in each.further.curves.items()
-        }
-        outcomes.append(Findings(each.evaluator, labelled(each.overall), groups, curves, each.notes, each.placebo))
-    write_page(
-        staging.file(out / "report.html"),
-        outcomes,
-        results.correction,
-        sentences(results.once()),
-        [results.corrected.get(each) for own in results.answers for each in own.overall.differences],
-    )
-    shown = {
-        f"{each.evaluator.schema.outcome}{' (placebo)' * each.placebo}": [*each, *filter(None, [each.further.slope])]
-        for each in results.answers
-    }
-    estimates = results_table(shown)
-    estimates["estimate"] = estimates["estimate"].map(results.labelled)
-    if results.correction:
-        estimates.insert(
-            7, "p_corrected", [results.corrected.get(each, math.nan) for own in shown.values() for each in own]
-        )
-    for name, table in (("estimates", estimates), ("balance", balance_table(outcomes[0].estimates))):
+    first = results.answers[0]
+    write_page(staging.file(out / "report.html"), results, sentences(results.brief_findings))
+    balance = balance_table(policy.labelled for policy in first.overall.policies)
+    for name, table in (("estimates", estimates_table(results)), ("balance", balance)):
         write_csv(staging.file(out / f"{name}.csv"), table)
         write_atomically(staging.file(out / f"{name}.md"), format_table(table, "markdown"))
         write_atomically(staging.file(out / f"{name}.tex"), format_table(table, "latex"))
     write_atomically(staging.file(out / "methods.txt"), methods_paragraph(results.evaluator) + "\n")
     path = staging.file(out / "effects.csv")
-    if (effects := results.answers[0].further.effects) is not None:
-        write_csv(path, effects.rename_axis("row") if effects.index.names == [None] else effects, index=True)
+    if first.effects is not None:
+        write_rows(path, first.effects)

@@ -13,9 +13,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchbal._internal.checks import check_counts
-from torchbal.cli.answers import Answer, Comparison
-from torchbal.cli.further import answered, check_questions
-from torchbal.cli.job import Results, checked_policies
+from torchbal.cli.asking import ask, check_questions
+from torchbal.cli.job import JobResults, checked_policies
 from torchbal.cli.options import Questions
 from torchbal.cli.outputs import check_places, write_outputs
 from torchbal.cli.printing.brief import print_brief
@@ -61,10 +60,11 @@ def run_training(config: DictConfig) -> None:
             posterior = run.posterior(latent) if data.schema.proxies else None
             methods = run.baselines(posterior)
             evaluator = PolicyEvaluator(run.seed, latent=posterior or latent, **options).fit(data, progress=progress)
-            overall = Comparison.with_first(evaluator.evaluate_all(policies))
-            answer = Answer(evaluator, overall, {}, answered(evaluator, policies, asked, None)).completed()
+            answer = ask(evaluator, policies, asked)
             baselines = _baselines(methods, data, policies)
-            results = Results(source, data, [answer], findings_of(held), settings, asked.correction)
+            results = JobResults(
+                [answer], asked.correction, findings_of(held), source=source, log=data, settings=settings
+            )
             with Staging() as staging:
                 write_outputs(results, staging, folder, folder / "model.torchbal", rows=True)
             _write_training(folder, results, baselines, truth)
@@ -133,7 +133,7 @@ def _no_posterior(problem: Problem) -> NoReturn:
     raise DataError("A trained baseline brings its own posterior.")
 
 
-def _write_training(folder: Path, results: Results, baselines: pd.DataFrame, truth: float | None) -> None:
+def _write_training(folder: Path, results: JobResults, baselines: pd.DataFrame, truth: float | None) -> None:
     posterior, overall = results.evaluator.posterior, results.answers[0].overall
     if len(baselines):
         write_csv(folder / "baselines.csv", baselines)
@@ -141,7 +141,7 @@ def _write_training(folder: Path, results: Results, baselines: pd.DataFrame, tru
         write_csv(folder / "history.csv", posterior.history, index=True)
         with atomic_path(folder / "curves.png") as temporary:
             plot_history(posterior).savefig(temporary, dpi=130)
-    answer = (overall.differences or overall.estimates)[-1]
+    answer = overall.contrasts[-1].estimate
     summary = {
         "overrides": " | ".join(HydraConfig.get().overrides.task),
         "model": results.latent,

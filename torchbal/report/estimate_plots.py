@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from torchbal.answers.comparison import Quantity
 from torchbal.estimators import PolicyEvaluator
 from torchbal.report import canvas
 from torchbal.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE_BLUE, Ruler
 from torchbal.report.inputs import Estimates, check_evaluator, listed
-from torchbal.report.measures import GAMMA, NOISE, PLAIN_BASELINE, PROXY_BASELINE, Examined
+from torchbal.report.measures import GAMMA, NOISE
 from torchbal.report.text import shorten_all
 
 _MOST_ROOMY_ROWS, _MOST_ROWS_ON_SCREEN, _MOST_PANELS = 6, 15, 5
@@ -37,7 +38,7 @@ def plot_estimates(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure:
         evaluator: The fitted evaluator.
         estimates: One estimate or a list.
     """
-    return draw_estimates(_examined(evaluator, estimates))
+    return draw_estimates(_quantities(evaluator, estimates))
 
 
 def plot_sensitivity(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure:
@@ -47,32 +48,29 @@ def plot_sensitivity(evaluator: PolicyEvaluator, estimates: Estimates) -> Figure
         evaluator: The fitted evaluator.
         estimates: One estimate or a list.
     """
-    return draw_sensitivity(_examined(evaluator, estimates))
+    return draw_sensitivity(_quantities(evaluator, estimates))
 
 
-def _examined(evaluator: PolicyEvaluator, estimates: Estimates) -> list[Examined]:
+def _quantities(evaluator: PolicyEvaluator, estimates: Estimates) -> list[Quantity]:
     check_evaluator(evaluator)
-    return [Examined(evaluator, estimate) for estimate in listed(estimates)]
+    return [Quantity(evaluator, estimate, estimate.name) for estimate in listed(estimates)]
 
 
-def _quantity(items: Sequence[Examined]) -> str:
-    differences = all(item.estimate.diagnostics is None for item in items)
+def _axis_title(items: Sequence[Quantity]) -> str:
+    differences = not any(item.is_policy_value for item in items)
     kind = "Ratio of mean" if items[0].estimate._null else "Difference in mean"
     return f"{kind if differences else 'Mean'} {items[0].evaluator.schema.outcome}"
 
 
-def draw_estimates(items: Sequence[Examined], names: Sequence[str] | None = None) -> Figure:
-    own = np.array([(item.estimate.value, item.estimate.stderr) for item in items])
-    others = [
-        np.array([item.baselines.loc[method, ["value", "stderr"]] for item in items], dtype=float)
-        for method in (PROXY_BASELINE, PLAIN_BASELINE)
-    ]
+def draw_estimates(items: Sequence[Quantity], names: Sequence[str] | None = None) -> Figure:
+    estimates = np.array([(item.estimate.value, item.estimate.stderr) for item in items])
+    baselines = np.stack([item.naive_baselines.to_numpy(dtype=float) for item in items], 1)
     # A row per item, of the interval's low end, middle and high end.
-    spans = [pairs[:, :1] + _Z * pairs[:, 1:] * [-1, 0, 1] for pairs in (own, *others)]
+    spans = [pairs[:, :1] + _Z * pairs[:, 1:] * [-1, 0, 1] for pairs in (estimates, *baselines)]
     spans[0][:, ::2] = [item.estimate.interval() for item in items]
-    zero = [item.estimate._null for item in items if item.estimate.diagnostics is None][:1]
+    zero = [item.estimate._null for item in items if not item.is_policy_value][:1]
     ruler = Ruler.covering([*np.ravel(spans), *zero])
-    names, label = names or [item.estimate.name for item in items], ruler.label(_quantity(items))
+    names, label = names or [item.label for item in items], ruler.label(_axis_title(items))
     roomy = len(items) <= _MOST_ROOMY_ROWS
     figure, axes = (
         canvas.rows_labelled_above(names, label, 0.64) if roomy else canvas.rows_labelled_beside(names, label, 0.26)
@@ -100,9 +98,9 @@ def draw_estimates(items: Sequence[Examined], names: Sequence[str] | None = None
     return figure
 
 
-def draw_sensitivity(items: Sequence[Examined], names: Sequence[str] | None = None) -> Figure:
-    kept = canvas.highest([item.movement for item in items], _MOST_PANELS)
-    shown, names = [items[i] for i in kept], [names[i] if names else items[i].estimate.name for i in kept]
+def draw_sensitivity(items: Sequence[Quantity], names: Sequence[str] | None = None) -> Figure:
+    kept = canvas.highest([_movement(item) for item in items], _MOST_PANELS)
+    shown, names = [items[i] for i in kept], [names[i] if names else items[i].label for i in kept]
     settings = list(shown[0].sensitivity)
     figure = canvas.new_figure(0.9 + 1.05 * len(shown))
     grid = figure.subplots(len(shown), len(settings), sharey="row", squeeze=False)
@@ -120,12 +118,18 @@ def draw_sensitivity(items: Sequence[Examined], names: Sequence[str] | None = No
     return figure
 
 
-def _draw_curve(axes: Axes, item: Examined, setting: str, ruler: Ruler) -> None:
+def _movement(item: Quantity) -> float:
+    """The farthest that any setting moves the estimate, in standard errors."""
+    farthest = max(float((values - item.estimate.value).abs().max()) for values in item.sensitivity.values())
+    return farthest / item.estimate.stderr if item.estimate.stderr else 0.0
+
+
+def _draw_curve(axes: Axes, item: Quantity, setting: str, ruler: Ruler) -> None:
     curve = item.sensitivity[setting]
     positions = np.log(curve.index.to_numpy(dtype=float))
     axes.axhspan(*ruler(item.estimate.interval()), color=PALE_BLUE, linewidth=0, zorder=0)
     axes.plot(positions, ruler(curve), color=BLUE, marker="o", markersize=3.5, linewidth=1.4)
-    if item.estimate.diagnostics is None:
+    if not item.is_policy_value:
         axes.axhline(float(ruler(item.estimate._null)), color=INK, linewidth=0.8, zorder=1)
     axes.set_xticks(positions, [f"{factor:.3g}" for factor in curve.index.to_numpy(dtype=float).round(2)])
     axes.margins(x=0.09)

@@ -1,6 +1,6 @@
 """The plot of subgroups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,17 +23,11 @@ def plot_groups(groups: Mapping[Any, Estimate], overall: Estimate | None = None)
     if not isinstance(groups, Mapping):
         raise DataError("Give the groups' estimates by their labels, as evaluator.evaluate_by returns them.")
     estimates = listed(groups.values())
-    return draw_groups(list(groups), estimates, None if overall is None else listed(overall)[0])
-
-
-def draw_groups(labels: Sequence[object], estimates: Sequence[Estimate], overall: Estimate | None) -> Figure:
     spans = np.array([(each.value, *each.interval()) for each in estimates])
-    band, null = (
-        () if overall is None else overall.interval(),
-        [estimates[0]._null] * (estimates[0].diagnostics is None),
-    )
+    band = () if overall is None else listed(overall)[0].interval()
+    null = [estimates[0]._null] * (estimates[0].diagnostics is None)
     ruler = Ruler.covering([*spans.ravel(), *band, *null])
-    figure, axes = canvas.rows_labelled_beside(labels, ruler.label(estimates[0].name), 0.3)
+    figure, axes = canvas.rows_labelled_beside(list(groups), ruler.label(estimates[0].name), 0.3)
     middle, low, high = ruler(spans).clip(ruler.low, ruler.high).T
     axes.hlines(range(len(spans)), low, high, color=BLUE, linewidth=2.4)
     entries: dict[str, Any] = {"In the group": axes.plot(middle, range(len(spans)), "o", color=BLUE, markersize=6)[0]}

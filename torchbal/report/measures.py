@@ -1,44 +1,10 @@
-"""Summaries of an estimate that the plots, the tables and the sentences share."""
-
-from dataclasses import dataclass
-from functools import cached_property
+"""Summaries of a policy's diagnostics that the plots and the tables share."""
 
 import pandas as pd
 
-from torchbal.estimators import Diagnostics, Estimate, PolicyEvaluator
+from torchbal.estimators import Diagnostics
 
-PROXY_BASELINE, PLAIN_BASELINE = "proxies as confounders", "unadjusted"
 NOISE, GAMMA = "proxy noise", "gamma"
-
-
-@dataclass(frozen=True, eq=False)
-class Examined:
-    """An estimate with its baselines and sensitivity, each computed at most once."""
-
-    evaluator: PolicyEvaluator
-    estimate: Estimate
-
-    @cached_property
-    def methods(self) -> pd.DataFrame:
-        """Every other method that the log allows."""
-        return self.evaluator.baselines(self.estimate)
-
-    @property
-    def baselines(self) -> pd.DataFrame:
-        """The two that ignore hidden confounding. One that cannot be computed has a row of NaN."""
-        return self.methods.reindex([PROXY_BASELINE, PLAIN_BASELINE])
-
-    @cached_property
-    def sensitivity(self) -> dict[str, pd.Series]:
-        """By setting, the value at each factor."""
-        table = self.evaluator.sensitivity(self.estimate)
-        return {str(key): part.set_index("factor")["value"] for key, part in table.groupby("setting", sort=False)}
-
-    @property
-    def movement(self) -> float:
-        """The farthest that any setting moves the estimate, in standard errors."""
-        farthest = max(float((values - self.estimate.value).abs().max()) for values in self.sensitivity.values())
-        return farthest / self.estimate.stderr if self.estimate.stderr else 0.0
 
 
 def imbalance(diagnostics: Diagnostics) -> pd.DataFrame:

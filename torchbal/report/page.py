@@ -1,6 +1,7 @@
 """The report: one HTML page that needs no script, no network and no other file."""
 
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -10,23 +11,28 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from torchbal import __version__
+from torchbal.answers.answer import Answer
+from torchbal.answers.results import Results
 from torchbal.data.files.writing import check_writable, write_atomically
-from torchbal.estimators import PolicyEvaluator
+from torchbal.errors import DataError
+from torchbal.estimators import ModelDiagnostics, PolicyEvaluator
 from torchbal.estimators.results.curve import Curve
+from torchbal.findings import Finding, folded, gravest_first, sentences
 from torchbal.report import text
 from torchbal.report.curve_plots import plot_curves
 from torchbal.report.estimate_plots import draw_estimates, draw_sensitivity
-from torchbal.report.findings import Findings
-from torchbal.report.group_plots import draw_groups
-from torchbal.report.inputs import Estimates
+from torchbal.report.group_plots import plot_groups
+from torchbal.report.inputs import Estimates, check_evaluator, diagnostics_of, listed
 from torchbal.report.methods import methods_paragraph
 from torchbal.report.model_plots import draw_loadings, draw_overlap, plot_history
 from torchbal.report.robustness_plot import draw_robustness
 from torchbal.report.svg import inline_svg
-from torchbal.report.tables import summary, tables
+from torchbal.report.tables import answer_tables, model_tables, summary
+from torchbal.report.verdicts import Wording
 from torchbal.report.weight_plots import plot_balance, plot_weights
 
 _MOST_PLOTTED = 50
+_Drawings = dict[str, Callable[[], Figure]]
 
 
 def write_report(
@@ -64,31 +70,61 @@ def write_report(
         >>> os.path.exists("report.html")
         True
     """
-    others = [Findings(*each) for each in (outcomes or {}).items()]
-    write_page(path, [Findings(evaluator, estimates, groups, curves), *others], correction)
+    others = [_checked_answer(*outcome) for outcome in (outcomes or {}).items()]
+    answers = [_checked_answer(evaluator, estimates, groups, curves), *others]
+    warnings = dict.fromkeys(warning for answer in answers for warning in _warnings(answer))
+    # The page shows no p-values for groups, so they do not count in the correction.
+    write_page(path, Results(answers, correction, correct_groups=False), list(warnings))
 
 
-def write_page(
-    path: str | os.PathLike[str],
-    outcomes: Sequence[Findings],
-    correction: str | None,
-    warnings: list[str] | None = None,
-    p_values: Sequence[float | None] = (),
-) -> None:
-    """`p_values` are those of the differences, where they were corrected within a larger family."""
+def _checked_answer(
+    evaluator: PolicyEvaluator,
+    estimates: Estimates,
+    groups: Mapping[Any, Estimates] | None = None,
+    curves: Mapping[str, Curve | Mapping[str, Curve]] | None = None,
+) -> Answer:
+    check_evaluator(evaluator)
+    policies = listed(estimates)
+    for estimate in policies:
+        diagnostics_of(estimate)
+    by_group = {label: listed(group) for label, group in groups.items()} if isinstance(groups, Mapping) else {}
+    if groups is not None and {len(group) for group in by_group.values()} != {len(policies)}:
+        raise DataError("Give the groups the same policies as the page, as evaluator.evaluate_all_by returns them.")
+    named = {title: {title: curve} if isinstance(curve, Curve) else curve for title, curve in (curves or {}).items()}
+    return Answer(evaluator, policies, by_group, named)
+
+
+def _warnings(answer: Answer) -> list[str]:
+    """Those of the policies and their differences, with one of every kind ahead of the others."""
+    in_groups = [policy for group in answer.groups.values() for policy in group.policies]
+    quantities = [*answer.overall.policies, *in_groups, *answer.overall.differences]
+    findings = folded(finding for quantity in quantities for finding in quantity.estimate.findings)
+    first_of_kind: dict[str, Finding] = {}
+    for finding in findings:
+        # Without a code, the kind is the sentence less its names and numbers.
+        kind = re.sub(r"'[^']*'|[0-9]", "", finding.message) if finding.code == "other" else finding.code
+        first_of_kind.setdefault(kind, finding)
+    return sentences(gravest_first([*first_of_kind.values(), *findings]))
+
+
+def write_page(path: str | os.PathLike[str], results: Results, warnings: Sequence[str]) -> None:
+    """Render the results, with the `warnings` below their summary."""
     check_writable(path)
-    parts = [(each, tables(each), _figures(each, number)) for number, each in enumerate(outcomes, 1)]
-    findings, evaluator = outcomes[0], outcomes[0].evaluator
+    evaluator, outcomes = results.evaluator, []
+    for position, answer in enumerate(results.answers, 1):
+        wording = Wording(answer)
+        tables = answer_tables(answer, wording.number)
+        figures = _drawn(_answer_drawings(answer, wording), f" for outcome {position}" * (position > 1))
+        outcomes.append((answer, wording, tables, figures))
+    model = evaluator.diagnostics
     page = _template().render(
-        findings=findings,
         evaluator=evaluator,
-        tables=parts[0][1],
-        figures=parts[0][2],
-        outcomes=parts,
-        summary=summary(outcomes, correction, p_values),
-        warnings=list(dict.fromkeys(text for each in outcomes for text in each.warnings))
-        if warnings is None
-        else warnings,
+        outcomes=outcomes,
+        model=model,
+        tables=model_tables(model, evaluator.data),
+        figures=_drawn(_model_drawings(evaluator, model)),
+        summary=summary(results),
+        warnings=warnings,
         paragraph=methods_paragraph(evaluator),
         most_plotted=_MOST_PLOTTED,
         version=__version__,
@@ -96,39 +132,41 @@ def write_page(
     write_atomically(path, page)
 
 
-def _figures(findings: Findings, number: int) -> dict[str, Markup]:
-    policies, model, posterior = findings.policies[:_MOST_PLOTTED], findings.model, findings.evaluator.posterior
-    names = [estimate.name for estimate in findings.estimates]
-    later, panels = names[1:_MOST_PLOTTED], names + [f"Difference: {name}" for name in names[1:]]
-    leading = [findings.compared(own)[max(findings.leading_position - 1, 0)] for own in findings.groups.values()]
-    drawings: dict[str, Callable[[], Figure]] = {
-        "policies": lambda: draw_estimates(policies),
-        "differences": lambda: draw_estimates(findings.differences[: len(later)], later),
-        "balance": lambda: plot_balance(findings.estimates),
-        "weights": lambda: plot_weights(findings.estimates),
-        "overlap": lambda: draw_overlap(model.propensities),
-        "loadings": lambda: draw_loadings(model.loadings),
-        "training": lambda: plot_history(posterior),  # type: ignore[arg-type]
-        "sensitivity": lambda: draw_sensitivity(findings.policies + findings.differences, panels),
-        "groups": lambda: draw_groups(list(findings.groups), leading, findings.leading),
-        "robustness": lambda: draw_robustness(findings.robustness),
+def _answer_drawings(answer: Answer, wording: Wording) -> _Drawings:
+    policies, differences = answer.overall.policies, answer.overall.differences
+    estimates, names = [policy.labelled for policy in policies], [policy.label for policy in policies]
+    panels = names + [f"Difference: {name}" for name in names[1:]]
+    drawings: _Drawings = {
+        "policies": partial(draw_estimates, policies[:_MOST_PLOTTED]),
+        "weights": partial(plot_weights, estimates),
+        "sensitivity": partial(draw_sensitivity, policies + differences, panels),
     }
-    drawings |= {f"curve {title}": partial(plot_curves, own) for title, own in findings.curves.items()}
-    absent = {
-        "differences": not later,
-        "balance": all(each.balance.empty for each in findings.diagnostics),
-        "loadings": model.loadings.empty,
-        "training": posterior is None or posterior.history.empty,
-        "groups": not leading,
-        "robustness": findings.constant,
-    }
-    absent |= dict.fromkeys(("overlap", "loadings", "training") if number > 1 else (), True)
-    which = f" for outcome {number}" * (number > 1)
-    return {
-        name: inline_svg(f"Plot of the {text.visible(name)}{which}", draw)
-        for name, draw in drawings.items()
-        if not absent.get(name)
-    }
+    if differences:
+        drawings["differences"] = partial(draw_estimates, differences[: _MOST_PLOTTED - 1], names[1:_MOST_PLOTTED])
+    if not all(diagnostics_of(estimate).balance.empty for estimate in estimates):
+        drawings["balance"] = partial(plot_balance, estimates)
+    if answer.groups:
+        position = answer.overall.contrasts.index(answer.main)
+        in_groups = {label: group.contrasts[position].labelled for label, group in answer.groups.items()}
+        drawings["groups"] = partial(plot_groups, in_groups, answer.main.estimate)
+    if not wording.constant:
+        drawings["robustness"] = partial(draw_robustness, answer.main.robustness)
+    for title, curves in answer.curves.items():
+        drawings[f"curve {title}"] = partial(plot_curves, {answer.labelled(name): curves[name] for name in curves})
+    return drawings
+
+
+def _model_drawings(evaluator: PolicyEvaluator, model: ModelDiagnostics) -> _Drawings:
+    drawings: _Drawings = {"overlap": partial(draw_overlap, model.propensities)}
+    if not model.loadings.empty:
+        drawings["loadings"] = partial(draw_loadings, model.loadings)
+    if evaluator.posterior is not None and not evaluator.posterior.history.empty:
+        drawings["training"] = partial(plot_history, evaluator.posterior)
+    return drawings
+
+
+def _drawn(drawings: _Drawings, suffix: str = "") -> dict[str, Markup]:
+    return {name: inline_svg(f"Plot of the {text.visible(name)}{suffix}", draw) for name, draw in drawings.items()}
 
 
 def _template() -> jinja2.Template:
