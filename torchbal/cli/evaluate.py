@@ -2,15 +2,12 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import click
 
 from torchbal._internal.imports import collector_paused
 from torchbal.cli.options import (
-    ModelOptions,
-    Questions,
-    RoleOptions,
     among_option,
     is_given,
     model_options,
@@ -20,10 +17,7 @@ from torchbal.cli.options import (
     verbose_option,
 )
 from torchbal.cli.process import orderly_termination
-from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, TableOptions, table_options
-
-if TYPE_CHECKING:
-    from torchbal.data.files.places import Place
+from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, table_options
 
 
 @click.command("evaluate", no_args_is_help=True)
@@ -70,26 +64,7 @@ if TYPE_CHECKING:
 @table_options
 @model_options
 def command(
-    *,
-    file: "Path | Place | None",
-    roles: RoleOptions,
-    table: TableOptions,
-    fitting: ModelOptions,
-    policies: tuple[str, ...],
-    among: tuple[str, ...],
-    by: str | None,
-    outcomes: tuple[str, ...],
-    placebos: tuple[str, ...],
-    questions: Questions,
-    as_json: bool,
-    out: Path | None,
-    save: Path | None,
-    without_rows: bool,
-    model: Path | None,
-    bootstrap: int | None,
-    engine: str,
-    ray_address: str | None,
-    verbose: bool,
+    *, as_json: bool, out: Path | None, save: Path | None, without_rows: bool, verbose: bool, **job_fields: Any
 ) -> None:
     """Estimate the value of policies from a log.
 
@@ -101,9 +76,10 @@ def command(
       torchbal evaluate study.csv --treatment training --outcome score \\
           --proxies 'math=math_*' --proxies 'vocab=vocab_*' --covariates age,female
     """
+    file, model, roles, fitting = (job_fields[name] for name in ("file", "model", "roles", "fitting"))
     if model is None and file is None:
         raise click.UsageError("Name the FILE that holds the log, or a saved model with --model.")
-    if ray_address is not None and engine != "ray":
+    if job_fields["ray_address"] is not None and job_fields["engine"] != "ray":
         raise click.UsageError("--ray-address needs --engine ray.")
     if without_rows and save is None:
         raise click.UsageError("--without-rows needs --save FILE.")
@@ -123,28 +99,11 @@ def command(
         from torchbal.data.files.parquet import is_parquet
         from torchbal.data.files.staging import Staging
 
-    job = Job(
-        file,
-        model,
-        roles,
-        table,
-        fitting,
-        policies,
-        bootstrap,
-        engine,
-        ray_address,
-        among,
-        by,
-        outcomes,
-        placebos,
-        questions,
-    )
     with plain_errors(), orderly_termination(), Staging() as staging:
         check_places(out, save, file)
-        if out and file and is_parquet(file):
-            job = replace(job, weights_folder=staged_weights(staging, out))
+        weights_folder = staged_weights(staging, out) if out and file and is_parquet(file) else None
         with progress_bar(verbose) as progress:
-            results = run_job(job, progress)
+            results = run_job(Job(**job_fields, weights_folder=weights_folder), progress)
             document = results_json(results) if as_json else None
         # The results come first, so that they outlive a write that fails.
         if as_json:

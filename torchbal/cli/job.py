@@ -47,7 +47,7 @@ class Job:
     outcomes: tuple[str, ...]
     placebos: tuple[str, ...]
     questions: Questions
-    weights_folder: Path | None = None
+    weights_folder: Path | None
     """Where the shards of the weights go, if the log is streamed."""
 
 

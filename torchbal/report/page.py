@@ -113,9 +113,8 @@ def write_page(path: str | os.PathLike[str], results: Results, warnings: Sequenc
     evaluator, outcomes = results.evaluator, []
     for position, answer in enumerate(results.answers, 1):
         wording = Wording(answer)
-        tables = answer_tables(answer, wording.number)
         figures = _drawn(_answer_drawings(answer, wording), f" for outcome {position}" * (position > 1))
-        outcomes.append((answer, wording, tables, figures))
+        outcomes.append((answer, wording, answer_tables(answer, wording), figures))
     model = evaluator.diagnostics
     page = _template().render(
         evaluator=evaluator,

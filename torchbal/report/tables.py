@@ -15,6 +15,7 @@ from torchbal.report.inputs import diagnostics_of
 from torchbal.report.measures import GAMMA, NOISE, effective_rows, imbalance
 from torchbal.report.paper import cells, estimate_rows
 from torchbal.report.text import Precision, fixed, percent
+from torchbal.report.verdicts import Wording
 
 _TITLES = {
     "value": "Estimate",
@@ -37,9 +38,10 @@ class TextTable:
         return max((len(word) for row in self.rows for cell in row[1:] for word in str(cell).split()), default=0)
 
 
-def answer_tables(answer: Answer, number: Precision) -> dict[str, TextTable]:
+def answer_tables(answer: Answer, wording: Wording) -> dict[str, TextTable]:
     """The tables of one outcome, by the names that the templates use."""
-    overall, values_and_differences = answer.overall, answer.overall.policies + answer.overall.differences
+    overall, number = answer.overall, wording.number
+    values_and_differences = overall.policies + overall.differences
     tables = {
         "policies": _estimates(answer, overall.policies, "Policy", number),
         "differences": _estimates(answer, overall.differences, "Policy minus the first", number),
@@ -53,16 +55,16 @@ def answer_tables(answer: Answer, number: Precision) -> dict[str, TextTable]:
         **_groups(answer, number),
         **{f"curve {title}": _curves(answer, title) for title in answer.curves},
         "methods": _methods(overall.contrasts, number),
-        "strengths": TextTable(
-            ["One as strong as", "Share of treatment", "Share of outcome", "Largest bias"],
-            [
-                (name, percent(treatment), percent(outcome), number(bias) if bias < math.inf else "any")
-                for name, treatment, outcome, bias in answer.main.robustness.benchmarks.itertuples()
-            ],
-        ),
         "support": _support(overall.policies),
         "sensitivity": _sensitivity(values_and_differences, number),
     }
+    if not wording.constant:
+        strengths = [
+            (name, percent(treatment), percent(outcome), number(bias) if bias < math.inf else "any")
+            for name, treatment, outcome, bias in answer.main.robustness.benchmarks.itertuples()
+        ]
+        header = ["One as strong as", "Share of treatment", "Share of outcome", "Largest bias"]
+        tables["strengths"] = TextTable(header, strengths)
     if answer.has_second_reading:
         rows = [(each.label, *_figures(each.second_reading, number)) for each in values_and_differences]
         tables["readings"] = TextTable(["If assigned from the proxies", "Estimate", "95% interval"], rows)
