@@ -67,7 +67,7 @@ class Page(HTMLParser):
     def handle_starttag(self, tag, attrs):
         self.tags.append((tag, dict(attrs)))
         if tag in ("header", "section"):
-            self._section = dict(attrs)["id"]
+            self._section = dict(attrs).get("id", f"unnamed {len(self.tags)}")
         elif tag == "tr":
             self.rows.setdefault(self._section, []).append([])
         elif tag in ("td", "th"):
