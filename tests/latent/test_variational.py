@@ -10,6 +10,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 import torchbal as tb
+from torchbal._internal import training as training_module
 from torchbal.latent import (
     AutoModel,
     DeepVAE,
@@ -60,7 +61,7 @@ def test_the_held_out_parts_add_up_to_pyros_elbo():
     with torch.no_grad(), torch.random.fork_rng():
         torch.manual_seed(0)
         module.encoder.network[-1].bias += 0.3
-        bound, reconstruction, kl, treatment, evenness = Bound(module)(rows).mean(1)
+        bound, reconstruction, kl, treatment, evenness = Bound(module, 300).held_out(rows).mean(1)
         elbo = -np.mean([Trace_ELBO().loss(module.model, module.guide, rows) for _ in range(60)]) / 300
     assert float(reconstruction + treatment - kl) == pytest.approx(elbo, abs=0.02)
     assert bound > elbo + 0.1
@@ -115,7 +116,7 @@ def test_a_logger_and_callbacks_see_the_history_which_is_saved(tmp_path):
 def test_a_replicate_ends_as_it_would_alone(name, latent, monkeypatch):
     logs, sizes = [load_scenario(name).sample(400, seed).data for seed in range(3)], []
     start = stack.ModelStack.on_fit_start
-    monkeypatch.setattr(stack.ModelStack, "on_fit_start", lambda self: (sizes.append(len(self.tasks)), start(self)))
+    monkeypatch.setattr(stack.ModelStack, "on_fit_start", lambda self: (sizes.append(len(self.members)), start(self)))
     training = Training(method="variational", steps_per_epoch=4, patience=2)
     together = latent.fit_batch(logs, seeds=[5, 6, 7], training=training)
     alone = latent.fit(logs[2], seed=7, training=training)
@@ -144,14 +145,14 @@ class Waits(TorchFunctionMode):
 
 
 def test_the_host_waits_no_more_for_a_larger_batch(monkeypatch):
-    counts, fit = [], tb.training.quiet_fit
+    counts, fit = [], training_module.quiet_fit
 
     def counted(*arguments, **options):
         with Waits() as waits:
             fit(*arguments, **options)
         counts.append(waits.count)
 
-    monkeypatch.setattr(tb.training, "quiet_fit", counted)
+    monkeypatch.setattr(training_module, "quiet_fit", counted)
     logs = [PaperScenario().sample(350, seed).data for seed in range(8)]
     for size in (2, 2, 8):
         FactorModel(1).fit_batch(logs[:size], training=Training(method="variational", max_epochs=2))

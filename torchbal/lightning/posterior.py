@@ -24,7 +24,7 @@ from torchbal.latent.settings import CURRENT_LATENT, Training
 from torchbal.lightning.data import LogBatch, LogModule
 
 
-def _to_own_precision(network: nn.Module, inputs: tuple[Tensor]) -> Tensor:
+def _to_network_precision(network: nn.Module, inputs: tuple[Tensor]) -> Tensor:
     return inputs[0].to(next(network.parameters()).dtype)
 
 
@@ -55,11 +55,12 @@ class PosteriorModule(LogModule):
         self.settings = (training or Training())._unobserved(method="variational")
         settings = seed, self.settings, CURRENT_LATENT, torch.device("cpu"), no_progress
         self._draft = (latent or AutoModel())._draft(data, *settings)
-        self.bound, self._history = Bound(deepcopy(self._draft.posterior.module).train()), list[tuple[float, ...]]()
+        self.bound = Bound(deepcopy(self._draft.posterior.module).train(), len(data))
+        self._history: list[tuple[float, ...]] = []
         rows = Rows.of(data, torch.device("cpu"))
         self._tensors, self._fields = self._tensors | rows._asdict(), rows._fields
         for network in self._networks:
-            network.float().register_forward_pre_hook(_to_own_precision)
+            network.float().register_forward_pre_hook(_to_network_precision)
             network.register_forward_hook(_to_double)
         for value in self.parameters():
             value.requires_grad_(value.requires_grad and value.numel() > 0)
@@ -76,7 +77,8 @@ class PosteriorModule(LogModule):
         return [each for each in (encoder, decoder) if each is not None]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        free = {id(each) for own in self._networks for each in (*own.parameters(), *own.buffers())}
+        """Move all tensors between devices, but let a trainer's precision change only those of the networks."""
+        free = {id(value) for network in self._networks for value in (*network.parameters(), *network.buffers())}
 
         def converted(value: Tensor) -> Tensor:
             result = fn(value)
@@ -91,15 +93,15 @@ class PosteriorModule(LogModule):
         """Minus the bound on a `batch`, with the parameters' prior."""
         rows = self._rows(batch)
         noise = rows.proxies.new_empty(self.settings.particles, rows.size, self.module.dimensions).normal_()
-        bound = (self._at("weights", batch) * self.bound(rows, noise)).mean()
+        loss, bound = self.bound(rows, self._at("weights", batch), noise)
         self._report(batch, train_bound=bound)
         # Distributed training wants a gradient for every parameter.
         unused = 0 * torch.stack([each.sum().double() for each in self.parameters()]).sum()
-        return unused - bound - self.bound.log_prior(dict(self.bound.named_parameters())) / len(self.data)
+        return loss + unused
 
     def validation_step(self, batch: LogBatch) -> None:
         """Logs the held-out figures of a `batch`."""
-        figures = (self.bound(self._rows(batch)) * self._at("weights", batch)).mean(1)
+        figures = self.bound(self._rows(batch), self._at("weights", batch)) / len(batch.position)
         self._report(batch, **dict(zip(HELD_OUT, figures, strict=True)))
 
     def on_train_epoch_end(self) -> None:
@@ -118,7 +120,7 @@ class PosteriorModule(LogModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         """Adam, with a lower rate for the networks."""
         values = {name: value for name, value in self.bound.named_parameters() if value.requires_grad}
-        return torch.optim.Adam(self.bound.parameter_groups(values, self.settings.learning_rate), betas=(0.8, 0.99))
+        return self.bound.optimizer(values, self.settings.learning_rate)
 
     @computing()
     def posterior(self) -> Posterior:

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.grouping import in_groups
 from torchbal.balance import KernelBalanceLayer
 from torchbal.data import LoggedData
 from torchbal.estimators.methods.problem import Problem, WeightingMethod
-from torchbal.estimators.methods.sharing import digest, in_groups
+from torchbal.estimators.methods.sharing import digest
 from torchbal.estimators.weighting.method_inputs import confounder_inputs, proxy_inputs
 from torchbal.latent import Draws
 

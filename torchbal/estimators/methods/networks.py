@@ -16,9 +16,9 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from torchbal._internal.checks import check_counts
+from torchbal._internal.grouping import in_groups
 from torchbal._internal.training import LightningModule, quiet_fit
 from torchbal.errors import DataError, SolverError
-from torchbal.estimators.methods.sharing import in_groups
 
 _HELD_OUT_DRAWS = 8
 _CHUNK_POINTS = 2048

@@ -74,17 +74,6 @@ class Cache:
         return [self._attempts[key].replay() for key in keys]
 
 
-def in_groups(
-    labels: Sequence[Hashable], function: Callable[[list[Item]], Sequence[Value]], items: Sequence[Item]
-) -> list[Value]:
-    """Call `function` once on the items of each label, such as a shape, and return its values in the items' order."""
-    values: dict[int, Value] = {}
-    for label in dict.fromkeys(labels):
-        places = [place for place, own in enumerate(labels) if own == label]
-        values.update(zip(places, function([items[place] for place in places]), strict=True))
-    return [values[place] for place in range(len(items))]
-
-
 def digest(*tensors: Tensor | None) -> bytes:
     """Return a key that stands for the tensors' shapes and contents."""
     hasher = hashlib.sha256()

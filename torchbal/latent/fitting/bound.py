@@ -14,18 +14,32 @@ HELD_OUT = ("held_out_bound", "reconstruction", "kl", "treatment_likelihood", "e
 
 
 class Bound(nn.Module):
-    """The importance-weighted bound on log p(x, t | covariates). It is exact where Z is a class or is observed."""
+    """The importance-weighted bound on log p(x, t | covariates). It is exact where Z is a class or is observed.
 
-    def __init__(self, module: LatentModule) -> None:
+    Args:
+        module: The latent model with its guide.
+        size: The number of training rows, among which the parameters' prior is shared.
+    """
+
+    def __init__(self, module: LatentModule, size: int) -> None:
         super().__init__()
-        self.module, self.exact = module, module.discrete or module.observes_z
+        self.module, self.size, self.exact = module, size, module.discrete or module.observes_z
+        # Listed once, because under `vmap` no parameter appears to require a gradient.
+        self.generative_names = list(module.generative_parameters())
 
-    def forward(self, rows: Rows, noise: Tensor | None = None) -> Tensor:
-        """`objective` if standard normal noise (particles, n, p) is given, and else `held_out`."""
-        return self.held_out(rows) if noise is None else self.objective(rows, noise)
+    def forward(self, rows: Rows, weights: Tensor, noise: Tensor | None = None) -> Tensor:
+        """A training step on rows with weights (n,), if standard normal noise (particles, n, p) is given.
+
+        It returns (2,): the loss, −bound − log prior / size, and the mean bound. Without noise it validates, and
+        returns (5,): the weighted sums of the `held_out` figures.
+        """
+        if noise is None:
+            return self.held_out(rows) @ weights
+        bound = (weights * self.objective(rows, noise)).mean()
+        return torch.stack([-bound - self.log_prior() / self.size, bound])
 
     def objective(self, rows: Rows, noise: Tensor) -> Tensor:
-        """(n,): the bound, with its own gradient in the model and that of the wake phase in the guide.
+        """(n,): the bound, whose gradient is the bound's in the model, and the wake phase's in the guide.
 
         The wake phase of reweighted wake-sleep widens the guide to cover the posterior, as importance weighting needs.
         """
@@ -48,8 +62,8 @@ class Bound(nn.Module):
         """(5, n): the figures named in `HELD_OUT`, from the guide's quasi-random draws."""
         z, log_volume, log_mass = self.module.likelihood_nodes(rows, self.module._tuning.held_out_draws)
         terms = self.module._log_terms(rows, z)
-        own_sum = type(self.module).forward is not LatentModule.forward
-        joint = self.module(rows, z) if own_sum else sum(terms.values(), torch.zeros_like(log_volume))
+        custom_joint = type(self.module).forward is not LatentModule.forward
+        joint = self.module(rows, z) if custom_joint else sum(terms.values(), torch.zeros_like(log_volume))
         log_weights = (joint + log_volume).log_softmax(0)
         if self.exact:
             log_mass = log_weights.clamp(min=-700)
@@ -59,11 +73,16 @@ class Bound(nn.Module):
         evenness = (-(2 * log_weights - log_mass).logsumexp(0)).exp()
         return torch.stack([(joint + log_volume).logsumexp(0), *((mass * each).sum(0) for each in parts), evenness])
 
-    def log_prior(self, values: dict[str, Tensor]) -> Tensor:
-        """Of the generative parameters among `values`, up to a constant."""
-        names = (f"module.{name}" for name in self.module.generative_parameters())
-        squares = [values[name].square().sum() for name in names if name in values]
-        return -sum(squares, next(iter(values.values())).new_zeros(())) / (2 * self.module._tuning.prior_scale**2)
+    def log_prior(self) -> Tensor:
+        """The normal prior of the model's parameters, up to a constant. The guide's have none."""
+        values = dict(self.module.named_parameters())
+        squares = [values[name].square().sum() for name in self.generative_names]
+        zero = torch.zeros((), dtype=torch.float64, device="cpu")
+        return -sum(squares, zero) / (2 * self.module._tuning.prior_scale**2)
+
+    def optimizer(self, values: Mapping[str, Tensor], rate: float, fused: bool | None = None) -> torch.optim.Adam:
+        """Adam for `values`, which are this module's parameters by name, or stacks of them."""
+        return torch.optim.Adam(self.parameter_groups(values, rate), betas=(0.8, 0.99), fused=fused)
 
     def parameter_groups(self, values: Mapping[str, Tensor], rate: float) -> list[dict]:
         """For an optimizer. The weights of networks move more slowly than loadings and the like."""
