@@ -5,39 +5,26 @@ from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 
-import torch
 from torch import Tensor, nn
+from torch.nn.functional import one_hot
 
 from torchbal._internal.seeding import seeded
 from torchbal.data.logged import LoggedData
 from torchbal.data.schema import Schema
 from torchbal.errors import DataError
-from torchbal.estimators.learning.learned_policy import OwnNetwork, PolicyNetwork, logits, policy_inputs
+from torchbal.estimators.learning.learned_policy import OwnNetwork, PolicyNetwork, policy_inputs
 from torchbal.estimators.methods.baselines import inverse_propensities
+from torchbal.estimators.methods.networks import mean_outputs, outputs_at, row_losses
 from torchbal.estimators.methods.problem import DirectMethod, Problem, WeightingMethod
 from torchbal.estimators.weighting.points import Points
-from torchbal.latent.posteriors.posterior import Posterior
+from torchbal.latent import Draws, Posterior
 from torchbal.lightning.data import LogBatch, LossModule
 
 _DRAWS = 16
 
 
-class _Predictor:
-    """A network and what it reads: the proxies and covariates, or draws of the confounders and the covariates."""
-
-    def __init__(self, schema: Schema, network: nn.Module, posterior: Posterior | None) -> None:
-        self.schema, self.network, self.posterior = schema, network, posterior
-
-    @torch.no_grad()
-    def __call__(self, data: LoggedData) -> Tensor:
-        if data.treatments != self.schema.treatments:
-            raise DataError("This log has other treatments than the one that the network was trained on.")
-        own = data if data.schema == self.schema else LoggedData.from_schema(data.frame, self.schema)
-        return _outputs(self.network, _inputs(own, self.posterior)).mean(1)
-
-
 def _inputs(data: LoggedData, posterior: Posterior | None) -> Tensor:
-    """(n, draws, d)."""
+    """(n, D, d): the proxies as a single draw, or else the posterior's draws, beside the covariates."""
     if posterior is None:
         return policy_inputs(data.proxies, data.covariates, data.schema)[:, None]
     z, log_weights = posterior.draws(data)
@@ -45,11 +32,37 @@ def _inputs(data: LoggedData, posterior: Posterior | None) -> Tensor:
     return Points(z, log_weights, data.covariates.to(z)).resampled(_DRAWS).cpu()
 
 
-def _outputs(network: nn.Module, inputs: Tensor) -> Tensor:
-    return logits(network, inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2]).double()
+@dataclass(eq=False)
+class _Predictor(DirectMethod):
+    """Predicts center + scale · a trained network's outputs, for any log with the columns of `schema`."""
+
+    network: nn.Module
+    schema: Schema
+    posterior: Posterior | None
+    center: float
+    scale: float
+
+    def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
+        return [self.center + self.scale * self._outputs(problem.data) for problem in problems]
+
+    def _outputs(self, data: LoggedData) -> Tensor:
+        if data.treatments != self.schema.treatments:
+            raise DataError("This log has other treatments than the one that the network was trained on.")
+        encoded = data if data.schema == self.schema else LoggedData.from_schema(data.frame, self.schema)
+        return mean_outputs([self.network], Draws(_inputs(encoded, self.posterior)))
+
+
+@dataclass(eq=False)
+class _InverseWeights(WeightingMethod):
+    logits: _Predictor
+
+    def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
+        return list(map(inverse_propensities, problems, self.logits.predict(problems)))
 
 
 class _Baseline(LossModule):
+    """A network with an output for each treatment."""
+
     def __init__(
         self,
         data: LoggedData,
@@ -61,26 +74,22 @@ class _Baseline(LossModule):
         prefix: str,
     ) -> None:
         super().__init__(data, learning_rate, prefix)
-        self._posterior = posterior
-        self._tensors |= {"inputs": _inputs(data, posterior), "treatment": data.treatment}
-        build, sizes = (
-            network or partial(PolicyNetwork, hidden=hidden),
-            (self._tensors["inputs"].shape[-1], len(data.treatments)),
-        )
+        self._posterior, inputs = posterior, _inputs(data, posterior)
+        self._tensors |= {"inputs": inputs, "treatment": data.treatment}
+        build = network or partial(PolicyNetwork, hidden=hidden)
         with seeded(seed):
-            self.network = deepcopy(build if isinstance(build, nn.Module) else build(*sizes)).float()
+            built = build if isinstance(build, nn.Module) else build(inputs.shape[-1], len(data.treatments))
+        self.network = deepcopy(built).float()
 
-    def _losses(self, outputs: Tensor, batch: LogBatch) -> Tensor:
-        raise NotImplementedError
-
-    def _row_losses(self, batch: LogBatch) -> Tensor:
-        outputs = _outputs(self.network, self._at("inputs", batch))
+    def _outputs(self, batch: LogBatch) -> Tensor:
+        """(n, D, m), for the D draws of each row of a batch."""
+        outputs = outputs_at(self.network, self._at("inputs", batch))
         if outputs.shape[2:] != (len(self.data.treatments),):
             raise DataError(f"The network must give a number for each of the {len(self.data.treatments)} treatments.")
-        return self._losses(outputs, batch)
+        return outputs
 
-    def _predictor(self) -> _Predictor:
-        return _Predictor(self.data.schema, deepcopy(self.network).cpu().eval(), self._posterior)
+    def _snapshot(self, center: float = 0.0, scale: float = 1.0) -> _Predictor:
+        return _Predictor(deepcopy(self.network).cpu().eval(), self.data.schema, self._posterior, center, scale)
 
 
 class OutcomeModule(_Baseline):
@@ -112,16 +121,14 @@ class OutcomeModule(_Baseline):
         self.center, self.scale = float(known.mean()), float(known.std()) or 1.0
         self._tensors["outcome"] = (data.outcome - self.center) / self.scale
 
-    def _losses(self, outputs: Tensor, batch: LogBatch) -> Tensor:
-        outcome, own = (
-            self._at("outcome", batch),
-            outputs.take_along_dim(self._at("treatment", batch)[:, None, None], 2),
-        )
-        return (own[..., 0] - outcome.nan_to_num()[:, None]).square().mean(1) * ~outcome.isnan()
+    def _row_losses(self, batch: LogBatch) -> Tensor:
+        outcome, treatment = self._at("outcome", batch), self._at("treatment", batch)
+        predicted = self._outputs(batch).take_along_dim(treatment[:, None, None], 2)
+        return row_losses(predicted, outcome.nan_to_num()[:, None, None], classify=False).mean(1) * ~outcome.isnan()
 
     def method(self) -> DirectMethod:
         """The direct estimate from a copy of the network as it is now. It is not cross-fitted."""
-        return _Regression(self._predictor(), self.center, self.scale)
+        return self._snapshot(self.center, self.scale)
 
 
 class PropensityModule(_Baseline):
@@ -144,27 +151,10 @@ class PropensityModule(_Baseline):
     ) -> None:
         super().__init__(data, network, None, hidden, learning_rate, seed, prefix)
 
-    def _losses(self, outputs: Tensor, batch: LogBatch) -> Tensor:
-        return nn.functional.cross_entropy(outputs[:, 0], self._at("treatment", batch), reduction="none")
+    def _row_losses(self, batch: LogBatch) -> Tensor:
+        logged = one_hot(self._at("treatment", batch), len(self.data.treatments))
+        return row_losses(self._outputs(batch)[:, 0], logged, classify=True)
 
     def method(self) -> WeightingMethod:
         """Self-normalized inverse propensity weights, from a copy of the network as it is now."""
-        return _InverseWeights(self._predictor())
-
-
-@dataclass(eq=False)
-class _Regression(DirectMethod):
-    predictor: _Predictor
-    center: float
-    scale: float
-
-    def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
-        return [self.center + self.scale * self.predictor(each.data) for each in problems]
-
-
-@dataclass(eq=False)
-class _InverseWeights(WeightingMethod):
-    predictor: _Predictor
-
-    def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
-        return [inverse_propensities(each, self.predictor(each.data).log_softmax(1)) for each in problems]
+        return _InverseWeights(self._snapshot())

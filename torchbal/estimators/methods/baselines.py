@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from torchbal._internal.checks import check_counts
 from torchbal.data import LoggedData, Schema, encode_features
 from torchbal.errors import DataError
-from torchbal.estimators.methods.networks import Examples, Network, NetworkSettings, train_networks
+from torchbal.estimators.methods.networks import Examples, NetworkSettings, mean_outputs, train_networks
 from torchbal.estimators.methods.problem import DirectMethod, FreshLog, FreshSource, Problem, WeightingMethod
 from torchbal.estimators.methods.sharing import Cache, digest
 from torchbal.estimators.weighting.folds import ranks_in_arm
@@ -33,7 +33,7 @@ class _Fit(NamedTuple):
     """Networks trained on a fresh log, and the schema that encodes their inputs."""
 
     schema: Schema
-    networks: list[Network]
+    networks: list[nn.Module]
 
 
 class _Learner:
@@ -57,7 +57,7 @@ class _Learner:
         keys = [(self, source) for source in sources]
         fits = sources[0].cache.map(keys, lambda some: self._fit_fresh(some, problems[0].device), sources)
         return [
-            self._apply(fit.networks, self._inputs(problem, fit.schema))
+            mean_outputs(fit.networks, self._inputs(problem, fit.schema))
             for problem, fit in zip(problems, fits, strict=True)
         ]
 
@@ -91,6 +91,7 @@ class _Learner:
         return list(map(_Fit, schemas, self._train(groups, settings, sources[0].cache, device)))
 
     def _cross_fit(self, problems: Sequence[Problem]) -> list[Tensor]:
+        """Predict each fold's rows by networks that were trained on the other folds."""
         plans, groups = [], []
         for problem in problems:
             data, inputs, rng = problem.data, self._inputs(problem), np.random.default_rng(problem.seed)
@@ -108,8 +109,8 @@ class _Learner:
             predictions = torch.empty_like(problem.policy)
             for number in range(self.folds):
                 rows = fold == number
-                own = Draws(inputs.z[rows], None if inputs.log_weights is None else inputs.log_weights[rows])
-                predictions[rows] = center + scale * self._apply(next(trained), own)
+                held_out = Draws(inputs.z[rows], None if inputs.log_weights is None else inputs.log_weights[rows])
+                predictions[rows] = center + scale * mean_outputs(next(trained), held_out)
             results.append(predictions)
         return results
 
@@ -123,7 +124,7 @@ class _Learner:
 
     def _train(
         self, groups: list[list[Examples]], settings: NetworkSettings, cache: Cache, device: torch.device | str
-    ) -> list[list[Network]]:
+    ) -> list[list[nn.Module]]:
         """Train all groups in one stack. Keys are contents, so logs that differ only in Y share their propensities."""
         members = [member for group in groups for member in group]
         keys = [(self, digest(member.inputs, member.targets), member.seed) for member in members]
@@ -131,13 +132,6 @@ class _Learner:
             cache.map(keys, lambda some: train_networks(some, settings, classify=self.classify, device=device), members)
         )
         return [[next(networks) for _ in group] for group in groups]
-
-    def _apply(self, networks: list[Network], inputs: Draws) -> Tensor:
-        """Return the networks' outputs side by side, averaged over each row's draws."""
-        outputs = torch.cat([network(inputs.z) for network in networks], dim=-1)
-        if inputs.log_weights is None:
-            return outputs.mean(1)
-        return (outputs * inputs.log_weights.softmax(1)[..., None]).sum(1)
 
 
 class IPS(_Learner, WeightingMethod):
@@ -154,8 +148,7 @@ class IPS(_Learner, WeightingMethod):
     per_treatment = False
 
     def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
-        pairs = zip(problems, self.predict(problems), strict=True)
-        return [inverse_propensities(problem, logits.log_softmax(1)) for problem, logits in pairs]
+        return list(map(inverse_propensities, problems, self.predict(problems)))
 
     def _fresh_plan(self) -> tuple[int, NetworkSettings]:
         return _FRESH_STEPS * self.network.batch_size, replace(self.network, max_epochs=1, holdout=0.0)
@@ -239,7 +232,9 @@ def _resample(inputs: Draws, count: int, rng: np.random.Generator) -> Tensor:
     return inputs.z.take_along_dim(chosen[..., None], dim=1)
 
 
-def inverse_propensities(problem: Problem, log_propensities: Tensor) -> Tensor:
+def inverse_propensities(problem: Problem, logits: Tensor) -> Tensor:
+    """Return weights (n,) of mean 1, W ∝ π_T / η_T, from the logits (n, m) of the propensities η."""
+    log_propensities = logits.log_softmax(1)
     log_ratios = (problem.policy.log() - log_propensities).gather(1, problem.data.treatment[:, None])[:, 0]
     if log_ratios.isneginf().all():
         raise DataError("The policy never agrees with the logged treatment, so IPS has no rows. Use another method.")

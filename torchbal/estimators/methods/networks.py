@@ -1,7 +1,7 @@
-"""Many small networks of one shape, trained side by side as one Lightning module.
+"""The baselines' networks: their loss, their predictions, and the training of many as one stack.
 
-A small network leaves a processor idle between steps, so a stack of them trains many times faster than a loop.
-Each member has its own rows, random stream, epochs and early stopping, and ends as it would have alone.
+`IPS`, `DirX` and `DirZ` train the stack. The modules of `torchbal.lightning` train one network, which may be the
+user's, with the same loss, and predict in the same way.
 """
 
 import math
@@ -17,8 +17,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchbal._internal.checks import check_counts
 from torchbal._internal.grouping import in_groups
-from torchbal._internal.training import LightningModule, quiet_fit
+from torchbal._internal.stack import Stack, StoppingRule
+from torchbal._internal.training import quiet_fit
 from torchbal.errors import DataError, SolverError
+from torchbal.estimators.learning.learned_policy import logits
+from torchbal.latent import Draws
 
 _HELD_OUT_DRAWS = 8
 _CHUNK_POINTS = 2048
@@ -53,146 +56,149 @@ class NetworkSettings:
             raise DataError(f"A network needs a positive learning rate and a holdout from 0 to 0.5: {self}.")
 
 
+def row_losses(outputs: Tensor, targets: Tensor, *, classify: bool) -> Tensor:
+    """(...): the cross-entropy of logits (..., k) against probabilities (..., k), or else the squared error."""
+    if classify:
+        return -(targets * outputs.log_softmax(-1).where(targets > 0, 0.0)).sum(-1)
+    return (outputs - targets).square().sum(-1)
+
+
+def outputs_at(network: nn.Module, inputs: Tensor) -> Tensor:
+    """(n, D, k) in float64: a network from (n, d) to (n, k), called at each of the D draws of inputs (n, D, d)."""
+    return logits(network, inputs.flatten(0, 1)).unflatten(0, inputs.shape[:2]).to(inputs.device, torch.float64)
+
+
+@torch.no_grad()
+def mean_outputs(networks: Sequence[nn.Module], inputs: Draws) -> Tensor:
+    """(n, k): trained networks' outputs side by side, averaged over each row's draws."""
+    outputs = torch.cat([outputs_at(network, inputs.z) for network in networks], dim=-1)
+    if inputs.log_weights is None:
+        return outputs.mean(1)
+    return (outputs * inputs.log_weights.softmax(1)[..., None]).sum(1)
+
+
 class Examples(NamedTuple):
-    """One member's training set: inputs (n, D, d) with D draws per row, targets (n, k), and its seed."""
+    """One network's training set: inputs (n, D, d) with D draws per row, targets (n, k), and its seed."""
 
     inputs: Tensor
     targets: Tensor
     seed: int
 
 
-class Network(NamedTuple):
-    """A trained member: each layer's weights (inputs, outputs) and biases (1, outputs), in turn."""
+class Network(nn.Module):
+    """A ReLU network from (..., d) to (..., k), whose starting values `rng` draws as `nn.Linear` would.
 
-    parameters: list[Tensor]
+    Float64 keeps the rounding of a batched product, which depends on the stack's size, far below any printed digit.
+    """
 
-    def __call__(self, inputs: Tensor) -> Tensor:
-        flat = inputs.reshape(-1, inputs.shape[-1]).to(self.parameters[0])
-        stacked = [parameter[None] for parameter in self.parameters]
-        outputs = torch.cat([_forward(stacked, chunk[None])[0] for chunk in flat.split(_CHUNK_POINTS)])
-        return outputs.view(*inputs.shape[:-1], -1).to(inputs.device)
+    def __init__(self, widths: Sequence[int], rng: np.random.Generator) -> None:
+        super().__init__()
+        for layer, (inputs, outputs) in enumerate(pairwise(widths)):
+            for name, rows in (("weights", inputs), ("biases", 1)):
+                start = torch.from_numpy(rng.uniform(-1, 1, (rows, outputs)) / math.sqrt(inputs))
+                self.register_parameter(f"{name}_{layer}", nn.Parameter(start))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        parameters = [parameter[None] for parameter in self.parameters()]
+        chunks = inputs.flatten(0, -2).split(_CHUNK_POINTS)
+        outputs = torch.cat([_stacked_forward(parameters, chunk[None])[0] for chunk in chunks])
+        return outputs.unflatten(0, inputs.shape[:-1])
+
+
+def _stacked_forward(parameters: Sequence[Tensor], values: Tensor) -> Tensor:
+    """(members, n, k): the outputs of stacked networks. They are so small that the overhead of `vmap` would show."""
+    for layer, (weights, biases) in enumerate(zip(parameters[::2], parameters[1::2], strict=True)):
+        values = torch.baddbmm(biases, values.relu_() if layer else values, weights)
+    return values
 
 
 def train_networks(
     members: Sequence[Examples], settings: NetworkSettings, *, classify: bool, device: torch.device | str
-) -> list[Network]:
-    """Train a network per member, by cross-entropy against rows of probabilities or else by squared error."""
+) -> list[nn.Module]:
+    """Train a network on each set of examples, and return each as it was at its best epoch."""
 
-    def train(alike: list[Examples]) -> list[Network]:
+    def train(alike: list[Examples]) -> Sequence[nn.Module]:
         stack = NetworkStack(alike, settings, classify)
-        quiet_fit(stack, range(stack.most_steps), device=device, max_epochs=1)
-        return stack.networks()
+        most_steps = settings.max_epochs * max(sampler.steps_per_epoch for sampler in stack.samplers)
+        quiet_fit(stack, range(most_steps), device=device, max_epochs=1)
+        stack.keep_best()
+        scored = all(math.isfinite(record.best) for record in stack.records)
+        if not (scored and all(values.isfinite().all() for values in stack.best.values())):
+            raise SolverError("A network's loss is not finite. Lower its learning rate, or rescale the outcome.")
+        return [network.requires_grad_(False).to(device) for network in stack.members]
 
     return in_groups([(member.inputs.shape[-1], member.targets.shape[-1]) for member in members], train, members)
 
 
-class _Member:
-    """A member's random stream, its place in its own epochs, and its record on the held-out rows."""
+class _Sampler:
+    """One network's random stream, held-out points and minibatches.
+
+    A point is one draw of one row. The stack numbers all its members' points in turn, and this one's begin at `start`.
+    """
 
     def __init__(self, examples: Examples, start: int, settings: NetworkSettings) -> None:
         rows, self.draws = examples.inputs.shape[:2]
         self.settings, self.rng = settings, np.random.default_rng(examples.seed)
-        firsts = start + self.draws * self.rng.permutation(rows)
-        held_out, self.firsts = np.split(firsts, [math.ceil(settings.holdout * rows)])
-        if not len(self.firsts):
+        first_points = start + self.draws * self.rng.permutation(rows)
+        held_out, self.first_points = np.split(first_points, [math.ceil(settings.holdout * rows)])
+        if not len(self.first_points):
             raise DataError("A network has too few rows to train on. Each treatment needs more rows.")
         self.visits = min(self.draws, settings.draws_per_epoch)
         held_out_draws = np.arange(min(self.draws, max(self.visits, _HELD_OUT_DRAWS)))
         self.held_out = torch.from_numpy((held_out[:, None] + held_out_draws).ravel())
-        self.steps_per_epoch = math.ceil(len(self.firsts) * self.visits / settings.batch_size)
+        self.steps_per_epoch = math.ceil(len(self.first_points) * self.visits / settings.batch_size)
         self.batches = self._batches()
-        self.best_loss, self.best_epoch = math.inf, 0
-
-    def initial_parameters(self, widths: Sequence[int]) -> Iterator[Tensor]:
-        """Draw the parameters as `nn.Linear` does."""
-        for inputs, outputs in pairwise(widths):
-            for rows in (inputs, 1):
-                yield torch.from_numpy(self.rng.uniform(-1, 1, (rows, outputs)) / math.sqrt(inputs))
 
     def _batches(self) -> Iterator[np.ndarray]:
         """Yield the points of each minibatch. An epoch's last one is padded with −1."""
         for epoch in range(self.settings.max_epochs):
             draws = (epoch * self.visits + np.arange(self.visits)) % self.draws
-            points = self.rng.permutation((self.firsts[:, None] + draws).ravel())
+            points = self.rng.permutation((self.first_points[:, None] + draws).ravel())
             padding = np.full(-len(points) % self.settings.batch_size, -1)
             yield from np.concatenate([points, padding]).reshape(self.steps_per_epoch, -1)
 
 
-class NetworkStack(LightningModule):
-    """Networks whose parameters are stacked along a first dimension. A step is one minibatch for each.
-
-    The loss is the sum of the members' losses and Adam treats each number on its own, so no member affects another.
-    Float64 keeps the rounding of a batched product, which depends on the stack's size, far below any printed digit.
-    """
+class NetworkStack(Stack):
+    """A network for each set of examples. A step is one minibatch for each, so their epochs end at different steps."""
 
     inputs: Tensor
     targets: Tensor
 
-    def __init__(self, examples: Sequence[Examples], settings: NetworkSettings, classify: bool) -> None:
-        super().__init__()
-        self.settings, self.classify = settings, classify
-        inputs = [own.inputs.flatten(0, 1) for own in examples]
-        targets = [own.targets.repeat_interleave(own.inputs.shape[1], dim=0) for own in examples]
+    def __init__(self, members: Sequence[Examples], settings: NetworkSettings, classify: bool) -> None:
+        inputs = [examples.inputs.flatten(0, 1) for examples in members]
+        targets = [examples.targets.repeat_interleave(examples.inputs.shape[1], dim=0) for examples in members]
+        starts = np.cumsum([0, *map(len, inputs[:-1])])
+        samplers = [_Sampler(examples, start, settings) for examples, start in zip(members, starts, strict=True)]
+        widths = (inputs[0].shape[1], *settings.hidden, targets[0].shape[1])
+        rule = StoppingRule(settings.patience, max_epochs=settings.max_epochs)
+        super().__init__([Network(widths, sampler.rng) for sampler in samplers], rule)
+        self.settings, self.classify, self.samplers = settings, classify, samplers
         self.register_buffer("inputs", torch.cat(inputs).double())
         self.register_buffer("targets", torch.cat(targets).double())
-        starts = np.cumsum([0, *map(len, inputs[:-1])])
-        self.members = [_Member(own, start, settings) for own, start in zip(examples, starts, strict=True)]
-        widths = (self.inputs.shape[1], *settings.hidden, self.targets.shape[1])
-        layers = zip(*(member.initial_parameters(widths) for member in self.members), strict=True)
-        self.stacked = nn.ParameterList(torch.stack(layer) for layer in layers)
-        self.best: dict[int, Network] = {}
-        self.active = list(range(len(self.members)))
-        self.most_steps = settings.max_epochs * max(member.steps_per_epoch for member in self.members)
 
     def training_step(self, step: int) -> Tensor:
-        points = np.stack([next(self.members[number].batches) for number in self.active])
+        points = np.stack([next(self.samplers[number].batches) for number in self.active])
         return self._losses(self.active, torch.from_numpy(points)).sum()
 
     @torch.no_grad()
     def on_train_batch_end(self, outputs: object, step: int, index: int) -> None:
-        due = [number for number in self.active if (step + 1) % self.members[number].steps_per_epoch == 0]
+        due = [number for number in self.active if (step + 1) % self.samplers[number].steps_per_epoch == 0]
         if not due:
             return
         # With no held-out rows, every epoch counts as a gain.
         losses = [-float(step)] * len(due)
         if self.settings.holdout:
-            points = pad_sequence([self.members[number].held_out for number in due], True, -1)
+            points = pad_sequence([self.samplers[number].held_out for number in due], True, -1)
             losses = self._losses(due, points).tolist()
-        for number, loss in zip(due, losses, strict=True):
-            member = self.members[number]
-            epoch = (step + 1) // member.steps_per_epoch
-            if loss < member.best_loss:
-                member.best_loss, member.best_epoch = loss, epoch
-                self.best[number] = Network([parameter[number].clone() for parameter in self.stacked])
-            if epoch == self.settings.max_epochs or epoch - member.best_epoch >= self.settings.patience:
-                self.active.remove(number)
-        self.trainer.should_stop = not self.active
+        self.end_epoch(due, scores=[-loss for loss in losses], figures=[[loss] for loss in losses])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, fused=True)
-
-    def networks(self) -> list[Network]:
-        """Return each member as it was at its best epoch."""
-        finite = [all(value.isfinite().all() for value in network.parameters) for network in self.best.values()]
-        if sum(finite) < len(self.members):
-            raise SolverError("A network's loss is not finite. Lower its learning rate, or rescale the outcome.")
-        return [self.best[number] for number in range(len(self.members))]
+        return torch.optim.Adam(self.trained().values(), lr=self.settings.learning_rate, fused=True)
 
     def _losses(self, numbers: list[int], points: Tensor) -> Tensor:
-        """Return the mean loss of each of the members `numbers` on its row of `points`."""
-        parameters = list(self.stacked)
-        if len(numbers) < len(self.members):
-            chosen = torch.tensor(numbers, device=self.device)
-            parameters = [parameter.index_select(0, chosen) for parameter in parameters]
+        """Return the mean loss of each of the members `numbers` on its row of `points`, in which −1 is padding."""
         points = points.to(self.device)
         real = points >= 0
         points = points.where(real, points[:, :1])
-        outputs, targets = _forward(parameters, self.inputs[points]), self.targets[points]
-        losses = -targets * outputs.log_softmax(-1) if self.classify else (outputs - targets).square()
-        return (losses.sum(-1) * real).sum(-1) / real.sum(-1)
-
-
-def _forward(parameters: Sequence[Tensor], values: Tensor) -> Tensor:
-    for layer, (weights, biases) in enumerate(zip(parameters[::2], parameters[1::2], strict=True)):
-        values = torch.baddbmm(biases, values.relu_() if layer else values, weights)
-    return values
+        outputs = _stacked_forward(list(self.state_of(numbers).values()), self.inputs[points])
+        return (row_losses(outputs, self.targets[points], classify=self.classify) * real).sum(-1) / real.sum(-1)
