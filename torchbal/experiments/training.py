@@ -47,10 +47,10 @@ def members(node: Any, group: str) -> dict[str, Any]:
     """A group's configs by name. It may hold several, be one itself, or both."""
     node = node or {}
     named = {name: each for name, each in node.items() if isinstance(each, dict) and "_target_" in each}
-    own = {name: each for name, each in node.items() if name not in named and each is not None}
-    if own and "_target_" not in own:
-        raise DataError(f"{group}.{next(iter(own))} belongs to no class. Write {group}.NAME.KEY, or give a _target_.")
-    return named | ({group: own} if own else {})
+    rest = {name: each for name, each in node.items() if name not in named and each is not None}
+    if rest and "_target_" not in rest:
+        raise DataError(f"{group}.{next(iter(rest))} belongs to no class. Write {group}.NAME.KEY, or give a _target_.")
+    return named | ({group: rest} if rest else {})
 
 
 class TrainingRun:
@@ -92,9 +92,9 @@ class TrainingRun:
 
     @computing()
     def posterior(self, model: LatentModel) -> Posterior:
-        """The choice of a model is kept too, so that a resumed run does not repeat it."""
-        own = [build(node, "callbacks") for node in members(self.settings["callbacks"], "callbacks").values()]
-        training = replace(self.training, logger=self.loggers, callbacks=[*own, self._resumable("posterior")])
+        """Choose and train the latent model. The choice is saved too, so that a resumed run does not repeat it."""
+        callbacks = [build(node, "callbacks") for node in members(self.settings["callbacks"], "callbacks").values()]
+        training = replace(self.training, logger=self.loggers, callbacks=[*callbacks, self._resumable("posterior")])
         path, chosen, tensors = self.folder / "checkpoints" / "choice.safetensors", None, dict[str, Tensor]()
         if path.exists():
             with archive.reading(path, _CHOICE, 1) as (description, saved):

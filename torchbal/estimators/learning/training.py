@@ -66,11 +66,13 @@ class PolicyTrainer(LightningModule):
 
 
 def effect_size(policy: Tensor, estimate: Tensor) -> Tensor:
+    """How much the choice of treatment matters: the mean absolute deviation of a row's estimated outcomes."""
     (effects,) = torch.autograd.grad(estimate, policy, retain_graph=True)
     return (effects - effects.mean(1, keepdim=True)).abs().mean(1).sum()
 
 
 def policy_loss(policy: Tensor, estimate: Tensor, bound: Tensor, size: Tensor, step: int, settings: Schedule) -> Tensor:
+    """∓estimate + penalty · bound − rate · entropy, where the rate falls from the effects' `size` to zero."""
     rate = size * max(0.0, 1 - step / (_EXPLORING_SHARE * settings.steps))
     entropy = -(policy * policy.clamp(min=1e-300).log()).sum(1).mean()
     return (estimate if settings.minimize else -estimate) + settings.penalty * bound - rate * entropy
