@@ -7,7 +7,7 @@ from torchbal import DataError, PolicyEvaluator, SolverError, TorchbalWarning
 from torchbal._internal.seeding import seeded, shuffled
 from torchbal.balance import Matern
 from torchbal.estimators import AdversarialClass, DeepKernelClass
-from torchbal.estimators.weighting import deep_training
+from torchbal.estimators.weighting.deep import training as deep_training
 from torchbal.estimators.weighting.deep.function_class import _Fold
 from torchbal.estimators.weighting.deep.kernel import DeepKernel, FeatureNetwork
 from torchbal.estimators.weighting.deep.training import DeepSchedule, held_out_estimates, train_kernel

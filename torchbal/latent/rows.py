@@ -111,7 +111,8 @@ class Sampling(NamedTuple):
         weighted = values if self.weights is None else values * self.relative(values).view(-1, *[1] * (values.ndim - 1))
         if self.clusters is None:
             return weighted
-        return cluster_sums(weighted.reshape(len(values), values[0].numel()), self.clusters).view(-1, *values.shape[1:])
+        sums = cluster_sums(weighted.reshape(len(values), values[0].numel()), self.clusters)
+        return sums.view(len(sums), *values.shape[1:])
 
     def mean(self, values: Tensor) -> Tensor:
         return self.totals(values).sum(0) / len(values)

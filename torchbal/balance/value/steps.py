@@ -118,9 +118,9 @@ class RidgeFit:
     def _systems(self, means: Tensor, tuning: KernelTuning, given: Tensor | None, parts: list) -> Iterator[ArmSystem]:
         """All settings of many arms could take a gigabyte, so each group of arms drops those that have no share."""
         moments, scales = self.moments, self.grid.scales(means)
-        overall = (each[..., None] for each in (moments.variance, torch.as_tensor(self.grid.kurtosis).to(means)))
-        facts = torch.stack(torch.broadcast_tensors(moments.effective, *overall), -1).flatten(0, -2)
-        sums, means = moments.weighted.flatten(0, -4), means.flatten(0, -3)
+        kurtosis = torch.as_tensor(self.grid.kurtosis, dtype=means.dtype, device=means.device)[..., None]
+        facts = torch.stack(torch.broadcast_tensors(moments.effective, moments.variance[..., None], kurtosis), -1)
+        sums, means, facts = moments.weighted.flatten(0, -4), means.flatten(0, -3), facts.flatten(0, -2)
         step = max(1, _VALUES_AT_ONCE // (sums[0].numel() * len(scales)))
         for arms in (slice(start, start + step) for start in range(0, len(sums), step)):
             scatter = (sums[arms, :, 1:, 1:] - sums[arms, :, 1:, :1] * means[arms, :, None])[:, :, None]

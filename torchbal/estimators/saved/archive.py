@@ -32,7 +32,7 @@ def _checksum(version: int, description: str, tensors: Mapping[str, Tensor]) -> 
 def write(
     path: Location, kind: str, version: int, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
 ) -> None:
-    plain = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    plain = {name: value.detach().cpu().clone(memory_format=torch.contiguous_format) for name, value in tensors.items()}
     text = json.dumps(description, default=int)  # NumPy's whole numbers are valid settings
     header = {"torchbal": kind, "format": str(version), "written_by": __version__, "description": text}
     write_atomically(path, safetensors.torch.save(plain, {**header, "sha256": _checksum(version, text, plain)}))
