@@ -28,6 +28,7 @@ PACKAGES = [
     ".lightning",
     ".report",
     ".scenarios",
+    ".testing",
 ]
 MODULES = sorted(
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")

@@ -24,7 +24,7 @@ _HOMES = {
     "PolicyEvaluator": "estimators",
     "RBF": "balance",
 }
-_PACKAGES = ("balance", "data", "estimators", "latent", "lightning", "report", "scenarios")
+_PACKAGES = ("balance", "data", "estimators", "latent", "lightning", "report", "scenarios", "testing")
 
 __all__ = [
     "RBF",

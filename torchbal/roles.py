@@ -143,6 +143,21 @@ SETTINGS = {
 }
 """The roles that a schema keeps as they were given. The others become its proxies and covariates."""
 
+OPTIONAL = (
+    *(name for name in ROLES if name not in (*REQUIRED, "proxies", "types", "propensity_of", "horizon")),
+    "shards",
+)
+"""What a latent model, a function class or a method may list in its `supports`. "shards" stands for a sharded log."""
+
+# The parts build their `supports` from these groups, so a new role is refused everywhere until a group takes it.
+ADJUSTMENT = frozenset({"covariates", "missing_covariates", "cluster", "propensity"})
+DESIGN = frozenset({"weights", "counts", "imputation", "missing_outcomes", "event"})
+"""Roles under which the plain mean of the rows' outcomes is not the population's."""
+MEASUREMENT = frozenset({"seen_by_logger", "affects_outcome", "reliability", "error_sd", "views", "verified"})
+"""Roles that say how the proxies relate to the confounder."""
+AROUND_THE_MODEL = (ADJUSTMENT - {"covariates"}) | DESIGN | {"affects_outcome", "shards"}
+"""Roles that the training and the balancing handle for any latent model."""
+
 
 def check_choice(name: str, value: Any) -> None:
     if (choices := ROLES[name].choices) and value not in choices:

@@ -273,3 +273,16 @@ def test_the_layers_need_neither_pandas_nor_the_evaluator():
         "print([name for name in ('pandas', 'torchbal.data', 'torchbal.estimators') if name in sys.modules])"
     )
     assert subprocess.run([sys.executable, "-c", script], check=True, capture_output=True).stdout.strip() == b"[]"
+
+
+def test_a_given_layer_is_corrected_for_sampling_that_depends_on_the_outcome():
+    generator = torch.Generator().manual_seed(0)
+    z, noise = torch.randn(2, 4000, generator=generator, dtype=torch.float64)
+    treatment = torch.bernoulli(z.sigmoid(), generator=generator).long()
+    stands_for = torch.where((noise > 0) == (treatment == 1), 4.0, 1.0)
+    kept = torch.rand(4000, generator=generator) < 1 / stands_for
+    log = z[kept, None, None], treatment[kept], (z + treatment + noise)[kept], torch.eye(2)[1].expand(kept.sum(), 2)
+    layer = PolicyValueLayer(KernelBalanceLayer(gamma=0.2, constraint="arm_sums"))
+    weighted, plain = layer(*log, sampling_weights=stands_for[kept]), layer(*log)
+    assert abs(weighted.value - 1) < 2.5 * weighted.stderr < abs(plain.value - 1) / 2
+    assert_same(layer(*log, sampling_weights=torch.full_like(log[2], 3.0)), plain)

@@ -14,7 +14,7 @@ from torchbal.balance.value.records import SettingsGrid
 from torchbal.balance.value.steps import RidgeFit, arm_moments, balancing_weights, bias_terms, held_out_residuals
 from torchbal.estimators import KernelClass
 from torchbal.estimators.saved.tunings import saved_tuning
-from torchbal.estimators.weighting.embedded import Embedded
+from torchbal.estimators.weighting.embedded import Embedded, fitted_total
 from torchbal.latent.rows import Sampling
 
 PLAIN = saved_tuning(likelihood_power=1).kernel
@@ -54,7 +54,7 @@ def test_weights_solve_the_constrained_qp(seed, arms, gamma):
     scaled = rows.features.numpy() * np.sqrt([0.3, 0.3, 1, 1, 1])
     expected = plain_weights(scaled @ scaled.T, rows.treatment.numpy(), policy.numpy(), gamma / rows.precision.numpy())
     np.testing.assert_allclose(weights_of(ridge, rows, target), expected, atol=1e-7)
-    assert ridge.total(target).item() == pytest.approx(expected @ rows.outcome.numpy())
+    assert fitted_total(ridge, target).item() == pytest.approx(expected @ rows.outcome.numpy())
 
 
 def test_the_kernel_class_matches_the_dense_qp_on_draws():

@@ -9,6 +9,7 @@ from torchbal.balance.sums import PolicyMoments
 from torchbal.balance.value.steps import balancing_weights, held_out_residuals
 from torchbal.estimators import DeepKernelClass, KernelClass
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.embedded import fitted_total
 from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.layer_class import LayerClass
@@ -44,7 +45,9 @@ def treat_all(batch):
     ridge, share = embedding.basis.regress(rows, 2), batch.sampling.relative(batch.outcome) / len(batch.outcome)
     target = PolicyMoments.of(rows.features, torch.stack([0 * share, share], 1))
     weights = balancing_weights(ridge, target)(rows.features, rows.treatment, rows.precision)
-    scores = share * (rows.fitted(ridge)[:, 1] - ridge.total(target)) + weights * held_out_residuals(ridge, rows)
+    scores = share * (rows.fitted(ridge)[:, 1] - fitted_total(ridge, target)) + weights * held_out_residuals(
+        ridge, rows
+    )
     scores = scores if rows.clusters is None else rows.clusters.bincount(scores)
     return embedding.in_units(weights @ rows.outcome), embedding.unit * float(scores.norm()), weights
 

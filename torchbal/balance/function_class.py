@@ -1,9 +1,11 @@
 """The interface of a class of outcome functions to balance over."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from torch import Tensor
+
+from torchbal.roles import ADJUSTMENT, DESIGN, MEASUREMENT
 
 
 class FunctionClass(ABC):
@@ -11,6 +13,9 @@ class FunctionClass(ABC):
 
     An instance holds settings only. `fit` leaves it unchanged, so one instance serves many logs.
     """
+
+    supports: Collection[str] = ADJUSTMENT | DESIGN | MEASUREMENT
+    """The roles that it honours, which a subclass may narrow. Doses and shards need the sums of a `KernelClass`."""
 
     @abstractmethod
     def fit(

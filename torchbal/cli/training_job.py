@@ -26,13 +26,14 @@ from torchbal.errors import DataError
 from torchbal.estimators.evaluator import PolicyEvaluator
 from torchbal.estimators.methods.errors import with_intervals
 from torchbal.estimators.methods.problem import Method, Problem
+from torchbal.estimators.pipeline import check_parts
 from torchbal.estimators.results.comparisons import corrected
 from torchbal.experiments.app import find_own_modules
 from torchbal.experiments.folder import open_folder
 from torchbal.experiments.keys import check_keys
 from torchbal.experiments.settings import check_device, load_configs, output_folder
 from torchbal.experiments.table import load_table
-from torchbal.experiments.training import TrainingRun, build
+from torchbal.experiments.training import TrainingRun, build, check_baselines
 from torchbal.findings import findings_of, rounded
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.report.model_plots import plot_history
@@ -52,6 +53,8 @@ def run_training(config: DictConfig) -> None:
         source, data, policies, truth = _question(settings)
         asked = _further_questions(settings["questions"])
         check_questions(asked, policies)
+        check_baselines(settings["baseline"], data)
+        check_parts(None, PolicyEvaluator(**options).balance, data)
         check_places(folder, folder / "model.torchbal", Path(source) if Path(source).exists() else None)
         with open_folder(folder, settings, "train"), progress_bar() as progress:
             run = TrainingRun(settings, data, progress)
@@ -118,13 +121,13 @@ def _question(settings: dict[str, Any]) -> tuple[str, LoggedData, dict[str, Any]
 
 def _baselines(methods: dict[str, Method], data: LoggedData, policies: dict[str, Any]) -> pd.DataFrame:
     """Each later policy less the first, or the only policy."""
-    (first, reference), *later = ((name, data.policy_matrix(policy)) for name, policy in policies.items())
+    (first, reference), *later = policies.items()
     questions: list[Any] = [(f"{name} - {first}", policy, reference) for name, policy in later] or [
         (first, reference, None)
     ]
     rows = []
     for (name, method), (question, policy, other) in product(methods.items(), questions):
-        (found,) = with_intervals(method, [Problem(data, policy, _no_posterior, reference=other)])
+        (found,) = with_intervals(method, [Problem.of(data, policy, other, _no_posterior)])
         rows.append((name, question, found.value, found.stderr, *(found.interval or (math.nan, math.nan))))
     return pd.DataFrame(rows, columns=["baseline", "question", "value", "stderr", "low", "high"])
 

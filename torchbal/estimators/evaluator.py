@@ -146,11 +146,8 @@ class PolicyEvaluator:
         inherited: str | None = None,
         other_rows: Batch | None = None,
     ) -> Self:
+        pipeline.check_parts(specification.latent, specification.balance, data)
         if (units := Units.of(data)) is not None:
-            if isinstance(specification.latent, Draws):
-                raise DataError(
-                    "Your own draws cannot serve a table of counts. Repeat its rows, or use a latent model."
-                )
             data = units.table()
         table = data.sample if isinstance(data, ShardedLog) else data
         specification = with_calibration(specification, table)

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.progress import Progress
+from torchbal.balance import FunctionClass
 from torchbal.data import LoggedData, ShardedLog
+from torchbal.data.support import check_support
 from torchbal.errors import DataError
 from torchbal.estimators.fitting.censoring import Censoring, Transformed
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
@@ -25,35 +27,36 @@ from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.kernel_class import check_size
+from torchbal.estimators.weighting.layer_class import LayerClass
 from torchbal.latent import Draws
+from torchbal.roles import ADJUSTMENT, DESIGN, MEASUREMENT
 
 Value = TypeVar("Value")
 
 _MOST_KEPT = 8
+_WITH_DRAWS = ADJUSTMENT | MEASUREMENT | (DESIGN - {"counts"}) | {"dose"}
+"""Draws list every row, and stand for whatever is known about the proxies."""
+
+
+def check_parts(latent: object, balance: FunctionClass, data: LoggedData | ShardedLog) -> None:
+    """Refuse a role that the function class or the user's draws cannot honour. A latent model checks its own."""
+    supports = balance.supports if balance._from_sums else set(balance.supports) - {"dose", "shards"}
+    name = type(balance.layer if isinstance(balance, LayerClass) else balance).__name__
+    check_support(name, supports, data, "Use a KernelClass, which takes any kernel")
+    if isinstance(latent, Draws):
+        check_support("A fit on your own draws", _WITH_DRAWS, data, "Use a latent model")
 
 
 def log_of(
     specification: Specification, data: LoggedData | ShardedLog, progress: Progress, engine: Engine | None = None
 ) -> Log:
-    draws = specification.latent if isinstance(specification.latent, Draws) else None
     if isinstance(data, LoggedData):
         if engine is not None:
             raise DataError("An engine works on Parquet shards. Open them with ShardedLog.open, or leave it out.")
+        draws = specification.latent if isinstance(specification.latent, Draws) else None
         log: Log = MemoryLog(Batch.of(data, specification.device, draws), data, progress)
-    elif draws is not None:
-        raise DataError("Your own draws cannot be sharded: they list every row. Use a latent model.")
-    elif not specification.balance._from_sums:
-        raise DataError(
-            f"{type(specification.balance).__name__} cannot be sharded: it needs all rows at once, where the default "
-            "kernel class needs only sums over them. Use that class, or load the log into memory."
-        )
     else:
         log = StreamedLog(data, engine or LocalEngine(), specification.device, progress)
-    if specification.schema.doses is not None and not specification.balance._from_sums:
-        raise DataError(
-            f"{type(specification.balance).__name__} balances arms, and the treatment is a dose. Use a KernelClass, "
-            "which takes any kernel, or cut the dose into arms."
-        )
     return with_propensity(log, specification.tuning) if specification.calibrated else log
 
 

@@ -18,7 +18,7 @@ from torchbal.errors import DataError
 from torchbal.estimators.learning.learned_policy import LearnedPolicy, policy_inputs
 from torchbal.estimators.learning.learner import PolicyLearner
 from torchbal.estimators.learning.training import Objective, Schedule, train_policy
-from torchbal.estimators.methods.problem import DirectMethod, Method, Problem, Result, WeightingMethod
+from torchbal.estimators.methods.problem import ON_PROXIES, DirectMethod, Method, Problem, Result, WeightingMethod
 from torchbal.latent import Draws
 from torchbal.scenarios import Sample, Simulator
 
@@ -71,6 +71,8 @@ def _design(proxies: pd.DataFrame) -> np.ndarray:
 
 class Learning(Method, ABC):
     """Learns a policy from the log, and reports its true value on fresh rows."""
+
+    supports = ON_PROXIES - {"dose"}
 
     def __init__(self, learner: PolicyLearner | None = None) -> None:
         self.learner = learner or PolicyLearner()

@@ -13,13 +13,12 @@ from scipy.special import expit
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate, PolicyEvaluator
-from torchbal.estimators.methods.problem import Method, Problem, Result
+from torchbal.estimators.methods.problem import EVERY_ROLE, Method, Problem, Result
 from torchbal.latent import Draws, LatentModel, Training
 from torchbal.scenarios import Sample
 
 _POPULATION_ROWS, _POPULATION_SEED = 1_000_000, 2**32
 _PROXIES, _CLUSTERS = 6, 50
-_QUESTION = "torchbal.question"
 
 
 def _people(n: int, rng: np.random.Generator, clusters: np.ndarray | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -137,8 +136,7 @@ class QuestionScenario:
         simulate, roles = _DESIGNS[_QUESTIONS[self.question].design]
         frame, hidden = simulate(n, np.random.default_rng(seed))
         data = LoggedData.from_frame(frame, treatment="t", outcome="y", proxies="x*", **roles)
-        data.frame.attrs[_QUESTION] = self.question
-        return Sample(data, data.policy_matrix(1), torch.tensor(hidden[["z"]].to_numpy()))
+        return Sample(data, data.policy_matrix(1), torch.tensor(hidden[["z"]].to_numpy()), question=self)
 
     def posterior(self, sample: Sample, draws: int = 50, seed: int = 0) -> Draws:
         raise DataError("This scenario has no oracle. Run it with the method questions/answer.")
@@ -147,13 +145,15 @@ class QuestionScenario:
 class Answering(Method):
     """Answers the question of a `QuestionScenario`. Questions about one log share its fit."""
 
+    supports = EVERY_ROLE
+
     def __init__(self, latent: LatentModel | None = None, training: Training | None = None) -> None:
         self.latent, self.training = latent, training
 
     def solve(self, problem: Problem) -> Result:
-        if (name := problem.data.frame.attrs.get(_QUESTION)) is None:
+        if not isinstance(problem.question, QuestionScenario):
             raise DataError("This method needs a QuestionScenario, such as scenario=questions/treated.")
-        question, key = _QUESTIONS[name], (self, problem.seed, problem.design_key)
+        question, key = _QUESTIONS[problem.question.question], (self, problem.seed, problem.design_key)
         settings = PolicyEvaluator(problem.seed, latent=self.latent, training=self.training, device=problem.device)
         first = evaluator = problem.cache.get(key, lambda: settings.fit(problem.data))
         if (outcome := question.outcome) != "y":

@@ -79,14 +79,11 @@ def _simulate(
     seed = derive_seed(plan.seed, key.n, key.replicate)
     sample = scenario.sample(key.n, seed)
     posterior = partial(plan.posterior, scenario, sample)
-    given = sample.policy, getattr(sample, "reference", None)
-    policy, reference = sample.data.policy_matrix(given[0]), given[1]
-    if dosed := sample.data.schema.doses is not None:
-        reference = None if reference is None else sample.data.policy_matrix(reference)
     learned = (plan.posterior.latent, plan.posterior.training) if isinstance(plan.posterior, LearnedPosterior) else None
-    problem = Problem(
-        sample.data, policy, posterior, seed, plan.device, cache, fresh, reference, learned, given if dosed else None
-    )
+    # A user's scenario may return a sample of a class of its own.
+    reference, question = (getattr(sample, name, None) for name in ("reference", "question"))
+    fields = {"seed": seed, "device": plan.device, "cache": cache, "fresh": fresh, "learned": learned}
+    problem = Problem.of(sample.data, sample.policy, reference, posterior, question=question, **fields)
     return [_Replicate(problem, float(scenario.value), isinstance(scenario, TableScenario))]
 
 

@@ -16,8 +16,9 @@ from torchbal._internal.progress import Progress
 from torchbal._internal.seeding import seeded
 from torchbal._internal.training import EarlyStopping, Resumable, quiet_fit
 from torchbal.data.logged import LoggedData
+from torchbal.data.support import check_support
 from torchbal.errors import DataError
-from torchbal.estimators.methods.problem import Method
+from torchbal.estimators.methods.problem import ON_DRAWS, ON_PROXIES, Method
 from torchbal.estimators.saved import archive
 from torchbal.experiments.folder import binding, difference
 from torchbal.experiments.table import fingerprint
@@ -31,12 +32,21 @@ from torchbal.lightning.data import LogDataModule
 _CHOICE = "choice of a model"
 
 
-def build(node: Any, group: str, **given: Any) -> Any:
-    """Instantiate a config, with those of the `given` arguments that its class takes and that it leaves out."""
+def _target(node: Any, group: str) -> Any:
+    """The class or function that a config names."""
     if not isinstance(node, dict) or not node.get("_target_"):
         raise DataError(f"The {group} settings name no class. Give them a _target_.")
     try:
-        taken = inspect.signature(get_object(node["_target_"])).parameters
+        return get_object(node["_target_"])
+    except (ImportError, ValueError) as error:
+        raise DataError(f"The {group} settings cannot be used: {error.__cause__ or error}") from error
+
+
+def build(node: Any, group: str, **given: Any) -> Any:
+    """Instantiate a config, with those of the `given` arguments that its class takes and that it leaves out."""
+    target = _target(node, group)
+    try:
+        taken = inspect.signature(target).parameters
         made = instantiate(node, _convert_="all", _partial_=True)
         return made(**{name: value for name, value in given.items() if name in taken and name not in node})
     except (InstantiationException, ImportError, TypeError, ValueError) as error:
@@ -51,6 +61,19 @@ def members(node: Any, group: str) -> dict[str, Any]:
     if rest and "_target_" not in rest:
         raise DataError(f"{group}.{next(iter(rest))} belongs to no class. Write {group}.NAME.KEY, or give a _target_.")
     return named | ({group: rest} if rest else {})
+
+
+def check_baselines(node: Any, data: LoggedData) -> None:
+    """Refuse, before anything is trained, a baseline that could not answer for this log.
+
+    A module of the user's may list its roles in `supports`.
+    """
+    for name, config in members(node, "baseline").items():
+        if config.get("posterior") and not data.schema.proxies:
+            raise DataError(f"The baseline {name} needs a posterior, and this log has no proxies. Leave it out.")
+        usual = ON_DRAWS if config.get("posterior") else ON_PROXIES
+        supports = getattr(_target(config, f"baseline {name}"), "supports", None)
+        check_support(f"The baseline {name}", usual if supports is None else supports, data, "Leave that baseline out")
 
 
 class TrainingRun:
@@ -111,8 +134,6 @@ class TrainingRun:
         methods, training = {}, self.training
         for name, node in members(self.settings["baseline"], "baseline").items():
             self.progress(f"Training the baseline {name}", 0, None)
-            if node.get("posterior") and posterior is None:
-                raise DataError(f"The baseline {name} needs a posterior, and this log has no proxies. Leave it out.")
             given = {"posterior": posterior} if node.get("posterior") else {}
             node = {key: value for key, value in node.items() if key != "posterior"}
             module = build(node, f"baseline {name}", data=self.data, seed=self.seed, prefix=f"{name}/", **given)

@@ -15,7 +15,7 @@ from torchbal.errors import DataError
 from torchbal.estimators.learning.learned_policy import OwnNetwork, PolicyNetwork, policy_inputs
 from torchbal.estimators.methods.baselines import inverse_propensities
 from torchbal.estimators.methods.networks import mean_outputs, outputs_at, row_losses
-from torchbal.estimators.methods.problem import DirectMethod, Problem, WeightingMethod
+from torchbal.estimators.methods.problem import ON_DRAWS, ON_PROXIES, DirectMethod, Problem, WeightingMethod
 from torchbal.estimators.weighting.points import Points
 from torchbal.latent import Draws, Posterior
 from torchbal.lightning.data import LogBatch, LossModule
@@ -42,6 +42,9 @@ class _Predictor(DirectMethod):
     center: float
     scale: float
 
+    def __post_init__(self) -> None:
+        self.supports = ON_PROXIES if self.posterior is None else ON_DRAWS
+
     def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
         return [self.center + self.scale * self._outputs(problem.data) for problem in problems]
 
@@ -55,6 +58,8 @@ class _Predictor(DirectMethod):
 @dataclass(eq=False)
 class _InverseWeights(WeightingMethod):
     logits: _Predictor
+
+    supports = ON_PROXIES
 
     def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
         return list(map(inverse_propensities, problems, self.logits.predict(problems)))

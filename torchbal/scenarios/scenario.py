@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from torch import Tensor
 
@@ -23,6 +23,7 @@ class Sample:
         propensities: (n, m) probabilities of each treatment given Z, if the scenario knows them.
         potential_outcomes: (n, m) outcomes under each treatment, less their additive noise, if it knows them.
         reference: (n, m) probabilities of another policy. With it, the question is the difference from that one.
+        question: Anything else that the scenario asks. A run hands it to the methods as `problem.question`.
     """
 
     data: LoggedData
@@ -31,6 +32,7 @@ class Sample:
     propensities: Tensor | None = None
     potential_outcomes: Tensor | None = None
     reference: Tensor | None = None
+    question: Any = None
 
 
 class Scenario(Protocol):

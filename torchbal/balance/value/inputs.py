@@ -30,9 +30,8 @@ def check_log(
 
 
 def check_shares(shares: Tensor, batch: tuple[int, ...], arms: int, grid: SettingsGrid) -> Tensor:
-    shares = check_shape(
-        "shares", shares, batch, (arms, len(grid.blocks), len(grid.linear_variances), len(grid.gammas))
-    )
+    settings = len(grid.blocks), len(grid.linear_variances), len(grid.gammas)
+    shares = check_shape("shares", shares, batch, (arms, *settings))
     totals = shares.detach().sum((-3, -2, -1), keepdim=True)
     refuse((shares < 0) | ((totals - 1).abs() > 1e-4), "shares{} is wrong. Each arm's are 0 or more, with the sum 1.")
     return shares / totals

@@ -10,7 +10,7 @@ from torchbal._internal.checks import check_counts, check_positive
 from torchbal._internal.linalg import safe_sqrt
 from torchbal._internal.regression import cluster_sums, standardize
 from torchbal.balance.features import batched_features
-from torchbal.balance.inputs import check_draws, check_module, check_shape, refuse
+from torchbal.balance.inputs import check_draws, check_module, check_shape
 from torchbal.balance.kernels import RBF
 from torchbal.balance.sums import PolicyMoments
 from torchbal.balance.transforms import call_plain, transformed
@@ -50,7 +50,7 @@ class PolicyValueLayer(nn.Module):
 
     Args:
         balance: A layer whose weights are used as they stand, such as `KernelBalanceLayer(constraint="simplex")`. It
-            gets the draws unchanged. The tuned regression is then only the outcome model of the standard error.
+            gets the draws unchanged. The tuned regression then serves only the standard error and sampling weights.
         kernel: A kernel of the standardized draws, in place of the default ones.
         gamma: A fixed γ. None averages over 1e-5 to 1e3.
         unequal_noise: Whether rows with noisier outcomes pay more for their weight.
@@ -110,7 +110,7 @@ class PolicyValueLayer(nn.Module):
         z, log_weights = check_draws(z, log_weights)
         checked = check_log(z, treatment, outcome, policy, sampling_weights, clusters)
         treatment, outcome, policy, row_weights, clusters = checked
-        shape, arms = outcome.shape, policy.shape[-1]
+        shape, arms, plain = outcome.shape, policy.shape[-1], sampling_weights is None
         logs = (torch.zeros_like(z[..., 0]) if log_weights is None else log_weights).double().expand(*shape, -1)
         mass, draws = logs.softmax(-1), z.double().expand(*shape, -1, -1)
         draws = standardize(draws.flatten(-3, -2), (mass * row_weights[..., None]).flatten(-2))[0].view(draws.shape)
@@ -134,8 +134,8 @@ class PolicyValueLayer(nn.Module):
                 squares = ridge.settings.sum_by_arm(steps.bias_terms(ridge, target).square()).sum((-2, -1))
                 bias = unit[..., 0] * safe_sqrt(squares) / shape[-1]
             else:
-                refuse(row_weights == 0, "sampling_weights{} is 0, which a given layer cannot know. Remove that row.")
-                weights = totals = self.balance(z.double(), treatment, wanted, log_weights)
+                weights = self.balance(z.double(), treatment, wanted, log_weights)
+                weights = totals = weights if plain else steps.with_sampling_weights(ridge, rows, weights)
                 bias = torch.zeros_like(weights[..., 0])
             baseline = row_weights * (wanted * fitted).sum(-1).mean(-1, keepdim=True)
             influence = steps.row_influence(wanted, fitted, baseline, weights, residuals)

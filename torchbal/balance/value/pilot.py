@@ -1,6 +1,5 @@
 """What is settled before the kernel regression: its kernels and grid, each row's evidence, and each row's noise."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -15,7 +14,7 @@ LENGTHSCALES, MAX_RANK = (0.5, 1.0, 2.0, 4.0), 160
 
 def standard_kernels(size: int, lengthscales: Sequence[float], degree: int | None) -> list[nn.Module]:
     """RBFs and a polynomial, with values near 1 in `size` standardized dimensions, so one range of γ suits them all."""
-    kernels: list[nn.Module] = [RBF(scale * math.sqrt(size)) for scale in lengthscales]
+    kernels: list[nn.Module] = [RBF(scale * size**0.5) for scale in lengthscales]
     return kernels if degree is None else [*kernels, Scaled(Polynomial(degree, float(size)), (2.0 * size) ** -degree)]
 
 

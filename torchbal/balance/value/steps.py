@@ -11,11 +11,11 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from torchbal._internal.cores import mapped
 from torchbal._internal.linalg import safe_sqrt
-from torchbal._internal.regression import times, without_own_cluster
+from torchbal._internal.regression import WeightedRegression, times, without_own_cluster
 from torchbal.balance.layer import KernelBalanceLayer
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.balance.sums import LinearWeights, PolicyMoments, Settings, times_blocks
@@ -142,11 +142,6 @@ class RidgeFit:
         """d_t = Σ_i π_t(i) (Φ_i − Φ̄_t), (..., m, R): how far each arm's rows are from the policy's population."""
         return target.features - target.mass[..., None] * self.center
 
-    def total(self, target: PolicyMoments, slopes: Tensor | None = None) -> Tensor:
-        """The sum of fitted outcomes over a policy's population, which by duality is Σ W_i Y_i."""
-        slopes = self.slopes if slopes is None else slopes
-        return (target.mass * self.level + (self.gaps(target) * slopes).sum(-1)).sum(-1)
-
     @property
     def intercepts(self) -> Tensor:
         """(..., m): the fitted outcome is the arm's intercept plus Φ′·slopes."""
@@ -171,6 +166,18 @@ def balancing_weights(ridge: RidgeFit, target: PolicyMoments) -> LinearWeights:
     gaps = settings.from_arms(ridge.gaps(target))[:, None] * (settings.shares[..., None] > 1e-16)
     directions = settings.to_arms(ridge.layer.solve_moments(settings.system, gaps))
     return LinearWeights(directions, target.mass / ridge.precision - (ridge.center * directions).sum(-1))
+
+
+def with_sampling_weights(ridge: RidgeFit, rows: FeatureRows, weights: Tensor) -> Tensor:
+    """W·s/ŝ − V, for weights W that were found without the sampling weights s, which may depend on the outcome.
+
+    log ŝ is linear in the arm and the posterior means. V has the `balancing_weights` of the change, so balance is kept.
+    """
+    arms, counted = one_hot(rows.treatment, ridge.level.shape[-1]).to(weights), rows.evidence > 0
+    fit = WeightedRegression(torch.cat([arms, rows.features[..., : ridge.grid.linear]], -1), counted, rtol=1e-10)
+    change = weights * (fit.residuals(rows.evidence.where(counted, 1).log()).exp() * counted - 1)
+    undone = balancing_weights(ridge, PolicyMoments.of(rows.features, arms * change[..., None]))
+    return weights + change - undone(rows.features, rows.treatment, rows.precision)
 
 
 def held_out_residuals(ridge: RidgeFit, rows: FeatureRows) -> Tensor:

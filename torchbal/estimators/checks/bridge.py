@@ -31,9 +31,10 @@ def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:
     if min(Counter(column.trait for column in schema.proxies).values()) < fit.tuning.checks.fewest_for_bridge:
         return None
     seen = {each["settings"]["proxy"] for each in source.posterior.recipe.repairs if each["kind"] == "seen"}
+    # With so many proxies for each trait, a bridge needs no knowledge of their noise.
     proxies = tuple(
         replace(each, seen=each.seen or j in seen, affects_outcome=each.affects_outcome or j in source.effects.proxies)
-        for j, each in enumerate(schema.proxies)
+        for j, each in enumerate(replace(column, noise=None, noise_column=None) for column in schema.proxies)
     )
     sample, batch = subset(table, fit.positions), fit.sample.batch
     schema, rows = _condensed(

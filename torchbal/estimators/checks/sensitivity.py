@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbal.balance.value.steps import RidgeFit
 from torchbal.estimators.fitting.estimation import Workings
 from torchbal.estimators.fitting.fit import Fit
-from torchbal.estimators.weighting.embedded import Embedded
+from torchbal.estimators.weighting.embedded import Embedded, fitted_total
 
 GAMMA_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0)
 NOISE_FACTORS = (2 / 3, 0.8, 1.25, 1.5)
@@ -32,11 +32,12 @@ def sensitivity(fit: Fit, workings: Workings, value: float) -> pd.Series:
     policy = workings.policy * (not workings.observed)
     means = {
         "proxy noise": {
-            factor: ridge.total(rows.moments(policy)) / workings.policy.sum().clamp(min=1e-300)
+            factor: fitted_total(ridge, rows.moments(policy)) / workings.policy.sum().clamp(min=1e-300)
             for factor, (rows, ridge) in fit.sample.cached("noisier", partial(_noisier, fit)).items()
         },
         "gamma": {
-            factor: fit.ridge.total(workings.balanced, _slopes(fit, factor)) / fit.size for factor in GAMMA_FACTORS
+            factor: fitted_total(fit.ridge, workings.balanced, _slopes(fit, factor)) / fit.size
+            for factor in GAMMA_FACTORS
         },
     }
     table = {

@@ -23,7 +23,7 @@ from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.fitting.weightings import RowWeighting, SumsWeighting
 from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.doubt import DirectEffects
-from torchbal.estimators.weighting.embedded import Embedded
+from torchbal.estimators.weighting.embedded import Embedded, fitted_total
 from torchbal.estimators.weighting.embedding import Embedding, Scaling, variable_names
 from torchbal.estimators.weighting.kernel_class import Basis
 from torchbal.estimators.weighting.points import Points
@@ -64,7 +64,7 @@ def draws_of(posterior: Posterior, sample: Chunk) -> Draws:
 def source_of(specification: Specification, log: Log, sample: Chunk) -> ConfounderSource:
     latent, effects = specification.latent, specification.effects
     if not isinstance(latent, Posterior):
-        return GivenDraws(latent.z.shape[-1]) if isinstance(latent, Draws) else NoConfounder()
+        return GivenDraws(latent.z.shape[-1], specification.schema) if isinstance(latent, Draws) else NoConfounder()
     assert effects is not None
     sampled = Sampled(latent, sample.batch.rows, draws_of(latent, sample))
     return LatentSource(latent, latent.fingerprint == log.kept.rows.fingerprint(), effects, sampled)
@@ -211,7 +211,9 @@ class Fit:
                 rule = partial(known.plus, self.weighting.solve(known.remainder, balanced, ridge))
             else:
                 balanced, rule = target, self.weighting.solve(estimand.on, target, ridge)
-            solved.append(Solved(estimand, target, logged, balanced, rule, ridge.total(target) / self.size, observed))
+            solved.append(
+                Solved(estimand, target, logged, balanced, rule, fitted_total(ridge, target) / self.size, observed)
+            )
         return solved
 
     def _check_logged(self, estimand: Estimand, target: PolicyMoments) -> None:

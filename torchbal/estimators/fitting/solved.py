@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 from torchbal.balance.sums import Additive, PolicyMoments
 from torchbal.balance.value.steps import RidgeFit, held_out_residuals, row_influence
 from torchbal.estimators.fitting.logs import Chunk, Estimand
-from torchbal.estimators.weighting.embedded import Embedded
+from torchbal.estimators.weighting.embedded import Embedded, fitted_total
 from torchbal.latent import Rows
 
 WeightRule = Callable[[Chunk, Embedded], Tensor]
@@ -125,7 +125,7 @@ class Solved:
             scores[SELF_NORMALIZED] = Score(
                 outcomes / total, weights * (rows.outcome - outcomes / total) * size / total
             )
-            direct = ridge.total(self.target) / size
+            direct = fitted_total(ridge, self.target) / size
             scores[DOUBLY_ROBUST] = Score(
                 direct, row_influence(wanted, fitted, share * direct, weights, residuals_of(chunk, rows, ridge))
             )

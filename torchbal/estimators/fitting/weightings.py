@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbal._internal.collecting import collected_warnings
 from torchbal.balance.sums import LinearWeights, PolicyMoments
-from torchbal.balance.value.steps import RidgeFit, balancing_weights, bias_terms
+from torchbal.balance.value.steps import RidgeFit, balancing_weights, bias_terms, with_sampling_weights
 from torchbal.estimators.fitting.logs import Chunk, Log, PerRow
 from torchbal.estimators.fitting.solved import WeightRule
 from torchbal.estimators.fitting.specification import Specification
@@ -59,10 +59,16 @@ class RowWeighting(Weighting):
                 specification.balance, points, rows, arms, specification.seed, state, specification.tuning.deep
             )
         self.findings = findings_of(found)
+        reweighs = batch.sampling.weights is not None and specification.tuning.questions.reweighs_other_classes
+        self.sampled = log.whole.embedded(embedding) if reweighs else None
+        """The rows with their features, if they have sampling weights, which the class itself never sees."""
 
     def solve(self, wanted: PerRow, target: PolicyMoments, ridge: RidgeFit) -> WeightRule:
         with torch.enable_grad():
-            return partial(_from_list, self.rule(wanted(self.whole)))
+            weights = self.rule(wanted(self.whole))
+        return partial(
+            _from_list, weights if self.sampled is None else with_sampling_weights(ridge, self.sampled, weights)
+        )
 
     def state(self) -> dict[str, Tensor]:
         return self.rule.state()

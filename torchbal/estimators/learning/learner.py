@@ -29,7 +29,7 @@ from torchbal.estimators.learning.learned_policy import (
     policy_inputs,
 )
 from torchbal.estimators.learning.objective import BalancedObjective
-from torchbal.estimators.pipeline import log_of
+from torchbal.estimators.pipeline import check_parts, log_of
 from torchbal.estimators.questions.groups import AllOf, Mask, parse_among
 from torchbal.estimators.questions.posing import Poser, extras_of
 from torchbal.estimators.questions.units import Units
@@ -142,6 +142,7 @@ class PolicyLearner:
             )
         if not data.schema.proxies + data.schema.covariates:
             raise DataError("A policy needs proxies or covariates to look at, and this log has neither. Name some.")
+        check_parts(self.latent, self._evaluator(self.latent).balance, data)
         if (units := Units.of(data)) is not None:
             # The copies are units, of which some train and the others are held out.
             data, among = units.table(), units.expanded(among)

@@ -4,7 +4,7 @@ On a user's log the networks are cross-fitted: each fold's rows are predicted by
 With `fresh=True` they are trained as for the paper's tables, on an independent simulated log in its own units.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,9 +17,17 @@ from torchbal._internal.checks import check_counts
 from torchbal.data import LoggedData, Schema, encode_features
 from torchbal.errors import DataError
 from torchbal.estimators.methods.networks import Examples, NetworkSettings, mean_outputs, train_networks
-from torchbal.estimators.methods.problem import DirectMethod, FreshLog, FreshSource, Problem, WeightingMethod
+from torchbal.estimators.methods.problem import (
+    ON_DRAWS,
+    ON_PROXIES,
+    DirectMethod,
+    FreshLog,
+    FreshSource,
+    Problem,
+    WeightingMethod,
+)
 from torchbal.estimators.methods.sharing import Cache, digest
-from torchbal.estimators.weighting.folds import ranks_in_arm
+from torchbal.estimators.weighting.folds import assign_folds, ranks_in_arm
 from torchbal.estimators.weighting.method_inputs import confounder_inputs, proxy_inputs
 from torchbal.findings import Finding, warn
 from torchbal.latent import Draws
@@ -39,6 +47,7 @@ class _Fit(NamedTuple):
 class _Learner:
     """Predicts a number per row and treatment. By default that is the outcome from X, by a network per treatment."""
 
+    supports: Collection[str] | None = ON_PROXIES
     default_network = NetworkSettings()
     classify = False
     per_treatment = True
@@ -101,7 +110,8 @@ class _Learner:
             targets = (targets - center) / (scale or 1.0)
             for number in range(self.folds):
                 rows = fold != number
-                groups.append(self._examples(points[rows], targets[rows], data.treatment[rows], rng))
+                clusters = None if data.clusters is None else data.clusters[rows]
+                groups.append(self._examples(points[rows], targets[rows], data.treatment[rows], rng, clusters))
             plans.append((inputs, fold, center, scale))
         trained = iter(self._train(groups, self.network, problems[0].cache, problems[0].device))
         results = []
@@ -114,20 +124,30 @@ class _Learner:
             results.append(predictions)
         return results
 
-    def _examples(self, inputs: Tensor, targets: Tensor, treatment: Tensor, rng: np.random.Generator) -> list[Examples]:
+    def _examples(
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        treatment: Tensor,
+        rng: np.random.Generator,
+        clusters: Tensor | None = None,
+    ) -> list[Examples]:
         # A network takes the seed of its first row, so renaming the treatments changes none of them.
         seeds = rng.integers(2**31, size=len(treatment)).tolist()
         if not self.per_treatment:
-            return [Examples(inputs, targets, seeds[0])]
+            return [Examples(inputs, targets, seeds[0], clusters)]
         arms = [(treatment == arm).nonzero()[:, 0] for arm in treatment.unique()]
-        return [Examples(inputs[rows], targets[rows], seeds[rows[0]]) for rows in arms]
+        return [
+            Examples(inputs[rows], targets[rows], seeds[rows[0]], None if clusters is None else clusters[rows])
+            for rows in arms
+        ]
 
     def _train(
         self, groups: list[list[Examples]], settings: NetworkSettings, cache: Cache, device: torch.device | str
     ) -> list[list[nn.Module]]:
         """Train all groups in one stack. Keys are contents, so logs that differ only in Y share their propensities."""
         members = [member for group in groups for member in group]
-        keys = [(self, digest(member.inputs, member.targets), member.seed) for member in members]
+        keys = [(self, digest(member.inputs, member.targets, member.clusters), member.seed) for member in members]
         networks = iter(
             cache.map(keys, lambda some: train_networks(some, settings, classify=self.classify, device=device), members)
         )
@@ -180,6 +200,7 @@ class DirZ(_Learner, DirectMethod):
         fresh: Likewise, but with a learned posterior it is cross-fitted all the same.
     """
 
+    supports = ON_DRAWS
     default_network = NetworkSettings(max_epochs=1000, draws_per_epoch=4)
     draws = 200
 
@@ -213,14 +234,20 @@ class PooledDirZ(DirZ):
 
 
 def _assign_folds(data: LoggedData, folds: int, rng: np.random.Generator) -> Tensor:
-    """Deal each treatment's rows out to the folds, in a random order."""
+    """Deal each treatment's rows out to the folds, in a random order. A cluster stays whole."""
     for name, count in zip(data.treatments, data.treatment.bincount(minlength=len(data.treatments)), strict=True):
         if count < max(folds, _FEWEST_ROWS):
             raise DataError(
                 f"Treatment {name!r} has {count} rows, and cross-fitting needs {max(folds, _FEWEST_ROWS)}. "
                 "Use fewer folds, or leave that treatment's rows out."
             )
-    return ranks_in_arm(data.treatment, torch.from_numpy(rng.permutation(len(data)))) % folds
+    if data.clusters is None:
+        return ranks_in_arm(data.treatment, torch.from_numpy(rng.permutation(len(data)))) % folds
+    fold = assign_folds(data.treatment, data.clusters, folds, int(rng.integers(2**31)))
+    for arm, name in enumerate(data.treatments):
+        if len(fold[data.treatment == arm].unique()) < 2:
+            raise DataError(f"Treatment {name!r} occurs in too few clusters for cross-fitting. Use another method.")
+    return fold
 
 
 def _resample(inputs: Draws, count: int, rng: np.random.Generator) -> Tensor:

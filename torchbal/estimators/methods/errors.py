@@ -8,15 +8,15 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchbal._internal.regression import WeightedRegression, cluster_sums
-from torchbal.errors import DataError
-from torchbal.estimators.methods.evaluator_method import Evaluator
+from torchbal.data.support import roles_in_use
 from torchbal.estimators.methods.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
 from torchbal.estimators.results.intervals import quantile
 from torchbal.estimators.weighting.method_inputs import proxy_inputs
+from torchbal.roles import DESIGN
 
 
 def row_influence(method: Method, problem: Problem) -> Tensor | None:
-    """(n,): each row's share of the estimate's error, or None for a method of another kind.
+    """(n,): each row's share of the estimate's error, or None for a method of another kind or rows that need weighting.
 
     The weights and predictions count as fixed. A ridge regression in each arm stands in for whichever the method lacks.
     """
@@ -24,6 +24,8 @@ def row_influence(method: Method, problem: Problem) -> Tensor | None:
     if not (isinstance(direct, DirectMethod) or isinstance(weighting, WeightingMethod)):
         return None
     data, policy = problem.data, problem.policy
+    if DESIGN.intersection(roles_in_use(data)):
+        return None
     inputs = proxy_inputs(data.proxies, data.covariates, data.schema, raw=False).z[:, 0]
     design, arms = pad(inputs, (1, 0), value=1.0), one_hot(data.treatment, len(data.treatments)).double()
     fit = WeightedRegression(
@@ -46,28 +48,29 @@ def with_error(result: Result, influence: Tensor, clusters: Tensor | None) -> Re
 
 def differences(method: Method, problems: list[Problem]) -> list[Result]:
     """Each problem's value, less that of any reference."""
+    for problem in problems:
+        method._check(problem)
     results = method.solve_batch(problems)
     if method.subtracts or problems[0].reference is None:
         return results
-    others = method.solve_batch(
-        [replace(each, policy=each.reference) for each in problems if each.reference is not None]
-    )
-    pairs = zip(results, others, strict=True)
-    return [Result(first.value - second.value, warnings=first.warnings + second.warnings) for first, second in pairs]
+    return list(map(_less, results, method.solve_batch([each.of_reference() for each in problems])))
 
 
 def with_intervals(method: Method, problems: list[Problem]) -> list[Result]:
-    """As `differences`, for a user's log, whose design a method must not ignore."""
-    data = problems[0].data
-    if not isinstance(method, Evaluator) and (data.weights is not None or data.further or data.outcome.isnan().any()):
-        raise DataError("Only the evaluators allow for this log's sampling weights, counts or missing outcomes.")
+    """As `differences`, with an approximate error where the method gives none."""
     results = []
     for problem in problems:
-        other = None if method.subtracts or problem.reference is None else replace(problem, policy=problem.reference)
+        method._check(problem)
         (result,), influence = method.solve_batch([problem]), row_influence(method, problem)
-        if other is not None:
-            (second,), own = method.solve_batch([other]), row_influence(method, other)
-            result = Result(result.value - second.value, warnings=result.warnings + second.warnings)
-            influence = None if influence is None or own is None else influence - own
-        results.append(result if influence is None or result.interval else with_error(result, influence, data.clusters))
+        if not method.subtracts and problem.reference is not None:
+            other = problem.of_reference()
+            result, other_influence = _less(result, *method.solve_batch([other])), row_influence(method, other)
+            influence = None if influence is None or other_influence is None else influence - other_influence
+        if influence is not None and not result.interval:
+            result = with_error(result, influence, problem.data.clusters)
+        results.append(result)
     return results
+
+
+def _less(first: Result, second: Result) -> Result:
+    return Result(first.value - second.value, warnings=first.warnings + second.warnings)

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from torchbal.balance import FunctionClass
 from torchbal.estimators.evaluator import PolicyEvaluator
-from torchbal.estimators.methods.problem import Method, Problem, Result, fit_together
+from torchbal.estimators.methods.problem import EVERY_ROLE, Method, Problem, Result, fit_together
 from torchbal.estimators.methods.sharing import attempt
+from torchbal.estimators.pipeline import check_parts
 from torchbal.latent import LatentModel, Training
 
 
@@ -20,6 +21,7 @@ class Evaluator(Method):
     """
 
     subtracts = True
+    supports = EVERY_ROLE
 
     def __init__(
         self,
@@ -47,6 +49,8 @@ class Evaluator(Method):
         return type(self).solve_batch is not Evaluator.solve_batch
 
     def solve(self, problem: Problem) -> Result:
+        if isinstance(self.balance, FunctionClass):
+            check_parts(None, self.balance, problem.data)
         latent = problem.latent if self.latent is None else problem.fit(self.latent, self.training)
         evaluator = PolicyEvaluator(
             problem.seed, latent=latent, balance=self.balance, device=problem.device, repairs=self.repairs

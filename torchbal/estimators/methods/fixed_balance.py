@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbal._internal.grouping import in_groups
 from torchbal.balance import KernelBalanceLayer
 from torchbal.data import LoggedData
-from torchbal.estimators.methods.problem import Problem, WeightingMethod
+from torchbal.estimators.methods.problem import ON_DRAWS, ON_PROXIES, Problem, WeightingMethod
 from torchbal.estimators.methods.sharing import digest
 from torchbal.estimators.weighting.method_inputs import confounder_inputs, proxy_inputs
 from torchbal.latent import Draws
@@ -59,6 +59,8 @@ class OptZ(_FixedBalance):
         kernel: The default is `RBF(1.0)`.
     """
 
+    supports = ON_DRAWS
+
     def _inputs(self, problem: Problem) -> Draws:
         return confounder_inputs(problem.draws, problem.data.covariates)
 
@@ -82,6 +84,7 @@ class OptX(_FixedBalance):
         gamma, kernel: As in `OptZ`.
     """
 
+    supports = ON_PROXIES
     constraint = "simplex"
 
     def _inputs(self, problem: Problem) -> Draws:

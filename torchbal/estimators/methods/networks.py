@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
@@ -83,6 +84,8 @@ class Examples(NamedTuple):
     inputs: Tensor
     targets: Tensor
     seed: int
+    clusters: Tensor | None = None
+    """(n,) codes of dependent rows, which are held out together."""
 
 
 class Network(nn.Module):
@@ -139,7 +142,10 @@ class _Sampler:
     def __init__(self, examples: Examples, start: int, settings: NetworkSettings) -> None:
         rows, self.draws = examples.inputs.shape[:2]
         self.settings, self.rng = settings, np.random.default_rng(examples.seed)
-        first_points = start + self.draws * self.rng.permutation(rows)
+        order = self.rng.permutation(rows)
+        if examples.clusters is not None:
+            order = order[pd.factorize(examples.clusters.numpy()[order])[0].argsort(kind="stable")]
+        first_points = start + self.draws * order
         held_out, self.first_points = np.split(first_points, [math.ceil(settings.holdout * rows)])
         if not len(self.first_points):
             raise DataError("A network has too few rows to train on. Each treatment needs more rows.")

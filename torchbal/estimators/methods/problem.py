@@ -1,8 +1,9 @@
 """What a method is given, what it returns, and the three kinds of method."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,10 +13,19 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.cores import full_precision
-from torchbal.data import LoggedData
+from torchbal.data import LoggedData, ShardedLog
+from torchbal.data.support import check_support, roles_in_use, with_other_values
 from torchbal.errors import DataError
 from torchbal.estimators.methods.sharing import Cache, attempt, digest
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, Training
+from torchbal.roles import ADJUSTMENT, DESIGN, MEASUREMENT
+
+ON_PROXIES = ADJUSTMENT | MEASUREMENT | {"dose"}
+"""The roles of a method that takes the proxies for the confounders, so that it makes no difference how they arose."""
+ON_DRAWS = ON_PROXIES - {"affects_outcome"}
+"""Those of a method that adjusts for the posterior's draws and the covariates."""
+EVERY_ROLE = ON_PROXIES | DESIGN
+REMEDY = "Use the evaluator"
 
 
 class FreshLog(NamedTuple):
@@ -52,6 +62,7 @@ class Problem:
         learned: The model and the training that `posterior` fits, if it fits one.
         doses: For a dose, the policy and the reference as they were given. The matrices share each dose between the two
             ranges around it, for the methods that need arms.
+        question: What a scenario asks, if that is not the policy's value. Only a method that knows it can answer.
     """
 
     data: LoggedData
@@ -64,6 +75,26 @@ class Problem:
     reference: Tensor | None = None
     learned: tuple[LatentModel, Training | None] | None = None
     doses: tuple[Any, Any] | None = None
+    question: Any = None
+
+    @classmethod
+    def of(
+        cls, data: LoggedData, policy: Any, reference: Any, posterior: Callable[..., Posterior | Draws], **fields: Any
+    ) -> "Problem":
+        """A problem whose policies have any form that `PolicyEvaluator.evaluate` takes.
+
+        Args:
+            data, posterior, fields: As in the class.
+            policy, reference: The reference may be None.
+        """
+        other = None if reference is None else data.policy_matrix(reference)
+        doses = None if data.schema.doses is None else (policy, reference)
+        return cls(data, data.policy_matrix(policy), posterior, reference=other, doses=doses, **fields)
+
+    def of_reference(self) -> "Problem":
+        """The problem of the reference's value alone."""
+        assert self.reference is not None
+        return replace(self, policy=self.reference, reference=None, doses=self.doses and (self.doses[1], None))
 
     @property
     def latent(self) -> Posterior | Draws:
@@ -130,6 +161,9 @@ class Method:
 
     subtracts = False
     """Whether it estimates the difference from a problem's `reference`. If not, a run calls it once for each policy."""
+    supports: Collection[str] | None = None
+    """The roles that it honours. A log with any other is refused. With None, it is tried on a log with weights, counts,
+    imputations or events, and refused if their values make no difference, or if missing outcomes give NaN."""
 
     def solve(self, problem: Problem) -> Result:
         """Return the estimate for one problem.
@@ -148,6 +182,22 @@ class Method:
             problems: Each a log of n rows, with a policy (n, m).
         """
         return [self.solve(problem) for problem in problems]
+
+    def _check(self, problem: Problem) -> None:
+        """Refuse a role that this method would ignore."""
+        supports = self.supports
+        if supports is None:
+            supports = ON_PROXIES | {
+                role for role in DESIGN & {*roles_in_use(problem.data)} if self._reads(problem, role)
+            }
+        check_support(type(self).__name__, supports, problem.data, REMEDY)
+
+    def _reads(self, problem: Problem, role: str) -> bool:
+        first = attempt(self.solve_batch, [problem])[0].replay()
+        if role == "missing_outcomes":
+            return math.isfinite(first.value)
+        (second,) = attempt(self.solve_batch, [replace(problem, data=with_other_values(problem.data, role))])
+        return second.error is not None or (first.value, first.stderr) != (second.value.value, second.value.stderr)
 
     def _prepare(self, problems: Sequence[Problem]) -> None:
         """Do at once, into the cache, the work that these problems can share. Its faults show when each is solved."""
@@ -176,13 +226,16 @@ class Method:
             seed: The only source of randomness.
             device: Where to compute.
         """
+        if isinstance(data, ShardedLog):
+            check_support(type(self).__name__, EVERY_ROLE, data, "Use PolicyEvaluator")
         if isinstance(latent, Draws) and (latent.z.ndim != 3 or len(latent.z) != len(data)):
             raise DataError(f"The draws have shape {tuple(latent.z.shape)}. Give ({len(data)}, draws, dimensions).")
 
         def posterior(problem: Problem) -> Posterior | Draws:
             return latent if isinstance(latent, Posterior | Draws) else problem.fit(latent or AutoModel())
 
-        problem = Problem(data, data.policy_matrix(policy), posterior, seed, device)
+        problem = Problem.of(data, policy, None, posterior, seed=seed, device=device)
+        self._check(problem)
         (tried,) = attempt(self.solve_batch, [problem])
         if tried.error is not None:
             raise tried.error
@@ -254,6 +307,9 @@ class DoublyRobust(Method):
                 f"not {type(direct).__name__} and {type(weighting).__name__}."
             )
         self.direct, self.weighting = direct, weighting
+        declared = [part.supports for part in (direct, weighting) if part.supports is not None]
+        if self.supports is None and declared:
+            self.supports = ON_PROXIES.intersection(*declared)
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
         results = []

@@ -22,6 +22,7 @@ class StructuralEquations(Method):
     """
 
     subtracts = True
+    supports = frozenset({"covariates", "missing_covariates"})
 
     def solve(self, problem: Problem) -> Result:
         data, columns = problem.data, problem.data.schema.proxies

@@ -22,6 +22,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "most_terms": 0,
     "adapts_to_question": False,
     "calibration_level": None,
+    "reweighs_other_classes": False,
 }
 
 

@@ -58,3 +58,9 @@ class Embedded(FeatureRows):
         """(n, levels): the fitted outcome of every row under every treatment."""
         coefficients = self.basis.by_level(ridge.slopes)
         return self.confounder_features @ coefficients[:, 1:].T + (coefficients[:, 0] + ridge.intercepts)
+
+
+def fitted_total(ridge: RidgeFit, target: PolicyMoments, slopes: Tensor | None = None) -> Tensor:
+    """The sum of fitted outcomes over a policy's population, which by duality is Σ W_i Y_i."""
+    slopes = ridge.slopes if slopes is None else slopes
+    return (target.mass * ridge.level + (ridge.gaps(target) * slopes).sum(-1)).sum(-1)

@@ -97,6 +97,8 @@ class KernelClass(FunctionClass):
             if not isinstance(getattr(self, name), bool):
                 raise DataError(f"{name} must be true or false, not {getattr(self, name)!r}.")
 
+    supports = frozenset({*FunctionClass.supports, "dose", "shards"})
+
     @property
     def _from_sums(self) -> bool:
         # A subclass with a `fit` of its own may do anything with the rows.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchbal.data import Schema
 from torchbal.data.labels import show
 from torchbal.estimators.results.trace import Cause
 from torchbal.estimators.weighting.batch import Batch
@@ -82,6 +83,7 @@ class GivenDraws(ConfounderSource):
     """The draws that travel with the rows."""
 
     dimensions: int
+    schema: Schema
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -90,6 +92,19 @@ class GivenDraws(ConfounderSource):
     def draws(self, batch: Batch) -> Draws:
         assert batch.draws is not None
         return batch.draws
+
+    @property
+    def _direct(self) -> list[int]:
+        """The proxies that affect the outcome. The axes of a view are marked so only to place them in a bridge."""
+        axes = {name for view in self.schema.views for name in view.axis_names}
+        return [j for j, each in enumerate(self.schema.proxies) if each.affects_outcome and each.name not in axes]
+
+    @property
+    def observed_names(self) -> tuple[str, ...]:
+        return proxy_names(self.schema, self._direct) if self._direct else ()
+
+    def observed(self, batch: Batch) -> Tensor:
+        return proxy_columns(self.schema, self._direct, batch.rows) if self._direct else super().observed(batch)
 
 
 class Sampled(NamedTuple):

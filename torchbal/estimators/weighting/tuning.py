@@ -85,11 +85,13 @@ class MisfitTuning:
 
 @dataclass(frozen=True, kw_only=True)
 class QuestionTuning:
-    """Policies and groups that are made from columns without a role, logged propensities, and further questions."""
+    """Policies and groups that are made from columns without a role, the log's design, and further questions."""
 
     adapts_to_question: bool = True
     """Whether such a policy is adjusted for, the logged policy gets the observed mean, and a yes/no outcome gets
     intervals that count events."""
+    reweighs_other_classes: bool = True
+    """Whether the weights of a function class that needs all rows at once are corrected for sampling weights."""
     adjustment_levels: tuple[float, float] = (0.002, 0.1)
     """A policy is adjusted for below the first p-value, or below the second if it clearly predicts the treatment."""
     most_conditions: int = 3

@@ -3,13 +3,14 @@
 import numpy as np
 
 from torchbal.estimators.methods.linear import LeastSquares
-from torchbal.estimators.methods.problem import Method, Problem, Result
+from torchbal.estimators.methods.problem import ON_PROXIES, Method, Problem, Result
 
 
 class Disattenuated(Method):
     """The classical correction: least squares, with the scores' error variance taken out of their moments."""
 
     subtracts = True
+    supports = ON_PROXIES - {"dose"}
 
     def solve(self, problem: Problem) -> Result:
         data = problem.data
@@ -23,6 +24,7 @@ class VerifiedAlone(Method):
     """Least squares on the confounder itself, in the rows that have it. Without any, on the proxies in all rows."""
 
     subtracts = True
+    supports = ON_PROXIES - {"dose"}
 
     def solve(self, problem: Problem) -> Result:
         data = problem.data

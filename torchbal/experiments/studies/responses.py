@@ -16,11 +16,11 @@ from scipy.special import expit
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate, PolicyEvaluator
-from torchbal.estimators.methods.problem import Method, Problem, Result
+from torchbal.estimators.methods.problem import EVERY_ROLE, ON_PROXIES, Method, Problem, Result
 from torchbal.latent import AutoModel
 from torchbal.scenarios import Sample
 
-_ASKED, _HORIZON, _PRICES = "torchbal.response", 2.0, np.linspace(10, 30, 10)
+_HORIZON, _PRICES = 2.0, np.linspace(10, 30, 10)
 
 
 class _Dosing(NamedTuple):
@@ -164,20 +164,23 @@ class ResponseScenario:
     def sample(self, n: int, seed: int = 0) -> Sample:
         frame = _DESIGNS[self.design].simulate(n, np.random.default_rng([10, seed]))
         data = LoggedData.from_frame(frame, treatment="t", outcome="y", **_DESIGNS[self.design].roles)
-        data.frame.attrs[_ASKED] = self.design, self.at
-        return Sample(data, data.policy_matrix(data.treatments[0]), torch.tensor(frame[["z"]].to_numpy()))
+        return Sample(
+            data, data.policy_matrix(data.treatments[0]), torch.tensor(frame[["z"]].to_numpy()), question=self
+        )
 
 
 class Responding(Method):
     """Answers the question of a `ResponseScenario`. With `on_proxies`, it adjusts for the proxies as they stand."""
 
+    supports = EVERY_ROLE
+
     def __init__(self, on_proxies: bool = False) -> None:
         self.on_proxies = on_proxies
 
     def solve(self, problem: Problem) -> Result:
-        if _ASKED not in problem.data.frame.attrs:
+        if not isinstance(problem.question, ResponseScenario):
             raise DataError("This method needs a ResponseScenario, such as scenario=responses/frailty.")
-        name, at = problem.data.frame.attrs[_ASKED]
+        name, at = problem.question.design, problem.question.at
         evaluator = problem.cache.get((self, problem.seed, name), lambda: self._fit(problem, _DESIGNS[name]))
         if isinstance(found := _DESIGNS[name].ask(evaluator, at), float):
             return Result(found)
@@ -194,6 +197,8 @@ class Responding(Method):
 
 class CausalForest(Method):
     """The RMSE of grf's out-of-bag effects, with its defaults, on the proxies and covariates. It needs Rscript."""
+
+    supports = ON_PROXIES - {"dose"}
 
     _SCRIPT = (
         "d <- read.csv(commandArgs(TRUE)[1]); f <- grf::causal_forest(d[-(1:2)], d$y, d$t, seed = 1, num.threads = 1); "

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from scipy.special import chdtrc
@@ -16,6 +16,7 @@ from torchbal._internal.checks import check_counts
 from torchbal._internal.cores import computing
 from torchbal._internal.progress import Progress, no_progress
 from torchbal.data import LoggedData, Schema
+from torchbal.data.support import check_support
 from torchbal.errors import DataError
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.coding import Coding, find_cuts, find_unidentified
@@ -25,6 +26,7 @@ from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
 from torchbal.latent.settings import CURRENT_LATENT, LatentTuning, Training
+from torchbal.roles import AROUND_THE_MODEL, MEASUREMENT
 
 if TYPE_CHECKING:
     from torchbal.latent.choosing.drafts import Draft
@@ -38,10 +40,14 @@ _MOST_PATIENCE = 3
 _FAR_AHEAD = 8
 _STALLED_WORK = 600_000_000
 _FEWEST_ROWS = 10
+_EVERY_ROLE = AROUND_THE_MODEL | MEASUREMENT | {"covariates", "dose"}
 
 
 class LatentModel(ABC):
     """A family of models of the hidden confounders. It never sees the outcome."""
+
+    supports: ClassVar[Collection[str]] = _EVERY_ROLE - {"views", "verified"}
+    """The roles that it honours. A log with any other is refused."""
 
     @abstractmethod
     def _choose(self, selection: ModelSelection) -> Candidate:
@@ -53,15 +59,8 @@ class LatentModel(ABC):
     def _coding(self, schema: Schema, tuning: LatentTuning, rows: Rows) -> Coding:
         return Coding()
 
-    def _check(self, schema: Schema) -> None:
-        """Refuse what this family would silently take for ordinary proxies."""
-        verified = any(column.verified for column in schema.proxies)
-        if not isinstance(self, AutoModel | PyroModel) and (
-            verified or (len(schema.views) > 1 and not isinstance(self, ProximalBridge))
-        ):
-            raise DataError(
-                f"{type(self).__name__} cannot use views or verified rows. Leave the latent model at its default."
-            )
+    def _check(self, data: LoggedData) -> None:
+        check_support(type(self).__name__, self.supports, data, "Leave the latent model at its default")
 
     def without_repairs(self) -> LatentModel:
         """The same family, fitted as it stands whatever the data show."""
@@ -150,7 +149,7 @@ class LatentModel(ABC):
 
         if not data.schema.proxies:
             raise DataError("A latent model needs proxies, and this log has none. Name some, or leave the model out.")
-        self._check(data.schema)
+        self._check(data)
         if len(data) < _FEWEST_ROWS:
             raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
         whole = Part(Rows.of(data, device), Sampling.of(data, device))
@@ -394,6 +393,15 @@ class PyroModel(LatentModel):
 
     build: Callable[[Schema], LatentModule]
 
+    supports = _EVERY_ROLE
+    """At most. The module's own `supports` decides."""
+
+    def _check(self, data: LoggedData) -> None:
+        from torchbal.latent.choosing.module_support import supported_roles
+
+        remedy = "Model that and list the role in the module's `supports`, or use the default latent model"
+        check_support(*supported_roles(Recipe("custom", factory=self.build), data), data, remedy)
+
     def _choose(self, selection: ModelSelection) -> Candidate:
         return selection.only_candidate(Recipe("custom", factory=self.build))
 
@@ -410,6 +418,8 @@ class ProximalBridge(LatentModel):
     """
 
     kernel: bool = False
+
+    supports = _EVERY_ROLE - {"propensity", "reliability", "error_sd", "verified"}
 
     def __post_init__(self) -> None:
         _check_flags(kernel=self.kernel)
@@ -452,6 +462,8 @@ class AutoModel(LatentModel):
     """
 
     repairs: bool = True
+
+    supports = _EVERY_ROLE
 
     def __post_init__(self) -> None:
         _check_flags(repairs=self.repairs)

@@ -1,6 +1,6 @@
 """The base of every latent model: a Pyro model and guide in a plain `nn.Module`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import deepcopy
 from typing import Any
 
@@ -122,6 +122,10 @@ class LatentModule(nn.Module):
             covariance. The default has two hidden layers.
     """
 
+    supports: Collection[str] | None = None
+    """Which of "covariates", "dose", "seen_by_logger", "reliability", "error_sd", "views" and "verified" the model
+    honours. A log with another of these is refused. With None it gets the first two, and any other that changes its
+    likelihood."""
     identified = True
     """Whether the likelihood pins the parameters down, so that its information matrix measures their error."""
     discrete = False
