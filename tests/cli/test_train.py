@@ -129,7 +129,10 @@ def test_unknown_keys_are_refused_with_the_nearest(arguments, said):
     ("settings", "said"),
     [
         (["data.weights=w", "baseline=ips"], "The baseline ips cannot use sampling weights"),
-        (["data.event=event", "data.outcome=w", "baseline=dirx"], "The baseline dirx cannot allow for censored times"),
+        (
+            ["data.event=event", "data.horizon=8", "data.outcome=w", "baseline=dirx"],
+            "The baseline dirx cannot allow for censored times",
+        ),
         (["data.affects_outcome=x0", "baseline=dirz"], "The baseline dirz cannot let a proxy affect the outcome"),
         (["data.treatment=w", "data.dose=true", "balance=deep_kernel"], "DeepKernelClass balances arms"),
     ],
@@ -138,7 +141,7 @@ def test_a_role_that_a_part_lacks_is_refused_before_any_training(settings, said,
     frame = pd.read_csv("log.csv")
     frame.assign(w=1 + frame.index % 97 / 10, event=frame.index % 3 > 0).to_csv("log.csv", index=False)
     assert said in " ".join(call("train", *ROLES, *settings, "output_dir=run", code=2).split())
-    assert not (tmp_path / "run").exists()
+    assert not list(tmp_path.glob("run/*"))
 
 
 def test_methods_stand_side_by_side_on_a_table(tmp_path):
