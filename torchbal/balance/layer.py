@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbal._internal.memory import check_memory, fits
-from torchbal.balance.embeddings import gram_diagonal, gram_matrix
+from torchbal.balance.embeddings import gram_diagonal, gram_matrix, tile_size
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.features import nystrom_features
 from torchbal.balance.inputs import (
@@ -211,11 +211,13 @@ class KernelBalanceLayer(nn.Module):
         # A policy that uses few of many arms leaves most gaps at zero, and then only a gradient needs their solves.
         used = (flat.flatten(1).any(1) | flat.requires_grad).nonzero()[:, 0]
         solved = torch.zeros_like(flat)
-        if len(used):
-            linear = flat[used].flatten(0, 1)
-            objective = ArmObjective(scatter.take(used), gammas.repeat(len(used), 1), linear)
+        # The solver keeps about eight temporaries, which are quick only while they fit in the cache.
+        size = tile_size(flat.device) // max(1, 8 * flat.shape[1:].numel()) + 1
+        for part in used.split(size) if len(used) else ():
+            linear = flat[part].flatten(0, 1)
+            objective = ArmObjective(scatter.take(part), gammas.repeat(len(part), 1), linear)
             program = FeasibleSet.of((), (len(linear),), linear.shape[1], linear).program(objective)
-            solved[used] = solve_program(program, use_qpth=False).x.unflatten(0, (len(used), -1))
+            solved[part] = solve_program(program, use_qpth=False).x.unflatten(0, (len(part), -1))
         return solved.view(stacks.shape).to(gaps.dtype)
 
     def extra_repr(self) -> str:
