@@ -286,3 +286,8 @@ def test_a_given_layer_is_corrected_for_sampling_that_depends_on_the_outcome():
     weighted, plain = layer(*log, sampling_weights=stands_for[kept]), layer(*log)
     assert abs(weighted.value - 1) < 2.5 * weighted.stderr < abs(plain.value - 1) / 2
     assert_same(layer(*log, sampling_weights=torch.full_like(log[2], 3.0)), plain)
+
+
+def test_the_evaluator_refuses_it_as_a_balancing_layer():
+    with pytest.raises(tb.DataError, match="a layer that returns weights"):
+        tb.PolicyEvaluator(balance=PolicyValueLayer())

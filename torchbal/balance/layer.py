@@ -152,10 +152,10 @@ class KernelBalanceLayer(nn.Module):
         residual, by_products = z.new_zeros(len(z)), can_fall_back and has_products(kernel, z)
 
         def exact(sources: slice) -> Gram:
-            own, known = (z[sources], None if log_weights is None else log_weights[sources]), None
-            if by_products and (found := product_gram(kernel, *own, self.tolerance)) is not None:
+            draws, known = (z[sources], None if log_weights is None else log_weights[sources]), None
+            if by_products and (found := product_gram(kernel, *draws, self.tolerance)) is not None:
                 known, residual[sources] = found
-            matrix = gram_matrix(kernel, *own, known)
+            matrix = gram_matrix(kernel, *draws, known)
             check_kernel_values(matrix)
             return Gram(matrix, factored=False)
 

@@ -96,23 +96,23 @@ def _settings(config: DictConfig) -> dict[str, Any]:
     }
 
 
-def _further_questions(own: dict[str, Any]) -> Questions:
-    corrected([], own["correction"])
+def _further_questions(asked: dict[str, Any]) -> Questions:
+    corrected([], asked["correction"])
     try:
-        at, quantiles = (tuple(map(float, np.ravel(own[name]))) for name in ("at", "quantiles"))
-        return Questions(at, quantiles, own["trend"], own["effects"], own["correction"])
+        at, quantiles = (tuple(map(float, np.ravel(asked[name]))) for name in ("at", "quantiles"))
+        return Questions(at, quantiles, asked["trend"], asked["effects"], asked["correction"])
     except (TypeError, ValueError) as error:
         raise DataError("questions.at and questions.quantiles take lists of numbers, such as [0.25,0.5].") from error
 
 
 def _question(settings: dict[str, Any]) -> tuple[str, LoggedData, dict[str, Any], float | None]:
     """The log's name, the log, the policies by name, and the truth of the last answer if that is known."""
-    own, texts = settings["data"], tuple(map(str, settings["policies"]))
-    if "scenario" not in own:
-        data = load_table(own, texts)
-        return str(own["path"]), data, checked_policies(texts, data), None
-    scenario = build(load_configs("scenario", [own["scenario"]])[own["scenario"]], "scenario")
-    sample, name = scenario.sample(own["rows"], own["seed"]), f"the scenario {own['scenario']}"
+    source, texts = settings["data"], tuple(map(str, settings["policies"]))
+    if "scenario" not in source:
+        data = load_table(source, texts)
+        return str(source["path"]), data, checked_policies(texts, data), None
+    scenario = build(load_configs("scenario", [source["scenario"]])[source["scenario"]], "scenario")
+    sample, name = scenario.sample(source["rows"], source["seed"]), f"the scenario {source['scenario']}"
     if texts:
         return name, sample.data, checked_policies(texts, sample.data), None
     reference = {} if getattr(sample, "reference", None) is None else {"reference": sample.reference}

@@ -17,7 +17,7 @@ from torchbal._internal.checks import check_counts
 from torchbal._internal.cores import computing
 from torchbal._internal.progress import Progress, no_progress
 from torchbal._internal.threads import exclusive
-from torchbal.balance import FunctionClass
+from torchbal.balance import FunctionClass, PolicyValueLayer
 from torchbal.data import LoggedData, Schema
 from torchbal.data.audits.gaps import check_not_empty
 from torchbal.data.conforming import conformed
@@ -97,6 +97,8 @@ class PolicyEvaluator:
         _expect("latent", latent, LatentModel | Posterior | Draws, "a model such as torchbal.latent.FactorModel()")
         _expect("balance", balance, FunctionClass | nn.Module, "a function class such as estimators.KernelClass()")
         _expect("training", training, Training, "a torchbal.latent.Training")
+        if isinstance(balance, PolicyValueLayer):
+            raise DataError("balance takes a layer that returns weights. The default already does what this one does.")
         if not isinstance(repairs, bool):
             raise DataError(f"repairs must be true or false, not {repairs!r}.")
         self.seed, self.training = int(seed), training or Training()
@@ -320,14 +322,18 @@ class PolicyEvaluator:
 
     def _survivals(self, policies: Mapping[str, Any], values: Sequence[float], among: Any) -> list[Curve]:
         found = [self._evaluate(policies, among, beyond=value)[None] for value in values]
-        return [Curve(zip(values, own, strict=True))._monotone(rising=False) for own in zip(*found, strict=True)]
+        return [
+            Curve(zip(values, estimates, strict=True))._monotone(rising=False) for estimates in zip(*found, strict=True)
+        ]
 
     def _quantiles(self, policies: Mapping[str, Any], shares: Sequence[float], among: Any) -> list[Curve]:
         knots, ends = knots_of(self._fitted.data, self._tuning.questions.outcome_knots)
-        below = (Curve({at: 1 - each for at, each in own.items()}) for own in self._survivals(policies, knots, among))
+        below = (
+            Curve({at: 1 - each for at, each in curve.items()}) for curve in self._survivals(policies, knots, among)
+        )
         return [
-            Curve({share: quantile_of(own, ends, share, name) for share in shares})
-            for name, own in zip(policies, below, strict=True)
+            Curve({share: quantile_of(curve, ends, share, name) for share in shares})
+            for name, curve in zip(policies, below, strict=True)
         ]
 
     @computing()
@@ -513,8 +519,10 @@ class PolicyEvaluator:
         fit = self._analysis.fit if rows and self._analysis and not self._analysis.fit.log.streamed else None
         if fit is None and isinstance(self.latent, Draws):
             raise DataError("With your own draws there is no model to save, only rows. Leave out rows=False.")
-        own = self._specification
-        saved_model.write(path, saved_model.Saved(own, self.data, fit.stored()) if fit else saved_model.Saved(own))
+        specification = self._specification
+        saved_model.write(
+            path, saved_model.Saved(specification, self.data, fit.stored()) if fit else saved_model.Saved(specification)
+        )
 
     @classmethod
     @computing()
@@ -538,12 +546,12 @@ class PolicyEvaluator:
             device: Where to compute.
         """
         settings = cls(balance=balance, device=device)
-        own, data, stored = saved_model.read(
+        saved, data, stored = saved_model.read(
             path, settings.device, latent, None if balance is None else settings.balance
         )
-        evaluator = cls(own.seed, latent=own.latent, balance=own.balance, device=own.device)
-        evaluator._tuning, evaluator._schema = own.tuning, own.schema
-        return evaluator if data is None else evaluator._fit(own, data, stored=stored)
+        evaluator = cls(saved.seed, latent=saved.latent, balance=saved.balance, device=saved.device)
+        evaluator._tuning, evaluator._schema = saved.tuning, saved.schema
+        return evaluator if data is None else evaluator._fit(saved, data, stored=stored)
 
 
 def _given(by: Any) -> Any:
@@ -582,7 +590,7 @@ def _name(policy: Any) -> str:
 
 def _announced(found: dict[Any, list[Estimate]]) -> dict[Any, list[Estimate]]:
     with exclusive():
-        for finding in folded(own for group in found.values() for each in group for own in each.findings):
+        for finding in folded(note for group in found.values() for each in group for note in each.findings):
             if finding.kind == "warning":
                 warn(finding, stacklevel=3)
     return found

@@ -41,11 +41,15 @@ def bridge_fit(fit: Fit, table: LoggedData) -> Fit | None:
         replace(schema, proxies=proxies), batch.rows, 2 * len(source.traits) + 2, fit.tuning.checks
     )
     sample, batch = replace(sample, schema=schema, proxies=rows.proxies), batch._replace(rows=rows)
-    own, tuning = fit.specification, source.posterior.recipe.tuning
+    specification, tuning = fit.specification, source.posterior.recipe.tuning
     try:
         with collected_warnings():
-            posterior = ProximalBridge()._fit_log(sample, own.seed, Training(), tuning, own.device, no_progress)
-            return pipeline.fit(own.changed(schema=schema, latent=posterior, balance=KernelClass()), MemoryLog(batch))
+            posterior = ProximalBridge()._fit_log(
+                sample, specification.seed, Training(), tuning, specification.device, no_progress
+            )
+            return pipeline.fit(
+                specification.changed(schema=schema, latent=posterior, balance=KernelClass()), MemoryLog(batch)
+            )
     except (DataError, SolverError):
         return None
 

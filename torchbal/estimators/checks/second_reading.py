@@ -117,8 +117,11 @@ class SecondReading:
     def _read(self, fits: OnProxies, cache: Refits) -> list[Estimate]:
         extras, estimands = [each[0] for each in self.asked], [each[1] for each in self.asked]
         sampled = (listed := fits.on_sample(estimands)) is not None
-        made = {own: cache.get(("proxies", own, sampled), partial(fits, own, sampled)) for own in dict.fromkeys(extras)}
-        asked = [(made[own], estimand) for own, estimand in zip(extras, listed or estimands, strict=True)]
+        made = {
+            added: cache.get(("proxies", added, sampled), partial(fits, added, sampled))
+            for added in dict.fromkeys(extras)
+        }
+        asked = [(made[added], estimand) for added, estimand in zip(extras, listed or estimands, strict=True)]
         family = Family(asked[0][0], f"{'sampled ' * sampled}proxies of {fits.identity}")
         if not sampled:
             return list(map(checked, estimated(family, asked)))

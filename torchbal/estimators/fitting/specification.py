@@ -88,10 +88,12 @@ class Specification:
     @property
     def kernels(self) -> KernelClass:
         """The kernel regression is the outcome model of the standard error, whichever class gives the weights."""
-        own = self.balance if isinstance(self.balance, KernelClass) else KernelClass()
+        kernels = self.balance if isinstance(self.balance, KernelClass) else KernelClass()
         if "event" in self.schema.design:  # The quiet rows would be those with early events.
-            own = replace(own, unequal_noise=False)
-        if own.kernel is not None or not (isinstance(self.latent, Posterior) and self.latent.module.linear):
-            return own
-        rank = max(own.max_rank, KernelClass.max_rank)
-        return KernelClass(kernel=Linear(), gamma=own.gamma or 1e-4, linear=False, unequal_noise=False, max_rank=rank)
+            kernels = replace(kernels, unequal_noise=False)
+        if kernels.kernel is not None or not (isinstance(self.latent, Posterior) and self.latent.module.linear):
+            return kernels
+        rank = max(kernels.max_rank, KernelClass.max_rank)
+        return KernelClass(
+            kernel=Linear(), gamma=kernels.gamma or 1e-4, linear=False, unequal_noise=False, max_rank=rank
+        )

@@ -37,7 +37,7 @@ _FEWEST_ROWS = 4
 _RARE, _MOST_RARE_SHARE = 0.01, 0.05
 
 
-class _Fit(NamedTuple):
+class _FreshNetworks(NamedTuple):
     """Networks trained on a fresh log, and the schema that encodes their inputs."""
 
     schema: Schema
@@ -89,7 +89,7 @@ class _Learner:
     def _targets(self, data: LoggedData, propensities: Tensor | None = None) -> Tensor:
         return data.outcome[:, None]
 
-    def _fit_fresh(self, sources: Sequence[FreshSource], device: torch.device | str) -> list[_Fit]:
+    def _fit_fresh(self, sources: Sequence[FreshSource], device: torch.device | str) -> list[_FreshNetworks]:
         rows, settings = self._fresh_plan()
         schemas, groups = [], []
         for source in sources:
@@ -97,7 +97,7 @@ class _Learner:
             inputs = _resample(self._fresh_inputs(log), self.draws, rng)
             groups.append(self._examples(inputs, self._targets(log.data, log.propensities), log.data.treatment, rng))
             schemas.append(log.data.schema)
-        return list(map(_Fit, schemas, self._train(groups, settings, sources[0].cache, device)))
+        return list(map(_FreshNetworks, schemas, self._train(groups, settings, sources[0].cache, device)))
 
     def _cross_fit(self, problems: Sequence[Problem]) -> list[Tensor]:
         """Predict each fold's rows by networks that were trained on the other folds."""

@@ -39,10 +39,10 @@ class _FixedBalance(WeightingMethod):
             return list(self.layer(*stacked).cpu())
 
         def solve_all(some: Sequence[tuple[Tensor, ...]]) -> list[Tensor]:
-            return in_groups([tuple(part.shape for part in own) for own in some], solve, some)
+            return in_groups([tuple(part.shape for part in inputs) for inputs in some], solve, some)
 
         arguments = list(map(self._arguments, problems))
-        return problems[0].cache.map([(self, digest(*own)) for own in arguments], solve_all, arguments)
+        return problems[0].cache.map([(self, digest(*inputs)) for inputs in arguments], solve_all, arguments)
 
     def _arguments(self, problem: Problem) -> tuple[Tensor, ...]:
         z, log_weights = self._inputs(problem)

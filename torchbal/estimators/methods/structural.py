@@ -68,8 +68,8 @@ def _fitted(correlation: Tensor, free: Tensor, rows: int) -> tuple[float, float]
         return float(value.detach()), torch.autograd.grad(value, point)[0].numpy()
 
     loadings = torch.zeros(free.shape, dtype=torch.float64)
-    for own, members in zip(loadings[:-2].T, free[:-2].T, strict=True):
-        own[members] = principal_axes(correlation[:-2, :-2][members][:, members], 1)[:, 0]
+    for column, members in zip(loadings[:-2].T, free[:-2].T, strict=True):
+        column[members] = principal_axes(correlation[:-2, :-2][members][:, members], 1)[:, 0]
     start = pad(loadings.flatten(), (0, sum(sizes[1:])))
     found = minimize(with_gradient, start.numpy(), jac=True, method="L-BFGS-B", options={"ftol": 1e-12, "gtol": 1e-7})
     information = rows / 2 * torch.autograd.functional.hessian(deviance, torch.tensor(found.x))

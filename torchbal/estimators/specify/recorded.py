@@ -38,7 +38,9 @@ class ProxyAxes:
         return cls(features, Axes.of(_with_gaps(features, sample.rows.proxies[::stride]), most))
 
     def __call__(self, batch: Batch) -> Tensor:
-        return torch.cat([self.axes(_with_gaps(self.features, own)) for own in batch.rows.proxies.split(_ROWS_AT_ONCE)])
+        return torch.cat(
+            [self.axes(_with_gaps(self.features, proxies)) for proxies in batch.rows.proxies.split(_ROWS_AT_ONCE)]
+        )
 
 
 def _with_gaps(features: ProxyFeatures, proxies: Tensor) -> Tensor:
@@ -139,7 +141,7 @@ class Recorded:
         clusters = self.batch.sampling.clusters
         if clusters is None:
             return left.T @ right / (left.T.square() @ right.square()).sqrt().clamp(min=1e-12)
-        sums = torch.stack([cluster_sums(own[:, None] * right, clusters) for own in left.T])
+        sums = torch.stack([cluster_sums(column[:, None] * right, clusters) for column in left.T])
         return sums.sum(1) / sums.norm(dim=1).clamp(min=1e-12)
 
     @cached_property

@@ -137,7 +137,9 @@ class ModelError:
         """How the fitted outcomes (n, m) of each other model differ, times the root of its share."""
         posterior, rows = self.posterior, self.batch.rows
         total = 1 + sum(odds for odds, _ in posterior.rivals)
-        changes = [(odds / total) ** 0.5 * (self._fitted_by(own) - self._fit.fitted) for odds, own in posterior.rivals]
+        changes = [
+            (odds / total) ** 0.5 * (self._fitted_by(rival) - self._fit.fitted) for odds, rival in posterior.rivals
+        ]
         if posterior.module.observes_z:
             # A bridge cannot follow a policy that looks at W. Its value at the row's own W shows by how much.
             observed = self._fit.powers(posterior.module.likelihood_nodes(rows).z[0])

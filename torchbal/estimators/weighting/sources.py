@@ -145,7 +145,7 @@ class LatentSource(ConfounderSource):
     @property
     def curves(self) -> list[Term]:
         found = (each["settings"] for each in self.posterior.recipe.repairs if each["kind"] == "trait_curve")
-        terms = (standard_curve(**own) for own in found if own["second"] < len(self.posterior.traits))
+        terms = (standard_curve(**settings) for settings in found if settings["second"] < len(self.posterior.traits))
         return list(dict.fromkeys(terms))
 
     @property

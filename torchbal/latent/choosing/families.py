@@ -181,8 +181,10 @@ def _bridge(selection: ModelSelection) -> ProximalBridge:
 def _calibrated(selection: ModelSelection, dimensions: int) -> Posterior:
     """The treatment follows the confounder alone, unless a likelihood ratio shows that it follows the score too."""
     plain, direct = (
-        selection.finish(selection.solve_candidate(Recipe("verified", {"dimensions": dimensions, "direct": own})))
-        for own in (False, True)
+        selection.finish(
+            selection.solve_candidate(Recipe("verified", {"dimensions": dimensions, "direct": follows_score}))
+        )
+        for follows_score in (False, True)
     )
     with torch.no_grad():
         gains = direct.likelihood(selection.rows).by_row() - plain.likelihood(selection.rows).by_row()
@@ -356,12 +358,12 @@ class DeepVAE(LatentModel):
 
     @property
     def _networks(self) -> dict[str, Any]:
-        return {name: own for name in ("encoder", "decoder") if (own := getattr(self, name)) is not None}
+        return {name: network for name in ("encoder", "decoder") if (network := getattr(self, name)) is not None}
 
     def __post_init__(self) -> None:
         check_counts(2, 256, ensemble=self.ensemble or 2)
-        for name, own in self._networks.items():
-            if isinstance(own, nn.Module) or not callable(own):
+        for name, network in self._networks.items():
+            if isinstance(network, nn.Module) or not callable(network):
                 raise DataError(f"{name} must make a new module, as in `lambda d: nn.Linear(d, 16)`, and not be one.")
         _check_sizes(1, dimensions=self.dimensions)
         check_counts(1, 4096, hidden=self.hidden)
