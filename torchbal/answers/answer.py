@@ -14,6 +14,7 @@ from torchbal.data.labels import show
 from torchbal.estimators import Estimate, PolicyEvaluator
 from torchbal.estimators.results.comparisons import horizon_text, p_text, tipping_point
 from torchbal.estimators.results.curve import Curve
+from torchbal.estimators.results.doubt import is_widened
 from torchbal.findings import Finding, folded, sentences
 
 
@@ -136,6 +137,12 @@ class Answer:
         name, notes = show(self.outcome), []
         if self.placebo and not self._placebo_differs:
             notes.append(f"The placebo {name} shows no clear difference, as it should.")
+        if is_widened((main := self.main.estimate)._trace):
+            figures = main._figures()
+            notes.append(
+                f"Model uncertainty widens the interval of {self.main.label} for {name}: its standard error is "
+                f"{figures['standard error']}, and sampling alone gives {figures['sampling alone']}."
+            )
         if self.slope is not None:
             figures = self.slope._figures()
             notes.append(f"The slope of {name} is {figures['value']} per unit ({figures['95% interval']}).")

@@ -1,5 +1,6 @@
 """How the Hydra commands end on an error: with a message and no traceback."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -24,6 +25,10 @@ def hydra_errors() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise _BadSettings(str(error) or str(error.__cause__)) from error
     except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise _BadSettings(
+                f"The results cannot be written: {error.strerror}. Make room, and repeat the command to resume it."
+            ) from error
         if error.filename is None:
             raise
         raise _BadSettings(

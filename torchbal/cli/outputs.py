@@ -181,7 +181,8 @@ def _finite(number: float) -> float | None:
 
 def _write_reports(results: Results, staging: Staging, out: Path) -> None:
     # The plots' library is slow to import, and only --out needs it.
-    from torchbal.report import balance_table, format_table, methods_paragraph
+    from torchbal.report import balance_table, format_table
+    from torchbal.report.methods import paragraph_of
     from torchbal.report.page import write_page
     from torchbal.report.paper import estimates_table
 
@@ -196,7 +197,7 @@ def _write_reports(results: Results, staging: Staging, out: Path) -> None:
         write_csv(staging.file(out / f"{name}.csv"), table)
         write_atomically(staging.file(out / f"{name}.md"), format_table(table, "markdown"))
         write_atomically(staging.file(out / f"{name}.tex"), format_table(table, "latex"))
-    write_atomically(staging.file(out / "methods.txt"), methods_paragraph(results.evaluator) + "\n")
+    write_atomically(staging.file(out / "methods.txt"), paragraph_of(results) + "\n")
     path = staging.file(out / "effects.csv")
     if first.effects is not None:
         write_rows(path, first.effects)

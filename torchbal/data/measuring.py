@@ -11,7 +11,7 @@ import pandas as pd
 from torchbal.data.assignment import Assignment
 from torchbal.data.frames import numbers, where_first
 from torchbal.data.labels import show
-from torchbal.data.measures.views import View, with_axes
+from torchbal.data.measures.views import fit_views, with_axes
 from torchbal.data.schema import Column, Schema
 from torchbal.errors import DataError
 from torchbal.findings import Finding
@@ -21,7 +21,7 @@ def with_views(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> tupl
     """Two or more are the sides of a proximal bridge. One without verified rows is a block of covariates."""
     verified = any(column.verified for column in schema.proxies)
     alone = len(assigned.views) == 1 and not verified
-    views = tuple(View.fit(name, columns, rows, not (alone or verified)) for name, columns in assigned.views)
+    views = fit_views(assigned.views, rows, len(assigned.views) > 1 and not verified and schema.propensity is None)
     frame, columns = with_axes(rows, views), []
     for number, view in enumerate(views):
         side: dict[str, Any] = {} if alone or verified else {"affects_outcome" if number % 2 else "seen": True}

@@ -237,7 +237,7 @@ def _numbers(content: Any) -> Any:
 
 
 def _view(content: Any) -> View:
-    _require(isinstance(content, list) and len(content) == 4 and isinstance(content[1], list), "a view is damaged")
+    _require(isinstance(content, list) and len(content) in (4, 5) and isinstance(content[1], list), "a view is damaged")
     return View(str(content[0]), tuple(map(_name, content[1])), *_numbers(content[2:]))
 
 

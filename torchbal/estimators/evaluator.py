@@ -34,7 +34,7 @@ from torchbal.estimators.pipeline import log_of
 from torchbal.estimators.questions.analysis import Analysis
 from torchbal.estimators.questions.dosing import slope_terms
 from torchbal.estimators.questions.effects import BeforeTreatment, heterogeneity, row_effects
-from torchbal.estimators.questions.quantiles import knots_of, quantile_of
+from torchbal.estimators.questions.quantiles import Quantiles
 from torchbal.estimators.questions.review import Review
 from torchbal.estimators.questions.units import Units
 from torchbal.estimators.results.curve import Curve, Heterogeneity
@@ -310,7 +310,7 @@ class PolicyEvaluator:
         return curve if np.ndim(at) else next(iter(curve.values()))
 
     def quantile(self, policy: Any, share: Any = 0.5, name: str | None = None, *, among: Any = None) -> Any:
-        """A quantile of the outcome under a policy, from a distribution function that never decreases.
+        """A quantile of the outcome under a policy. It is refused unless five rows' worth of weight lie beyond it.
 
         Args:
             policy, name, among: As in `evaluate`.
@@ -326,15 +326,13 @@ class PolicyEvaluator:
             Curve(zip(values, estimates, strict=True))._monotone(rising=False) for estimates in zip(*found, strict=True)
         ]
 
+    @computing()
+    @torch.no_grad()
     def _quantiles(self, policies: Mapping[str, Any], shares: Sequence[float], among: Any) -> list[Curve]:
-        knots, ends = knots_of(self._fitted.data, self._tuning.questions.outcome_knots)
-        below = (
-            Curve({at: 1 - each for at, each in curve.items()}) for curve in self._survivals(policies, knots, among)
-        )
-        return [
-            Curve({share: quantile_of(curve, ends, share, name) for share in shares})
-            for name, curve in zip(policies, below, strict=True)
-        ]
+        analysis = self._fitted
+        if (units := analysis.units) is not None:
+            policies, among = {name: units.expanded(each) for name, each in policies.items()}, units.expanded(among)
+        return analysis.refits.get("quantiles", lambda: Quantiles(analysis))(policies, shares, among)
 
     @computing()
     @torch.no_grad()

@@ -28,7 +28,7 @@ from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.kernel_class import check_size
 from torchbal.estimators.weighting.layer_class import LayerClass
-from torchbal.latent import Draws
+from torchbal.latent import Draws, Posterior
 from torchbal.roles import ADJUSTMENT, DESIGN, MEASUREMENT
 
 Value = TypeVar("Value")
@@ -89,6 +89,8 @@ def _completed(specification: Specification, log: Log, sample: Batch) -> tuple[S
 
 def _tuned(specification: Specification, log: Log, positions: Tensor) -> Fit:
     tuning, arms = specification.tuning, len(specification.schema.treatments)
+    if isinstance(posterior := specification.latent, Posterior) and posterior.recipe.options.get("curved"):
+        tuning = tuning.changed(linear_variances=(posterior.recipe.tuning.bridge_slope_variance,))
     sample = log.sample(positions)
     specification = replace(specification, effects=specification.effects or direct_effects(specification, sample))
     standard = Standardized.of(source_of(specification, log, sample), sample.batch)
@@ -105,11 +107,12 @@ def _tuned(specification: Specification, log: Log, positions: Tensor) -> Fit:
 class Refits:
     """The last few refits of one log, since each may hold the features of all rows."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = _MOST_KEPT) -> None:
         self._kept: dict[Hashable, Any] = {}
+        self._most = most
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
         self._kept[key] = found = self._kept.pop(key) if key in self._kept else make()
-        if len(self._kept) > _MOST_KEPT:
+        if len(self._kept) > self._most:
             del self._kept[next(iter(self._kept))]
         return found

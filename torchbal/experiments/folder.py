@@ -72,6 +72,10 @@ def _record_settings(folder: Path, settings: dict[str, Any], app: str) -> list[s
 def _default(name: str, settings: dict[str, str], app: str) -> str | None:
     """What a setting is when it is left out: the default of its class's argument, or else the command's own."""
     parent, _, key = name.rpartition(".")
+    if key == "policy_values":  # A run that kept no fingerprint of its policies cannot be compared with one.
+        return settings[name]
+    if name.endswith(".balance._target_"):
+        return repr("torchbal.estimators.KernelClass")
     if (target := settings.get(f"{parent}._target_", "None")) != "None":
         parameter = inspect.signature(get_method(ast.literal_eval(target))).parameters.get(key)
         if parameter is None:

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from scipy.special import expit
 
+from torchbal.balance import FunctionClass
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate, PolicyEvaluator
@@ -145,16 +146,21 @@ class QuestionScenario:
 class Answering(Method):
     """Answers the question of a `QuestionScenario`. Questions about one log share its fit."""
 
+    answers = (QuestionScenario,)
     supports = EVERY_ROLE
 
-    def __init__(self, latent: LatentModel | None = None, training: Training | None = None) -> None:
-        self.latent, self.training = latent, training
+    def __init__(
+        self, latent: LatentModel | None = None, training: Training | None = None, balance: FunctionClass | None = None
+    ) -> None:
+        self.latent, self.training, self.balance = latent, training, balance
 
     def solve(self, problem: Problem) -> Result:
         if not isinstance(problem.question, QuestionScenario):
             raise DataError("This method needs a QuestionScenario, such as scenario=questions/treated.")
         question, key = _QUESTIONS[problem.question.question], (self, problem.seed, problem.design_key)
-        settings = PolicyEvaluator(problem.seed, latent=self.latent, training=self.training, device=problem.device)
+        settings = PolicyEvaluator(
+            problem.seed, latent=self.latent, balance=self.balance, training=self.training, device=problem.device
+        )
         first = evaluator = problem.cache.get(key, lambda: settings.fit(problem.data))
         if (outcome := question.outcome) != "y":
             evaluator = problem.cache.get(

@@ -4,10 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+import torch
+
 from torchbal._internal.collecting import collected_warnings
 from torchbal.data.files.reading import read_table
 from torchbal.data.logged import LoggedData
-from torchbal.data.policies import FromColumn, parse_policy
+from torchbal.data.policies import FromColumn, FromProbabilities, parse_policy
 from torchbal.errors import DataError
 from torchbal.estimators.methods.sharing import digest
 from torchbal.roles import REQUIRED
@@ -36,7 +39,10 @@ def load_table(settings: Mapping[str, Any], policies: Sequence[str | None] = ())
 class TableScenario:
     """One question about one log. Its `value` is NaN unless the truth is given, and replicates differ only in seed."""
 
-    def __init__(self, table: "Table", policy: str, reference: str | None, truth: float | None) -> None:
+    def __init__(
+        self, table: "Table", policy: str, reference: str | None, truth: float | None, policy_values: str | None = None
+    ) -> None:
+        """`policy_values` is a fingerprint of the columns that the policies read, so that a change ends the run."""
         self.data, self.value = table.data, math.nan if truth is None else float(truth)
         self.policy, self.reference = (None if text is None else self._policy(text) for text in (policy, reference))
 
@@ -71,6 +77,13 @@ def fingerprint(data: LoggedData) -> str:
     return digest(*tensors, *data.further.values()).hex()[:16]
 
 
+def _policy_values(data: LoggedData, texts: Sequence[str | None]) -> dict[str, str]:
+    policies = (parse_policy(text, data.treatments) for text in texts if text)
+    tables = [policy(data.frame) for policy in policies if isinstance(policy, FromColumn | FromProbabilities)]
+    hashes = (torch.tensor(pd.util.hash_pandas_object(each, index=False).to_numpy().view("int64")) for each in tables)
+    return {"policy_values": digest(*hashes).hex()[:16]} if tables else {}
+
+
 def table_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """The scenarios and the size that stand for a run's table and its questions."""
     policy, reference, truth = (settings[key] for key in ("policy", "reference", "truth"))
@@ -83,7 +96,9 @@ def table_settings(settings: dict[str, Any]) -> dict[str, Any]:
     table = {"_target_": f"{__name__}.Table", "settings": settings["data"], "policies": [policy, reference]}
     shared = {"_target_": f"{__name__}.TableScenario", "table": table | {"rows": fingerprint(data)}, "truth": truth}
     scenarios = {
-        " - ".join(filter(None, pair)): shared | dict(zip(("policy", "reference"), pair, strict=True))
+        " - ".join(filter(None, pair)): shared
+        | dict(zip(("policy", "reference"), pair, strict=True))
+        | _policy_values(data, pair)
         for pair in questions
     }
     return {"scenarios": scenarios, "sizes": [len(data)]}

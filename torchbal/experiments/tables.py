@@ -7,8 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchbal.experiments.summary import CELL, label
-
-_LATEX = str.maketrans({"_": r"\_", "%": r"\%", "±": r"$\pm$", "γ": r"$\gamma$"})
+from torchbal.report.latex import latex_text
 
 
 def markdown_tables(summary: pd.DataFrame, comparison: pd.DataFrame | None = None) -> str:
@@ -23,10 +22,10 @@ def latex_tables(summary: pd.DataFrame, comparison: pd.DataFrame | None = None) 
     """Return `longtable` environments, since a table of every method is longer than a page."""
     parts = [r"% Needs \usepackage{longtable}."]
     for caption, table in _tables(summary, comparison):
-        header, *rows = (" & ".join(row).translate(_LATEX) + r" \\" for row in table)
+        header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in table)
         opening = [
             rf"{{\footnotesize\begin{{longtable}}{{l{'r' * (len(table[0]) - 1)}}}",
-            rf"\caption{{{caption.translate(_LATEX)}}} \\",
+            rf"\caption{{{latex_text(caption)}}} \\",
         ]
         parts.append("\n".join([*opening, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{longtable}}"]))
     return "\n\n".join(parts) + "\n"

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,16 @@ from torchbal.latent.settings import CURRENT_LATENT, Training
 from torchbal.lightning.data import LogDataModule
 
 _CHOICE = "choice of a model"
+_UNREADABLE = (
+    pickle.UnpicklingError,
+    zipfile.BadZipFile,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def _target(node: Any, group: str) -> Any:
@@ -100,9 +111,13 @@ class TrainingRun:
 
     def _check_checkpoint(self, path: Path) -> None:
         try:
+            with zipfile.ZipFile(path) as archived:
+                # torch reads a checkpoint without looking at its checksums.
+                if (damaged := archived.testzip()) is not None:
+                    raise ValueError(f"the checksum of {damaged} fails")
             checkpoint = torch.load(path, "cpu", weights_only=True)
             identity, epochs = dict(checkpoint["torchbal"]["notes"]), checkpoint["epoch"] + 1
-        except (pickle.UnpicklingError, EOFError, LookupError, OSError, RuntimeError, TypeError, ValueError) as error:
+        except _UNREADABLE as error:
             raise DataError(
                 f"{path} is damaged, or is no checkpoint of torchbal train: only tensors and plain values are read "
                 "from one. Remove it to train that part again."

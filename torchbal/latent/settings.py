@@ -130,8 +130,15 @@ class LatentTuning:
     verified_folds: int = 5
     verified_penalties: tuple[float, ...] = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
     verified_steps: tuple[int, ...] = (0, 2, 10)
+    most_beside_score: int = 32
+    """Proxies that make up to so many columns are balanced beside that score."""
     first_stage_level: float = 0.001
     """Of the test for each further dimension of a proximal bridge."""
+    bump_height: float = 0.2
+    """Of the bumps in a curved first stage. Under the prior, low ones keep a short log's first stage nearly linear."""
+    bridge_slope_variance: float = 1e4
+    """The prior variance of the linear part of a curved second stage. A first stage predicts so little of W that any
+    real penalty on its slopes would be a bias."""
 
 
 CURRENT_LATENT = LatentTuning(canonical=True)

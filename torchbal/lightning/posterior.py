@@ -16,6 +16,8 @@ from torchbal.latent.choosing.families import AutoModel, LatentModel
 from torchbal.latent.defining.base import Encoder, LatentModule
 from torchbal.latent.defining.vae import VAEModule
 from torchbal.latent.fitting.bound import HELD_OUT, Bound
+from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, held_out_bound
+from torchbal.latent.fitting.stack import stopping_rule
 from torchbal.latent.fitting.tasks import HISTORY, Trained
 from torchbal.latent.fitting.trainer import train
 from torchbal.latent.posteriors.posterior import Posterior
@@ -126,13 +128,24 @@ class PosteriorModule(LogModule):
     def posterior(self) -> Posterior:
         """The trained model on the CPU, for `PolicyEvaluator(latent=...)`. This module stays as it is.
 
-        An identified model is first moved to its likelihood's maximum, and a VAE gets its ensemble.
+        An identified model is first moved to its likelihood's maximum, and a VAE gets its ensemble. If the bound
+        was still rising when the training ended, estimates warn of that, and if it diverged this is a `SolverError`.
         """
         draft = self._draft._replace(
             posterior=replace(self._draft.posterior, module=deepcopy(self._draft.posterior.module))
         )
-        tasks, results = draft.tasks, [Trained(tuple(self._history), True)]
+        tasks, results = draft.tasks, [Trained(tuple(self._history), self._has_settled())]
+        before = held_out_bound(tasks[0].module, tasks[0].held_out)
         if tasks[1:]:
             results += train(tasks[1:], self.settings, self.device, lambda epoch: None)
         draft.posterior.module.load_state_dict(self.module.state_dict())
+        after = held_out_bound(tasks[0].module, tasks[0].held_out)
+        check_not_diverged(tasks[0].held_out, before, after, self._history[-1][-1] if self._history else math.nan)
         return draft.finished(tasks, results)
+
+    def _has_settled(self) -> bool:
+        """By the held-out bound, or by the training bound if the trainer did not validate."""
+        columns = ([row[HISTORY.index(name)] for row in self._history] for name in ("held_out_bound", "train_bound"))
+        held_out, trained = ([score for score in column if not math.isnan(score)] for column in columns)
+        rule = stopping_rule(self.module, self.settings.patience, guide_only=False)
+        return has_settled(held_out or trained, rule.least_gain, rule.patience)

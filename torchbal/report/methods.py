@@ -1,48 +1,123 @@
 """A paragraph that states what one fit did, for a paper's methods section."""
 
+from collections.abc import Iterator
+
 import torch
 
 from torchbal import __version__
+from torchbal.answers.results import Results
 from torchbal.data.schema import Schema, settings_of
-from torchbal.estimators import PolicyEvaluator
-from torchbal.report.inputs import check_evaluator
+from torchbal.estimators import KernelClass, PolicyEvaluator
+from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.results.sources import ErrorSources
+from torchbal.estimators.weighting.layer_class import LayerClass
+from torchbal.latent import Draws, Posterior
+from torchbal.report.inputs import Estimates, check_evaluator, listed
 from torchbal.report.text import count, visible
 
 _MOST_NAMED = 12
+_LEAST_DOUBT = 0.05
+"""Model uncertainty is mentioned from this share of a variance on."""
 
 
-def methods_paragraph(evaluator: PolicyEvaluator) -> str:
-    """This fit's roles, model, repairs, assumptions, versions and citations, as plain text.
+def methods_paragraph(evaluator: PolicyEvaluator, estimates: Estimates | None = None) -> str:
+    """This fit's roles, model, repairs, assumptions, intervals, versions and citations, as plain text.
 
     Args:
         evaluator: A fitted one, which has answered the paper's questions.
+        estimates: Those that the paper reports, such as differences. By default, all that the evaluator has given.
     """
     check_evaluator(evaluator)
-    schema, posterior = evaluator.schema, evaluator.posterior
+    fit, schema, posterior = evaluator._fitted.fit, evaluator.schema, evaluator.posterior
+    errors = evaluator._fitted.errors if estimates is None else ErrorSources().add(listed(estimates))
     parts = [
         f"We estimated the mean of {schema.outcome} under policies for {schema.treatment} from "
         f"{count(evaluator.rows, 'row')}, with optimally balanced weights (Bennett and Kallus, 2019, Policy Evaluation "
         "with Latent Confounders via Optimal Balance, NeurIPS).",
         *_roles(schema),
+        *_weights(fit),
+        *_model(fit, posterior),
     ]
-    if posterior is not None:
-        parts.append(f"The latent model, which did not see the outcome, was: {posterior.description}.")
-        if posterior.module.observes_z:
-            parts.append("The bridge follows Miao, Geng and Tchetgen Tchetgen (2018, Biometrika).")
     if evaluator.repairs:
         parts += ["Tests on the data called for these changes.", *evaluator.repairs]
-    parts.append(
-        "The estimates assume overlap, no interference, and no confounding beyond the covariates"
-        + (" and what the proxies measure. " if schema.proxies else ". ")
-        + "The proxies are taken to be unchanged by the treatment, and to bear on it and on the outcome only through "
-        "the confounders, except as stated." * bool(posterior)
-    )
-    parts.append(
-        "The intervals come from each row's influence on the estimate"
-        + (", and include the error of the latent model." if posterior else ".")
-    )
+    parts += [*_assumptions(schema, posterior), *_intervals(fit, posterior, errors)]
     parts.append(f"We used torchbal {__version__} and PyTorch {torch.__version__}, with the seed {evaluator.seed}.")
-    return visible(" ".join(each.strip() for each in parts))
+    return visible(" ".join(part.strip() for part in parts))
+
+
+def paragraph_of(results: Results) -> str:
+    """The paragraph for all the estimates that an output shows."""
+    estimates = [quantity.estimate for answer in results.answers for quantity in answer.quantities]
+    curves = (curve for answer in results.answers for named in answer.curves.values() for curve in named.values())
+    return methods_paragraph(results.evaluator, [*estimates, *(each for curve in curves for each in curve.values())])
+
+
+def _weights(fit: Fit) -> Iterator[str]:
+    specification, schema = fit.specification, fit.schema
+    if not isinstance(balance := specification.balance, KernelClass):
+        name = type(balance.layer if isinstance(balance, LayerClass) else balance).__name__
+        yield f"The weights came from {name}, and not from the default kernels."
+    if schema.missing_outcomes == "balance" and (fit.log.streamed or fit.log.kept.outcome.isnan().any()):
+        yield "Missing outcomes were taken to be missing at random."
+    if schema.propensity is None:
+        return
+    if not specification.calibrated:
+        yield f"The logged propensities in {schema.propensity} did not match the treatments that the rows received."
+    if fit.arms == 2 and specification.calibrated:
+        yield f"The logged propensities in {schema.propensity} were balanced."
+    elif fit.from_sums:
+        yield f"The inverse of {schema.propensity} gave first weights, which the balancing corrected."
+    else:
+        yield f"The weights did not use {schema.propensity}."
+
+
+def _model(fit: Fit, posterior: Posterior | None) -> Iterator[str]:
+    if isinstance(fit.specification.latent, Draws):
+        yield "The confounders' posterior was given as draws."
+    if posterior is None:
+        return
+    yield f"The latent model, which did not see the outcome, was: {posterior.description}."
+    if posterior.module.observes_z:
+        yield "The bridge follows Miao, Geng and Tchetgen Tchetgen (2018, Biometrika)."
+    if names := [posterior.schema.proxies[j].name for j, _ in posterior.recipe.coding.assumed]:
+        yield f"The data could not show the noise in {_names(names)}, so none was assumed, and bias may remain."
+
+
+def _assumptions(schema: Schema, posterior: Posterior | None) -> Iterator[str]:
+    measured = " and what the proxies measure" * bool(schema.proxies)
+    yield f"The estimates assume overlap, no interference, and no confounding beyond the covariates{measured}."
+    if posterior is not None:
+        verified = posterior.recipe.options.get("balanced")
+        yield "The proxies are taken to be unchanged by the treatment, and to bear on it " + (
+            "only through the confounders, except as stated."
+            if verified
+            else "and on the outcome only through the confounders, except as stated."
+        )
+
+
+def _intervals(fit: Fit, posterior: Posterior | None, errors: ErrorSources) -> Iterator[str]:
+    if errors.replicates:
+        refits = " or ".join(map(str, sorted(errors.replicates)))
+        again = ", in each of which the latent model was fitted again" * (posterior is not None)
+        subject = "Some intervals" if errors.by_influence else "The intervals"
+        yield f"{subject} come from a bootstrap with {refits} replicates{again}."
+    if errors.by_influence or not errors.replicates:
+        start = (
+            f"{'The others' if errors.replicates else 'The intervals'} come from each row's influence on the estimate"
+        )
+        if posterior is None:
+            yield start + (", and take the draws' model as known." if fit.source.traits else ".")
+        elif posterior.information is not None:
+            yield f"{start}, and include the error of the latent model."
+        elif posterior.ensemble:
+            yield f"{start}, and include the error of the latent model, from an ensemble of {len(posterior.ensemble)}."
+        else:
+            yield f"{start}, and leave out the error of the latent model, which has no usable information matrix."
+    if errors.doubt >= _LEAST_DOUBT:
+        yield (
+            "They also allow for model uncertainty, from other models that fit about as well and from misfit that "
+            f"remains. That is up to {errors.doubt:.0%} of a variance."
+        )
 
 
 def _names(names: list[object]) -> str:
@@ -60,7 +135,10 @@ def _roles(schema: Schema) -> list[str]:
         for trait in schema.traits or (None,)
     }
     lists |= {
-        "The views were": [f"{view.name} ({len(view.axes)} principal axes)" for view in schema.views],
+        "The views were": [
+            f"{view.name} ({len(view.axis_names)} {'cross-fitted canonical' if view.splitter else 'principal'} axes)"
+            for view in schema.views
+        ],
         "A subset of rows had the confounder itself in": [each.name for each in schema.proxies if each.verified],
         "The reliabilities were taken as": [
             f"{1 - each.noise**2:.2f} for {each.name}" for each in proxies if each.noise is not None
@@ -74,7 +152,6 @@ def _roles(schema: Schema) -> list[str]:
         "weights": "Rows were weighted by {}.",
         "counts": "Each row stood for {} units.",
         "cluster": "Errors were clustered by {}.",
-        "propensity": "The logged propensities in {} were balanced.",
         "imputation": "The imputations numbered by {} were pooled.",
         "event": "The outcome was a censored time, with its event in {}.",
         "horizon": "Its mean up to {:g} came from augmented inverse-probability-of-censoring weights with Cox models, "
@@ -82,8 +159,6 @@ def _roles(schema: Schema) -> list[str]:
     }
     known = {**settings, **schema.design}
     parts += [text.format(known[role]) for role, text in design.items() if role in known]
-    if schema.missing_outcomes == "balance":
-        parts.append("Missing outcomes were taken to be missing at random.")
     if schema.doses is not None:
         parts.append(
             "The dose was balanced as a quantity, through the product of a Matérn kernel with that of the confounders."

@@ -23,7 +23,7 @@ from torchbal.report.curve_plots import plot_curves
 from torchbal.report.estimate_plots import draw_estimates, draw_sensitivity
 from torchbal.report.group_plots import plot_groups
 from torchbal.report.inputs import Estimates, check_evaluator, diagnostics_of, listed
-from torchbal.report.methods import methods_paragraph
+from torchbal.report.methods import paragraph_of
 from torchbal.report.model_plots import draw_loadings, draw_overlap, plot_history
 from torchbal.report.robustness_plot import draw_robustness
 from torchbal.report.svg import inline_svg
@@ -124,7 +124,7 @@ def write_page(path: str | os.PathLike[str], results: Results, warnings: Sequenc
         figures=_drawn(_model_drawings(evaluator, model)),
         summary=summary(results),
         warnings=warnings,
-        paragraph=methods_paragraph(evaluator),
+        paragraph=paragraph_of(results),
         most_plotted=_MOST_PLOTTED,
         version=__version__,
     )

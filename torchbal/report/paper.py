@@ -12,13 +12,11 @@ from torchbal.estimators import Estimate
 from torchbal.estimators.results.comparisons import corrected, p_text
 from torchbal.findings import rounded
 from torchbal.report.inputs import Estimates, diagnostics_of, listed
+from torchbal.report.latex import latex_text
 from torchbal.report.text import Precision, visible
 
 _P_VALUES, _BANDS = ("p_value", "p_corrected"), ("band_low", "band_high")
 _OUTCOME_UNITS = ("value", "stderr", "low", "high", "unadjusted", *_BANDS)
-_LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {sign: f"{{{sign}}}" for sign in "[]*"}
-_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "−": "$-$", "–": "--"}
 
 
 def results_table(estimates: Estimates | Mapping[str, Estimates], *, correction: str | None = None) -> pd.DataFrame:
@@ -101,14 +99,10 @@ def format_table(table: pd.DataFrame, form: str) -> str:
     if form == "markdown":
         header, *lines = (f"| {' | '.join(map(_markdown, row))} |" for row in rows)
         return "\n".join([header, "|" + "".join("---:|" if right else "---|" for right in numeric), *lines, ""])
-    header, *lines = (" & ".join(map(_latex, row)) + r" \\" for row in rows)
+    header, *lines = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
     start = r"\begin{tabular}{" + "".join("r" if right else "l" for right in numeric) + "}"
     return "\n".join([start, r"\toprule", header, r"\midrule", *lines, r"\bottomrule", r"\end{tabular}", ""])
 
 
 def _markdown(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|&~$#!@]|:(?=//)", r"\\\g<0>", text)
-
-
-def _latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", text).translate(str.maketrans(_LATEX))

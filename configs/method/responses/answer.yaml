@@ -1,2 +1,3 @@
-# Answers the question of a scenario in responses/, with the default evaluator.
+# Answers the question of a scenario in responses/, with the evaluator.
 _target_: torchbal.experiments.studies.responses.Responding
+balance: ${balance}

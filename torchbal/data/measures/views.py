@@ -1,4 +1,4 @@
-"""Blocks of columns or vectors, such as embeddings and images, reduced to their principal axes."""
+"""Blocks of columns or vectors, such as embeddings and images, reduced to a few axes."""
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import islice
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbal.data.frames import find_column, is_numeric, numbers, where
 from torchbal.data.labels import show
+from torchbal.data.measures.canonical import FOLDS, most_pooled, shared_directions
 from torchbal.errors import DataError
 
 HOW_TO_EMBED = (
@@ -17,28 +18,34 @@ HOW_TO_EMBED = (
     "vectors as a view (--view, or views= in Python)."
 )
 _MOST_AXES, _MOST_ROWS = 48, 10_000
+_FOLDS_PER_DEVIATION = 100
 
 
 class View(NamedTuple):
-    """Its values less their `center`, times each of the `axes`, are the columns named by `axis_names`."""
+    """Its values less their `center`, times each of the `axes`, are the columns named by `axis_names`.
+
+    With a `splitter`, the axes are cross-fitted. They are then one set for each fold, and a row's fold follows from the
+    late digits of its value along that vector.
+    """
 
     name: str
     columns: tuple[Hashable, ...]
     center: tuple[float, ...]
     axes: tuple[tuple[float, ...], ...]
+    splitter: tuple[float, ...] = ()
 
     @property
     def axis_names(self) -> list[str]:
-        return [f"{self.name} axis {number + 1}" for number in range(len(self.axes))]
+        return [f"{self.name} axis {number + 1}" for number in range(len(self.axes) // (FOLDS if self.splitter else 1))]
 
     @classmethod
-    def fit(cls, name: str, columns: Sequence[Hashable], frame: pd.DataFrame, bridged: bool) -> "View":
+    def fit(cls, name: str, columns: Sequence[Hashable], frame: pd.DataFrame, most: int) -> "View":
+        """With at `most` so many principal axes."""
         values = _values(frame.iloc[:: -(-len(frame) // _MOST_ROWS)], name, columns)
         values = values[~np.isnan(values).all(1)]
         center = np.nan_to_num(pd.DataFrame(values).mean().to_numpy())
         values = np.nan_to_num(values - center)
-        # Regressions on the axes fit some noise. That biases a bridge in proportion to its axes per row.
-        count = min(_MOST_AXES, max(4, len(frame) // (160 if bridged else 40)), *values.shape)
+        count = min(most, *values.shape)
         wide = values.shape[1] > len(values)
         spread, vectors = (
             each[..., : -count - 1 : -1] for each in np.linalg.eigh(values @ values.T if wide else values.T @ values)
@@ -55,8 +62,40 @@ class View(NamedTuple):
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """(n, axes). A missing value counts as its mean, unless the row lacks the whole view."""
         values = self.centered(frame)
-        result = np.nan_to_num(values) @ np.array(self.axes).T
+        result = (filled := np.nan_to_num(values)) @ np.array(self.axes).T
+        if self.splitter:
+            result = result.reshape(len(values), FOLDS, -1)[np.arange(len(values)), _folds(filled @ self.splitter)]
         return np.where(np.isnan(values).all(1, keepdims=True), np.nan, result)
+
+
+def _folds(standardized: np.ndarray) -> np.ndarray:
+    return (np.abs(standardized) * _FOLDS_PER_DEVIATION % FOLDS).astype(int)
+
+
+def fit_views(blocks: Sequence[tuple[str, Sequence[Hashable]]], frame: pd.DataFrame, bridged: bool) -> tuple[View, ...]:
+    """Principal axes. If the views are `bridged` and wide, each gets the directions that it shares with the other side.
+
+    The even and the odd views are the two sides.
+    """
+    if not bridged:
+        return tuple(View.fit(*block, frame, min(_MOST_AXES, max(4, len(frame) // 40))) for block in blocks)
+    views = [View.fit(*block, frame, most_pooled(len(frame))) for block in blocks]
+    values = [view(frame.iloc[:: -(-len(frame) // _MOST_ROWS)]) for view in views]
+    complete = ~np.isnan(np.column_stack(values)).any(1)
+    # A bridge's first stage fits some noise, which is a bias in proportion to its axes per row.
+    few = min(_MOST_AXES, max(4, len(frame) // 160))
+    result = [view._replace(axes=view.axes[:few]) for view in views]
+    for number, view in enumerate(views):
+        if len(view.axes) <= few or complete.sum() < 20 * few:
+            continue
+        scores, others = values[number][complete], [each[complete] for each in values[1 - number % 2 :: 2]]
+        if not (spread := scores[:, 0].std()) > 0:
+            continue
+        ranks, axes = np.concatenate([np.arange(each.shape[1]) for each in others]), np.array(view.axes)
+        directions = shared_directions(scores, np.column_stack(others), ranks, _folds(scores[:, 0] / spread))
+        crossed, splitter = np.concatenate(directions) @ axes, axes[0] / spread
+        result[number] = view._replace(axes=tuple(map(tuple, crossed.tolist())), splitter=tuple(splitter.tolist()))
+    return tuple(result)
 
 
 def is_text(cells: Iterable[Any]) -> bool:

@@ -317,9 +317,9 @@ class ModelChecks:
             yield (
                 Finding(
                     "not_converged",
-                    "The fit of the latent model did not converge. If you lowered the training's max_epochs, raise "
-                    "it. If not, the proxies do not pin this model down: name the traits, use fewer, or drop near "
-                    "copies.",
+                    "The fit of the latent model did not converge. If max_epochs or a callback ended its training, "
+                    "let it run longer. If not, the proxies do not pin this model down: name the traits, use fewer, "
+                    "or drop near copies.",
                 )
             )
         if self.schema.doses is not None and posterior.recipe.kind == "custom" and not self._reads_dose(posterior):

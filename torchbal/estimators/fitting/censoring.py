@@ -165,11 +165,15 @@ class Transformed:
 
     censoring: Censoring | None
     beyond: float | None
+    arms: Tensor | None = None
+    """(m,): the arms whose outcomes are needed. The others count as missing, which saves their regressions."""
 
     def __call__(self, chunk: Chunk) -> Batch:
-        if self.censoring is not None:
-            return chunk.batch._replace(outcome=self.censoring.outcomes(chunk.batch, self.beyond))
         batch = chunk.batch
         logged = pad(batch.outcome[:, None], (0, 1), value=1.0) if batch.logged is None else batch.logged
-        outcome = (logged[:, 0] > self.beyond).to(logged).where(~logged[:, 0].isnan(), torch.nan)  # type: ignore[operator]
+        if self.censoring is not None:
+            outcome = self.censoring.outcomes(batch, self.beyond)
+        else:
+            outcome = (logged[:, 0] > self.beyond).to(logged).where(~logged[:, 0].isnan(), torch.nan)  # type: ignore[operator]
+        outcome = outcome if self.arms is None else outcome.where(self.arms[batch.rows.treatment], torch.nan)
         return batch._replace(outcome=outcome, logged=logged)

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from torchbal.balance.sums import PolicyMoments
 from torchbal.balance.value.records import Moments
 from torchbal.balance.value.steps import RidgeFit
 from torchbal.errors import DataError, SolverError
+from torchbal.estimators.fitting.censoring import Transformed
 from torchbal.estimators.fitting.influence import InfluenceRule, rule_for
 from torchbal.estimators.fitting.logs import Chunk, Estimand, Log, Sums
 from torchbal.estimators.fitting.passes import MomentsPass, Weighing, WeightsPass
@@ -116,6 +118,22 @@ class Fit:
         text = "The kernel or latent model differs from the saved one, so the balancing was tuned again."
         warn(Finding("tuned_again", text))
         return None
+
+    def beyond(self, value: float, target: PolicyMoments) -> "Fit":
+        """For a fit to whether the outcome exceeds a value: the same features, with a regression for another value.
+
+        It serves only policies within the arms that the `target` uses.
+        """
+        arms = target.mass != 0 if self.axis is None else None
+        other, view = copy(self), Transformed(self.specification.censoring, value, arms)
+        for name in ("identity", "counts_events"):
+            vars(other).pop(name, None)
+        other.specification, other._ridge = replace(self.specification, beyond=value), None
+        other.log = self.log.with_outcome(view, self.embedding)
+        whole = not self.log.streamed and self.sample is self.log.sample(self.positions)
+        other.sample = other.log.sample(self.positions) if whole else self.sample.with_outcome(view, self.embedding)
+        other.embedded = other.sample.embedded(self.embedding)
+        return other
 
     def stored(self) -> StoredFit:
         embedding, ridge = self.embedding, self.ridge

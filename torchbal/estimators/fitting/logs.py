@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 import pandas as pd
@@ -52,6 +53,17 @@ class Chunk:
         if isinstance(self.part, slice) and self.part.stop * rows.features[0].nbytes > _CACHE_BYTES:
             del self.cache["embedded"]
         return rows
+
+    def with_outcome(self, view: "View", embedding: Embedding) -> "Chunk":
+        """Through a view that changes only the outcomes, so that any features that are at hand stay."""
+        other = Chunk(view(self), self.part, self.data)
+        if (rows := self.cache.get("embedded")) is not None:
+            known = ~other.batch.outcome.isnan() & (rows.evidence > 0)
+            outcome, evidence = embedding.standardized(other.batch.outcome).where(known, 0), rows.evidence * known
+            other.cache["embedded"] = replace(
+                rows, outcome=outcome, evidence=evidence, precision=rows.precision * known
+            )
+        return other
 
 
 class Pass(Protocol):
@@ -148,6 +160,10 @@ class Log(ABC):
     def viewed(self, view: View | None = None) -> "Log":
         """The same rows through one more view, with nothing cached."""
 
+    def with_outcome(self, view: View, embedding: Embedding) -> "Log":
+        """As `Chunk.with_outcome`."""
+        return self.viewed(view)
+
     def reread(self) -> Callable[[LoggedData], Chunk] | None:
         """Makes this log's chunk from that of another view, so that several views share one reading of the shards."""
         return None
@@ -185,6 +201,12 @@ class MemoryLog(Log):
 
     def viewed(self, view: View | None = None) -> "MemoryLog":
         return MemoryLog(self.kept if view is None else view(self.whole), self.data, self.progress)
+
+    def with_outcome(self, view: View, embedding: Embedding) -> "MemoryLog":
+        other = copy(self)
+        other._chunks = [chunk.with_outcome(view, embedding) for chunk in self._chunks]
+        other.kept = self.kept._replace(outcome=torch.cat([chunk.batch.outcome for chunk in other._chunks]))
+        return other
 
     def series(self, sums: Sums, key: Any, work: Pass) -> Callable[[], pd.Series]:
         return pd.Series(torch.cat(sums[key]).cpu().numpy(), None if self.data is None else self.data.frame.index).copy

@@ -161,6 +161,8 @@ class Method:
 
     subtracts = False
     """Whether it estimates the difference from a problem's `reference`. If not, a run calls it once for each policy."""
+    answers: tuple[type, ...] = ()
+    """The classes of a problem's `question` that it answers. A problem with any other question is refused."""
     supports: Collection[str] | None = None
     """The roles that it honours. A log with any other is refused. With None, it is tried on a log with weights, counts,
     imputations or events, and refused if their values make no difference, or if missing outcomes give NaN."""
@@ -184,7 +186,12 @@ class Method:
         return [self.solve(problem) for problem in problems]
 
     def _check(self, problem: Problem) -> None:
-        """Refuse a role that this method would ignore."""
+        """Refuse a question or a role that this method would ignore."""
+        if problem.question is not None and not isinstance(problem.question, self.answers):
+            raise DataError(
+                f"{type(self).__name__} estimates a policy's value, and this scenario asks something else. Run it with "
+                f"a method whose `answers` include {type(problem.question).__name__}."
+            )
         supports = self.supports
         if supports is None:
             supports = ON_PROXIES | {

@@ -9,6 +9,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from torchbal.balance import FunctionClass
 from torchbal.data import LoggedData
 from torchbal.data.audits.gaps import gap_findings
 from torchbal.data.labels import show
@@ -20,7 +21,7 @@ from torchbal.estimators.checks.propensities import propensity_findings
 from torchbal.estimators.checks.sampling import sampling_findings
 from torchbal.estimators.checks.second_reading import Asked, Extras, OnProxies, SecondReading
 from torchbal.estimators.checks.weights import checked
-from torchbal.estimators.fitting.estimation import estimated
+from torchbal.estimators.fitting.estimation import Estimated, estimated
 from torchbal.estimators.fitting.fit import Family, Fit
 from torchbal.estimators.fitting.logs import Estimand
 from torchbal.estimators.pipeline import Refits
@@ -28,6 +29,7 @@ from torchbal.estimators.questions.bootstrap import bootstrap
 from torchbal.estimators.questions.posing import Population, Poser, Question
 from torchbal.estimators.questions.units import Units
 from torchbal.estimators.results.estimate import Estimate
+from torchbal.estimators.results.sources import ErrorSources
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.findings import Finding, sentences
 
@@ -41,12 +43,14 @@ class Analysis:
         other_rows: The rest of the rows that the latent model was fitted to, if this is a learner's held-out log.
         units: For a log of counts, the way between its rows and the copies that `data` has.
         adjustments: The sentence of each repair that a question has called for so far.
+        errors: How the errors of the estimates so far were found.
     """
 
     def __init__(self, data: LoggedData, family: Family, other_rows: Batch | None, units: Units | None) -> None:
         self.data, self.family, self.fit, self.other_rows = data, family, family.first, other_rows
         self.poser, self.checks, self.refits = Poser(data, self.fit), ModelChecks(self.fit), Refits()
         self.units, self.adjustments, beyond = units, set[str](), self.fit.specification.beyond
+        self.errors = ErrorSources()
         self.subject = data.schema.outcome if beyond is None else f"{data.schema.outcome} > {beyond:g}"
 
     @cached_property
@@ -77,7 +81,7 @@ class Analysis:
             found.append(Finding("informative_censoring", text, figures={"p": censoring.proxies_p}))
         return found + self.fit.repairs
 
-    def beyond(self, value: float) -> "Analysis":
+    def beyond(self, value: float, balance: FunctionClass | None = None) -> "Analysis":
         """Of whether the outcome exceeds a value. It keeps this one's model, terms and findings, and pairs with it."""
         horizon = settings_of(self.data.schema).get("horizon", math.inf)
         if not isinstance(value, Real) or not -math.inf < value <= horizon:
@@ -86,12 +90,14 @@ class Analysis:
             )
 
         def made() -> Analysis:
-            fit = pipeline.fit(replace(self.fit.specification, beyond=float(value)), self.fit.log)
+            specification = self.fit.specification
+            specification = replace(specification, beyond=float(value), balance=balance or specification.balance)
+            fit = pipeline.fit(specification, self.fit.log)
             other = Analysis(self.data, Family(fit, self.family.identity), self.other_rows, self.units)
-            other.findings = self.findings
+            other.findings, other.errors = self.findings, self.errors
             return other
 
-        return self.refits.get(("beyond", value), made)
+        return made() if balance else self.refits.get(("beyond", value), made)
 
     @property
     def bootstrap_obstacle(self) -> str | None:
@@ -137,7 +143,13 @@ class Analysis:
         if replicates is not None:
             found = bootstrap(self.family, self._with_fits(questions), found, replicates, self.other_rows)
         self.adjustments.update(text for each in found for text in each.repairs)
+        self.errors.add(found)
         return [found[start :: len(populations)] for start in range(len(populations))]
+
+    def unchecked(self, questions: Sequence[Question]) -> list[Estimated]:
+        """The questions' estimates with their fits and solutions, before any check."""
+        groups = [questions] if self.fit.log.streamed else [[each] for each in questions]
+        return [found for group in groups for found in estimated(self.family, self._with_fits(group))]
 
     def _with_fits(self, questions: Sequence[Question]) -> list[tuple[Fit, Estimand]]:
         fits = {extras: self.fit_with(extras) for extras in dict.fromkeys(each.extras for each in questions)}

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbal._internal.collecting import collected_warnings
+from torchbal._internal.regression import WeightedRegression
 from torchbal.data.encoding import encode_features
 from torchbal.data.schema import Schema
 from torchbal.errors import DataError
@@ -28,6 +29,8 @@ from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.embedding import Embedding
 from torchbal.estimators.weighting.folds import assign_folds
 from torchbal.estimators.weighting.sources import GivenDraws, LatentSource
+from torchbal.latent.defining.sides import proxy_columns
+from torchbal.latent.defining.spectral import standardized
 from torchbal.latent.rows import Rows, rows_of, slices
 
 _SHARES = (0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
@@ -90,12 +93,28 @@ class BeforeTreatment:
 
 @dataclass(frozen=True, eq=False)
 class TraitScores:
+    """What the proxies and covariates say of a trait, which is a `direction` among the draws' dimensions."""
+
     before: BeforeTreatment
-    place: int
+    direction: Tensor
+
+    @classmethod
+    def of(cls, fit: Fit, name: str) -> "TraitScores":
+        """A bridge has no dimension for a named trait, so its own are combined to predict that trait's proxies."""
+        traits, batch, means = fit.source.traits, fit.sample.batch, fit.points.mean()
+        if name in traits:
+            return cls(BeforeTreatment.of(fit), means.new_tensor([name == each for each in traits]))
+        proxies = [j for j, column in enumerate(fit.schema.proxies) if column.trait == name]
+        values = standardized(proxy_columns(fit.schema, proxies, batch.rows))
+        axis = torch.linalg.eigh(values.T @ values)[1][:, -1]
+        design = pad(means[:, : len(traits)], (0, 1), value=1.0)
+        slopes = WeightedRegression(design).slopes(values @ (axis if axis.sum() >= 0 else -axis))
+        return cls(BeforeTreatment.of(fit), slopes[:-1])
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         with collected_warnings():
-            return self.before(self.before.batch(frame), means_only=True)[:, self.place].cpu().numpy()
+            means = self.before(self.before.batch(frame), means_only=True)
+        return (means[:, : len(self.direction)] @ self.direction).cpu().numpy()
 
 
 def row_effects(fit: Fit, contrast: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:

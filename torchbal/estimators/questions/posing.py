@@ -18,7 +18,7 @@ from torchbal.estimators.fitting.logs import Chunk, Estimand, FromTable, PerRow
 from torchbal.estimators.fitting.propensities import Inverse
 from torchbal.estimators.fitting.streaming import check_not_listed, check_rowwise
 from torchbal.estimators.questions.dosing import AtKnots, DosePolicy
-from torchbal.estimators.questions.effects import BeforeTreatment, TraitScores
+from torchbal.estimators.questions.effects import TraitScores
 from torchbal.estimators.questions.groups import AllOf, Grouping, Mask, Ranges, parse_among
 from torchbal.estimators.specify.adjusting import BY_OUTCOME, Adjuster, Adjustment, Subject
 from torchbal.findings import Finding
@@ -95,10 +95,11 @@ class Poser:
 
     def _grouping(self, by: Any) -> Grouping:
         """A hidden trait is cut into thirds of what the proxies and covariates say of it."""
-        traits, columns = self.fit.source.traits, set(map(name_key, self.data.frame.columns))
+        traits = tuple(dict.fromkeys([*self.fit.source.traits, *self.fit.schema.traits]))
+        columns = set(map(name_key, self.data.frame.columns))
         if not isinstance(by, str) or name_key(by) in columns or (place := Lookup(traits)(by)) < 0:
             return Grouping.of(by, self.data)
-        scores = TraitScores(BeforeTreatment.of(self.fit), place)
+        scores = TraitScores.of(self.fit, traits[place])
         return Grouping(Ranges.of(scores, self.data.frame, ("low", "middle", "high")), traits[place], recorded=True)
 
     @property

@@ -1,54 +1,225 @@
-"""Quantiles of the outcome, read off its distribution function."""
+"""Quantiles of the outcome, by inverting its distribution function where each one lies.
 
+One fit, to whether the outcome exceeds its logged median, gives each policy weights, and with them a first distribution
+function. At the quantile of that, the regression is tuned again on the same features, which gives the share below that
+value and its error. The first function then serves only to step from there to the share that was asked for. This is the
+localized estimator of Kallus, Mao and Uehara (2024), with the standard error of Woodruff (1952).
+"""
+
+import hashlib
 import math
-from typing import NoReturn
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchbal.data.logged import LoggedData
 from torchbal.data.schema import settings_of
 from torchbal.errors import DataError
+from torchbal.estimators.checks.weights import checked
+from torchbal.estimators.fitting.estimation import Estimated, estimated
+from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.fitting.logs import Estimand
+from torchbal.estimators.pipeline import Refits
+from torchbal.estimators.questions.analysis import Analysis
+from torchbal.estimators.questions.posing import Question
 from torchbal.estimators.results.curve import Curve
+from torchbal.estimators.results.doubt import doubt_findings
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.trace import Trace
+from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.kernel_class import KernelClass
+from torchbal.findings import Finding
+
+_FEWEST_VALUES, _FEWEST_BEYOND = 20, 5
+_MOST_ROUNDS, _MOST_KEPT = 4, 64
+_CRITICAL = 1.96
+_RANK = 80
+"""The most landmarks per kernel. A yes/no outcome shows little detail, and each quantile has a regression."""
+_OF_A_SHARE = ("few_events", "clipped_risk", "model_doubt")
+"""Findings about the share below one value, which say nothing of a quantile."""
 
 
-def knots_of(data: LoggedData, count: int) -> tuple[list[float], tuple[float, float]]:
-    """Values at even shares of the logged outcomes, and the ends of their range."""
-    values = data.outcome[~data.outcome.isnan()].cpu().numpy()
-    if len(np.unique(values)) < count:
-        raise DataError(f"The outcome has under {count} values, so its quantiles jump. Ask for shares, by `survival`.")
-    if (horizon := settings_of(data.schema).get("horizon")) is not None:
-        return np.linspace(0, horizon, count + 1)[1:].tolist(), (0.0, math.inf)
-    shares = np.r_[0.25 / count, (np.arange(1, count) / count), 1 - 0.25 / count]
-    knots = np.unique(np.quantile(values, shares, method="lower"))
-    return knots[knots < values.max()].tolist(), (float(values.min()), float(values.max()))
+class Distribution(NamedTuple):
+    """A step function that never decreases: the share of outcomes up to each of some sorted values."""
+
+    values: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, batch: Batch, weights: Tensor, horizon: float) -> "Distribution":
+        """Under weights (n,), which may be negative. With equal ones it is the sample's, or Kaplan and Meier's."""
+        assert batch.logged is not None
+        known = ~batch.logged[:, 0].isnan() & (weights != 0)
+        (times, ended), arms = batch.logged[known].T.cpu().numpy(), batch.rows.treatment[known].cpu().numpy()
+        mass, ended = (weights[known] / weights[known].sum()).cpu().numpy(), ended > 0
+        for arm in np.unique(arms[~ended]):
+            inside = arms == arm
+            mass[inside] /= _uncensored(times[inside], ended[inside], np.abs(mass[inside]))
+        seen = ended & (times <= horizon)
+        values, places = np.unique(times[seen], return_inverse=True)
+        shares = np.bincount(places, mass[seen], len(values)).cumsum()
+        return cls(values, (np.maximum.accumulate(shares) + np.minimum.accumulate(shares[::-1])[::-1]) / 2)
+
+    def at(self, value: float) -> float:
+        return float(self.shares[np.searchsorted(self.values, value, side="right") - 1])
+
+    def reaches(self, share: float) -> bool:
+        return len(self.shares) > 0 and self.shares[-1] >= share - 1e-9
+
+    def inverse(self, share: float) -> float:
+        """The least value that has this share up to it, or else the last."""
+        return float(self.values[min(np.searchsorted(self.shares, share - 1e-9), len(self.values) - 1)])
 
 
-def quantile_of(distribution: Curve, ends: tuple[float, float], share: float, name: str) -> Estimate:
-    """By linear interpolation. Its error is that of the share below it, over the density nearby (Woodruff, 1952)."""
-    if not 0 < share < 1:
-        raise DataError(f"A quantile's share must lie between 0 and 1, such as 0.5, not {share!r}.")
-    knots, estimates = np.array([ends[0], *distribution, ends[1]]), list(distribution.values())
-    shares, plain = (np.array([0, *(getattr(each, key) for each in estimates), 1]) for key in ("value", "unadjusted"))
-    upper = int(np.searchsorted(shares, share))
-    if not math.isfinite(knots[upper]):
+def _uncensored(times: np.ndarray, ended: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Kaplan and Meier's chance of not being censored before each row's time. At a tie the events come first."""
+    values, places = np.unique(times, return_inverse=True)
+    lost, all_ends = (np.bincount(places, each, len(values)) for each in (weights * ~ended, weights))
+    later = np.r_[all_ends[::-1].cumsum()[::-1][1:], 0]
+    return np.r_[1, np.cumprod(later / np.maximum(later + lost, 1e-300))][places].clip(1e-12)
+
+
+class _Policy(NamedTuple):
+    """A policy's estimate under the first fit, and the distributions that its weights and no adjustment give."""
+
+    question: Question
+    first: Estimated
+    weighted: Distribution
+    unadjusted: Distribution
+    effective_rows: float
+    findings: list[Finding]
+    key: bytes
+    """Equal for equal weights."""
+
+
+@dataclass
+class _Search:
+    """For one quantile: the value at which the share below is estimated, and that estimate."""
+
+    policy: _Policy
+    share: float
+    at: float
+    beyond: Estimate | None = None
+
+    @property
+    def target(self) -> float:
+        """The share of the first distribution function that stands for the wanted one."""
+        assert self.beyond is not None
+        return self.share - (1 - self.beyond.value - self.policy.weighted.at(self.at))
+
+    def asked(self) -> tuple[Fit, Estimand]:
+        first = self.policy.first
+        return first.fit.beyond(self.at, first.solved.target), self.policy.question.estimand
+
+    def advance(self) -> bool:
+        """Move to the quantile as it now appears, unless it is within chance of the value that was tried."""
+        assert self.beyond is not None
+        weighted = self.policy.weighted
+        following = weighted.inverse(self.target)
+        if abs(weighted.at(following) - weighted.at(self.at)) <= _CRITICAL * self.beyond.stderr:
+            return False
+        self.at = following
+        return True
+
+
+class Quantiles:
+    """The quantiles of one analysis. It keeps the first fit, and in memory the shares that it has estimated."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.horizon = float(settings_of(analysis.data.schema).get("horizon", math.inf))
+        outcomes = analysis.data.outcome[~analysis.data.outcome.isnan()]
+        if len(values := outcomes.unique()) < _FEWEST_VALUES:
+            raise DataError(
+                f"The outcome has under {_FEWEST_VALUES} values, so its quantiles jump. Ask for shares, by `survival`."
+            )
+        balance = analysis.fit.specification.balance
+        if type(balance) is KernelClass and balance.max_rank == KernelClass.max_rank:
+            balance = replace(balance, max_rank=_RANK, unequal_noise=False)
+        self.analysis = analysis.beyond(min(float(outcomes.median()), float(values[-2]), self.horizon), balance)
+        self._known = Refits(_MOST_KEPT)
+
+    def __call__(self, policies: Mapping[str, Any], shares: Sequence[float], among: Any) -> list[Curve]:
+        for share in shares:
+            if not isinstance(share, Real) or not 0 < share < 1:
+                raise DataError(f"A quantile's share must lie between 0 and 1, such as 0.5, not {share!r}.")
+        questions = list(self.analysis.poser.questions(policies, self.analysis.poser.populations(among)))
+        asked = list(map(self._policy, questions, self.analysis.unchecked(questions)))
+        searches = [[self._search(policy, share) for share in shares] for policy in asked]
+        every = [search for row in searches for search in row]
+        for round_ in range(_MOST_ROUNDS):
+            self._estimate(every)
+            if round_ + 1 == _MOST_ROUNDS or not sum(search.advance() for search in every):
+                break
+        return [Curve({search.share: self._quantile(search) for search in row}) for row in searches]
+
+    def _policy(self, question: Question, first: Estimated) -> _Policy:
+        fit, estimand, whole = first.fit, first.solved.estimand, first.fit.log.whole
+        batch, arms = whole.batch, whole.batch.rows.treatment
+        if fit.log.streamed:
+            weights = first.solved.rule(whole, fit.embedding(batch))
+        else:
+            weights = batch.outcome.new_tensor(first.estimate.weights.to_numpy())
+        plain = torch.where(first.solved.logged.inside[arms, 0] > 0, estimand.share(whole), estimand.sampled(whole))
+        plain = plain * (first.solved.arm_mass / first.solved.logged.plain[:, 0].clamp(min=1e-300))[arms]
+        units = 1 if batch.sampling.units is None else batch.sampling.units
+        effective_rows = float(weights.sum() ** 2 / (weights.square() / units).sum())
+        weighted, unadjusted = (Distribution.of(batch, each, self.horizon) for each in (weights, plain))
+        key = hashlib.sha256(weights.cpu().numpy().tobytes()).digest()
+        return _Policy(question, first, weighted, unadjusted, effective_rows, checked(first).findings, key)
+
+    def _search(self, policy: _Policy, share: float) -> _Search:
+        if not len(policy.weighted.values):
+            self._refuse_beyond_horizon(policy, 0.0)
+        if (beyond := policy.effective_rows * min(share, 1 - share)) < _FEWEST_BEYOND - 1e-6:
+            raise DataError(
+                f"The log cannot show the quantile {share:g} under {policy.question.estimand.title}: its weights are "
+                f"worth {policy.effective_rows:,.0f} rows, of which {beyond:.1f} would lie beyond it, and it takes "
+                f"{_FEWEST_BEYOND}. Ask for a share nearer 0.5, or add rows."
+            )
+        return _Search(policy, share, policy.weighted.inverse(share))
+
+    def _estimate(self, searches: list[_Search]) -> None:
+        """The share beyond each search's value. On a streamed log they must come from one pass, or they do not pair."""
+        if self.analysis.fit.log.streamed:
+            asked = [search.asked() for search in searches]
+            for search, found in zip(searches, estimated(self.analysis.family, asked), strict=True):
+                search.beyond = found.estimate
+            return
+        for search in searches:
+            search.beyond = self._known.get((search.policy.key, search.at), partial(self._beyond, search))
+
+    def _beyond(self, search: _Search) -> Estimate:
+        return estimated(self.analysis.family, [search.asked()])[0].estimate
+
+    def _quantile(self, search: _Search) -> Estimate:
+        policy, beyond, target = search.policy, search.beyond, search.target
+        assert beyond is not None
+        if self.horizon < math.inf and not policy.weighted.reaches(target):
+            self._refuse_beyond_horizon(policy, policy.weighted.shares[-1] + search.share - target)
+        # The values that the share's own interval spans. One that the events do not reach ends at the horizon.
+        margin = max(_CRITICAL * beyond.stderr, 1e-12)
+        low, high = (policy.weighted.inverse(target + sign * margin) for sign in (-1, 1))
+        high = high if policy.weighted.reaches(target + margin) or self.horizon == math.inf else self.horizon
+        trace = Trace.combined([((high - low) / (2 * margin), beyond._trace)])
+        unadjusted = policy.unadjusted.inverse(search.share) if policy.unadjusted.reaches(search.share) else math.nan
+        name, value = f"quantile {search.share:g} of {policy.question.estimand.name}", policy.weighted.inverse(target)
+        found = Estimate(name, value, unadjusted, [], None, trace, _no_weights, beyond.among)
+        adjusted = [each.finding for each in policy.question.adjustments if each.finding]
+        findings = [
+            each for each in (*self.analysis.findings, *adjusted, *policy.findings) if each.code not in _OF_A_SHARE
+        ]
+        return found._with_findings([*findings, *doubt_findings(found.title, trace)])
+
+    def _refuse_beyond_horizon(self, policy: _Policy, reached: float) -> NoReturn:
         raise DataError(
-            f"Under {name!r} only {shares[-2]:.0%} have the event by the horizon. Ask for a lower quantile."
+            f"Under {policy.question.estimand.title} only {reached:.0%} have the event by the horizon. Ask for a lower "
+            "quantile."
         )
-    part = (share - shares[upper - 1]) / (shares[upper] - shares[upper - 1])
-    left, right = max(upper - 2, 0), min(upper + 1, len(knots) - 1 - (not math.isfinite(ends[1])))
-    spacing = (knots[right] - knots[left]) / (shares[right] - shares[left])
-    below, above = (estimates[int(np.clip(place - 1, 0, len(estimates) - 1))] for place in (upper - 1, upper))
-    trace = Trace.combined([(-spacing * (1 - part), below._trace), (-spacing * part, above._trace)])
-    value, unadjusted = (
-        knots[upper - 1] + part * (knots[upper] - knots[upper - 1]),
-        np.interp(share, np.sort(plain), knots),
-    )
-    found = Estimate(
-        f"quantile {share:g} of {name}", float(value), float(unadjusted), [], None, trace, _no_weights, above.among
-    )
-    return found._with_findings(each for each in above.findings if each.code not in ("few_events", "clipped_risk"))
 
 
 def _no_weights() -> NoReturn:

@@ -13,11 +13,21 @@ _ADVICE = {
 }
 
 
-_MOST_WIDENING = 2.5
+_MOST_WIDENING, _NOTABLE_WIDENING = 2.5, 1.25
 
 
 def sampling_stderr(trace: Trace) -> float:
     return trace.unit * max(trace.variance() - trace.variance(*_ADVICE), 0.0) ** 0.5
+
+
+def doubt_share(trace: Trace) -> float:
+    """The share of the variance that is uncertainty about the latent model's form."""
+    return trace.variance(*_ADVICE) / total if (total := trace.variance()) > 0 else 0.0
+
+
+def is_widened(trace: Trace) -> bool:
+    """Whether model uncertainty adds so much to an error that a reader should see the sampling part beside it."""
+    return trace.stderr > _NOTABLE_WIDENING * sampling_stderr(trace)
 
 
 def doubt_findings(name: str, trace: Trace, gap: float | None = None) -> Iterator[Finding]:

@@ -14,7 +14,7 @@ from torchbal.data.labels import escaped
 from torchbal.errors import DataError
 from torchbal.estimators.results import intervals
 from torchbal.estimators.results.diagnostics import Diagnostics
-from torchbal.estimators.results.doubt import doubt_findings, sampling_stderr
+from torchbal.estimators.results.doubt import doubt_findings, is_widened, sampling_stderr
 from torchbal.estimators.results.intervals import UNBOUNDED, Interval
 from torchbal.estimators.results.trace import Trace
 from torchbal.findings import Finding, matched, sentences
@@ -201,6 +201,7 @@ class Estimate:
         return {
             "value": f"{self.value:{style}}",
             "standard error": f"{self.stderr:{style}}",
+            **({"sampling alone": f"{self.sampling_stderr:{style}}"} if is_widened(self._trace) else {}),
             "95% interval": f"{low:{style}} to {high:{style}}",
             "unadjusted": f"{self.unadjusted:{style}}",
         }

@@ -24,11 +24,13 @@ _WHEN_ABSENT: dict[str, Any] = {
     "calibration_level": None,
     "reweighs_other_classes": False,
 }
+_UNUSED = {"outcome_knots"}
+"""Constants that older files hold, and that a correction has made needless."""
 
 
 def saved_tuning(**constants: Any) -> Tuning:
     """The tuning of a file that lists these constants."""
-    return Tuning().changed(**_WHEN_ABSENT | constants)
+    return Tuning().changed(**_WHEN_ABSENT | {name: constants[name] for name in constants.keys() - _UNUSED})
 
 
 def constants_of(tuning: Tuning) -> dict[str, Any]:

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+import torch
 from torch import Tensor
 
 from torchbal.data import Schema
@@ -161,12 +162,18 @@ class LatentSource(ConfounderSource):
 
     @property
     def observed_names(self) -> tuple[str, ...]:
-        return proxy_names(self.posterior.schema, list(self.effects.proxies))
+        return *proxy_names(self.posterior.schema, list(self.effects.proxies)), *self._summaries
+
+    @property
+    def _summaries(self) -> tuple[str, ...]:
+        """The names of the scores that a calibration on verified rows wants balanced."""
+        return self.posterior.module.summaries if self.posterior.recipe.kind == "verified" else ()  # type: ignore[return-value]
 
     def observed(self, batch: Batch) -> Tensor:
-        if not self.effects.proxies:
-            return super().observed(batch)
-        return proxy_columns(self.posterior.schema, list(self.effects.proxies), batch.rows)
+        columns, module = super().observed(batch), cast(Any, self.posterior.module)
+        if self.effects.proxies:
+            columns = proxy_columns(self.posterior.schema, list(self.effects.proxies), batch.rows)
+        return torch.cat([columns, module.summarize(batch.rows)], -1) if self._summaries else columns
 
     @property
     def linear(self) -> bool:

@@ -108,8 +108,6 @@ class QuestionTuning:
     """A logged propensity's log odds are clipped here before they are balanced."""
     calibration_level: float | None = 0.005
     """Of the test that logged propensities match the shares of the treatments. None trusts them."""
-    outcome_knots: int = 20
-    """Of the distribution function behind a quantile."""
     most_modifiers: int = 8
     """The most columns in the test for heterogeneity."""
 

@@ -1,9 +1,24 @@
-"""What an analyst would do with a known reliability or with verified rows, for the effect of one of two arms."""
+"""What an analyst would do with a known reliability or with verified rows. Each treatment has a constant effect."""
 
 import numpy as np
 
 from torchbal.estimators.methods.linear import LeastSquares
 from torchbal.estimators.methods.problem import ON_PROXIES, Method, Problem, Result
+
+
+def _later_arms(problem: Problem) -> np.ndarray:
+    """(n, m − 1): an indicator of each treatment but the first."""
+    return np.eye(len(problem.data.treatments))[problem.data.treatment, 1:]
+
+
+def _answer(problem: Problem, slopes: np.ndarray) -> Result:
+    """From `slopes` that start with the effects of the later arms: the change from the reference, or from the log."""
+    logged, policy = _later_arms(problem), problem.policy[:, 1:].numpy()
+    if problem.reference is None:
+        start, change = float(problem.data.outcome.mean()), policy - logged
+    else:
+        start, change = 0.0, policy - problem.reference[:, 1:].numpy()
+    return Result(start + float(change.mean(0) @ slopes[: logged.shape[1]]))
 
 
 class Disattenuated(Method):
@@ -13,11 +28,11 @@ class Disattenuated(Method):
     supports = ON_PROXIES - {"dose"}
 
     def solve(self, problem: Problem) -> Result:
-        data = problem.data
-        design = np.column_stack([data.treatment, data.proxies, data.covariates])
-        errors = [0.0, *((each.noise or 0.0) ** 2 for each in data.schema.proxies), *[0.0] * data.covariates.shape[1]]
-        moments = np.cov(design, data.outcome[:, None], rowvar=False)
-        return Result(float(np.linalg.solve(moments[:-1, :-1] - np.diag(errors), moments[:-1, -1])[0]))
+        data, arms = problem.data, _later_arms(problem)
+        noise = [(each.noise or 0.0) ** 2 for each in data.schema.proxies]
+        errors = np.r_[np.zeros(arms.shape[1]), noise, np.zeros(data.covariates.shape[1])]
+        moments = np.cov(np.column_stack([arms, data.proxies, data.covariates, data.outcome]), rowvar=False)
+        return _answer(problem, np.linalg.solve(moments[:-1, :-1] - np.diag(errors), moments[:-1, -1]))
 
 
 class VerifiedAlone(Method):
@@ -34,5 +49,5 @@ class VerifiedAlone(Method):
         known = ~data.proxies[:, place].isnan()
         values = data.proxies[known, place, None].numpy()
         values = values == np.arange(len(column.levels)) if column.levels else np.c_[values, np.ones(len(values))]
-        design = np.column_stack([data.treatment[known], values, data.covariates[known]])
-        return Result(float(np.linalg.lstsq(design, data.outcome[known], rcond=None)[0][0]))
+        design = np.column_stack([_later_arms(problem)[known], values, data.covariates[known]])
+        return _answer(problem, np.linalg.lstsq(design, data.outcome[known], rcond=None)[0])

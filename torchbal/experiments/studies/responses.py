@@ -4,7 +4,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from scipy.special import expit
 
+from torchbal.balance import FunctionClass
 from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.estimators import Estimate, PolicyEvaluator
@@ -172,10 +173,11 @@ class ResponseScenario:
 class Responding(Method):
     """Answers the question of a `ResponseScenario`. With `on_proxies`, it adjusts for the proxies as they stand."""
 
+    answers = (ResponseScenario,)
     supports = EVERY_ROLE
 
-    def __init__(self, on_proxies: bool = False) -> None:
-        self.on_proxies = on_proxies
+    def __init__(self, on_proxies: bool = False, balance: FunctionClass | None = None) -> None:
+        self.on_proxies, self.balance = on_proxies, balance
 
     def solve(self, problem: Problem) -> Result:
         if not isinstance(problem.question, ResponseScenario):
@@ -187,17 +189,21 @@ class Responding(Method):
         return Result(found.value, found.stderr, found.interval(), warnings=tuple(found.warnings))
 
     def _fit(self, problem: Problem, design: _Design) -> PolicyEvaluator:
-        data, settings = problem.data, PolicyEvaluator(problem.seed, device=problem.device)
+        data, evaluator = (
+            problem.data,
+            partial(PolicyEvaluator, problem.seed, balance=self.balance, device=problem.device),
+        )
         if not self.on_proxies:
-            return PolicyEvaluator(problem.seed, latent=problem.fit(AutoModel()), device=problem.device).fit(data)
+            return evaluator(latent=problem.fit(*problem.learned or (AutoModel(), None))).fit(data)
         roles = {role: own for role, own in design.roles.items() if role in ("dose", "event", "horizon")}
         names = [each.name for each in (*data.schema.proxies, *data.schema.covariates)]
-        return settings.fit(LoggedData.from_frame(data.frame, treatment="t", outcome="y", covariates=names, **roles))
+        return evaluator().fit(LoggedData.from_frame(data.frame, treatment="t", outcome="y", covariates=names, **roles))
 
 
 class CausalForest(Method):
     """The RMSE of grf's out-of-bag effects, with its defaults, on the proxies and covariates. It needs Rscript."""
 
+    answers = (ResponseScenario,)
     supports = ON_PROXIES - {"dose"}
 
     _SCRIPT = (
@@ -206,6 +212,8 @@ class CausalForest(Method):
     )
 
     def solve(self, problem: Problem) -> Result:
+        if getattr(problem.question, "design", None) != "row_effects":
+            raise DataError("The causal forest answers only scenario=responses/row_effects.")
         data = problem.data
         names = ["y", "t", *(each.name for each in (*data.schema.proxies, *data.schema.covariates))]
         with tempfile.TemporaryDirectory() as folder:

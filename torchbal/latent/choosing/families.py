@@ -150,6 +150,11 @@ class LatentModel(ABC):
         if not data.schema.proxies:
             raise DataError("A latent model needs proxies, and this log has none. Name some, or leave the model out.")
         self._check(data)
+        if (traits := len(data.schema.traits)) > MOST_DIMENSIONS:
+            raise DataError(
+                f"The proxies name {traits} traits, and a latent model takes at most {MOST_DIMENSIONS}. Merge some, or "
+                "make the less important ones covariates."
+            )
         if len(data) < _FEWEST_ROWS:
             raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
         whole = Part(Rows.of(data, device), Sampling.of(data, device))
@@ -172,7 +177,7 @@ def _check_sizes(least: int, **sizes: int | None) -> None:
 def _bridge(selection: ModelSelection) -> ProximalBridge:
     """For a dose, the kernel bridge is taken if its first stage predicts held-out rows clearly better."""
     if selection.schema.doses is None:
-        return ProximalBridge()
+        return _CurvedBridge()
     linear, bent = (ProximalBridge(kernel)._choose(selection) for kernel in (False, True))
     selection.candidates.clear()
     return ProximalBridge(bent.clearly_beats(linear))
@@ -180,12 +185,8 @@ def _bridge(selection: ModelSelection) -> ProximalBridge:
 
 def _calibrated(selection: ModelSelection, dimensions: int) -> Posterior:
     """The treatment follows the confounder alone, unless a likelihood ratio shows that it follows the score too."""
-    plain, direct = (
-        selection.finish(
-            selection.solve_candidate(Recipe("verified", {"dimensions": dimensions, "direct": follows_score}))
-        )
-        for follows_score in (False, True)
-    )
+    options = ({"dimensions": dimensions, "direct": direct, "balanced": True} for direct in (False, True))
+    plain, direct = (selection.finish(selection.solve_candidate(Recipe("verified", each))) for each in options)
     with torch.no_grad():
         gains = direct.likelihood(selection.rows).by_row() - plain.likelihood(selection.rows).by_row()
     freedom = max(1, dimensions - 1) * (TreatmentFeatures(selection.schema).size - 1)
@@ -428,11 +429,12 @@ class ProximalBridge(LatentModel):
 
     def _choose(self, selection: ModelSelection) -> Candidate:
         Sides.of(selection.schema).check()
-        options = {
-            "dimensions": first_stage(selection.schema, selection.rows, selection.tuning).rank,
-            "kernel": self.kernel,
-        }
-        return selection.solve_candidate(Recipe("bridge", options))
+        rank = first_stage(selection.schema, selection.rows, selection.tuning).rank
+        return selection.solve_candidate(Recipe("bridge", {"dimensions": rank, **self._options}))
+
+    @property
+    def _options(self) -> dict[str, bool]:
+        return {"kernel": self.kernel}
 
     def _fit(self, selection: ModelSelection) -> Posterior:
         from torchbal.latent.choosing.rivals import finish_bridge
@@ -440,12 +442,21 @@ class ProximalBridge(LatentModel):
         return finish_bridge(selection, self._choose(selection))
 
 
+class _CurvedBridge(ProximalBridge):
+    """The default's for arms. Each stage is a line, plus as much of a curve as the data show."""
+
+    @property
+    def _options(self) -> dict[str, bool]:
+        return {"kernel": False, "curved": True}
+
+
 @dataclass(frozen=True)
 class AutoModel(LatentModel):
     """The default: a trait per named group, or else factors or classes, whichever predicts held-out rows better.
 
-    Where the proxies' roles leave too few without any, and for views, it is a `ProximalBridge`. Verified rows calibrate
-    a prediction of the confounder. A score that identifies no trait is taken as it stands.
+    Where the proxies' roles leave too few without any, and for views, it is a proximal bridge whose second stage may
+    be curved. Verified rows calibrate a prediction of the confounder. A score that identifies no trait is taken as it
+    stands.
 
     A larger model is taken if it raises the held-out marginal likelihood by two standard errors. While the proxies stay
     correlated beyond chance, the search goes on through up to three sizes that do not. Where the held-out rows leave a

@@ -5,10 +5,13 @@ E[h(W, T, C) | V, T, C] for a bridge function h, whose mean under a treatment is
 equation which balancing solves, with W given (V, T, C) for Z.
 """
 
+import math
+
 import pyro
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.regression import WeightedRegression
 from torchbal.data import Schema
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.distributions import SharedNormal
@@ -19,6 +22,7 @@ from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.latent.rows import Rows
 
 _LANDMARKS, _DOSE_LANDMARKS = 16, 48
+_LANDMARKS_PER_DIMENSION, _OUTER_SHARE = 6, 0.02
 
 
 class BridgeModule(LatentModule):
@@ -26,15 +30,20 @@ class BridgeModule(LatentModule):
 
     With `kernel`, the regression also has Gaussian bumps around some of the rows. A dose has one regression, in which
     its normal score is a further input, and changes the slopes of the others.
+
+    With `curved`, the bumps are functions of the linear prediction of W, which has few dimensions however many the
+    inputs are. Either kind of bump lets the draws serve an outcome that is not linear in them: under a first stage that
+    missed a curve, the second would take that curve for the outcome's.
     """
 
     observes_z = True
     axes: Tensor
     landmarks: Tensor
+    prediction: Tensor
 
-    def __init__(self, schema: Schema, dimensions: int, kernel: bool = False) -> None:
+    def __init__(self, schema: Schema, dimensions: int, kernel: bool = False, curved: bool = False) -> None:
         super().__init__(schema, dimensions, nn.Identity())
-        self.schema, self.sides, self.linear = schema, Sides.of(schema), not kernel
+        self.schema, self.sides, self.linear = schema, Sides.of(schema), not (kernel or curved)
         self.traits = tuple(f"outcome-side proxies {k + 1}" for k in range(dimensions))
         self.width, self.features = dimensions + len(schema.treatments), TreatmentFeatures(schema)
         proxies, covariates = torch.zeros(0, len(schema.proxies)), torch.zeros(0, len(schema.covariate_names))
@@ -42,7 +51,11 @@ class BridgeModule(LatentModule):
         first, second, known = (part.shape[1] for part in self.sides.columns(schema, blank))
         inputs, bumps = first + known + dosed, kernel * (_DOSE_LANDMARKS if dosed else _LANDMARKS)
         self.register_buffer("axes", torch.zeros(second, dimensions, dtype=torch.float64))
-        self.register_buffer("landmarks", torch.zeros(bumps, inputs, dtype=torch.float64))
+        self.curved, self._inputs = curved, inputs
+        if curved:
+            bumps = min(_LANDMARKS_PER_DIMENSION * dimensions, _LANDMARKS)
+            self.register_buffer("prediction", torch.zeros(inputs, dimensions, dtype=torch.float64))
+        self.register_buffer("landmarks", torch.zeros(bumps, dimensions if curved else inputs, dtype=torch.float64))
         arms, of_dose = (1, first + known + self.features.size - 2) if dosed else (len(schema.treatments), 0)
         self.slopes = parameter(arms, 1 + inputs + bumps + of_dose, dimensions)
         self.log_scales, self.lower = parameter(dimensions), parameter(dimensions, dimensions)
@@ -54,10 +67,11 @@ class BridgeModule(LatentModule):
         if self.features.dosed:
             _, score, others = self.features(rows).tensor_split([1, 2], -1)
             inputs, of_dose = torch.cat([inputs, score], -1), [inputs * score, others]
+        points = inputs @ self.prediction if self.curved else inputs
         squares = (
-            inputs.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1) - 2 * inputs @ self.landmarks.T
+            points.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1) - 2 * points @ self.landmarks.T
         )
-        bumps = (-squares / (2 * inputs.shape[1])).exp()
+        bumps = (-squares / (2 * points.shape[1])).exp() * (self._tuning.bump_height if self.curved else 1)
         return torch.cat([torch.ones_like(inputs[:, :1]), inputs, bumps, *of_dose], -1), second @ self.axes
 
     def _arms(self, rows: Rows) -> Tensor:
@@ -67,7 +81,14 @@ class BridgeModule(LatentModule):
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
         self.axes.copy_(first_stage(self.schema, rows, self._tuning).axes[:, : self.dimensions])
-        inputs = self._design(rows)[0][:, 1 : 1 + self.landmarks.shape[1]]
+        design, observed = self._design(rows)
+        inputs = design[:, 1 : 1 + self._inputs]
+        if self.curved:
+            regression = WeightedRegression(torch.cat([inputs, self.features(rows)], 1), penalty=1.0)
+            slopes = regression.slopes(observed)[: self._inputs]
+            self.prediction.copy_(slopes / (inputs @ slopes).std(0).clamp(min=1e-12))
+            self.landmarks.copy_(_spread_out(inputs @ self.prediction, len(self.landmarks)))
+            return
         ranks = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device) * rows.size
         self.landmarks.copy_(inputs[inputs[:, 0].argsort(stable=True)[ranks.long()]])
 
@@ -113,3 +134,14 @@ class BridgeModule(LatentModule):
     def likelihood_nodes(self, rows: Rows, count: int | None = None, seed: int = 0) -> Nodes:
         z = self._design(rows)[1][None]
         return Nodes(z, torch.zeros_like(z[..., 0]), z.new_zeros(1, 1))
+
+
+def _spread_out(points: Tensor, count: int) -> Tensor:
+    """Points that lie far apart, from the centre on. Neither their order nor an axis's sign matters."""
+    distances = (points - points.mean(0)).square().sum(1)
+    points = points[distances.argsort()[: math.ceil((1 - _OUTER_SHARE) * len(points))]]
+    chosen, nearest = [points[0]], torch.full_like(points[:, 0], torch.inf)
+    for _ in range(count - 1):
+        nearest = nearest.minimum((points - chosen[-1]).square().sum(1))
+        chosen.append(points[nearest.argmax()])
+    return torch.stack(chosen)

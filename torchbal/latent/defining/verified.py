@@ -11,12 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
-from torchbal._internal.regression import WeightedRegression
+from torchbal._internal.regression import WeightedRegression, standardize
 from torchbal.data.schema import Schema
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.distributions import NormalBlock
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.measurement import TreatmentModel, parameter
+from torchbal.latent.defining.sides import proxy_columns, proxy_names
 from torchbal.latent.rows import Rows
 
 
@@ -25,12 +26,14 @@ class VerifiedModule(LatentModule):
 
     The score is linear in the proxies. A row takes it from the fold that a hash of its proxies picks, whose verified
     rows it was not trained on. So it is as good on verified rows as on others, and their calibration holds for all.
-    With `direct`, the treatment depends on the score as well as on Z.
+    With `direct`, the treatment depends on the score as well as on Z. With `balanced`, so may the outcome.
     """
 
     maps: Tensor
+    scaling: Tensor
+    """The mean and the standard deviation of each score."""
 
-    def __init__(self, schema: Schema, dimensions: int, direct: bool = False) -> None:
+    def __init__(self, schema: Schema, dimensions: int, direct: bool = False, balanced: bool = False) -> None:
         super().__init__(schema, dimensions, nn.Identity())
         self.place = next(j for j, column in enumerate(schema.proxies) if column.verified)
         column, others = schema.proxies[self.place], [j for j in range(len(schema.proxies)) if j != self.place]
@@ -45,6 +48,16 @@ class VerifiedModule(LatentModule):
             parameter(dimensions),
             parameter(int(not self.discrete)),
         )
+        scores = self.traits[self.discrete :] if balanced else ()
+        axes = {name for view in schema.views for name in view.axis_names}
+        plain = [j for j in others if schema.proxies[j].name not in axes and not schema.proxies[j].affects_outcome]
+        self.beside = plain if balanced and len(proxy_names(schema, plain)) <= self._tuning.most_beside_score else []
+        self.schema, self.summaries = (
+            schema,
+            (*(f"score for {name}" for name in scores), *proxy_names(schema, self.beside)),
+        )
+        if balanced:
+            self.register_buffer("scaling", torch.ones(2, len(scores), dtype=torch.float64))
         self.covariate_slopes = parameter(dimensions, len(schema.covariate_names))
         self.score_slopes = parameter(self.treatment.features.size, dimensions) if direct else None
         # The leading axes of a view are penalized least.
@@ -81,12 +94,31 @@ class VerifiedModule(LatentModule):
                 self.maps.copy_(slope * maps)
         self.log_noise.fill_(math.log(max(best, 1e-4)) / 2)
         self.treatment.start(rows)
+        if self.summaries:
+            self.scaling.copy_(torch.stack(standardize(self._contrasts(rows), torch.ones_like(labels))[1:]))
 
-    def _location(self, rows: Rows) -> Tensor:
+    def _scores(self, rows: Rows) -> Tensor:
         design, folds = self._design(rows)
         picked = (folds == torch.arange(len(self.maps), device=folds.device)[:, None]).to(design.dtype)
-        scores = (design @ self.maps * picked[..., None]).sum(0)
-        return self.log_slope.exp() * scores + self.intercept + rows.covariates @ self.covariate_slopes.T
+        return (design @ self.maps * picked[..., None]).sum(0)
+
+    def _location(self, rows: Rows) -> Tensor:
+        return self.log_slope.exp() * self._scores(rows) + self.intercept + rows.covariates @ self.covariate_slopes.T
+
+    def _contrasts(self, rows: Rows) -> Tensor:
+        scores = self._scores(rows)
+        return (scores - scores.mean(1, keepdim=True))[:, 1:] if self.discrete else scores
+
+    @torch.no_grad()
+    def summarize(self, rows: Rows) -> Tensor:
+        """The `rows`' score, or for classes their centred log odds.
+
+        The draws depend on the proxies only through it. So with it beside them, whatever else the proxies say of the
+        outcome is not taken for the confounder's effect, which the verified rows then identify. A few single proxies
+        follow it, since they also take noise out of the outcome.
+        """
+        scores = (self._contrasts(rows) - self.scaling[0]) / self.scaling[1]
+        return torch.cat([scores, proxy_columns(self.schema, self.beside, rows)], -1) if self.beside else scores
 
     def model(self, rows: Rows) -> None:
         labels, loc = rows.proxies[:, self.place], self._location(rows)

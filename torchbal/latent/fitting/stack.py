@@ -31,7 +31,7 @@ class ModelStack(Stack):
     ) -> None:
         super().__init__(
             [Bound(task.module.train(), task.train.rows.size) for task in tasks],
-            _stopping_rule(tasks[0].module, settings.patience, guide_only),
+            stopping_rule(tasks[0].module, settings.patience, guide_only),
             prefix="module.encoder." if guide_only else "",
             generators=[torch.Generator().manual_seed(task.seed) for task in tasks],
         )
@@ -88,7 +88,7 @@ class ModelStack(Stack):
         return self.bound.optimizer(self.trained(), self.settings.learning_rate, fused=True)
 
 
-def _stopping_rule(module: LatentModule, patience: int, guide_only: bool) -> StoppingRule:
+def stopping_rule(module: LatentModule, patience: int, guide_only: bool) -> StoppingRule:
     tuning = module._tuning
     rule = StoppingRule(patience, least_gain=tuning.least_gain, plateau_gain=tuning.least_gain)
     if guide_only:

@@ -26,9 +26,11 @@ def train(
     # Lightning takes seconds to import.
     with exclusive(), collector_paused():
         from torchbal._internal.training import quiet_fit
+        from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, held_out_bound
         from torchbal.latent.fitting.stack import ModelStack
 
     def train_stack(alike: list[Task]) -> list[Trained]:
+        starts = [-math.inf if guide_only else held_out_bound(task.module, task.held_out) for task in alike]
         stack = ModelStack(alike, settings, on_epoch, guide_only)
         observed = settings if alike[0] is tasks[0] else settings._unobserved()
         observers = {"logger": observed.logger or False, "callbacks": list(observed.callbacks)}
@@ -43,8 +45,14 @@ def train(
                 "The latent model's likelihood is not finite. Lower the learning rate, or check the proxies for "
                 "extreme values and a custom model for unmasked missing values."
             )
-        histories = [tuple(map(tuple, record.history)) for record in stack.records]
-        return [Trained(history, len(history) < settings.max_epochs) for history in histories]
+        results = []
+        for task, record, start in zip(alike, stack.records, starts, strict=True):
+            check_not_diverged(task.held_out, start, record.best, settings.learning_rate)
+            # A callback may end the training before a member's own rule does.
+            scores = [row[stack.score_column] for row in record.history]
+            ended = record.stopped or has_settled(scores, stack.rule.least_gain, stack.rule.patience)
+            results.append(Trained(tuple(map(tuple, record.history)), ended and len(scores) < settings.max_epochs))
+        return results
 
     shapes = [
         number if task.shape is None else (task.shape, task.train.rows.size, task.held_out.rows.size)
