@@ -1,8 +1,10 @@
+import errno
 import json
 import pickle
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import pandas as pd
 import pytest
@@ -142,6 +144,44 @@ def test_a_role_that_a_part_lacks_is_refused_before_any_training(settings, said,
     frame.assign(w=1 + frame.index % 97 / 10, event=frame.index % 3 > 0).to_csv("log.csv", index=False)
     assert said in " ".join(call("train", *ROLES, *settings, "output_dir=run", code=2).split())
     assert not list(tmp_path.glob("run/*"))
+
+
+def test_a_checkpoint_whose_checksum_fails_is_refused(tmp_path):
+    arguments = "train", *ROLES, "trainer.max_epochs=2", "output_dir=run"
+    call(*arguments)
+    with zipfile.ZipFile(path := tmp_path / "run/checkpoints/posterior.ckpt") as archive:
+        tensor = archive.read(max((each for each in archive.infolist() if "/data/" in each.filename), key=size_of))
+    path.write_bytes(path.read_bytes().replace(tensor, tensor[::-1]))
+    assert "is damaged" in call(*arguments, code=2)
+
+
+def size_of(entry):
+    return entry.file_size
+
+
+@pytest.mark.parametrize(
+    ("arguments", "writer"),
+    [
+        (["train", "trainer.max_epochs=1"], "lightning.pytorch.Trainer.save_checkpoint"),
+        (["run", "methods=[peer/least_squares]"], "torchbal.experiments.journal.Journal.append"),
+    ],
+)
+def test_a_full_disk_gets_a_message(arguments, writer, monkeypatch):
+    def fail(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(writer, fail)
+    assert "No space left on device. Make room" in call(*arguments, *ROLES, "output_dir=run", code=2)
+
+
+def test_a_run_does_not_resume_after_the_policys_column_has_changed():
+    frame = pd.read_csv("log.csv")
+    arguments = "run", *ROLES, "methods=[peer/least_squares]", "policy=column:rule", "output_dir=run"
+    frame.assign(rule=frame.index % 2).to_csv("log.csv", index=False)
+    call(*arguments)
+    assert "Resuming" in call(*arguments)
+    frame.assign(rule=1 - frame.index % 2).to_csv("log.csv", index=False)
+    assert "policy_values" in call(*arguments, code=2)
 
 
 def test_methods_stand_side_by_side_on_a_table(tmp_path):

@@ -128,6 +128,8 @@ def test_a_proxy_that_the_treatment_changed_gets_a_question():
         logged(frame.assign(x6=frame["y"] + frame["x5"][::-1].to_numpy() / 3), proxies={"z": "x*"})
     )
     assert ("later_proxy", "x6") in found(evaluator)
+    renamed = evaluator.data.frame.rename(columns={"x6": "x6_baseline"})
+    assert "later_proxy" not in dict(found(tb.PolicyEvaluator().fit(logged(renamed, proxies={"z": "x*"}))))
 
 
 def test_a_fresh_series_from_a_function_numbers_the_sorted_rows():

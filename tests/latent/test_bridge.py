@@ -28,7 +28,7 @@ def instrumented(frame, *known):
 
 
 def test_the_linear_bridge_is_two_stage_least_squares_in_each_arm():
-    evaluator = tb.PolicyEvaluator(repairs=False).fit(SAMPLE.data)
+    evaluator = tb.PolicyEvaluator(latent=ProximalBridge(), repairs=False).fit(SAMPLE.data)
     assert evaluator.posterior.description == "proximal bridge, 1 dimension"
     slopes, influence = instrumented(FRAME[FRAME["treatment"] == 1], "c")
     columns = np.c_[np.ones(len(FRAME)), FRAME[["c", "w"]]]

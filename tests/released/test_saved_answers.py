@@ -40,4 +40,8 @@ def test_a_file_with_a_dose_a_time_or_other_measures_keeps_its_answers(name):
     # A network that is trained again adds up the rounding of single precision, which differs between processors.
     tolerance = 1e-3 if "vae" in name else 1e-5
     for question, figures in pinned["answers"].items():
-        assert found[question] == pytest.approx(figures, abs=tolerance), question
+        if question == "median":
+            # The manual names this correction: the release interpolated between a few knots.
+            assert found[question][0] == pytest.approx(figures[0], abs=figures[1]), question
+        else:
+            assert found[question] == pytest.approx(figures, abs=tolerance), question

@@ -16,7 +16,7 @@ from torchbal.latent.choosing.families import AutoModel, LatentModel
 from torchbal.latent.defining.base import Encoder, LatentModule
 from torchbal.latent.defining.vae import VAEModule
 from torchbal.latent.fitting.bound import HELD_OUT, Bound
-from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, held_out_bound
+from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, training_bound
 from torchbal.latent.fitting.stack import stopping_rule
 from torchbal.latent.fitting.tasks import HISTORY, Trained
 from torchbal.latent.fitting.trainer import train
@@ -135,12 +135,11 @@ class PosteriorModule(LogModule):
             posterior=replace(self._draft.posterior, module=deepcopy(self._draft.posterior.module))
         )
         tasks, results = draft.tasks, [Trained(tuple(self._history), self._has_settled())]
-        before = held_out_bound(tasks[0].module, tasks[0].held_out)
+        start = training_bound(tasks[0])
         if tasks[1:]:
             results += train(tasks[1:], self.settings, self.device, lambda epoch: None)
         draft.posterior.module.load_state_dict(self.module.state_dict())
-        after = held_out_bound(tasks[0].module, tasks[0].held_out)
-        check_not_diverged(tasks[0].held_out, before, after, self._history[-1][-1] if self._history else math.nan)
+        check_not_diverged(tasks[0], start, self._history[-1][-1] if self._history else math.nan)
         return draft.finished(tasks, results)
 
     def _has_settled(self) -> bool:

@@ -29,6 +29,7 @@ from torchbal.latent.rows import rows_of
 _COLLAPSED, _WEAK = 0.05, 0.25
 _STRONG_PATH = 1.0
 _LATER = re.compile(r"(?i)(^|[^a-z])(post|after|follow|fu|end|exit|final|later|t2|w2|wave2)([^a-z]|$|test|up|line)")
+_EARLIER = re.compile(r"(?i)(^|[^a-z])(bl|base|pre|before|prior|t0)([^a-z]|$|test|line)")
 _NEAR_COPY = 0.97
 _FEW_ROWS = 64
 _WEAK_FIRST_STAGE = 10
@@ -158,7 +159,7 @@ class ModelChecks:
 
     def _timing_warnings(self, posterior: Posterior) -> Iterator[Finding]:
         """A proxy that the treatment changed looks like one that the logger saw, and often seems to move the
-        outcome.
+        outcome. One whose name says that it came first is not asked about.
         """
         repairs, effects = getattr(posterior.module, "repairs", ()), self.fit.specification.effects
         slopes = {each.settings["proxy"]: float(each.slopes.std(0).max()) for each in repairs if each.kind == "seen"}
@@ -170,7 +171,7 @@ class ModelChecks:
                 + (slopes.get(j, 0) > _STRONG_PATH)
                 + bool(_LATER.search(str(column.name)))
             )
-            if signs > 1:
+            if signs > 1 and (_LATER.search(str(column.name)) or not _EARLIER.search(str(column.name))):
                 text = (
                     f"Was {show(column.name)} measured after the treatment? It goes with the treatment or the outcome "
                     "far beyond the other proxies. If the treatment could change it, leave it out: it hides the effect."

@@ -49,6 +49,7 @@ class Distribution(NamedTuple):
 
     values: np.ndarray
     shares: np.ndarray
+    horizon: float
 
     @classmethod
     def of(cls, batch: Batch, weights: Tensor, horizon: float) -> "Distribution":
@@ -63,10 +64,10 @@ class Distribution(NamedTuple):
         seen = ended & (times <= horizon)
         values, places = np.unique(times[seen], return_inverse=True)
         shares = np.bincount(places, mass[seen], len(values)).cumsum()
-        return cls(values, (np.maximum.accumulate(shares) + np.minimum.accumulate(shares[::-1])[::-1]) / 2)
+        return cls(values, (np.maximum.accumulate(shares) + np.minimum.accumulate(shares[::-1])[::-1]) / 2, horizon)
 
     def at(self, value: float) -> float:
-        return float(self.shares[np.searchsorted(self.values, value, side="right") - 1])
+        return float(np.r_[0, self.shares][np.searchsorted(self.values, value, side="right")])
 
     def reaches(self, share: float) -> bool:
         return len(self.shares) > 0 and self.shares[-1] >= share - 1e-9
@@ -116,14 +117,29 @@ class _Search:
         first = self.policy.first
         return first.fit.beyond(self.at, first.solved.target), self.policy.question.estimand
 
-    def advance(self) -> bool:
-        """Move to the quantile as it now appears, unless it is within chance of the value that was tried."""
+    def spacing(self) -> float:
+        """The outcome's change per share, over the values that the share's interval spans in the rows at hand."""
         assert self.beyond is not None
-        weighted = self.policy.weighted
-        following = weighted.inverse(self.target)
-        if abs(weighted.at(following) - weighted.at(self.at)) <= _CRITICAL * self.beyond.stderr:
+        fit, weighted = self.policy.first.fit, self.policy.weighted
+        margin = max(_CRITICAL * self.beyond.stderr * (fit.size / fit.log.kept.rows.size) ** 0.5, 1e-12)
+        low, high = (weighted.inverse(self.target + sign * margin) for sign in (-1, 1))
+        # An interval that the events do not reach ends at the horizon.
+        high = high if weighted.reaches(self.target + margin) or weighted.horizon == math.inf else weighted.horizon
+        return (high - low) / (2 * margin)
+
+    def quantile(self) -> float:
+        """The steps of a sample's distribution are not those of a longer log, so that is followed along a line."""
+        fit, weighted = self.policy.first.fit, self.policy.weighted
+        if fit.size == fit.log.kept.rows.size:
+            return weighted.inverse(self.target)
+        return min(self.at + self.spacing() * (self.target - weighted.at(self.at)), weighted.horizon)
+
+    def advance(self) -> bool:
+        """Move to the quantile as it now appears, unless the value that was tried is within chance of it."""
+        assert self.beyond is not None
+        if abs(self.share - (1 - self.beyond.value)) <= _CRITICAL * self.beyond.stderr or self.quantile() == self.at:
             return False
-        self.at = following
+        self.at = self.quantile()
         return True
 
 
@@ -201,13 +217,9 @@ class Quantiles:
         assert beyond is not None
         if self.horizon < math.inf and not policy.weighted.reaches(target):
             self._refuse_beyond_horizon(policy, policy.weighted.shares[-1] + search.share - target)
-        # The values that the share's own interval spans. One that the events do not reach ends at the horizon.
-        margin = max(_CRITICAL * beyond.stderr, 1e-12)
-        low, high = (policy.weighted.inverse(target + sign * margin) for sign in (-1, 1))
-        high = high if policy.weighted.reaches(target + margin) or self.horizon == math.inf else self.horizon
-        trace = Trace.combined([((high - low) / (2 * margin), beyond._trace)])
+        trace = Trace.combined([(search.spacing(), beyond._trace)])
         unadjusted = policy.unadjusted.inverse(search.share) if policy.unadjusted.reaches(search.share) else math.nan
-        name, value = f"quantile {search.share:g} of {policy.question.estimand.name}", policy.weighted.inverse(target)
+        name, value = f"quantile {search.share:g} of {policy.question.estimand.name}", search.quantile()
         found = Estimate(name, value, unadjusted, [], None, trace, _no_weights, beyond.among)
         adjusted = [each.finding for each in policy.question.adjustments if each.finding]
         findings = [

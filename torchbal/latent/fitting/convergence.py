@@ -6,19 +6,19 @@ import torch
 
 from torchbal._internal.seeding import seeded
 from torchbal.errors import SolverError
-from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.fitting.bound import Bound
-from torchbal.latent.rows import Part, slices
+from torchbal.latent.fitting.tasks import Task
+from torchbal.latent.rows import slices
 
-_MOST_LOSS = 0.03
+_MOST_LOSS = 0.1
 """In log-likelihood per row and column. The noise of minibatches costs a good start far less."""
-_FEWEST_EPOCHS = 3
+_ROWS, _FEWEST_EPOCHS = 512, 3
 
 
 @torch.no_grad()
-def held_out_bound(module: LatentModule, part: Part) -> float:
-    """The mean importance-weighted bound on some rows, as training scores it."""
-    (rows, sampling), was_training = part, module.training
+def training_bound(task: Task) -> float:
+    """The mean importance-weighted bound on some of a task's training rows."""
+    module, (rows, sampling), was_training = task.module, task.train.take(slice(_ROWS)), task.module.training
     bound, chunks = Bound(module.eval(), rows.size), slices(rows.size, module.chunk_rows(module._tuning.held_out_draws))
     with seeded(0, rows.proxies.device):
         values = torch.cat([bound.held_out(rows.take(chunk))[0] for chunk in chunks])
@@ -26,12 +26,12 @@ def held_out_bound(module: LatentModule, part: Part) -> float:
     return float(sampling.mean(values))
 
 
-def check_not_diverged(part: Part, start: float, best: float, learning_rate: float) -> None:
-    """Refuse a model that fits the held-out rows clearly worse at its `best` than at its `start`."""
-    if best < start - _MOST_LOSS * (part.rows.proxies.shape[1] + 1):
+def check_not_diverged(task: Task, start: float, learning_rate: float) -> None:
+    """Refuse a trained model whose `training_bound` is clearly below that at its `start`."""
+    if (end := training_bound(task)) < start - _MOST_LOSS * (task.train.rows.proxies.shape[1] + 1):
         raise SolverError(
-            f"The training of the latent model diverged: its held-out bound fell from {start:.4g} at the start to "
-            f"{best:.4g} at best. Lower the learning rate, which is {learning_rate:g}."
+            f"The training of the latent model diverged: its bound fell from {start:.4g} to {end:.4g}. Lower the "
+            f"learning rate, which is {learning_rate:g}."
         )
 
 

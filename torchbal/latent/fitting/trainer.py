@@ -26,11 +26,11 @@ def train(
     # Lightning takes seconds to import.
     with exclusive(), collector_paused():
         from torchbal._internal.training import quiet_fit
-        from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, held_out_bound
+        from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, training_bound
         from torchbal.latent.fitting.stack import ModelStack
 
     def train_stack(alike: list[Task]) -> list[Trained]:
-        starts = [-math.inf if guide_only else held_out_bound(task.module, task.held_out) for task in alike]
+        starts = [None if guide_only else training_bound(task) for task in alike]
         stack = ModelStack(alike, settings, on_epoch, guide_only)
         observed = settings if alike[0] is tasks[0] else settings._unobserved()
         observers = {"logger": observed.logger or False, "callbacks": list(observed.callbacks)}
@@ -47,7 +47,8 @@ def train(
             )
         results = []
         for task, record, start in zip(alike, stack.records, starts, strict=True):
-            check_not_diverged(task.held_out, start, record.best, settings.learning_rate)
+            if start is not None:
+                check_not_diverged(task, start, settings.learning_rate)
             # A callback may end the training before a member's own rule does.
             scores = [row[stack.score_column] for row in record.history]
             ended = record.stopped or has_settled(scores, stack.rule.least_gain, stack.rule.patience)
