@@ -137,6 +137,7 @@ NOT_AFTER_LOADING += ("checks.routes", "checks.propensities", "WORTH_NAMING", "G
 FIXED = {
     "_NEGLIGIBLE": (1e-9, 1e-18),
     "_ROUNDING": (1e-11,),
+    "_COLLINEAR": (1e-10,),
     "_SET_ASIDE": (1e6,),
     "_FAR": (1e4,),
     "_MOST_LOG2": (115,),

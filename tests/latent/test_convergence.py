@@ -44,6 +44,6 @@ def test_a_fit_that_diverges_is_an_error_that_names_the_learning_rate(model):
 
 
 def test_scores_have_settled_when_the_last_few_bring_no_gain():
-    assert has_settled([1, 2, 2, 1.9, 2.05], least_gain=0.1, patience=3)
-    assert not has_settled([1, 2, 2, 1.9, 2.2], least_gain=0.1, patience=3)
-    assert not has_settled([2, 2, 2], least_gain=0.1, patience=3)
+    assert has_settled([1, 2, 2, 1.9, 2.05], least_gain=0.1, patience=3, fewest=3)
+    assert not has_settled([1, 2, 2, 1.9, 2.2], least_gain=0.1, patience=3, fewest=3)
+    assert not has_settled([2, 2, 2], least_gain=0.1, patience=3, fewest=3)

@@ -110,6 +110,10 @@ class LatentTuning:
 
     # Training, and the start of a class model: k-means restarts, their steps, spare clusters, and steps of EM.
     least_gain: float = 2e-3
+    fewest_settled: int = 3
+    """Training that something else has ended counts as converged only after so many epochs without a gain."""
+    divergence: float = 0.1
+    """A loss of so much log-likelihood per row and column. The noise of minibatches costs a good start far less."""
     network_pace: float = 0.3
     held_out_draws: int = 32
     good_guide: float = 0.9
@@ -134,12 +138,16 @@ class LatentTuning:
     """Proxies that make up to so many columns are balanced beside that score."""
     first_stage_level: float = 0.001
     """Of the test for each further dimension of a proximal bridge."""
+    symmetric_landmarks: bool = False
+    """Whether a kernel bridge spaces its landmarks along its inputs' main axis, and not along the first input."""
     bump_height: float = 0.2
     """Of the bumps in a curved first stage. Under the prior, low ones keep a short log's first stage nearly linear."""
+    outer_share: float = 0.02
+    """Of the rows, which lie too far out to be the centre of such a bump."""
     bridge_slope_variance: float = 1e4
     """The prior variance of the linear part of a curved second stage. A first stage predicts so little of W that any
     real penalty on its slopes would be a bias."""
 
 
-CURRENT_LATENT = LatentTuning(canonical=True)
+CURRENT_LATENT = LatentTuning(canonical=True, symmetric_landmarks=True)
 """That of new fits."""

@@ -147,4 +147,4 @@ class PosteriorModule(LogModule):
         columns = ([row[HISTORY.index(name)] for row in self._history] for name in ("held_out_bound", "train_bound"))
         held_out, trained = ([score for score in column if not math.isnan(score)] for column in columns)
         rule = stopping_rule(self.module, self.settings.patience, guide_only=False)
-        return has_settled(held_out or trained, rule.least_gain, rule.patience)
+        return has_settled(held_out or trained, rule.least_gain, rule.patience, self.module._tuning.fewest_settled)

@@ -180,7 +180,8 @@ class ModelChecks:
 
     def _bridge_warnings(self) -> Iterator[Finding]:
         assert self.posterior is not None
-        strength = first_stage(self.posterior.schema, self.rows, self.posterior.recipe.tuning).strength
+        recipe = self.posterior.recipe
+        strength = first_stage(recipe.coding.schema(self.posterior.schema), self.rows, recipe.tuning).strength
         if strength < _WEAK_FIRST_STAGE:
             yield (
                 Finding(

@@ -36,10 +36,8 @@ from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.findings import Finding
 
 _FEWEST_VALUES, _FEWEST_BEYOND = 20, 5
-_MOST_ROUNDS, _MOST_KEPT = 4, 64
+_MOST_KEPT = 64
 _CRITICAL = 1.96
-_RANK = 80
-"""The most landmarks per kernel. A yes/no outcome shows little detail, and each quantile has a regression."""
 _OF_A_SHARE = ("few_events", "clipped_risk", "model_doubt")
 """Findings about the share below one value, which say nothing of a quantile."""
 
@@ -155,7 +153,7 @@ class Quantiles:
             )
         balance = analysis.fit.specification.balance
         if type(balance) is KernelClass and balance.max_rank == KernelClass.max_rank:
-            balance = replace(balance, max_rank=_RANK, unequal_noise=False)
+            balance = replace(balance, max_rank=analysis.fit.tuning.questions.quantile_rank, unequal_noise=False)
         self.analysis = analysis.beyond(min(float(outcomes.median()), float(values[-2]), self.horizon), balance)
         self._known = Refits(_MOST_KEPT)
 
@@ -167,10 +165,11 @@ class Quantiles:
         asked = list(map(self._policy, questions, self.analysis.unchecked(questions)))
         searches = [[self._search(policy, share) for share in shares] for policy in asked]
         every = [search for row in searches for search in row]
-        for round_ in range(_MOST_ROUNDS):
-            self._estimate(every)
-            if round_ + 1 == _MOST_ROUNDS or not sum(search.advance() for search in every):
+        self._estimate(every)
+        for _ in range(self.analysis.fit.tuning.questions.most_quantile_moves):
+            if not sum(search.advance() for search in every):
                 break
+            self._estimate(every)
         return [Curve({search.share: self._quantile(search) for search in row}) for row in searches]
 
     def _policy(self, question: Question, first: Estimated) -> _Policy:

@@ -108,6 +108,9 @@ class QuestionTuning:
     """A logged propensity's log odds are clipped here before they are balanced."""
     calibration_level: float | None = 0.005
     """Of the test that logged propensities match the shares of the treatments. None trusts them."""
+    quantile_rank: int = 80
+    """The most landmarks per kernel. A yes/no outcome shows little detail, and each quantile has a regression."""
+    most_quantile_moves: int = 3
     most_modifiers: int = 8
     """The most columns in the test for heterogeneity."""
 

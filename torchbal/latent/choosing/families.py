@@ -19,7 +19,7 @@ from torchbal.data import LoggedData, Schema
 from torchbal.data.support import check_support
 from torchbal.errors import DataError
 from torchbal.latent.defining import spectral
-from torchbal.latent.defining.coding import Coding, find_cuts, find_unidentified
+from torchbal.latent.defining.coding import Coding, find_cuts, find_sides, find_unidentified
 from torchbal.latent.defining.sides import Sides, first_stage, needs_bridge
 from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.latent.posteriors.posterior import Posterior
@@ -485,8 +485,10 @@ class AutoModel(LatentModel):
         return replace(self, repairs=False)
 
     def _coding(self, schema: Schema, tuning: LatentTuning, rows: Rows) -> Coding:
-        if needs_bridge(schema) or any(column.verified for column in schema.proxies):
+        if any(column.verified for column in schema.proxies):
             return Coding()
+        if needs_bridge(schema):
+            return Coding(sides=find_sides(rows, schema))
         assumed = find_unidentified(rows, schema, tuning)
         return Coding(find_cuts(rows, Coding((), assumed).schema(schema), tuning), assumed)
 

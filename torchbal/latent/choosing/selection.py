@@ -135,7 +135,8 @@ class ModelSelection:
 
     def solve_candidate(self, recipe: Recipe) -> Candidate:
         """A bridge, whose fit to all rows has a closed form, or a calibration, which Newton steps soon finish."""
-        module = (recipe := replace(recipe, tuning=self.tuning)).build(self.schema, self.device).eval()
+        recipe = replace(recipe, tuning=self.tuning, coding=self.coding)
+        module = recipe.build(self.schema, self.device).eval()
         module.start(self.rows)
         if isinstance(module, BridgeModule):
             module.solve(self.rows, self.weights)

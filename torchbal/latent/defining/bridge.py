@@ -22,7 +22,6 @@ from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.latent.rows import Rows
 
 _LANDMARKS, _DOSE_LANDMARKS = 16, 48
-_LANDMARKS_PER_DIMENSION, _OUTER_SHARE = 6, 0.02
 
 
 class BridgeModule(LatentModule):
@@ -41,7 +40,9 @@ class BridgeModule(LatentModule):
     landmarks: Tensor
     prediction: Tensor
 
-    def __init__(self, schema: Schema, dimensions: int, kernel: bool = False, curved: bool = False) -> None:
+    def __init__(
+        self, schema: Schema, dimensions: int, kernel: bool = False, curved: bool = False, bumps_per_dimension: int = 6
+    ) -> None:
         super().__init__(schema, dimensions, nn.Identity())
         self.schema, self.sides, self.linear = schema, Sides.of(schema), not (kernel or curved)
         self.traits = tuple(f"outcome-side proxies {k + 1}" for k in range(dimensions))
@@ -53,7 +54,7 @@ class BridgeModule(LatentModule):
         self.register_buffer("axes", torch.zeros(second, dimensions, dtype=torch.float64))
         self.curved, self._inputs = curved, inputs
         if curved:
-            bumps = min(_LANDMARKS_PER_DIMENSION * dimensions, _LANDMARKS)
+            bumps = min(bumps_per_dimension * dimensions, _LANDMARKS)
             self.register_buffer("prediction", torch.zeros(inputs, dimensions, dtype=torch.float64))
         self.register_buffer("landmarks", torch.zeros(bumps, dimensions if curved else inputs, dtype=torch.float64))
         arms, of_dose = (1, first + known + self.features.size - 2) if dosed else (len(schema.treatments), 0)
@@ -87,10 +88,15 @@ class BridgeModule(LatentModule):
             regression = WeightedRegression(torch.cat([inputs, self.features(rows)], 1), penalty=1.0)
             slopes = regression.slopes(observed)[: self._inputs]
             self.prediction.copy_(slopes / (inputs @ slopes).std(0).clamp(min=1e-12))
-            self.landmarks.copy_(_spread_out(inputs @ self.prediction, len(self.landmarks)))
+            self.landmarks.copy_(_spread_out(inputs @ self.prediction, len(self.landmarks), self._tuning.outer_share))
             return
-        ranks = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device) * rows.size
-        self.landmarks.copy_(inputs[inputs[:, 0].argsort(stable=True)[ranks.long()]])
+        shares = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device)
+        key, ranks = inputs[:, 0], (shares * rows.size).long()
+        if self._tuning.symmetric_landmarks:
+            # The ranks mirror each other, since the main axis has no sign of its own.
+            key = inputs @ torch.linalg.eigh(inputs.T.cov().view(inputs.shape[1], -1))[1][:, -1]
+            ranks = ranks.where(shares < 0.5, rows.size - 1 - ranks.flip(0))
+        self.landmarks.copy_(inputs[key.argsort(stable=True)[ranks]])
 
     @torch.no_grad()
     def solve(self, rows: Rows, weights: Tensor) -> None:
@@ -136,10 +142,10 @@ class BridgeModule(LatentModule):
         return Nodes(z, torch.zeros_like(z[..., 0]), z.new_zeros(1, 1))
 
 
-def _spread_out(points: Tensor, count: int) -> Tensor:
-    """Points that lie far apart, from the centre on. Neither their order nor an axis's sign matters."""
+def _spread_out(points: Tensor, count: int, outer_share: float) -> Tensor:
+    """Points that lie far apart, leaving out the outermost. Neither their order nor an axis's sign matters."""
     distances = (points - points.mean(0)).square().sum(1)
-    points = points[distances.argsort()[: math.ceil((1 - _OUTER_SHARE) * len(points))]]
+    points = points[distances.argsort()[: math.ceil((1 - outer_share) * len(points))]]
     chosen, nearest = [points[0]], torch.full_like(points[:, 0], torch.inf)
     for _ in range(count - 1):
         nearest = nearest.minimum((points - chosen[-1]).square().sum(1))

@@ -1,4 +1,4 @@
-"""How a model sees proxies that it cannot take as they are: as ordered ranges, or as scores of assumed reliability."""
+"""How a model sees proxies that it cannot take as they are: as ordered ranges, as scores, or on a side of a bridge."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchbal._internal.regression import WeightedRegression
 from torchbal.data.schema import Schema
-from torchbal.latent.defining.spectral import centered, standardized
+from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.sides import Sides
+from torchbal.latent.defining.spectral import centered, correlations, standardized
 from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
@@ -22,6 +24,8 @@ class Coding(NamedTuple):
     cuts: Cuts = ()
     assumed: tuple[tuple[int, float], ...] = ()
     """Proxies that identify no trait, each with its standard deviation. Each is taken as a trait without noise."""
+    sides: tuple[tuple[int, bool], ...] = ()
+    """For a bridge: the proxies that have no role, each with whether it stands on the treatment's side."""
 
     def rows(self, rows: Rows) -> Rows:
         if not self.cuts:
@@ -40,7 +44,22 @@ class Coding(NamedTuple):
             shared = sum(each.trait == schema.proxies[j].trait for each in schema.proxies) > 1
             trait = str(proxies[j].name) if shared or proxies[j].trait is None else proxies[j].trait
             proxies[j] = replace(proxies[j], kind="continuous", levels=(), noise=0.0, trait=trait)
+        for j, seen in self.sides:
+            proxies[j] = replace(proxies[j], seen=seen, affects_outcome=not seen)
         return replace(schema, proxies=tuple(proxies))
+
+
+def find_sides(rows: Rows, schema: Schema) -> tuple[tuple[int, bool], ...]:
+    """Deal out the proxies without a role from the most to the least correlated, whatever the columns' order."""
+    features = ProxyFeatures.of(schema, rows.proxies.device)
+    squares = correlations(features, rows).square() * (features.owner[:, None] != features.owner)
+    strengths = squares.new_zeros(len(schema.proxies)).index_add_(0, features.owner, squares.sum(1))
+    order = strengths.argsort(descending=True, stable=True).tolist()
+    sides = Sides.of(replace(schema, proxies=tuple(schema.proxies[j] for j in order)))
+    free = (
+        (place, j) for place, j in enumerate(order) if not (schema.proxies[j].seen or schema.proxies[j].affects_outcome)
+    )
+    return tuple((j, place in sides.treatment) for place, j in free)
 
 
 def find_unidentified(rows: Rows, schema: Schema, tuning: LatentTuning) -> tuple[tuple[int, float], ...]:

@@ -51,7 +51,8 @@ def train(
                 check_not_diverged(task, start, settings.learning_rate)
             # A callback may end the training before a member's own rule does.
             scores = [row[stack.score_column] for row in record.history]
-            ended = record.stopped or has_settled(scores, stack.rule.least_gain, stack.rule.patience)
+            rule, fewest = stack.rule, task.module._tuning.fewest_settled
+            ended = record.stopped or has_settled(scores, rule.least_gain, rule.patience, fewest)
             results.append(Trained(tuple(map(tuple, record.history)), ended and len(scores) < settings.max_epochs))
         return results
 

@@ -109,6 +109,7 @@ def _recipe(entry: dict[str, Any], custom: Any) -> Recipe:
     ):
         raise ValueError(f"no such latent model: {entry['kind']}")
     repairs, version = tuple(entry.get("repairs", ())), int(entry.get("version", 1))
-    members, (cuts, assumed) = int(entry.get("members", 0)), entry.get("coding", Coding())
+    members, (cuts, assumed, *sides) = int(entry.get("members", 0)), entry.get("coding", Coding())
     coding = Coding(tuple((int(j), tuple(own)) for j, own in cuts), tuple((int(j), float(own)) for j, own in assumed))
+    coding = coding._replace(sides=tuple((int(j), bool(seen)) for pairs in sides for j, seen in pairs))
     return Recipe(entry["kind"], entry["options"], None, repairs, version, tuning, networks, members, coding)

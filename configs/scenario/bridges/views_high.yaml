@@ -1,0 +1,5 @@
+# The 0.9 quantile, under two views.
+_target_: torchbal.experiments.studies.bridges.BridgeScenario
+measure: views
+outcome: normal
+share: 0.9

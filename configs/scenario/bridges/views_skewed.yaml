@@ -1,0 +1,4 @@
+# A lognormal outcome, under two views.
+_target_: torchbal.experiments.studies.bridges.BridgeScenario
+measure: views
+outcome: skewed
