@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -111,9 +112,10 @@ def test_a_linear_bridge_stays_linear_under_any_class_without_a_kernel():
 
     data = ZivichDesign().sample(500).data
     classes = [KernelClass(), KernelClass(max_rank=159), Mine(), KernelClass(lengthscales=(1.0,), relevance=False)]
-    usual, *others = (effect(tb.PolicyEvaluator(balance=each).fit(data)).value for each in classes)
+    linear = partial(tb.PolicyEvaluator, latent=tb.latent.ProximalBridge())
+    usual, *others = (effect(linear(balance=each).fit(data)).value for each in classes)
     assert others == pytest.approx([usual] * 3, abs=1e-10)
-    assert effect(tb.PolicyEvaluator(balance=KernelClass(kernel=tb.RBF())).fit(data)).value != pytest.approx(usual)
+    assert effect(linear(balance=KernelClass(kernel=tb.RBF())).fit(data)).value != pytest.approx(usual)
 
 
 def test_a_file_keeps_its_own_tuning(tmp_path):

@@ -44,7 +44,7 @@ def check_parts(latent: object, balance: FunctionClass, data: LoggedData | Shard
     name = type(balance.layer if isinstance(balance, LayerClass) else balance).__name__
     check_support(name, supports, data, "Use a KernelClass, which takes any kernel")
     if isinstance(latent, Draws):
-        check_support("A fit on your own draws", _WITH_DRAWS, data, "Use a latent model")
+        check_support("A fit on your own draws", _WITH_DRAWS, data, "Draws list every row once, so use a latent model")
 
 
 def log_of(

@@ -219,7 +219,8 @@ class Quantiles:
         trace = Trace.combined([(search.spacing(), beyond._trace)])
         unadjusted = policy.unadjusted.inverse(search.share) if policy.unadjusted.reaches(search.share) else math.nan
         name, value = f"quantile {search.share:g} of {policy.question.estimand.name}", search.quantile()
-        found = Estimate(name, value, unadjusted, [], None, trace, _no_weights, beyond.among)
+        limits = -math.inf if self.horizon == math.inf else 0.0, math.inf
+        found = Estimate(name, value, unadjusted, [], None, trace, _no_weights, beyond.among, _limits=limits)
         adjusted = [each.finding for each in policy.question.adjustments if each.finding]
         findings = [
             each for each in (*self.analysis.findings, *adjusted, *policy.findings) if each.code not in _OF_A_SHARE

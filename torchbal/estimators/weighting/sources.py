@@ -84,7 +84,16 @@ class GivenDraws(ConfounderSource):
     """The draws that travel with the rows."""
 
     dimensions: int
-    schema: Schema
+    schema: Schema | None = None
+    direct: tuple[int, ...] = ()
+    """The schema's proxies that affect the outcome."""
+
+    @classmethod
+    def of(cls, draws: Draws, schema: Schema) -> "GivenDraws":
+        """The axes of a view are marked as affecting the outcome only to place them in a bridge."""
+        axes = {name for view in schema.views for name in view.axis_names}
+        direct = (j for j, each in enumerate(schema.proxies) if each.affects_outcome and each.name not in axes)
+        return cls(draws.z.shape[-1], schema, tuple(direct))
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -95,17 +104,13 @@ class GivenDraws(ConfounderSource):
         return batch.draws
 
     @property
-    def _direct(self) -> list[int]:
-        """The proxies that affect the outcome. The axes of a view are marked so only to place them in a bridge."""
-        axes = {name for view in self.schema.views for name in view.axis_names}
-        return [j for j, each in enumerate(self.schema.proxies) if each.affects_outcome and each.name not in axes]
-
-    @property
     def observed_names(self) -> tuple[str, ...]:
-        return proxy_names(self.schema, self._direct) if self._direct else ()
+        return proxy_names(self.schema, list(self.direct)) if self.schema and self.direct else ()
 
     def observed(self, batch: Batch) -> Tensor:
-        return proxy_columns(self.schema, self._direct, batch.rows) if self._direct else super().observed(batch)
+        if self.schema and self.direct:
+            return proxy_columns(self.schema, list(self.direct), batch.rows)
+        return super().observed(batch)
 
 
 class Sampled(NamedTuple):
