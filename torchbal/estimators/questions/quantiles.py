@@ -2,8 +2,8 @@
 
 One fit, to whether the outcome exceeds its logged median, gives each policy weights, and with them a first distribution
 function. At the quantile of that, the regression is tuned again on the same features, which gives the share below that
-value and its error. The first function then serves only to step from there to the share that was asked for. This is the
-localized estimator of Kallus, Mao and Uehara (2024), with the standard error of Woodruff (1952).
+value and its error. The first function then serves only to step from there to the share that was asked for. Its standard
+error is that of the share, over the density nearby (Woodruff, 1952).
 """
 
 import hashlib
@@ -92,8 +92,8 @@ class _Policy(NamedTuple):
     unadjusted: Distribution
     effective_rows: float
     findings: list[Finding]
-    key: bytes
-    """Equal for equal weights."""
+    key: tuple[str, bytes]
+    """Equal when a question is asked again."""
 
 
 @dataclass
@@ -170,7 +170,9 @@ class Quantiles:
             if not sum(search.advance() for search in every):
                 break
             self._estimate(every)
-        return [Curve({search.share: self._quantile(search) for search in row}) for row in searches]
+        curves = [Curve({search.share: self._quantile(search) for search in row}) for row in searches]
+        self.analysis.errors.add(found for curve in curves for found in curve.values())
+        return curves
 
     def _policy(self, question: Question, first: Estimated) -> _Policy:
         fit, estimand, whole = first.fit, first.solved.estimand, first.fit.log.whole
@@ -184,7 +186,7 @@ class Quantiles:
         units = 1 if batch.sampling.units is None else batch.sampling.units
         effective_rows = float(weights.sum() ** 2 / (weights.square() / units).sum())
         weighted, unadjusted = (Distribution.of(batch, each, self.horizon) for each in (weights, plain))
-        key = hashlib.sha256(weights.cpu().numpy().tobytes()).digest()
+        key = estimand.title, hashlib.sha256(weights.cpu().numpy().tobytes()).digest()
         return _Policy(question, first, weighted, unadjusted, effective_rows, checked(first).findings, key)
 
     def _search(self, policy: _Policy, share: float) -> _Search:
