@@ -48,6 +48,15 @@ def test_the_default_bridge_is_right_in_the_tails_and_finds_a_named_trait():
     assert other.value == pytest.approx(effect(evaluator).value, abs=0.1 * other.stderr)
 
 
+def test_the_default_bridge_follows_a_dose_on_a_skewed_outcome():
+    frame, rng = with_sides(6000), np.random.default_rng(1)
+    frame["t"] = 0.5 * frame["z"] + 0.2 * frame["v0"] + rng.normal(size=6000)
+    frame["y"] = np.exp(0.6 * frame["z"] + 0.3 * frame["t"] + 0.5 * rng.normal(size=6000))
+    truth = np.exp((0.6**2 + 0.5**2) / 2) * (np.exp(0.3) - 1)
+    found, linear = (effect(fitted(frame, latent, **SIDES, dose=True)) for latent in (None, ProximalBridge()))
+    assert abs(found.value - truth) < min(2.5 * found.stderr, abs(linear.value - truth))
+
+
 def with_views(n, names):
     """In each view, 17 axes of its own noise are stronger than the one that carries the confounder."""
     rng = np.random.default_rng(0)

@@ -180,7 +180,7 @@ def _bridge(selection: ModelSelection) -> ProximalBridge:
         return _CurvedBridge()
     linear, bent = (ProximalBridge(kernel)._choose(selection) for kernel in (False, True))
     selection.candidates.clear()
-    return ProximalBridge(bent.clearly_beats(linear))
+    return ProximalBridge(kernel=True) if bent.clearly_beats(linear) else _CurvedBridge()
 
 
 def _calibrated(selection: ModelSelection, dimensions: int) -> Posterior:
@@ -443,7 +443,7 @@ class ProximalBridge(LatentModel):
 
 
 class _CurvedBridge(ProximalBridge):
-    """The default's for arms. Each stage is a line, plus as much of a curve as the data show."""
+    """The default's. Each stage is a line, plus as much of a curve as the data show."""
 
     @property
     def _options(self) -> dict[str, bool]:
