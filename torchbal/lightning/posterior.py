@@ -16,7 +16,7 @@ from torchbal.latent.choosing.families import AutoModel, LatentModel
 from torchbal.latent.defining.base import Encoder, LatentModule
 from torchbal.latent.defining.vae import VAEModule
 from torchbal.latent.fitting.bound import HELD_OUT, Bound
-from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, training_bound
+from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, state_of
 from torchbal.latent.fitting.stack import stopping_rule
 from torchbal.latent.fitting.tasks import HISTORY, Trained
 from torchbal.latent.fitting.trainer import train
@@ -135,7 +135,7 @@ class PosteriorModule(LogModule):
             posterior=replace(self._draft.posterior, module=deepcopy(self._draft.posterior.module))
         )
         tasks, results = draft.tasks, [Trained(tuple(self._history), self._has_settled())]
-        start = training_bound(tasks[0])
+        start = state_of(tasks[0])
         if tasks[1:]:
             results += train(tasks[1:], self.settings, self.device, lambda epoch: None)
         draft.posterior.module.load_state_dict(self.module.state_dict())

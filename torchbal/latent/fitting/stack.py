@@ -4,6 +4,7 @@ A step costs the same number of tensor operations for any number of members, and
 per epoch.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -40,6 +41,8 @@ class ModelStack(Stack):
         self.train_rows = _stacked([task.train for task in tasks])
         self.held_out_rows = _stacked([task.held_out for task in tasks])
         self.train_bounds: list[Tensor] = []
+        self.first_bounds = [math.inf] * len(tasks)
+        """Those of the first minibatch, at the starting values. A resumed fit does not know them."""
         for record, task in zip(self.records, tasks, strict=True):
             record.best = task.start_score
 
@@ -77,6 +80,8 @@ class ModelStack(Stack):
             self.map_active(of_member, *(field[self.active_index, part] for field in self.held_out_rows))
             for part in slices(size, chunk)
         ]
+        if self.current_epoch == 0:
+            self.first_bounds = self.train_bounds[0].tolist()
         train_bound, self.train_bounds = torch.stack(self.train_bounds).mean(0), []
         rates = self.rates[self.active_index] * self.settings.learning_rate
         figures = torch.column_stack([train_bound, torch.stack(sums).sum(0) / size, rates]).tolist()

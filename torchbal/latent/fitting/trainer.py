@@ -26,11 +26,11 @@ def train(
     # Lightning takes seconds to import.
     with exclusive(), collector_paused():
         from torchbal._internal.training import quiet_fit
-        from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, training_bound
+        from torchbal.latent.fitting.convergence import check_not_diverged, has_settled, most_loss, state_of
         from torchbal.latent.fitting.stack import ModelStack
 
     def train_stack(alike: list[Task]) -> list[Trained]:
-        starts = [None if guide_only else training_bound(task) for task in alike]
+        starts = [state_of(task) for task in alike]
         stack = ModelStack(alike, settings, on_epoch, guide_only)
         observed = settings if alike[0] is tasks[0] else settings._unobserved()
         observers = {"logger": observed.logger or False, "callbacks": list(observed.callbacks)}
@@ -46,8 +46,9 @@ def train(
                 "extreme values and a custom model for unmasked missing values."
             )
         results = []
-        for task, record, start in zip(alike, stack.records, starts, strict=True):
-            if start is not None:
+        for task, record, start, first in zip(alike, stack.records, starts, stack.first_bounds, strict=True):
+            # Minibatches are a noisy guide, but they spare most fits the check.
+            if not guide_only and not min(record.best, record.history[-1][0]) > first - most_loss(task) / 2:
                 check_not_diverged(task, start, settings.learning_rate)
             # A callback may end the training before a member's own rule does.
             scores = [row[stack.score_column] for row in record.history]
