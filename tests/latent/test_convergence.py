@@ -2,6 +2,7 @@
 
 import pytest
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Timer
 
 import torchbal as tb
 from torchbal.latent import DeepVAE, FactorModel, Training
@@ -27,6 +28,8 @@ def trained(epochs, **settings):
 def test_a_callback_that_stops_the_training_leaves_it_unconverged():
     assert FactorModel(1).fit(DATA, training=Training(method="variational")).converged
     assert not FactorModel(1).fit(DATA, training=Training(method="variational", callbacks=[Stop()])).converged
+    with pytest.raises(tb.SolverError, match="before its first epoch"):
+        FactorModel(1).fit(DATA, training=Training(method="variational", callbacks=[Timer({"seconds": 0})]))
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -2,8 +2,8 @@
 
 One fit, to whether the outcome exceeds its logged median, gives each policy weights, and with them a first distribution
 function. At the quantile of that, the regression is tuned again on the same features, which gives the share below that
-value and its error. The first function then serves only to step from there to the share that was asked for. Its standard
-error is that of the share, over the density nearby (Woodruff, 1952).
+value and its error. The first function then serves only to step from there to the share that was asked for. Its
+standard error is that of the share, over the density nearby (Woodruff, 1952).
 """
 
 import hashlib

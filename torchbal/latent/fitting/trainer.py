@@ -40,6 +40,10 @@ def train(
         stack.keep_best()
         for task in alike:
             task.module.to(task.train.rows.proxies.device)
+        if not (guide_only or all(record.history for record in stack.records)):
+            raise SolverError(
+                "A callback ended the training of the latent model before its first epoch. Allow more time."
+            )
         if not all(math.isfinite(record.best) for record in stack.records):
             raise SolverError(
                 "The latent model's likelihood is not finite. Lower the learning rate, or check the proxies for "
