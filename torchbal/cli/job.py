@@ -10,7 +10,7 @@ from torchbal._internal.progress import Progress
 from torchbal.answers.answer import Answer
 from torchbal.answers.results import Results
 from torchbal.cli.asking import ask, check_questions
-from torchbal.cli.loading import open_shards, read_log, read_new_log, rows_in_memory
+from torchbal.cli.loading import open_shards, read_log, read_new_log
 from torchbal.cli.options import ModelOptions, Questions, RoleOptions
 from torchbal.cli.table_options import TableOptions
 from torchbal.cli.terminal import held_warnings
@@ -20,6 +20,7 @@ from torchbal.data.files.parquet import find_pieces, is_parquet
 from torchbal.data.files.places import Place
 from torchbal.data.labels import show
 from torchbal.data.policies import FromColumn
+from torchbal.data.shards import rows_in_memory
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator, RayEngine
 from torchbal.estimators.fitting.engines import Engine, LocalEngine

@@ -15,11 +15,6 @@ from torchbal.data.files.places import Location
 from torchbal.data.missing import Typed
 
 
-def rows_in_memory(log: LoggedData | ShardedLog) -> LoggedData:
-    """The whole log, or the sample of a streamed one."""
-    return log.sample if isinstance(log, ShardedLog) else log
-
-
 def read_log(
     path: Location, table: TableOptions, roles: RoleOptions, labels: Collection[str] = (), spared: Collection[str] = ()
 ) -> LoggedData:

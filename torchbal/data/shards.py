@@ -207,6 +207,11 @@ class ShardedLog:
         return f"ShardedLog({len(self):,} rows in {len(self.pieces):,} pieces, {len(self.sample):,} sampled)"
 
 
+def rows_in_memory(log: LoggedData | ShardedLog) -> LoggedData:
+    """The whole log, or the sample of a streamed one."""
+    return log.sample if isinstance(log, ShardedLog) else log
+
+
 def _check_roles(schema: Schema) -> None:
     for role, table in (("counts", "A table of counts"), ("imputation", "A stack of imputations")):
         if role in schema.design:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 
 from torchbal.data.logged import LoggedData
-from torchbal.data.shards import ShardedLog
+from torchbal.data.measures.views import axis_columns
+from torchbal.data.shards import ShardedLog, rows_in_memory
 from torchbal.errors import DataError
 from torchbal.roles import OPTIONAL
 
@@ -42,8 +43,8 @@ _REFUSALS = {
 
 def roles_in_use(log: LoggedData | ShardedLog) -> list[str]:
     """Those of the `OPTIONAL` roles that a part must honour to answer questions about this log."""
-    data = log.sample if isinstance(log, ShardedLog) else log
-    schema, axes = data.schema, {name for view in data.schema.views for name in view.axis_names}
+    data = rows_in_memory(log)
+    schema, axes = data.schema, axis_columns(data.schema.views)
     proxies = [column for column in schema.proxies if column.name not in axes]
     used = dict.fromkeys(schema.design, True) | {
         "covariates": bool(schema.covariates),

@@ -22,7 +22,7 @@ from torchbal.data import LoggedData, Schema
 from torchbal.data.audits.gaps import check_not_empty
 from torchbal.data.conforming import conformed
 from torchbal.data.frames import as_frame
-from torchbal.data.shards import ShardedLog
+from torchbal.data.shards import ShardedLog, rows_in_memory
 from torchbal.errors import DataError
 from torchbal.estimators import pipeline
 from torchbal.estimators.checks.sampling import check_clusters
@@ -151,7 +151,7 @@ class PolicyEvaluator:
         pipeline.check_parts(specification.latent, specification.balance, data)
         if (units := Units.of(data)) is not None:
             data = units.table()
-        table = data.sample if isinstance(data, ShardedLog) else data
+        table = rows_in_memory(data)
         specification = with_calibration(specification, table)
         check_clusters(table)
         if isinstance(specification.latent, Posterior):
@@ -503,7 +503,7 @@ class PolicyEvaluator:
             data = LoggedData.from_schema(data, schema)
         elif isinstance(data, LoggedData) and data.schema != schema:
             data = conformed(data, schema)
-        check_not_empty((data.sample if isinstance(data, ShardedLog) else data).frame, schema)
+        check_not_empty(rows_in_memory(data).frame, schema)
         return self._refit(data, progress, engine)
 
     def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:

@@ -27,7 +27,7 @@ from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Embedding, Standardized
 from torchbal.estimators.weighting.kernel_class import check_size
-from torchbal.estimators.weighting.layer_class import LayerClass
+from torchbal.estimators.weighting.layer_class import class_name
 from torchbal.latent import Draws, Posterior
 from torchbal.roles import ADJUSTMENT, DESIGN, MEASUREMENT
 
@@ -41,8 +41,7 @@ _WITH_DRAWS = ADJUSTMENT | MEASUREMENT | (DESIGN - {"counts"}) | {"dose"}
 def check_parts(latent: object, balance: FunctionClass, data: LoggedData | ShardedLog) -> None:
     """Refuse a role that the function class or the user's draws cannot honour. A latent model checks its own."""
     supports = balance.supports if balance._from_sums else set(balance.supports) - {"dose", "shards"}
-    name = type(balance.layer if isinstance(balance, LayerClass) else balance).__name__
-    check_support(name, supports, data, "Use a KernelClass, which takes any kernel")
+    check_support(class_name(balance), supports, data, "Use a KernelClass, which takes any kernel")
     if isinstance(latent, Draws):
         check_support("A fit on your own draws", _WITH_DRAWS, data, "Draws list every row once, so use a latent model")
 

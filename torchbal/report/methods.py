@@ -6,11 +6,12 @@ import torch
 
 from torchbal import __version__
 from torchbal.answers.results import Results
+from torchbal.data.measures.views import axis_columns
 from torchbal.data.schema import Schema, settings_of
 from torchbal.estimators import KernelClass, PolicyEvaluator
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.sources import ErrorSources
-from torchbal.estimators.weighting.layer_class import LayerClass
+from torchbal.estimators.weighting.layer_class import class_name
 from torchbal.latent import Draws, Posterior
 from torchbal.report.inputs import Estimates, check_evaluator, listed
 from torchbal.report.text import count, visible
@@ -55,8 +56,7 @@ def paragraph_of(results: Results) -> str:
 def _weights(fit: Fit) -> Iterator[str]:
     specification, schema = fit.specification, fit.schema
     if not isinstance(balance := specification.balance, KernelClass):
-        name = type(balance.layer if isinstance(balance, LayerClass) else balance).__name__
-        yield f"The weights came from {name}, and not from the default kernels."
+        yield f"The weights came from {class_name(balance)}, and not from the default kernels."
     if schema.missing_outcomes == "balance" and (fit.log.streamed or fit.log.kept.outcome.isnan().any()):
         yield "Missing outcomes were taken to be missing at random."
     if schema.propensity is None:
@@ -126,7 +126,7 @@ def _names(names: list[object]) -> str:
 
 
 def _roles(schema: Schema) -> list[str]:
-    axes, settings = {name for view in schema.views for name in view.axis_names}, settings_of(schema)
+    axes, settings = axis_columns(schema.views), settings_of(schema)
     proxies = [each for each in schema.proxies if each.name not in axes and not each.verified]
     lists: dict[str, list[object]] = {
         f"The proxies{f' of {trait}' if trait else ''} were": [

@@ -13,10 +13,10 @@ from rich.table import Table
 from torchbal.answers.answer import Answer
 from torchbal.answers.comparison import Comparison
 from torchbal.cli.job import JobResults, arm_counts
-from torchbal.cli.loading import rows_in_memory
 from torchbal.cli.terminal import printable
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.data.frames import FORMAT
+from torchbal.data.shards import rows_in_memory
 from torchbal.estimators import Estimate
 
 _MOST_TREATMENTS = 8

@@ -68,6 +68,11 @@ class View(NamedTuple):
         return np.where(np.isnan(values).all(1, keepdims=True), np.nan, result)
 
 
+def axis_columns(views: Iterable[View]) -> set[str]:
+    """The names of the columns that hold the views' axes."""
+    return {name for view in views for name in view.axis_names}
+
+
 def _folds(standardized: np.ndarray) -> np.ndarray:
     return (np.abs(standardized) * _FOLDS_PER_DEVIATION % FOLDS).astype(int)
 

@@ -138,8 +138,7 @@ class Analysis:
     ) -> list[list[Estimate]]:
         """For each population, those of the policies. They share a streamed log's passes, or a bootstrap's draws."""
         questions = list(self.poser.questions(policies, populations))
-        groups = [questions] if self.fit.log.streamed else [[each] for each in questions]
-        found = [each for group in groups for each in self._answered(group, folder)]
+        found = [each for group in self._passes(questions) for each in self._answered(group, folder)]
         if replicates is not None:
             found = bootstrap(self.family, self._with_fits(questions), found, replicates, self.other_rows)
         self.adjustments.update(text for each in found for text in each.repairs)
@@ -148,8 +147,11 @@ class Analysis:
 
     def unchecked(self, questions: Sequence[Question]) -> list[Estimated]:
         """The questions' estimates with their fits and solutions, before any check."""
-        groups = [questions] if self.fit.log.streamed else [[each] for each in questions]
-        return [found for group in groups for found in estimated(self.family, self._with_fits(group))]
+        return [found for group in self._passes(questions) for found in estimated(self.family, self._with_fits(group))]
+
+    def _passes(self, questions: Sequence[Question]) -> Sequence[Sequence[Question]]:
+        """The questions that are answered together: all of them on a streamed log, and else one at a time."""
+        return [questions] if self.fit.log.streamed else [[each] for each in questions]
 
     def _with_fits(self, questions: Sequence[Question]) -> list[tuple[Fit, Estimand]]:
         fits = {extras: self.fit_with(extras) for extras in dict.fromkeys(each.extras for each in questions)}

@@ -18,3 +18,8 @@ class LayerClass(FunctionClass):
         self, z: Tensor, treatment: Tensor, outcome: Tensor, log_weights: Tensor, *, seed: int
     ) -> Callable[[Tensor], Tensor]:
         return lambda policy: self.layer(z, treatment, policy, log_weights)
+
+
+def class_name(balance: FunctionClass) -> str:
+    """The name of the class that the user gave, whether a function class or a layer."""
+    return type(balance.layer if isinstance(balance, LayerClass) else balance).__name__

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchbal.data import Schema
 from torchbal.data.labels import show
+from torchbal.data.measures.views import axis_columns
 from torchbal.estimators.results.trace import Cause
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.doubt import DirectEffects, ModelError, drawn
@@ -91,7 +92,7 @@ class GivenDraws(ConfounderSource):
     @classmethod
     def of(cls, draws: Draws, schema: Schema) -> "GivenDraws":
         """The axes of a view are marked as affecting the outcome only to place them in a bridge."""
-        axes = {name for view in schema.views for name in view.axis_names}
+        axes = axis_columns(schema.views)
         direct = (j for j, each in enumerate(schema.proxies) if each.affects_outcome and each.name not in axes)
         return cls(draws.z.shape[-1], schema, tuple(direct))
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
 from torchbal._internal.regression import WeightedRegression, standardize
+from torchbal.data.measures.views import axis_columns
 from torchbal.data.schema import Schema
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.distributions import NormalBlock
@@ -49,7 +50,7 @@ class VerifiedModule(LatentModule):
             parameter(int(not self.discrete)),
         )
         scores = self.traits[self.discrete :] if balanced else ()
-        axes = {name for view in schema.views for name in view.axis_names}
+        axes = axis_columns(schema.views)
         plain = [j for j in others if schema.proxies[j].name not in axes and not schema.proxies[j].affects_outcome]
         self.beside = plain if balanced and len(proxy_names(schema, plain)) <= self._tuning.most_beside_score else []
         self.schema, self.summaries = (
