@@ -45,3 +45,11 @@ def test_a_file_with_a_dose_a_time_or_other_measures_keeps_its_answers(name):
             assert found[question][0] == pytest.approx(figures[0], abs=figures[1]), question
         else:
             assert found[question] == pytest.approx(figures, abs=tolerance), question
+
+
+@pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
+def test_a_file_with_given_draws_and_a_direct_effect_keeps_its_answer(tmp_path):
+    tb.PolicyEvaluator.load(SAVED / "format-2-draws-direct.torchbal").save(tmp_path / "again")
+    for path in (SAVED / "format-2-draws-direct.torchbal", tmp_path / "again"):
+        found = tb.PolicyEvaluator.load(path).evaluate(1)
+        assert (found.value, found.stderr) == pytest.approx((0.57828195017, 0.17313876445), abs=1e-8)

@@ -65,8 +65,11 @@ def draws_of(posterior: Posterior, sample: Chunk) -> Draws:
 
 def source_of(specification: Specification, log: Log, sample: Chunk) -> ConfounderSource:
     latent, effects = specification.latent, specification.effects
+    if isinstance(latent, Draws):
+        beside = specification.tuning.questions.effects_beside_draws
+        return GivenDraws.of(latent, specification.schema) if beside else GivenDraws(latent.z.shape[-1])
     if not isinstance(latent, Posterior):
-        return GivenDraws.of(latent, specification.schema) if isinstance(latent, Draws) else NoConfounder()
+        return NoConfounder()
     assert effects is not None
     sampled = Sampled(latent, sample.batch.rows, draws_of(latent, sample))
     return LatentSource(latent, latent.fingerprint == log.kept.rows.fingerprint(), effects, sampled)

@@ -23,6 +23,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "adapts_to_question": False,
     "calibration_level": None,
     "reweighs_other_classes": False,
+    "effects_beside_draws": False,
 }
 _UNUSED = {"outcome_knots"}
 """Constants that older files hold, and that a correction has made needless."""

@@ -92,6 +92,8 @@ class QuestionTuning:
     intervals that count events."""
     reweighs_other_classes: bool = True
     """Whether the weights of a function class that needs all rows at once are corrected for sampling weights."""
+    effects_beside_draws: bool = True
+    """Whether the proxies that affect the outcome are balanced beside the user's own draws."""
     adjustment_levels: tuple[float, float] = (0.002, 0.1)
     """A policy is adjusted for below the first p-value, or below the second if it clearly predicts the treatment."""
     most_conditions: int = 3
