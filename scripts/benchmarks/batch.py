@@ -1,9 +1,13 @@
 """Posteriors of many replicates: trained as one stack, in a loop, and on a GPU if there is one."""
 
+import multiprocessing
+import os
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import torch
 
+from scripts.benchmarks._devices import JOBS, Agreement, compare
 from scripts.benchmarks._measure import duration, fastest, print_table
 from torchbal.latent import FactorModel, Training
 from torchbal.scenarios import PaperScenario
@@ -48,7 +52,26 @@ def gpu() -> None:
     print_table(f"Whole fits of 2,000 rows on {torch.cuda.get_device_name()}", header, rows)
 
 
-PARTS = {"stack": stack, "gpu": gpu}
+def _agreement(part: str, name: str) -> Agreement:
+    torch.set_num_threads(1)
+    return compare(JOBS[part][name])
+
+
+def agreement() -> None:
+    if not torch.cuda.is_available():
+        print("\nSkipping the comparison of answers: torch sees no GPU.")
+        return
+    with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
+        started = {part: [pool.submit(_agreement, part, name) for name in jobs] for part, jobs in JOBS.items()}
+    rows = []
+    for part, jobs in started.items():
+        worst = Agreement(*map(max, zip(*(job.result() for job in jobs), strict=True)))
+        rows.append((part, len(jobs), *(f"{gap:.0e}" for gap in (worst.value_gap, worst.stderr_gap, worst.repeat_gap))))
+    header = ["part", "jobs", "value", "standard error", "value, between two runs on the GPU"]
+    print_table(f"Largest gaps between {torch.cuda.get_device_name()} and the CPU, in standard errors", header, rows)
+
+
+PARTS = {"stack": stack, "gpu": gpu, "agreement": agreement}
 
 
 def main() -> None:
