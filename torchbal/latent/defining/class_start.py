@@ -33,7 +33,7 @@ def _cluster(values: Tensor, count: int, restarts: int, steps: int, spare: int) 
     """The best of a few k-means runs. Each starts from spare clusters and merges them, so that it seldom misses one."""
     runs = []
     for _ in range(restarts):
-        picks = torch.randperm(len(values), device=values.device)[: spare * count]
+        picks = torch.randperm(len(values), device="cpu")[: spare * count].to(values.device)
         members = _means_steps(values, values[picks], steps // 2)[1]
         centers = _merged(members.T @ values, members.sum(0) + 1e-9, count)
         runs.append(_means_steps(values, centers, steps))

@@ -59,7 +59,7 @@ class DeepKernelTrainer(LightningModule):
         tuning = self.kernel.tuning
         if step % tuning.deep_steps_per_landmarks == 0:
             self.feature_map = self.kernel.feature_map(self.points, min(tuning.deep_rank, self.settings.max_rank))
-        rows = torch.randperm(len(self.outcome), device=self.device)[: self.settings.batch_size]
+        rows = torch.randperm(len(self.outcome), device="cpu")[: self.settings.batch_size].to(self.device)
         points, outcome = self.points.take(rows), self.outcome[rows]
         if points.z.shape[1] > tuning.deep_draws:
             z = points.resampled(tuning.deep_draws)
@@ -67,7 +67,7 @@ class DeepKernelTrainer(LightningModule):
         places = torch.arange(len(rows), device=self.device)
         if self.clusters is not None:
             codes, members = self.clusters[rows].unique(return_inverse=True)
-            places = torch.randperm(len(codes), device=self.device)[members]
+            places = torch.randperm(len(codes), device="cpu").to(self.device)[members]
         aside = one_hot(places % tuning.deep_parts, tuning.deep_parts).T.bool()
         features = self.kernel.features(points, self.feature_map)
         estimates = held_out_estimates(features, self.kernel.gamma, self.treatment[rows], outcome, aside)
