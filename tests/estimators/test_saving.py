@@ -106,7 +106,7 @@ def test_a_constant_that_a_file_leaves_out_keeps_its_meaning():
     pinned, found = json.loads((SAVED / "tuning-when-absent.json").read_text()), constants_of(saved_tuning())
     assert json.loads(json.dumps(found)) == pinned, "Enter the value that older files need in saved/tunings.py."
     records = [each for each in vars(tuning.CURRENT).values() if is_dataclass(each)]
-    assert len(found) == 2 + sum(len(vars(each)) for each in records), "Two components have a constant of one name."
+    assert len(found) == 3 + sum(len(vars(each)) for each in records), "Two components have a constant of one name."
     assert saved_tuning(**constants_of(tuning.CURRENT)) == tuning.Tuning()
 
 

@@ -1,7 +1,6 @@
 """What goes into a latent model, and what comes out."""
 
 import hashlib
-import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchbal._internal.regression import cluster_sums
 from torchbal._internal.seeding import shuffled
+from torchbal._internal.symmetry import canonical_order
 from torchbal.data import LoggedData
 
 
@@ -132,11 +132,17 @@ class Part(NamedTuple):
     def take(self, index: Tensor | slice) -> "Part":
         return Part(self.rows.take(index), self.sampling.take(index))
 
-    def canonical(self) -> "Part":
-        """The same rows in an order that depends on their values alone, with clusters numbered in that order."""
+    def order(self, *further: Tensor, symmetric: bool) -> Tensor:
+        """The `canonical_order` of the rows, to which `further` values (n,) contribute."""
         rows, weights = self.rows, self.sampling.relative(self.rows.proxies)
-        order = canonical_order(rows.proxies, rows.covariates, torch.stack([rows.treatment, weights, *rows[3:]], 1))
-        rows, sampling = self.take(order)
+        # A dose's ranges follow from the dose, but those of its negative need not be their mirror image.
+        ranges = [] if symmetric and isinstance(rows, DosedRows) else [rows.treatment]
+        others = torch.stack([*ranges, weights, *rows[3:], *further], 1)
+        return canonical_order(rows.proxies, rows.covariates, others, symmetric=symmetric)
+
+    def canonical(self, symmetric: bool) -> "Part":
+        """The same rows in an order that depends on their values alone, with clusters numbered in that order."""
+        rows, sampling = self.take(order := self.order(symmetric=symmetric))
         if sampling.clusters is None:
             return Part(rows, sampling)
         members, places = sampling.clusters.unique(return_inverse=True)[1], torch.arange(rows.size, device=order.device)
@@ -159,15 +165,6 @@ class Draws(NamedTuple):
 
     z: Tensor
     log_weights: Tensor | None = None
-
-
-def canonical_order(*blocks: Tensor) -> Tensor:
-    """An order (n,) of the rows of some matrices that does not depend on the one that they came in."""
-    keys = blocks[0].new_zeros(len(blocks[0]))
-    for number, block in enumerate(blocks):
-        mix = (torch.arange(block.shape[1], dtype=keys.dtype, device=keys.device) + 2 + number / 7).log().mul(1e3).sin()
-        keys += torch.cat([part.nan_to_num(math.e) @ mix for part in block.split(65_536)])
-    return keys.argsort(stable=True)
 
 
 def slices(count: int, size: int) -> list[slice]:

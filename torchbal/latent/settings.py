@@ -71,6 +71,8 @@ class LatentTuning:
     """Of a normal prior on every parameter. It is weak on standardized data, and keeps open directions finite."""
     canonical: bool = False
     """Whether the rows are put in an order of their own, and only Lightning's training takes the user's seed."""
+    symmetric: bool = False
+    """Whether that order, and every other arbitrary choice, ignores the columns' order, signs and units."""
     noise_floor: float = 0.03
     """In standard deviations of a proxy. Without a floor, two copies of a column have an unbounded likelihood."""
 
@@ -138,8 +140,6 @@ class LatentTuning:
     """Proxies that make up to so many columns are balanced beside that score."""
     first_stage_level: float = 0.001
     """Of the test for each further dimension of a proximal bridge."""
-    symmetric_landmarks: bool = False
-    """Whether a kernel bridge spaces its landmarks along its inputs' main axis, and not along the first input."""
     bump_height: float = 0.2
     """Of the bumps in a curved first stage. Under the prior, low ones keep a short log's first stage nearly linear."""
     outer_share: float = 0.02
@@ -149,5 +149,5 @@ class LatentTuning:
     real penalty on its slopes would be a bias."""
 
 
-CURRENT_LATENT = LatentTuning(canonical=True, symmetric_landmarks=True)
+CURRENT_LATENT = LatentTuning(canonical=True, symmetric=True)
 """That of new fits."""

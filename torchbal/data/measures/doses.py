@@ -40,7 +40,20 @@ class Doses(NamedTuple):
 
     @classmethod
     def fit(cls, name: Hashable, doses: np.ndarray) -> "Doses":
-        values, counts = np.unique(doses := np.sort(doses[~np.isnan(doses)]), return_counts=True)
+        """The rules start from the end with the shorter tail, so that a negated dose gets the mirrored law."""
+        doses = doses[~np.isnan(doses)]
+        relative = doses / (np.abs(doses).max(initial=0) or 1)
+        if len(doses) and np.power(relative - relative.mean(), 3).sum() < 0:
+            return cls._from_below(name, -doses)._mirrored()
+        return cls._from_below(name, doses)
+
+    def _mirrored(self) -> "Doses":
+        negated = Doses(*(tuple(0.0 - value for value in reversed(part)) for part in self))
+        return negated._replace(masses=self.masses[::-1])
+
+    @classmethod
+    def _from_below(cls, name: Hashable, doses: np.ndarray) -> "Doses":
+        values, counts = np.unique(doses := np.sort(doses), return_counts=True)
         if len(values) < 3:
             raise DataError(f"The dose {show(name)} has only {len(values)} values. Leave out --dose (dose= in Python).")
         if not (cuts := _cuts(values, counts)):

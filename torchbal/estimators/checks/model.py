@@ -92,10 +92,11 @@ class ModelChecks:
         if (posterior := self.posterior) is None:
             return None
         rows = affordable(self.rows, posterior.module.width, posterior.module.draw_count(posterior.training.draws))
-        if (matrix := residual_correlations(posterior.likelihood(rows))) is None or not any(posterior.recipe.coding):
+        matrix, coding = residual_correlations(posterior.likelihood(rows)), posterior.recipe.coding
+        if matrix is None or not (coding.cuts or coding.assumed):
             return matrix
         # The module orders its features by their kind, which its ranges have changed.
-        own = ProxyFeatures.of(posterior.recipe.coding.schema(posterior.schema), matrix.device).owner
+        own = ProxyFeatures.of(coding.schema(posterior.schema), matrix.device).owner
         order = torch.arange(len(matrix), device=matrix.device)
         order[self.features.owner.argsort(stable=True)] = own.argsort(stable=True)
         return matrix[order][:, order]

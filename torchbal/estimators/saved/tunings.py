@@ -10,6 +10,7 @@ from torchbal.estimators.weighting.tuning import Tuning
 _WHEN_ABSENT: dict[str, Any] = {
     "version": 1,
     "canonical": False,
+    "symmetric": False,
     "linear_variances": (0.0, 0.3, 10.0),
     "most_signal": None,
     "mean_penalty": None,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.cores import mapped
+from torchbal._internal.symmetry import canonical_order
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.specify.score_tests import Regression, regressions
 from torchbal.estimators.weighting.embedded import Embedded
@@ -18,7 +19,7 @@ from torchbal.estimators.weighting.kernel_class import with_evidence
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.terms import ChosenTerms, Factor, Term, bends, columns_of, term_values
 from torchbal.estimators.weighting.tuning import TermTuning
-from torchbal.latent.rows import canonical_order
+from torchbal.latent.rows import Part
 
 Result = TypeVar("Result")
 
@@ -150,24 +151,29 @@ def chosen_terms(specification: Specification, sample: Standardized) -> ChosenTe
         return ChosenTerms()
     arms = len(specification.schema.treatments)
     means = with_evidence(points.mean(), batch.rows.treatment, sample.outcome, batch.sampling, arms, tuning)[0]
-    found = search_terms(points, means, arms, tuning.terms, tuning.canonical)
+    order = None
+    if tuning.symmetric:
+        # The data order the rows, since the least change in the posterior means would shuffle them.
+        order = Part(batch.rows, batch.sampling).order(means.outcome, symmetric=True)
+    elif tuning.canonical:
+        order = canonical_order(means.features, means.outcome[:, None], symmetric=False)
+    found = search_terms(points, means, arms, tuning.terms, order)
     terms = [*sample.source.curves, *(term for term, _ in found)]
     return ChosenTerms(terms, _described(found, variable_names(sample.source, batch)))
 
 
 def search_terms(
-    points: Points, means: Embedded, arms: int, tuning: TermTuning, canonical: bool = True
+    points: Points, means: Embedded, arms: int, tuning: TermTuning, order: Tensor | None = None
 ) -> list[tuple[Term, str]]:
     """The terms to balance, each with what it predicts. `means` has the posterior means and covariates as features.
 
     Terms in the traits alone are left to the kernels. They enter the search first, so that no covariate that is
-    correlated with a trait gets the credit for its bend.
+    correlated with a trait gets the credit for its bend. Each row's place in the `order` picks one of its draws.
     """
     traits, size = points.z.shape[-1], points.dimensions
     if not tuning.most_terms or size == traits:
         return []
-    counted = (means.evidence > 0).nonzero()[:, 0]
-    counted = counted[canonical_order(means.features[counted], means.outcome[counted, None])] if canonical else counted
+    counted = (means.evidence > 0).nonzero()[:, 0] if order is None else order[means.evidence[order] > 0]
     rows = means.take(counted)
     outcome, treatment = regressions(rows, arms, tuning.rows_per_coefficient * (size + traits + 10), tuning)
     # A posterior mean depends on the treatment. A draw and its treatment are a sample of their joint law.

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchbal._internal.checks import check_counts, check_positive
 from torchbal._internal.cores import mapped
 from torchbal._internal.memory import check_memory
+from torchbal._internal.symmetry import canonical_order
 from torchbal.balance import RBF, FeatureMap, FunctionClass
 from torchbal.balance.sums import PolicyMoments
 from torchbal.balance.value import pilot
@@ -26,7 +27,7 @@ from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.terms import ChosenTerms, Term, term_values
 from torchbal.estimators.weighting.treatment_basis import ARMS, Products, TreatmentBasis
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning, WorkTuning
-from torchbal.latent.rows import Sampling, canonical_order
+from torchbal.latent.rows import Sampling
 
 _INDEPENDENT = Sampling()
 _NO_TERMS = ChosenTerms()
@@ -210,7 +211,8 @@ class Basis:
         means, unit = with_evidence(points.mean(), treatment, outcome, sampling, arms, tuning)
         kernels = _kernels(settings, means, arms, tuning)
         present = points if sampling.weights is None else points.take(sampling.weights > 0)
-        present = present.take(canonical_order(present.mean())) if tuning.canonical else present
+        if tuning.canonical:
+            present = present.take(canonical_order(present.mean(), symmetric=tuning.symmetric))
         candidates = present.take(slice(None, None, -(-len(present.z) // tuning.work.landmark_rows))).resampled(2)
         maps = [
             FeatureMap.fit(kernel, candidates, tolerance=tuning.kernel.landmark_tolerance, max_rank=settings.max_rank)

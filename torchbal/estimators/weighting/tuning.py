@@ -208,6 +208,8 @@ class Tuning:
     version: int = 4
     canonical: bool = True
     """Whether landmarks and terms are sought among the rows in an order of their own."""
+    symmetric: bool = True
+    """Whether that order is the same whatever the columns' order and signs."""
     kernel: KernelTuning = field(default_factory=KernelTuning)
     work: WorkTuning = field(default_factory=WorkTuning)
     imputation: ImputationTuning = field(default_factory=ImputationTuning)
@@ -221,7 +223,8 @@ class Tuning:
 
     def changed(self, **values: object) -> "Tuning":
         """With other values for some constants, whichever components they belong to."""
-        changes: dict[str, Any] = {name: values.pop(name) for name in ("version", "canonical") if name in values}
+        own = ("version", "canonical", "symmetric")
+        changes: dict[str, Any] = {name: values.pop(name) for name in own if name in values}
         for component, record in vars(self).items():
             if names := values.keys() & getattr(record, "__dict__", ()):
                 changes[component] = replace(record, **{name: values.pop(name) for name in names})

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -158,9 +157,12 @@ class LatentModel(ABC):
         if len(data) < _FEWEST_ROWS:
             raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
         whole = Part(Rows.of(data, device), Sampling.of(data, device))
-        selection = ModelSelection.on_sample(
-            whole, data.schema, training, seed, tuning, progress, partial(self._coding, data.schema, tuning)
-        )
+
+        def coding(rows: Rows) -> Coding:
+            found = self._coding(data.schema, tuning, rows)
+            return found.with_key(rows, data.schema) if tuning.symmetric else found
+
+        selection = ModelSelection.on_sample(whole, data.schema, training, seed, tuning, progress, coding)
         return Draft(selection, chosen or self._fit(selection), whole)
 
 
@@ -414,7 +416,8 @@ class ProximalBridge(LatentModel):
     """No model of the confounder: the proxies that the logger did not see are predicted from the rest, and balanced.
 
     It needs a proxy that does not affect the outcome and another that the logger did not see, and lets every proxy have
-    one of the roles `seen_by_logger` and `affects_outcome`. Those with neither are divided between the two sides.
+    one of the roles `seen_by_logger` and `affects_outcome`. Those with neither are dealt out to the two sides in turn,
+    from the most to the least correlated with the rest.
 
     Args:
         kernel: Whether both stages may bend. If not, the means are balanced exactly, as by two-stage least squares.
@@ -426,6 +429,9 @@ class ProximalBridge(LatentModel):
 
     def __post_init__(self) -> None:
         _check_flags(kernel=self.kernel)
+
+    def _coding(self, schema: Schema, tuning: LatentTuning, rows: Rows) -> Coding:
+        return Coding(sides=find_sides(rows, schema) if tuning.symmetric else ())
 
     def _choose(self, selection: ModelSelection) -> Candidate:
         Sides.of(selection.schema).check()

@@ -125,7 +125,7 @@ class ModelSelection:
     ) -> "ModelSelection":
         """Of as many of a log's rows as a model is fitted to. The `coding` is found in those."""
         most, own_seed = _sample_rows(schema, training, tuning), 0 if tuning.canonical else seed
-        whole = whole.canonical() if tuning.canonical else whole
+        whole = whole.canonical(tuning.symmetric) if tuning.canonical else whole
         sample = whole.take(whole.sampling.positions(whole.rows.size, most, own_seed, whole.rows.proxies.device))
         return cls(sample.rows, schema, training, seed, tuning, progress, sample.sampling, coding(sample.rows))
 

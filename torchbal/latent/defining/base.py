@@ -13,11 +13,12 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
+from torchbal._internal.symmetry import RowKey
 from torchbal._internal.threads import exclusive
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.features import ProxyFeatures
-from torchbal.latent.defining.nodes import Nodes, Spread, standard_nodes
+from torchbal.latent.defining.nodes import Nodes, Spread, row_rotations, standard_nodes
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
 
@@ -139,6 +140,7 @@ class LatentModule(nn.Module):
     noise_factor = 1.0
     """The proxies' likelihood is raised to the power 1 / noise_factor, for sensitivity analysis."""
     _tuning = LatentTuning()
+    _row_key = RowKey()
 
     def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module | None = None) -> None:
         super().__init__()
@@ -202,7 +204,11 @@ class LatentModule(nn.Module):
         if self.discrete:
             z = self.classes(rows)
             return Nodes(z, z.new_zeros(z.shape[:2]), z.new_zeros(len(z), 1).log_softmax(0))
-        return Spread.of(rows, *self._guide_moments(rows), seed, self._tuning).nodes(self._standard_nodes(count, seed))
+        return Spread.of(*self._guide_moments(rows), self._turns(rows, seed)).nodes(self._standard_nodes(count, seed))
+
+    def _turns(self, rows: Rows, seed: int) -> Tensor:
+        """For each of the `rows`, the orthogonal matrix (p, p) that turns the standard points."""
+        return row_rotations(rows, self.dimensions, seed, self._tuning.rotations, self._row_key)
 
     def _standard_nodes(self, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
         return standard_nodes(self.dimensions, count, seed, self._tuning)

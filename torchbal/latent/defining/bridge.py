@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbal._internal.regression import WeightedRegression
+from torchbal._internal.symmetry import skew_signs
 from torchbal.data import Schema
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.defining.distributions import SharedNormal
@@ -82,6 +83,8 @@ class BridgeModule(LatentModule):
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
         self.axes.copy_(first_stage(self.schema, rows, self._tuning).axes[:, : self.dimensions])
+        if self._tuning.symmetric:
+            self.axes.mul_(skew_signs(self._design(rows)[1]))
         design, observed = self._design(rows)
         inputs = design[:, 1 : 1 + self._inputs]
         if self.curved:
@@ -92,7 +95,7 @@ class BridgeModule(LatentModule):
             return
         shares = torch.linspace(0.02, 0.98, len(self.landmarks), device=inputs.device)
         key, ranks = inputs[:, 0], (shares * rows.size).long()
-        if self._tuning.symmetric_landmarks:
+        if self._tuning.symmetric:
             # The ranks mirror each other, since the main axis has no sign of its own.
             key = inputs @ torch.linalg.eigh(inputs.T.cov().view(inputs.shape[1], -1))[1][:, -1]
             ranks = ranks.where(shares < 0.5, rows.size - 1 - ranks.flip(0))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.regression import WeightedRegression
+from torchbal._internal.symmetry import RowKey, skew_signs
 from torchbal.data.schema import Schema
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.sides import Sides
@@ -26,6 +27,14 @@ class Coding(NamedTuple):
     """Proxies that identify no trait, each with its standard deviation. Each is taken as a trait without noise."""
     sides: tuple[tuple[int, bool], ...] = ()
     """For a bridge: the proxies that have no role, each with whether it stands on the treatment's side."""
+    key: RowKey = RowKey()
+    """Of the coded proxies. It picks each row's fold, and the rotation of its draws."""
+
+    def with_key(self, rows: Rows, schema: Schema) -> "Coding":
+        """A verified column is left out of the key, since a row's fold must not give its label away."""
+        proxies = self.rows(rows).proxies
+        used = proxies.new_tensor([not column.verified for column in schema.proxies])
+        return self._replace(key=RowKey.of(proxies * used))
 
     def rows(self, rows: Rows) -> Rows:
         if not self.cuts:
@@ -97,14 +106,20 @@ def find_cuts(rows: Rows, schema: Schema, tuning: LatentTuning) -> Cuts:
     """
     continuous = [j for j, column in enumerate(schema.proxies) if column.kind == "continuous" and column.noise is None]
     values = rows.proxies[:, continuous]
+    signs = skew_signs(values) if tuning.symmetric else values.new_ones(len(continuous))
+    values = values * signs
     present, ends = (
         (~values.isnan()).sum(0),
         (values.nan_to_num(math.inf).amin(0), values.nan_to_num(-math.inf).amax(0)),
     )
     piles = torch.stack([(values == end).sum(0) for end in ends])
     heavy = piles >= (tuning.least_pile * present).clamp(min=10)
-    found = ((continuous[k], _cuts(values[:, k], heavy[:, k].tolist(), tuning)) for k in heavy.any(0).nonzero()[:, 0])
-    return tuple((j, cuts) for j, cuts in found if len(cuts) > 1)
+    found = {k: _cuts(values[:, k], heavy[:, k].tolist(), tuning) for k in heavy.any(0).nonzero()[:, 0].tolist()}
+    return tuple(
+        (continuous[k], tuple(sorted(float(signs[k]) * cut for cut in cuts)))
+        for k, cuts in found.items()
+        if len(cuts) > 1
+    )
 
 
 def _cuts(column: Tensor, piled: list[bool], tuning: LatentTuning) -> tuple[float, ...]:

@@ -69,7 +69,7 @@ class FactorModule(MeasuredModule):
     @torch.no_grad()
     def start(self, rows: Rows) -> None:
         if self.may_warp:
-            self.warp.start(rows)
+            self.warp.start(rows, self._tuning.symmetric)
         rows = self.warp(rows)
         correlation = spectral.correlations(self.measurement.features, rows)
         loadings, between = self._start_named(correlation) if self.named else self._start_anchored(correlation)
@@ -104,11 +104,22 @@ class FactorModule(MeasuredModule):
     def _start_anchored(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
         loadings = spectral.principal_axes(correlation, len(self.traits))
         anchors = spectral.anchors(loadings)
+        anchors = anchors if self._tuning.symmetric else sorted(anchors)
         free = torch.ones_like(self.position, dtype=torch.bool)
         free[anchors] = torch.eye(len(self.traits), dtype=torch.bool, device=free.device)
         self.position.copy_(_positions(free))
         axes = nn.functional.normalize(loadings[anchors], dim=-1)
         return loadings @ torch.linalg.pinv(axes), axes @ axes.T
+
+    def _turns(self, rows: Rows, seed: int) -> Tensor:
+        """A trait's sign follows that of its proxies. So does the row key, which mirrors the draws with the trait."""
+        turns, features = super()._turns(rows, seed), self.measurement.features
+        if not self._row_key.weights:
+            return turns
+        loadings = self.loadings.detach()
+        steps = torch.where(features.level >= 0, features.level - features.center, features.spread)
+        slopes = (loadings.new_tensor(self._row_key.weights)[features.owner] * steps) @ loadings
+        return turns.where(slopes[:, None] >= 0, -turns)
 
     def prior(self, rows: Rows) -> dist.TorchDistribution:
         return self.repaired("prior", SharedNormal(*self.normal_prior(rows)))

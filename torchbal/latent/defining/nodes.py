@@ -14,6 +14,7 @@ from scipy.special import chdtr, gammaincinv
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torchbal._internal.symmetry import RowKey, hashed
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
 
@@ -39,10 +40,9 @@ class Spread(NamedTuple):
     log_determinant: Tensor
 
     @classmethod
-    def of(cls, rows: Rows, loc: Tensor, root: Tensor, seed: int, tuning: LatentTuning) -> "Spread":
-        """For means (n, p) and lower-triangular roots (n, p, p) of the covariance."""
-        turned = root if loc.shape[1] == 1 else root @ _row_rotations(rows, loc.shape[1], seed, tuning.rotations)
-        return cls(loc, turned, _log_determinant(root))
+    def of(cls, loc: Tensor, root: Tensor, turns: Tensor) -> "Spread":
+        """For means (n, p), lower-triangular roots (n, p, p) of the covariance, and the points' orthogonal `turns`."""
+        return cls(loc, root @ turns, _log_determinant(root))
 
     def within(self, loc: Tensor, root: Tensor) -> "Spread":
         """This map, followed by the one with these means and lower-triangular roots."""
@@ -119,11 +119,17 @@ def _rotations(dimensions: int, seed: int, count: int) -> Tensor:
     return orthogonal * triangular.diagonal(dim1=-2, dim2=-1).sign()[:, None]
 
 
-def _row_rotations(rows: Rows, dimensions: int, seed: int, count: int) -> Tensor:
+def row_rotations(rows: Rows, dimensions: int, seed: int, count: int, key: RowKey) -> Tensor:
     """A random rotation (n, p, p) of the points for each row, picked by a hash of its proxies and covariates.
 
     If all rows shared one set of points, their errors would add up, and a fit would bend the model to exploit them.
+    One dimension has a grid, which needs no rotation. Models that were saved without a `key` hash columns by position.
     """
+    if dimensions == 1:
+        return rows.proxies.new_ones(1, 1)
+    rotations = _rotations(dimensions, seed, count).to(rows.proxies)
+    if key.weights:
+        return rotations[hashed(key(rows.proxies) + rows.covariates.abs().sum(-1), count)]
     values = (torch.cat([rows.proxies.nan_to_num(-9), rows.covariates], -1).clamp(-1e3, 1e3) * 64).round().long()
     multipliers = torch.arange(1, values.shape[1] + 1, device=values.device).square() % count
-    return _rotations(dimensions, seed, count).to(rows.proxies)[(values * multipliers).sum(-1) % count]
+    return rotations[(values * multipliers).sum(-1) % count]

@@ -97,7 +97,7 @@ def anchors(loadings: Tensor) -> list[int]:
         chosen.append(int(residual.norm(dim=-1).argmax()))
         direction = torch.nn.functional.normalize(residual[chosen[-1]], dim=0)
         residual = residual - (residual @ direction)[:, None] * direction
-    return sorted(chosen)
+    return chosen
 
 
 def regression(values: Tensor, covariates: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.symmetry import skew_signs
 from torchbal.data import Schema
 from torchbal.latent.rows import Rows
 
@@ -33,9 +34,10 @@ class Warp(nn.Module):
         self.register_buffer("bent", torch.zeros(len(schema.proxies), dtype=torch.bool))
         self.register_buffer("coefficients", torch.ones(4, len(schema.proxies), dtype=torch.float64))
 
-    def start(self, rows: Rows) -> None:
+    def start(self, rows: Rows, symmetric: bool = False) -> None:
         """Bend a column only if it is clearly not normal, and if bending removes most of the misfit."""
-        for j, values, quantiles, normal, misfit in self._not_normal(rows):
+        signs = skew_signs(rows.proxies) if symmetric else torch.ones_like(rows.proxies[0])
+        for j, values, quantiles, normal, misfit in self._not_normal(rows._replace(proxies=rows.proxies * signs)):
             count = len(quantiles)
             spread = (quantiles[3 * count // 4] - quantiles[count // 4]).clamp(min=0.01 * float(values.std()))
             margins = spread * values.new_tensor(_MARGINS)
@@ -44,7 +46,8 @@ class Warp(nn.Module):
             best, choice = _misfit(((quantiles - center[:, None]) / width[:, None]).asinh(), normal).min(0)
             if best < misfit / 2:
                 deviation, mean = torch.std_mean(((values - center[choice]) / width[choice]).asinh())
-                self.coefficients[:, j] = torch.stack([center[choice], width[choice], 1 / deviation, -mean / deviation])
+                place, shift = signs[j] * center[choice], -signs[j] * mean / deviation
+                self.coefficients[:, j] = torch.stack([place, width[choice], 1 / deviation, shift])
                 self.bent[j] = True
 
     def _not_normal(self, rows: Rows) -> Iterator[tuple[int, Tensor, Tensor, Tensor, Tensor]]:

@@ -28,7 +28,7 @@ class Prepared:
     @torch.no_grad()
     def _correction(self) -> Spread:
         shift, stretch = self.module.encoder(self.rows)
-        return Spread.of(self.raw, shift, stretch, self.seed, self.module._tuning)
+        return Spread.of(shift, stretch, self.module._turns(self.raw, self.seed))
 
     @property
     def standard(self) -> tuple[Tensor, Tensor]:

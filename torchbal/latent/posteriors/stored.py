@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.seeding import seeded
+from torchbal._internal.symmetry import RowKey
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.coding import Coding
@@ -89,13 +90,14 @@ def unpack_posterior(
 def _recipe(entry: dict[str, Any], custom: Any) -> Recipe:
     saved = entry.get("tuning", {}).items()
     tuning = LatentTuning(**{name: tuple(own) if isinstance(own, list) else own for name, own in saved})  # type: ignore[arg-type]
+    coding = _coding(*entry.get("coding", ()))
     if entry["kind"] == "custom":
         if not hasattr(custom, "build"):
             raise DataError(
                 "The file holds the parameters of a custom Pyro model, but never its code. "
                 "Pass it again: PolicyEvaluator.load(path, latent=PyroModel(YourModule))."
             )
-        return Recipe("custom", factory=custom.build, tuning=tuning)
+        return Recipe("custom", factory=custom.build, tuning=tuning, coding=coding)
     networks, needed = getattr(custom, "_networks", {}), entry.get("networks", [])
     if needed and sorted(networks) != needed:
         raise DataError(
@@ -109,7 +111,14 @@ def _recipe(entry: dict[str, Any], custom: Any) -> Recipe:
     ):
         raise ValueError(f"no such latent model: {entry['kind']}")
     repairs, version = tuple(entry.get("repairs", ())), int(entry.get("version", 1))
-    members, (cuts, assumed, *sides) = int(entry.get("members", 0)), entry.get("coding", Coding())
-    coding = Coding(tuple((int(j), tuple(own)) for j, own in cuts), tuple((int(j), float(own)) for j, own in assumed))
-    coding = coding._replace(sides=tuple((int(j), bool(seen)) for pairs in sides for j, seen in pairs))
+    members = int(entry.get("members", 0))
     return Recipe(entry["kind"], entry["options"], None, repairs, version, tuning, networks, members, coding)
+
+
+def _coding(cuts: Any = (), assumed: Any = (), sides: Any = (), key: Any = ()) -> Coding:
+    return Coding(
+        tuple((int(j), tuple(own)) for j, own in cuts),
+        tuple((int(j), float(own)) for j, own in assumed),
+        tuple((int(j), bool(seen)) for j, seen in sides),
+        RowKey(*(tuple(map(float, part)) for part in key)),
+    )
