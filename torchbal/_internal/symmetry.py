@@ -5,7 +5,6 @@ the rows or columns, or a column's sign or unit, then so would every close decis
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,33 +12,33 @@ from torch import Tensor
 _CHUNK_ROWS = 65_536
 
 
-class RowKey(NamedTuple):
-    """A number for each row, Σ_j weights[j] · (x_j − centers[j]), to which a missing value adds nothing.
+def fit_key(values: Tensor) -> Tensor:
+    """The centre and the weight (2, d) of each column of values (n, d), from which `row_keys` gives a number per row.
 
-    Each weight is its column's covariance with an even function of the standardized row, over the column's variance. So
-    it moves with its column and undoes any change of sign or unit, and the key stays as it was.
+    A weight is its column's covariance with an even function of the standardized row, over the column's variance. So it
+    moves with its column and undoes any change of sign or unit. The weights have length 1 on the standardized columns.
     """
+    parts, centers = values.split(_CHUNK_ROWS), values.nanmean(0).nan_to_num()
+    squares = torch.stack([(part - centers).square_().nansum(0) for part in parts]).sum(0)
+    scales = (squares / len(values)).sqrt()
+    scales = scales.where(scales > 1e-12 * centers.abs(), math.inf)
+    weights = torch.zeros_like(centers)
+    for part in parts:
+        standardized = (part - centers).div_(scales).nan_to_num_()
+        weights += standardized.square().sum(1).sin() @ standardized
+    return torch.stack([centers, torch.nn.functional.normalize(weights, dim=0) / scales])
 
-    centers: tuple[float, ...] = ()
-    weights: tuple[float, ...] = ()
 
-    @classmethod
-    def of(cls, values: Tensor) -> "RowKey":
-        """For the columns of values (n, d). The weights have length 1 on the standardized columns."""
-        parts, centers = values.split(_CHUNK_ROWS), values.nanmean(0).nan_to_num()
-        squares = torch.stack([(part - centers).square_().nansum(0) for part in parts]).sum(0)
-        scales = (squares / len(values)).sqrt()
-        scales = scales.where(scales > 1e-12 * centers.abs(), math.inf)
-        weights = torch.zeros_like(centers)
-        for part in parts:
-            standardized = (part - centers).div_(scales).nan_to_num_()
-            weights += standardized.square().sum(1).sin() @ standardized
-        weights = torch.nn.functional.normalize(weights, dim=0) / scales
-        return cls(tuple(centers.tolist()), tuple(weights.tolist()))
+def row_keys(values: Tensor, key: Tensor) -> Tensor:
+    """(n,): Σ_j weight_j · (x_j − centre_j) under a `fit_key`. A missing value adds nothing."""
+    return torch.cat([(part - key[0]).nan_to_num_() @ key[1] for part in values.split(_CHUNK_ROWS)])
 
-    def __call__(self, values: Tensor) -> Tensor:
-        centers, weights = map(values.new_tensor, self)
-        return torch.cat([(part - centers).nan_to_num_() @ weights for part in values.split(_CHUNK_ROWS)])
+
+def canonical_columns(values: Tensor) -> tuple[Tensor, Tensor]:
+    """An order (d,) and signs (d,) under which complete values (n, d) look the same however their columns came."""
+    weights = fit_key(values)[1] * values.std(0)
+    # Rounding keeps the order of two columns that mirror each other, as the indicators of two arms do.
+    return weights.abs().round(decimals=9).argsort(stable=True), 1 - 2 * (weights < 0).to(values.dtype)
 
 
 def hashed(keys: Tensor, count: int) -> Tensor:
@@ -54,7 +53,7 @@ def canonical_order(*blocks: Tensor, symmetric: bool) -> Tensor:
     """
     if symmetric:
         values = torch.cat(blocks, 1)
-        return RowKey.of(values)(values).argsort(stable=True)
+        return row_keys(values, fit_key(values)).argsort(stable=True)
     keys = blocks[0].new_zeros(len(blocks[0]))
     for number, block in enumerate(blocks):
         mix = (torch.arange(block.shape[1], dtype=keys.dtype, device=keys.device) + 2 + number / 7).log().mul(1e3).sin()

@@ -33,6 +33,8 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
     ]
     if found.confounding and not found.module.repairs:
         others += _close_to(selection, winner)
+    if found.module.nuisance:  # It has brought a new guide.
+        selection.align_guide(found.module)
     posterior = selection.finish(replace(winner, recipe=winner.recipe.of(found.module), module=found.module))
     bare = replace(posterior, information=None, comparison=[])
     rivals = tuple((own, replace(bare, recipe=recipe, module=other)) for own, recipe, other in others)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbal._internal.progress import Progress, no_progress
 from torchbal._internal.seeding import seeded, shuffled
 from torchbal.data import Schema
-from torchbal.latent.defining.base import LatentModule
+from torchbal.latent.defining.base import Encoder, LatentModule
 from torchbal.latent.defining.bridge import BridgeModule
 from torchbal.latent.defining.coding import Coding
 from torchbal.latent.defining.features import ProxyFeatures
@@ -195,6 +195,7 @@ class ModelSelection:
                 affordable_rows = _SCREENING_WORK // (module.draw_count(draws) * module.width)
                 part = part.take(slice(min(_MOST_SCREENED, max(_FEWEST_SCREENED, affordable_rows))))
             module.start(part.rows)
+            self.align_guide(module)
         start = {name: value.detach().clone() for name, value in module.named_parameters()}
         if recipe.analytic and trained:
             likelihood = recipe.likelihood(
@@ -216,6 +217,11 @@ class ModelSelection:
             )
         )
         return self.candidates[-1]
+
+    def align_guide(self, module: LatentModule) -> None:
+        """For a guide that has just been given random weights."""
+        if self.tuning.symmetric and isinstance(module.encoder, Encoder):
+            module.encoder._align(self.train_rows.take(slice(_MOST_SCREENED)))
 
     def task(self, recipe: Recipe, module: LatentModule) -> Task:
         return Task(module, self._train, self._held_out, self.training_seed, recipe.shape(module, self.schema))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from copy import deepcopy
-from typing import Any
+from typing import Any, cast
 
 import pyro
 import pyro.distributions as dist
@@ -13,7 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
-from torchbal._internal.symmetry import RowKey
+from torchbal._internal.symmetry import canonical_columns
 from torchbal._internal.threads import exclusive
 from torchbal.data import Schema
 from torchbal.errors import DataError
@@ -76,12 +76,21 @@ class Encoder(nn.Module):
 
     def forward(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The mean (n, p) and a lower-triangular root (n, p, p) of the covariance."""
-        arms = nn.functional.one_hot(rows.treatment, self.arms)
-        inputs = torch.cat([self.features.filled(rows.proxies), rows.covariates, arms], -1).clamp(-6, 6)
-        outputs = self.network(inputs).unflatten(-1, (self.dimensions + 1, self.dimensions))
+        outputs = self.network(self._inputs(rows)).unflatten(-1, (self.dimensions + 1, self.dimensions))
         raw = outputs[:, 1:]
         scale = raw.diagonal(dim1=-2, dim2=-1).clamp(-7, 3).exp()
         return outputs[:, 0], scale[:, :, None] * raw.tril(-1) + scale.diag_embed()
+
+    def _inputs(self, rows: Rows) -> Tensor:
+        arms = nn.functional.one_hot(rows.treatment, self.arms)
+        return torch.cat([self.features.filled(rows.proxies), rows.covariates, arms], -1).clamp(-6, 6)
+
+    @torch.no_grad()
+    def _align(self, rows: Rows) -> None:
+        """Deal the random starting weights out to the inputs by what they hold, and not by their place or sign."""
+        if isinstance(self.network, nn.Sequential):
+            (order, signs), weights = canonical_columns(self._inputs(rows)), cast(Tensor, self.network[0].weight)
+            weights.copy_(weights[:, order.argsort()] * signs)
 
 
 class _Sites(Messenger):
@@ -140,7 +149,7 @@ class LatentModule(nn.Module):
     noise_factor = 1.0
     """The proxies' likelihood is raised to the power 1 / noise_factor, for sensitivity analysis."""
     _tuning = LatentTuning()
-    _row_key = RowKey()
+    _row_key: Tensor
 
     def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module | None = None) -> None:
         super().__init__()
@@ -148,6 +157,7 @@ class LatentModule(nn.Module):
         self.traits = tuple(f"factor {k + 1}" for k in range(dimensions))
         self.encoder = Encoder(schema, dimensions) if encoder is None else encoder
         self.width = sum(max(1, len(column.levels)) for column in schema.proxies) + len(schema.treatments)
+        self.register_buffer("_row_key", torch.zeros(2, 0, dtype=torch.float64), persistent=False)
 
     def plate(self, rows: Rows) -> pyro.plate:
         """The Pyro plate over the `rows`."""
@@ -208,7 +218,12 @@ class LatentModule(nn.Module):
 
     def _turns(self, rows: Rows, seed: int) -> Tensor:
         """For each of the `rows`, the orthogonal matrix (p, p) that turns the standard points."""
-        return row_rotations(rows, self.dimensions, seed, self._tuning.rotations, self._row_key)
+        rotations = row_rotations(rows, self.dimensions, seed, self._tuning.rotations, self._row_key)
+        return rotations if (signs := self._signs()) is None else signs[:, None] * rotations
+
+    def _signs(self) -> Tensor | None:
+        """(p,): multiplied into all standard draws, so that a dimension of Z that is negated gets mirrored draws."""
+        return None
 
     def _standard_nodes(self, count: int | None, seed: int) -> tuple[Tensor, Tensor]:
         return standard_nodes(self.dimensions, count, seed, self._tuning)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.regression import WeightedRegression
-from torchbal._internal.symmetry import RowKey, skew_signs
+from torchbal._internal.symmetry import fit_key, skew_signs
 from torchbal.data.schema import Schema
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.sides import Sides
@@ -27,14 +27,14 @@ class Coding(NamedTuple):
     """Proxies that identify no trait, each with its standard deviation. Each is taken as a trait without noise."""
     sides: tuple[tuple[int, bool], ...] = ()
     """For a bridge: the proxies that have no role, each with whether it stands on the treatment's side."""
-    key: RowKey = RowKey()
-    """Of the coded proxies. It picks each row's fold, and the rotation of its draws."""
+    key: tuple[tuple[float, ...], ...] = ((), ())
+    """The `fit_key` of the coded proxies. It picks each row's fold, and the rotation of its draws."""
 
     def with_key(self, rows: Rows, schema: Schema) -> "Coding":
         """A verified column is left out of the key, since a row's fold must not give its label away."""
         proxies = self.rows(rows).proxies
         used = proxies.new_tensor([not column.verified for column in schema.proxies])
-        return self._replace(key=RowKey.of(proxies * used))
+        return self._replace(key=tuple(map(tuple, fit_key(proxies * used).tolist())))
 
     def rows(self, rows: Rows) -> Rows:
         if not self.cuts:

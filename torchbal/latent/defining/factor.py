@@ -111,15 +111,14 @@ class FactorModule(MeasuredModule):
         axes = nn.functional.normalize(loadings[anchors], dim=-1)
         return loadings @ torch.linalg.pinv(axes), axes @ axes.T
 
-    def _turns(self, rows: Rows, seed: int) -> Tensor:
-        """A trait's sign follows that of its proxies. So does the row key, which mirrors the draws with the trait."""
-        turns, features = super()._turns(rows, seed), self.measurement.features
-        if not self._row_key.weights:
-            return turns
-        loadings = self.loadings.detach()
+    def _signs(self) -> Tensor | None:
+        """A trait's sign follows that of its proxies. The sign of the row key's slope in the trait changes with it."""
+        if not self._row_key.numel():
+            return None
+        features = self.measurement.features
         steps = torch.where(features.level >= 0, features.level - features.center, features.spread)
-        slopes = (loadings.new_tensor(self._row_key.weights)[features.owner] * steps) @ loadings
-        return turns.where(slopes[:, None] >= 0, -turns)
+        slopes = (self._row_key[1, features.owner] * steps) @ self.loadings.detach()
+        return 1 - 2 * (slopes < 0).to(slopes.dtype)
 
     def prior(self, rows: Rows) -> dist.TorchDistribution:
         return self.repaired("prior", SharedNormal(*self.normal_prior(rows)))

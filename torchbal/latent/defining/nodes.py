@@ -14,7 +14,7 @@ from scipy.special import chdtr, gammaincinv
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from torchbal._internal.symmetry import RowKey, hashed
+from torchbal._internal.symmetry import hashed, row_keys
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
 
@@ -119,7 +119,7 @@ def _rotations(dimensions: int, seed: int, count: int) -> Tensor:
     return orthogonal * triangular.diagonal(dim1=-2, dim2=-1).sign()[:, None]
 
 
-def row_rotations(rows: Rows, dimensions: int, seed: int, count: int, key: RowKey) -> Tensor:
+def row_rotations(rows: Rows, dimensions: int, seed: int, count: int, key: Tensor) -> Tensor:
     """A random rotation (n, p, p) of the points for each row, picked by a hash of its proxies and covariates.
 
     If all rows shared one set of points, their errors would add up, and a fit would bend the model to exploit them.
@@ -128,8 +128,8 @@ def row_rotations(rows: Rows, dimensions: int, seed: int, count: int, key: RowKe
     if dimensions == 1:
         return rows.proxies.new_ones(1, 1)
     rotations = _rotations(dimensions, seed, count).to(rows.proxies)
-    if key.weights:
-        return rotations[hashed(key(rows.proxies) + rows.covariates.abs().sum(-1), count)]
+    if key.numel():
+        return rotations[hashed(row_keys(rows.proxies, key) + rows.covariates.abs().sum(-1), count)]
     values = (torch.cat([rows.proxies.nan_to_num(-9), rows.covariates], -1).clamp(-1e3, 1e3) * 64).round().long()
     multipliers = torch.arange(1, values.shape[1] + 1, device=values.device).square() % count
     return rotations[(values * multipliers).sum(-1) % count]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
 from torchbal._internal.regression import WeightedRegression, standardize
-from torchbal._internal.symmetry import hashed
+from torchbal._internal.symmetry import hashed, row_keys
 from torchbal.data.measures.views import axis_columns
 from torchbal.data.schema import Schema
 from torchbal.latent.defining.base import LatentModule
@@ -69,11 +69,12 @@ class VerifiedModule(LatentModule):
     def _design(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The features with a constant first, and each row's fold."""
         values = self.features(rows.proxies).nan_to_num()
-        if self._row_key.weights:
-            return pad(values, (1, 0), value=1.0), hashed(self._row_key(rows.proxies), 1009) % len(self.maps)
-        mix = torch.arange(1, values.shape[1] + 1, device=values.device)
-        folds = ((values.clamp(-1e3, 1e3) * 64).round().long() * mix).sum(-1) % 1009 % len(self.maps)
-        return pad(values, (1, 0), value=1.0), folds
+        if self._row_key.numel():
+            hashes = hashed(row_keys(rows.proxies, self._row_key), 1009)
+        else:  # A model that was saved without a key hashes the columns by their position.
+            mix = torch.arange(1, values.shape[1] + 1, device=values.device)
+            hashes = ((values.clamp(-1e3, 1e3) * 64).round().long() * mix).sum(-1) % 1009
+        return pad(values, (1, 0), value=1.0), hashes % len(self.maps)
 
     @torch.no_grad()
     def start(self, rows: Rows) -> None:

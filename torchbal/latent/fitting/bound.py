@@ -46,6 +46,7 @@ class Bound(nn.Module):
         if self.exact:
             return self.module.log_likelihood(rows, self.module.likelihood_nodes(rows))
         loc, root = self.module._guide_moments(rows)
+        noise = noise if (signs := self.module._signs()) is None else noise * signs
         deviations = (root.detach() * noise[..., None, :]).sum(-1)
         z = loc.detach() + deviations
         if self.module.dimensions == 1:

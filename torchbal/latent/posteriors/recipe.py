@@ -80,7 +80,7 @@ class Recipe:
             module = self.factory(schema) if self.factory else self._class()(schema, **self.options, **self.networks)
         if not isinstance(module, LatentModule):
             raise DataError(f"A custom model must be a torchbal.latent.LatentModule, not {type(module).__name__}.")
-        module._tuning, module._row_key = self.tuning, self.coding.key
+        module._tuning, module._row_key = self.tuning, torch.tensor(self.coding.key, dtype=torch.float64, device="cpu")
         if self.kind not in ("custom", "bridge", "verified"):
             self._complete(module)
         return module.to(device, torch.float64)

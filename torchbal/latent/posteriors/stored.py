@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.seeding import seeded
-from torchbal._internal.symmetry import RowKey
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.coding import Coding
@@ -115,10 +114,10 @@ def _recipe(entry: dict[str, Any], custom: Any) -> Recipe:
     return Recipe(entry["kind"], entry["options"], None, repairs, version, tuning, networks, members, coding)
 
 
-def _coding(cuts: Any = (), assumed: Any = (), sides: Any = (), key: Any = ()) -> Coding:
+def _coding(cuts: Any = (), assumed: Any = (), sides: Any = (), key: Any = ((), ())) -> Coding:
     return Coding(
         tuple((int(j), tuple(own)) for j, own in cuts),
         tuple((int(j), float(own)) for j, own in assumed),
         tuple((int(j), bool(seen)) for j, seen in sides),
-        RowKey(*(tuple(map(float, part)) for part in key)),
+        tuple(tuple(map(float, part)) for part in key),
     )

@@ -1,13 +1,13 @@
 """A repair for respondents who give one answer throughout, or answer at random."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from typing import cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad, softplus
 
 from torchbal.latent.defining.measured import MeasuredModule, Repair
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
@@ -20,6 +20,7 @@ _FEWEST_ITEMS = 4
 # with one answer throughout, or a larger share and enough items.
 _LEAST_CONSTANT, _LEAST_SHARE, _ENOUGH_ITEMS = 0.04, 0.06, 8
 _STEPS = 60
+_SHARE_OF_A_LEVEL = 0.005
 
 
 class Careless(Repair):
@@ -27,14 +28,15 @@ class Careless(Repair):
 
     `log_odds` are those, against being attentive, of answering at random and of giving each level throughout. Where all
     items are keyed `alike`, an attentive row may well give an end of the scale throughout, so the ends take the mean
-    odds of the inner levels.
+    odds of the inner levels. The `mirrored` items were reverse-scored after they were answered.
     """
 
     kind, code = "careless", "careless_rows"
 
-    def __init__(self, module: MeasuredModule, alike: bool) -> None:
-        super().__init__(alike=alike)
+    def __init__(self, module: MeasuredModule, alike: bool, mirrored: Sequence[int] = ()) -> None:
+        super().__init__(alike=alike, **{"mirrored": list(mirrored)} if mirrored else {})
         self.levels = [len(column.levels) for column in module.schema.proxies]
+        self.origins = [(count - 1) * (j in mirrored) for j, count in enumerate(self.levels)]
         self.log_odds = module.zeros(1 + max(self.levels) - 2 * alike)
 
     def log_shares(self, log_odds: Tensor) -> Tensor:
@@ -46,7 +48,7 @@ class Careless(Repair):
 
     def log_chances(self, rows: Rows) -> Tensor:
         """(n, 1 + levels): of a row's answers, under each way of being careless."""
-        answers, gaps = rows.proxies, rows.proxies.isnan()
+        answers, gaps = (rows.proxies - rows.proxies.new_tensor(self.origins)).abs(), rows.proxies.isnan()
         levels = torch.arange(max(self.levels), device=answers.device)
         same = ((answers[..., None] == levels) | gaps[..., None]).all(-2).to(answers.dtype)
         at_random = -((~gaps).to(answers.dtype) @ answers.new_tensor(self.levels).log())
@@ -70,6 +72,31 @@ class Careless(Repair):
         )
 
 
+def _keyed_alike(module: MeasuredModule, signs: Tensor) -> bool:
+    """Whether each trait's items, as they were answered, all run in one direction."""
+    loadings = cast(Tensor, module.loadings)[:, : len(module.traits)] * signs[:, None]
+    main = loadings * one_hot(loadings.abs().argmax(1), loadings.shape[1])
+    return bool(((main >= 0).all(0) | (main <= 0).all(0)).all())
+
+
+def _scoring(evidence: Evidence, answers: Tensor) -> Tensor:
+    """A sign for each item, which is −1 if it has been reverse-scored.
+
+    A row with one answer throughout is then still equally far from the middle in every item. Such rows vote with their
+    signs, each by how unlikely the model finds its `answers`, which are log-likelihoods (n,).
+    """
+    counts, values = {len(column.levels) for column in evidence.schema.proxies}, evidence.rows.proxies
+    if len(counts) > 1:
+        return torch.ones_like(values[0])
+    offsets = values - (counts.pop() - 1) / 2
+    level = offsets.abs().nan_to_num(math.inf).amin(1) == offsets.abs().nan_to_num().amax(1)
+    votes = level * evidence.sampling.relative(answers) * softplus(math.log(_SHARE_OF_A_LEVEL) - answers)
+    # All other rows have a faint vote, which settles the signs where no row has one answer throughout.
+    sides = offsets.nan_to_num().sign()
+    signs = 1 - 2 * (torch.linalg.eigh(sides.T * (votes + 1e-9) @ sides)[1][:, -1] < 0).to(values.dtype)
+    return signs if signs.sum() >= 0 else -signs
+
+
 @torch.no_grad()
 def propose_careless(evidence: Evidence) -> Iterator[Proposal]:
     """The shares come from steps of EM with the model held still, whose gain stands in for a score test."""
@@ -77,10 +104,11 @@ def propose_careless(evidence: Evidence) -> Iterator[Proposal]:
     rated = all(each.kind == "ordinal" and len(each.levels) > 2 for each in columns)
     if module.discrete or module.careless is not None or not rated or len(columns) < _FEWEST_ITEMS:
         return
-    keys = cast(Tensor, module.loadings).sum(1).sign()
-    repair, blind = Careless(module, bool((keys == keys[0]).all())), copy(module)
+    blind = copy(module)
     blind.noise_factor = math.inf
     answers = evidence.likelihood.by_row() - AnalyticLikelihood(blind, rows, few_draws(module)).by_row()
+    signs = _scoring(evidence, answers)
+    repair = Careless(module, _keyed_alike(module, signs), (signs < 0).nonzero()[:, 0].tolist())
     ratios, weights = pad(repair.log_chances(rows) - answers[:, None], (1, 0)), evidence.sampling.relative(answers)
     repair.log_odds.fill_(-4)
     for _ in range(_STEPS):

@@ -1,7 +1,7 @@
 """Repairs for proxies that stay correlated given the traits: nuisance factors, and further loadings."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,9 @@ _MOST_PAIRS = 240
 _MOST_PROPOSED = 4
 _MOST_NUISANCE = 6
 _FEWEST_IN_BLOCK = 5
+_LEAST_LEFT = 0.05
+# The level of a style's test is divided among all ways to score so many proxies. More would underflow it.
+_MOST_SCORED = 900
 
 
 class _Loadings(Repair):
@@ -72,19 +75,35 @@ class SharedNoise(_Loadings):
 
 
 class ResponseStyle(_Loadings):
-    """A factor that moves all answers of one type by the same amount, whichever way they are keyed."""
+    """A factor that moves all answers of one type by the same amount, whichever way they are keyed.
+
+    The `mirrored` proxies were reverse-scored after they were answered, and move the other way. Numbers move by the
+    same share of their standard deviations, or by the same raw amount in a model that was saved without that list.
+    """
 
     kind, code, nuisance = "response_style", "response_style", 1
 
-    def __init__(self, module: MeasuredModule) -> None:
-        columns = [module.schema.proxies[j] for j in module.measurement.features.owner.tolist()]
+    def __init__(self, module: MeasuredModule, mirrored: list[int] | None = None) -> None:
+        owner = module.measurement.features.owner.tolist()
+        columns = [module.schema.proxies[j] for j in owner]
         kinds = [kind for kind in ("continuous", "binary", "ordinal") if any(each.kind == kind for each in columns)]
-        steps = [[(each.kind == kind) / (1 if each.levels else each.scale) for each in columns] for kind in kinds]
-        pattern = module.covariate_slopes.new_tensor(steps).view(-1, len(columns))
-        super().__init__(module, module.dimensions, pattern / pattern.amax(1, keepdim=True))
+        members = module.covariate_slopes.new_tensor([[each.kind == kind for each in columns] for kind in kinds])
+        if mirrored is None:
+            units = [1 if each.levels else each.scale for each in columns]
+        else:
+            units = [-1 if j in mirrored else 1 for j in owner]
+        pattern = members.view(-1, len(columns)) / members.new_tensor(units)
+        super().__init__(module, module.dimensions, pattern / pattern.abs().amax(1, keepdim=True))
+        self.settings |= {} if mirrored is None else {"mirrored": mirrored}
 
     def sentence(self, module: MeasuredModule) -> str:
-        return "Some rows answer high or low on all proxies alike, so this response style got a nuisance factor."
+        mirrored = self.settings.get("mirrored")
+        if not mirrored:
+            return "Some rows answer high or low on all proxies alike, so this response style got a nuisance factor."
+        return (
+            f"Some noise moves all proxies equally, and {_names(module, mirrored)} the other way, as a response style "
+            "does after items are reverse-scored. It got a nuisance factor."
+        )
 
 
 class FurtherLoading(_Loadings):
@@ -113,12 +132,40 @@ def pair_tests(evidence: Evidence, *, worst: bool) -> tuple[Tensor, Tensor]:
 
 
 def _are_answers(evidence: Evidence) -> bool:
-    """Whether the proxies could be answers on a common scale. Amounts and counts pile up at one end, or differ in
-    unit.
-    """
+    """Whether the proxies could be answers on a common scale. Amounts and counts pile up at one end."""
     values = standardized(evidence.module.measurement.features(evidence.rows.proxies))
-    scales = [column.scale for column in evidence.schema.proxies if not column.levels] or [1.0]
-    return bool(values.pow(3).mean(0).abs().gt(1).double().mean() < 0.5) and max(scales) < 3 * min(scales)
+    return bool(values.pow(3).mean(0).abs().gt(1).double().mean() < 0.5)
+
+
+def _reverse_scored(evidence: Evidence) -> list[int]:
+    """The proxies whose reversal lets a style explain the most, found by turning one proxy at a time.
+
+    A style with the signs s has a score statistic of about s′Cs / s′Ps. C holds the residuals' covariances, and P their
+    variances less what the loadings can take up.
+    """
+    used = evidence.module.measurement.features.level < 0
+    loadings = cast(Tensor, evidence.module.loadings)[used]
+    variances = evidence.expected(evidence.proxies.square()).mean(0)[used].clamp(min=1e-9)
+    covariances = evidence.correlations.double()[used][:, used] * variances.outer(variances).sqrt()
+    weighted = loadings * variances[:, None]
+    taken = weighted @ torch.linalg.pinv(loadings.T @ weighted, hermitian=True) @ weighted.T
+    forms = torch.stack([covariances, (1 + _LEAST_LEFT) * variances.diag_embed() - taken])
+    signs = 1 - 2 * (torch.linalg.eigh(covariances)[1][:, -1] < 0).double()
+    turns = torch.cat([torch.ones_like(signs)[None], 1 - 2 * torch.ones_like(signs).diag_embed()])
+    for _ in range(len(signs)):
+        gains, spreads = ((signs * turns) @ forms * signs * turns).sum(-1)
+        if not (best := int((gains / spreads).argmax())):
+            break
+        signs = signs * turns[best]
+    return sorted(evidence.owner[used][signs < 0 if signs.sum() >= 0 else signs > 0].tolist())
+
+
+def _spare_covariances(module: MeasuredModule) -> int:
+    """How many more covariances the proxies have than the model has parameters for them."""
+    owner, traits = module.measurement.features.owner, len(module.traits)
+    used = len(cast(Tensor, module.free_loadings)) + traits * (traits - 1) // 2
+    used += sum(len(each.values) for each in module.repairs if isinstance(each, _Loadings))
+    return int((owner[:, None] < owner).sum()) - used
 
 
 def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
@@ -141,17 +188,18 @@ def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
             inside = _features_of(module, block).sum(0)
             values, vectors = torch.linalg.eigh(evidence.correlations * inside * inside[:, None])
             wide = SharedNoise(module, block).starting(vectors[:, -1] * unit * values[-1].clamp(0.3, 2).sqrt())
-            yield Proposal(wide, 0.99 * z, count, len(wide.values) - 1, frozenset(block))
-    if (
-        not evidence.having("response_style")
-        and _are_answers(evidence)
-        and len((style := ResponseStyle(module)).values)
-    ):
+            # A model with more parameters than covariances has a ridge of maxima, on which rounding picks the answer.
+            if len(wide.values) <= _spare_covariances(module):
+                yield Proposal(wide, 0.99 * z, count, len(wide.values) - 1, frozenset(block))
+    numbers = int((module.measurement.features.level < 0).sum())
+    if numbers and not evidence.having("response_style") and _are_answers(evidence):
+        style = ResponseStyle(module, _reverse_scored(evidence))
         steps = evidence.proxies * style.pattern.sum(0).float()
         scores = evidence.expected((steps.sum(-1).square() - steps.square().sum(-1))[..., None])
         # Where all proxies are keyed alike, a style cannot be told from the trait.
-        z = float(evidence.test(scores, least_left=0.05))
-        yield Proposal(style.starting(0.4 * unit), max(z, 0.0), 1, len(style.values), frozenset(owner))
+        z = float(evidence.test(scores, least_left=_LEAST_LEFT))
+        start, scorings = 0.4 * unit * style.pattern.sum(0), 2 ** min(numbers - 1, _MOST_SCORED)
+        yield Proposal(style.starting(start), max(z, 0.0), scorings, len(style.values), frozenset(owner))
 
 
 def propose_loadings(evidence: Evidence) -> Iterator[Proposal]:

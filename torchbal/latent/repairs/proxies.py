@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torchbal._internal.symmetry import canonical_columns
 from torchbal.data.labels import show_all
 from torchbal.latent.defining.distributions import NormalBlock, StudentBlock
 from torchbal.latent.defining.measured import Indicators, MeasuredModule, Repair
@@ -92,7 +93,7 @@ def propose_tails(evidence: Evidence) -> Iterator[Proposal]:
 class Missingness(Repair):
     """Whether each of some proxies is missing, as a logistic function of the traits and the covariates.
 
-    The gaps before it in the row enter too, or a block that is skipped whole would pass for a very reliable trait.
+    The gaps of the `proxies` before it enter too, or a block that is skipped whole would pass for a reliable trait.
     """
 
     kind, code = "missingness", "informative_gaps"
@@ -119,12 +120,26 @@ class Missingness(Repair):
         return "Whether a proxy is missing depends on the hidden confounder, so the gaps are used as further proxies."
 
 
+def _chained(gaps: Tensor) -> list[int]:
+    """An order of the columns: first the one with the fewest gaps, and then always the nearest to the last.
+
+    That keeps a skipped block together, and follows a questionnaire that people abandon, whatever the table's order.
+    """
+    left, last, order = canonical_columns(gaps)[0].tolist(), torch.zeros_like(gaps[:, 0]), []
+    while left:
+        order.append(left.pop(int((gaps[:, left] != last[:, None]).sum(0).argmin())))
+        last = gaps[:, order[-1]]
+    return order
+
+
 def propose_missingness(evidence: Evidence) -> Iterator[Proposal]:
     gaps = evidence.rows.proxies.isnan()
     proxies = (gaps.sum(0) >= 10).nonzero()[:, 0].tolist()
     if not proxies or evidence.having("missingness"):
         return
     gaps = gaps[:, proxies].to(evidence.z.dtype)
+    order = _chained(gaps)
+    gaps, proxies = gaps[:, order], [proxies[place] for place in order]
     centered, traits = gaps - gaps.mean(0), evidence.expected(evidence.deviations[..., : len(evidence.module.traits)])
     centered = torch.cat([centered, centered.sum(1, keepdim=True)], 1)
     statistics = evidence.test((centered[:, :, None] * traits[:, None]).flatten(1))
