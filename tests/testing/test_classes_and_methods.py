@@ -95,7 +95,9 @@ class Ignoring(Method):
         roles = {"proxies": "[ab]?"} | {name: given for name, given in roles.items() if name not in ignored}
         frame = frame.drop(columns="imputation", errors="ignore")
         data = tb.LoggedData.from_frame(frame, treatment="t", outcome="y", drop_incomplete=True, **roles)
-        evaluator = tb.PolicyEvaluator(latent=tb.latent.FactorModel(1), repairs=False).fit(data)
+        # One score does not identify a factor, whose fit would be arbitrary. The default takes it as it stands.
+        latent = tb.latent.FactorModel(1) if len(data.schema.proxies) > 1 else None
+        evaluator = tb.PolicyEvaluator(latent=latent, repairs=False).fit(data)
         effect = evaluator.evaluate(1) - evaluator.evaluate(0)
         return Result(effect.value, effect.stderr)
 

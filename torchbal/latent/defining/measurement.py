@@ -54,6 +54,8 @@ class Measurement(nn.Module):
     known: Tensor
     """(3, continuous): the noise where it is given and else NaN, and the offset and slope of any covariate's factor."""
     noise_floor = LatentTuning.noise_floor
+    centered = LatentTuning.symmetric
+    """Whether an ordinal proxy's cuts have the mean 0, which treats its two ends alike. If not, the first is 0."""
 
     def __init__(self, schema: Schema) -> None:
         super().__init__()
@@ -103,8 +105,8 @@ class Measurement(nn.Module):
             codes = rows.proxies[:, self.features.owner[ordinal], None]
             below = (codes <= torch.arange(self.log_gaps.shape[1] + 1, device=codes.device)).sum(0)
             cuts = ((below + 0.5) / ((~codes.isnan()).sum(0) + 1)).logit() / left[ordinal, None].sqrt()
-            self.intercept[ordinal] = -cuts[:, 0]
             self.log_gaps.copy_(cuts.diff().clamp(min=0.05).log())
+            self.intercept[ordinal] = -self._origins(cuts)
             unit[ordinal] = 1.8 / left[ordinal].sqrt()
         return unit
 
@@ -137,9 +139,17 @@ class Measurement(nn.Module):
         for j, noise in noises.items():
             self.known[0, self._continuous.index(j)] = noise
 
+    def _origins(self, cuts: Tensor) -> Tensor:
+        """The point of each proxy's cuts that is fixed at 0, since the intercept moves them all."""
+        if not self.centered:
+            return cuts[:, 0]
+        used = torch.arange(1, cuts.shape[1] + 1, device=cuts.device) < self.top[:, None]
+        return (cuts * used).sum(-1) / (self.top - 1)
+
     def _cuts(self) -> Tensor:
-        """The first cut is 0, since the intercept moves them all. The outer ones stand for infinity."""
+        """The outer ones stand for infinity."""
         inner = nn.functional.pad(self.log_gaps.exp().cumsum(-1), (1, 1))
+        inner = inner - self._origins(inner)[:, None]
         position = torch.arange(1, inner.shape[1] + 1, device=inner.device)
         return nn.functional.pad(torch.where(position < self.top[:, None], inner, _FAR), (1, 0), value=-_FAR)
 

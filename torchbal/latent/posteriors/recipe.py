@@ -88,7 +88,7 @@ class Recipe:
     def _complete(self, module: Any) -> None:
         from torchbal.latent.repairs.catalog import KINDS
 
-        module.measurement.noise_floor = self.tuning.noise_floor
+        module.measurement.noise_floor, module.measurement.centered = self.tuning.noise_floor, self.tuning.symmetric
         module.further_steps = self.tuning.range_steps if self.coding.cuts else 0
         if self.version > 1:
             module.screen()
