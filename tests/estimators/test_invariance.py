@@ -47,6 +47,11 @@ def of_every_type():
     return frame.assign(t=frame["t"].map({"a": 0, "b": 1, "c": 2})), {"covariates": ["age"]}
 
 
+def bent_covariates():
+    frame, roles = departing(rows=1000)
+    return frame.assign(y=frame["y"] + 3 * frame["c0"].clip(lower=0.5) * frame["c1"]), roles
+
+
 def bridged_dose():
     frame, roles = with_role("dose")
     return frame, roles | {"seen_by_logger": ["x0", "x1", "x2"], "affects_outcome": ["x3", "x4", "x5"]}
@@ -61,6 +66,7 @@ CASES = {
     "detection limits": lambda: departing("detection_limits"),
     "response style": lambda: departing("response_style"),
     "careless rows": lambda: departing("careless"),
+    "bent covariates": bent_covariates,
     "dose": lambda: with_role("dose"),
     "verified": lambda: with_role("verified"),
     "bridged dose": bridged_dose,
@@ -69,9 +75,9 @@ CASES = {
 
 
 def rearranged(frame, roles, rng):
-    """Rows and columns shuffled, and each numeric proxy and any dose times a factor of either sign."""
+    """Rows and columns shuffled, and each numeric proxy or covariate and any dose times a factor of either sign."""
     frame = frame.iloc[rng.permutation(len(frame)), rng.permutation(frame.shape[1])].copy()
-    for name in frame.filter(regex="^x").select_dtypes("number"):
+    for name in frame[[*frame.filter(regex="^x"), *roles.get("covariates", [])]].select_dtypes("number"):
         frame[name] *= rng.choice([-1, 1]) * (rng.lognormal(0, 3) if frame[name].nunique() > 12 else 1)
     unit = -rng.lognormal() if roles.get("dose") else 1
     roles = roles | {"covariates": list(rng.permutation(roles.get("covariates", [])))}

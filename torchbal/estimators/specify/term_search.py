@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.cores import mapped
-from torchbal._internal.symmetry import canonical_order
+from torchbal._internal.symmetry import canonical_order, skew_signs
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.specify.score_tests import Regression, regressions
 from torchbal.estimators.weighting.embedded import Embedded
@@ -74,8 +74,9 @@ class _Candidates:
     There are too many to test at each step, so their plain correlations with the residuals pick a few.
     """
 
-    def __init__(self, columns: Tensor, traits: int, tuning: TermTuning) -> None:
+    def __init__(self, columns: Tensor, traits: int, tuning: TermTuning, symmetric: bool) -> None:
         self.columns, self.traits, self.tuning = columns, traits, tuning
+        self.mirrored = ((skew_signs(columns) < 0) & symmetric).tolist()
         center, scale = columns.mean(0), columns.std(0, correction=0).clamp(min=1e-9)
         self.standardized = (columns - center) / scale
         moments = torch.stack([center, scale], 1).tolist()
@@ -85,8 +86,12 @@ class _Candidates:
         self.coarse, self.fine = torch.cat(blocks, 1), dict[tuple[int, ...], list[Term]]()
         self.bendable = len(self.owners.unique())
 
+    def _bends(self, column: int, level: int) -> tuple[list[Term], Tensor]:
+        hinges, sigmoids, steps = self.tuning.knots[level]
+        return bends(self.columns, column, hinges, sigmoids, steps, self.mirrored[column])
+
     def _beyond_linear(self, column: int) -> Tensor:
-        values, own = bends(self.columns, column, *self.tuning.knots[_COARSE])[1], self.standardized[:, column]
+        values, own = self._bends(column, _COARSE)[1], self.standardized[:, column]
         values = values - own.outer(own @ values / len(own))
         return (values / values.square().mean(0).sqrt().clamp(min=1e-3)).float()
 
@@ -96,7 +101,7 @@ class _Candidates:
 
     def bends_of(self, column: int, level: int = _FINE) -> list[Term]:
         if (column, level) not in self.fine:
-            self.fine[column, level] = bends(self.columns, column, *self.tuning.knots[level])[0]
+            self.fine[column, level] = self._bends(column, level)[0]
         return self.fine[column, level]
 
     def variants(self, term: Term, place: int) -> list[Term]:
@@ -157,18 +162,19 @@ def chosen_terms(specification: Specification, sample: Standardized) -> ChosenTe
         order = Part(batch.rows, batch.sampling).order(means.outcome, symmetric=True)
     elif tuning.canonical:
         order = canonical_order(means.features, means.outcome[:, None], symmetric=False)
-    found = search_terms(points, means, arms, tuning.terms, order)
+    found = search_terms(points, means, arms, tuning.terms, order, tuning.symmetric)
     terms = [*sample.source.curves, *(term for term, _ in found)]
     return ChosenTerms(terms, _described(found, variable_names(sample.source, batch)))
 
 
 def search_terms(
-    points: Points, means: Embedded, arms: int, tuning: TermTuning, order: Tensor | None = None
+    points: Points, means: Embedded, arms: int, tuning: TermTuning, order: Tensor | None = None, symmetric: bool = True
 ) -> list[tuple[Term, str]]:
     """The terms to balance, each with what it predicts. `means` has the posterior means and covariates as features.
 
     Terms in the traits alone are left to the kernels. They enter the search first, so that no covariate that is
     correlated with a trait gets the credit for its bend. Each row's place in the `order` picks one of its draws.
+    If the search is `symmetric`, hinges and steps face each column's longer tail.
     """
     traits, size = points.z.shape[-1], points.dimensions
     if not tuning.most_terms or size == traits:
@@ -181,7 +187,7 @@ def search_terms(
     kinds = ("the outcome", outcome, rows.features, traits), (_TREATMENT, treatment, draws, traits)
     if not (responses := [_Response(*kind) for kind in kinds if kind[1]]):
         return []
-    candidates, found, controls = _Candidates(rows.features, traits, tuning), list[tuple[Term, str]](), 0
+    candidates, found, controls = _Candidates(rows.features, traits, tuning, symmetric), list[tuple[Term, str]](), 0
     room = int(max(fit.evidence.sum() for fit in responses[0].fits)) // tuning.rows_per_term
     while len(found) < min(tuning.most_terms, room):
         known = [term for term, _ in found]

@@ -13,6 +13,8 @@ SHAPES: dict[str, Callable[[Tensor, Tensor | float], Tensor]] = {
     "hinge": lambda values, knot: (values - knot).relu(),
     "sigmoid": lambda values, knot: (2 * (values - knot)).tanh(),
     "step": lambda values, knot: (values > knot).to(values),
+    "left hinge": lambda values, knot: (knot - values).relu(),
+    "left step": lambda values, knot: (values < knot).to(values),
 }
 
 
@@ -56,19 +58,29 @@ def standard_curve(form: str, first: int, second: int) -> Term:
     return (Factor(first, "sigmoid", 0.0, 0.0, 0.8) if form == "step" else Factor(first, "square", 0.0, 1.0, 2**0.5),)
 
 
-def bends(columns: Tensor, column: int, hinges: int, sigmoids: int, steps: int) -> tuple[list[Term], Tensor]:
-    """A column's square, and the other shapes at so many evenly spaced quantiles, with their values (n, k)."""
-    values = columns[:, column, None]
-    ordered = values[:, 0].sort().values
+def bends(
+    columns: Tensor, column: int, hinges: int, sigmoids: int, steps: int, mirrored: bool = False
+) -> tuple[list[Term], Tensor]:
+    """A column's square, and the other shapes at so many evenly spaced quantiles, with their values (n, k).
+
+    The `mirrored` ones are those that the negated column would get.
+    """
+    values, (sign, side) = columns[:, column, None], (-1, "left ") if mirrored else (1, "")
+    ordered = (sign * values[:, 0]).sort().values
 
     def knots(count: int) -> Tensor:
         chosen = ordered[torch.arange(1, count + 1, device=values.device) * len(values) // (count + 1)].unique()
-        return chosen[chosen < ordered[-1]]
+        return sign * chosen[chosen < ordered[-1]]
 
     terms: list[Term] = []
     blocks = []
     if ((ordered > ordered[0]) & (ordered < ordered[-1])).any():  # A column of two values cannot bend.
-        shapes = {"square": values.mean(0), "hinge": knots(hinges), "sigmoid": knots(sigmoids), "step": knots(steps)}
+        shapes = {
+            "square": values.mean(0),
+            f"{side}hinge": knots(hinges),
+            "sigmoid": knots(sigmoids),
+            f"{side}step": knots(steps),
+        }
         for shape, own in shapes.items():
             block = SHAPES[shape](values, own)
             center = block.mean(0)

@@ -209,7 +209,7 @@ class Tuning:
     canonical: bool = True
     """Whether landmarks and terms are sought among the rows in an order of their own."""
     symmetric: bool = True
-    """Whether that order is the same whatever the columns' order and signs."""
+    """Whether that order, and the terms that are tried, ignore the columns' order and signs."""
     kernel: KernelTuning = field(default_factory=KernelTuning)
     work: WorkTuning = field(default_factory=WorkTuning)
     imputation: ImputationTuning = field(default_factory=ImputationTuning)
