@@ -137,26 +137,28 @@ def _are_answers(evidence: Evidence) -> bool:
     return bool(values.pow(3).mean(0).abs().gt(1).double().mean() < 0.5)
 
 
-def _reverse_scored(evidence: Evidence) -> list[int]:
+def _reverse_scored(evidence: Evidence, variances: Tensor) -> list[int]:
     """The proxies whose reversal lets a style explain the most, found by turning one proxy at a time.
 
     A style with the signs s has a score statistic of about s′Cs / s′Ps. C holds the residuals' covariances, and P their
-    variances less what the loadings can take up.
+    `variances` less what the loadings can take up.
     """
     used = evidence.module.measurement.features.level < 0
     loadings = cast(Tensor, evidence.module.loadings)[used]
-    variances = evidence.expected(evidence.proxies.square()).mean(0)[used].clamp(min=1e-9)
+    variances = variances[used].clamp(min=1e-9)
     covariances = evidence.correlations.double()[used][:, used] * variances.outer(variances).sqrt()
     weighted = loadings * variances[:, None]
     taken = weighted @ torch.linalg.pinv(loadings.T @ weighted, hermitian=True) @ weighted.T
     forms = torch.stack([covariances, (1 + _LEAST_LEFT) * variances.diag_embed() - taken])
     signs = 1 - 2 * (torch.linalg.eigh(covariances)[1][:, -1] < 0).double()
-    turns = torch.cat([torch.ones_like(signs)[None], 1 - 2 * torch.ones_like(signs).diag_embed()])
     for _ in range(len(signs)):
-        gains, spreads = ((signs * turns) @ forms * signs * turns).sum(-1)
-        if not (best := int((gains / spreads).argmax())):
+        shares = forms @ signs * signs
+        now = shares.sum(1)
+        turned = now[:, None] + 4 * (forms.diagonal(dim1=1, dim2=2) - shares)
+        best, place = (turned[0] / turned[1]).max(0)
+        if not best > now[0] / now[1]:
             break
-        signs = signs * turns[best]
+        signs[place] *= -1
     return sorted(evidence.owner[used][signs < 0 if signs.sum() >= 0 else signs > 0].tolist())
 
 
@@ -172,8 +174,9 @@ def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
     module, owner = evidence.module, evidence.owner.tolist()
     if module.discrete or module.nuisance >= _MOST_NUISANCE or len(evidence.schema.proxies) < module.dimensions + 3:
         return
+    variances = evidence.expected(evidence.proxies.square()).mean(0)
     # The change in each predictor that is about as large as its noise.
-    unit = evidence.expected(evidence.proxies.square()).mean(0).clamp(min=0.25).rsqrt()
+    unit = variances.clamp(min=0.25).rsqrt()
     (pairs, statistics), count = pair_tests(evidence, worst=True), len(owner) * (len(owner) - 1) // 2
     for rank, (z, (place,)) in enumerate(strongest(statistics, _MOST_PROPOSED)):
         first, second = pairs[:, place].tolist()
@@ -193,7 +196,7 @@ def propose_nuisance(evidence: Evidence) -> Iterator[Proposal]:
                 yield Proposal(wide, 0.99 * z, count, len(wide.values) - 1, frozenset(block))
     numbers = int((module.measurement.features.level < 0).sum())
     if numbers and not evidence.having("response_style") and _are_answers(evidence):
-        style = ResponseStyle(module, _reverse_scored(evidence))
+        style = ResponseStyle(module, _reverse_scored(evidence, variances))
         steps = evidence.proxies * style.pattern.sum(0).float()
         scores = evidence.expected((steps.sum(-1).square() - steps.square().sum(-1))[..., None])
         # Where all proxies are keyed alike, a style cannot be told from the trait.
