@@ -12,6 +12,9 @@ from torchbal.estimators.results.trace import Cause
 from torchbal.latent import Rows
 from torchbal.latent.choosing.repair_search import Search
 from torchbal.latent.fitting.likelihood import Likelihood
+from torchbal.latent.repairs.careless import propose_careless
+from torchbal.latent.repairs.evidence import Evidence
+from torchbal.latent.rows import Sampling
 from torchbal.scenarios import Departures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -53,6 +56,21 @@ def test_a_kind_of_record_is_modelled_and_saved(scenario, code, tmp_path):
     evaluator.save(tmp_path / "model")
     again = tb.PolicyEvaluator.load(tmp_path / "model")
     assert (again.evaluate(1) - again.evaluate(0)).interval() == pytest.approx(found.interval())
+
+
+@pytest.mark.parametrize("careless", [False, True])
+def test_the_treatment_tells_careless_rows_from_consistent_ones(careless):
+    """The answers are the same in both logs. A careless row's treatment follows a trait that they do not show."""
+    rng = np.random.default_rng(0)
+    (shown, other), steady = rng.normal(size=(2, 4000)), rng.random(4000) < 0.18
+    shown = np.where(steady, rng.uniform(-3, 3, 4000), shown)
+    answers = np.digitize(shown[:, None] + 0.7 * rng.normal(size=(4000, 4)) * ~steady[:, None], [-1.8, -0.6, 0.6, 1.8])
+    trait = np.where(steady & careless, other, shown)
+    frame = pd.DataFrame(answers).add_prefix("x").assign(treatment=rng.binomial(1, expit(1.5 * trait)), outcome=trait)
+    data = log(frame, proxies="x*")
+    posterior, rows = tb.latent.FactorModel(1).fit(data), Rows.of(data, torch.device("cpu"))
+    evidence = Evidence(posterior.module, rows, Sampling(), posterior.likelihood(rows))
+    assert len(list(propose_careless(evidence))) == careless
 
 
 def test_the_careless_likelihood_is_the_pyro_models():

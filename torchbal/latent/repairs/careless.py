@@ -19,6 +19,9 @@ _FEWEST_ITEMS = 4
 # Every real scale has rows that fit it badly, which on few items pass for random answers. So it takes a share of rows
 # with one answer throughout, or a larger share and enough items.
 _LEAST_CONSTANT, _LEAST_SHARE, _ENOUGH_ITEMS = 0.04, 0.06, 8
+# Real respondents are more consistent than the model. So the rows that it expects to give one answer throughout may be
+# half again as common without being careless, unless their treatments speak against their answers by this statistic.
+_MORE_CONSISTENT, _UNRELATED = 0.5, -2.0
 _STEPS = 60
 _SHARE_OF_A_LEVEL = 0.005
 
@@ -97,6 +100,14 @@ def _scoring(evidence: Evidence, answers: Tensor) -> Tensor:
     return signs if signs.sum() >= 0 else -signs
 
 
+def _treatment_follows(evidence: Evidence, chosen: Tensor) -> float:
+    """A score statistic that is negative if the `chosen` rows' treatments follow their traits less than the rest's."""
+    arms, deviations = evidence.arms, evidence.deviations
+    # Within a row, the treatment's residual falls as the draws move along the logging policy's slopes.
+    slopes = -evidence.sampling.mean(evidence.products(arms, deviations - evidence.expected(deviations)))
+    return float(evidence.test((evidence.products(arms, deviations) @ slopes * chosen)[:, None]))
+
+
 @torch.no_grad()
 def propose_careless(evidence: Evidence) -> Iterator[Proposal]:
     """The shares come from steps of EM with the model held still, whose gain stands in for a score test."""
@@ -115,7 +126,11 @@ def propose_careless(evidence: Evidence) -> Iterator[Proposal]:
         counts = weights @ (ratios + repair.log_shares(repair.log_odds)).softmax(1) + 1
         odds = (counts[1:] / counts[0]).log()
         repair.log_odds.copy_(torch.cat([odds[:1], odds[2:-1]]) if repair.settings["alike"] else odds)
-    gain = float(weights @ (ratios + repair.log_shares(repair.log_odds)).logsumexp(1)) / evidence.design_effect
-    constant = float(repair.log_shares(repair.log_odds)[2:].exp().sum())
+    log_shares = repair.log_shares(repair.log_odds)
+    gain = float(weights @ (ratios + log_shares).logsumexp(1)) / evidence.design_effect
+    constant, same = float(log_shares[2:].exp().sum()), repair.log_chances(rows)[:, 1:].amax(1) == 0
+    if constant > _LEAST_CONSTANT and _treatment_follows(evidence, same) > _UNRELATED:
+        attentive = (ratios + log_shares).softmax(1)[:, 0]
+        constant -= _MORE_CONSISTENT * float(evidence.sampling.mean(attentive * same))
     if gain > 0 and (constant > _LEAST_CONSTANT or (repair.share > _LEAST_SHARE and len(columns) >= _ENOUGH_ITEMS)):
         yield Proposal(repair, math.sqrt(2 * gain), 1, len(repair.log_odds), frozenset(["shape", *range(len(columns))]))
