@@ -9,12 +9,14 @@ import torchbal as tb
 from tests.logs import confounded, logged
 from torchbal._internal.seeding import seeded
 from torchbal.latent import FactorModel, Rows
+from torchbal.latent.choosing.selection import Candidate, ModelSelection
 from torchbal.latent.defining.factor import FactorModule
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.spectral import SignalDirections
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.prepared import Prepared
 from torchbal.latent.posteriors.recipe import Recipe
+from torchbal.scenarios import PaperScenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
 
@@ -115,3 +117,20 @@ def test_a_logger_with_very_many_slopes_is_damped_and_saved_so(tmp_path, monkeyp
     monkeypatch.setattr("torchbal.latent.choosing.selection._MOST_DAMPING", 1)
     free = FactorModel(1).fit(data)
     assert damped.likelihood(unseen).by_row().mean() > free.likelihood(unseen).by_row().mean() + 1
+
+
+@pytest.mark.parametrize("size", [1500, 20_000])
+def test_unused_rows_settle_a_close_contest_as_fits_to_all_rows_do(size, monkeypatch):
+    further, leads = ModelSelection._lead_on_unused_rows, []
+
+    def recorded(*arguments):
+        leads.append(further(*arguments))
+        return leads[-1]
+
+    data = PaperScenario("step").sample(size, 3).data
+    monkeypatch.setattr(Candidate, "lead", lambda *_: 0.0)
+    monkeypatch.setattr(ModelSelection, "_lead_on_unused_rows", recorded)
+    quick = tb.latent.AutoModel(repairs=False).fit(data)
+    monkeypatch.setattr(ModelSelection, "_lead_on_unused_rows", lambda *_: 0.0)
+    assert quick.recipe == tb.latent.AutoModel(repairs=False).fit(data).recipe
+    assert leads[-1] < -3 if size == 20_000 else leads[-1] == 0

@@ -288,6 +288,9 @@ class ModelSelection:
         """
         if (lead := challenger.lead(current)) < -3:
             return current
+        if lead < 3 and (further := self._lead_on_unused_rows(challenger, current)) < -3:
+            self.leads[challenger, current], self.leads[current, challenger] = further, -further
+            return current
         first, second = (self.maximize(each)[0] if lead < 3 else None for each in (challenger, current))
         if first is not None and second is not None:
             gains = self._likelihood(challenger).leave_one_out(first) - self._likelihood(current).leave_one_out(second)
@@ -296,6 +299,19 @@ class ModelSelection:
         if lead <= 1 or self._leaves_more(challenger, current):
             return current
         return challenger
+
+    def _lead_on_unused_rows(self, challenger: Candidate, current: Candidate) -> float:
+        """On a large log, rows that neither rough fit saw can settle a doubt far sooner than two fits to all rows.
+
+        The challenger gets back what its further parameters cost a fit to few rows. Without such rows the lead is 0.
+        """
+        pair, used = (challenger, current), max(challenger.rows, current.rows)
+        if used + _FEWEST_SCREENED > self.train_rows.size or any(each in self._maximized for each in pair):
+            return 0.0
+        unused = self._train.take(slice(int(used), int(used) + 2 * _MOST_SCREENED))
+        first, second = (each.recipe.likelihood(each.module, unused.rows, few_draws(each.module)) for each in pair)
+        handicap = max(0.0, len(first.point) / challenger.rows - len(second.point) / current.rows) / 2
+        return float(unused.sampling.z_scores(first.by_row() - second.by_row() + handicap))
 
     def _dependence(self, candidate: Candidate) -> tuple[float, int]:
         """The mean squared correlation that a model leaves, and the number of rows that it was measured on."""
