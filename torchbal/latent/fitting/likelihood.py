@@ -246,11 +246,15 @@ class Likelihood:
         """
         self.tilt = self.tilt if tilt is None else tilt
         state, tolerance = self(), tolerance or self.tolerance
+        before = None
         for attempt in range(rounds or self.rounds):
             start = self.information(rough=True) if attempt or information is None else information
             self.remaining, state = self._climb(start, tolerance, *state)
             if self._is_close(self.remaining, tolerance):
                 return True
+            if self.remaining == before:  # The round took no step, and so the next would only repeat it.
+                break
+            before = self.remaining
         return False
 
     def _is_close(self, left: float, tolerance: float) -> bool:
