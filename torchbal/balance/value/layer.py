@@ -107,6 +107,39 @@ class PolicyValueLayer(nn.Module):
             inputs = z, treatment, outcome, policy, log_weights, sampling_weights, clusters, shares, features
             ranks = 3, 1, 1, 2, 2, 1, 1, 4, 3
             return call_plain(partial(PolicyValueLayer.forward, self), self, list(zip(inputs, ranks, strict=True)), 1)
+        return self._estimate(z, treatment, outcome, policy, log_weights, sampling_weights, clusters, shares, features)[
+            0
+        ]
+
+    @torch.no_grad()
+    def _with_draw_slopes(
+        self,
+        z: Tensor,
+        treatment: Tensor,
+        outcome: Tensor,
+        policy: Tensor,
+        log_weights: Tensor,
+        sampling_weights: Tensor | None = None,
+        clusters: Tensor | None = None,
+    ) -> tuple[PolicyValue, Tensor]:
+        """The estimate without a graph, and its value's gradient (..., n, B) in the log weights, at a fixed tuning."""
+        inputs = z, treatment, outcome, policy, log_weights, sampling_weights, clusters
+        found, slopes = self._estimate(*inputs, None, None, with_slopes=True)
+        return found, slopes[0]
+
+    def _estimate(
+        self,
+        z: Tensor,
+        treatment: Tensor,
+        outcome: Tensor,
+        policy: Tensor,
+        log_weights: Tensor | None,
+        sampling_weights: Tensor | None,
+        clusters: Tensor | None,
+        shares: Tensor | None,
+        features: Tensor | None,
+        with_slopes: bool = False,
+    ) -> tuple[PolicyValue, list[Tensor]]:
         z, log_weights = check_draws(z, log_weights)
         checked = check_log(z, treatment, outcome, policy, sampling_weights, clusters)
         treatment, outcome, policy, row_weights, clusters = checked
@@ -120,7 +153,9 @@ class PolicyValueLayer(nn.Module):
         evidence = row_weights / pilot.design_effect(rows, arms, _TUNING)[..., None]
         rows = replace(rows, precision=evidence, evidence=evidence)
         if features is None:
-            blocks = self._mean_features(draws, logs, rows, arms)
+            with torch.set_grad_enabled(with_slopes or torch.is_grad_enabled()):
+                logs = logs.clone().requires_grad_() if with_slopes else logs
+                blocks = self._mean_features(draws, logs, rows, arms)
         else:
             blocks = list(check_shape("features", features, shape[:-1], (-1, shape[-1], -1)).unbind(-3))
         rows, ridge = self._regression(rows, blocks, arms, shares)
@@ -130,7 +165,8 @@ class PolicyValueLayer(nn.Module):
         def estimate(wanted: Tensor) -> tuple[Tensor, ...]:
             if self.balance is None:
                 target, totals = PolicyMoments.of(rows.features, wanted), wanted.sum(-1)
-                weights = steps.balancing_weights(ridge, target)(rows.features, treatment, rows.precision)
+                solution = steps.balancing_weights(ridge, target)
+                weights = solution(rows.features, treatment, rows.precision)
                 squares = ridge.settings.sum_by_arm(steps.bias_terms(ridge, target).square()).sum((-2, -1))
                 bias = unit[..., 0] * safe_sqrt(squares) / shape[-1]
             else:
@@ -143,12 +179,21 @@ class PolicyValueLayer(nn.Module):
             sums = (influence,) if clusters is None else cluster_sums(both, clusters).unbind(-1)
             stderr = safe_sqrt(steps.error_terms(*sums).square().sum(-1) + bias.square())
             value = (origin * totals + unit * weights * outcome).mean(-1)
-            return weights, value, stderr, influence - influence.mean(-1, keepdim=True), bias
+            results = weights, value, stderr, influence - influence.mean(-1, keepdim=True), bias
+            if not with_slopes:
+                return results
+            logged = torch.nn.functional.one_hot(treatment, arms).to(wanted)
+            errors = rows.precision * (origin + unit * outcome - (fitted * logged).sum(-1))
+            through_imbalance = unit[..., None] * (wanted - logged * weights[..., None]) @ ridge.slopes
+            slopes = (through_imbalance + logged * errors[..., None] @ solution.directions) / shape[-1]
+            linear, *parts = slopes.split([means.shape[-1], *ridge.grid.blocks], -1)
+            direct = mass * ((draws - means[..., None, :]) @ linear[..., None])[..., 0]
+            return *results, direct + torch.autograd.grad(blocks, logs, parts, retain_graph=True)[0]
 
         wanted = policy * row_weights[..., None]
         found = map(torch.stack, zip(*map(estimate, wanted.reshape(-1, *shape, arms)), strict=True))
-        parts = (each.reshape(wanted.shape[: -len(shape) - 1] + each.shape[1:]) for each in found)
-        return PolicyValue(*(each.to(z.dtype) for each in (*parts, ridge.shares)))
+        parts = [each.reshape(wanted.shape[: -len(shape) - 1] + each.shape[1:]).to(z.dtype) for each in found]
+        return PolicyValue(*[*parts[:5], ridge.shares.to(z.dtype)]), parts[5:]
 
     def _mean_features(self, draws: Tensor, log_weights: Tensor, means: FeatureRows, arms: int) -> list[Tensor]:
         """Φ_i = E φ(Z_i) over a row's draws, for each kernel k(z, z′) ≈ φ(z)′φ(z′)."""
