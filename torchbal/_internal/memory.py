@@ -1,13 +1,19 @@
-"""Refusal of problems that do not fit in memory, before they are allocated."""
+"""Refusal of problems that do not fit in memory, and batches that shrink until they do."""
 
 import errno
+import gc
 import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import psutil
 import torch
 
 from torchbal.errors import DataError
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 # A container's limit, under cgroups 2 and 1. psutil reports the memory of the host.
 _LIMIT_FILES = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
@@ -68,3 +74,41 @@ def memory_failure(error: BaseException | None) -> BaseException | None:
             return error
         error = error.__cause__ or error.__context__
     return None
+
+
+class ShrinkingBatches:
+    """Runs batches in parts that fit in memory. It halves a part that runs out of it, and keeps the smaller size.
+
+    Args:
+        notify: Is told, the first time, the length of the part that did not fit.
+    """
+
+    def __init__(self, notify: Callable[[int], object] | None = None) -> None:
+        self.longest, self._notify = float("inf"), notify
+        self._longest_before = self.longest
+
+    def run(self, work: Callable[[Sequence[Item]], Iterable[Value]], items: Sequence[Item]) -> Iterator[Value]:
+        """Yield what `work` yields for each part in turn. The items of a part that failed are given to it again."""
+        pending, self._longest_before = [items], self.longest
+        while pending:
+            part = pending.pop()
+            if len(part) <= self.longest:
+                try:
+                    yield from work(part)
+                    continue
+                except Exception as error:
+                    if len(part) <= 1 or not memory_failure(error):
+                        raise
+                # Only now has the error let go of the frames that hold the tensors.
+                gc.collect()
+                torch.cuda.empty_cache()
+                self.longest = (len(part) + 1) // 2
+                if self._notify is not None:
+                    self._notify(len(part))
+                    self._notify = None
+            pending += [part[len(part) // 2 :], part[: len(part) // 2]]
+
+    def excuse(self, error: BaseException | None) -> None:
+        """Go back to the earlier size if an item ran out of memory alone, since the size was then not to blame."""
+        if memory_failure(error):
+            self.longest = self._longest_before

@@ -228,6 +228,11 @@ class LoggedData:
         """The treatments' labels, sorted."""
         return self.schema.treatments
 
+    @property
+    def _index(self) -> pd.Index:
+        """The frame's index, which a simulated log gives without making its frame."""
+        return self.frame.index
+
     def __len__(self) -> int:
         return len(self.frame)
 

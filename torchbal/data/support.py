@@ -50,7 +50,7 @@ def roles_in_use(log: LoggedData | ShardedLog) -> list[str]:
         "covariates": bool(schema.covariates),
         "missing_covariates": "missing_covariates" in dict(schema.further)
         and any(column.missing_share for column in schema.covariates),
-        "missing_outcomes": schema.missing_outcomes == "balance" if log is not data else data.outcome.isnan().any(),
+        "missing_outcomes": schema.missing_outcomes == "balance" and (log is not data or data.outcome.isnan().any()),
         "dose": schema.doses is not None,
         # With logged propensities every proxy counts as seen, and it is those that are adjusted for.
         "seen_by_logger": schema.propensity is None and any(column.seen for column in proxies),

@@ -55,14 +55,14 @@ def _fill(journal: Journal, plan: Plan, settings: dict[str, Any]) -> None:
         task = progress.add_task("Results", total=total, completed=len(done))
         # SIGTERM during training arrives as an exit, and the user should hear that the run can be resumed.
         with suppress(SystemExit):
-            for rows in _solve_all(plan, settings, wanted):
+            for rows in _solve_all(plan, settings, wanted, console):
                 journal.append(rows)
                 progress.advance(task, len(rows))
     if (finished := len(journal.finished())) < total:
         raise SolverError(f"The run was stopped at {finished} of {total} results. Repeat the command to resume it.")
 
 
-def _solve_all(plan: Plan, settings: dict[str, Any], wanted: list[Key]) -> Iterator[list[Row]]:
+def _solve_all(plan: Plan, settings: dict[str, Any], wanted: list[Key], console: Console) -> Iterator[list[Row]]:
     numbers = sorted({key.replicate for key in wanted})
     if not numbers:
         return
@@ -73,11 +73,15 @@ def _solve_all(plan: Plan, settings: dict[str, Any], wanted: list[Key]) -> Itera
     batches: list[set[Key]] = [set() for _ in range(count)]
     for key in wanted:
         batches[place[key.replicate]].add(key)
+
+    def notify(size: int) -> None:
+        text = f"A batch of {size:,} replicates does not fit in memory, so the run goes on with smaller ones."
+        console.print(text, soft_wrap=True)
+
     if workers > 1:
-        yield from solve_in_workers(settings, batches, workers)
+        yield from solve_in_workers(settings, batches, workers, notify)
     else:
-        for batch in batches:
-            yield from solve(plan, batch)
+        yield from solve(plan, batches, notify)
 
 
 def _report(folder: Path, results: pd.DataFrame, with_paper: bool) -> None:

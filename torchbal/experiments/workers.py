@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -16,11 +16,14 @@ from torchbal.experiments.plan import Plan
 from torchbal.experiments.runner import solve
 
 
-def solve_in_workers(settings: dict[str, Any], batches: Sequence[set[Key]], count: int) -> Iterator[list[Row]]:
-    """Yield rows from `count` processes as they finish."""
+def solve_in_workers(
+    settings: dict[str, Any], batches: Sequence[set[Key]], count: int, notify: Callable[[int], object]
+) -> Iterator[list[Row]]:
+    """Yield rows from `count` processes as they finish. `notify` hears of the first batch that does not fit."""
     context = multiprocessing.get_context("spawn")
     threads = max(1, torch.get_num_threads() // count)
     processes: dict[Any, Any] = {}
+    notified = False
     try:
         for number in range(count):
             ours, theirs = context.Pipe(duplex=False)
@@ -32,9 +35,15 @@ def solve_in_workers(settings: dict[str, Any], batches: Sequence[set[Key]], coun
             ready: list[Any] = wait(list(processes))
             for pipe in ready:
                 try:
-                    yield pipe.recv()
+                    message = pipe.recv()
                 except EOFError:
                     _join(processes.pop(pipe))
+                    continue
+                if isinstance(message, list):
+                    yield message
+                elif not notified:
+                    notify(message)
+                    notified = True
     finally:
         for process in processes.values():
             process.kill()
@@ -54,10 +63,8 @@ def _work(settings: dict[str, Any], batches: Sequence[set[Key]], threads: int, p
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
-    plan = Plan(settings)
-    for batch in batches:
-        for rows in solve(plan, batch):
-            pipe.send(rows)
+    for rows in solve(Plan(settings), batches, pipe.send):
+        pipe.send(rows)
 
 
 def _exit_with_parent() -> None:

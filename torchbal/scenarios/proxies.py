@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchbal._internal.checks import check_counts
+from torchbal.data.schema import Kind
 from torchbal.errors import DataError
 from torchbal.scenarios.checks import as_parameter
 from torchbal.scenarios.links import Link, find_link, linear
@@ -64,8 +65,8 @@ class Proxies:
         return len(self.loadings)
 
     @property
-    def kind(self) -> str:
-        return {None: "continuous", 2: "binary"}.get(self.levels, "ordinal")
+    def kind(self) -> Kind:
+        return "continuous" if self.levels is None else "binary" if self.levels == 2 else "ordinal"
 
     @property
     def is_linear(self) -> bool:
@@ -82,7 +83,7 @@ class Proxies:
         if self.levels is None:
             values = index + self.noise * torch.special.ndtri(chance)
         else:
-            values = torch.bucketize(index + chance.logit(), self._cuts(self.levels)[1:-1]).to(z.dtype)
+            values = torch.bucketize(index + chance.logit(), self._cuts(self.levels, z.device)[1:-1]).to(z.dtype)
         return values.masked_fill(uniforms[:, len(self) :] < self.missing, torch.nan) if self.missing else values
 
     def log_likelihood(self, z: Tensor, values: Tensor) -> Tensor:
@@ -92,7 +93,7 @@ class Proxies:
             terms = -0.5 * ((known - index) / self.noise) ** 2
         else:
             # σ(b) − σ(a) = σ(b) σ(−a) (1 − exp(a − b)), and the last factor is free of z.
-            cuts, level = self._cuts(self.levels), known.long()
+            cuts, level = self._cuts(self.levels, z.device), known.long()
             terms = logsigmoid(cuts[level + 1] - index) + logsigmoid(index - cuts[level])
         return (terms * ~values.isnan()).sum(-1)
 
@@ -100,5 +101,5 @@ class Proxies:
         return self.link(z @ self.loadings.T + self.offsets)
 
     @staticmethod
-    def _cuts(levels: int) -> Tensor:
-        return torch.linspace(0, 1, levels + 1, dtype=torch.float64).logit()
+    def _cuts(levels: int, device: torch.device) -> Tensor:
+        return torch.linspace(0, 1, levels + 1, dtype=torch.float64, device=device).logit()

@@ -1,6 +1,6 @@
-"""Exact posterior samplers, each for a chunk of rows."""
+"""Points to integrate over, and exact posterior samplers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -10,6 +10,36 @@ from torchbal.errors import SolverError
 
 _MODE_STEPS = 10
 _MOST_PROPOSALS = 5_000
+
+
+def sobol_chunks(dimensions: int, bits: int, chunk_bits: int, device: torch.device | str) -> Iterator[Tensor]:
+    """Yield the first 2^bits points of a scrambled `SobolEngine` with the seed 0, made on `device` in chunks.
+
+    Point i is the engine's shift, combined by exclusive or with the direction of each bit of i's Gray code.
+    """
+    engine = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0)
+    shift, directions = (part.to(device, non_blocking=True) for part in (engine.shift, engine.sobolstate.T))
+    # The Gray code of 2^b has the bits b and b − 1, and that of a sum of such powers combines theirs.
+    steps = torch.cat([directions[:1], directions[1:bits] ^ directions[: bits - 1]])
+
+    def combinations(start: Tensor, steps: Tensor) -> Tensor:
+        points = start[None]
+        for step in steps:
+            points = torch.cat([points, points ^ step])
+        return points
+
+    first_chunk = combinations(shift, steps[:chunk_bits])
+    for offset in combinations(torch.zeros_like(shift), steps[chunk_bits:]):
+        yield (first_chunk ^ offset).double().div_(2**engine.MAXBIT)
+
+
+def running_sums(values: Tensor) -> Tensor:
+    """`values.cumsum(-1)`. CUDA does not repeat that exactly, so there the terms are added in a fixed order."""
+    if values.is_cpu:
+        return values.cumsum(-1)
+    for power in range((values.shape[-1] - 1).bit_length()):
+        values = values + torch.nn.functional.pad(values[..., : -(2**power)], (2**power, 0))
+    return values
 
 
 def draw_indices(log_masses: Tensor, draws: int, rng: np.random.Generator) -> Tensor:

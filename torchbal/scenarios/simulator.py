@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,29 +10,25 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.checks import check_counts
-from torchbal.data import LoggedData
+from torchbal._internal.memory import check_memory
+from torchbal.data.limits import MAX_COLUMNS
 from torchbal.errors import DataError
 from torchbal.latent import Draws
 from torchbal.scenarios.checks import as_parameter
-from torchbal.scenarios.links import Link, find_link
+from torchbal.scenarios.links import LINKS, Link, find_link
 from torchbal.scenarios.proxies import Proxies
-from torchbal.scenarios.samplers import draw_indices, draw_tilted_gaussian
+from torchbal.scenarios.samplers import draw_indices, draw_tilted_gaussian, running_sums, sobol_chunks
 from torchbal.scenarios.scenario import Sample
+from torchbal.scenarios.stacks import MOST_LEVELS, SampleStack, Simulated, as_frame, as_log, column_names, moved
 
 # The log and the posterior have a random stream each, so that one seed can serve both.
 _LOG_STREAM, _POSTERIOR_STREAM = 0, 1
-_INTEGRATION_ROWS, _INTEGRATION_CHUNKS = 2**17, 8
+_INTEGRATION_BITS, _CHUNK_BITS, _CACHED_CHUNK_BITS = 20, 17, 13
+# The bytes that each uniform number of a stack takes, with all that is made of it.
+_VARIATE_BYTES = 64
 _GRID_REACH, _GRID_POINTS = 7.0, 2801
 _CHUNK_POINTS = 2**17
-
-
-class _Rows(NamedTuple):
-    z: Tensor
-    proxies: Tensor
-    propensities: Tensor
-    treatment: Tensor
-    potential_outcomes: Tensor
-    outcome: Tensor
+_EDGE = 1e-15
 
 
 class Simulator:
@@ -89,7 +85,7 @@ class Simulator:
             raise DataError(f"Give at least one block of proxies, each with loadings on {dimensions} dimensions.")
         if not (0 <= index_noise < float("inf") and 0 <= outcome_noise < float("inf")):
             raise DataError("`index_noise` and `outcome_noise` are standard deviations. Give numbers of at least 0.")
-        self._columns = [f"x{number + 1}" for number in range(sum(map(len, self.proxies)))]
+        self._columns = column_names(self.proxies)
         self.treatment_offsets = as_parameter("treatment_offsets", treatment_offsets, arms)
         self.outcome_slopes = as_parameter("outcome_slopes", outcome_slopes, arms, dimensions)
         self.outcome_offsets = as_parameter("outcome_offsets", outcome_offsets, arms)
@@ -102,13 +98,12 @@ class Simulator:
         """Simulate `n` rows. Simulators that differ only in their outcome give the same Z, X and T for a `seed`."""
         check_counts(1, n=n)
         check_counts(0, seed=seed)
-        uniforms = np.random.default_rng([_LOG_STREAM, seed]).random((n, sum(self._variates)))
-        return self._as_sample(self._generate(torch.from_numpy(uniforms)))
+        return self._as_sample(self._generate(self._uniforms(n, [seed])))
 
     @cached_property
     def value(self) -> float:
         """The true value of the simulator's policy, by quasi-Monte Carlo integration over 2²⁰ points."""
-        return float(np.mean([_value(self._policy(rows.proxies), rows) for rows in self._population()]))
+        return self._integrate("cpu")
 
     def value_of(self, policy: Any) -> float:
         """The true value of a policy, as a quasi-Monte Carlo integral. For the paper's links it is within 3e-4.
@@ -120,7 +115,10 @@ class Simulator:
         def on_proxies(frame: pd.DataFrame) -> Any:
             return policy(frame[self._columns]) if callable(policy) else policy
 
-        values = [_value(self._as_sample(rows).data.policy_matrix(on_proxies), rows) for rows in self._population()]
+        values = [
+            float((self._as_sample(rows).data.policy_matrix(on_proxies) * rows.potential_outcomes).sum(-1).mean())
+            for rows in map(self._generate, self._population(_CHUNK_BITS, "cpu"))
+        ]
         return float(np.mean(values))
 
     def posterior(self, sample: Sample, draws: int = 50, seed: int = 0) -> Draws:
@@ -153,37 +151,82 @@ class Simulator:
     def _variates(self) -> list[int]:
         return [len(self.covariance), *(block.variates for block in self.proxies), 1, 1, 1]
 
-    def _generate(self, uniforms: Tensor) -> _Rows:
-        """Map uniform numbers to rows, so that sampling and integration share one definition of the model."""
-        latent, *blocks, choice, inner, outer = uniforms.clamp(1e-15, 1 - 1e-15).split(self._variates, dim=1)
-        if self.classes is None:
-            z = torch.special.ndtri(latent) @ torch.linalg.cholesky(self.covariance).T
-        else:
-            z = torch.eye(len(self.classes), dtype=torch.float64)[_choose(self.classes, latent[:, :1])]
-        proxies = torch.cat([block.generate(z, own) for block, own in zip(self.proxies, blocks, strict=True)], dim=1)
+    @property
+    def _is_portable(self) -> bool:
+        """Whether its rows may be made in any number and on any device. A user's own code may allow neither."""
+        return (
+            type(self).sample is Simulator.sample
+            and all(type(block) is Proxies for block in self.proxies)
+            and all(link in LINKS.values() for link in (self.link, *(block.link for block in self.proxies)))
+            and max(len(self.treatment_slopes), *(block.levels or 0 for block in self.proxies)) <= MOST_LEVELS
+            and len(self._columns) <= MAX_COLUMNS
+        )
+
+    def _on(self, device: torch.device | str) -> Self:
+        twin = moved(self, device)
+        twin.proxies = tuple(moved(block, device) for block in self.proxies)
+        return twin
+
+    def _sample_stack(self, n: int, seeds: Sequence[int], device: torch.device | str) -> SampleStack:
+        """What `sample` gives for each seed, made at once on `device`. The simulator must be portable."""
+        size = _VARIATE_BYTES * len(seeds) * n * sum(self._variates)
+        check_memory(size, f"Simulating {len(seeds) * n:,} rows", "Simulate fewer.", torch.device(device))
+        twin = self._on(device)
+        rows = twin._generate(self._uniforms(n, seeds).to(device))
+        rows = Simulated(*(part.unflatten(0, (len(seeds), n)) for part in rows))
+        return SampleStack.of(self.proxies, rows, twin._policy(rows.proxies))
+
+    def _value_on(self, device: torch.device | str) -> float:
+        """`value`, which is integrated on `device` if it is not yet known."""
+        if "value" not in vars(self) and type(self).value is Simulator.value and self._is_portable:
+            self.value = self._on(device)._integrate(device)
+        return self.value
+
+    def _uniforms(self, n: int, seeds: Sequence[int]) -> Tensor:
+        """The n rows of each seed in turn. They come from the host, so that a seed gives one log on every device."""
+        uniforms = np.empty((len(seeds), n, sum(self._variates)))
+        for seed, rows in zip(seeds, uniforms, strict=True):
+            np.random.default_rng([_LOG_STREAM, seed]).random(out=rows)
+        return torch.from_numpy(uniforms.reshape(len(seeds) * n, -1))
+
+    def _generate(self, uniforms: Tensor) -> Simulated:
+        """Map uniform numbers to rows."""
+        z, proxies, potential = self._before_treatment(uniforms := uniforms.clamp(_EDGE, 1 - _EDGE))
         propensities = self._log_propensities(z).exp()
-        treatment = _choose(propensities, choice)
-        index = z @ self.outcome_slopes.T + self.outcome_offsets + self.index_noise * torch.special.ndtri(inner)
-        potential = self.link(index)
-        outcome = potential.gather(1, treatment[:, None]) + self.outcome_noise * torch.special.ndtri(outer)
-        return _Rows(z, proxies, propensities, treatment, potential, outcome[:, 0])
+        treatment = _choose(propensities, uniforms[:, -3:-2])
+        outcome = potential.gather(1, treatment[:, None]) + _noise(self.outcome_noise, uniforms[:, -1:])
+        return Simulated(z, proxies, propensities, treatment, potential, outcome[:, 0])
 
-    def _population(self) -> Iterator[_Rows]:
-        engine = torch.quasirandom.SobolEngine(sum(self._variates), scramble=True, seed=0)
-        for _ in range(_INTEGRATION_CHUNKS):
-            yield self._generate(engine.draw(_INTEGRATION_ROWS, dtype=torch.float64))
+    def _before_treatment(self, uniforms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Z, the proxies and the potential outcomes: the one definition that sampling and integration share."""
+        latent, *blocks, _, inner, _ = uniforms.split(self._variates, dim=1)
+        if self.classes is None:
+            z = torch.special.ndtri(latent) @ torch.linalg.cholesky_ex(self.covariance).L.T
+        else:
+            z = self._class_indicators[_choose(self.classes, latent[:, :1])]
+        proxies = torch.cat([block.generate(z, own) for block, own in zip(self.proxies, blocks, strict=True)], dim=1)
+        return z, proxies, self.link(z @ self.outcome_slopes.T + self.outcome_offsets + _noise(self.index_noise, inner))
 
-    def _as_sample(self, rows: _Rows) -> Sample:
+    @property
+    def _class_indicators(self) -> Tensor:
+        return torch.eye(len(self.covariance), dtype=torch.float64, device=self.covariance.device)
+
+    def _integrate(self, device: torch.device | str) -> float:
+        bits = _CACHED_CHUNK_BITS if torch.device(device).type == "cpu" and self._is_portable else _CHUNK_BITS
+        means = []
+        for points in self._population(bits, device):
+            _, proxies, potential = self._before_treatment(points.clamp_(_EDGE, 1 - _EDGE))
+            means.append((self._policy(proxies) * potential).sum() / len(points))
+        return float(torch.stack(means).mean())
+
+    def _population(self, bits: int, device: torch.device | str) -> Iterator[Tensor]:
+        return sobol_chunks(sum(self._variates), _INTEGRATION_BITS, bits, device)
+
+    def _as_sample(self, rows: Simulated) -> Sample:
         counts = rows.treatment.bincount(minlength=len(self.treatment_slopes))
         if not counts.all():
             raise DataError(f"None of the {len(rows.z)} rows got treatment {int(counts.argmin())}. Simulate more rows.")
-        frame = pd.DataFrame(rows.proxies.numpy(), columns=self._columns)
-        frame = frame.assign(treatment=rows.treatment.numpy(), outcome=rows.outcome.numpy())
-        kinds = [block.kind for block in self.proxies for _ in range(len(block))]
-        types: dict[Any, Any] = dict(zip(self._columns, kinds, strict=True))
-        data = LoggedData.from_frame(
-            frame, treatment="treatment", outcome="outcome", proxies=self._columns, types=types
-        )
+        data = as_log(as_frame(rows, self.proxies), self.proxies)
         return Sample(data, self._policy(rows.proxies), rows.z, rows.propensities, rows.potential_outcomes)
 
     def _policy(self, proxies: Tensor) -> Tensor:
@@ -202,7 +245,7 @@ class Simulator:
 
     def _draw_classes(self, proxies: Tensor, treatment: Tensor, draws: int, rng: np.random.Generator) -> Tensor:
         assert self.classes is not None
-        support = torch.eye(len(self.classes), dtype=torch.float64)
+        support = self._class_indicators
         return support[draw_indices(self._tabulate(support, proxies, treatment) + self.classes.log(), draws, rng)]
 
     def _draw_on_grid(self, proxies: Tensor, treatment: Tensor, draws: int, rng: np.random.Generator) -> Tensor:
@@ -234,11 +277,11 @@ class Simulator:
 
 
 def _choose(probabilities: Tensor, chance: Tensor) -> Tensor:
-    return (chance > probabilities.cumsum(-1)[..., :-1]).sum(-1)
+    return (chance > running_sums(probabilities)[..., :-1]).sum(-1)
 
 
-def _value(policy: Tensor, rows: _Rows) -> float:
-    return float((policy * rows.potential_outcomes).sum(-1).mean())
+def _noise(scale: float, uniforms: Tensor) -> Tensor | float:
+    return scale * torch.special.ndtri(uniforms) if scale else 0.0
 
 
 def _equicorrelated(correlation: float, dimensions: int) -> Tensor:

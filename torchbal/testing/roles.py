@@ -18,7 +18,6 @@ from torchbal.data import LoggedData, ShardedLog
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator
 from torchbal.estimators.methods import Method, Problem
-from torchbal.estimators.methods.errors import differences
 from torchbal.latent import AutoModel, LatentModel, Posterior, Training
 from torchbal.roles import OPTIONAL
 from torchbal.testing.logs import COPIES, DOSES, EFFECT, LOGS, Confounder, World, plain
@@ -117,7 +116,7 @@ def _estimate(part: Part, log: LoggedData | ShardedLog, case: _Case, training: T
         if isinstance(log, ShardedLog):
             return part.evaluate(log, first).value, math.nan  # type: ignore[arg-type]
         problem = Problem.of(log, first, second, lambda _: _default_posterior(case, training), seed=case.seed)
-        (result,) = differences(part, [problem])
+        (result,) = part._differences([problem])
         return result.value, math.nan if result.stderr is None else result.stderr
     if isinstance(part, LatentModel):
         evaluator = PolicyEvaluator(case.seed, latent=part, training=training)

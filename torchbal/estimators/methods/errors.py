@@ -46,31 +46,17 @@ def with_error(result: Result, influence: Tensor, clusters: Tensor | None) -> Re
     return replace(result, stderr=stderr, interval=(result.value - half, result.value + half))
 
 
-def differences(method: Method, problems: list[Problem]) -> list[Result]:
-    """Each problem's value, less that of any reference."""
-    for problem in problems:
-        method._check(problem)
-    results = method.solve_batch(problems)
-    if method.subtracts or problems[0].reference is None:
-        return results
-    return list(map(_less, results, method.solve_batch([each.of_reference() for each in problems])))
-
-
 def with_intervals(method: Method, problems: list[Problem]) -> list[Result]:
-    """As `differences`, with an approximate error where the method gives none."""
+    """Each problem's value, less that of any reference, with an approximate error where the method gives none."""
     results = []
     for problem in problems:
         method._check(problem)
         (result,), influence = method.solve_batch([problem]), row_influence(method, problem)
         if not method.subtracts and problem.reference is not None:
             other = problem.of_reference()
-            result, other_influence = _less(result, *method.solve_batch([other])), row_influence(method, other)
+            result, other_influence = result._less(*method.solve_batch([other])), row_influence(method, other)
             influence = None if influence is None or other_influence is None else influence - other_influence
         if influence is not None and not result.interval:
             result = with_error(result, influence, problem.data.clusters)
         results.append(result)
     return results
-
-
-def _less(first: Result, second: Result) -> Result:
-    return Result(first.value - second.value, warnings=first.warnings + second.warnings)

@@ -12,11 +12,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal._internal.checks import check_counts
 from torchbal._internal.cores import full_precision
+from torchbal._internal.grouping import in_groups
+from torchbal._internal.memory import ShrinkingBatches
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.data.support import check_support, roles_in_use, with_other_values
-from torchbal.errors import DataError
-from torchbal.estimators.methods.sharing import Cache, attempt, digest
+from torchbal.errors import DataError, SolverError
+from torchbal.estimators.methods.sharing import Attempt, Cache, attempt, digest
+from torchbal.findings import Finding, warn
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, Training
 from torchbal.roles import ADJUSTMENT, DESIGN, MEASUREMENT
 
@@ -76,6 +80,8 @@ class Problem:
     learned: tuple[LatentModel, Training | None] | None = None
     doses: tuple[Any, Any] | None = None
     question: Any = None
+    _owner: int = field(default=0, repr=False)
+    """Problems share fits only if this is equal. It keeps apart a user's logs that differ only in, say, weights."""
 
     @classmethod
     def of(
@@ -112,7 +118,7 @@ class Problem:
     @cached_property
     def design_key(self) -> tuple:
         """Equal for logs that differ only in their outcome."""
-        return self.data.schema, digest(self.data.proxies, self.data.covariates, self.data.treatment)
+        return self._owner, self.data.schema, digest(self.data.proxies, self.data.covariates, self.data.treatment)
 
     def fit(self, model: LatentModel, training: Training | None = None) -> Posterior:
         """Fit a latent model. It never sees the outcome, so logs that differ only in that share one fit.
@@ -146,6 +152,7 @@ class Result:
         interval: At 95%.
         weights: (n,), on the log's index.
         warnings, repairs: A sentence for each.
+        failure: Why a member of a batch has no estimate. Its value is then NaN.
     """
 
     value: float
@@ -154,6 +161,11 @@ class Result:
     weights: pd.Series | None = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
     repairs: tuple[str, ...] = ()
+    failure: str | None = None
+
+    def _less(self, other: "Result") -> "Result":
+        failure = self.failure or other.failure
+        return Result(self.value - other.value, warnings=self.warnings + other.warnings, failure=failure)
 
 
 class Method:
@@ -166,6 +178,8 @@ class Method:
     supports: Collection[str] | None = None
     """The roles that it honours. A log with any other is refused. With None, it is tried on a log with weights, counts,
     imputations or events, and refused if their values make no difference, or if missing outcomes give NaN."""
+    _resident = False
+    """Whether a problem's tensors may lie on its device. A run then keeps its simulated logs off the host."""
 
     def solve(self, problem: Problem) -> Result:
         """Return the estimate for one problem.
@@ -206,6 +220,15 @@ class Method:
         (second,) = attempt(self.solve_batch, [replace(problem, data=with_other_values(problem.data, role))])
         return second.error is not None or (first.value, first.stderr) != (second.value.value, second.value.stderr)
 
+    def _differences(self, problems: Sequence[Problem]) -> list[Result]:
+        """Each problem's value, less that of its reference. Either all have one or none has."""
+        for problem in problems:
+            self._check(problem)
+        results = self.solve_batch(problems)
+        if self.subtracts or problems[0].reference is None:
+            return results
+        return list(map(Result._less, results, self.solve_batch([each.of_reference() for each in problems])))
+
     def _prepare(self, problems: Sequence[Problem]) -> None:
         """Do at once, into the cache, the work that these problems can share. Its faults show when each is solved."""
 
@@ -233,22 +256,127 @@ class Method:
             seed: The only source of randomness.
             device: Where to compute.
         """
+        (tried,) = self._attempt_logs([_Request(data, policy, None, latent, seed, 0)], device)
+        if tried.error is not None:
+            raise tried.error
+        if tried.value.failure is not None:
+            raise SolverError(tried.value.failure)
+        for warning in tried.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return _reported(tried)
+
+    @full_precision()
+    def evaluate_batch(
+        self,
+        logs: Sequence[LoggedData],
+        policies: Any,
+        *,
+        reference: Any = None,
+        latent: LatentModel | Posterior | Draws | list | None = None,
+        seeds: Sequence[int] | None = None,
+        device: torch.device | str = "cpu",
+    ) -> list[Result]:
+        """`evaluate` for many logs, of which those of one length are solved together, as far as memory allows.
+
+        A log that fails does not stop the others. Its result has the value NaN and the cause as its `failure`, and one
+        warning counts such logs.
+
+        Args:
+            logs: The logs.
+            policies: A Python list with a policy for each log. Anything else is one policy for all.
+            reference: Likewise, a policy whose value is subtracted.
+            latent: Likewise, as in `evaluate`.
+            seeds: One for each log. The default is 0 for all.
+            device: Where to compute.
+
+        Example:
+            >>> from torchbal.estimators.methods import LeastSquares
+            >>> from torchbal.scenarios import PaperScenario
+            >>> logs = [PaperScenario("linear").sample(200, seed).data for seed in range(3)]
+            >>> [result.failure for result in LeastSquares().evaluate_batch(logs, 1, reference=0)]
+            [None, None, None]
+        """
+        if not isinstance(logs, Sequence) or not all(isinstance(log, LoggedData | ShardedLog) for log in logs):
+            raise DataError("`logs` must be a list of LoggedData. For a single log, call `evaluate`.")
+        if seeds is not None and not isinstance(seeds, Collection):
+            raise DataError(f"`seeds` is {seeds!r}. Give a list with a seed for each log.")
+        seeds = [0] * len(logs) if seeds is None else list(seeds)
+        for seed in seeds:
+            check_counts(0, seeds=seed)
+        given = {"policies": policies, "reference": reference, "latent": latent, "seeds": seeds}
+        columns = [_per_log(name, value, len(logs)) for name, value in given.items()]
+        requests = list(map(_Request._make, zip(logs, *columns, range(len(logs)), strict=True)))
+        kinds = [(len(each.data), each.reference is None, each.model) for each in requests]
+        attempts = in_groups(kinds, lambda alike: self._attempt_logs(alike, device), requests)
+        for warning in {str(each): each for tried in attempts for each in tried.warnings}.values():
+            warnings.warn(warning, stacklevel=2)
+        results = list(map(_reported, attempts))
+        if failed := [place for place, result in enumerate(results) if result.failure is not None]:
+            text = (
+                f"{len(failed):,} of {len(logs):,} logs failed, and have the value NaN and their cause as `failure`. "
+                f"The first is logs[{failed[0]}]: {results[failed[0]].failure}"
+            )
+            warn(Finding("failed_logs", text, figures={"logs": len(failed)}), stacklevel=2)
+        return results
+
+    def _attempt_logs(self, requests: Sequence["_Request"], device: torch.device | str) -> list[Attempt]:
+        batches = ShrinkingBatches()
+
+        def solve(part: Sequence[_Request]) -> list[Attempt]:
+            cache, alone = Cache(), len(part) == 1
+            posed = [attempt(lambda one: [one[0].posed(self, device, cache)], [each], alone=alone)[0] for each in part]
+            if len(problems := [each.value for each in posed if each.error is None]) > 1:
+                self._prepare(problems)
+
+            def solve_some(some: Sequence[Attempt]) -> list[Result]:
+                return self._differences([each.replay() for each in some])
+
+            groups = [posed] if self.batched else [[each] for each in posed]
+            attempts = [tried for group in groups for tried in attempt(solve_some, group, alone=alone)]
+            batches.excuse(attempts[0].error)
+            return attempts
+
+        return list(batches.run(solve, requests))
+
+
+class _Request(NamedTuple):
+    """One log of a user's, with what was asked of it."""
+
+    data: LoggedData
+    policy: Any
+    reference: Any
+    latent: LatentModel | Posterior | Draws | None
+    seed: int
+    place: int
+
+    @property
+    def model(self) -> LatentModel | None:
+        return self.latent if isinstance(self.latent, LatentModel) else None
+
+    def posed(self, method: Method, device: torch.device | str, cache: Cache) -> Problem:
+        data, latent = self.data, self.latent
         if isinstance(data, ShardedLog):
-            check_support(type(self).__name__, EVERY_ROLE, data, "Use PolicyEvaluator")
+            check_support(type(method).__name__, EVERY_ROLE, data, "Use PolicyEvaluator")
         if isinstance(latent, Draws) and (latent.z.ndim != 3 or len(latent.z) != len(data)):
             raise DataError(f"The draws have shape {tuple(latent.z.shape)}. Give ({len(data)}, draws, dimensions).")
 
         def posterior(problem: Problem) -> Posterior | Draws:
             return latent if isinstance(latent, Posterior | Draws) else problem.fit(latent or AutoModel())
 
-        problem = Problem.of(data, policy, None, posterior, seed=seed, device=device)
-        self._check(problem)
-        (tried,) = attempt(self.solve_batch, [problem])
-        if tried.error is not None:
-            raise tried.error
-        for warning in tried.warnings:
-            warnings.warn(warning, stacklevel=2)
-        return replace(tried.value, warnings=tried.texts(tried.value.warnings))
+        learned = None if self.model is None else (self.model, None)
+        fields = {"seed": self.seed, "device": device, "cache": cache, "learned": learned, "_owner": self.place}
+        return Problem.of(data, self.policy, self.reference, posterior, **fields)
+
+
+def _per_log(name: str, given: Any, count: int) -> list:
+    if isinstance(given, list) and len(given) != count:
+        raise DataError(f"There are {count:,} logs, and the list `{name}` has {len(given):,} items. Give one for each.")
+    return given if isinstance(given, list) else [given] * count
+
+
+def _reported(tried: Attempt) -> Result:
+    result = Result(math.nan, failure=tried.failure) if tried.error is not None else tried.value
+    return replace(result, warnings=tried.texts(result.warnings))
 
 
 class WeightingMethod(Method, ABC):
@@ -332,5 +460,5 @@ def _plug_in(problem: Problem, predictions: Tensor) -> float:
 
 
 def _weighted(problem: Problem, weights: Tensor, values: Tensor, start: float = 0.0) -> Result:
-    series = pd.Series(weights.numpy(), index=problem.data.frame.index, name="weight")
+    series = pd.Series(weights.numpy(), index=problem.data._index, name="weight")
     return Result(start + float((weights * values).mean()), weights=series)

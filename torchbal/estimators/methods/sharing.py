@@ -3,12 +3,13 @@
 import hashlib
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from torch import Tensor
 
 from torchbal._internal.collecting import collected_warnings
+from torchbal._internal.memory import memory_failure
 from torchbal._internal.threads import exclusive
 
 Item = TypeVar("Item")
@@ -31,13 +32,45 @@ class Attempt:
             raise self.error
         return self.value
 
+    @property
+    def failure(self) -> str | None:
+        return None if self.error is None else f"{type(self.error).__name__}: {self.error}"
+
     def texts(self, listed: Sequence[str] = ()) -> tuple[str, ...]:
         """Return the messages `listed` and those of the warnings, each once."""
         return tuple(dict.fromkeys([*listed, *map(str, self.warnings)]))
 
 
-def attempt(function: Callable[[Sequence[Item]], Sequence[Any]], items: Sequence[Item]) -> list[Attempt]:
-    """Call `function` on the batch. If it fails or warns, call it on each item alone to learn which are to blame."""
+def attempt(
+    function: Callable[[Sequence[Item]], Sequence[Any]], items: Sequence[Item], *, alone: bool = False
+) -> list[Attempt]:
+    """Call `function` on the batch. If it fails or warns, call it on halves to learn which items are to blame.
+
+    A part is tried whole only if it is at most about twice as long as one that has just gone well. So one bad item
+    costs few calls, and a batch of bad items costs little more than a loop.
+
+    A lack of memory is no item's fault, and is raised, unless the caller says that it holds one item `alone`.
+    """
+    attempts: list[Attempt] = []
+    pending, longest = [items], len(items)
+    while pending:
+        part = pending.pop()
+        if len(part) <= longest:
+            tried = _call(function, part, alone)
+            if tried.error is None and not tried.warnings:
+                attempts += [Attempt(value, None, ()) for value in tried.value]
+                longest = max(longest, 2 * len(part) + 1)
+                continue
+            longest = (len(part) + 1) // 2
+            if len(part) <= 1:
+                attempts += [replace(tried, value=value) for value in tried.value]
+                continue
+        pending += [part[len(part) // 2 :], part[: len(part) // 2]]
+    return attempts
+
+
+def _call(function: Callable[[Sequence[Item]], Sequence[Any]], items: Sequence[Item], alone: bool) -> Attempt:
+    """One attempt for all the items, whose value is the list of theirs."""
     values: Sequence[Any] = [None] * len(items)
     error = None
     # A dependency's deprecations say nothing about the estimate.
@@ -49,10 +82,11 @@ def attempt(function: Callable[[Sequence[Item]], Sequence[Any]], items: Sequence
         try:
             values = [value for _, value in zip(items, function(items), strict=True)]
         except Exception as raised:
-            error = raised
-    if len(items) > 1 and (error is not None or caught):
-        return [attempt(function, [item])[0] for item in items]
-    return [Attempt(value, error, tuple(caught.values())) for value in values]
+            if not alone and memory_failure(raised):
+                raise
+            # The traceback of a batch would keep its tensors alive while the halves are tried.
+            error = raised if len(items) == 1 else raised.with_traceback(None)
+    return Attempt(values, error, tuple(caught.values()))
 
 
 class Cache:
