@@ -25,6 +25,7 @@ from torchbal.estimators.methods.problem import (
     FreshSource,
     Problem,
     WeightingMethod,
+    share_fits,
 )
 from torchbal.estimators.methods.sharing import Cache, digest
 from torchbal.estimators.weighting.folds import assign_folds, ranks_in_arm
@@ -203,6 +204,10 @@ class DirZ(_Learner, DirectMethod):
     supports = ON_DRAWS
     default_network = NetworkSettings(max_epochs=1000, draws_per_epoch=4)
     draws = 200
+
+    def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
+        share_fits(problems)
+        return super().predict(problems)
 
     def _trains_fresh(self, problem: Problem) -> bool:
         return self.fresh and (problem.fresh is None or problem.fresh.has_oracle)

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from torchbal.balance import FunctionClass
 from torchbal.estimators.evaluator import PolicyEvaluator
-from torchbal.estimators.methods.problem import EVERY_ROLE, Method, Problem, Result, fit_together
-from torchbal.estimators.methods.sharing import attempt
+from torchbal.estimators.methods.problem import EVERY_ROLE, Method, Problem, Result, share_fits
 from torchbal.estimators.pipeline import check_parts
 from torchbal.latent import LatentModel, Training
 
@@ -34,9 +33,7 @@ class Evaluator(Method):
         self.balance, self.training, self.repairs = balance, training, repairs
 
     def _prepare(self, problems: Sequence[Problem]) -> None:
-        model, training = (self.latent, self.training) if self.latent else problems[0].learned or (None, None)
-        if model is not None and training is not None and training.method == "variational":
-            attempt(lambda whole: [fit_together(whole[0], model, training)], [problems])
+        share_fits(problems, self.latent and (self.latent, self.training))
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
         """Under variational training the `problems`' posteriors are trained as one stack, and then each is balanced."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbal._internal.grouping import in_groups
 from torchbal.balance import KernelBalanceLayer
 from torchbal.data import LoggedData
-from torchbal.estimators.methods.problem import ON_DRAWS, ON_PROXIES, Problem, WeightingMethod
+from torchbal.estimators.methods.problem import ON_DRAWS, ON_PROXIES, Problem, WeightingMethod, share_fits
 from torchbal.estimators.methods.sharing import digest
 from torchbal.estimators.weighting.method_inputs import confounder_inputs, proxy_inputs
 from torchbal.latent import Draws
@@ -60,6 +60,10 @@ class OptZ(_FixedBalance):
     """
 
     supports = ON_DRAWS
+
+    def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
+        share_fits(problems)
+        return super().find_weights(problems)
 
     def _inputs(self, problem: Problem) -> Draws:
         return confounder_inputs(problem.draws, problem.data.covariates)

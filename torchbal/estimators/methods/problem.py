@@ -143,6 +143,15 @@ def fit_together(problems: Sequence[Problem], model: LatentModel, training: Trai
     return problems[0].cache.map(keys, fit, problems)
 
 
+def share_fits(problems: Sequence[Problem], learned: tuple[LatentModel, Training | None] | None = None) -> None:
+    """Fit at once the posteriors that these problems learn, or else those of the model and training `learned`.
+
+    They go into the cache, from which each problem gets its own, with its own warnings or error.
+    """
+    if len(problems) > 1 and (learned := learned or problems[0].learned) is not None:
+        attempt(lambda whole: [fit_together(whole[0], *learned)], [problems])
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A method's answer. What a method does not provide is None.

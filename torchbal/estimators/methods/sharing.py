@@ -46,8 +46,8 @@ def attempt(
 ) -> list[Attempt]:
     """Call `function` on the batch. If it fails or warns, call it on halves to learn which items are to blame.
 
-    A part is tried whole only if it is at most about twice as long as one that has just gone well. So one bad item
-    costs few calls, and a batch of bad items costs little more than a loop.
+    One bad item costs about 2 log₂(n) calls. Each bad item also shortens the parts that are tried whole, until some go
+    well, so that a batch of bad items costs little more than a loop.
 
     A lack of memory is no item's fault, and is raised, unless the caller says that it holds one item `alone`.
     """
@@ -61,8 +61,8 @@ def attempt(
                 attempts += [Attempt(value, None, ()) for value in tried.value]
                 longest = max(longest, 2 * len(part) + 1)
                 continue
-            longest = (len(part) + 1) // 2
             if len(part) <= 1:
+                longest = max(1, longest // 4)
                 attempts += [replace(tried, value=value) for value in tried.value]
                 continue
         pending += [part[len(part) // 2 :], part[: len(part) // 2]]
