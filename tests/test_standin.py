@@ -185,6 +185,12 @@ def test_what_cuda_does_not_repeat_is_listed(action, operation):
     assert [place.split()[-1] for place in gpu.unrepeatable] == [operation]
 
 
+def test_the_device_factors_without_pivoting():
+    with stand_in():
+        found = torch.linalg.lu_factor(torch.tensor([[1.0, 2], [3, 4]], device="cuda"), pivot=False)
+    assert (found.LU.tolist(), found.pivots.tolist()) == ([[1, 2], [3, -2]], [1, 2])
+
+
 def test_a_place_is_the_innermost_line_of_torchbal():
     with pytest.raises(DeviceError, match=r"at torchbal/balance/kernels.py:\d+"), stand_in():
         RBF()(square(), torch.ones(3, 3))

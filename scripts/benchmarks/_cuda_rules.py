@@ -72,3 +72,14 @@ def is_unrepeatable(name: str, args: Sequence[Any]) -> bool:
         takes_extreme = len(args) > 4 and args[4] in ("amax", "amin")
         return not takes_extreme and bool((index.sort(dimension).values.diff(dim=dimension) == 0).any())
     return name in _UNREPEATABLE and args[0].is_floating_point()
+
+
+def lu_without_pivoting(matrix: Tensor, **_: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The factors, pivots and status of `linalg.lu_factor_ex(pivot=False)`, which only CUDA has and qpth asks for."""
+    factors, size = matrix.clone(), min(matrix.shape[-2:])
+    for step in range(size):
+        rest = slice(step + 1, None)
+        factors[..., rest, step] /= factors[..., step, step, None]
+        factors[..., rest, rest] -= factors[..., rest, step, None] * factors[..., None, step, rest]
+    pivots = torch.arange(1, size + 1, dtype=torch.int32).repeat(*matrix.shape[:-2], 1)
+    return factors, pivots, (factors.diagonal(0, -2, -1) == 0).any(-1).int()

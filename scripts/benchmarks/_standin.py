@@ -146,7 +146,12 @@ class _Operations(TorchDispatchMode):
         """Where an operation with no tensor among its arguments puts its result."""
         self.target: torch.device | None = None
         """The device that the running call asked for by name, which overrules that of the arguments."""
-        self.counts_waits = True
+        self.latest, self.counts_waits = HOST, True
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """The guard against `torch.compile` would add a tenth to the cost of each operation."""
+        return False
 
     @contextmanager
     def set(self, **state: Any) -> Iterator[None]:
@@ -168,14 +173,18 @@ class _Operations(TorchDispatchMode):
             if name in ("lift_fresh", "set_"):  # They wrap a storage that exists, and keep its mark.
                 return operation(*args, **kwargs)
             device = self.target or self._checked(name, args, kwargs)
+            if name == "linalg_lu_factor_ex" and device == DEVICE and not kwargs.get("pivot", True):
+                compute = rules.lu_without_pivoting
+            else:
+                compute = operation
             is_random = device == DEVICE and torch.Tag.nondeterministic_seeded in operation.tags
             with self._device_stream() if is_random else nullcontext():
                 start = perf_counter()
-                result = operation(*args, **kwargs)
+                result = compute(*args, **kwargs)
                 seconds = perf_counter() - start
-            kind = (device or DEVICE).type
-            self.record.seconds[kind] += seconds
-            self.record.operations[kind] += 1
+            self.latest = device or self.latest
+            self.record.seconds[self.latest.type] += seconds
+            self.record.operations[self.latest.type] += 1
             for tensor in _tensors([result]):
                 _storage(tensor).stands_on = device
             return result
@@ -359,7 +368,7 @@ class _Generator(_HostGenerator, metaclass=type("_Meta", (_AnyGenerator, type(_H
 
 def _replacements(calls: _Calls, memory: int) -> list[tuple[Any, dict[str, Any]]]:
     """The functions of torch and Lightning that would ask the driver, by the module or class that holds them."""
-    # What is first imported under the stand-in could keep a replacement, and optimizers import this on use.
+    # What is first imported under the stand-in could keep a replacement, and optimizers import dynamo on use.
     import torch._dynamo
     from lightning.fabric.accelerators import cuda as fabric
     from lightning.pytorch.accelerators import cuda as lightning

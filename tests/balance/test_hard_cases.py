@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from scripts.benchmarks._standin import stand_in
 from tests.balance.reference import algorithm_1, draw_problem, simplex
 from tests.balance.support import SOLVERS, assert_same_weights
 from torchbal.balance import RBF, Box, KernelBalanceLayer, Linear, LinearEquality, LinearInequality, Matern
@@ -126,7 +127,6 @@ def test_missing_qpth_says_how_to_install_it(monkeypatch):
         (1, lambda t: replaced(t.double(), 2, 0.5), "is 0.5"),
         (1, lambda t: replaced(t.double(), 2, torch.nan), "is nan"),
         (1, lambda t: t[1:], "There are 30 rows"),
-        (1, lambda t: t.to("meta"), "is on meta"),
         (2, lambda p: replaced(p, 9, torch.nan), r"policy\[9, 0\]"),
         (2, lambda p: p[:, 0], "one_hot"),
         (3, lambda w: replaced(w, (6, 0), torch.nan), r"log_weights\[6\]"),
@@ -139,6 +139,15 @@ def test_bad_input_is_named(position, spoil, message):
     inputs[position] = spoil(inputs[position])
     with pytest.raises(DataError, match=message):
         KernelBalanceLayer()(*inputs)
+
+
+@pytest.mark.parametrize(("position", "name"), [(1, "treatment"), (2, "policy"), (3, "log_weights")])
+def test_an_input_that_lies_on_another_device_is_named(position, name):
+    inputs = list(draw_problem())
+    with stand_in() as gpu:
+        inputs[position] = inputs[position].to(gpu.device)
+        with pytest.raises(DataError, match=f"{name}.* is on cuda:0"):
+            KernelBalanceLayer()(*inputs)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from scripts.benchmarks._standin import stand_in
 from tests.balance.reference import algorithm_1, draw_problem, gram, quadratic_terms, simplex
 from tests.balance.support import SOLVERS, SPACES, assert_same_weights
 from torchbal.balance import RBF, Box, FeatureMap, KernelBalanceLayer, LinearEquality, LinearInequality, problem
@@ -169,11 +170,16 @@ def _weights_and_gradient(solver, z, *others):
 
 @pytest.mark.parametrize("dimensions", [1, 2])
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_no_tensor_is_made_on_the_default_device(solver, dimensions):
+def test_every_tensor_is_made_on_the_device_of_the_draws(solver, dimensions):
     inputs = draw_problem(40, 200 if solver == "lowrank" else 20, dimensions, batch=(2,))
     expected = _weights_and_gradient(solver, *inputs)
-    with torch.device("meta"):
+    with stand_in() as gpu:
+        moved = _weights_and_gradient(solver, *(value.to(gpu.device) for value in inputs))
+        assert all(value.is_cuda for value in moved)
+    assert_close(moved, expected)
+    with stand_in() as gpu, gpu.device:
         found = _weights_and_gradient(solver, *inputs)
+    assert not gpu.operations["cuda"]
     assert_close(found, expected)
 
 

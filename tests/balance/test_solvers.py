@@ -3,6 +3,7 @@ import pytest
 import torch
 from torch.autograd import gradcheck
 
+from scripts.benchmarks._standin import stand_in
 from tests.balance.reference import minimize
 from tests.balance.support import assert_same_weights, needs_qpth
 from torchbal.balance.solvers import newton
@@ -46,12 +47,16 @@ def test_gradients_of_inputs_that_a_batch_shares(use_qpth):
     assert gradcheck(solution, [value.requires_grad_() for value in (hessian, matrix, limits)])
 
 
-def test_interior_point_finds_the_active_set_when_newton_gives_up(monkeypatch):
+@pytest.mark.parametrize(("device", "default"), [("cpu", "cuda"), ("cuda", "cpu")])
+def test_interior_point_finds_the_active_set_when_newton_gives_up(monkeypatch, device, default):
     monkeypatch.setattr(newton, "_MAX_STEPS", 1)
     hessian, linear, matrix, limits = random_program(15, 10, 0)
-    constraints = [Bounds(double(-1), double(1)), LinearConstraint(double(matrix), double(limits), inequality=True)]
-    with torch.device("meta"):
-        found = solve_qp(torch.from_numpy(hessian), torch.from_numpy(linear), constraints)
+    with stand_in():
+        low, high, rows, most = (double(each).to(device) for each in (-1, 1, matrix, limits))
+        objective = [torch.from_numpy(each).to(device) for each in (hessian, linear)]
+        with torch.device(default):
+            found = solve_qp(*objective, [Bounds(low, high), LinearConstraint(rows, most, inequality=True)])
+        assert found.x.device.type == device
     inequalities = [(matrix, limits), (np.eye(15), np.ones(15)), (-np.eye(15), np.ones(15))]
     assert found.iterations > 2
     assert_same_weights(found.x, double(minimize(hessian, linear, inequalities=inequalities)))

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import torchbal as tb
+from scripts.benchmarks._standin import stand_in
 from tests.logs import confounded, fitted, logged, mixed
 from torchbal.estimators import KernelClass
 from torchbal.estimators.fitting import logs
@@ -201,10 +202,11 @@ def test_an_estimate_shows_labels_as_text_and_pickles(evaluator):
 def test_nothing_is_made_on_the_default_device(latent):
     data, training = logged(mixed(200), covariates="age"), Training(max_epochs=2)
     expected = tb.PolicyEvaluator(latent=latent, training=training).fit(data).evaluate("a")
-    with torch.device("meta"):
+    with stand_in() as gpu, gpu.device:
         evaluator = tb.PolicyEvaluator(latent=latent, training=training).fit(data)
         estimate = evaluator.evaluate("a")
         assert len(evaluator.sensitivity(estimate)) == 10
+    assert not gpu.operations["cuda"]
     assert (estimate.value, estimate.stderr) == (expected.value, expected.stderr)
 
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,9 @@ from lightning.pytorch.loggers import CSVLogger
 from pyro.infer import Trace_ELBO
 from scipy.special import expit
 from torch import nn
-from torch.overrides import TorchFunctionMode
 
 import torchbal as tb
+from scripts.benchmarks._standin import stand_in
 from torchbal._internal import training as training_module
 from torchbal.latent import (
     AutoModel,
@@ -125,44 +127,33 @@ def test_a_replicate_ends_as_it_would_alone(name, latent, monkeypatch):
     torch.testing.assert_close(together[2].draws(logs[2]).z, alone.draws(logs[2]).z, atol=1e-4, rtol=0)
 
 
-class Waits(TorchFunctionMode):
-    """Counts the calls for which a host would wait for its device."""
-
-    count = 0
-
-    def __torch_function__(self, function, types, arguments=(), options=None):
-        self.count += function.__name__ in (
-            "item",
-            "tolist",
-            "cpu",
-            "numpy",
-            "nonzero",
-            "__bool__",
-            "__float__",
-            "__int__",
-        )
-        return function(*arguments, **options or {})
-
-
 def test_the_host_waits_no_more_for_a_larger_batch(monkeypatch):
     counts, fit = [], training_module.quiet_fit
 
     def counted(*arguments, **options):
-        with Waits() as waits:
-            fit(*arguments, **options)
-        counts.append(waits.count)
+        before = gpu.waits.copy()
+        fit(*arguments, **options)
+        counts.append(gpu.waits - before)
 
     monkeypatch.setattr(training_module, "quiet_fit", counted)
     logs = [PaperScenario().sample(350, seed).data for seed in range(8)]
-    for size in (2, 2, 8):
-        FactorModel(1).fit_batch(logs[:size], training=Training(method="variational", max_epochs=2))
-    assert counts[1] == counts[2] > 0
+    with stand_in() as gpu:
+        for size in (2, 8):
+            training = Training(method="variational", max_epochs=2)
+            fitted = FactorModel(1).fit_batch(logs[:size], training=training, device=gpu.device)
+        assert fitted[0].draws(logs[0]).z.is_cuda
+    assert counts[0]
+    # After an epoch in which any member improves, the list of those that did is sent to the device.
+    for differences in (counts[1] - counts[0], counts[0] - counts[1]):
+        assert differences.total() <= 1
+        assert all(re.fullmatch(r".*_internal/stack.py:\d+ copy to the device", place) for place in differences)
 
 
 def test_a_stack_puts_no_tensor_on_the_default_device():
     logs = [PaperScenario().sample(350, seed).data for seed in range(2)]
-    with torch.device("meta"):
+    with stand_in() as gpu, gpu.device:
         fitted = FactorModel(1).fit_batch(logs, training=Training(method="variational", max_epochs=2))
+    assert not gpu.operations["cuda"]
     assert all(each.draws(data).z.isfinite().all() for each, data in zip(fitted, logs, strict=True))
 
 
