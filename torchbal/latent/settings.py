@@ -122,6 +122,8 @@ class LatentTuning:
     """Under "auto", a guide whose draws have this effective share is not trained any further."""
     least_guide_gain: float = 0.01
     guide_rows: int = 512
+    axis_steps: int = 12
+    """Of principal axis factoring, which gives the starting loadings."""
     class_start: tuple[int, int, int, int] = (3, 8, 3, 12)
     least_class_variance: float = 0.05
 

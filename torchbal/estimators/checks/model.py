@@ -11,6 +11,7 @@ from scipy.special import chdtrc, ndtr
 from torch import Tensor
 
 from torchbal._internal.regression import WeightedRegression
+from torchbal.data import Schema
 from torchbal.data.labels import show
 from torchbal.estimators.checks.overlap import arm_propensities
 from torchbal.estimators.checks.routes import route_findings, verification_findings
@@ -37,6 +38,34 @@ _DEPENDENT, _SEEN, _DIFFUSE = 0.2, 0.1, 0.04
 # A correlation this many standard errors from zero is not chance, even among thousands of pairs.
 _CHANCE = 4.5
 _POOR_DRAWS, _MOST_POOR = 0.2, 0.05
+
+NOT_CONVERGED = Finding(
+    "not_converged",
+    "The fit of the latent model did not converge. If max_epochs or a callback ended its training, let it run longer. "
+    "If not, the proxies do not pin this model down: name the traits, use fewer, or drop near copies.",
+)
+
+
+def too_few_proxies(schema: Schema, trait: str | None) -> Iterator[Finding]:
+    """For a named trait, or with None for a plain list of proxies. A score with a known noise is enough alone."""
+    group = [column for column in schema.proxies if column.trait == trait]
+    unseen, needed = sum(not column.seen for column in group), 2 if len(schema.traits) > 1 else 3
+    if not 0 < unseen < needed or any(column.noise is not None for column in group):
+        return
+    if len(group) < needed:
+        amount = "a single proxy" if len(group) == 1 else f"only {len(group)} proxies"
+        text = f"{_subject(trait)} has {amount}, too few to tell signal from noise. Use at least three."
+        yield Finding("few_proxies", text, trait)
+    else:
+        text = (
+            f"{_subject(trait)} has {unseen} of its proxies not seen by the logging policy, too few to identify its "
+            "effect on the treatment. Use at least three."
+        )
+        yield Finding("few_unseen_proxies", text, trait)
+
+
+def _subject(trait: str | None) -> str:
+    return "The hidden confounder" if trait is None else f"Trait {trait!r}"
 
 
 class ModelChecks:
@@ -237,32 +266,15 @@ class ModelChecks:
             group = [column for column in proxies if column.trait == trait]
             if any(proxies[j] in group for j in posterior._scores):
                 continue
-            subject = "The hidden confounder" if trait is None else f"Trait {trait!r}"
-            unseen, needed = sum(not column.seen for column in group), 2 if len(self.schema.traits) > 1 else 3
-            if len(group) == unseen == 2 and posterior.confounding is not None:
-                pass  # The pair was tested, and identifies its trait.
-            elif len(group) < needed and unseen:
-                amount = "a single proxy" if len(group) == 1 else f"only {len(group)} proxies"
-                yield Finding(
-                    "few_proxies",
-                    f"{subject} has {amount}, too few to tell signal from noise. Use at least three.",
-                    trait,
-                )
-            elif 0 < unseen < needed:
-                yield (
-                    Finding(
-                        "few_unseen_proxies",
-                        f"{subject} has {unseen} of its proxies not seen by the logging policy, too few to identify "
-                        "its effect on the treatment. Use at least three.",
-                        trait,
-                    )
-                )
+            # A tested model has shown that a pair identifies its trait.
+            if posterior.confounding is None or [column.seen for column in group] != [False, False]:
+                yield from too_few_proxies(self.schema, trait)
             members = torch.tensor([column.trait == trait for column in self.owners], device=correlation.device)
             if len(group) > 1 and not self._related(correlation[members][:, members]):
                 yield (
                     Finding(
                         "noise_proxies",
-                        f"{subject} has proxies that look like pure noise: they are no more correlated than by "
+                        f"{_subject(trait)} has proxies that look like pure noise: they are no more correlated than by "
                         "chance, so they cannot remove confounding.",
                         trait,
                     )
@@ -317,14 +329,7 @@ class ModelChecks:
         # Where the proxies do not predict the treatment, a rough fit serves as well as any.
         matters = posterior.confounding != 0
         if matters and not posterior.converged:
-            yield (
-                Finding(
-                    "not_converged",
-                    "The fit of the latent model did not converge. If max_epochs or a callback ended its training, "
-                    "let it run longer. If not, the proxies do not pin this model down: name the traits, use fewer, "
-                    "or drop near copies.",
-                )
-            )
+            yield NOT_CONVERGED
         if self.schema.doses is not None and posterior.recipe.kind == "custom" and not self._reads_dose(posterior):
             yield Finding(
                 "dose_unread",

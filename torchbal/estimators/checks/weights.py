@@ -33,6 +33,12 @@ _NEAR, _FEWEST_NEAR = 0.25, 5
 """In standard deviations of a dose, and in rows."""
 
 
+def few_effective_rows(effective: float) -> Iterator[Finding]:
+    if effective < _FEWEST_EFFECTIVE:
+        text = f"the weights amount to an effective sample of only {effective:.1f} rows; the interval is rough."
+        yield Finding("few_effective_rows", text, figures={"rows": effective})
+
+
 def checked(found: Estimated) -> Estimate:
     """The estimate with its diagnostics, and with the warnings that follow from them."""
     estimate, fit = found.estimate, found.fit
@@ -193,12 +199,7 @@ class _WeightChecks:
 
     def _weight_warnings(self, target: PolicyMoments, sums: WeightSums) -> Iterator[Finding]:
         total = target.mass.sum()
-        if (effective := float(total.square() / sums.squares.sum())) < _FEWEST_EFFECTIVE:
-            yield Finding(
-                "few_effective_rows",
-                f"the weights amount to an effective sample of only {effective:.1f} rows; the interval is rough.",
-                figures={"rows": effective},
-            )
+        yield from few_effective_rows(float(total.square() / sums.squares.sum()))
         if (negative := float(sums.negative_mass.sum() / total)) > _MOST_NEGATIVE:
             yield Finding(
                 "negative_weights",

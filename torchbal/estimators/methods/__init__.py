@@ -8,6 +8,7 @@ Example:
 """
 
 from torchbal.estimators.methods.baselines import IPS, DirX, DirZ, PooledDirZ
+from torchbal.estimators.methods.batched import Batched
 from torchbal.estimators.methods.evaluator_method import Evaluator
 from torchbal.estimators.methods.fixed_balance import OptX, OptZ, SimplexOptZ, TunedOptX
 from torchbal.estimators.methods.linear import LeastSquares, TwoStageLeastSquares
@@ -17,6 +18,7 @@ from torchbal.estimators.methods.structural import StructuralEquations
 
 __all__ = [
     "IPS",
+    "Batched",
     "DirX",
     "DirZ",
     "DirectMethod",

@@ -61,6 +61,29 @@ class LatentModel(ABC):
     def _check(self, data: LoggedData) -> None:
         check_support(type(self).__name__, self.supports, data, "Leave the latent model at its default")
 
+    def _check_log(self, data: LoggedData) -> None:
+        if not data.schema.proxies:
+            raise DataError("A latent model needs proxies, and this log has none. Name some, or leave the model out.")
+        self._check(data)
+        if (traits := len(data.schema.traits)) > MOST_DIMENSIONS:
+            raise DataError(
+                f"The proxies name {traits} traits, and a latent model takes at most {MOST_DIMENSIONS}. Merge some, or "
+                "make the less important ones covariates."
+            )
+        if len(data) < _FEWEST_ROWS:
+            raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
+
+    def _recipe(self, schema: Schema) -> Recipe | None:
+        """The family's only candidate, if that is a factor or class model."""
+        return None
+
+    def _given(self, data: LoggedData, training: Training) -> Recipe | None:
+        """The model that `fit_given` can fit to logs like this one, if nothing is left to search, train or sample."""
+        self._check_log(data)
+        quick = training.method == "auto" and len(data) <= training.sample_rows
+        recipe = self._recipe(data.schema) if quick and type(self).__module__ == __name__ else None
+        return recipe if recipe is not None and 2 * recipe.options["dimensions"] <= len(data) else None
+
     def without_repairs(self) -> LatentModel:
         """The same family, fitted as it stands whatever the data show."""
         return self
@@ -146,16 +169,7 @@ class LatentModel(ABC):
         from torchbal.latent.choosing.drafts import Draft
         from torchbal.latent.choosing.selection import ModelSelection
 
-        if not data.schema.proxies:
-            raise DataError("A latent model needs proxies, and this log has none. Name some, or leave the model out.")
-        self._check(data)
-        if (traits := len(data.schema.traits)) > MOST_DIMENSIONS:
-            raise DataError(
-                f"The proxies name {traits} traits, and a latent model takes at most {MOST_DIMENSIONS}. Merge some, or "
-                "make the less important ones covariates."
-            )
-        if len(data) < _FEWEST_ROWS:
-            raise DataError(f"A latent model needs at least {_FEWEST_ROWS} rows, and the log has {len(data)}.")
+        self._check_log(data)
         whole = Part(Rows.of(data, device), Sampling.of(data, device))
 
         def coding(rows: Rows) -> Coding:
@@ -269,17 +283,21 @@ class FactorModel(LatentModel):
     def _fit(self, selection: ModelSelection) -> Posterior:
         return selection.finish(self._choose(selection, alone=True))
 
-    def _choose(self, selection: ModelSelection, alone: bool = False) -> Candidate:
-        def recipe(count: int) -> Recipe:
-            return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
+    def _of_size(self, count: int) -> Recipe:
+        return Recipe("factor", {"dimensions": count, "warp": bool(self.warp)})
 
-        named, proxies = len(selection.schema.traits), len(selection.schema.proxies)
+    def _recipe(self, schema: Schema) -> Recipe | None:
+        named, proxies = len(schema.traits), len(schema.proxies)
         if named and self.factors not in (None, named):
             raise DataError(f"factors={self.factors}, but the proxies come in {named} named groups. Give only one.")
-        if (count := named or self.factors) is not None:
-            if count > proxies:
-                raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
-            return (selection.only_candidate if alone else selection.fit_candidate)(recipe(count))
+        if (count := named or self.factors) is not None and count > proxies:
+            raise DataError(f"{count} factors cannot be fitted to {proxies} proxies. Ask for fewer.")
+        return None if count is None else self._of_size(count)
+
+    def _choose(self, selection: ModelSelection, alone: bool = False) -> Candidate:
+        if (given := self._recipe(selection.schema)) is not None:
+            return (selection.only_candidate if alone else selection.fit_candidate)(given)
+        recipe, proxies = self._of_size, len(selection.schema.proxies)
         guess = _first_guess(selection)
         # Beyond Anderson and Rubin's bound, a further factor is barely identified, and fits single proxies.
         most = max(guess, min(_most_factors(selection), (proxies - 1) // 2))
@@ -303,6 +321,9 @@ class LatentClasses(LatentModel):
 
     def __post_init__(self) -> None:
         _check_sizes(2, classes=self.classes)
+
+    def _recipe(self, schema: Schema) -> Recipe | None:
+        return None if self.classes is None else Recipe("classes", {"dimensions": self.classes})
 
     def _choose(self, selection: ModelSelection, rival: Candidate | None = None) -> Candidate:
         recipes = (

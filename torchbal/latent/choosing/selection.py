@@ -37,8 +37,6 @@ _SCREENING_WORK = 4_000_000
 _FEWEST_SCREENED, _MOST_SCREENED = 1000, 4000
 # A fit gains about one squared standard error per parameter from noise alone, so screening stops well within that.
 _SCREENING_SHARE, _SMALL_MODEL = 0.1, 200
-# A logger with thousands of free slopes can separate the arms of a sample, so their prior narrows as they multiply.
-_FREE_SLOPES, _MOST_DAMPING = 250, 10
 
 
 def _sample_rows(schema: Schema, training: Training, tuning: LatentTuning) -> int:
@@ -178,10 +176,7 @@ class ModelSelection:
 
     def fit_candidate(self, recipe: Recipe, *, trained: bool = True) -> Candidate:
         """Fit to the training rows: roughly if the likelihood is analytic, and else by Lightning."""
-        recipe = replace(recipe, tuning=self.tuning, coding=self.coding)
-        damping = min(_MOST_DAMPING, len(self.schema.covariate_names) * len(self.schema.treatments) // _FREE_SLOPES)
-        if recipe.analytic and damping > 1:
-            recipe = replace(recipe, options=recipe.options | {"damping": damping})
+        recipe = replace(recipe, tuning=self.tuning, coding=self.coding).damped(self.schema)
         for earlier in self.candidates:
             if earlier.recipe == recipe:
                 return earlier

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.spectral import correlations, principal_axes, standardized
@@ -14,7 +13,7 @@ def memberships(features: ProxyFeatures, rows: Rows, count: int, tuning: LatentT
     """Soft memberships (n, count). It draws from torch's default generator."""
     raw = features(rows.proxies)
     values, seen = standardized(raw), (~raw.isnan()).to(raw.dtype)
-    axes = principal_axes(correlations(features, rows), min(count - 1, values.shape[1]))
+    axes = principal_axes(correlations(features, rows), min(count - 1, values.shape[1]), tuning.axis_steps)
     members = _cluster(values @ torch.nn.functional.normalize(axes, dim=0), count, *tuning.class_start[:3])
     # Indicators of categories are multinomial, and all other features are taken as normal.
     counted, indicators = features.level >= 0, raw.nan_to_num()
@@ -31,30 +30,32 @@ def memberships(features: ProxyFeatures, rows: Rows, count: int, tuning: LatentT
 
 def _cluster(values: Tensor, count: int, restarts: int, steps: int, spare: int) -> Tensor:
     """The best of a few k-means runs. Each starts from spare clusters and merges them, so that it seldom misses one."""
+    picks = torch.stack([torch.randperm(len(values), device="cpu")[: spare * count] for _ in range(restarts)])
     runs = []
-    for _ in range(restarts):
-        picks = torch.randperm(len(values), device="cpu")[: spare * count].to(values.device)
-        members = _means_steps(values, values[picks], steps // 2)[1]
+    for own in picks.to(values.device):
+        members = _means_steps(values, values[own], steps // 2)[1]
         centers = _merged(members.T @ values, members.sum(0) + 1e-9, count)
         runs.append(_means_steps(values, centers, steps))
-    return min(runs, key=lambda run: run[0])[1]
+    distances, memberships = map(torch.stack, zip(*runs, strict=True))
+    return memberships[distances.argmin(0, keepdim=True)][0]
 
 
-def _means_steps(values: Tensor, centers: Tensor, steps: int) -> tuple[float, Tensor]:
+def _means_steps(values: Tensor, centers: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    numbers = torch.arange(len(centers), device=values.device)
     for _ in range(steps):
         distances, nearest = torch.addmm(centers.square().sum(-1), values, centers.T, alpha=-2).min(-1)
-        members = one_hot(nearest, len(centers)).to(values.dtype)
+        members = (nearest[:, None] == numbers).to(values.dtype)
         centers = members.T @ values / members.sum(0).clamp(min=1)[:, None]
-    return float(distances.sum()), members
+    return distances.sum(), members
 
 
 def _merged(sums: Tensor, sizes: Tensor, count: int) -> Tensor:
     """The centres that are left when Ward's method has merged clusters with these sums and sizes down to `count`."""
-    while len(sizes) > count:
-        centers = sums / sizes[:, None]
+    while (left := len(sizes)) > count:
+        centers, numbers = sums / sizes[:, None], torch.arange(left, device=sums.device)
         costs = torch.cdist(centers, centers).square() * sizes.outer(sizes) / (sizes[:, None] + sizes)
-        first, second = divmod(int(costs.fill_diagonal_(torch.inf).argmin()), len(sizes))
-        sums[first] += sums[second]
-        sizes[first] += sizes[second]
-        sums, sizes = (torch.cat([each[:second], each[second + 1 :]]) for each in (sums, sizes))
+        pair = costs.masked_fill(numbers[:, None] == numbers, torch.inf).flatten().argmin(0, keepdim=True)
+        first, second = pair // left, pair % left
+        joins, kept = numbers == first, numbers[:-1] + (numbers[:-1] >= second)
+        sums, sizes = (sums + joins[:, None] * sums[second])[kept], (sizes + joins * sizes[second])[kept]
     return sums / sizes[:, None]

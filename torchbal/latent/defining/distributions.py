@@ -46,7 +46,7 @@ class SharedNormal(_Block):
         return self.loc + self.loc.new_empty(self._extended_shape(sample_shape)).normal_() @ self.root.T
 
     def log_prob(self, value: Tensor) -> Tensor:
-        whitened = (value - self.loc) @ torch.linalg.inv(self.root).T
+        whitened = (value - self.loc) @ torch.linalg.inv_ex(self.root).inverse.T
         return -0.5 * whitened.square().sum(-1) - (self.root.diagonal().log() + LOG_ROOT_2PI).sum()
 
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchbal._internal.seeding import seeded
+from torchbal._internal.stacking import possibly
 from torchbal.data import Schema
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.base import Encoder
@@ -42,7 +43,7 @@ class FactorModule(MeasuredModule):
             free = torch.tensor([[group in (trait, None) for trait in schema.traits] for group in groups])
         else:
             free[:dimensions] = torch.eye(dimensions, dtype=torch.bool)
-        self.free_loadings = parameter(int(free.sum()))
+        self.free_loadings, self._trait_sizes = parameter(int(free.sum())), free.sum(0).tolist()
         self.register_buffer("position", _positions(free))
 
     @property
@@ -79,35 +80,36 @@ class FactorModule(MeasuredModule):
         values, noise = spectral.standardized(self.measurement.features(rows.proxies)), 1 - loadings.square().sum(-1)
         weighted = loadings / noise.clamp(min=0.1)[:, None]
         precision = loadings.T @ weighted
-        means = values @ weighted @ torch.linalg.inv(precision + torch.linalg.inv(between))
+        means = values @ weighted @ _inverse(precision + _inverse(between))
         slopes = spectral.regression(means, rows.covariates)
         explained = (rows.covariates - rows.covariates.mean(0)) @ slopes.T
         left = between - 0.9 * explained.T @ explained / rows.size
         root, failed = torch.linalg.cholesky_ex(left)
-        root = torch.linalg.cholesky(between) if failed else root
+        root = root.where(failed == 0, torch.linalg.cholesky_ex(between).L)
         scale = root.norm(dim=-1)
         self.raw_correlation.copy_((root / root.diagonal()[:, None]).tril(-1))
-        self.free_loadings.copy_((loadings * unit[:, None] * scale)[self.position > 0])
+        free = (self.position == 0).flatten().argsort(stable=True)[: len(self.free_loadings)]
+        self.free_loadings.copy_((loadings * unit[:, None] * scale).flatten()[free])
         self.covariate_slopes.copy_(slopes / scale[:, None])
         center = self.covariate_slopes @ rows.covariates.mean(0)
         self.measurement.intercept.sub_(self.loadings[:, : len(center)] @ center)
         self.treatment.start(rows, means / scale + center)
 
     def _start_named(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
-        loadings = correlation.new_zeros(self.position.shape)
-        for k, members in enumerate(self.position.T > 0):
-            loadings[members, k] = spectral.principal_axes(correlation[members][:, members], 1)[:, 0]
+        loadings, steps = correlation.new_zeros(self.position.shape), self._tuning.axis_steps
+        for k, count in enumerate(self._trait_sizes):
+            members = (self.position[:, k] == 0).argsort(stable=True)[:count]
+            loadings[members, k] = spectral.principal_axes(correlation[members][:, members], 1, steps)[:, 0]
         covariance = loadings.T @ correlation @ loadings + 1e-3 * torch.ones_like(loadings[0]).diag_embed()
         scale = covariance.diagonal().sqrt()
         return loadings, covariance / scale / scale[:, None]
 
     def _start_anchored(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
-        loadings = spectral.principal_axes(correlation, len(self.traits))
+        loadings = spectral.principal_axes(correlation, len(self.traits), self._tuning.axis_steps)
         anchors = spectral.anchors(loadings)
-        anchors = anchors if self._tuning.symmetric else sorted(anchors)
-        free = torch.ones_like(self.position, dtype=torch.bool)
-        free[anchors] = torch.eye(len(self.traits), dtype=torch.bool, device=free.device)
-        self.position.copy_(_positions(free))
+        anchors = anchors if self._tuning.symmetric else anchors.sort().values
+        anchored = torch.arange(len(loadings), device=anchors.device)[:, None] == anchors
+        self.position.copy_(_positions(anchored | ~anchored.any(-1, keepdim=True)))
         axes = nn.functional.normalize(loadings[anchors], dim=-1)
         return loadings @ torch.linalg.pinv(axes), axes @ axes.T
 
@@ -182,7 +184,7 @@ class FactorModule(MeasuredModule):
         `start` near the modes it takes only as many as it needs.
         """
         loc, root = self.normal_prior(rows)
-        prior_precision, loadings = torch.cholesky_inverse(root), self.loadings
+        prior_precision, loadings = _inverse(root @ root.T), self.loadings
         offset, slopes, chosen = self.log_odds(rows)
         of_arms = softmax_derivatives(
             offset.T[:, None], slopes[:, None, : self.dimensions], chosen.T.contiguous()[:, None]
@@ -190,18 +192,27 @@ class FactorModule(MeasuredModule):
         normal = self.measurement.counts[0] == rows.proxies.shape[1] and not self.heavy_tails
         shifts = self.repaired("predictors", self.measurement.intercept[None], rows)
         of_proxies = self.measurement.derivatives(shifts, loadings, rows, self.tails)
-        z = loc if start is None else start
+        z, precision, arrived = loc if start is None else start, prior_precision, None
         for number in range(self._tuning.mode_steps - normal + self.further_steps):
             (gradient, curvature), (arm_gradient, arm_curvature) = of_proxies(z), of_arms(z)
-            precision = prior_precision + curvature / self.noise_factor + arm_curvature
+            here = prior_precision + curvature / self.noise_factor + arm_curvature
+            precision = here if arrived is None else precision.where(arrived, here)
             gradient = (loc - z) @ prior_precision + gradient / self.noise_factor + arm_gradient
-            step = gradient / precision[:, 0] if self.dimensions == 1 else torch.linalg.solve(precision, gradient)
+            step = gradient / precision[:, 0] if self.dimensions == 1 else torch.linalg.solve_ex(precision, gradient)[0]
+            step = step if arrived is None else step * ~arrived
             # On a logistic likelihood a full step can overshoot into a flat tail, and never come back.
             longest = self._tuning.longest_mode_step / (2 ** max(0, number - 1) if self.further_steps else 1)
             z = z + (step if normal else step / (step.abs().amax(-1, keepdim=True) / longest).clamp(min=1))
-            if start is not None and (step * gradient).sum(-1).mean() < self._tuning.short_mode_step:
+            if start is not None and not possibly(
+                ~(arrived := (step * gradient).sum(-1).mean() < self._tuning.short_mode_step)
+            ):
                 break
-        return z, precision.rsqrt() if self.dimensions == 1 else torch.linalg.cholesky(torch.linalg.inv(precision))
+        return z, precision.rsqrt() if self.dimensions == 1 else torch.linalg.cholesky_ex(_inverse(precision)).L
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    """Of positive definite matrices. `inv` would make the host wait for a check that they are not singular."""
+    return torch.linalg.inv_ex(matrices).inverse
 
 
 def _positions(free: Tensor) -> Tensor:

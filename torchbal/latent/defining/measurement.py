@@ -51,6 +51,7 @@ class Measurement(nn.Module):
 
     order: Tensor
     top: Tensor
+    sizes: Tensor
     known: Tensor
     """(3, continuous): the noise where it is given and else NaN, and the offset and slope of any covariate's factor."""
     noise_floor = LatentTuning.noise_floor
@@ -70,6 +71,7 @@ class Measurement(nn.Module):
         self._in_order = order == sorted(order)
         self.register_buffer("order", torch.tensor(order), persistent=False)
         self.register_buffer("top", torch.tensor(levels, dtype=torch.long), persistent=False)
+        self.register_buffer("sizes", torch.tensor(self.categories, dtype=torch.long), persistent=False)
         scores = [columns[j] for j in groups[0]]
         self.register_buffer(
             "known",
@@ -155,9 +157,9 @@ class Measurement(nn.Module):
 
     def by_size(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The J categorical proxies that have L levels, the levels (L, 1), and their L·J features."""
-        sizes = self.order.new_tensor(self.categories)
+        sizes = self.sizes
         for size in sorted(set(self.categories)):
-            proxies = sizes.new_tensor([j for j, own in enumerate(self.categories) if own == size])
+            proxies = (sizes != size).argsort(stable=True)[: self.categories.count(size)]
             levels = torch.arange(size, device=sizes.device)[:, None]
             yield proxies, levels, ((sizes.cumsum(0) - sizes)[proxies] + levels).flatten()
 

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.linalg import gram
+from torchbal._internal.stacking import possibly
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.rows import Rows
+from torchbal.latent.settings import LatentTuning
 
 _ROWS_AT_ONCE = 2048
 
@@ -22,8 +24,8 @@ def standardized(features: Tensor) -> Tensor:
 def centered(values: Tensor) -> tuple[Tensor, Tensor]:
     """Columns of mean 0, with what is missing at the mean, and the means that they had."""
     means = values.mean(0)
-    if means.isnan().any():
-        means = values.nansum(0) / (len(values) - values.isnan().count_nonzero(0)).clamp(min=1)
+    if possibly(means.isnan()):
+        means = values.nansum(0) / (len(values) - values.isnan().sum(0)).clamp(min=1)
     return (values - means).nan_to_num_(), means
 
 
@@ -36,7 +38,8 @@ def correlations(features: ProxyFeatures, rows: Rows) -> Tensor:
     """The indicators of one categorical proxy exclude each other whatever Z is, so they count as uncorrelated."""
     values = standardized(features(rows.proxies))
     matrix = (gram(values.T) / rows.size).masked_fill(features.owner[:, None] == features.owner, 0)
-    return matrix.fill_diagonal_(1)
+    matrix.diagonal().fill_(1)
+    return matrix
 
 
 def count_factors(correlation: Tensor, rows: int) -> int:
@@ -76,13 +79,13 @@ def most_factors(proxies: int) -> int:
     return max(1, int((2 * proxies + 1 - math.sqrt(8 * proxies + 1)) / 2))
 
 
-def principal_axes(correlation: Tensor, factors: int) -> Tensor:
+def principal_axes(correlation: Tensor, factors: int, steps: int = LatentTuning.axis_steps) -> Tensor:
     """Uncorrelated loadings (features, factors), signed so that most are positive."""
     reduced = correlation.clone()
     reduced.diagonal().fill_(0.5)
     # The diagonal hardly turns the leading axes of a large matrix, so they are sought among its first few.
     span = torch.linalg.eigh(reduced)[1][:, -2 * factors - 32 :]
-    for _ in range(12):
+    for _ in range(steps):
         values, vectors = torch.linalg.eigh(span.T @ reduced @ span)
         vectors = span @ vectors
         loadings = (vectors[:, -factors:] * values[-factors:].clamp(min=0.02).sqrt()).flip(-1)
@@ -90,18 +93,18 @@ def principal_axes(correlation: Tensor, factors: int) -> Tensor:
     return loadings * torch.where(loadings.sum(0) < 0, -1, 1)
 
 
-def anchors(loadings: Tensor) -> list[int]:
+def anchors(loadings: Tensor) -> Tensor:
     """One feature per factor, each as far as possible from the span of those before it."""
     residual, chosen = loadings, []
     for _ in range(loadings.shape[1]):
-        chosen.append(int(residual.norm(dim=-1).argmax()))
-        direction = torch.nn.functional.normalize(residual[chosen[-1]], dim=0)
+        chosen.append(residual.norm(dim=-1).argmax(0, keepdim=True))
+        direction = torch.nn.functional.normalize(residual[chosen[-1]][0], dim=0)
         residual = residual - (residual @ direction)[:, None] * direction
-    return chosen
+    return torch.cat(chosen)
 
 
 def regression(values: Tensor, covariates: Tensor) -> Tensor:
     """The slopes (k, c) of values (n, k) on standardized covariates (n, c), shrunk where the rows are few."""
     design = covariates - covariates.mean(0)
     squares = design.T @ design + torch.full_like(design[0], 10.0 + design.shape[1]).diag_embed()
-    return torch.linalg.solve(squares, design.T @ values).T
+    return torch.linalg.solve_ex(squares, design.T @ values)[0].T

@@ -12,27 +12,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.func import functional_call, vmap
 from torch.nn.utils import parameters_to_vector
 
 from torchbal._internal.cores import mapped
 from torchbal.latent.defining.nodes import Nodes, Spread
 from torchbal.latent.fitting.at_draws import AtDraws
+from torchbal.latent.fitting.climbing import DrawClimber
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Joint, Likelihood, Result, flat_gradient
 from torchbal.latent.fitting.prepared import Prepared
 from torchbal.latent.fitting.surrogate import Surrogate, linearized
 from torchbal.latent.rows import Rows, rows_of
+from torchbal.latent.settings import LatentTuning
 
 # A chunk costs some thousand small operations, so it is large, as far as its largest tensor allows.
 _CHUNK_WORK, _CHUNK_VALUES = 16_000_000, 2_500_000
 
 
-class AnalyticLikelihood(Likelihood):
+class AnalyticLikelihood(DrawClimber, Likelihood):
     """Its gradient holds the draws still, which is exact where they integrate exactly, unless it `follows_draws`."""
 
-    rounds, steps, close = 10, 15, 0.02
-    adaptive = True
     precision = torch.float32
     """Of the terms that need every draw, when fitting. Their rounding is far below the error of the draws."""
 
@@ -80,14 +79,13 @@ class AnalyticLikelihood(Likelihood):
         )
 
     @property
-    def tolerance(self) -> float:
-        """What is left spreads over all parameters, so this moves an estimate by some 3% of its standard error."""
-        return max(self.close, len(self.tilt) / 1000)
+    def chunks_per_row(self) -> float:
+        largest = self.module.draw_count(self.draws) * self._drawn_columns
+        return max(self.row_work / _CHUNK_WORK, largest / _CHUNK_VALUES)
 
     def _chunk_rows(self) -> int:
         """Chunks come in pairs of one size, which two cores finish together."""
-        largest = self.module.draw_count(self.draws) * self._drawn_columns
-        chunks = self.size * max(self.row_work / _CHUNK_WORK, largest / _CHUNK_VALUES)
+        chunks = self.size * self.chunks_per_row
         return self.size if chunks < 0.5 else max(64, math.ceil(self.size / (2 * math.ceil(chunks / 2))))
 
     def _map(self, function: Callable[[Any], Result], items: Sequence[Any]) -> Iterator[Result]:
@@ -104,8 +102,7 @@ class AnalyticLikelihood(Likelihood):
         return found
 
     def _gradient(self, found: AtDraws, factors: Tensor) -> Tensor:
-        total = linearized(found.terms, factors, found.moments(factors, by_row=False))
-        return flat_gradient(total, self.parameters.values(), retain=True)
+        return flat_gradient(found.linearized(factors), self.parameters.values(), retain=True)
 
     def _gradient_through(self, own: Prepared, spread: Spread, found: AtDraws, factors: Tensor) -> Tensor:
         with self._counting:
@@ -134,10 +131,7 @@ class AnalyticLikelihood(Likelihood):
                 with torch.no_grad():
                     nodes = spread.nodes(own.standard)
             found = self._at_draws(own, nodes.z, self.precision)
-            joint = found.log_joint.add_(nodes.log_volume)
-            peaks = joint.amax(0)
-            sums = (mass := joint.sub_(peaks).exp_()).sum(0)
-            value, factors = weights @ (peaks + sums.log()), mass.mul_(weights / sums)
+            value, factors = found.marginal(nodes.log_volume, weights)
             if spread is not None:
                 return value, self._gradient_through(own, spread, found, factors), None
             return value, self._gradient(found, factors), nodes
@@ -157,20 +151,15 @@ class AnalyticLikelihood(Likelihood):
         slack = torch.stack([parameters_to_vector((zeros | own).values()) for own in changes])
         return lambda gradient: information.solve(gradient) + (slack @ gradient) @ slack / self.size
 
-    def _before_step(self, promised: float) -> None:
-        """Near the maximum the draws are held. That saves making them, and the gradient is then exactly the value's."""
-        self._here = self._latest
-        if not self._held and promised < self.tuning.small_gain * self.size:
-            self._held = self._here
+    def _mark(self, members: Tensor) -> None:
+        self._here = self._latest if members else self._here
 
-    def _climb(
-        self, information: Information, tolerance: float, value: Tensor, gradient: Tensor
-    ) -> tuple[float, tuple[Tensor, Tensor]]:
-        left, state = super()._climb(information, tolerance, value, gradient)
-        if self._held and state[0] - value > self.tuning.small_gain * self.size and not self._is_close(left, tolerance):
-            self._held = ()
-            return left, self()
-        return left, state
+    def _hold(self, members: Tensor) -> None:
+        self._held = self._held or (self._here if members else ())
+
+    def _release(self, members: Tensor) -> Tensor:
+        released, self._held = members & bool(self._held), () if members else self._held
+        return released
 
     def maximize(self, *arguments: Any, **options: Any) -> bool:
         self._prepared = list(map(self._prepare, self.chunks))
@@ -181,17 +170,11 @@ class AnalyticLikelihood(Likelihood):
 
     @torch.no_grad()
     def row_scores(self, rows: Rows) -> Tensor:
-        def one(parameters: dict[str, Tensor], row: Rows, z: Tensor, factors: Tensor, moments: list[Tensor]) -> Tensor:
-            arguments = rows_of(part[None] for part in row), z[:, None], factors[:, None], [m[None] for m in moments]
-            return functional_call(self._copy, {f"module.{name}": each for name, each in parameters.items()}, arguments)
-
         nodes = (own := self._prepare(rows)).nodes()
         found = self._at_draws(own, nodes.z, self.precision)
         with self._counting:
             self.work += rows.size * (3 * self.row_work + 15 * len(self.tilt))
-        mass = (found.log_joint + nodes.log_volume).softmax(0)
-        arguments = found.rows, nodes.z, mass, found.moments(mass, by_row=True)
-        return self._gradients_by_row(lambda values: vmap(one, in_dims=(0, 0, 1, 1, 0))(values, *arguments), rows.size)
+        return self._gradients_by_row(found.by_row(self._copy, nodes.log_volume), rows.size)
 
     @cached_property
     def _copy(self) -> Surrogate:
@@ -220,15 +203,12 @@ class AnalyticLikelihood(Likelihood):
         return groups
 
     def information(self, *, rough: bool = False) -> Information:
-        enough = max(self.tuning.rough_rows, self.tuning.rows_per_parameter * int(self.groups.eq(0).sum()))
-        stride = max(1, self.size // enough) if rough else 1
+        stride = rough_stride(self.size, int(self.groups.eq(0).sum()), self.tuning) if rough else 1
         some = rows_of(torch.cat(parts)[::stride] for parts in zip(*self.chunks, strict=True))
         chunks, weights = list(some.split(self.chunks[0].size)), torch.cat(self.weights)[::stride]
         return self._information_of(chunks, weights, rough).grown(stride, self.tuning.prior_scale)
 
-    def _accepts(self, gain: Tensor, slope: Tensor, new_slope: Tensor) -> bool:
-        """Draws that move with the parameters blur the gain, so after a step that fails they are held too."""
-        accepted = super()._accepts(gain, slope, new_slope)
-        if not accepted and not self._held and new_slope > -slope:
-            self._held = self._here
-        return accepted
+
+def rough_stride(rows: int, parameters: int, tuning: LatentTuning) -> int:
+    """A rough information matrix for so many parameters takes every so many of the rows."""
+    return max(1, rows // max(tuning.rough_rows, tuning.rows_per_parameter * parameters))

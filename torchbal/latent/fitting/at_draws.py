@@ -1,6 +1,6 @@
 """A surrogate's terms at each row's draws: the log joint, and the moments that its gradient needs.
 
-Nothing here has a graph. Large tensors have the rows last, along which every operation is vectorized.
+Nothing large has a graph. Large tensors have the rows last, along which every operation is vectorized.
 """
 
 import math
@@ -9,10 +9,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import functional_call, vmap
 from torch.nn.functional import hardshrink
 
-from torchbal.latent.fitting.surrogate import Logistic, LogJointTerms, Softmax, Student
-from torchbal.latent.rows import Rows
+from torchbal._internal.stacking import add_product, stacked
+from torchbal.latent.fitting.surrogate import Logistic, LogJointTerms, Softmax, Student, Surrogate, linearized
+from torchbal.latent.rows import Rows, rows_of
 
 _Cross = Callable[[Tensor, int, bool], Tensor]
 # A term's moments, and its derivatives (T, B, n) in loadings·z unless it needs none.
@@ -52,6 +54,29 @@ class AtDraws:
             self._moments.append(moments)
         self.log_joint = total
 
+    def marginal(self, log_volume: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ weights · log p(x, t), and the factors (B, n) of its gradient. It overwrites `log_joint`."""
+        joint = self.log_joint.add_(log_volume)
+        peaks = joint.amax(0)
+        sums = (mass := joint.sub_(peaks).exp_()).sum(0)
+        return weights @ (peaks + sums.log()), mass.mul_(weights / sums)
+
+    def linearized(self, factors: Tensor) -> Tensor:
+        """A number with the gradient of Σ factors · `log_joint` in the parameters."""
+        return linearized(self.terms, factors, self.moments(factors, by_row=False))
+
+    @torch.no_grad()
+    def by_row(self, surrogate: Surrogate, log_volume: Tensor) -> Callable[[dict[str, Tensor]], Tensor]:
+        """A function (n,) of each row's own copy of the parameters, whose gradient in that copy is the row's score."""
+
+        def one(parameters: dict[str, Tensor], row: Rows, z: Tensor, factors: Tensor, moments: list[Tensor]) -> Tensor:
+            arguments = rows_of(part[None] for part in row), z[:, None], factors[:, None], [m[None] for m in moments]
+            return functional_call(surrogate, {f"module.{name}": each for name, each in parameters.items()}, arguments)
+
+        mass = (self.log_joint + log_volume).softmax(0)
+        arguments = self.rows, self._z, mass, self.moments(mass, by_row=True)
+        return lambda copies: vmap(one, in_dims=(0, 0, 1, 1, 0))(copies, *arguments)
+
     def _quadratic(self, linear: Tensor, matrix: Tensor | None) -> Tensor:
         """linear·z − ½ z'·matrix·z, (B, n), a dimension at a time, which needs no large temporaries."""
         points, total = self._points, torch.zeros_like(self._points[0])
@@ -60,8 +85,8 @@ class AtDraws:
             if halves is not None and place < len(halves):
                 slope = torch.addcmul(slope, halves[place, place], own)
                 for half, other in zip(halves[place, :place], points, strict=False):
-                    slope.addcmul_(half, other)
-            total.addcmul_(slope, own)
+                    add_product(slope, half, other)
+            add_product(total, slope, own)
         return total
 
     def _by_column(self, values: Tensor) -> Tensor:
@@ -114,8 +139,8 @@ class AtDraws:
             logs = (torch.cat([loadings, offset.T], 1).to(points) @ points).unflatten(1, self._small.shape[1:])
         else:
             logs = self._affine(offset, loadings)
-        if not folded or (offset.abs() + points.abs().max() * loadings.abs().sum(1)).max() > _MOST_LOG2:
-            logs.clamp_(-_MOST_LOG2, _MOST_LOG2)
+        if not folded or stacked() or (offset.abs() + points.abs().max() * loadings.abs().sum(1)).max() > _MOST_LOG2:
+            logs.clamp_min_(-_MOST_LOG2).clamp_max_(_MOST_LOG2)
         odds = logs.exp2_().unflatten(0, (-1, len(seen)))
         sums = odds.sum(0)
 
@@ -208,6 +233,8 @@ def _sum_of_logs(values: Tensor) -> Tensor:
         first, second, third, fourth, rest = values.split([count] * 4 + [len(values) % 4])
         products = (first * second).mul_(third).mul_(fourth)
         products[0] *= rest.prod(0)
+        if stacked():  # A product that underflows belongs to a draw without weight, or to a step that is refused.
+            return products.clamp_min_(limits.tiny).log_().sum(0)
         if limits.tiny < products.min():
             return products.log_().sum(0)
     return values.clamp(min=limits.tiny).log_().sum(0)
@@ -217,5 +244,5 @@ def _products_by_row(first: Tensor, second: Tensor) -> Tensor:
     """(n, a, c): the sums over the draws of the products of values (a, B, n) and (c, B, n)."""
     total = first.new_zeros(len(second), len(first), first.shape[2])
     for one, other in zip(first.unbind(1), second.unbind(1), strict=True):
-        total.addcmul_(one, other[:, None])
+        add_product(total, one, other[:, None])
     return total.permute(2, 1, 0).contiguous()

@@ -19,9 +19,11 @@ class Information:
 
     @classmethod
     def of(cls, matrix: "Tensor | Information") -> "Information":
+        """Of a whole matrix (P, P), or of those of a stack (R, P, P), whose parameters then follow one another."""
         if isinstance(matrix, Information):
             return matrix
-        return cls((torch.arange(len(matrix), device=matrix.device)[None],), (matrix[None],))
+        blocks = matrix.reshape(-1, *matrix.shape[-2:])
+        return cls((torch.arange(blocks.shape[:2].numel(), device=matrix.device).view(blocks.shape[:2]),), (blocks,))
 
     @classmethod
     def of_prior(cls, groups: Tensor, prior_scale: float) -> "Information":
@@ -35,13 +37,9 @@ class Information:
         )
 
     def squares(self, scores: Tensor, rough: bool = False) -> list[Tensor]:
-        """The blocks of S'S for scores S (n, P). `rough` ones are in float32, with a margin for its rounding."""
-        scores = scores.float() if rough else scores
-        columns = without_tiny(scores).T
-        squares = [gram(columns[own] if own.shape[1] < len(self) else columns[None]) for own in self.places]
-        for each in squares if rough else ():
-            each.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-4)
-        return squares
+        """The blocks of S'S for scores S (n, P). `rough` ones are in float32."""
+        columns = without_tiny(scores.float() if rough else scores).T
+        return [squared(columns[own] if own.shape[1] < len(self) else columns[None]) for own in self.places]
 
     def plus(self, squares: Iterable[list[Tensor]]) -> "Information":
         blocks = tuple(block.clone() for block in self.blocks)
@@ -87,3 +85,11 @@ class Information:
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self.whiten(self.whiten(vectors), back=True)
+
+
+def squared(columns: Tensor) -> Tensor:
+    """S'S from the scores' columns (..., k, n). In float32 it has a margin for the rounding."""
+    square = gram(columns)
+    if square.dtype == torch.float32:
+        square.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-4)
+    return square

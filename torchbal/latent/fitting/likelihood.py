@@ -1,4 +1,4 @@
-"""The likelihood of any Pyro model: its draws, its scores, its information, and the steps to its maximum."""
+"""The likelihood of any Pyro model: its draws, its scores, its information and its maximum."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from torch.func import functional_call, vmap
 from torchbal._internal.cores import pinned
 from torchbal._internal.threads import exclusive
 from torchbal.latent.defining.nodes import Nodes
+from torchbal.latent.fitting.climbing import Climber
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.rows import Draws, Rows, rows_of
 
@@ -40,17 +41,13 @@ class Joint(NamedTuple):
     """From factors (B, n) to the gradient of their sum with log p(z, x, t)."""
 
 
-class Likelihood:
+class Likelihood(Climber):
     """The penalized marginal likelihood of some rows, in the generative parameters whose names start with `prefix`."""
 
     work = 0
     """What it has done so far, in about the number of values that it has passed over, if it counts them."""
     remaining = 0.0
     """After `maximize`, the squared distance from the maximum in standard errors, which is twice the gain to come."""
-    adaptive = False
-    """Whether the last step sets the trust radius of the next and the information's scale, which misfit makes wrong."""
-    rounds, steps, close = 3, 30, 0.005
-    """Each round of quasi-Newton steps starts from a new information matrix. `close` is the default tolerance."""
 
     def __init__(
         self,
@@ -66,10 +63,6 @@ class Likelihood:
         self.chunks = list(rows.split(self._chunk_rows()))
         self.weights = (rows.proxies.new_ones(rows.size) if weights is None else weights).split(self.chunks[0].size)
         self.tilt = torch.zeros_like(self.point)
-
-    @property
-    def tolerance(self) -> float:
-        return self.close
 
     def _chunk_rows(self) -> int:
         return self.module.chunk_rows(self.draws)
@@ -166,12 +159,6 @@ class Likelihood:
             value, gradient = value + total.detach(), gradient + flat_gradient(total, self.parameters.values())
         return value, gradient
 
-    def __call__(self) -> tuple[Tensor, Tensor]:
-        """The value and its gradient."""
-        value, gradient = self.unpenalized()
-        pull = self.point / self.tuning.prior_scale**2
-        return value + (self.tilt - pull / 2) @ self.point, gradient + self.tilt - pull
-
     @torch.no_grad()
     def row_scores(self, rows: Rows) -> Tensor:
         """The gradient (n, P) of each row's log-likelihood."""
@@ -220,7 +207,6 @@ class Likelihood:
         return torch.zeros_like(self.tilt, dtype=torch.long)
 
     def information(self, *, rough: bool = False) -> Information:
-        """The sum of the rows' squared scores, plus the prior's precision. A `rough` one may use only some rows."""
         return self._information_of(self.chunks, torch.cat(self.weights))
 
     def _information_of(self, chunks: Sequence[Rows], all_weights: Tensor, rough: bool = False) -> Information:
@@ -245,60 +231,10 @@ class Likelihood:
         `tolerance` is the squared distance from the maximum, in standard errors, at which to stop.
         """
         self.tilt = self.tilt if tilt is None else tilt
-        state, tolerance = self(), tolerance or self.tolerance
-        before = None
-        for attempt in range(rounds or self.rounds):
-            start = self.information(rough=True) if attempt or information is None else information
-            self.remaining, state = self._climb(start, tolerance, *state)
-            if self._is_close(self.remaining, tolerance):
-                return True
-            if self.remaining == before:  # The round took no step, and so the next would only repeat it.
-                break
-            before = self.remaining
-        return False
-
-    def _is_close(self, left: float, tolerance: float) -> bool:
-        return left < max(tolerance, self.tuning.close_enough, 10 * self.tolerance)
-
-    def _inverse(self, information: Information) -> Callable[[Tensor], Tensor]:
-        """From a gradient to about the Newton step."""
-        return information.solve
-
-    def _before_step(self, promised: float) -> None:
-        """Called at a point from which the next step promises to gain half so much."""
-
-    def _accepts(self, gain: Tensor, slope: Tensor, new_slope: Tensor) -> bool:
-        """Whether to take a step that gains so much, with these slopes along it at its two ends."""
-        return bool(gain >= 0.1 * slope)
-
-    def _climb(
-        self, information: Information, tolerance: float, value: Tensor, gradient: Tensor
-    ) -> tuple[float, tuple[Tensor, Tensor]]:
-        """BFGS from the inverse information. Returns the squared distance that is left, the value and the gradient."""
-        point, history, trust_radius = self.point, list[tuple[Tensor, Tensor]](), 1.0
-        inverse = self._inverse(information)
-        for _ in range(self.steps):
-            step = _direction(gradient, inverse, history, self.adaptive)
-            if not step @ gradient > tolerance:
-                break
-            self._before_step(float(step @ gradient))
-            step = step / (step.abs().max() / trust_radius).clamp(min=1)
-            whole = step
-            for _ in range(10):
-                self.move(point + step)
-                new_value, new_gradient = self()
-                if self._accepts(new_value - value, step @ gradient, step @ new_gradient):
-                    break
-                step = step / 3
-            else:
-                self.move(point)
-                break
-            if self.adaptive:
-                trust_radius = min(1.0, 1.5 * trust_radius) if step is whole else float(step.abs().max())
-            if step @ (change := gradient - new_gradient) > 0:
-                history.append((step, change))
-            point, value, gradient = point + step, new_value, new_gradient
-        return float(gradient @ _direction(gradient, inverse, history, self.adaptive)), (value, gradient)
+        tolerance = tolerance or self.tolerance
+        remaining = self.climb(information, tolerance, rounds or self.rounds)
+        self.remaining = float(remaining)
+        return bool(self.is_close(remaining, tolerance))
 
     @torch.no_grad()
     def leave_one_out(self, information: Information) -> Tensor:
@@ -306,23 +242,6 @@ class Likelihood:
         chunks = self._narrow(self.chunks)
         leverages = self._map(lambda rows: information.whiten(self.row_scores(rows).T).square().sum(0), chunks)
         return self.by_row() - torch.cat(self.weights) * torch.cat(list(leverages))
-
-
-def _direction(
-    gradient: Tensor, inverse: Callable[[Tensor], Tensor], history: list[tuple[Tensor, Tensor]], rescale: bool
-) -> Tensor:
-    """The BFGS step by the two-loop recursion, which never forms the inverse."""
-    shares = []
-    for step, change in reversed(history):
-        shares.append(step @ gradient / (step @ change))
-        gradient = gradient - shares[-1] * change
-    direction = inverse(gradient)
-    if rescale and history:
-        step, change = history[-1]
-        direction = direction * (step @ change / (change @ inverse(change))).clamp(0.1, 4)
-    for (step, change), share in zip(history, reversed(shares), strict=True):
-        direction = direction + (share - change @ direction / (step @ change)) * step
-    return direction
 
 
 def few_draws(module: LatentModule) -> int | None:

@@ -130,7 +130,7 @@ class Surrogate(nn.Module):
             yield Quadratic(torch.zeros_like(offset[:, 0]), module.prior(rows).logits)
         elif not self.reshaped:
             means, root = module.normal_prior(rows)
-            inverse = torch.linalg.inv(root)
+            inverse = torch.linalg.inv_ex(root).inverse
             constant = -0.5 * (means @ inverse.T).square().sum(-1) - (root.diagonal().log() + LOG_ROOT_2PI).sum()
             yield Quadratic(constant, means @ inverse.T @ inverse, (inverse.T @ inverse)[None])
 

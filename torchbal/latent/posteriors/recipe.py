@@ -29,6 +29,8 @@ BUILT_IN: dict[str, tuple[str, str]] = {
     "vae": ("vae.VAEModule", "deep VAE, {dimensions} dimension{s}"),
 }
 
+_FREE_SLOPES, _MOST_DAMPING = 250, 10
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -68,6 +70,11 @@ class Recipe:
         text = BUILT_IN[self.kind][1].format(**self.options, s="s" * (self.options["dimensions"] > 1))
         return f"{text}, second start" if self.options.get("skip") else text
 
+    def damped(self, schema: Schema) -> Recipe:
+        """A logger with thousands of free slopes can separate a sample's arms, so their prior narrows as they grow."""
+        damping = min(_MOST_DAMPING, len(schema.covariate_names) * len(schema.treatments) // _FREE_SLOPES)
+        return replace(self, options=self.options | {"damping": damping}) if self.analytic and damping > 1 else self
+
     def _class(self) -> Callable[..., LatentModule]:
         file, _, name = BUILT_IN[self.kind][0].partition(".")
         return getattr(import_module(f"torchbal.latent.defining.{file}"), name)
@@ -99,11 +106,7 @@ class Recipe:
         """As `Task.shape`. Code that is not ours may branch on its data, or draw random numbers."""
         if self.kind in ("custom", "bridge", "verified") or self.networks:
             return None
-        schema = self.coding.schema(schema)
-        columns = [
-            (own.kind, len(own.levels), own.trait, own.seen, own.missing_share > 0, own.noise is None, own.noise_column)
-            for own in schema.proxies
-        ]
+        columns = layout(self.coding.schema(schema)), [own.missing_share > 0 for own in schema.proxies if self.repairs]
         options = {name: value for name, value in self.options.items() if name != "skip"}
         sizes = [tuple(value.shape) for value in module.state_dict().values()]
         warped = module.warp.bent.tolist() if self.kind == "factor" else None  # type: ignore[union-attr,operator]
@@ -112,3 +115,11 @@ class Recipe:
     def of(self, module: Any) -> Recipe:
         """The recipe of a module that was built from this one and then repaired."""
         return replace(self, repairs=tuple({"kind": each.kind, "settings": each.settings} for each in module.repairs))
+
+
+def layout(schema: Schema) -> Hashable:
+    """Equal for logs whose built-in models run the same code on tensors of the same shapes."""
+    proxies = tuple(
+        (own.kind, len(own.levels), own.trait, own.seen, own.noise is None, own.noise_column) for own in schema.proxies
+    )
+    return proxies, len(schema.covariate_names), len(schema.treatments)

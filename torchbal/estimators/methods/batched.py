@@ -1,0 +1,215 @@
+"""Many logs from their rows to their intervals as one batch: a given latent model, and then `PolicyValueLayer`."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbal._internal.cores import computing
+from torchbal._internal.grouping import in_groups
+from torchbal._internal.regression import cluster_sums
+from torchbal.balance import PolicyValueLayer
+from torchbal.balance.value.steps import error_terms
+from torchbal.data import LoggedData
+from torchbal.errors import DataError, SolverError
+from torchbal.estimators.checks.model import NOT_CONVERGED, too_few_proxies
+from torchbal.estimators.checks.weights import few_effective_rows
+from torchbal.estimators.methods.problem import Method, Problem, Result, fit_together
+from torchbal.estimators.results.intervals import quantile
+from torchbal.latent import Draws, LatentModel, Posterior, Rows, Training
+from torchbal.latent.posteriors.recipe import Recipe, layout
+from torchbal.latent.rows import Sampling
+
+_PRECISIONS = {"float64": torch.float64, "float32": torch.float32}
+_NO_ERROR = "The latent model is not identified and has no ensemble, so the interval leaves its error out."
+
+
+class _Fitted(NamedTuple):
+    """The latent side of some problems. Every tensor has those first."""
+
+    places: list[int]
+    draws: Draws
+    converged: Tensor
+    influence: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+    """As `StackedLikelihood.influence`."""
+    ensemble: Sequence[Draws] = ()
+    learned: bool = True
+
+
+class Batched(Method):
+    """The evaluator's estimate and interval for a given latent model, for many logs at once on one device.
+
+    It chooses no repairs, and does not test the model. The interval includes the error of the model's fit, and assumes
+    that the model is right. So it suits simulation studies, while a table of real data needs `PolicyEvaluator`.
+
+    `FactorModel` and `LatentClasses` of a given size are fitted as one stack. Any other model goes through its
+    `fit_batch`, which stacks the training of a `DeepVAE` and its ensemble, and searches log by log for a size that is
+    left open. A log's result does not depend on the others, beyond rounding.
+
+    Args:
+        latent: A latent model to fit, in place of the problem's posterior.
+        training: How `latent` is trained.
+        precision: With "float32" the products over the draws are rounded to that, and the solves stay in "float64".
+
+    Example:
+        >>> from torchbal.latent import FactorModel
+        >>> from torchbal.scenarios import PaperScenario
+        >>> logs = [PaperScenario("linear").sample(500, seed).data for seed in range(4)]
+        >>> effects = Batched(FactorModel(1)).evaluate_batch(logs, 1, reference=0)
+        >>> [0 < each.stderr < 1 for each in effects]
+        [True, True, True, True]
+    """
+
+    subtracts = True
+    supports = frozenset(
+        {"covariates", "missing_covariates", "cluster", "weights", "seen_by_logger", "reliability", "error_sd"}
+    )
+    note = "chooses no repairs and does not test its latent model, so its intervals assume that the model is right."
+    _resident = True
+
+    def __init__(
+        self, latent: LatentModel | None = None, training: Training | None = None, precision: str = "float64"
+    ) -> None:
+        if not isinstance(latent, LatentModel | None):
+            raise DataError(f"latent must be a latent model such as FactorModel(1), not {latent!r}.")
+        if precision not in _PRECISIONS:
+            raise DataError(f"precision is {precision!r}. Choose 'float64' or 'float32'.")
+        self.latent, self.training, self.precision = latent, training, _PRECISIONS[precision]
+        self.layer = PolicyValueLayer()
+
+    @computing()
+    @torch.no_grad()
+    def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
+        def solve_alike(alike: list[Problem]) -> list[Result]:
+            results: dict[int, Result] = {}
+            for fitted in self._fitted(alike):
+                estimates = self._estimates([alike[place] for place in fitted.places], fitted)
+                results.update(zip(fitted.places, estimates, strict=True))
+            return [results[place] for place in range(len(alike))]
+
+        return in_groups([(self._model(each), _shape(each.data)) for each in problems], solve_alike, problems)
+
+    def _model(self, problem: Problem) -> tuple[LatentModel | None, Training | None]:
+        model, training = (self.latent, self.training) if self.latent else problem.learned or (None, None)
+        return model and model.without_repairs(), training
+
+    def _fitted(self, problems: list[Problem]) -> Iterator[_Fitted]:
+        (model, training), device = self._model(problems[0]), torch.device(problems[0].device)
+        logs, settings = [each.data for each in problems], training or Training()
+        if model is not None and (recipe := model._given(logs[0], settings)) is not None:
+            return self._stacked(recipe, logs, settings, device)
+        found = [each.latent for each in problems] if model is None else fit_together(problems, model, training)
+        return _separate(found, logs, device)
+
+    def _stacked(
+        self, recipe: Recipe, logs: list[LoggedData], training: Training, device: torch.device
+    ) -> Iterator[_Fitted]:
+        # Pyro is slow to import.
+        from torchbal.latent.choosing.given import fit_given
+
+        for places, likelihood, converged in fit_given(recipe, logs, training.draws, device, self.precision):
+            draws = likelihood.weighted_draws()
+            if draws.log_weights is None or draws.log_weights.sum().isnan():
+                raise SolverError("The latent model gives some rows no finite likelihood. Look for extreme proxies.")
+            yield _Fitted(places, draws, converged, likelihood.influence)
+
+    def _estimates(self, problems: list[Problem], fitted: _Fitted) -> list[Result]:
+        def stacked(name: str) -> Tensor | None:
+            parts = [getattr(each.data, name) for each in problems]
+            return None if parts[0] is None else torch.stack(parts).to(fitted.converged.device)
+
+        policies = [each.policy if each.reference is None else each.policy - each.reference for each in problems]
+        policy, covariates = torch.stack(policies).to(fitted.converged.device), stacked("covariates")
+        logged, sampling = (stacked("treatment"), stacked("outcome"), policy), (stacked("weights"), stacked("clusters"))
+
+        def arguments(draws: Draws) -> tuple:
+            z, log_weights = draws
+            if covariates is not None and covariates.numel():
+                z = torch.cat([z, covariates[:, :, None].expand(*z.shape[:-1], -1)], -1)
+            return z, *logged, log_weights, *sampling
+
+        if fitted.influence is None:
+            found = self.layer(*arguments(fitted.draws))
+            influence, variance = found.influence, found.bias.square()
+        else:
+            found, slopes = self.layer._with_draw_slopes(*arguments(fitted.draws))
+            of_model, of_prior = fitted.influence(slopes)
+            influence, variance = found.influence + slopes.shape[1] * of_model, found.bias.square() + of_prior
+        if fitted.ensemble:
+            variance = variance + torch.stack([self.layer(*arguments(each)).value for each in fitted.ensemble]).var(0)
+        totals, sizes = influence, None
+        if sampling[1] is not None:
+            totals, sizes = cluster_sums(torch.stack([influence, torch.ones_like(influence)], -1), sampling[1]).unbind(
+                -1
+            )
+        stderr = (error_terms(totals, sizes).square().sum(-1) + variance).sqrt()
+        freedom = torch.full_like(stderr, math.inf) if sizes is None else sizes.sign().sum(-1) - 1
+        effective = policy.abs().sum((1, 2)).square() / found.weights.square().sum(-1)
+        # One copy to the host serves the whole batch.
+        table = torch.column_stack([found.value, stderr, freedom, effective, fitted.converged, found.weights]).cpu()
+        schema, shared = problems[0].data.schema, list[str]()
+        if fitted.learned:
+            shared = [each.message for trait in schema.traits or (None,) for each in too_few_proxies(schema, trait)]
+            shared += [_NO_ERROR] * (fitted.influence is None and not fitted.ensemble)
+        return [_result(each.data, row, shared) for each, row in zip(problems, table.numpy(), strict=True)]
+
+
+def _shape(data: LoggedData) -> Hashable:
+    """Equal for logs that one stack can hold. A known noise is part of the model."""
+    schema, noises = data.schema, tuple(column.noise for column in data.schema.proxies)
+    errors = schema.covariates if any(column.noise_column is not None for column in schema.proxies) else None
+    return len(data), layout(schema), noises, errors, data.weights is None, data.clusters is None
+
+
+def _separate(found: Sequence[Posterior | Draws], logs: list[LoggedData], device: torch.device) -> Iterator[_Fitted]:
+    """For posteriors that were fitted each on its own, or for given draws. Those of one shape are balanced together."""
+    if any(isinstance(each, Posterior) and each.recipe.solved for each in found):
+        raise DataError("Batched balances a model of the confounder, and not a bridge. Use the evaluator.")
+    sources = [each.to(device) if isinstance(each, Posterior) else each for each in found]
+    draws = [each.draws(log) if isinstance(each, Posterior) else each for each, log in zip(sources, logs, strict=True)]
+    shapes: dict[Hashable, list[int]] = {}
+    for place, (source, own) in enumerate(zip(sources, draws, strict=True)):
+        kind = (source.information is None, len(source.ensemble)) if isinstance(source, Posterior) else None
+        shapes.setdefault((own.z.shape, own.log_weights is None, kind), []).append(place)
+    for places in shapes.values():
+        stacked = _stacked_draws([draws[place] for place in places], device)
+        pairs = [(fit, logs[place]) for place in places if isinstance(fit := sources[place], Posterior)]
+        converged = torch.tensor([own.converged for own, _ in pairs] or [True] * len(places), device=device)
+        copies = zip(*([copy.draws(log) for copy in own.ensemble] for own, log in pairs), strict=True)
+        influence = partial(_influence, pairs) if pairs and pairs[0][0].information is not None else None
+        ensemble = [_stacked_draws(each, device) for each in copies]
+        yield _Fitted(places, stacked, converged, influence, ensemble, learned=bool(pairs))
+
+
+def _stacked_draws(draws: Sequence[Draws], device: torch.device) -> Draws:
+    z, logs = zip(*draws, strict=True)
+    return Draws(torch.stack(z).to(device, torch.float64), None if logs[0] is None else torch.stack(logs).to(device))
+
+
+def _influence(fits: Sequence[tuple[Posterior, LoggedData]], slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """`StackedLikelihood.influence`, one model at a time. One that was fitted to other rows errs independently."""
+    parts = []
+    for (posterior, log), own in zip(fits, slopes, strict=True):
+        rows, weights = Rows.of(log, own.device), Sampling.of(log, own.device).relative(own)
+        whitened = posterior.pull_back(rows, own, None)[0]
+        if posterior.fingerprint == rows.fingerprint():
+            direction = posterior.factored.whiten(whitened, back=True)
+            rest = direction / posterior.recipe.tuning.prior_scale
+            parts.append((weights * posterior.likelihood(rows).slopes_along(direction), rest @ rest))
+        else:
+            parts.append((torch.zeros_like(weights), whitened @ whitened))
+    influence, variance = map(torch.stack, zip(*parts, strict=True))
+    return influence, variance
+
+
+def _result(data: LoggedData, row: np.ndarray, shared: list[str]) -> Result:
+    value, stderr, freedom, effective, converged = row[:5].tolist()
+    texts = [*shared, *[NOT_CONVERGED.message] * (not converged)]
+    texts += [each.message[0].upper() + each.message[1:] for each in few_effective_rows(effective)]
+    half, weights = quantile(0.95, freedom) * stderr, pd.Series(row[5:], index=data._index, name="weight")
+    return Result(value, stderr, (value - half, value + half), weights, tuple(texts))

@@ -1,0 +1,112 @@
+"""A given factor or class model, fitted to many logs as one stack: from its starting values to the maximum.
+
+Nothing is searched and nothing is trained, so all logs of one shape take the same steps on one device.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbal._internal.seeding import seeded
+from torchbal._internal.stacking import ModuleStack
+from torchbal.data import LoggedData, Schema
+from torchbal.latent.defining.coding import Coding, find_cuts
+from torchbal.latent.defining.warp import Warp
+from torchbal.latent.fitting.likelihood import few_draws
+from torchbal.latent.fitting.stacked import StackedLikelihood
+from torchbal.latent.posteriors.recipe import Recipe
+from torchbal.latent.rows import Rows, Sampling, rows_of
+from torchbal.latent.settings import CURRENT_LATENT
+
+# The start and the first information matrix only point the way, so they are rougher than those of a search.
+_TUNING = replace(CURRENT_LATENT, axis_steps=4, rough_rows=400)
+_START_ROWS, _FEW_POINTS, _SLACK = 1000, 9, 20
+
+
+class StackedFit(NamedTuple):
+    places: list[int]
+    """Of its members among the logs."""
+    likelihood: StackedLikelihood
+    """At each member's maximum."""
+    converged: Tensor
+
+
+def fit_given(
+    recipe: Recipe, logs: Sequence[LoggedData], draws: int | None, device: torch.device, precision: torch.dtype
+) -> Iterator[StackedFit]:
+    """A stack for each shape that the logs have once their proxies are coded. They all have the same `layout`."""
+    members = [Rows.of(each, each.proxies.device) for each in logs]
+    rows = rows_of(torch.stack(parts).to(device) for parts in zip(*members, strict=True))
+    weights = torch.stack([Sampling.of(each, each.proxies.device).relative(each.outcome) for each in logs]).to(device)
+    codings = [Coding()] * len(logs)
+    if recipe.options.get("warp"):
+        for place in _far_from_normal(rows.proxies, logs[0].schema):
+            own = rows_of(part[place] for part in rows)
+            codings[place], rows.proxies[place] = _coded(own, logs[place].schema)
+        recipe = replace(recipe, options=recipe.options | {"warp": False})
+    shapes: dict[Hashable, list[int]] = {}
+    for place, coding in enumerate(codings):
+        shapes.setdefault(tuple((j, len(cuts)) for j, cuts in coding.cuts), []).append(place)
+    for places in shapes.values():
+        index = places if len(shapes) > 1 else slice(None)
+        own = rows_of(part[index] for part in rows)
+        stack = _started(replace(recipe, coding=codings[places[0]]), logs[places[0]].schema, own)
+        few = draws or (_FEW_POINTS if stack.module.dimensions == 1 else few_draws(stack.module))
+        likelihood = StackedLikelihood(stack, own, weights[index], few, precision=precision, guided=False)
+        tolerance = _SLACK * likelihood.tolerance
+        converged = likelihood.is_close(likelihood.climb(None, tolerance, likelihood.rounds), tolerance)
+        likelihood.move(likelihood.point + likelihood.next_step.where(converged[:, None], 0))
+        likelihood.use_draws(draws)
+        yield StackedFit(places, likelihood, converged)
+
+
+def _far_from_normal(proxies: Tensor, schema: Schema) -> list[int]:
+    """The members whose continuous proxies (R, n, q) may need a warp or ranges, and so a closer look one by one.
+
+    To first order a normal probability plot misses skewness²/18 + excess kurtosis²/96 of the variance. A member is
+    suspect at a third of what a warp needs, or if values pile up at either end.
+    """
+    continuous = [j for j, own in enumerate(schema.proxies) if own.kind == "continuous" and own.noise is None]
+    if not continuous:
+        return []
+    values = torch.stack([proxies[..., j] for j in continuous], 1)
+    counts = (~values.isnan()).sum(-1)
+    ends = values.nan_to_num(torch.inf).amin(-1, True), values.nan_to_num(-torch.inf).amax(-1, True)
+    piled = torch.maximum(*((values == end).sum(-1) for end in ends)) >= _TUNING.least_pile * counts
+    values = (values - values.nansum(-1, True) / counts[..., None]).nan_to_num_()
+    squares = values.square()
+    second, third, fourth = (
+        torch.linalg.vecdot(*pair) / counts for pair in ((values, values), (squares, values), (squares, squares))
+    )
+    misfit = third.square() / second**3 / 18 + (fourth / second**2 - 3).square() / 96
+    suspect = (piled | (misfit > (0.015 + 5 / counts) / 3)).any(-1)
+    return [place for place, flag in enumerate(suspect.tolist()) if flag]
+
+
+def _coded(rows: Rows, schema: Schema) -> tuple[Coding, Tensor]:
+    """The proxies as `FactorModel` takes them. A warp has no parameters, so it can be applied once, beforehand."""
+    coding = Coding(find_cuts(rows, schema, _TUNING))
+    with torch.device("cpu"):
+        warp = Warp(coding.schema(schema))
+    warp.to(rows.proxies.device).start(rows := coding.rows(rows), _TUNING.symmetric)
+    return coding, warp(rows).proxies
+
+
+@torch.no_grad()
+def _started(recipe: Recipe, schema: Schema, rows: Rows) -> ModuleStack:
+    count, size = rows.treatment.shape
+    # Given normal proxies, one Newton step comes close enough to a row's mode.
+    normal = all(own.kind == "continuous" for own in recipe.coding.schema(schema).proxies)
+    recipe = replace(recipe, tuning=replace(_TUNING, mode_steps=2) if normal else _TUNING)
+    with seeded(0):
+        module: Any = recipe.damped(schema).build(schema, rows.proxies.device).eval()
+    # Each member has the anchors of its own factors.
+    names = [name for name, _ in module.named_parameters() if not name.startswith("encoder.")]
+    stack = ModuleStack.copies(module, count, names if module.discrete else [*names, "position"])
+    some = rows_of(part[:, :: -(-size // _START_ROWS)] for part in rows)
+    with seeded(0):
+        stack.map(lambda own: module.start(own) or (), slice(None), some)
+    return stack
