@@ -41,8 +41,10 @@ def test_a_function_class_is_right_or_refuses(balance, refused):
     assert_right_or_refused(balance, refused)
 
 
+BATCHED = {"covariates", "missing_covariates", "cluster", "weights", "seen_by_logger", "reliability", "error_sd"}
 METHODS = [
     (methods.Evaluator(), "trait", {"shards"}),
+    (methods.Batched(tb.latent.FactorModel(1)), "trait", set(OPTIONAL) - BATCHED),
     (methods.OptZ(), "trait", ON_DRAWS),
     (methods.SimplexOptZ(), "trait", ON_DRAWS),
     (methods.TwoStageLeastSquares(), "trait", LINEAR | {"propensity", "reliability", "error_sd", "verified"}),

@@ -140,7 +140,7 @@ class PosteriorModule(LogModule):
             results += train(tasks[1:], self.settings, self.device, lambda epoch: None)
         draft.posterior.module.load_state_dict(self.module.state_dict())
         check_not_diverged(tasks[0], start, self._history[-1][-1] if self._history else math.nan)
-        return draft.finished(tasks, results)
+        return draft.finished(tasks, *draft.trained(results))
 
     def _has_settled(self) -> bool:
         """By the held-out bound, or by the training bound if the trainer did not validate."""

@@ -17,8 +17,8 @@ NOISE_FACTORS = (2 / 3, 0.8, 1.25, 1.5)
 
 def _noisier(fit: Fit) -> dict[float, tuple[Embedded, RidgeFit]]:
     batch = fit.sample.batch
-    sources = {factor: fit.source.with_noise(factor, batch) for factor in NOISE_FACTORS}
-    rows = {factor: replace(fit.embedding, source=source)(batch) for factor, source in sources.items() if source}
+    sources = fit.source.with_noises(NOISE_FACTORS, batch)
+    rows = {factor: replace(fit.embedding, source=source)(batch) for factor, source in sources.items()}
     rows |= {1.0: fit.embedded} if rows else {}
     return {factor: (each, fit.embedding.basis.regress(each, fit.arms)) for factor, each in rows.items()}
 

@@ -15,7 +15,7 @@ from torchbal.data import LoggedData
 from torchbal.estimators.weighting.batch import Batch
 from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.embedding import Embedding
-from torchbal.latent.rows import Part, slices
+from torchbal.latent.rows import slices
 
 _CHUNK_ROWS = 32_768
 _CACHE_BYTES = 2**30
@@ -136,8 +136,6 @@ class Log(ABC):
     data: LoggedData | None
     """The table of the kept rows, unless they are resampled."""
     progress: Progress
-    resampling: tuple[Part, Tensor] | None = None
-    """In a bootstrap replicate: the rows that the latent model was fitted to, and those of them that were drawn."""
 
     @property
     def whole(self) -> Chunk:
@@ -215,15 +213,9 @@ class MemoryLog(Log):
 class RowsOf(MemoryLog):
     """The kept rows of another log, or those at `index`. A view applies to that log, where a row can be looked up."""
 
-    def __init__(self, parent: Log, index: Tensor | None = None, others: tuple[Part, Tensor] | None = None) -> None:
-        """`others` are further rows that served the latent model alone, with those of them that were drawn."""
+    def __init__(self, parent: Log, index: Tensor | None = None) -> None:
         super().__init__(parent.kept if index is None else parent.kept.take(index))
-        self.parent, self.index, self.others = parent, index, others
-        if index is not None:
-            own = Part(parent.kept.rows, parent.kept.sampling)
-            self.resampling = own, index
-            if others is not None:
-                self.resampling = own.followed_by(others[0]), torch.cat([index, own.rows.size + others[1]])
+        self.parent, self.index = parent, index
 
     def viewed(self, view: View | None = None) -> "RowsOf":
-        return RowsOf(self.parent.viewed(view), self.index, self.others)
+        return RowsOf(self.parent.viewed(view), self.index)

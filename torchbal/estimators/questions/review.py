@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -60,9 +60,10 @@ class Review:
         if odd := [value for value in values if not (isinstance(value, Real) and 0 < value <= 1)]:
             raise DataError(f"A reliability lies above 0 and up to 1, unlike {odd[0]!r}.")
         used = dict.fromkeys(self._fit_of(each) for _, each in estimate._terms())
+        models = {own: _ModelsByReliability(own, values) for own in used}
         for value in values:
             with suppress(SolverError, torch.linalg.LinAlgError):
-                fits: Any = {own: self._with_reliability(own, value) for own in used}
+                fits: Any = {own: self._with_reliability(own, value, models[own]) for own in used}
                 if all(own.specification.latent.converged for own in fits.values()):
                     found = estimate._replay(partial(self._restated, Family(next(iter(fits.values()))), fits))
                     table[value] = found.value, found.stderr, *found.interval()
@@ -72,14 +73,12 @@ class Review:
     def _restated(self, family: Family, fits: dict[Fit, Fit], estimate: Estimate) -> Estimate:
         return restated(family, fits[self._fit_of(estimate)], estimate.name, self._asked(estimate).workings)
 
-    def _with_reliability(self, fit: Fit, value: float) -> Fit:
+    def _with_reliability(self, fit: Fit, value: float, models: "_ModelsByReliability") -> Fit:
         """On the fit's sample, with the same terms."""
-        batch, own = fit.sample.batch, fit.specification
-        posterior: Any = own.latent
 
         def made() -> Fit:
-            latent = posterior._with_reliability(value, batch.rows, batch.sampling.relative(batch.outcome))
-            return pipeline.fit(replace(own, latent=latent, columns=()), MemoryLog(batch))
+            specification = replace(fit.specification, latent=models[value], columns=())
+            return pipeline.fit(specification, MemoryLog(fit.sample.batch))
 
         return self.analysis.refits.get(("reliability", fit, value), made)
 
@@ -118,3 +117,27 @@ class Review:
         # No confounder can move a mean of outcomes that were all observed.
         weights = weights * (not all(own.observed for _, own, _ in terms))
         return robustness(self._fit_of(terms[0][2]), estimate, weights, level)
+
+
+@dataclass(frozen=True, eq=False)
+class _ModelsByReliability:
+    """A fit's latent model under each of the `values`. All are fitted as one stack when the first is needed."""
+
+    fit: Fit
+    values: Sequence[float]
+
+    def _fitted(self, values: Sequence[float]) -> dict[float, Any]:
+        posterior: Any = self.fit.specification.latent
+        batch = self.fit.sample.batch
+        models = posterior._with_reliabilities(values, batch.rows, batch.sampling.relative(batch.outcome))
+        return dict(zip(values, models, strict=True))
+
+    @cached_property
+    def _together(self) -> dict[float, Any] | None:
+        """None if any fails, which must not take the others with it."""
+        with suppress(SolverError, torch.linalg.LinAlgError):
+            return self._fitted(self.values)
+        return None
+
+    def __getitem__(self, value: float) -> Any:
+        return (self._together or self._fitted([value]))[value]

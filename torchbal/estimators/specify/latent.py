@@ -11,7 +11,7 @@ from torchbal.latent.rows import Part
 
 
 def with_posterior(specification: Specification, log: Log) -> Specification:
-    """A family is chosen from and fitted. A posterior is refitted if the log is resampled or has more covariates."""
+    """A family is chosen from and fitted. A posterior is refitted if the log has more covariates."""
     latent, kept, schema = specification.latent, log.kept, specification.schema
     if latent is None or (isinstance(latent, AutoModel) and not schema.proxies):
         return replace(specification, latent=None)
@@ -22,13 +22,11 @@ def with_posterior(specification: Specification, log: Log) -> Specification:
         seed, training, device = specification.seed, specification.training, specification.device
         fitted = latent.fit(log.data, seed=seed, training=training, device=device, progress=log.progress)
         return replace(specification, latent=_on_all_rows(fitted, log))
-    if log.resampling is None and kept.rows.covariates.shape[1] == len(latent.schema.covariate_names):
+    if kept.rows.covariates.shape[1] == len(latent.schema.covariate_names):
         return replace(specification, latent=latent.to(specification.device))
     # Pyro is slow to import.
-    from torchbal.latent.choosing.refits import resampled, with_covariates
+    from torchbal.latent.choosing.refits import with_covariates
 
-    if log.resampling is not None:
-        return replace(specification, latent=resampled(latent, *log.resampling, specification.seed))
     added = (Column(name, "continuous") for each in specification.columns if each.conditions for name in each.names)
     schema = replace(schema, covariates=(*schema.covariates, *added))
     fitted = with_covariates(latent, Part(kept.rows, kept.sampling), schema, log.progress)

@@ -1,7 +1,7 @@
 """Where the draws of the confounders come from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -63,9 +63,9 @@ class ConfounderSource(ABC):
         """The bends and products of traits that move the treatment. A kernel would smooth their imbalance into bias."""
         return []
 
-    def with_noise(self, factor: float, batch: Batch) -> "ConfounderSource | None":
-        """The source if the proxies had `factor` times the noise variance, or None if it has no model of that."""
-        return None
+    def with_noises(self, factors: Sequence[float], batch: Batch) -> "dict[float, ConfounderSource]":
+        """The source if the proxies had each factor times the noise variance. It is empty without a model of that."""
+        return {}
 
 
 @dataclass(frozen=True)
@@ -189,8 +189,8 @@ class LatentSource(ConfounderSource):
         draws, columns = self.draws(sample), self.observed(sample)
         return ModelError(self.posterior, sample, draws, self.effects, columns, tuning, stride)
 
-    def with_noise(self, factor: float, batch: Batch) -> ConfounderSource | None:
+    def with_noises(self, factors: Sequence[float], batch: Batch) -> dict[float, ConfounderSource]:
         if self.posterior.recipe.solved:
-            return None
-        weights = batch.sampling.relative(batch.outcome)
-        return replace(self, posterior=self.posterior.with_noise(factor, batch.rows, weights))
+            return {}
+        models = self.posterior._with_noises(factors, batch.rows, batch.sampling.relative(batch.outcome))
+        return {factor: replace(self, posterior=model) for factor, model in zip(factors, models, strict=True)}

@@ -1,4 +1,4 @@
-"""A model that has been chosen for a log, and the final training, which the models of many logs can share."""
+"""A model that has been chosen for a log, and the training and last steps, which the models of many logs can share."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchbal.latent.choosing.selection import ModelSelection
+from torchbal.latent.choosing.selection import Candidate, ModelSelection
 from torchbal.latent.fitting.tasks import Task, Trained
 from torchbal.latent.fitting.trainer import train
 from torchbal.latent.posteriors.posterior import Posterior
@@ -32,8 +32,14 @@ class Draft(NamedTuple):
         first = selection.task(recipe, self.posterior.module)
         return [first, *(_reweighted(first, number) for number in range(recipe.members))]
 
-    def finished(self, tasks: Sequence[Task], results: Sequence[Trained]) -> Posterior:
-        posterior = self.selection.polished(self.posterior, results[0]) if tasks else self.posterior
+    def trained(self, results: Sequence[Trained]) -> tuple[Posterior, Candidate | None]:
+        """The posterior after the `tasks`, and its candidate if that is yet to be moved to the maximum."""
+        if results:
+            return self.selection.trained(self.posterior, results[0])
+        return self.posterior, next(iter(self.selection.postponed), None)
+
+    def finished(self, tasks: Sequence[Task], posterior: Posterior, candidate: Candidate | None) -> Posterior:
+        posterior = posterior if candidate is None else self.selection.polished(posterior, candidate)
         if members := tasks[1:]:
             bare = replace(posterior, comparison=[], _history=())
             posterior = replace(posterior, ensemble=tuple(replace(bare, module=each.module) for each in members))
@@ -54,7 +60,7 @@ def _reweighted(task: Task, number: int) -> Task:
 
 
 def completed(drafts: Sequence[Draft], device: torch.device | None = None) -> list[Posterior]:
-    """The drafts have the same settings of training. Those of one shape are trained as a stack, on the `device`."""
+    """The drafts have the same settings of training. Those of one shape are finished as a stack, on the `device`."""
     first, tasks, results = drafts[0].selection, [each.tasks for each in drafts], iter(list[Trained]())
     if every := [task for own in tasks for task in own]:
         first.progress("Starting Lightning", 0, None)
@@ -62,4 +68,7 @@ def completed(drafts: Sequence[Draft], device: torch.device | None = None) -> li
         results = iter(
             train(every, first.training, device or first.device, lambda done: first.progress(stage, done, None))
         )
-    return [draft.finished(own, [next(results) for _ in own]) for draft, own in zip(drafts, tasks, strict=True)]
+    trained = [draft.trained([next(results) for _ in own]) for draft, own in zip(drafts, tasks, strict=True)]
+    unfinished = [(draft.selection, last) for draft, (_, last) in zip(drafts, trained, strict=True) if last is not None]
+    ModelSelection.maximize_all(unfinished, device or first.device)
+    return [draft.finished(own, *after) for draft, own, after in zip(drafts, tasks, trained, strict=True)]

@@ -124,15 +124,15 @@ class LatentModel(ABC):
         training: Training | None = None,
         device: torch.device | str = "cpu",
     ) -> list[Posterior]:
-        """Fit many logs. Models of one shape that Lightning trains form one stack, and each ends as it would alone.
+        """Fit many logs. Models of one shape are trained and finished as one stack, and each ends as it would alone.
 
-        Each model is chosen and finished on the CPU, which suits those many small steps.
+        Each model is chosen on the CPU, which suits those many small steps.
 
         Args:
             logs: Such as the replicates of a simulation.
             seeds: One for each log. The default is 0 for all.
-            training: Use `Training(method="variational")` to stack factor and class models.
-            device: Where the stack is trained, and the posteriors end.
+            training: As in `fit`.
+            device: Where the stack is computed, and the posteriors end.
         """
         from torchbal.latent.choosing.drafts import completed
 
@@ -143,9 +143,8 @@ class LatentModel(ABC):
         if type(self).fit is not LatentModel.fit or not pairs:
             return [self.fit(data, seed=seed, training=training, device=target) for data, seed in pairs]
         settings = training or Training(), CURRENT_LATENT, torch.device("cpu"), no_progress
-        return [
-            each.to(target) for each in completed([self._draft(data, seed, *settings) for data, seed in pairs], target)
-        ]
+        drafts = [self._draft(data, seed, *settings, postpones=True) for data, seed in pairs]
+        return [each.to(target) for each in completed(drafts, target)]
 
     @computing()
     def _fit_log(self, data: LoggedData, *settings: Any) -> Posterior:
@@ -163,6 +162,7 @@ class LatentModel(ABC):
         device: torch.device,
         progress: Progress,
         chosen: Posterior | None = None,
+        postpones: bool = False,
     ) -> Draft:
         """`chosen` is the posterior of an earlier draft of the same log, which saves the choice."""
         # Pyro is slow to import, and a log without proxies needs none of it.
@@ -177,6 +177,7 @@ class LatentModel(ABC):
             return found.with_key(rows, data.schema) if tuning.symmetric else found
 
         selection = ModelSelection.on_sample(whole, data.schema, training, seed, tuning, progress, coding)
+        selection.postpones = postpones
         return Draft(selection, chosen or self._fit(selection), whole)
 
 

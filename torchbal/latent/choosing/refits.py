@@ -1,5 +1,6 @@
 """A chosen model fitted again. Each result is the old posterior with its new fit, so nothing else of it is lost."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from torchbal.data import Schema
 from torchbal.latent.choosing.drafts import Draft, completed
 from torchbal.latent.choosing.selection import ModelSelection
 from torchbal.latent.defining.measured import MeasuredModule
+from torchbal.latent.fitting.together import maximize_together
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Part
 
@@ -31,25 +33,26 @@ def _with_fit(posterior: Posterior, fitted: Posterior) -> Posterior:
     return replace(posterior, **{name: getattr(fitted, name) for name in _OF_THE_FIT})
 
 
-def resampled(posterior: Posterior, whole: Part, index: Tensor, seed: int) -> Posterior:
-    """The model fitted to the rows `index`, which may repeat."""
-    rows, sampling = whole.take(index)
+def resampled(posterior: Posterior, whole: Part, indices: Sequence[Tensor], seeds: Sequence[int]) -> list[Posterior]:
+    """The model fitted to the rows at each of the `indices`, which may repeat."""
     if posterior.information is None:
-        # Copies of a row stay on one side of the split.
-        sampling = sampling._replace(clusters=index if sampling.clusters is None else sampling.clusters)
-        selection = ModelSelection(
-            rows,
-            posterior.schema,
-            replace(posterior.training, method="auto"),
-            seed,
-            posterior.recipe.tuning,
-            sampling=sampling,
-            coding=posterior.recipe.coding,
-        )
-        return _with_fit(posterior, selection.finish(selection.fit_candidate(replace(posterior.recipe, members=0))))
-    result = replace(posterior, module=deepcopy(posterior.module))
-    result.likelihood(rows, sampling.relative(rows.proxies)).maximize(posterior.factored)
-    return result
+        return [_retrained(posterior, whole, index, seed) for index, seed in zip(indices, seeds, strict=True)]
+    models = [replace(posterior, module=deepcopy(posterior.module)) for _ in indices]
+    likelihoods = [
+        model.likelihood(rows, sampling.relative(rows.proxies))
+        for model, (rows, sampling) in zip(models, map(whole.take, indices), strict=True)
+    ]
+    maximize_together(likelihoods, start=posterior.factored, informed=False)
+    return models
+
+
+def _retrained(posterior: Posterior, whole: Part, index: Tensor, seed: int) -> Posterior:
+    rows, sampling = whole.take(index)
+    # Copies of a row stay on one side of the split.
+    sampling = sampling._replace(clusters=index if sampling.clusters is None else sampling.clusters)
+    settings = replace(posterior.training, method="auto"), seed, posterior.recipe.tuning
+    selection = ModelSelection(rows, posterior.schema, *settings, sampling=sampling, coding=posterior.recipe.coding)
+    return _with_fit(posterior, selection.finish(selection.fit_candidate(replace(posterior.recipe, members=0))))
 
 
 def with_covariates(posterior: Posterior, whole: Part, schema: Schema, progress: Progress) -> Posterior:

@@ -1,7 +1,7 @@
 """Fits candidate models on one split of a log, compares them on the held-out rows, and finishes the best."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,6 +24,7 @@ from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood, few_draws
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
 from torchbal.latent.fitting.tasks import HISTORY, History, Task, Trained
+from torchbal.latent.fitting.together import can_stack, maximize_together
 from torchbal.latent.fitting.trainer import train
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
@@ -97,6 +98,8 @@ class ModelSelection:
         self.candidates: list[Candidate] = []
         self.leads: dict[tuple[Candidate, Candidate], float] = {}
         self._maximized: dict[Candidate, tuple[Information | None, bool]] = {}
+        self.postpones, self.postponed = False, list[Candidate]()
+        """Whether `finish` may leave the last steps to `maximize_all`, and the candidates for which it did."""
         self._dependences: dict[Candidate, tuple[float, int]] = {}
         self.sampling = sampling = sampling or Sampling()
         self.weights, rank = sampling.relative(rows.proxies), shuffled(rows.size, seed).to(self.device)
@@ -275,6 +278,17 @@ class ModelSelection:
                 self._maximized[candidate] = solved or likelihood.information(), reached and candidate.stopped
         return self._maximized[candidate]
 
+    @staticmethod
+    def maximize_all(pairs: Sequence[tuple["ModelSelection", Candidate]], device: torch.device) -> None:
+        """`maximize` in advance, for the candidates of many selections that can form stacks on the `device`."""
+        fresh = [(own, each) for own, each in pairs if each.recipe.analytic and each not in own._maximized]
+        found = [(own, each, own._likelihood(each)) for own, each in fresh] if len(fresh) > 1 else []
+        found = [each for each in found if can_stack(each[2], device)]
+        shapes = [each.recipe.shape(each.module, own.raw_schema) for own, each, _ in found]
+        maxima = maximize_together([likelihood for *_, likelihood in found], shapes, device=device)
+        for (own, each, _), (reached, information) in zip(found, maxima, strict=True):
+            own._maximized[each] = information, reached and each.stopped
+
     def better(self, current: Candidate, challenger: Candidate) -> Candidate:
         """Where the held-out rows leave a doubt, every row is held out in turn. Ties keep the current model.
 
@@ -338,7 +352,9 @@ class ModelSelection:
         else:
             if train_guide and winner.recipe.analytic and not module.discrete:
                 result = self._trained_guide(winner)
-            information, converged = self.maximize(winner)
+            if self.postpones and winner.recipe.analytic:
+                self.postponed.append(winner)
+            information, converged = (None, True) if winner in self.postponed else self.maximize(winner)
         module.zero_grad()
         comparison = [
             {
@@ -362,19 +378,23 @@ class ModelSelection:
             _history=result.history,
         )
 
-    def polished(self, draft: Posterior, result: Trained) -> Posterior:
-        """A deferred model that has been trained, moved from the noise of its minibatches to the maximum."""
+    def trained(self, draft: Posterior, result: Trained) -> tuple[Posterior, Candidate]:
+        """A deferred model that has been trained, and the candidate that is yet to be moved to the maximum."""
         if isinstance(module := draft.module, BridgeModule):
             module.solve(self.rows, self.weights)
-        candidate = Candidate(draft.recipe, module, self.weights[:0], Sampling(), result.stopped)
-        information, converged = self.maximize(candidate)
         module.zero_grad()
         comparison = draft.comparison
         if result.history and (len(comparison) == 1 or not draft.recipe.analytic):
             best = max(row[HISTORY.index("held_out_bound")] for row in result.history)
             comparison = [each | {"held_out_likelihood": best} if each["chosen"] else each for each in comparison]
+        candidate = Candidate(draft.recipe, module, self.weights[:0], Sampling(), result.stopped)
+        return replace(draft, converged=True, comparison=comparison, _history=result.history), candidate
+
+    def polished(self, draft: Posterior, candidate: Candidate) -> Posterior:
+        """The posterior of a candidate whose last steps were left open, at the maximum."""
+        information, converged = self.maximize(candidate)
         plain = None if information is None else information.plain
-        return replace(draft, information=plain, converged=converged, comparison=comparison, _history=result.history)
+        return replace(draft, information=plain, converged=converged and draft.converged)
 
 
 @torch.no_grad()

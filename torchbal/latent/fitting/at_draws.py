@@ -50,7 +50,8 @@ class AtDraws:
         evaluate: dict[type, Any] = {Logistic: self._logistic, Softmax: self._softmax, Student: self._student}
         for factor, term in terms.drawn:
             values, moments = evaluate[type(term)](term)
-            total.add_(values, alpha=factor)
+            # In a stack, each member may have its own factor.
+            total.add_(factor * values.double()) if isinstance(factor, Tensor) else total.add_(values, alpha=factor)
             self._moments.append(moments)
         self.log_joint = total
 

@@ -84,7 +84,7 @@ class Climber(ABC):
             start = self.information(rough=True) if attempt or information is None else information
             left, state = self._round(start, tolerance, going, state)
             # After a round that took no step, the next would only repeat it.
-            unsettled = (left != remaining) & ~self.is_close(left, tolerance)
+            unsettled = (left != remaining) & left.isfinite() & ~self.is_close(left, tolerance)
             remaining, going = left.where(going, remaining), going & unsettled
             if not going.any():
                 break

@@ -60,6 +60,7 @@ class Likelihood(Climber):
     ) -> None:
         self.module, self.tuning, self.size, self.draws, self.seed = module, module._tuning, rows.size, draws, seed
         self.parameters, self._pinned = module.generative_parameters(prefix), pinned(module.parameters())
+        self.prefix = prefix
         self.chunks = list(rows.split(self._chunk_rows()))
         self.weights = (rows.proxies.new_ones(rows.size) if weights is None else weights).split(self.chunks[0].size)
         self.tilt = torch.zeros_like(self.point)

@@ -45,7 +45,7 @@ class StackedLikelihood(DrawClimber):
     """`AnalyticLikelihood` for each member of a stack. Its tensors have the members first.
 
     Args:
-        stack: Models for which `can_stack` holds. Their generative parameters are moved in place.
+        stack: Models without heavy tails or careless rows. Their generative parameters are moved in place.
         rows, weights: Each member's rows, and their sampling weights (R, n), which have the mean 1.
         draws, seed, prefix: As in `Likelihood`.
         precision: Of the terms that need every draw, when fitting.
@@ -220,6 +220,8 @@ class StackedLikelihood(DrawClimber):
         return squared(without_tiny((scores * weights.sqrt()[..., None]).to(dtype)).mT)
 
     def _with_prior(self, squares: Tensor) -> Information:
+        """A member without finite scores must not stop the others. Its gradient and its draws still show the fault."""
+        squares = squares.where(squares.sum((1, 2), keepdim=True).isfinite(), 0)
         return Information.of(squares + torch.full_like(squares[0, 0], self.tuning.prior_scale**-2).diag_embed())
 
     def information(self, *, rough: bool = False) -> Information:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,6 +21,7 @@ from torchbal.latent.defining.nodes import Nodes
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.fitting.tasks import HISTORY, History
+from torchbal.latent.fitting.together import maximize_together
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Draws, Rows, slices
 from torchbal.latent.settings import Training
@@ -242,13 +243,18 @@ class Posterior:
         given = {j: 1.0 for j, column in enumerate(self.schema.proxies) if column.noise is not None}
         return given | dict(self.recipe.coding.assumed) if hasattr(self.module, "measurement") else {}
 
-    def _with_reliability(self, reliability: float, rows: Rows, weights: Tensor) -> Posterior:
-        """The model fitted again, with this reliability for each of its `_scores`."""
-        result = replace(self, module=deepcopy(self.module), rivals=(), ensemble=())
-        result.module.measurement.set_noise({j: own * (1 - reliability) ** 0.5 for j, own in self._scores.items()})  # type: ignore[union-attr,operator]
-        converged = (likelihood := result.likelihood(rows, weights)).maximize()
-        information = None if self.information is None else likelihood.information().plain
-        return replace(result, information=information, converged=converged, rows=rows.size).owning(rows)
+    def _with_reliabilities(self, reliabilities: Sequence[float], rows: Rows, weights: Tensor) -> list[Posterior]:
+        """The model fitted again for each reliability, which all of its `_scores` then have."""
+        models = [replace(self, module=deepcopy(self.module), rivals=(), ensemble=()) for _ in reliabilities]
+        for model, reliability in zip(models, reliabilities, strict=True):
+            noises = {j: own * (1 - reliability) ** 0.5 for j, own in self._scores.items()}
+            model.module.measurement.set_noise(noises)  # type: ignore[union-attr,operator]
+        likelihoods = [model.likelihood(rows, weights) for model in models]
+        maxima = maximize_together(likelihoods, informed=self.information is not None)
+        return [
+            replace(model, information=found and found.plain, converged=reached, rows=rows.size).owning(rows)
+            for model, (reached, found) in zip(models, maxima, strict=True)
+        ]
 
     def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:
         """The same model with noisier proxies, and its logging policy fitted again.
@@ -257,13 +263,16 @@ class Posterior:
             factor: Multiplies each proxy's noise variance.
             rows, weights: To fit it to, and their sampling weights (n,).
         """
-        module = deepcopy(self.module)
-        module.noise_factor = factor
-        if module.generative_parameters("treatment."):
-            self.recipe.likelihood(
-                module, self._coded(rows), self.training.draws, self._draw_seed, "treatment.", weights
-            ).maximize()
-        return replace(self, module=module, information=None)
+        return self._with_noises([factor], rows, weights)[0]
+
+    def _with_noises(self, factors: Sequence[float], rows: Rows, weights: Tensor | None) -> list[Posterior]:
+        modules = [deepcopy(self.module) for _ in factors]
+        for module, factor in zip(modules, factors, strict=True):
+            module.noise_factor = factor
+        if self.module.generative_parameters("treatment."):
+            settings = self._coded(rows), self.training.draws, self._draw_seed, "treatment.", weights
+            maximize_together([self.recipe.likelihood(module, *settings) for module in modules], informed=False)
+        return [replace(self, module=module, information=None) for module in modules]
 
 
 def _measured(schema: Schema) -> tuple:
