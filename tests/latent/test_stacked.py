@@ -16,6 +16,7 @@ from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.stacked import StackedLikelihood
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import rows_of
+from torchbal.latent.settings import LatentTuning
 
 CPU = torch.device("cpu")
 MODELS = {
@@ -38,7 +39,7 @@ def members(name, count=3):
     for seed in range(count):
         rows = Rows.of(data := log(seed), CPU)
         with seeded(seed):
-            module = Recipe(kind, options, repairs=repairs).build(data.schema, CPU).eval()
+            module = Recipe(kind, options, repairs=repairs, tuning=LatentTuning(stacks=True)).build(data.schema, CPU).eval()
             module.start(rows)
             for value in module.parameters():
                 value.data += 0.05 * torch.randn_like(value)

@@ -109,6 +109,8 @@ class LatentTuning:
     costly_slack: int = 5
     """A costly fit stops sooner, which moves an estimate by some 7% of the model's part of its standard error."""
     extending_rounds: int = 2
+    stacks: bool = False
+    """Whether fits of one shape may be finished as a stack, which rounds differently in the seventh digit."""
 
     # Training, and the start of a class model: k-means restarts, their steps, spare clusters, and steps of EM.
     least_gain: float = 2e-3
@@ -151,5 +153,5 @@ class LatentTuning:
     real penalty on its slopes would be a bias."""
 
 
-CURRENT_LATENT = LatentTuning(canonical=True, symmetric=True)
+CURRENT_LATENT = LatentTuning(canonical=True, symmetric=True, stacks=True)
 """That of new fits."""

@@ -58,7 +58,7 @@ def maximize_together(
 
 def can_stack(likelihood: Likelihood, device: torch.device) -> bool:
     """Heavy tails and careless rows branch on their data, and an information by blocks has steps of its own."""
-    if type(likelihood) is not AnalyticLikelihood or likelihood.module.heavy_tails:
+    if type(likelihood) is not AnalyticLikelihood or likelihood.module.heavy_tails or not likelihood.tuning.stacks:
         return False
     largest = _LARGEST_MEMBER if device.type == "cpu" else _LARGEST_ON_ACCELERATOR
     small = len(likelihood.tilt) <= likelihood.tuning.whole_information[0]
