@@ -32,6 +32,7 @@ table_methods: [  # in place of `methods`, unless that is given
 
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 device: cpu
+devices: null  # a list, such as [cuda:0, cuda:1], in place of `device`. Each gets a process
 workers: 1  # processes
 batch_size: 32  # replicates solved together
 

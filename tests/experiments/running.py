@@ -4,15 +4,19 @@ import sys
 import time
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pandas as pd
+import torch
 from click.testing import CliRunner
 
 from torchbal import TorchbalWarning
 from torchbal.cli.run import command
 from torchbal.estimators.methods import Method, Result
+from torchbal.scenarios import Simulator
 
 PROGRAM = [sys.executable, "-c", "from torchbal.cli.run import command; command()"]
 ROOT = Path(__file__).parents[2]
@@ -65,3 +69,43 @@ class Gated(Method):
         while self.calls > 2 and self.gate.exists():
             time.sleep(0.05)
         return Result(float(problem.data.outcome.mean()))
+
+
+class Cramped(Method):
+    """Runs out of memory on more than `room` problems, and on the seed `greedy`. Its stderr is the batch's length."""
+
+    def __init__(self, room, greedy=None):
+        self.room, self.greedy = room, greedy
+
+    def solve_batch(self, problems):
+        if len(problems) > self.room or any(problem.seed == self.greedy for problem in problems):
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return [Result(float(problem.data.outcome.mean()), len(problems)) for problem in problems]
+
+
+class Witness(Method):
+    """Sums what it is shown by way of NumPy, which only the host has. Its stderr is the index of its device."""
+
+    def solve(self, problem):
+        data, reseeded = problem.data, replace(problem, seed=1)
+        parts = [data.proxies, data.treatment, data.outcome, problem.policy, problem.draws.z, reseeded.draws.z]
+        total = sum(np.nansum(part.numpy()) for part in parts) + data.frame.sum().sum()
+        return Result(total, torch.device(problem.device).index or 0, warnings=data.warnings)
+
+
+class Resident(Method):
+    """Takes its logs on the device, and gives up on a mean outcome above zero."""
+
+    _resident = True
+
+    def solve_batch(self, problems):
+        means = torch.stack([problem.data.outcome + problem.draws.z[:, 0, 0] for problem in problems]).mean(1)
+        assert means.device.type == torch.device(problems[0].device).type
+        return [Result(mean, failure="too high" if mean > 0 else None) for mean in means.tolist()]
+
+
+class Looped(Simulator):
+    """A user's subclass, which a run samples one seed at a time."""
+
+    def sample(self, n, seed=0):
+        return super().sample(n, seed)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
+from scripts.benchmarks._standin import stand_in
 from torchbal import DataError, LoggedData
 from torchbal.data.logged import subset
 from torchbal.scenarios import PaperScenario, Proxies, Simulator, load_scenario
@@ -97,3 +98,24 @@ def test_the_points_of_the_true_value_are_those_of_torchs_engine():
     assert torch.equal(points[1:], expected[1:])
     # The engine rounds its first point to single precision.
     torch.testing.assert_close(points[0], expected[0], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "draws"),
+    [("step", 40, 7), ("step", 70, 2000), ("multi", 40, 7), ("classes", 40, 7), ("nonlinear", 60, 7)],
+)
+def test_posteriors_drawn_together_on_a_device_are_those_of_each_seed(name, n, draws):
+    scenario, seeds = load_scenario(name), [4, 1, 9]
+    with stand_in() as gpu:
+        rows = scenario._sample_stack(n, seeds, gpu.device).rows
+        drawn = scenario._on(gpu.device)._draw_stack(rows.proxies, rows.treatment, draws, seeds).cpu()
+    assert not gpu.unrepeatable
+    for z, seed in zip(drawn, seeds, strict=True):
+        torch.testing.assert_close(z, scenario.posterior(scenario.sample(n, seed), draws, seed).z, rtol=0, atol=1e-10)
+
+
+def test_only_simulators_with_one_posterior_have_one_design():
+    designs = [PaperScenario(link)._design for link in ("step", "exp")]
+    others = [PaperScenario(printed=True), PaperScenario(confounding=0.4), load_scenario("multi")]
+    assert designs[0] == designs[1]
+    assert len({designs[0], *(each._design for each in others)}) == 4

@@ -67,7 +67,7 @@ def _solve_all(plan: Plan, settings: dict[str, Any], wanted: list[Key], console:
     if not numbers:
         return
     # Batches are of equal size, and each worker gets as many as the next.
-    workers = min(settings["workers"], len(numbers))
+    workers = min(max(settings["workers"], len(settings.get("devices") or ())), len(numbers))
     count = min(len(numbers), workers * math.ceil(len(numbers) / (workers * settings["batch_size"])))
     place = {number: position * count // len(numbers) for position, number in enumerate(numbers)}
     batches: list[set[Key]] = [set() for _ in range(count)]

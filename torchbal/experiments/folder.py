@@ -21,7 +21,16 @@ from torchbal.errors import DataError
 
 _PACKAGES = ("torch", "pyro-ppl", "lightning", "hydra-core", "numpy", "pandas", "scipy")
 # These change how fast results arrive or where they are shown, and not what they are.
-_FREE_SETTINGS = ("batch_size", "output_dir", "workers", "versions", "logger", "checkpoint_every", "policies")
+_FREE_SETTINGS = (
+    "batch_size",
+    "output_dir",
+    "workers",
+    "devices",
+    "versions",
+    "logger",
+    "checkpoint_every",
+    "policies",
+)
 _UNSET = "not set"
 
 

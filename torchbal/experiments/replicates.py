@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ import torch
 from torchbal.estimators.methods.problem import FreshLog, FreshSource, Problem
 from torchbal.estimators.methods.sharing import Attempt, Cache, attempt
 from torchbal.experiments.plan import Plan
-from torchbal.experiments.posteriors import LearnedPosterior, OraclePosterior
+from torchbal.experiments.posteriors import LearnedPosterior, OracleMember, OraclePosterior, StackedOracle
 from torchbal.experiments.table import TableScenario
 from torchbal.scenarios import Scenario, Simulator
 from torchbal.scenarios.stacks import SampleStack
@@ -56,15 +56,23 @@ class Replicates:
             self._stack = self._attempt(partial(scenario._sample_stack, n, [*self.seeds.values()], plan.device)).value
         schemas = [None] * len(sources) if self._stack is None else self._stack.schemas
         self._members = {number: member for member, number in enumerate(sources) if schemas[member] is not None}
+        self._oracle: StackedOracle | None = None
+        if self._stack and type(plan.posterior) is OraclePosterior and type(scenario).posterior is Simulator.posterior:
+            seeds, members = [*self.seeds.values()], [*self._members.values()]
+            self._oracle = StackedOracle(
+                cast(Simulator, scenario), self._stack, seeds, members, plan.posterior.draws, cache
+            )
         self._problems: dict[tuple[int, bool], Attempt] = {}
-        self._has_device = torch.device(plan.device).type != "cpu"
+        # A user's own posterior expects its sample on the host.
+        is_ours = self._oracle is not None or type(plan.posterior) is LearnedPosterior
+        self._may_reside = is_ours and torch.device(plan.device).type != "cpu"
         self.truth = self._attempt(
             lambda: float(scenario._value_on(plan.device) if isinstance(scenario, Simulator) else scenario.value)
         )
 
     def problem(self, number: int, *, resident: bool) -> Attempt:
         """A replicate's problem, or why it has none. Its tensors are on the host, unless they may be `resident`."""
-        key = number, resident and self._has_device and number in self._members
+        key = number, resident and self._may_reside and number in self._members
         if key not in self._problems:
             self._problems[key] = (
                 Attempt(self._stacked(*key), None, ())
@@ -76,7 +84,9 @@ class Replicates:
     def _stacked(self, number: int, resident: bool) -> Problem:
         assert self._stack is not None
         sample = (self._stack if resident else self._stack.on_host).sample(self._members[number])
-        posterior = partial(self.plan.posterior, self.scenario, sample)
+        posterior: Callable[[Problem], Any] = partial(self.plan.posterior, self.scenario, sample)
+        if self._oracle is not None:
+            posterior = OracleMember(self._oracle, self._members[number], posterior)
         return Problem(sample.data, sample.policy, posterior, **self._fields(number))
 
     def _sampled(self, number: int) -> Problem:

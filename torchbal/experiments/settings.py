@@ -30,7 +30,6 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
     sizes = _as_list(config, "sizes")
     for n in sizes:
         check_counts(2, sizes=n)
-    check_device(config.device)
 
     plain: Any = OmegaConf.to_container(config)
     chosen, changes = plain.pop("scenario", None), plain.pop("method", {})
@@ -40,6 +39,7 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
         scenarios = load_configs("scenario", _as_list(config, "scenarios"))
     overrides = list(HydraConfig.get().overrides.task)
     typed = {re.split("[=.]", each.lstrip("+"))[0] for each in overrides}
+    placement = _placement(config, typed)
     on_table = _is_on_table(config, typed)
     own_methods = not on_table or "methods" in typed or list(config.methods) != ["optz", "ips"]
     methods = _load_methods(_as_list(config, "methods" if own_methods else "table_methods"), changes)
@@ -52,7 +52,34 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
             table_settings(settings) | {"posterior": learned} | ({} if "replicates" in typed else {"replicates": 1})
         )
     unused = ("table_methods", *(() if on_table else _OF_A_TABLE))
-    return {key: value for key, value in settings.items() if key not in unused} | {"output_dir": str(output_folder())}
+    used = {key: value for key, value in settings.items() if key not in unused}
+    return used | placement | {"output_dir": str(output_folder())}
+
+
+def _placement(config: DictConfig, typed: set[str]) -> dict[str, Any]:
+    """With a list of `devices`, `device` is the first of them, so that a resumed run is held to their kind."""
+    if config.get("devices") is None:
+        check_device(config.device)
+        return {}
+    devices = _as_list(config, "devices")
+    for device in devices:
+        if not isinstance(device, str):
+            raise DataError(f"`devices` holds {device!r}. Give names, as in 'devices=[cuda:0,cuda:1]'.")
+    kinds = {device.partition(":")[0] for device in devices}
+    if len(kinds) > 1:
+        raise DataError(
+            f"`devices` is {devices}. Give devices of one kind, since each kind has its own random numbers."
+        )
+    if "device" in typed and config.device not in devices:
+        raise DataError(f"`device` is {config.device!r} and `devices` is {devices}. Give only one of the two keys.")
+    if config.workers > 1 and config.workers % len(devices):
+        raise DataError(
+            f"{config.workers} workers cannot be shared equally among {len(devices)} devices. Give a multiple of "
+            f"{len(devices)}, or leave `workers` out for one on each."
+        )
+    for device in devices:
+        check_device(device, "Take it out of `devices`.")
+    return {"devices": devices, "device": devices[0]}
 
 
 def _is_on_table(config: DictConfig, typed: set[str]) -> bool:
@@ -126,9 +153,9 @@ def _load_methods(names: list[Any], changes: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def check_device(device: Any) -> None:
+def check_device(device: Any, remedy: str = "Set device=cpu.") -> None:
     try:
         torch.zeros(1, dtype=torch.float64, device=str(device)).cpu()
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         reason = str(error).partition("\n")[0]
-        raise DataError(f"The device {device!r} cannot be used: {reason}. Set device=cpu.") from error
+        raise DataError(f"The device {device!r} cannot be used: {reason}. {remedy}") from error

@@ -19,15 +19,20 @@ from torchbal.experiments.runner import solve
 def solve_in_workers(
     settings: dict[str, Any], batches: Sequence[set[Key]], count: int, notify: Callable[[int], object]
 ) -> Iterator[list[Row]]:
-    """Yield rows from `count` processes as they finish. `notify` hears of the first batch that does not fit."""
+    """Yield rows from `count` processes, which take the devices in turn, as they finish.
+
+    `notify` hears of the first batch that does not fit in memory.
+    """
     context = multiprocessing.get_context("spawn")
     threads = max(1, torch.get_num_threads() // count)
+    devices = settings.get("devices") or [settings["device"]]
     processes: dict[Any, Any] = {}
     notified = False
     try:
         for number in range(count):
             ours, theirs = context.Pipe(duplex=False)
-            process = context.Process(target=_work, args=(settings, batches[number::count], threads, theirs))
+            own = settings | {"device": devices[number % len(devices)]}
+            process = context.Process(target=_work, args=(own, batches[number::count], threads, theirs))
             process.start()
             theirs.close()
             processes[ours] = process
@@ -63,6 +68,9 @@ def _work(settings: dict[str, Any], batches: Sequence[set[Key]], threads: int, p
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
+    if (device := torch.device(settings["device"])).type == "cuda" and device.index is not None:
+        # Otherwise each worker would also claim memory on the first GPU.
+        torch.cuda.set_device(device)
     for rows in solve(Plan(settings), batches, pipe.send):
         pipe.send(rows)
 

@@ -1,6 +1,6 @@
 """Points to integrate over, and exact posterior samplers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -42,10 +42,26 @@ def running_sums(values: Tensor) -> Tensor:
     return values
 
 
-def draw_indices(log_masses: Tensor, draws: int, rng: np.random.Generator) -> Tensor:
+class Streams:
+    """The random streams of several logs, whose rows lie one after another. Each log draws as it would alone."""
+
+    def __init__(self, generators: Sequence[np.random.Generator], device: torch.device) -> None:
+        self.generators, self.device = generators, device
+
+    def draw(self, law: str, counts: Sequence[int] | int, *shape: int) -> Tensor:
+        """(Σ counts, *shape) numbers of a generator's method `law`. A single count is shared out equally."""
+        if isinstance(counts, int):
+            counts = [counts // len(self.generators)] * len(self.generators)
+        numbers, start = np.empty((sum(counts), *shape)), 0
+        for generator, count in zip(self.generators, counts, strict=True):
+            getattr(generator, law)(out=numbers[start : start + count])
+            start += count
+        return torch.from_numpy(numbers).to(self.device, non_blocking=True)
+
+
+def draw_indices(log_masses: Tensor, draws: int, streams: Streams) -> Tensor:
     """Draw (n, draws) indices from each row of the unnormalized `log_masses` (n, K)."""
-    cumulative = log_masses.softmax(-1).cumsum(-1)
-    chance = torch.from_numpy(rng.random((len(log_masses), draws)))
+    cumulative, chance = running_sums(log_masses.softmax(-1)), streams.draw("random", len(log_masses), draws)
     return torch.searchsorted(cumulative, chance).clamp(max=log_masses.shape[-1] - 1)
 
 
@@ -55,12 +71,13 @@ def draw_tilted_gaussian(
     concave: Callable[[Tensor, Tensor], Tensor],
     curvature: Tensor,
     draws: int,
-    rng: np.random.Generator,
+    streams: Streams,
 ) -> Tensor:
     """Draw (n, draws, p) from the densities ∝ exp(−z'Λz/2 + h'z + f(z)) by rejection.
 
     A concave f lies below its tangent plane at any point, so putting the plane in its place gives a Gaussian
     envelope. The draws are exact wherever the plane touches; touching near the mode only makes them quick.
+    The host waits once in each round, to learn how many draws each log still lacks.
 
     Args:
         precision: Λ, (n, p, p).
@@ -69,7 +86,7 @@ def draw_tilted_gaussian(
         curvature: (p, p), a bound on minus the Hessian of f.
     """
     n, p = shift.shape
-    rows = torch.arange(n)
+    rows = torch.arange(n, device=shift.device)
 
     def tangent(point: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -77,27 +94,31 @@ def draw_tilted_gaussian(
             height = concave(point, rows)
             return height.detach(), torch.autograd.grad(height.sum(), point)[0]
 
-    mode, step = torch.zeros_like(shift), torch.linalg.inv(precision + curvature)
+    mode, step = torch.zeros_like(shift), torch.linalg.inv_ex(precision + curvature).inverse
     for _ in range(_MODE_STEPS):
         mode = mode + _times(step, shift - _times(precision, mode) + tangent(mode)[1])
     height, slope = tangent(mode)
-    covariance = torch.linalg.inv(precision)
-    center, root = _times(covariance, shift + slope), torch.linalg.cholesky(covariance)
+    covariance = torch.linalg.inv_ex(precision).inverse
+    center, root = _times(covariance, shift + slope), torch.linalg.cholesky_ex(covariance).L
 
-    result, pending, proposals = shift.new_empty(n * draws, p), torch.arange(n * draws), 0
+    logs = len(streams.generators)
+    result, pending = shift.new_empty(n * draws, p), torch.arange(n * draws, device=shift.device)
+    each, proposals = n * draws // logs, np.zeros(logs)
+    counts, starts = [each] * logs, each * torch.arange(logs + 1, device=shift.device)
     while len(pending):
-        proposals += len(pending)
-        if proposals > _MOST_PROPOSALS * n * draws:
+        proposals += counts
+        if proposals.max() > _MOST_PROPOSALS * each:
             raise SolverError(
                 "The exact posterior sampler accepts almost no proposals. Use continuous proxies, fewer latent "
                 "dimensions, or a learned posterior."
             )
         row = pending // draws
-        z = center[row] + _times(root[row], torch.from_numpy(rng.standard_normal((len(row), p))))
+        result[pending] = z = center[row] + _times(root[row], streams.draw("standard_normal", counts, p))
         gap = concave(z, row) - height[row] - ((z - mode[row]) * slope[row]).sum(-1)
-        accepted = torch.from_numpy(rng.random(len(row))) < gap.exp()
-        result[pending[accepted]] = z[accepted]
-        pending = pending[~accepted]
+        rejected = ~(streams.draw("random", counts) < gap.exp())
+        earlier = torch.nn.functional.pad(rejected.cumsum(0), (1, 0))
+        counts = earlier[torch.searchsorted(pending, starts)].diff().tolist()
+        pending = pending[rejected.nonzero_static(size=sum(counts))[:, 0]]
     return result.view(n, draws, p)
 
 

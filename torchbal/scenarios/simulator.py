@@ -1,6 +1,6 @@
 """A simulator of confounded logs with any number of latent dimensions, proxies and treatments."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,7 +17,7 @@ from torchbal.latent import Draws
 from torchbal.scenarios.checks import as_parameter
 from torchbal.scenarios.links import LINKS, Link, find_link
 from torchbal.scenarios.proxies import Proxies
-from torchbal.scenarios.samplers import draw_indices, draw_tilted_gaussian, running_sums, sobol_chunks
+from torchbal.scenarios.samplers import Streams, draw_indices, draw_tilted_gaussian, running_sums, sobol_chunks
 from torchbal.scenarios.scenario import Sample
 from torchbal.scenarios.stacks import MOST_LEVELS, SampleStack, Simulated, as_frame, as_log, column_names, moved
 
@@ -27,7 +27,8 @@ _INTEGRATION_BITS, _CHUNK_BITS, _CACHED_CHUNK_BITS = 20, 17, 13
 # The bytes that each uniform number of a stack takes, with all that is made of it.
 _VARIATE_BYTES = 64
 _GRID_REACH, _GRID_POINTS = 7.0, 2801
-_CHUNK_POINTS = 2**17
+# A log is drawn in chunks of so many points. A CPU is fastest with few logs at once, and a GPU with many.
+_CHUNK_POINTS, _DEVICE_POINTS = 2**17, 2**22
 _EDGE = 1e-15
 
 
@@ -132,8 +133,13 @@ class Simulator:
             draws: How many per row.
             seed: The only source of randomness.
         """
-        check_counts(1, draws=draws)
         check_counts(0, seed=seed)
+        proxies = torch.tensor(sample.data.frame[self._columns].to_numpy(dtype=np.float64))
+        return Draws(self._draw_stack(proxies[None], sample.data.treatment.cpu()[None], draws, [seed])[0])
+
+    def _draw_stack(self, proxies: Tensor, treatment: Tensor, draws: int, seeds: Sequence[int]) -> Tensor:
+        """(logs, n, draws, p): `posterior` for proxies (logs, n, q) in the table's units, on the simulator's device."""
+        check_counts(1, draws=draws)
         if self.classes is not None:
             sampler, points = self._draw_classes, max(draws, len(self.classes))
         elif all(block.is_linear for block in self.proxies):
@@ -142,10 +148,27 @@ class Simulator:
             sampler, points = self._draw_on_grid, max(draws, _GRID_POINTS)
         else:
             raise DataError("Nonlinear proxies have an exact posterior in one dimension only. Use a learned one.")
-        rng, size = np.random.default_rng([_POSTERIOR_STREAM, seed]), max(1, _CHUNK_POINTS // points)
-        proxies = torch.tensor(sample.data.frame[self._columns].to_numpy(dtype=np.float64))
-        chunks = zip(proxies.split(size), sample.data.treatment.split(size), strict=True)
-        return Draws(torch.cat([sampler(values, treatment, draws, rng) for values, treatment in chunks]))
+        size, groups = min(proxies.shape[1], max(1, _CHUNK_POINTS // points)), []
+        together = max(1, (_CHUNK_POINTS if proxies.is_cpu else _DEVICE_POINTS) // (size * points))
+        for first in range(0, len(seeds), together):
+            logs = slice(first, first + together)
+            generators = [np.random.default_rng([_POSTERIOR_STREAM, seed]) for seed in seeds[logs]]
+            streams = Streams(generators, proxies.device)
+            chunks = zip(proxies[logs].split(size, dim=1), treatment[logs].split(size, dim=1), strict=True)
+            drawn = [
+                sampler(values.flatten(0, 1), arms.flatten(), draws, streams).unflatten(0, arms.shape)
+                for values, arms in chunks
+            ]
+            groups.append(torch.cat(drawn, dim=1))
+        return torch.cat(groups)
+
+    @property
+    def _design(self) -> Hashable:
+        """Equal for portable simulators that differ only in their outcome or policy, and so share their posteriors."""
+        tensors = [self.covariance, self.classes, self.treatment_slopes, self.treatment_offsets]
+        tensors += [part for block in self.proxies for part in (block.loadings, block.offsets)]
+        settings = [(block.noise, block.levels, block.link, block.missing) for block in self.proxies]
+        return repr([None if part is None else part.tolist() for part in tensors]), *settings
 
     @property
     def _variates(self) -> list[int]:
@@ -243,20 +266,20 @@ class Simulator:
         table = self._log_propensities(support).T[treatment]
         return table + sum(block.log_likelihood(support, values[:, None]) for block, values in self._blocks(proxies))
 
-    def _draw_classes(self, proxies: Tensor, treatment: Tensor, draws: int, rng: np.random.Generator) -> Tensor:
+    def _draw_classes(self, proxies: Tensor, treatment: Tensor, draws: int, streams: Streams) -> Tensor:
         assert self.classes is not None
         support = self._class_indicators
-        return support[draw_indices(self._tabulate(support, proxies, treatment) + self.classes.log(), draws, rng)]
+        return support[draw_indices(self._tabulate(support, proxies, treatment) + self.classes.log(), draws, streams)]
 
-    def _draw_on_grid(self, proxies: Tensor, treatment: Tensor, draws: int, rng: np.random.Generator) -> Tensor:
-        grid = torch.linspace(-_GRID_REACH, _GRID_REACH, _GRID_POINTS, dtype=torch.float64)
-        cells = draw_indices(self._tabulate(grid[:, None], proxies, treatment) - grid**2 / 2, draws, rng)
-        within = torch.from_numpy(rng.random(cells.shape) - 0.5) * (grid[1] - grid[0])
+    def _draw_on_grid(self, proxies: Tensor, treatment: Tensor, draws: int, streams: Streams) -> Tensor:
+        grid = torch.linspace(-_GRID_REACH, _GRID_REACH, _GRID_POINTS, dtype=torch.float64, device=proxies.device)
+        cells = draw_indices(self._tabulate(grid[:, None], proxies, treatment) - grid**2 / 2, draws, streams)
+        within = (streams.draw("random", *cells.shape) - 0.5) * (grid[1] - grid[0])
         return (grid[cells] + within)[..., None]
 
-    def _draw_by_rejection(self, proxies: Tensor, treatment: Tensor, draws: int, rng: np.random.Generator) -> Tensor:
+    def _draw_by_rejection(self, proxies: Tensor, treatment: Tensor, draws: int, streams: Streams) -> Tensor:
         """Fold the continuous proxies into the Gaussian prior. The remaining factors are log-concave."""
-        precision = self.covariance.inverse().expand(len(proxies), -1, -1)
+        precision = torch.linalg.inv_ex(self.covariance).inverse.expand(len(proxies), -1, -1)
         shift = proxies.new_zeros(len(proxies), len(self.covariance))
         contrasts = self.treatment_slopes - self.treatment_slopes.mean(0)
         curvature, discrete = contrasts.T @ contrasts / 2, []
@@ -273,7 +296,7 @@ class Simulator:
             chosen = self._log_propensities(z).gather(1, treatment[row, None])[:, 0]
             return chosen + sum(block.log_likelihood(z, values[row]) for block, values in discrete)
 
-        return draw_tilted_gaussian(precision, shift, concave, curvature, draws, rng)
+        return draw_tilted_gaussian(precision, shift, concave, curvature, draws, streams)
 
 
 def _choose(probabilities: Tensor, chance: Tensor) -> Tensor:

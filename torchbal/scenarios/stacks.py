@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchbal._internal.transfers import on_device
 from torchbal.data import Column, LoggedData, Schema
 from torchbal.findings import sentences
 from torchbal.scenarios.proxies import Proxies
@@ -39,7 +40,7 @@ def moved(holder: Holder, device: torch.device | str) -> Holder:
     twin = copy(holder)
     for name, value in vars(holder).items():
         if isinstance(value, Tensor):
-            setattr(twin, name, value.to(device, non_blocking=value.is_cpu))
+            setattr(twin, name, on_device(value, device))
     return twin
 
 

@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torchbal._internal.grouping import in_groups
+from torchbal._internal.transfers import on_device, stacked_on
 from torchbal.balance import KernelBalanceLayer
 from torchbal.data import LoggedData
 from torchbal.estimators.methods.problem import ON_DRAWS, ON_PROXIES, Problem, WeightingMethod, share_fits
@@ -30,19 +31,23 @@ class _FixedBalance(WeightingMethod):
     def _inputs(self, problem: Problem) -> Draws:
         """Return what is to be balanced."""
 
+    def _key(self, problem: Problem) -> Hashable:
+        """Stands for whatever the inputs depend on, apart from the log."""
+        return None
+
     def find_weights(self, problems: Sequence[Problem]) -> list[Tensor]:
         device = problems[0].device
 
         @torch.no_grad()
         def solve(alike: list[tuple[Tensor, ...]]) -> list[Tensor]:
-            stacked = (torch.stack(parts).to(device) for parts in zip(*alike, strict=True))
-            return list(self.layer(*stacked).cpu())
+            return list(self.layer(*(stacked_on(parts, device) for parts in zip(*alike, strict=True))).cpu())
 
-        def solve_all(some: Sequence[tuple[Tensor, ...]]) -> list[Tensor]:
-            return in_groups([tuple(part.shape for part in inputs) for inputs in some], solve, some)
+        def solve_all(some: Sequence[Problem]) -> list[Tensor]:
+            arguments = list(map(self._arguments, some))
+            return in_groups([tuple(part.shape for part in inputs) for inputs in arguments], solve, arguments)
 
-        arguments = list(map(self._arguments, problems))
-        return problems[0].cache.map([(self, digest(*inputs)) for inputs in arguments], solve_all, arguments)
+        keys = [(self, self._key(each), each.design_key, digest(each.policy)) for each in problems]
+        return problems[0].cache.map(keys, solve_all, problems)
 
     def _arguments(self, problem: Problem) -> tuple[Tensor, ...]:
         z, log_weights = self._inputs(problem)
@@ -66,7 +71,13 @@ class OptZ(_FixedBalance):
         return super().find_weights(problems)
 
     def _inputs(self, problem: Problem) -> Draws:
-        return confounder_inputs(problem.draws, problem.data.covariates)
+        draws = problem._device_draws
+        return confounder_inputs(draws, on_device(problem.data.covariates, draws.z.device))
+
+    def _key(self, problem: Problem) -> Hashable:
+        # Draws on a device are not read. The problems that share them hold the very same tensors.
+        draws = problem._device_draws
+        return digest(*draws) if draws.z.is_cpu else draws
 
 
 class SimplexOptZ(OptZ):

@@ -115,6 +115,11 @@ class Problem:
             return latent
         return self.cache.get(("draws", latent, self.design_key), lambda: latent.draws(self.data))
 
+    @property
+    def _device_draws(self) -> Draws:
+        """`draws`, without the way through the host if they were made on the device."""
+        return self.posterior._device_draws(self) if hasattr(self.posterior, "_device_draws") else self.draws
+
     @cached_property
     def design_key(self) -> tuple:
         """Equal for logs that differ only in their outcome."""
