@@ -199,7 +199,7 @@ def test_a_place_is_the_innermost_line_of_torchbal():
 def test_time_and_operations_are_split_between_the_devices(monkeypatch):
     with stand_in() as gpu:
         ticks = iter(range(100))
-        monkeypatch.setattr("scripts.benchmarks._standin.perf_counter", lambda: next(ticks))
+        monkeypatch.setattr("scripts.benchmarks._standin.thread_time", lambda: next(ticks))
         torch.ones(3), torch.ones(3, device="cuda").exp().sum()
         monkeypatch.undo()
     assert gpu.operations == {"cpu": 1, "cuda": 3}

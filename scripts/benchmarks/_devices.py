@@ -1,15 +1,14 @@
 """Every way in which torchbal computes on a device, as jobs whose answers can be compared between two devices.
 
 A job takes the device, and returns its estimates as pairs of a value and a standard error. The tests run these jobs
-where there is a GPU, and `scripts/benchmark batch:agreement` prints them as a table.
+where there is a GPU, and a few of them on its stand-in. `scripts/benchmark batch:gpu` runs all on either.
 """
 
 import tempfile
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,13 @@ from click.testing import CliRunner
 from lightning.pytorch import Trainer
 
 import torchbal as tb
+from scripts.benchmarks._runs import MODELS, learned, run
 from torchbal import latent
 from torchbal.balance import MLPCritic, PolicyValueLayer
 from torchbal.cli import main
 from torchbal.data import ShardedLog
 from torchbal.estimators import AdversarialClass, DeepKernelClass, PolicyLearner
+from torchbal.estimators.methods import Batched
 from torchbal.lightning import LogDataModule, OutcomeModule, PosteriorModule, PropensityModule
 from torchbal.scenarios import load_scenario
 from torchbal.testing.logs import DOSES, LOGS, World, plain
@@ -34,32 +35,6 @@ ROWS = 1000
 SHORT = latent.Training(method="variational", max_epochs=8)
 
 
-class Agreement(NamedTuple):
-    """How a job's answers on a GPU compare with the CPU's, and with its own when it is run again."""
-
-    value_gap: float
-    """The largest difference in a value, in standard errors."""
-    stderr_gap: float
-    """The largest difference in a standard error, as a share of it."""
-    repeat_gap: float
-    """The largest difference in a value between two runs on the GPU, in standard errors."""
-    allocations: int
-    """How many tensors one run made on the GPU. A job that ignores its device makes next to none."""
-
-
-def compare(job: Job) -> Agreement:
-    with warnings.catch_warnings(action="ignore"):
-        first, before = np.array(job("cuda")), _allocations()
-        second, after = np.array(job("cuda")), _allocations()
-        values, errors = np.array(job("cpu")).T
-    gaps = first[:, 0] - values, first[:, 1] - errors, first[:, 0] - second[:, 0]
-    return Agreement(*(float(np.abs(gap / errors).max()) for gap in gaps), after - before)
-
-
-def _allocations() -> int:
-    return torch.cuda.memory_stats().get("allocation.all.allocated", 0)
-
-
 def _pairs(estimates: Iterable[Any]) -> Answers:
     return [(each.value, each.stderr) for each in estimates]
 
@@ -68,14 +43,14 @@ def _rows(table: pd.DataFrame, value: str = "value") -> Answers:
     return list(table[[value, "stderr"]].dropna().itertuples(index=False, name=None))
 
 
-def _table(role: str, confounder: Any = "trait") -> tuple[pd.DataFrame, dict[str, Any]]:
-    world = World(confounder, ROWS, np.random.default_rng(0))
+def _table(role: str, confounder: Any = "trait", seed: int = 0) -> tuple[pd.DataFrame, dict[str, Any]]:
+    world = World(confounder, ROWS, np.random.default_rng(seed))
     frame, roles = LOGS.get(role, plain)(world)
     return frame.assign(extra=world.rng.normal(size=len(frame))), {"treatment": "t", "outcome": "y", **roles}
 
 
-def _log(role: str = "covariates", confounder: str = "trait") -> tb.LoggedData:
-    frame, roles = _table(role, confounder)
+def _log(role: str = "covariates", confounder: str = "trait", seed: int = 0) -> tb.LoggedData:
+    frame, roles = _table(role, confounder, seed)
     return tb.LoggedData.from_frame(frame, **roles)
 
 
@@ -192,11 +167,29 @@ def _command(*arguments: object) -> None:
 
 def _run(settings: str, device: str) -> Answers:
     """Methods without a standard error are compared on the scale of the outcome's, which is about 0.2 here."""
-    with tempfile.TemporaryDirectory() as folder:
-        _command("run", "sizes=[400]", "replicates=2", *settings.split(), f"device={device}", f"output_dir={folder}")
-        table = pd.read_csv(Path(folder, "results.csv")).sort_values(["scenario", "method", "gamma", "replicate"])
-    assert table["estimate"].notna().all(), table.to_string()
-    return _rows(table.fillna({"stderr": 0.2}), "estimate")
+    table = run(f"sizes=[400] replicates=2 {settings} device={device}").results.fillna({"stderr": 0.2})
+    return _rows(table, "estimate") + _rows(table, "truth")
+
+
+def _batched_run(scenario: str, precision: str, device: str) -> Answers:
+    return _run(f"{learned(scenario, 400)} methods=[batched] +method.batched.precision={precision}", device)
+
+
+def _batched_logs(model: latent.LatentModel, roles: Iterable[str], device: str) -> Answers:
+    """Two logs for each role, in one call."""
+    logs = [_log(role, seed=seed) for role in roles for seed in range(2)]
+    results = Batched(model, SHORT if isinstance(model, latent.DeepVAE) else None).evaluate_batch(
+        logs, 1, device=device
+    )
+    assert not any(each.failure for each in results), results
+    return _pairs(results)
+
+
+def _simulated(name: str, device: str) -> Answers:
+    """The mean size of each simulated quantity, on the scale of the error that other random numbers would make."""
+    stack = load_scenario(name)._sample_stack(ROWS, range(4), device)
+    parts = [part.double().nan_to_num() for part in (*stack.rows, stack.encoded, stack.policy)]
+    return [(part.abs().mean().item(), part.norm().item() / part.numel()) for part in parts]
 
 
 def _saved_by(command: str, device: str) -> Answers:
@@ -214,7 +207,15 @@ def _saved_by(command: str, device: str) -> Answers:
         return _pairs([_effect(tb.PolicyEvaluator.load(model))])
 
 
-JOBS: dict[str, dict[str, Job]] = {
+# Longer training repeats the same operations, and a GPU that many processes share is slow at them.
+_LEARNERS = "learn_balanced", "learn_ips", "learn_dirx"
+_FEW_EPOCHS = " ".join(f"+method.{name}.network.max_epochs=10" for name in ("ips", "dirx", "dirz", "dirz_pooled"))
+_FEW_STEPS = " ".join(
+    [f"+method.{name}.learner.steps=30" for name in _LEARNERS]
+    + [f"+method.{name}.method.network.max_epochs=10" for name in _LEARNERS[1:]]
+)
+
+PARTS: dict[str, dict[str, Job]] = {
     "Layers": {
         **{name: partial(_value_layer, name, None) for name in ("step", "classes", "multi")},
         "simplex": partial(_value_layer, "step", tb.KernelBalanceLayer(constraint="simplex")),
@@ -242,14 +243,35 @@ JOBS: dict[str, dict[str, Job]] = {
         "a policy for a dose": partial(_learned, "dose"),
         "your own trainer": _own_trainer,
     },
+    "Simulators": {
+        **{name: partial(_simulated, name) for name in MODELS},
+        **{
+            f"exact posteriors of {name}": partial(_run, f"scenario={name} methods=[batched]")
+            for name in (*MODELS, "nonlinear")
+        },
+    },
+    "Batched": {
+        **{name: partial(_batched_run, name, "float64") for name in MODELS},
+        "roles": partial(_batched_logs, latent.FactorModel(1), sorted(Batched.supports & set(LOGS))),
+        "VAE": partial(_batched_logs, latent.DeepVAE(1, ensemble=2), ["covariates"]),
+    },
+    "Batched in float32": {name: partial(_batched_run, name, "float32") for name in MODELS},
     "Commands": {
         "evaluate": partial(_saved_by, "evaluate"),
         "train": partial(_saved_by, "train"),
         "run, weights": partial(_run, "methods=[optz,simplex_optz,optx,optx_tuned,evaluator]"),
-        "run, networks": partial(_run, "methods=[ips,dirx,dirz,dirz_pooled,dirz_optz]"),
+        "run, networks": partial(_run, f"methods=[ips,dirx,dirz,dirz_pooled,dirz_optz] {_FEW_EPOCHS}"),
         "run, learned posteriors": partial(_run, "posterior=learned trainer=variational methods=[optz,evaluator]"),
         "run, peers": partial(_run, "posterior=learned methods=[peer/least_squares,peer/two_stage,variant/bridge]"),
-        "run, policies": partial(_run, "scenario=learn_linear methods=[learn_balanced,learn_ips,learn_dirx]"),
+        "run, policies": partial(_run, f"scenario=learn_linear methods=[{','.join(_LEARNERS)}] {_FEW_STEPS}"),
     },
 }
 """By the part of the library, and then by name."""
+
+JOBS = {f"{part}: {name}": job for part, jobs in PARTS.items() for name, job in jobs.items()}
+
+LONGEST = ("Commands: train",)
+"""The jobs with the most tensor operations, in falling order."""
+
+QUICK = ("Layers: simplex", "Layers: neural", "Latent models: bridge", "Simulators: multi", "Batched: step")
+"""Jobs that take a second or two on the stand-in."""

@@ -17,7 +17,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
-from time import perf_counter
+from time import thread_time
 from typing import Any, NoReturn
 from unittest.mock import patch
 
@@ -179,9 +179,9 @@ class _Operations(TorchDispatchMode):
                 compute = operation
             is_random = device == DEVICE and torch.Tag.nondeterministic_seeded in operation.tags
             with self._device_stream() if is_random else nullcontext():
-                start = perf_counter()
+                start = thread_time()
                 result = compute(*args, **kwargs)
-                seconds = perf_counter() - start
+                seconds = thread_time() - start
             self.latest = device or self.latest
             self.record.seconds[self.latest.type] += seconds
             self.record.operations[self.latest.type] += 1
@@ -389,6 +389,7 @@ def _replacements(calls: _Calls, memory: int) -> list[tuple[Any, dict[str, Any]]
         **dict.fromkeys(("manual_seed", "manual_seed_all"), random.manual_seed),
         "device": giving(nullcontext()),
         "device_count": giving(1),
+        "get_device_name": giving("the stand-in"),
         "mem_get_info": giving((memory, memory)),
         "get_rng_state": lambda device=None: random.get_state(),
         "set_rng_state": lambda state, device=None: random.set_state(state),

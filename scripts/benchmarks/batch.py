@@ -1,32 +1,46 @@
-"""Posteriors of many replicates: trained as one stack, in a loop, and on a GPU if there is one."""
+"""Many replicates as one batch: its speed and accuracy beside a loop, its use of a GPU, and that GPU's answers."""
 
-import multiprocessing
 import os
-import time
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 
+import pandas as pd
 import torch
 
-from scripts.benchmarks._devices import JOBS, Agreement, compare
+from scripts.benchmarks._agreement import check
+from scripts.benchmarks._devices import JOBS, QUICK
 from scripts.benchmarks._measure import duration, fastest, print_table
+from scripts.benchmarks._runs import learned, run
+from scripts.benchmarks._standin import stand_in
 from torchbal.latent import FactorModel, Training
 from torchbal.scenarios import PaperScenario
 
-MODEL, VARIATIONAL = FactorModel(1), Training(method="variational")
+Cases = Sequence[tuple[str, int, int]]
+"""Each has a scenario, the rows of a log and a number of logs."""
+
+# The evaluator is given the run's model as its own, so that `repairs` reaches it.
+UNREPAIRED = "+method.evaluator.latent=${latent} +method.evaluator.repairs=false"
 
 
-def replicates(count: int, rows: int) -> list:
-    logs = [PaperScenario("step").sample(rows, seed).data for seed in range(count)]
-    MODEL.fit_batch(logs[:2], training=VARIATIONAL)  # pays for the imports
-    return logs
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def stack() -> None:
-    logs = replicates(32, 500)
+    model, variational = FactorModel(1), Training(method="variational")
+    logs = [PaperScenario("step").sample(500, seed).data for seed in range(32)]
+    model.fit_batch(logs[:2], training=variational)  # pays for the imports
     batch, loop, quick = fastest(
-        lambda: MODEL.fit_batch(logs, seeds=range(32), training=VARIATIONAL),
-        lambda: [MODEL.fit(data, seed=seed, training=VARIATIONAL) for seed, data in enumerate(logs)],
-        lambda: [MODEL.fit(data, seed=seed) for seed, data in enumerate(logs)],
+        lambda: model.fit_batch(logs, seeds=range(32), training=variational),
+        lambda: [model.fit(data, seed=seed, training=variational) for seed, data in enumerate(logs)],
+        lambda: [model.fit(data, seed=seed) for seed, data in enumerate(logs)],
         repeats=2,
     )
     jobs = {"variational, in a loop": loop, "variational, as a batch": batch, "quick, in a loop": quick}
@@ -34,46 +48,131 @@ def stack() -> None:
     print_table("32 whole fits of 500 rows", ["training", "time", "speed-up"], rows)
 
 
-def gpu() -> None:
-    if not torch.cuda.is_available():
-        print("\nSkipping the comparison of devices: torch sees no GPU.")
+def _beside(loop: str, batch: str, replicates: int) -> list[str]:
+    """The processor's time per replicate of two runs, and their ratio. A short run of each pays for the imports."""
+    for settings in (loop, batch):
+        run(f"{settings} replicates=2")
+    slow, fast = (run(f"{settings} replicates={replicates}").cpu_seconds / replicates for settings in (loop, batch))
+    return [duration(slow), duration(fast), f"{slow / fast:.1f}"]
+
+
+@_one_thread()
+def speed(cases: Cases = (("step", 500, 256), ("step", 2000, 128), ("multi", 1000, 32), ("classes", 1000, 64))) -> None:
+    def row(scenario: str, rows: int, count: int) -> list[object]:
+        settings = learned(scenario, rows)
+        loop, batch = f"{settings} methods=[evaluator] {UNREPAIRED}", f"{settings} methods=[batched]"
+        return [scenario, rows, count, *_beside(loop, batch, count)]
+
+    header = ["scenario", "rows", "replicates", "evaluator", "batched", "speed-up"]
+    print_table("Time per replicate of a whole run, with the same model", header, [row(*case) for case in cases])
+
+
+@_one_thread()
+def optz(rows: int = 500, count: int = 32) -> None:
+    settings = f"scenario=step sizes=[{rows}] posterior=learned trainer=variational methods=[optz]"
+    times = partial(_beside, replicates=count)
+    table = [
+        [name, *times(f"{settings} {model} batch_size=1", f"{settings} {model} batch_size={count}")]
+        for name, model in {"one factor": "latent=factor latent.factors=1", "chosen for each log": ""}.items()
+    ]
+    title = f"Time per replicate of a whole run of optz with variational posteriors, on {count} logs of {rows:,} rows"
+    print_table(title, ["latent model", "batch_size=1", f"batch_size={count}", "speed-up"], table)
+
+
+def _scores(results: pd.DataFrame) -> list[str]:
+    """A replicate that failed counts as not covered, and is in no other figure."""
+    batched, evaluator = (
+        results[results["method"] == name].set_index("replicate") for name in ("batched", "evaluator")
+    )
+    gap = ((batched["estimate"] - evaluator["estimate"]).abs() / evaluator["stderr"]).mean()
+    both = batched, evaluator
+    return [
+        f"{gap:.2f}",
+        f"{(batched['stderr'] / evaluator['stderr']).mean():.2f}",
+        *(f"{each['truth'].between(each['low'], each['high']).mean():.1%}" for each in both),
+        *(f"{((each['estimate'] - each['truth']) ** 2).mean() ** 0.5:.3f}" for each in both),
+        " and ".join(str(each["estimate"].isna().sum()) for each in both),
+    ]
+
+
+def accuracy(cases: Cases = (("step", 500, 256), ("multi", 1000, 256), ("classes", 1000, 256))) -> None:
+    def row(scenario: str, rows: int, count: int) -> list[object]:
+        both = f"methods=[batched,evaluator] {UNREPAIRED} replicates={count} workers={os.cpu_count()}"
+        return [scenario, rows, count, *_scores(run(f"{learned(scenario, rows)} {both}", allow_failures=True).results)]
+
+    header = ["scenario", "rows", "logs", "mean gap", "ratio of errors"]
+    header += ["covered", "by the evaluator", "RMSE", "of the evaluator", "failures"]
+    title = "batched beside the evaluator with the same model, with gaps in the evaluator's standard errors"
+    print_table(title, header, [row(*case) for case in cases])
+
+
+def waits(sizes: Sequence[int] = (4, 32, 128), rows: int = 500) -> None:
+    table, places = [], {}
+    for scenario in ("step", "multi", "classes"):
+        for size in sizes:
+            with stand_in() as gpu:
+                run(f"{learned(scenario, rows)} methods=[batched] replicates={size} batch_size={size} device=cuda")
+            figures = gpu.waits.total(), f"{gpu.cpu_share:.1%}", f"{gpu.operations['cuda']:,}", len(gpu.unrepeatable)
+            table.append([scenario, size, *figures])
+            places[scenario] = gpu.waits.most_common(5)
+    header = ["scenario", "batch", "waits", "on the CPU", "operations on the device", "places that do not repeat"]
+    print_table(f"A whole run of one batch of logs of {rows:,} rows, under the stand-in for a GPU", header, table)
+    for scenario, counts in places.items():
+        print(f"\nMost waits in the last batch of {scenario}:", *(f"{n:4} {place}" for place, n in counts), sep="\n")
+
+
+@_one_thread()
+def timing(
+    cases: Cases = (("step", 500, 1024), ("step", 2000, 1024), ("classes", 1000, 1024), ("multi", 1000, 128)),
+    small: int = 32,
+) -> None:
+    """Wall time, in this process alone. The CPU is timed on the small batch only, which suits it best."""
+    if not torch.cuda.device_count():
+        print("\nSkipping the times on a GPU: torch sees none.")
         return
-    rows = []
-    for count in (32, 256):
-        logs, seconds, histories = replicates(count, 2000), [], []
-        MODEL.fit_batch(logs[:2], training=VARIATIONAL, device="cuda")
-        for device in ("cpu", "cuda"):
-            start = time.perf_counter()
-            histories.append([each.history for each in MODEL.fit_batch(logs, training=VARIATIONAL, device=device)])
-            seconds.append(time.perf_counter() - start)
-        gap = max((one - other).abs().max().max() for one, other in zip(*histories, strict=True))
-        rows.append((count, *map(duration, seconds), f"{seconds[0] / seconds[1]:.1f}", f"{gap:.1e}"))
-    header = ["replicates", "CPU", "GPU", "speed-up", "largest gap between the curves"]
-    print_table(f"Whole fits of 2,000 rows on {torch.cuda.get_device_name()}", header, rows)
 
+    def each(settings: str, device: str, count: int) -> float:
+        seconds = run(f"{settings} device={device} replicates={count} batch_size={count}").seconds
+        print(f"{seconds:6.2f} s for {count:4} replicates on {device:4} of {settings}", flush=True)
+        return seconds / count
 
-def _agreement(part: str, name: str) -> Agreement:
-    torch.set_num_threads(1)
-    return compare(JOBS[part][name])
+    table = []
+    for scenario, rows, large in cases:
+        for precision in ("float64", "float32"):
+            settings = f"{learned(scenario, rows)} methods=[batched] +method.batched.precision={precision}"
+            each(settings, "cuda", small)  # pays for the imports, and for loading CUDA's kernels
+            times = each(settings, "cpu", small), each(settings, "cuda", small), each(settings, "cuda", large)
+            table.append([scenario, rows, precision, *map(duration, times), large, f"{times[0] / min(times[1:]):.0f}"])
+    torch.cuda.empty_cache()
+    header = ["scenario", "rows", "precision", f"CPU, {small}", f"GPU, {small}", "GPU, large", "large batch"]
+    title = f"Time per replicate of a whole run of batched on {torch.cuda.get_device_name()}, by the size of the batch"
+    print_table(title, [*header, "speed-up"], table)
 
 
 def agreement() -> None:
-    if not torch.cuda.is_available():
-        print("\nSkipping the comparison of answers: torch sees no GPU.")
-        return
-    with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
-        started = {part: [pool.submit(_agreement, part, name) for name in jobs] for part, jobs in JOBS.items()}
-    rows = []
-    for part, jobs in started.items():
-        worst = Agreement(*map(max, zip(*(job.result() for job in jobs), strict=True)))
-        rows.append((part, len(jobs), *(f"{gap:.0e}" for gap in (worst.value_gap, worst.stderr_gap, worst.repeat_gap))))
-    header = ["part", "jobs", "value", "standard error", "value, between two runs on the GPU"]
-    print_table(f"Largest gaps between {torch.cuda.get_device_name()} and the CPU, in standard errors", header, rows)
+    check(list(JOBS))
 
 
-PARTS = {"stack": stack, "gpu": gpu, "agreement": agreement}
+def gpu() -> None:
+    try:
+        timing() if torch.cuda.is_available() else waits(sizes=[32])
+    finally:
+        agreement()
+
+
+PARTS = {
+    "stack": stack,
+    "speed": lambda: (speed(), optz()),
+    "optz": optz,
+    "accuracy": accuracy,
+    "waits": waits,
+    "gpu": gpu,
+    "timing": timing,
+    "agreement": agreement,
+    "quick": partial(check, QUICK),
+}
 
 
 def main() -> None:
-    for part in PARTS.values():
+    for part in (stack, speed, optz, accuracy, waits, timing, agreement):
         part()
