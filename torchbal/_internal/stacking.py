@@ -24,6 +24,11 @@ def possibly(condition: Tensor) -> bool:
     return stacked() or bool(condition.any())
 
 
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """The values on a device. The host need not wait for a copy from its own memory."""
+    return values.to(device, non_blocking=values.is_cpu)
+
+
 def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """total += first · second. `vmap` would run the fused operation once for each member."""
     return total.add_(first * second) if stacked() else total.addcmul_(first, second)
@@ -41,7 +46,7 @@ class ModuleStack:
         """The parameters and buffers of all `modules`, which stay as they are."""
         states = [_tensors(each) for each in modules]
         state = {
-            name: torch.stack([own[name].detach() for own in states]).to(device)
+            name: sent(torch.stack([own[name].detach() for own in states]), device)
             for name, first in states[0].items()
             if isinstance(first, nn.Parameter) or not all(torch.equal(own[name], first) for own in states[1:])
         }

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchbal._internal.cores import computing
 from torchbal._internal.grouping import in_groups
 from torchbal._internal.regression import cluster_sums
+from torchbal._internal.stacking import sent
 from torchbal.balance import PolicyValueLayer
 from torchbal.balance.value.steps import error_terms
 from torchbal.data import LoggedData
@@ -119,12 +120,14 @@ class Batched(Method):
             yield _Fitted(places, draws, converged, likelihood.influence)
 
     def _estimates(self, problems: list[Problem], fitted: _Fitted) -> list[Result]:
+        device = fitted.converged.device
+
         def stacked(name: str) -> Tensor | None:
             parts = [getattr(each.data, name) for each in problems]
-            return None if parts[0] is None else torch.stack(parts).to(fitted.converged.device)
+            return None if parts[0] is None else sent(torch.stack(parts), device)
 
         policies = [each.policy if each.reference is None else each.policy - each.reference for each in problems]
-        policy, covariates = torch.stack(policies).to(fitted.converged.device), stacked("covariates")
+        policy, covariates = sent(torch.stack(policies), device), stacked("covariates")
         logged, sampling = (stacked("treatment"), stacked("outcome"), policy), (stacked("weights"), stacked("clusters"))
 
         def arguments(draws: Draws) -> tuple:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.seeding import seeded
-from torchbal._internal.stacking import ModuleStack
+from torchbal._internal.stacking import ModuleStack, sent
 from torchbal.data import LoggedData, Schema
 from torchbal.latent.defining.coding import Coding, find_cuts
 from torchbal.latent.defining.warp import Warp
@@ -39,8 +39,10 @@ def fit_given(
 ) -> Iterator[StackedFit]:
     """A stack for each shape that the logs have once their proxies are coded. They all have the same `layout`."""
     members = [Rows.of(each, each.proxies.device) for each in logs]
-    rows = rows_of(torch.stack(parts).to(device) for parts in zip(*members, strict=True))
-    weights = torch.stack([Sampling.of(each, each.proxies.device).relative(each.outcome) for each in logs]).to(device)
+    rows = rows_of(sent(torch.stack(parts), device) for parts in zip(*members, strict=True))
+    weights = sent(
+        torch.stack([Sampling.of(each, each.proxies.device).relative(each.outcome) for each in logs]), device
+    )
     codings = [Coding()] * len(logs)
     if recipe.options.get("warp"):
         for place in _far_from_normal(rows.proxies, logs[0].schema):

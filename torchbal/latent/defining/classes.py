@@ -33,9 +33,13 @@ class ClassModule(MeasuredModule):
         self.log_shares.copy_(shares.log() - shares.log().mean() - self.covariate_slopes @ rows.covariates.mean(0))
         self.treatment.start(rows, members)
 
-    def prior(self, rows: Rows) -> dist.TorchDistribution:
+    def log_chances(self, rows: Rows) -> Tensor:
+        """(n, classes): of each class, given the covariates alone."""
         logits = self.log_shares + self.trait_means(rows)
-        return dist.OneHotCategorical(logits=logits, validate_args=False)
+        return logits - logits.logsumexp(-1, keepdim=True)
+
+    def prior(self, rows: Rows) -> dist.TorchDistribution:
+        return dist.OneHotCategorical(logits=self.log_shares + self.trait_means(rows), validate_args=False)
 
     def predictors(self, z: Tensor) -> Tensor:
         return z @ self.loadings.T

@@ -127,7 +127,7 @@ class Surrogate(nn.Module):
         for indicators in module.repaired("indicators", [], rows):
             yield from _bernoulli(*indicators)
         if module.discrete:
-            yield Quadratic(torch.zeros_like(offset[:, 0]), module.prior(rows).logits)
+            yield Quadratic(torch.zeros_like(offset[:, 0]), module.log_chances(rows))
         elif not self.reshaped:
             means, root = module.normal_prior(rows)
             inverse = torch.linalg.inv_ex(root).inverse

@@ -90,7 +90,7 @@ class Recipe:
         module._tuning, module._row_key = self.tuning, torch.tensor(self.coding.key, dtype=torch.float64, device="cpu")
         if self.kind not in ("custom", "bridge", "verified"):
             self._complete(module)
-        return module.to(device, torch.float64)
+        return module.to(device, torch.float64, non_blocking=True)
 
     def _complete(self, module: Any) -> None:
         from torchbal.latent.repairs.catalog import KINDS
