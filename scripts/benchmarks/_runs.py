@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -11,6 +12,7 @@ import pandas as pd
 from torchbal.experiments import app, experiment
 from torchbal.experiments.journal import read_results
 from torchbal.experiments.settings import resolve_settings
+from torchbal.scenarios import Simulator
 
 MODELS = {
     "step": "latent=factor latent.factors=1",
@@ -23,8 +25,8 @@ MODELS = {
 class Run(NamedTuple):
     results: pd.DataFrame
     seconds: float
-    cpu_seconds: float
-    """Of this process alone, so that other work on the machine changes it little."""
+    truth_seconds: float
+    """The part of `seconds` that went to integrating the scenario's true value, which a run of any size does once."""
 
 
 def learned(scenario: str, rows: int) -> str:
@@ -32,19 +34,29 @@ def learned(scenario: str, rows: int) -> str:
     return f"scenario={scenario} sizes=[{rows}] posterior=learned {MODELS[scenario]}"
 
 
-def run(settings: str, *, allow_failures: bool = False) -> Run:
-    """The times leave out what is done once whatever the run's size: Hydra's reading of the configs, and the report."""
-    times = []
+def run(settings: str, *, allow_failures: bool = False, clock: Callable[[], float] = time.perf_counter) -> Run:
+    """The time leaves out Hydra's reading of the configs, and the report."""
+    seconds = {"run": 0.0, "truth": 0.0}
 
-    def timed(config: Any) -> None:
-        resolved = resolve_settings(config)
-        wall, cpu = time.perf_counter(), time.process_time()
-        experiment.run_experiment(resolved)
-        times.extend([time.perf_counter() - wall, time.process_time() - cpu])
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any) -> Any:
+            start = clock()
+            result = function(*args)
+            seconds[name] += clock() - start
+            return result
 
-    with tempfile.TemporaryDirectory() as folder, patch.object(experiment, "_report"):
-        app.main([*settings.split(), f"output_dir={folder}"], task=timed)
+        return call
+
+    def task(config: Any) -> None:
+        timed("run", experiment.run_experiment)(resolve_settings(config))
+
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        patch.object(experiment, "_report"),
+        patch.object(Simulator, "_integrate", timed("truth", Simulator._integrate)),
+    ):
+        app.main([*settings.split(), f"output_dir={folder}"], task=task)
         results = read_results(Path(folder, "results.csv"))
     if not allow_failures and (failures := set(results["failure"]) - {""}):
         raise RuntimeError(f"Some results of `torchbal run {settings}` failed: {' '.join(failures)}")
-    return Run(results, *times)
+    return Run(results, *seconds.values())

@@ -1,9 +1,11 @@
 """Many replicates as one batch: its speed and accuracy beside a loop, its use of a GPU, and that GPU's answers."""
 
 import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import product
 
 import pandas as pd
 import torch
@@ -21,6 +23,7 @@ Cases = Sequence[tuple[str, int, int]]
 
 # The evaluator is given the run's model as its own, so that `repairs` reaches it.
 UNREPAIRED = "+method.evaluator.latent=${latent} +method.evaluator.repairs=false"
+_SPEED_UPS = "speed-up", "without the true value's integral"
 
 
 @contextmanager
@@ -49,11 +52,12 @@ def stack() -> None:
 
 
 def _beside(loop: str, batch: str, replicates: int) -> list[str]:
-    """The processor's time per replicate of two runs, and their ratio. A short run of each pays for the imports."""
+    """The cells under `_SPEED_UPS` follow the processor's time per replicate of each run."""
     for settings in (loop, batch):
-        run(f"{settings} replicates=2")
-    slow, fast = (run(f"{settings} replicates={replicates}").cpu_seconds / replicates for settings in (loop, batch))
-    return [duration(slow), duration(fast), f"{slow / fast:.1f}"]
+        run(f"{settings} replicates=2")  # pays for the imports
+    slow, fast = (run(f"{settings} replicates={replicates}", clock=time.process_time) for settings in (loop, batch))
+    ratios = slow.seconds / fast.seconds, (slow.seconds - slow.truth_seconds) / (fast.seconds - fast.truth_seconds)
+    return [*(duration(each.seconds / replicates) for each in (slow, fast)), *(f"{ratio:.1f}" for ratio in ratios)]
 
 
 @_one_thread()
@@ -63,7 +67,7 @@ def speed(cases: Cases = (("step", 500, 256), ("step", 2000, 128), ("multi", 100
         loop, batch = f"{settings} methods=[evaluator] {UNREPAIRED}", f"{settings} methods=[batched]"
         return [scenario, rows, count, *_beside(loop, batch, count)]
 
-    header = ["scenario", "rows", "replicates", "evaluator", "batched", "speed-up"]
+    header = ["scenario", "rows", "replicates", "evaluator", "batched", *_SPEED_UPS]
     print_table("Time per replicate of a whole run, with the same model", header, [row(*case) for case in cases])
 
 
@@ -76,7 +80,7 @@ def optz(rows: int = 500, count: int = 32) -> None:
         for name, model in {"one factor": "latent=factor latent.factors=1", "chosen for each log": ""}.items()
     ]
     title = f"Time per replicate of a whole run of optz with variational posteriors, on {count} logs of {rows:,} rows"
-    print_table(title, ["latent model", "batch_size=1", f"batch_size={count}", "speed-up"], table)
+    print_table(title, ["latent model", "batch_size=1", f"batch_size={count}", *_SPEED_UPS], table)
 
 
 def _scores(results: pd.DataFrame) -> list[str]:
@@ -121,32 +125,39 @@ def waits(sizes: Sequence[int] = (4, 32, 128), rows: int = 500) -> None:
         print(f"\nMost waits in the last batch of {scenario}:", *(f"{n:4} {place}" for place, n in counts), sep="\n")
 
 
+# A scenario, its rows, and the batches on the CPU and twice on the GPU. Three traits take the CPU seconds for each log.
+_TIMED = [
+    ("step", 500, 32, 32, 1024),
+    ("step", 2000, 32, 32, 1024),
+    ("classes", 1000, 32, 32, 1024),
+    ("multi", 1000, 4, 32, 128),
+]
+
+
 @_one_thread()
-def timing(
-    cases: Cases = (("step", 500, 1024), ("step", 2000, 1024), ("classes", 1000, 1024), ("multi", 1000, 128)),
-    small: int = 32,
-) -> None:
-    """Wall time, in this process alone. The CPU is timed on the small batch only, which suits it best."""
+def timing(cases: Sequence[tuple[str, int, int, int, int]] = _TIMED) -> None:
+    """Wall time, without the integral of the true value, which would flatter the GPU."""
     if not torch.cuda.device_count():
         print("\nSkipping the times on a GPU: torch sees none.")
         return
 
     def each(settings: str, device: str, count: int) -> float:
-        seconds = run(f"{settings} device={device} replicates={count} batch_size={count}").seconds
+        found = run(f"{settings} device={device} replicates={count} batch_size={count}")
+        seconds = found.seconds - found.truth_seconds
         print(f"{seconds:6.2f} s for {count:4} replicates on {device:4} of {settings}", flush=True)
         return seconds / count
 
     table = []
-    for scenario, rows, large in cases:
-        for precision in ("float64", "float32"):
-            settings = f"{learned(scenario, rows)} methods=[batched] +method.batched.precision={precision}"
-            each(settings, "cuda", small)  # pays for the imports, and for loading CUDA's kernels
-            times = each(settings, "cpu", small), each(settings, "cuda", small), each(settings, "cuda", large)
-            table.append([scenario, rows, precision, *map(duration, times), large, f"{times[0] / min(times[1:]):.0f}"])
-    torch.cuda.empty_cache()
-    header = ["scenario", "rows", "precision", f"CPU, {small}", f"GPU, {small}", "GPU, large", "large batch"]
-    title = f"Time per replicate of a whole run of batched on {torch.cuda.get_device_name()}, by the size of the batch"
-    print_table(title, [*header, "speed-up"], table)
+    for (scenario, rows, *batches), precision in product(cases, ("float64", "float32")):
+        settings = f"{learned(scenario, rows)} methods=[batched] +method.batched.precision={precision}"
+        each(settings, "cuda", batches[1])  # pays for the imports, and for loading CUDA's kernels
+        times = [each(settings, *pair) for pair in zip(("cpu", "cuda", "cuda"), batches, strict=True)]
+        cells = [f"{duration(seconds)} ({count:,})" for seconds, count in zip(times, batches, strict=True)]
+        table.append([scenario, rows, precision, *cells, f"{times[0] / min(times[1:]):.1f}"])
+        torch.cuda.empty_cache()
+    header = ["scenario", "rows", "precision", "CPU", "GPU, small batch", "GPU, large batch", "speed-up"]
+    title = f"Time per replicate of a run of batched on {torch.cuda.get_device_name()}, and the size of the batch"
+    print_table(title, header, table)
 
 
 def agreement() -> None:
