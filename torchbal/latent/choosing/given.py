@@ -23,7 +23,11 @@ from torchbal.latent.settings import CURRENT_LATENT
 
 # The start and the first information matrix only point the way, so they are rougher than those of a search.
 _TUNING = replace(CURRENT_LATENT, axis_steps=4, rough_rows=400)
-_START_ROWS, _FEW_POINTS, _SLACK = 1000, 9, 20
+_START_ROWS = 1000
+# Given normal proxies a row's posterior is nearly normal, so one Newton step finds its mode, and a short grid covers it.
+_FOR_NORMAL_PROXIES = replace(_TUNING, mode_steps=2, grid_points=11, grid_radius=4.0)
+_SLACK = 4
+"""Times the tolerance of a single fit. What is left moves an estimate by a few hundredths of its standard error."""
 
 
 class StackedFit(NamedTuple):
@@ -56,11 +60,11 @@ def fit_given(
         index = places if len(shapes) > 1 else slice(None)
         own = rows_of(part[index] for part in rows)
         stack = _started(replace(recipe, coding=codings[places[0]]), logs[places[0]].schema, own)
-        few = draws or (_FEW_POINTS if stack.module.dimensions == 1 else few_draws(stack.module))
+        # The likelihood is smoother than a kernel's features, and so needs fewer draws.
+        few = draws or few_draws(stack.module) or stack.module.draw_count() // 2 + 2
         likelihood = StackedLikelihood(stack, own, weights[index], few, precision=precision, guided=False)
-        tolerance = _SLACK * likelihood.tolerance
+        likelihood.trusts_last_step, tolerance = True, _SLACK * likelihood.tolerance
         converged = likelihood.is_close(likelihood.climb(None, tolerance, likelihood.rounds), tolerance)
-        likelihood.move(likelihood.point + likelihood.next_step.where(converged[:, None], 0))
         likelihood.use_draws(draws)
         yield StackedFit(places, likelihood, converged)
 
@@ -100,9 +104,8 @@ def _coded(rows: Rows, schema: Schema) -> tuple[Coding, Tensor]:
 @torch.no_grad()
 def _started(recipe: Recipe, schema: Schema, rows: Rows) -> ModuleStack:
     count, size = rows.treatment.shape
-    # Given normal proxies, one Newton step comes close enough to a row's mode.
     normal = all(own.kind == "continuous" for own in recipe.coding.schema(schema).proxies)
-    recipe = replace(recipe, tuning=replace(_TUNING, mode_steps=2) if normal else _TUNING)
+    recipe = replace(recipe, tuning=_FOR_NORMAL_PROXIES if normal else _TUNING)
     with seeded(0):
         module: Any = recipe.damped(schema).build(schema, rows.proxies.device).eval()
     # Each member has the anchors of its own factors.

@@ -21,6 +21,8 @@ State = tuple[Tensor, Tensor]
 """The value and the gradient."""
 
 _MOST_RETREATS = 10
+# However well the step before went, a long step is not taken on trust.
+_LEAST_SHRINKAGE = 0.05
 
 
 class _Secant(NamedTuple):
@@ -38,6 +40,8 @@ class Climber(ABC):
     """Whether the last step sets the trust radius of the next and the information's scale, which misfit makes wrong."""
     rounds, steps, close = 3, 30, 0.005
     """Each round of steps starts from a new information matrix. `close` is the default tolerance."""
+    trusts_last_step = False
+    """Whether to end with a step that is not evaluated, which is taken to shrink the distance as the one before did."""
     look_every = 1
     """After how many evaluations the host asks whether any member is still going."""
 
@@ -48,8 +52,6 @@ class Climber(ABC):
     """The gradient of a linear term that is added to the value."""
     going: Tensor
     """The members whose next evaluation counts."""
-    next_step: Tensor
-    """After `climb`: the step that was too short to be worth an evaluation."""
 
     @property
     @abstractmethod
@@ -77,7 +79,7 @@ class Climber(ABC):
     def climb(self, information: Information | None, tolerance: float, rounds: int) -> Tensor:
         """Move to the maximum, and return the squared distance that is left, in standard errors."""
         going = self.going = torch.ones_like(self.tilt[..., 0], dtype=torch.bool)
-        state, self.next_step = self(), torch.zeros_like(self.tilt)
+        state = self()
         remaining = torch.full_like(state[0], math.nan)
         for attempt in range(rounds):
             self.going = going
@@ -108,11 +110,12 @@ class Climber(ABC):
         """Up to `steps` steps. One that gains too little is tried again at a third of its length."""
         point, (value, gradient), inverse = self.point, state, self._inverse(information)
         history, step, started = list[_Secant](), torch.zeros_like(point), going
-        radius, scale, taken, retreats = (torch.full_like(value, start) for start in (1, 1, 0, 0))
+        radius, scale, taken, retreats, before = (torch.full_like(value, start) for start in (1, 1, 0, 0, 0))
         for evaluations in count():
             direction = _direction(gradient, inverse, history, scale)
             promised, fresh = vecdot(direction, gradient), retreats == 0
-            going = self.going = going & (promised > tolerance) & (taken < self.steps) & (retreats < _MOST_RETREATS)
+            left = promised * (promised / before).clamp(_LEAST_SHRINKAGE, 1) if self.trusts_last_step else promised
+            going = self.going = going & (left > tolerance) & (taken < self.steps) & (retreats < _MOST_RETREATS)
             if evaluations % self.look_every == 0 and not going.any():
                 break
             self._before_step(going & fresh, promised)
@@ -122,7 +125,7 @@ class Climber(ABC):
             (new_value, new_gradient), slope = self(), vecdot(step, gradient)
             accepted = going & (new_value - value >= 0.1 * slope)
             self._after_failure(going & ~accepted & (vecdot(step, new_gradient) > -slope))
-            change = gradient - new_gradient
+            before, change = promised.where(accepted, before), gradient - new_gradient
             usable = accepted & ((curvature := vecdot(step, change)) > 0)
             history.append(
                 _Secant(_where(usable, step, 0.0), _where(usable, change, 0.0), (1 / curvature).where(usable, 0))
@@ -132,9 +135,9 @@ class Climber(ABC):
                 scale = (curvature / vecdot(change, inverse(change))).clamp(0.1, 4).where(usable, scale)
             point, gradient = _where(accepted, point + step, point), _where(accepted, new_gradient, gradient)
             value, taken, retreats = new_value.where(accepted, value), taken + accepted, (retreats + going) * ~accepted
-        self.move(point)
-        self.next_step = _where(started, direction, self.next_step)
-        return promised, (value, gradient)
+        last = started & (left <= tolerance) & self.trusts_last_step
+        self.move(_where(last, point + direction, point))
+        return left, (value, gradient)
 
 
 class DrawClimber(Climber):

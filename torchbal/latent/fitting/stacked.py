@@ -3,7 +3,6 @@
 The members' tensors are stacked along a first dimension, and `vmap` runs the code of a single model on all of them.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -196,21 +195,17 @@ class StackedLikelihood(DrawClimber):
             with torch.set_grad_enabled(bool(factors)):
                 nodes, found = self._at_draws(rows, correction, centers, self.precision)
             total = found.by_row(self._surrogate, nodes.log_volume)(copies).sum()
-            return total + sum(found.linearized(each.T) for each in factors)
+            return total + sum(found.linearized(each) for each in factors)
 
         (rows, correction), own = self._of(members, stride), self.point[members]
         centers = _Centers(*(each[members, ::stride] for each in self._centers_here()))
         named = self._named(own[:, None].expand(-1, rows.treatment.shape[1], -1))
         copies, factors = (
             {name: each.requires_grad_() for name, each in named.items()},
-            [] if slopes is None else [slopes],
+            [] if slopes is None else [slopes.mT.contiguous()],
         )
         parameters = self._named(own := own.clone().requires_grad_())
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance dropX")
-            totals = self.stack.map(
-                of_member, members, rows, correction, centers, copies, *factors, parameters=parameters
-            )
+        totals = self.stack.map(of_member, members, rows, correction, centers, copies, *factors, parameters=parameters)
         gradient, *parts = torch.autograd.grad(totals.sum(), [own, *copies.values()], materialize_grads=True)
         return torch.cat([part.reshape(*part.shape[:2], -1) for part in parts], -1), gradient
 
@@ -249,7 +244,7 @@ class StackedLikelihood(DrawClimber):
         parts = [
             self.stack.map(of_member, own, *self._of(own), self._centers_here().take(own)) for own in self._tiles()
         ]
-        return Draws(*(torch.cat(each).transpose(1, 2) for each in zip(*parts, strict=True)))
+        return Draws(*(torch.cat([part.transpose(1, 2) for part in each]) for each in zip(*parts, strict=True)))
 
     @torch.no_grad()
     def influence(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
