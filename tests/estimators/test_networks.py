@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torchbal import DataError, SolverError
-from torchbal.estimators.methods.networks import Examples, NetworkSettings, train_networks
+from torchbal.estimators.methods.networks import Examples, Network, NetworkSettings, row_losses, train_networks
 
 
 def examples(rows, seed, draws=1, width=3):
@@ -77,3 +77,23 @@ def test_a_loss_that_overflows_is_an_error():
 def test_bad_settings_are_refused(change):
     with pytest.raises(DataError, match=next(iter(change)).replace("_", " ")):
         NetworkSettings(**change)
+
+
+@pytest.mark.parametrize(("width", "hidden", "outputs"), [(1, [9], 1), (3, [7, 5], 3), (2, [], 6)])
+@pytest.mark.parametrize("classify", [False, True])
+def test_a_stack_takes_the_steps_of_autograd(width, hidden, outputs, classify):
+    settings = NetworkSettings(hidden=hidden, batch_size=24, learning_rate=0.05, max_epochs=40, holdout=0)
+    members = [examples(20, seed, width=width) for seed in range(3)]
+    members = [each._replace(targets=(each.targets * torch.arange(1, outputs + 1)).sigmoid()) for each in members]
+    for member, network in zip(
+        members, train_networks(members, settings, classify=classify, device="cpu"), strict=True
+    ):
+        rng = np.random.default_rng(member.seed)
+        rng.permutation(20)
+        plain = Network([width, *hidden, outputs], rng)
+        optimizer = torch.optim.Adam(plain.parameters(), settings.learning_rate)
+        for _ in range(settings.max_epochs):
+            optimizer.zero_grad()
+            row_losses(plain(member.inputs[:, 0]), member.targets, classify=classify).mean().backward()
+            optimizer.step()
+        torch.testing.assert_close(network(member.inputs), plain(member.inputs), atol=1e-7, rtol=0)

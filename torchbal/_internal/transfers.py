@@ -19,8 +19,7 @@ def stacked_on(tensors: Sequence[Tensor], device: torch.device | str) -> Tensor:
 
 
 def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Tensors of one type and device, and of any shapes, brought to the host in one transfer."""
-    if all(tensor.is_cpu for tensor in tensors):
-        return list(tensors)
-    pieces = torch.cat([tensor.flatten() for tensor in tensors]).cpu().split([tensor.numel() for tensor in tensors])
-    return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
+    """Tensors of one type and of any shapes, of which those on a device are brought to the host in one transfer."""
+    away = [tensor.flatten() for tensor in tensors if not tensor.is_cpu]
+    pieces = iter(torch.cat(away).cpu().split([len(each) for each in away]) if away else ())
+    return [tensor if tensor.is_cpu else next(pieces).view(tensor.shape) for tensor in tensors]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 import torch
@@ -25,10 +25,15 @@ def derive_seed(*identity: int) -> int:
     return int(np.random.SeedSequence([len(identity), *identity]).generate_state(1)[0] >> 1)
 
 
+def _is_stacked(scenario: Scenario) -> TypeGuard[Simulator]:
+    return isinstance(scenario, Simulator) and scenario._is_portable
+
+
 def fresh_source(plan: Plan, scenario: Scenario, number: int, cache: Cache) -> FreshSource:
     def simulate(rows: int) -> FreshLog:
         seed = derive_seed(plan.seed, rows, number, 1)
-        sample = scenario.sample(rows, seed)
+        stack = scenario._sample_stack(rows, [seed], "cpu") if _is_stacked(scenario) else None
+        sample = stack.sample(0) if stack and stack.schemas[0] else scenario.sample(rows, seed)
         return FreshLog(sample.data, sample.propensities, lambda draws: scenario.posterior(sample, draws, seed))
 
     return FreshSource(simulate, derive_seed(plan.seed, number), isinstance(plan.posterior, OraclePosterior), cache)
@@ -52,7 +57,7 @@ class Replicates:
         self.seeds = {number: derive_seed(plan.seed, n, number) for number in sources}
         self.is_table = isinstance(scenario, TableScenario)
         self._stack: SampleStack | None = None
-        if isinstance(scenario, Simulator) and scenario._is_portable:
+        if _is_stacked(scenario):
             self._stack = self._attempt(partial(scenario._sample_stack, n, [*self.seeds.values()], plan.device)).value
         schemas = [None] * len(sources) if self._stack is None else self._stack.schemas
         self._members = {number: member for member, number in enumerate(sources) if schemas[member] is not None}

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from torchbal._internal.checks import check_counts
+from torchbal._internal.transfers import on_device, on_host
 from torchbal.data import LoggedData, Schema, encode_features
 from torchbal.errors import DataError
 from torchbal.estimators.methods.networks import Examples, NetworkSettings, mean_outputs, train_networks
@@ -66,10 +67,10 @@ class _Learner:
             raise DataError("fresh=True trains on simulated logs, which only `torchbal run` has. Leave it out.")
         keys = [(self, source) for source in sources]
         fits = sources[0].cache.map(keys, lambda some: self._fit_fresh(some, problems[0].device), sources)
-        return [
-            mean_outputs(fit.networks, self._inputs(problem, fit.schema))
-            for problem, fit in zip(problems, fits, strict=True)
-        ]
+        pairs = zip(problems, fits, strict=True)
+        return on_host(
+            [mean_outputs(fit.networks, _moved(self._inputs(each, fit.schema), each.device)) for each, fit in pairs]
+        )
 
     def _trains_fresh(self, problem: Problem) -> bool:
         return self.fresh
@@ -103,10 +104,12 @@ class _Learner:
     def _cross_fit(self, problems: Sequence[Problem]) -> list[Tensor]:
         """Predict each fold's rows by networks that were trained on the other folds."""
         plans, groups = [], []
-        for problem in problems:
-            data, inputs, rng = problem.data, self._inputs(problem), np.random.default_rng(problem.seed)
+        every_input = [self._inputs(problem) for problem in problems]
+        # The examples are drawn on the host, so that a seed gives the same ones on every device.
+        for problem, inputs, copy in zip(problems, every_input, _on_host(every_input), strict=True):
+            data, rng = problem.data, np.random.default_rng(problem.seed)
             fold = _assign_folds(data, self.folds, rng)
-            points, targets = _resample(inputs, self.draws, rng), self._targets(data)
+            points, targets = _resample(copy, self.draws, rng), self._targets(data)
             center, scale = (0.0, 1.0) if self.classify else (float(targets.mean()), float(targets.std()))
             targets = (targets - center) / (scale or 1.0)
             for number in range(self.folds):
@@ -117,13 +120,16 @@ class _Learner:
         trained = iter(self._train(groups, self.network, problems[0].cache, problems[0].device))
         results = []
         for problem, (inputs, fold, center, scale) in zip(problems, plans, strict=True):
-            predictions = torch.empty_like(problem.policy)
+            predictions, inputs = (
+                torch.empty_like(problem.policy, device=problem.device),
+                _moved(inputs, problem.device),
+            )
             for number in range(self.folds):
-                rows = fold == number
+                rows = on_device((fold == number).nonzero()[:, 0], problem.device)
                 held_out = Draws(inputs.z[rows], None if inputs.log_weights is None else inputs.log_weights[rows])
                 predictions[rows] = center + scale * mean_outputs(next(trained), held_out)
             results.append(predictions)
-        return results
+        return on_host(results)
 
     def _examples(
         self,
@@ -213,8 +219,11 @@ class DirZ(_Learner, DirectMethod):
         return self.fresh and (problem.fresh is None or problem.fresh.has_oracle)
 
     def _inputs(self, problem: Problem, schema: Schema | None = None) -> Draws:
-        covariates = problem.data.covariates if schema is None else encode_features(problem.data.frame, schema)[1]
-        return confounder_inputs(problem.draws, covariates)
+        covariates = problem.data.covariates
+        if schema is not None and (schema.covariates or covariates.numel()):
+            covariates = encode_features(problem.data.frame, schema)[1]
+        draws = problem._device_draws
+        return confounder_inputs(draws, on_device(covariates, draws.z.device))
 
     def _fresh_inputs(self, log: FreshLog) -> Draws:
         return confounder_inputs(log.draws(self.draws), log.data.covariates)
@@ -236,6 +245,16 @@ class PooledDirZ(DirZ):
     def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
         pairs = zip(problems, super().predict(problems), strict=True)
         return [predictions.expand_as(problem.policy) for problem, predictions in pairs]
+
+
+def _moved(inputs: Draws, device: torch.device | str) -> Draws:
+    z, log_weights = inputs
+    return Draws(on_device(z, device), None if log_weights is None else on_device(log_weights, device))
+
+
+def _on_host(inputs: Sequence[Draws]) -> list[Draws]:
+    parts = iter(on_host([part for each in inputs for part in each if part is not None]))
+    return [Draws(next(parts), None if each.log_weights is None else next(parts)) for each in inputs]
 
 
 def _assign_folds(data: LoggedData, folds: int, rng: np.random.Generator) -> Tensor:
@@ -260,8 +279,8 @@ def _resample(inputs: Draws, count: int, rng: np.random.Generator) -> Tensor:
     if inputs.log_weights is None:
         return inputs.z[:, :count]
     generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
-    chosen = torch.multinomial(inputs.log_weights.softmax(1), count, replacement=True, generator=generator)
-    return inputs.z.take_along_dim(chosen[..., None], dim=1)
+    chosen = torch.multinomial(inputs.log_weights.cpu().softmax(1), count, replacement=True, generator=generator)
+    return inputs.z.take_along_dim(on_device(chosen, inputs.z.device)[..., None], dim=1)
 
 
 def inverse_propensities(problem: Problem, logits: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,16 @@ from torchbal._internal.checks import check_counts
 from torchbal._internal.grouping import in_groups
 from torchbal._internal.stack import Stack, StoppingRule
 from torchbal._internal.training import quiet_fit
+from torchbal._internal.transfers import on_device
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators.learning.learned_policy import logits
 from torchbal.latent import Draws
 
 _HELD_OUT_DRAWS = 8
 _CHUNK_POINTS = 2048
+_THIN = 4
+# A step of Lightning's costs as much as those of dozens of networks, so each takes many minibatches.
+_MINIBATCHES_PER_STEP = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +66,11 @@ def row_losses(outputs: Tensor, targets: Tensor, *, classify: bool) -> Tensor:
     if classify:
         return -(targets * outputs.log_softmax(-1).where(targets > 0, 0.0)).sum(-1)
     return (outputs - targets).square().sum(-1)
+
+
+def _loss_slopes(outputs: Tensor, targets: Tensor, *, classify: bool) -> Tensor:
+    """(..., k): the gradient of `row_losses` in the outputs."""
+    return outputs.softmax(-1) * targets.sum(-1, keepdim=True) - targets if classify else 2 * (outputs - targets)
 
 
 def outputs_at(network: nn.Module, inputs: Tensor) -> Tensor:
@@ -104,15 +113,37 @@ class Network(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         parameters = [parameter[None] for parameter in self.parameters()]
         chunks = inputs.flatten(0, -2).split(_CHUNK_POINTS)
-        outputs = torch.cat([_stacked_forward(parameters, chunk[None])[0] for chunk in chunks])
+        outputs = torch.cat([_activations(parameters, chunk[None])[-1][0] for chunk in chunks])
         return outputs.unflatten(0, inputs.shape[:-1])
 
 
-def _stacked_forward(parameters: Sequence[Tensor], values: Tensor) -> Tensor:
-    """(members, n, k): the outputs of stacked networks. They are so small that the overhead of `vmap` would show."""
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """A batched matrix product. A CPU's own takes up to seven times as long if the right factor is thin."""
+    if right.shape[1] == 1:
+        return left * right
+    if right.shape[2] <= _THIN < left.shape[1]:
+        return torch.bmm(right.mT, left.mT).mT
+    return torch.bmm(left, right)
+
+
+def _activations(parameters: Sequence[Tensor], inputs: Tensor) -> list[Tensor]:
+    """The inputs (members, n, d) of stacked networks, the values of each hidden layer, and the outputs."""
+    values = [inputs]
     for layer, (weights, biases) in enumerate(zip(parameters[::2], parameters[1::2], strict=True)):
-        values = torch.baddbmm(biases, values.relu_() if layer else values, weights)
+        left = values[-1].relu_() if layer else inputs
+        values.append(biases.addcmul(left, weights) if left.shape[2] == 1 else _product(left, weights).add_(biases))
     return values
+
+
+def _gradients(parameters: Sequence[Tensor], values: Sequence[Tensor], slopes: Tensor) -> list[Tensor]:
+    """Carry a loss's `slopes` in the outputs back to the parameters. Autograd's products would be the slow ones."""
+    gradients: list[Tensor] = []
+    for layer in reversed(range(len(parameters) // 2)):
+        gradients = [_product(values[layer].mT, slopes), slopes.sum(1, keepdim=True), *gradients]
+        if layer:
+            slopes = _product(slopes, parameters[2 * layer].mT)
+            slopes = torch.ops.aten.threshold_backward(slopes, values[layer], 0)
+    return gradients
 
 
 def train_networks(
@@ -123,12 +154,12 @@ def train_networks(
     def train(alike: list[Examples]) -> Sequence[nn.Module]:
         stack = NetworkStack(alike, settings, classify)
         most_steps = settings.max_epochs * max(sampler.steps_per_epoch for sampler in stack.samplers)
-        quiet_fit(stack, range(most_steps), device=device, max_epochs=1)
+        quiet_fit(stack, range(0, most_steps, _MINIBATCHES_PER_STEP), device=device, max_epochs=1)
         stack.keep_best()
         scored = all(math.isfinite(record.best) for record in stack.records)
-        if not (scored and all(values.isfinite().all() for values in stack.best.values())):
+        if not (scored and torch.stack([values.isfinite().all() for values in stack.best.values()]).all()):
             raise SolverError("A network's loss is not finite. Lower its learning rate, or rescale the outcome.")
-        return [network.requires_grad_(False).to(device) for network in stack.members]
+        return [network.requires_grad_(False).to(device, non_blocking=True) for network in stack.members]
 
     return in_groups([(member.inputs.shape[-1], member.targets.shape[-1]) for member in members], train, members)
 
@@ -165,7 +196,7 @@ class _Sampler:
 
 
 class NetworkStack(Stack):
-    """A network for each set of examples. A step is one minibatch for each, so their epochs end at different steps."""
+    """A network for each set of examples. All take a minibatch at once, so their epochs end at different times."""
 
     inputs: Tensor
     targets: Tensor
@@ -179,32 +210,52 @@ class NetworkStack(Stack):
         rule = StoppingRule(settings.patience, max_epochs=settings.max_epochs)
         super().__init__([Network(widths, sampler.rng) for sampler in samplers], rule)
         self.settings, self.classify, self.samplers = settings, classify, samplers
+        self.automatic_optimization = False
         self.register_buffer("inputs", torch.cat(inputs).double())
         self.register_buffer("targets", torch.cat(targets).double())
-
-    def training_step(self, step: int) -> Tensor:
-        points = np.stack([next(self.samplers[number].batches) for number in self.active])
-        return self._losses(self.active, torch.from_numpy(points)).sum()
-
-    @torch.no_grad()
-    def on_train_batch_end(self, outputs: object, step: int, index: int) -> None:
-        due = [number for number in self.active if (step + 1) % self.samplers[number].steps_per_epoch == 0]
-        if not due:
-            return
-        # With no held-out rows, every epoch counts as a gain.
-        losses = [-float(step)] * len(due)
-        if self.settings.holdout:
-            points = pad_sequence([self.samplers[number].held_out for number in due], True, -1)
-            losses = self._losses(due, points).tolist()
-        self.end_epoch(due, scores=[-loss for loss in losses], figures=[[loss] for loss in losses])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.trained().values(), lr=self.settings.learning_rate, fused=True)
 
-    def _losses(self, numbers: list[int], points: Tensor) -> Tensor:
-        """Return the mean loss of each of the members `numbers` on its row of `points`, in which −1 is padding."""
-        points = points.to(self.device)
+    @torch.no_grad()
+    def training_step(self, first: int) -> None:
+        (optimizer,), parameters = self.trainer.optimizers, list(self.trained().values())
+        for step in range(first, first + _MINIBATCHES_PER_STEP):
+            if not self.active:
+                return
+            self._set_gradients(parameters)
+            optimizer.step()
+            if due := [number for number in self.active if (step + 1) % self.samplers[number].steps_per_epoch == 0]:
+                # With no held-out rows, every epoch counts as a gain.
+                losses = self._held_out_losses(due) if self.settings.holdout else [-float(step)] * len(due)
+                self.end_epoch(due, scores=[-loss for loss in losses], figures=[[loss] for loss in losses])
+
+    def _set_gradients(self, parameters: list[Tensor]) -> None:
+        """Those of each active member's next minibatch. A member that has stopped drifts on, and is never read."""
+        points = np.array([next(self.samplers[number].batches) for number in self.active])
+        inputs, targets, shares = self._minibatches(torch.from_numpy(points))
+        is_whole = len(self.active) == len(self.members)
+        state = list(self.state_of(self.active).values())
+        values = _activations(state, inputs)
+        slopes = shares[..., None] * _loss_slopes(values[-1], targets, classify=self.classify)
+        for parameter, gradient in zip(parameters, _gradients(state, values, slopes), strict=True):
+            if is_whole:
+                parameter.grad = gradient.contiguous().view_as(parameter)
+            else:
+                cast(Tensor, parameter.grad).index_copy_(0, self.active_index, gradient)
+
+    def _held_out_losses(self, numbers: list[int]) -> list[float]:
+        points = pad_sequence([self.samplers[number].held_out for number in numbers], True, -1)
+        inputs, targets, shares = self._minibatches(points)
+        outputs = _activations(list(self.state_of(numbers).values()), inputs)[-1]
+        return (shares * row_losses(outputs, targets, classify=self.classify)).sum(-1).tolist()
+
+    def _minibatches(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The inputs and targets of a row of `points` per member, and their shares of its loss. −1 is padding."""
+        points = on_device(points, self.device)
         real = points >= 0
-        points = points.where(real, points[:, :1])
-        outputs = _stacked_forward(list(self.state_of(numbers).values()), self.inputs[points])
-        return (row_losses(outputs, self.targets[points], classify=self.classify) * real).sum(-1) / real.sum(-1)
+        chosen = points.where(real, points[:, :1]).flatten()
+        inputs, targets = (
+            each.index_select(0, chosen).unflatten(0, real.shape) for each in (self.inputs, self.targets)
+        )
+        return inputs, targets, real / real.sum(-1, keepdim=True, dtype=torch.float64)
