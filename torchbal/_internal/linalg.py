@@ -1,5 +1,7 @@
 """Linear algebra that torch lacks."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -26,6 +28,37 @@ def weighted_outer(weights: Tensor, vectors: Tensor) -> Tensor:
         return ((vectors * weights.T).T @ vectors)[None]
     size = vectors.shape[-1]
     return (weights @ (vectors[:, :, None] * vectors[:, None, :]).flatten(1)).unflatten(-1, (size, size))
+
+
+def main_directions(sums: Tensor, least: float) -> Tensor:
+    """The eigenvectors (k, r, ·) of matrices (k, r, r) whose eigenvalues exceed `least`, padded with zeros.
+
+    The gradient is that of the space that they span, which stays finite where eigenvalues within it are equal.
+    """
+    values, vectors = (each.flip(-1) for each in torch.linalg.eigh(sums.detach()))
+    kept = (values > least)[:, None]
+    directions = vectors * kept
+    if sums.requires_grad:
+        gaps = torch.where(kept & ~kept.mT, values[:, None] - values[..., None], torch.inf)
+        directions = directions + vectors @ (vectors.mT @ (sums - sums.detach()) @ vectors / gaps)
+    return directions if torch.compiler.is_compiling() else directions[..., : max(1, int(kept.sum(-1).max()))]
+
+
+def moved(values: Tensor, like: Tensor) -> Tensor:
+    """With the type and device of `like`. The host does not wait for a copy to an accelerator."""
+    return values.to(like, non_blocking=values.is_cpu)
+
+
+def constant(values: float | Sequence[float], like: Tensor) -> Tensor:
+    """`like.new_tensor(values)`, for which the host does not wait."""
+    return moved(torch.tensor(values, dtype=like.dtype, device="cpu"), like)
+
+
+def added_by_index(values: Tensor, index: Tensor, count: int) -> Tensor:
+    """(count, ...): the sums of the values (s, ...) that share an index (s,), the same in every run on any device."""
+    totals = values.new_zeros(count, *values.shape[1:])
+    # CUDA's `index_add_` adds in whatever order its threads arrive, whereas its `index_put_` sorts first.
+    return totals.index_add_(0, index, values) if values.is_cpu else totals.index_put_((index,), values, True)
 
 
 def safe_sqrt(values: Tensor) -> Tensor:

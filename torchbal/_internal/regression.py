@@ -1,12 +1,16 @@
 """Weighted least squares, and the sums by cluster that its errors need. Leading dimensions are a batch."""
 
+from itertools import groupby
+
 import torch
 from torch import Tensor
 
-from torchbal._internal.linalg import safe_sqrt
+from torchbal._internal.linalg import added_by_index, constant, safe_sqrt
+from torchbal._internal.status import fixed_shapes, refuse
 
 _CHUNK_ELEMENTS = 4_000_000
 _LEAST_FREEDOM = 1e-6
+_SINGULAR = "A regression could not be solved. Look for extreme outcomes, weights, proxies or covariates."
 
 
 class WeightedRegression:
@@ -33,9 +37,11 @@ class WeightedRegression:
         if penalty is None:
             self._inverse = torch.linalg.pinv(gram, hermitian=True, rtol=rtol)
         else:
-            penalty = torch.as_tensor(penalty, dtype=gram.dtype, device=gram.device)
+            penalty = penalty.to(gram) if isinstance(penalty, Tensor) else constant(penalty, gram)
             matrix = penalty if penalty.ndim > 1 else penalty.expand(gram.shape[-1]).diag_embed()
-            self.root = torch.linalg.cholesky(gram + matrix)
+            self.root, failed = torch.linalg.cholesky_ex(gram + matrix, check_errors=not fixed_shapes())
+            if fixed_shapes():
+                refuse(failed > 0, _SINGULAR, of_solver=True)
 
     @property
     def inverse(self) -> Tensor:
@@ -64,7 +70,10 @@ class WeightedRegression:
 
 def times(matrix: Tensor, values: Tensor) -> Tensor:
     """The product of matrices (..., a, b) with vectors (..., b), or with matrices (..., b, c)."""
-    return (matrix @ values[..., None])[..., 0] if values.ndim < matrix.ndim else matrix @ values
+    if values.ndim >= matrix.ndim:
+        return matrix @ values
+    # In a batch, a row times a matrix is about four times as fast as a matrix times a column.
+    return (matrix @ values[:, None])[:, 0] if matrix.ndim == 2 else (values[..., None, :] @ matrix.mT)[..., 0, :]
 
 
 def row_mean(values: Tensor, weights: Tensor | None) -> Tensor:
@@ -106,9 +115,16 @@ def cluster_sums(values: Tensor, clusters: Tensor | None) -> Tensor:
     """Values (..., n, k), added up within each cluster. A member of a batch with fewer clusters ends in zeros."""
     if clusters is None:
         return values
-    codes = cluster_codes(clusters)
-    totals = values.new_zeros(*values.shape[:-2], int(codes.max()) + 1, values.shape[-1])
-    return totals.scatter_add_(-2, codes[..., None].expand_as(values), values)
+    codes = cluster_codes(clusters).expand(values.shape[:-1])
+    count = codes.shape[-1] if fixed_shapes() else int(codes.max()) + 1
+    totals = added_by_index(values.flatten(0, -2), _flat_codes(codes, count), codes.shape[:-1].numel() * count)
+    return totals.unflatten(0, (*codes.shape[:-1], count))
+
+
+def _flat_codes(codes: Tensor, count: int) -> Tensor:
+    """Codes (..., n) below `count`, numbered on through the batch."""
+    rows = codes.reshape(-1, codes.shape[-1])
+    return (rows + count * torch.arange(len(rows), device=codes.device)[:, None]).flatten()
 
 
 def without_own_cluster(residuals: Tensor, left: Tensor, right: Tensor, clusters: Tensor) -> Tensor:
@@ -117,13 +133,12 @@ def without_own_cluster(residuals: Tensor, left: Tensor, right: Tensor, clusters
     The hat matrix is H = left · right′, where both are (..., n, r).
     """
     shape, rank = residuals.shape, left.shape[-1]
-    offsets = torch.arange(0, shape.numel(), shape[-1], device=clusters.device).view(*shape[:-1], 1)
-    codes = (cluster_codes(clusters) + offsets).flatten()
+    codes, order = _flat_codes(cluster_codes(clusters), shape[-1]).sort(stable=True)
     residuals, left, right = residuals.flatten(), left.flatten(0, -2), right.flatten(0, -2)
-    order, result = codes.argsort(stable=True), torch.empty_like(residuals)
-    sizes = codes.bincount()[codes[order]]
-    for size in sizes.unique().tolist():
-        for index in order[sizes == size].view(-1, size).split(max(1, _CHUNK_ELEMENTS // (size * rank))):
+    sizes, by_size = (torch.searchsorted(codes, codes, right=True) - torch.searchsorted(codes, codes)).sort(stable=True)
+    counts, result = {size: len(list(rows)) for size, rows in groupby(sizes.tolist())}, torch.empty_like(residuals)
+    for size, rows in zip(counts, order[by_size].split(list(counts.values())), strict=True):
+        for index in rows.view(-1, size).split(max(1, _CHUNK_ELEMENTS // (size * rank))):
             errors, outer, inner = residuals[index, None], left[index], right[index].mT
             if size <= rank:
                 result[index] = _solve_rest(outer @ inner, errors)[..., 0]
@@ -133,4 +148,8 @@ def without_own_cluster(residuals: Tensor, left: Tensor, right: Tensor, clusters
 
 
 def _solve_rest(hat: Tensor, values: Tensor) -> Tensor:
-    return torch.linalg.solve(torch.full_like(hat[0, 0], 1 + _LEAST_FREEDOM).diag_embed() - hat, values)
+    rest = torch.full_like(hat[0, 0], 1 + _LEAST_FREEDOM).diag_embed() - hat
+    solved, failed = torch.linalg.solve_ex(rest, values, check_errors=not fixed_shapes())
+    if fixed_shapes():
+        refuse(failed > 0, _SINGULAR, of_solver=True)
+    return solved

@@ -5,20 +5,25 @@ Draws are z (k, n, B, p), with log weights (k, n, B) or None, and every result i
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbal._internal.status import fixed_shapes
 from torchbal.balance.evaluation import BoundKernel
 
 Index = tuple[slice, ...]
 
+_MEMBER_VALUES = 2**20
+
 
 def tile_size(device: torch.device) -> int:
     """How many values to work on at once: a CPU wants them in its cache, and a GPU wants few launches."""
+    if torch.compiler.is_compiling():
+        return 2**27  # Each tile adds its operations to the graph.
     return 2**19 if device.type == "cpu" else 2**25
 
 
@@ -32,12 +37,56 @@ def row_tiles(rows: Tensor, values_per_row: int) -> Iterator[tuple[slice, slice]
             yield slice(member, member + member_step), slice(row, row + row_step)
 
 
+def in_tiles(
+    work: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor | None], batch: tuple[int, ...], values: int
+) -> list[Tensor]:
+    """The results (k, ...) of `work` on the inputs with their `batch` flattened, if each member holds so many `values`.
+
+    A CPU takes a few members at a time, so that their work stays in its cache.
+    """
+    members = math.prod(batch)
+    flat = [None if each is None else each.reshape(members, *each.shape[len(batch) :]) for each in inputs]
+    tiles = 1 if fixed_shapes() else min(members, math.ceil(members * values / _MEMBER_VALUES))
+    if tiles == 1:
+        return list(work(*flat))
+    parts = [[None] * tiles if each is None else each.tensor_split(tiles) for each in flat]
+    return [torch.cat(each) for each in zip(*(work(*tile) for tile in zip(*parts, strict=True)), strict=True)]
+
+
 def landmark_means(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, landmarks: Tensor) -> Tensor:
     """E k(Z_i, l_j) for landmarks (k, r, p), as (k, n, r)."""
     members, n, draws, dimensions = z.shape
     rank = landmarks.shape[1]
     tiles = [_Tile(index, (index, index, index[:1])) for index in row_tiles(z, draws * max(rank, dimensions))]
     return _Tiling(_means, tiles, (members, n, rank)).run(kernel, z, log_weights, landmarks)
+
+
+class DrawSums(NamedTuple):
+    """Sums of m_ib·k(l_j, z_ib) for draws with probabilities m (k, n, B), or None if the kernel includes those.
+
+    It is `landmark_means` for many small problems: with the rows adjacent in memory, each pass runs along them.
+    """
+
+    kernel: BoundKernel
+    z: Tensor
+    mass: Tensor | None
+    landmarks: Tensor
+
+    def means(self) -> Tensor:
+        """Over each row's draws, as (k, n, r)."""
+        tiles = [_Tile(index, (index, index, index[:1])) for index in self._tiles()]
+        return _Tiling(_sums_by_draw, tiles, (*self.z.shape[:2], self.landmarks.shape[1])).run(*self)
+
+    def terms(self, coefficients: Tensor) -> Tensor:
+        """Over the landmarks with each row's coefficients (k, r, n), as (k, n, B). It has no gradient."""
+        result, coefficients = torch.empty_like(self.z[..., 0]).mT, coefficients[:, :, None].to(self.kernel.dtype)
+        for members, rows in self._tiles():
+            values = _by_draw(self.kernel, self.z[members, rows], self.landmarks[members])
+            result[members, :, rows] = values.mul_(coefficients[members, ..., rows]).sum(1)
+        return result.mT if self.mass is None else result.mT * self.mass
+
+    def _tiles(self) -> Iterator[tuple[slice, slice]]:
+        return row_tiles(self.z, self.z.shape[2] * max(self.landmarks.shape[1:]))
 
 
 def gram_matrix(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, known: Tensor | None = None) -> Tensor:
@@ -80,6 +129,16 @@ def _means(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, points: T
     return _average(kernel(z.flatten(1, 2), points), z.shape[2], log_weights)
 
 
+def _by_draw(kernel: BoundKernel, z: Tensor, landmarks: Tensor) -> Tensor:
+    """k(l_j, z_ib) as (k, r, B, n)."""
+    return kernel(landmarks, z.transpose(1, 2).flatten(1, 2)).unflatten(2, (z.shape[2], -1))
+
+
+def _sums_by_draw(kernel: BoundKernel, z: Tensor, mass: Tensor | None, landmarks: Tensor) -> Tensor:
+    values = _by_draw(kernel, z, landmarks)
+    return (values if mass is None else values * mass.mT[:, None].to(values)).sum(2).mT
+
+
 def _pair_means(
     kernel: BoundKernel, left: Tensor, left_weights: Tensor | None, right: Tensor, right_weights: Tensor | None
 ) -> Tensor:
@@ -105,7 +164,7 @@ class _Tiling:
     """The result, if it is at hand. It is taken out, since the graph keeps the tiling and must not keep its output."""
 
     def run(self, kernel: BoundKernel, z: Tensor, *others: Tensor | None) -> Tensor:
-        if not torch.is_grad_enabled():
+        if not torch.is_grad_enabled() or torch.compiler.is_compiling():
             return self.fill(kernel, (z, *others))
         if len(self.tiles) == 1 or kernel.has_hidden_inputs(z[:1, 0, :1]):
             self.known.clear()
@@ -142,7 +201,8 @@ class _Recomputed(torch.autograd.Function):
         for tile in ctx.tiling.tiles:
             pieces = tile.cut(tensors[:count]) + tensors[count:]
             leaves = [piece.requires_grad_() for piece, need in zip(pieces, needed, strict=True) if need]
-            kernel = BoundKernel(ctx.kernel.module, dict(zip(ctx.kernel.state, pieces[count:], strict=True)))
+            state = dict(zip(ctx.kernel.state, pieces[count:], strict=True))
+            kernel = BoundKernel(ctx.kernel.module, state, dtype=ctx.kernel.dtype)
             with torch.enable_grad():
                 values = ctx.tiling.function(kernel, *pieces[:count])
             if not values.requires_grad:

@@ -7,9 +7,14 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.status import refuse
 from torchbal.errors import DataError
 
 _CONTRACT = "A kernel is a module that maps x (..., a, p) and y (..., b, p) to a tensor (..., a, b)."
+INDEFINITE = (
+    "The kernel is not positive semidefinite on these draws. Use a valid kernel; if it is one, standardize the "
+    "draws, so that it is computed accurately."
+)
 
 # `functional_call` swaps a module's tensors in place, so threads that share a kernel take turns with it.
 _LOCKS: "WeakKeyDictionary[nn.Module, RLock]" = WeakKeyDictionary()
@@ -22,9 +27,17 @@ def _lock(module: nn.Module) -> RLock:
 class BoundKernel:
     """A kernel module with the tensors it is to be evaluated at, which are the inputs of its gradient."""
 
-    def __init__(self, module: nn.Module, state: dict[str, Tensor], *, substitute: bool = True) -> None:
+    def __init__(
+        self,
+        module: nn.Module,
+        state: dict[str, Tensor],
+        *,
+        substitute: bool = True,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
         self.module = module
         self.state = state
+        self.dtype = dtype
         self._substitute = substitute
 
     @classmethod
@@ -33,14 +46,16 @@ class BoundKernel:
         with _lock(module):
             own = dict(chain(module.named_parameters(), module.named_buffers()))
         state = {
-            name: tensor.to(device, torch.float64 if tensor.is_floating_point() else tensor.dtype)
+            name: tensor.to(device, torch.float64 if tensor.is_floating_point() else tensor.dtype, tensor.is_cpu)
             for name, tensor in own.items()
         }
         return cls(module, state, substitute=any(state[name] is not own[name] for name in own))
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         """k(x, y) for x (k, a, p) and y (k, b, p)."""
-        points = x.double(), y.double()
+        points = x.to(self.dtype), y.to(self.dtype)
+        if not self.state:
+            return self.module(*points)
         with _lock(self.module):
             if self._substitute:
                 return torch.func.functional_call(self.module, self.state, points)
@@ -70,19 +85,15 @@ def check_kernel(kernel: BoundKernel, z: Tensor) -> None:
         raise DataError(f"The kernel returned {found} where torch.float64 (2, 5, 3) was expected. {_CONTRACT}")
     check_kernel_values(values)
     square = values[:, :3]
-    if (square - square.mT).abs().max() > 1e-6 * square.abs().max():
-        raise DataError("The kernel is not symmetric: k(x, y) must equal k(y, x). Remove dropout or other noise.")
+    refuse(
+        (square - square.mT).abs().max() > 1e-6 * square.abs().max(),
+        "The kernel is not symmetric: k(x, y) must equal k(y, x). Remove dropout or other noise.",
+    )
 
 
 def check_kernel_values(values: Tensor) -> None:
     """Refuse kernel values that are not finite."""
-    if not values.detach().sum().isfinite():
-        raise DataError("The kernel returned NaN or infinity. Standardize the draws and check the kernel's parameters.")
-
-
-def indefinite_kernel() -> DataError:
-    """The error for a kernel whose matrix has a clearly negative eigenvalue."""
-    return DataError(
-        "The kernel is not positive semidefinite on these draws. Use a valid kernel; if it is one, standardize the "
-        "draws, so that it is computed accurately."
+    refuse(
+        ~values.detach().sum().isfinite(),
+        "The kernel returned NaN or infinity. Standardize the draws and check the kernel's parameters.",
     )

@@ -10,7 +10,7 @@ from torchbal._internal.memory import check_memory
 from torchbal.balance.embeddings import landmark_means, row_tiles
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.inputs import broadcast_batches, check_approximation, check_draws, flatten_batch
-from torchbal.balance.landmarks import pool_landmarks, resampled, select_landmarks, whitening
+from torchbal.balance.landmarks import select_landmarks, whitening
 from torchbal.balance.transforms import call_plain, holds, transformed
 from torchbal.errors import DataError, SolverError
 
@@ -88,21 +88,17 @@ class FeatureMap:
         return features.view(*batch, *features.shape[1:])
 
 
-def batched_features(kernel: nn.Module, z: Tensor, log_weights: Tensor, tolerance: float, max_rank: int) -> Tensor:
-    """The features (..., n, r) of checked draws, with landmarks of each member's own where its draws have weight."""
-    batch, bound = z.shape[:-3], BoundKernel.of(kernel, z.device)
-    z, log_weights = flatten_batch(z, batch, 3), flatten_batch(log_weights, batch, 2)
-    check_kernel(bound, z)
-    landmarks = pool_landmarks(bound, resampled(z, log_weights.detach().log_softmax(-1), 2), tolerance, max_rank)
-    features = nystrom_features(bound, z, log_weights, landmarks)
-    return features.view(*batch, *features.shape[1:])
+def check_feature_memory(shape: tuple[int, ...], device: torch.device) -> None:
+    """Refuse features of this shape unless they fit twice."""
+    if not torch.compiler.is_compiling():
+        remedy = "Lower max_rank or pass fewer rows."
+        check_memory(16 * math.prod(shape), f"A feature matrix {shape}", remedy, device, SolverError)
 
 
 def nystrom_features(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, landmarks: Tensor) -> Tensor:
     """The features (k, n, r) of checked draws (k, n, B, p), for landmarks (k, r, p)."""
     shape = *z.shape[:2], landmarks.shape[1]
-    remedy = "Lower max_rank or pass fewer rows."
-    check_memory(16 * math.prod(shape), f"A feature matrix {shape}", remedy, z.device, SolverError)
+    check_feature_memory(shape, z.device)
     means, basis = landmark_means(kernel, z, log_weights, landmarks), whitening(kernel, landmarks)
     check_kernel_values(means)
     if means.requires_grad or basis.requires_grad:

@@ -1,14 +1,16 @@
 """Checks of the tensors that callers pass in, and the flattening of their batch dimensions."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchbal._internal.checks import check_counts
+from torchbal._internal.status import fixed_shapes, refuse
 from torchbal.errors import DataError
 
 
@@ -23,12 +25,10 @@ def check_draws(z: Tensor, log_weights: Tensor | None) -> tuple[Tensor, Tensor |
             f"log_weights must hold a float for each draw, (..., {z.shape[-3]}, {z.shape[-2]}), but is "
             f"{log_weights.dtype} of shape {tuple(log_weights.shape)}."
         )
-    usable = log_weights.detach().amax(-1).isfinite()
-    if not usable.all():
-        raise DataError(
-            f"log_weights{_first(~usable)} holds NaN or +inf, or is -inf throughout. Each row needs a draw with a "
-            "finite log weight."
-        )
+    refuse(
+        ~log_weights.detach().amax(-1).isfinite(),
+        "log_weights{} holds NaN or +inf, or is -inf throughout. Each row needs a draw with a finite log weight.",
+    )
     batch = broadcast_batches(z=z.shape[:-3], log_weights=log_weights.shape[:-2])
     return z.expand(*batch, *z.shape[-3:]), log_weights.expand(*batch, *log_weights.shape[-2:])
 
@@ -45,13 +45,65 @@ def check_assignment(treatment: Tensor, policy: Tensor, n: int, device: torch.de
             f"{tuple(treatment.shape)} and {tuple(policy.shape)}."
         )
     codes, arms = treatment.long(), policy.shape[-1]
-    invalid = (codes != treatment) | (codes < 0) | (codes >= arms)
-    if invalid.any():
-        raise DataError(
-            f"treatment{_first(invalid)} is {treatment[invalid][0].item()}, but the policy has {arms} columns. "
-            f"Code the treatments as 0 to {arms - 1}, in the order of those columns."
-        )
+    refuse(
+        (codes != treatment) | (codes < 0) | (codes >= arms),
+        f"treatment{{}} is {{}}, but the policy has {arms} columns. "
+        f"Code the treatments as 0 to {arms - 1}, in the order of those columns.",
+        treatment,
+    )
     return codes, policy
+
+
+class Log(NamedTuple):
+    """The inputs of `PolicyValueLayer`, with one batch shape."""
+
+    z: Tensor
+    treatment: Tensor
+    outcome: Tensor
+    wanted: Tensor
+    """The policy times the sampling weights, whose mean is 1. It may have leading dimensions of its own."""
+    log_weights: Tensor
+    weights: Tensor
+    clusters: Tensor | None
+    shares: Tensor | None
+    features: Tensor | None
+
+
+def check_log(inputs: tuple, settings: Callable[[int], tuple[int, int, int]]) -> Log:
+    """Check its arguments. The `settings` count the kernels, linear variances and γs for draws of p dimensions."""
+    z, treatment, outcome, policy, log_weights, weights, clusters, shares, features = inputs
+    z, log_weights = check_draws(z, log_weights)
+    treatment, policy = check_assignment(treatment, policy, z.shape[-3], z.device)
+    outcome, arms = check_rows("outcome", outcome, z), policy.shape[-1]
+    weights = outcome.new_ones(z.shape[-3]) if weights is None else check_rows("sampling_weights", weights, z)
+    refuse((weights < 0) | ~weights.any(-1, True), "sampling_weights{} is wrong. Give weights of 0 or more, not all 0.")
+    rows = {"z": z[..., 0, 0], "treatment": treatment, "outcome": outcome, "sampling_weights": weights}
+    if clusters is not None:
+        rows["clusters"] = check_rows("clusters", clusters, z)
+        refuse(clusters != clusters.long(), "clusters{} is no whole number. Give each cluster a code.")
+        refuse((clusters == clusters[..., :1]).all(-1), "clusters{} has one value, and a standard error needs two.")
+    batches = {name: each.shape[:-1] for name, each in rows.items()}
+    whole = broadcast_batches(**batches, policy=policy.shape[:-2])
+    shape = *whole[len(whole) - max(map(len, batches.values())) :], z.shape[-3]
+    treatment, weights = treatment.expand(shape), (weights / weights.mean(-1, keepdim=True)).expand(shape)
+    logged = (treatment.where(weights > 0, -1)[..., None, :] == torch.arange(arms, device=z.device)[:, None]).any(-1)
+    unlogged = (wanted := policy * weights[..., None]).any(-2) & ~logged
+    refuse(unlogged, "The policy uses treatment {}, which no row with any weight received. Give it probability 0.")
+    if features is not None:
+        features = check_shape("features", features, shape[:-1], (-1, shape[-1], -1))
+    if shares is not None:
+        kernels, *others = settings(z.shape[-1])
+        shares = check_shape(
+            "shares", shares, shape[:-1], (arms, kernels if features is None else features.shape[-3], *others)
+        )
+        sums = shares.detach().sum((-3, -2, -1), keepdim=True)
+        refuse((shares < 0) | ((sums - 1).abs() > 1e-4), "shares{} is wrong. Each arm's are 0 or more, with the sum 1.")
+        shares = shares / sums
+    logs = (torch.zeros_like(z[..., 0]) if log_weights is None else log_weights).expand(*shape, -1)
+    clusters = None if clusters is None else clusters.expand(shape)
+    return Log(
+        z.expand(*shape, -1, -1), treatment, outcome.expand(shape), wanted, logs, weights, clusters, shares, features
+    )
 
 
 def check_moments(scatter: Tensor, gaps: Tensor, gammas: int) -> None:
@@ -92,12 +144,6 @@ def check_shape(name: str, values: Tensor, batch: tuple[int, ...], tail: tuple[i
     raise DataError(f"{name} must have shape {wanted}, not {tuple(values.shape)}.")
 
 
-def refuse(wrong: Tensor, message: str) -> None:
-    """Raise a `DataError` if any entry is `wrong`. The place of the first one fills the message's {}."""
-    if wrong.any():
-        raise DataError(message.format(_first(wrong) if wrong.ndim else ""))
-
-
 def check_target(target: Tensor, arms: int, rank: int, device: torch.device) -> None:
     _check_tensor(target, "target", device)
     check_real(target, "target", "(..., m, r)", 2)
@@ -118,8 +164,8 @@ def check_real(values: Tensor, name: str, shape: str, ndim: int, hint: str = "")
     if not values.is_floating_point():
         raise DataError(f"{name} must hold floats, not {values.dtype}. Convert it with {name}.double().")
     # The sum is a fast first test that allocates nothing. It can overflow, so it does not have the last word.
-    if not values.detach().sum().isfinite() and not values.isfinite().all():
-        raise DataError(f"{name}{_first(~values.isfinite())} is NaN or infinite. Repair or remove that row.")
+    if fixed_shapes() or not values.detach().sum().isfinite():
+        refuse(~values.isfinite(), name + "{} is NaN or infinite. Repair or remove that row.")
 
 
 def check_approximation(tolerance: float, max_rank: int) -> None:
@@ -132,6 +178,8 @@ def check_approximation(tolerance: float, max_rank: int) -> None:
 def broadcast_batches(**batches: tuple[int, ...]) -> tuple[int, ...]:
     """The common batch shape of the named inputs."""
     try:
+        if torch.compiler.is_compiling():
+            return tuple(torch.broadcast_shapes(*batches.values()))
         # torch.broadcast_shapes imports SymPy on its first call, which takes longer than most solves.
         return np.broadcast_shapes(*batches.values())
     except ValueError as error:
@@ -150,7 +198,3 @@ def _check_tensor(values: Any, name: str, device: torch.device | None) -> None:
         raise DataError(f"{name} must be a tensor, not {type(values).__name__}. Convert it with torch.as_tensor.")
     if device is not None and values.device != device:
         raise DataError(f"{name} is on {values.device}, but the other inputs are on {device}. Move it there.")
-
-
-def _first(mask: Tensor) -> str:
-    return str(mask.nonzero()[0].tolist())

@@ -8,11 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torchbal._internal.checks import check_counts
+from torchbal._internal.linalg import moved
+from torchbal._internal.status import fixed_shapes, refuse
 from torchbal.balance.parameters import Positive, describe
 from torchbal.errors import DataError
 
 # |x|² + |y|² − 2x'y is fast, and loses as many digits as |y|² has. Beyond this, differences are taken one by one.
 MAX_SQUARED_RADIUS = 1e3
+# With fixed shapes there is no such choice, and two points this far out are refused.
+_REFUSED_SQUARED_RADIUS = 1e8
 
 
 class Kernel(nn.Module):
@@ -55,7 +59,7 @@ class _Stationary(Kernel):
                 f"The kernel has {lengthscale.numel()} length scales, but the draws have {x.shape[-1]} dimensions. "
                 "Give one length scale, or one per dimension."
             )
-        return lengthscale.to(x)
+        return moved(lengthscale, x)
 
     def _distances(self, x: Tensor, y: Tensor) -> Tensor:
         """d, exact to rounding even for coincident points."""
@@ -71,7 +75,10 @@ class _Stationary(Kernel):
             return (x - y).square_() @ (factor / lengthscale.square()).expand(x.shape[-1])[:, None]
         u, v = _standardize(x, y, lengthscale)
         u_norms, v_norms = u.square().sum(-1, keepdim=True), v.square().sum(-1, keepdim=True)
-        if (v_norms > MAX_SQUARED_RADIUS).any():
+        if fixed_shapes():
+            too_far = torch.minimum(u_norms.amax(-2), v_norms.amax(-2)) > _REFUSED_SQUARED_RADIUS
+            refuse(too_far, "The draws span over 10,000 length scales. Use a longer length scale, or the CPU.")
+        elif (v_norms > MAX_SQUARED_RADIUS).any():
             return self._distances(x, y).square().mul_(factor)
         left = torch.cat([u, u_norms, torch.ones_like(u_norms)], -1)
         right = torch.cat([-2 * v, torch.ones_like(v_norms), v_norms], -1)
@@ -146,7 +153,7 @@ class Linear(Kernel):
         return self._variance()
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return x @ (self.variance.to(x) * y).mT
+        return x @ (moved(self.variance, x) * y).mT
 
     def extra_repr(self) -> str:
         return f"variance={describe(self.variance)}"
@@ -172,7 +179,7 @@ class Polynomial(Kernel):
         return self._offset()
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return (x @ y.mT).add_(self.offset.to(x)) ** self.degree
+        return (x @ y.mT).add_(moved(self.offset, x)) ** self.degree
 
     def extra_repr(self) -> str:
         return f"degree={self.degree}, offset={describe(self.offset)}"
@@ -197,7 +204,7 @@ class Scaled(Kernel):
         return self._variance()
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.variance.to(x) * self.kernel(x, y)
+        return moved(self.variance, x) * self.kernel(x, y)
 
     def extra_repr(self) -> str:
         return f"variance={describe(self.variance)}"

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal._internal.status import fixed_shapes, refuse
 from torchbal.balance.embeddings import row_tiles, tile_size
-from torchbal.balance.evaluation import BoundKernel, check_kernel_values, indefinite_kernel
+from torchbal.balance.evaluation import INDEFINITE, BoundKernel, check_kernel_values
+from torchbal.errors import DataError
 
 # Most problems in one or two dimensions are done within this rank, and a small pool makes each pivot cheap.
 _SMALL_RANK = 64
@@ -27,6 +29,7 @@ _ROUNDING = 1e-14
 _POOL_FOR_MATRIX = 8
 _MATRIX_TOLERANCE = 1e-9
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+FEW_POINTS = 16
 
 
 class Selection(NamedTuple):
@@ -55,10 +58,12 @@ def whitening(kernel: BoundKernel, landmarks: Tensor) -> Tensor:
     jitter = torch.zeros_like(diagonal[:, :1])
     for next_jitter in (1e-14, 1e-12, 1e-10, 1e-8, 0.0):
         factor, failed = torch.linalg.cholesky_ex(matrix + (jitter * diagonal).diag_embed())
-        if not failed.any():
+        if fixed_shapes():
+            refuse(failed > 0, INDEFINITE)
+        if fixed_shapes() or not failed.any():
             return torch.linalg.solve_triangular(factor.mT, used.to(factor).diag_embed(), upper=True)
         jitter = jitter.masked_fill(failed[:, None] > 0, next_jitter)
-    raise indefinite_kernel()
+    raise DataError(INDEFINITE)
 
 
 @torch.no_grad()
@@ -69,7 +74,9 @@ def select_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank:
     rank, size = min(max_rank, _SMALL_RANK), _SMALL_POOL
     extras = _tail_draws(z, probes)
     for _ in range(_ROUNDS):
-        landmarks, residual = _pivot_in_groups(kernel, torch.cat([_spread_draws(z, size), extras], 1), target, rank)
+        pool = torch.cat([_spread_draws(z, size), extras], 1)
+        places, residual = _pivot_in_groups(kernel, pool, target, rank)
+        landmarks = pool.double().take_along_dim(places[..., None], 1)
         if landmarks.shape[1] == rank < max_rank:
             rank, size = max_rank, max(size, _POOL_PER_LANDMARK * max_rank)
             continue
@@ -86,19 +93,28 @@ def select_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank:
     return Selection(landmarks, residual)
 
 
-def pool_landmarks(kernel: BoundKernel, z: Tensor, tolerance: float, max_rank: int) -> Tensor:
-    """Landmarks (k, r, p) from one round of pivoting, so that those of a member do not depend on the rest of its batch.
+def landmark_pool(z: Tensor, mass: Tensor, count: int) -> Tensor:
+    """Candidates (k, c, p) among draws (k, n, B, p) with probabilities (k, n, B), which keep their gradient.
 
-    They are draws of z (k, n, B, p), and keep their gradient.
+    They are about `count` typical draws, those in the tails, and some of the first row's, which all rows may share.
     """
-    with torch.no_grad():
-        pool = torch.cat([_spread_draws(z, _POOL_PER_LANDMARK * max_rank), _tail_draws(z, _outermost_draws(z))], 1)
-        landmarks = _pivot_in_groups(kernel, pool, tolerance, max_rank).landmarks
-    if not z.requires_grad:
-        return landmarks
-    draws = z.flatten(1, 2)
-    distances = torch.cdist(landmarks, draws.detach(), compute_mode="donot_use_mm_for_euclid_dist")
-    return draws.take_along_dim(distances.argmin(-1, keepdim=True), 1)
+    # Whole numbers add up to the same on every device.
+    z_twice = _systematic(z, (mass.detach() * 2.0**50).long().cumsum(-1).to(mass) / 2.0**50, 2)
+    tails = _tail_draws(z_twice, _outermost_draws(z_twice))
+    return torch.cat([z[:, 0, :FEW_POINTS], _spread_draws(z_twice, count), tails], 1)
+
+
+@torch.no_grad()
+def pivots(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> Tensor:
+    """The places (k, r) of landmarks in a pool (k, c, p). A member's do not depend on the rest of its batch."""
+    places = _pivot_in_groups(kernel, pool, tolerance, max_rank)[0]
+    # On an accelerator one wait is well spent, if it makes all later work smaller.
+    return places[:, : 1 + int((places != places[:, :1]).any(0).sum())] if fixed_shapes() else places
+
+
+def padded(places: Tensor, rank: int) -> Tensor:
+    """Places (k, r) of landmarks, filled up to the `rank` with copies of the first."""
+    return torch.cat([places, places[:, :1].expand(-1, rank - places.shape[1])], 1)
 
 
 def resampled(z: Tensor, log_weights: Tensor, count: int) -> Tensor:
@@ -106,22 +122,25 @@ def resampled(z: Tensor, log_weights: Tensor, count: int) -> Tensor:
 
     The draws are (..., n, B, p), and their log weights (..., n, B) are normalized.
     """
+    return _systematic(z, log_weights.exp().cumsum(-1), count)
+
+
+def _systematic(z: Tensor, cumulative: Tensor, count: int) -> Tensor:
     steps = torch.arange(max(count, z.shape[-3]), dtype=z.dtype, device=z.device)
     levels = ((steps[: z.shape[-3], None] * _GOLDEN_RATIO + 0.5) % 1 + steps[:count]) / count
-    picks = torch.searchsorted(log_weights.exp().cumsum(-1).contiguous(), levels.expand(*z.shape[:-2], -1).contiguous())
+    picks = torch.searchsorted(cumulative.contiguous(), levels.expand(*z.shape[:-2], -1).contiguous())
     return z.take_along_dim(picks.clamp(max=z.shape[-2] - 1)[..., None], -2)
 
 
-def _pivot_in_groups(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> Selection:
-    """Pivot on as many members at once as keeps their Cholesky factors small."""
+def _pivot_in_groups(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> tuple[Tensor, Tensor]:
+    """The landmarks' places (k, r) and residuals (k,), from as many members at once as keeps their factors small."""
     step = max(1, 8 * tile_size(pool.device) // (pool.shape[1] * max_rank))
     groups = [_pivoted_cholesky(kernel, group, tolerance, max_rank) for group in pool.split(step)]
-    rank = max(found.shape[1] for found, _ in groups)
-    padded = [torch.cat([found, found[:, :1].expand(-1, rank - found.shape[1], -1)], 1) for found, _ in groups]
-    return Selection(torch.cat(padded), torch.cat([residual for _, residual in groups]))
+    rank = max(places.shape[1] for places, _ in groups)
+    return torch.cat([padded(places, rank) for places, _ in groups]), torch.cat([residual for _, residual in groups])
 
 
-def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> Selection:
+def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_rank: int) -> tuple[Tensor, Tensor]:
     members, size, _ = pool.shape
     pool = pool.double()
     diagonal = kernel.diagonal(pool)
@@ -131,14 +150,15 @@ def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_r
     factor = pool.new_empty(members, min(max_rank, size), size)
     # One call for a small pool's whole matrix costs less than one per pivot, and loses a few digits.
     small = size <= _POOL_FOR_MATRIX * max_rank and members * size**2 <= 4 * tile_size(pool.device)
+    small = small and (members == 1 or size <= _SMALL_POOL)  # A batch shares the cost of each call.
     matrix = kernel(pool, pool) if small and tolerance >= _MATRIX_TOLERANCE else None
-    pivots: list[Tensor] = []
+    places: list[Tensor] = []
     for step in range(factor.shape[1]):
         largest, pivot = residuals.max(1, keepdim=True)
         going = largest > tolerance
-        if pivots and not going.any():
+        if places and not fixed_shapes() and not going.any():
             break
-        pivots.append(torch.where(going, pivot, pivots[0]) if pivots else pivot)
+        places.append(torch.where(going, pivot, places[0]) if places else pivot)
         if matrix is None:
             column = kernel(pool, pool.take_along_dim(pivot[..., None], 1)).mT
         else:
@@ -149,9 +169,8 @@ def _pivoted_cholesky(kernel: BoundKernel, pool: Tensor, tolerance: float, max_r
         factor[:, step] = column
         residuals.addcdiv_(column.square(), scale, value=-1)
     check_kernel_values(residuals)
-    if residuals.min() < -1e-6:
-        raise indefinite_kernel()
-    return Selection(pool.take_along_dim(torch.cat(pivots, 1)[..., None], 1), residuals.amax(1).clamp(min=0))
+    refuse(residuals.min() < -1e-6, INDEFINITE)
+    return torch.cat(places, 1), residuals.amax(1).clamp(min=0)
 
 
 def _try_landmarks(kernel: BoundKernel, landmarks: Tensor, z: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:

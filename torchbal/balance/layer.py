@@ -1,12 +1,13 @@
 """Optimal kernel balancing (Bennett and Kallus 2019, Algorithm 1) as a differentiable layer."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor, nn
 
 from torchbal._internal.memory import check_memory, fits
+from torchbal._internal.status import fixed_shapes
 from torchbal.balance.embeddings import gram_diagonal, gram_matrix, tile_size
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.features import nystrom_features
@@ -25,9 +26,7 @@ from torchbal.balance.landmarks import select_landmarks
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
 from torchbal.balance.problem import BalanceSolution, BatchedProblem, Gram
 from torchbal.balance.products import has_products, product_gram
-from torchbal.balance.solvers.constraints import FeasibleSet
-from torchbal.balance.solvers.objectives import ArmObjective
-from torchbal.balance.solvers.solve import solve_program
+from torchbal.balance.solvers.solve import solve_arms
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.balance.spaces import ArmSums, Intersection, SpaceLike
 from torchbal.balance.transforms import call_plain, transformed
@@ -202,22 +201,22 @@ class KernelBalanceLayer(nn.Module):
                 "Sums over the rows determine the weights only under constraint='arm_sums', with one gamma for all "
                 "rows. Use solve_features for other layers."
             )
-        gammas = self.gamma.flatten().to(gaps.device, torch.float64)
+        gammas = self.gamma.flatten().to(gaps.device, torch.float64, non_blocking=self.gamma.is_cpu)
         if not isinstance(scatter, ArmSystem):
             check_moments(scatter, gaps, len(gammas))
             scatter = ArmSystem(scatter.double().reshape(-1, *scatter.shape[-2:]))
         stacks = gaps.double().expand(*gaps.shape[:-2], len(gammas), -1)
         flat = stacks.reshape(-1, *stacks.shape[-2:])
+        if fixed_shapes():
+            return solve_arms(scatter, gammas, flat).view(stacks.shape).to(gaps.dtype)
         # A policy that uses few of many arms leaves most gaps at zero, and then only a gradient needs their solves.
         used = (flat.flatten(1).any(1) | flat.requires_grad).nonzero()[:, 0]
         solved = torch.zeros_like(flat)
         # The solver keeps about eight temporaries, which are quick only while they fit in the cache.
         size = tile_size(flat.device) // max(1, 8 * flat.shape[1:].numel()) + 1
-        for part in used.split(size) if len(used) else ():
-            linear = flat[part].flatten(0, 1)
-            objective = ArmObjective(scatter.take(part), gammas.repeat(len(part), 1), linear)
-            program = FeasibleSet.of((), (len(linear),), linear.shape[1], linear).program(objective)
-            solved[part] = solve_program(program, use_qpth=False).x.unflatten(0, (len(part), -1))
+        for start in range(0, len(used), size):
+            part = slice(start, start + size) if len(used) == len(flat) else used[start : start + size]
+            solved[part] = solve_arms(scatter.take(part), gammas, flat[part])
         return solved.view(stacks.shape).to(gaps.dtype)
 
     def extra_repr(self) -> str:
@@ -285,6 +284,13 @@ class KernelBalanceLayer(nn.Module):
             "Use solver='lowrank', with gamma as a number or a value per row.",
         )
         check_memory(size, f"The dense problem with {problem.n:,} rows", remedy, rows.device, SolverError)
+
+
+@lru_cache(maxsize=16)
+def moments_layer(gammas: tuple[float, ...]) -> KernelBalanceLayer:
+    """A layer whose `solve_moments` serves all these values of γ, on any device."""
+    with torch.inference_mode(False):
+        return KernelBalanceLayer(gamma=[[[gamma]] for gamma in gammas], constraint="arm_sums")  # type: ignore[misc]
 
 
 def _solve_from_features(

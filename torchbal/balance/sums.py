@@ -9,16 +9,20 @@ weighted scatter. Row i's optimality condition is (Φ_i − Φ̄_t)' times the r
 system verifies the weights. Averaging x_t over kernels and values of γ averages the weights.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchbal._internal.linalg import added_by_index
+from torchbal._internal.status import fixed_shapes
+from torchbal.balance.embeddings import tile_size
 from torchbal.balance.solvers.systems import ArmSystem
 
-_SETTINGS_AT_ONCE = 32
+# Up to this many features, one product with all of them is faster than one for each kernel.
+_NARROW = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,35 @@ class Additive:
 
     def __mul__(self, factor: float) -> Self:
         return type(self)(*(getattr(self, field.name) * factor for field in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Moments(Additive):
+    """Per arm, the sums that the regression needs, for precisions u and evidence e. No policy affects them."""
+
+    weighted: Tensor
+    """(..., m, kernels, r + 2, r + 2): Σ u v v′ for v = (1, outcome, the kernel's features), padded with zeros."""
+    plain: Tensor
+    """(..., m, R + 2): Σ e (1, features, outcome)."""
+    squares: Tensor
+    """(..., m): Σ e outcome²."""
+    rows: Tensor | None = None
+    """(..., m): how many rows give evidence. None if each is worth one row."""
+
+    @property
+    def counts(self) -> Tensor:
+        return self.effective if self.rows is None else self.rows
+
+    @property
+    def effective(self) -> Tensor:
+        """(..., m): how many independent rows each arm is worth."""
+        return self.plain[..., 0]
+
+    @property
+    def variance(self) -> Tensor:
+        """(...): of the outcome over all rows."""
+        total = self.effective.sum(-1)
+        return (self.squares.sum(-1) / total - (self.plain[..., -1].sum(-1) / total).square()).clamp(min=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,55 +106,137 @@ def _few_arms(values: Tensor) -> Tensor | None:
     return used if 4 * used.sum() <= len(used) else None
 
 
+class KernelSettings(NamedTuple):
+    """One kernel's s balancing problems. Each has r features, scaled: those that all kernels share, and its own."""
+
+    arms: Tensor  # (s,), among the arms of the whole batch
+    scales: Tensor  # (s, r)
+    products: Tensor  # (s, r), of the scaled features with the outcome
+    shares: Tensor  # (s, g) for g values of γ. Over all kernels they sum to 1 in each arm.
+    noises: Tensor  # (s, g)
+    system: ArmSystem  # the scatter of the scaled features, (s, r, r)
+
+    @staticmethod
+    def of(
+        first: int, scales: Tensor, products: Tensor, shares: Tensor, noises: Tensor, system: ArmSystem
+    ) -> "KernelSettings":
+        """From `scaled_systems`, and shares and noises (a, v, g), for a arms that are numbered from the `first`."""
+        arms = first + torch.arange(len(products), device=products.device) // len(scales)
+        scales = scales[:, : products.shape[1]].repeat(len(shares), 1)
+        return KernelSettings(arms, scales, products, shares.flatten(0, 1), noises.flatten(0, 1), system)
+
+    def without_negligible(self, least: float) -> "KernelSettings":
+        """With no share for the problems whose share is below `least`. If they are many, they are left out."""
+        kept = self.shares.sum(-1) >= least
+        if fixed_shapes() or 8 * kept.sum() > 7 * len(kept):
+            return self._replace(shares=self.shares * kept[:, None])
+        index = kept.nonzero()[:, 0]
+        return KernelSettings._make([*(each[index] for each in self[:-1]), self.system.take(index)])
+
+    @staticmethod
+    def joined(parts: list["KernelSettings"]) -> "KernelSettings":
+        """The problems of all parts. It empties the list, so that they are not held twice."""
+        *tensors, systems = zip(*parts, strict=True)
+        parts.clear()
+        return KernelSettings._make([*map(torch.cat, tensors), ArmSystem.joined(systems)])
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """A list of s balancing problems, and how they are averaged in each arm. Each has r of the R features, scaled."""
+    """The balancing problems of each kernel, at that kernel's own rank, and how they are averaged in each arm."""
 
-    shape: torch.Size  # (..., m, R), of a vector per arm
-    arms: Tensor  # (s,), among the arms of the whole batch
-    kernels: Tensor  # (s,)
-    columns: Tensor  # (s, r), padded with R
-    scales: Tensor  # (s, r)
-    system: ArmSystem  # the scatter of the scaled features, (s, r, r)
-    shares: Tensor  # (s, g) for g values of γ. They sum to 1 in each arm.
+    shape: torch.Size  # (..., m), of the arms
+    widths: list[int]  # of the features that all kernels share, and then of each kernel's own
+    kernels: list[KernelSettings]
 
-    def from_arms(self, vectors: Tensor) -> Tensor:
-        """From a vector per arm (..., m, R) to its products with each problem's features (s, r)."""
-        return pad(vectors.flatten(0, -2), (0, 1))[self.arms[:, None], self.columns] * self.scales
+    def from_arms(self, vectors: Tensor) -> list[Tensor]:
+        """From a vector per arm (..., m, R) to its products with each kernel's problems' features (s, r)."""
+        shared, *blocks = vectors.flatten(0, -2).split(self.widths, -1)
+        pairs = zip(self.kernels, blocks, strict=True)
+        return [torch.cat([shared, block], -1)[kernel.arms] * kernel.scales for kernel, block in pairs]
 
-    def to_arms(self, coefficients: Tensor) -> Tensor:
-        """From the problems' coefficients (s, g, r) to their average in each arm (..., m, R)."""
-        averaged = (self.shares[:, None] @ coefficients)[:, 0] * self.scales
-        total = averaged.new_zeros(self.shape[:-1].numel(), self.shape[-1] + 1)
-        total.index_put_((self.arms[:, None], self.columns), averaged, accumulate=True)
-        return total[:, :-1].unflatten(0, self.shape[:-1])
+    def to_arms(self, coefficients: Sequence[Tensor]) -> Tensor:
+        """From each kernel's problems' coefficients (s, g, r) to their average in each arm (..., m, R)."""
+        pairs, first = zip(self.kernels, coefficients, strict=True), self.widths[0]
+        parts = self.sum_by_arm([(kernel.shares[:, None] @ own)[:, 0] * kernel.scales for kernel, own in pairs])
+        shared = torch.stack([part[..., :first] for part in parts]).sum(0)
+        return torch.cat([shared, *(part[..., first:] for part in parts)], -1)
 
-    def sum_by_arm(self, values: Tensor) -> Tensor:
-        """From values (s, k) to their sums (..., m, k)."""
-        total = values.new_zeros(self.shape[:-1].numel(), values.shape[1])
-        return total.index_add_(0, self.arms, values).unflatten(0, self.shape[:-1])
+    def sum_by_arm(self, values: Sequence[Tensor]) -> list[Tensor]:
+        """From each kernel's values (s, k) to their sums (..., m, k)."""
+        pairs = zip(self.kernels, values, strict=True)
+        return [added_by_index(own, kernel.arms, self.shape.numel()).unflatten(0, self.shape) for kernel, own in pairs]
 
-    def inverses(self, gammas: Tensor, kernels: int) -> Tensor:
-        """(..., m, kernels, r, r): each kernel's part of the average of (S_t + γ)⁻¹, for the unscaled features."""
-        total = self.scales.new_zeros(self.shape[:-1].numel(), kernels, *self.system.sums.shape[1:])
-        for part in torch.arange(len(self.arms), device=total.device).split(_SETTINGS_AT_ONCE):
-            inverse = self.system.take(part).mean_inverse(self.shares[part], gammas, self.scales[part])
-            total.index_put_((self.arms[part], self.kernels[part]), inverse, accumulate=True)
-        return total.unflatten(0, self.shape[:-1])
+    def total_by_arm(self, values: Sequence[Tensor]) -> Tensor:
+        """From each kernel's values (s,) to their sum over all kernels (..., m)."""
+        arms = torch.cat([kernel.arms for kernel in self.kernels])
+        return added_by_index(torch.cat(list(values)), arms, self.shape.numel()).view(self.shape)
+
+    def inverses(self, gammas: Tensor) -> list[Tensor]:
+        """Each kernel's part (..., m, r, r) of the average of (S_t + γ)⁻¹, for the unscaled features."""
+        parts = []
+        for kernel in self.kernels:
+            inverses = torch.empty_like(kernel.system.sums)
+            step = max(1, tile_size(gammas.device) // kernel.scales.shape[1] ** 2)
+            for start in range(0, len(inverses), step):
+                part = slice(start, start + step)
+                inverses[part] = kernel.system.take(part).mean_inverse(kernel.shares[part], gammas, kernel.scales[part])
+            parts.append(added_by_index(inverses, kernel.arms, self.shape.numel()).unflatten(0, self.shape))
+        return parts
 
 
-def times_blocks(features: Tensor, inverses: Tensor, widths: list[int]) -> Tensor:
-    """Features (..., n, R) times the sum of an arm's `Settings.inverses`, without forming that matrix.
+def write_block_products(values: Tensor, widths: list[int], sums: Tensor) -> None:
+    """Write into `sums` (..., kernels, r, r) the products Σ vv′ over the rows of each kernel's values (..., n, R).
+
+    The `widths` are those of the values that all kernels share, and then of each kernel's own.
+    """
+    first = start = widths[0]
+    narrow = values.shape[-1] <= _NARROW
+    products = (values if narrow else values[..., :first]).mT @ values
+    sums[..., :first, :first] = products[..., None, :first, :first]
+    for kernel, width in enumerate(widths[1:]):
+        own, span = slice(start, start + width), slice(first, first + width)
+        sums[..., kernel, span, span] = products[..., own, own] if narrow else values[..., own].mT @ values[..., own]
+        sums[..., kernel, :first, span] = products[..., :first, own]
+        sums[..., kernel, span, :first] = products[..., :first, own].mT
+        start += width
+
+
+def scaled_systems(
+    sums: Tensor, means: Tensor, scales: Tensor, ranks: Sequence[int]
+) -> tuple[list[ArmSystem], list[Tensor]]:
+    """Each kernel's centred scatters (a·v, r, r) and products with the outcome (a·v, r), under v sets of `scales`.
+
+    `sums` (a, kernels, ·, ·) has each arm's Σ u ww′ for w = (1, outcome, features), and `means` those of all but the 1.
+    """
+    scatters, products = [], []
+    for kernel, rank in enumerate(ranks):
+        own, scale = sums[:, kernel, 1 : 2 + rank, : 2 + rank], scales[:, :rank]
+        scatter = torch.addcmul(own[..., 1:], own[..., :1], means[:, kernel, None, : 1 + rank], value=-1)[:, None]
+        scatters.append((scatter[..., 1:, 1:] * (scale[:, :, None] * scale[:, None])).flatten(0, 1))
+        products.append((scatter[..., 0, 1:] * scale).flatten(0, 1))
+    return ArmSystem.decomposed(scatters), products
+
+
+def times_blocks(features: Tensor, inverses: Sequence[Tensor], widths: list[int]) -> Tensor:
+    """Features (..., n, R) times the sum of an arm's `Settings.inverses`, which is formed only if it is small.
 
     The `widths` are those of the features that all kernels share, and then of each kernel's own.
     """
-    (shared, *blocks), first = features.split(widths, -1), widths[0]
-    parts = [shared @ inverses[..., :first, :first].sum(-3)]
-    for block, inverse in zip(blocks, inverses.unbind(-3), strict=True):
-        span = slice(first, first + block.shape[-1])
-        if inverse.any():
-            parts[0] = parts[0] + block @ inverse[..., span, :first]
-            parts.append(shared @ inverse[..., :first, span] + block @ inverse[..., span, span])
+    first = start = widths[0]
+    corner = torch.stack([inverse[..., :first, :first] for inverse in inverses]).sum(0)
+    edge = torch.cat([corner, *(inverse[..., :first, first:] for inverse in inverses)], -1)
+    if features.shape[-1] <= _NARROW:
+        whole = edge.new_zeros(*edge.shape[:-2], *edge.shape[-1:] * 2)
+        whole[..., :first, :], whole[..., first:, :first] = edge, edge[..., first:].mT
+        for inverse, width in zip(inverses, widths[1:], strict=True):
+            whole[..., start : start + width, start : start + width] = inverse[..., first:, first:]
+            start += width
+        return features @ whole
+    (shared, *blocks), parts = features.split(widths, -1), [features @ edge.mT]
+    for block, inverse in zip(blocks, inverses, strict=True):
+        if fixed_shapes() or inverse.any():
+            parts.append(shared @ inverse[..., :first, first:] + block @ inverse[..., first:, first:])
         else:
             parts.append(torch.zeros_like(block))
     return torch.cat(parts, -1)

@@ -77,6 +77,12 @@ class Program:
         return self.matrix.detach().abs()
 
 
+def stationarity_unit(diagonal: Tensor, size: Tensor, linear: Tensor) -> Tensor:
+    """The tolerance of each entry of Gx − b, from the diagonal of G, the `size` 1 + |x| and b, each (..., n)."""
+    root = diagonal.sqrt()  # |G_ij| ≤ √(G_ii·G_jj) bounds the terms of Gx without forming them.
+    return _DUAL_TOLERANCE * torch.addcmul(linear.abs(), root, (root * size).sum(-1, keepdim=True))
+
+
 class KKTResiduals:
     """The KKT conditions at a point, each as a multiple of its tolerance."""
 
@@ -84,10 +90,9 @@ class KKTResiduals:
         self.program = program
         self.gradient = program.gradient(x, multipliers)
         self.excess = program.excess(x)
-        # |G_ij| ≤ √(G_ii·G_jj) bounds the terms of Gx without forming them.
-        root, size = program.objective.diagonal.sqrt(), 1 + x.abs()
-        terms = root * (root * size).sum(1, keepdim=True) + program.objective.linear.abs()
-        dual_unit = _DUAL_TOLERANCE * (terms + combine(multipliers.abs(), program.magnitudes))
+        size = 1 + x.abs()
+        dual_unit = stationarity_unit(program.objective.diagonal, size, program.objective.linear)
+        dual_unit = dual_unit + _DUAL_TOLERANCE * combine(multipliers.abs(), program.magnitudes)
         primal_unit = _PRIMAL_TOLERANCE * size.amax(1, keepdim=True)
         self.slope = self.gradient / dual_unit
         self.below = (program.lower - x) / primal_unit

@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal._internal.status import fixed_shapes, refuse
 from torchbal.balance.embeddings import refuse_second_derivatives
 from torchbal.balance.inputs import broadcast_batches, check_real, flatten_batch
 from torchbal.balance.solvers.constraints import Constraint, FeasibleSet, constraint_batch
 from torchbal.balance.solvers.interior import interior_point
 from torchbal.balance.solvers.newton import Outcome, cold_start, newton
-from torchbal.balance.solvers.objectives import DenseObjective
-from torchbal.balance.solvers.program import NewtonSystem, Point, Program, combine, project
+from torchbal.balance.solvers.objectives import ArmObjective, DenseObjective
+from torchbal.balance.solvers.program import NewtonSystem, Point, Program, combine, project, stationarity_unit
 from torchbal.balance.solvers.qpth_backend import qpth_point
+from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.errors import DataError, SolverError
+
+_REMEDY = "Raise gamma, standardize the draws, and check that the kernel is positive semidefinite."
 
 
 class Verified(NamedTuple):
@@ -60,6 +64,48 @@ def solve_program(program: Program, *, use_qpth: bool) -> Verified:
     return Verified(x, outcome.violation, outcome.steps)
 
 
+def solve_arms(system: ArmSystem, gammas: Tensor, gaps: Tensor) -> Tensor:
+    """x = (S + γ)⁻¹d for s systems, g values of γ and gaps (s, g, r), held to the tolerance of every other solution.
+
+    Without constraints the eigendecomposition gives x directly, and solving for its residual removes the rounding.
+    """
+
+    def residuals(x: Tensor) -> Tensor:
+        return torch.baddbmm(torch.addcmul(gaps, gammas[:, None], x, value=-1), x, system.sums, alpha=-1)
+
+    solve = system.factor(gammas.detach())
+    with torch.no_grad():
+        x = solve(gaps)
+        for _ in range(3 if fixed_shapes() else 1):
+            x = x + solve(residuals(x))
+        diagonal = system.sums.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None] + gammas[:, None]
+        violation = (residuals(x).abs_() / stationarity_unit(diagonal, x.abs().add_(1), gaps)).amax((1, 2))
+    if fixed_shapes():
+        refuse(~(violation <= 1), "The solution could not be verified. " + _REMEDY, of_solver=True)
+    elif not (violation <= 1).all():
+        # The general solver refines further, and can turn to a Cholesky factor, which no scale of a feature upsets.
+        linear = gaps.flatten(0, 1)
+        objective = ArmObjective(system, gammas.repeat(len(gaps), 1), linear)
+        program = FeasibleSet.of((), (len(linear),), linear.shape[1], linear).program(objective)
+        return solve_program(program, use_qpth=False).x.view_as(gaps)
+    if not (torch.is_grad_enabled() and (gaps.requires_grad or gammas.requires_grad or system.sums.requires_grad)):
+        return x
+    return x + _Zero.apply(solve(residuals(x)))
+
+
+class _Zero(torch.autograd.Function):
+    """Zero, with the gradient of its input."""
+
+    @staticmethod
+    def forward(ctx: Any, step: Tensor) -> Tensor:
+        return torch.zeros_like(step)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        refuse_second_derivatives()
+        return upstream
+
+
 def _newton_with_rescue(program: Program) -> Outcome:
     first = newton(program, cold_start(program))
     failed = (first.violation > 1).nonzero()[:, 0]
@@ -74,7 +120,7 @@ def _newton_with_rescue(program: Program) -> Outcome:
 def _failure(program: Program, violation: Tensor, use_qpth: bool) -> str:
     failed = violation > 1
     which = f" for {int(failed.sum())} of {len(failed)} problems solved together" if len(failed) > 1 else ""
-    remedy = "Raise gamma, standardize the draws, and check that the kernel is positive semidefinite."
+    remedy = _REMEDY
     if len(program.inequality):
         remedy = f"The constraints may be infeasible: loosen them. If they are not: {remedy.lower()}"
     if use_qpth:

@@ -1,12 +1,12 @@
 """The linear systems behind the objectives."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchbal._internal.cores import mapped
+from torchbal._internal.status import fixed_shapes
 from torchbal.balance.embeddings import row_tiles
 
 Solve = Callable[[Tensor], Tensor]
@@ -15,27 +15,35 @@ Solve = Callable[[Tensor], Tensor]
 class ArmSystem:
     """(S + γ)x = d for sums S (..., r, r) of an arm's `weighted_products`. Every low-rank solve comes down to it."""
 
-    def __init__(self, sums: Tensor) -> None:
-        self.sums = sums
+    def __init__(self, sums: Tensor, spectrum: tuple[Tensor, Tensor] | None = None) -> None:
+        self.sums, self._spectrum = sums, spectrum
+        self._rotated_change: Tensor | None = None
 
-    @cached_property
+    @classmethod
+    def decomposed(cls, stacks: Sequence[Tensor]) -> list["ArmSystem"]:
+        """A system for each stack of sums (s, r, r). Large matrices are decomposed on all cores."""
+        large = stacks[0].is_cpu and not fixed_shapes() and max(sums.shape[-1] for sums in stacks) > 64
+        pieces = [sums.detach().split(4) if large else [sums.detach()] for sums in stacks]
+        flat = [piece for own in pieces for piece in own]
+        found = iter(list(mapped(_eigen, flat, flat[0].device)) if large else [_eigen(piece) for piece in flat])
+        return [
+            cls.joined([cls(piece, next(found)) for piece in own], sums)
+            for own, sums in zip(pieces, stacks, strict=True)
+        ]
+
+    @property
     def spectrum(self) -> tuple[Tensor, Tensor]:
         """The eigenvalues λ and eigenvectors V, without a gradient: that of V is infinite where values are equal."""
-        sums = self.sums.detach()
-        if sums.ndim == 2 or sums.shape[-1] <= 64:
-            values, vectors = torch.linalg.eigh(sums)
-            return values.clamp(min=0), vectors
-        values, vectors = torch.empty_like(sums[..., 0]), torch.empty_like(sums)
-        found = mapped(torch.linalg.eigh, sums.split(4), sums.device)
-        for start, part in zip(range(0, len(values), 4), found, strict=True):
-            values[start : start + 4], vectors[start : start + 4] = part
-        return values.clamp(min=0), vectors
+        if self._spectrum is None:
+            self._spectrum = _eigen(self.sums.detach())
+        return self._spectrum
 
-    @cached_property
+    @property
     def _change(self) -> Tensor | None:
         """V'·dS·V, which is zero and carries the gradient of S. The methods below add their linear response to it."""
-        vectors = self.spectrum[1]
-        return vectors.mT @ (self.sums - self.sums.detach()) @ vectors if self.sums.requires_grad else None
+        if self._rotated_change is None and self.sums.requires_grad:
+            self._rotated_change = self.spectrum[1].mT @ (self.sums - self.sums.detach()) @ self.spectrum[1]
+        return self._rotated_change
 
     def rotated(self, vectors: Tensor) -> Tensor:
         """V'd as a row (..., 1, r), for vectors d (..., r)."""
@@ -47,10 +55,19 @@ class ArmSystem:
         solved = rotated / shifted
         return solved if self._change is None else solved - solved.detach() @ self._change / shifted
 
+    def solve(self, vectors: Tensor, gammas: Tensor) -> Tensor:
+        """(S + γ)⁻¹d as (..., g, r)."""
+        return self.solve_rotated(self.rotated(vectors), gammas) @ self.spectrum[1].mT
+
+    def quadratic(self, vectors: Tensor, gammas: Tensor) -> Tensor:
+        """d'(S + γ)⁻¹d as (..., g)."""
+        rotated = self.rotated(vectors)
+        return (rotated @ self.solve_rotated(rotated, gammas).mT)[..., 0, :]
+
     def log_determinants(self, gammas: Tensor) -> Tensor:
         """log |I + S/γ| as (..., g)."""
         values = self.spectrum[0] + (0 if self._change is None else self._change.diagonal(dim1=-2, dim2=-1))
-        return (values[..., None, :] / gammas[:, None]).log1p().sum(-1)
+        return (values[..., None, :] + gammas[:, None]).log().sum(-1) - values.shape[-1] * gammas.log()
 
     def mean_inverse(self, shares: Tensor, gammas: Tensor, scales: Tensor) -> Tensor:
         """Σ share · (S + γ)⁻¹ for shares (..., g), with its rows and columns times `scales` (..., r)."""
@@ -66,30 +83,27 @@ class ArmSystem:
         if not isinstance(gamma, Tensor):
             return cholesky(self.sums + torch.full_like(self.sums[..., 0], gamma).diag_embed())
         values, vectors = self.spectrum
-        return lambda stack: (stack @ vectors / (values[..., None, :] + gamma[..., None])) @ vectors.mT
+        shifted = values[..., None, :] + gamma[..., None]
+        return lambda stack: (stack @ vectors / shifted) @ vectors.mT
 
     @classmethod
-    def joined(cls, parts: Iterator["ArmSystem"], most: int) -> "ArmSystem":
-        """The members of all parts, of which there are at `most` so many. Only one part is held beside the result."""
-        wholes, count = list[Tensor](), 0
-        for part in parts:
-            tensors = part.sums, *part.spectrum
-            wholes = wholes or [each.new_empty(most, *each.shape[1:]) for each in tensors]
-            for whole, each in zip(wholes, tensors, strict=True):
-                whole[count : count + len(each)] = each
-            count += len(part.sums)
-        sums, values, vectors = (whole[:count].clone() if 2 * count < most else whole[:count] for whole in wholes)
-        result = cls(sums)
-        result.spectrum = values, vectors
-        return result
+    def joined(cls, parts: Sequence["ArmSystem"], sums: Tensor | None = None) -> "ArmSystem":
+        """The members of all parts, whose `sums` may be at hand in one tensor."""
+        values, vectors = (_joined([part.spectrum[place] for part in parts]) for place in range(2))
+        return cls(_joined([part.sums for part in parts]) if sums is None else sums, (values, vectors))
 
-    def take(self, members: Tensor) -> "ArmSystem":
-        if len(members) == len(self.sums) and torch.equal(members, torch.arange(len(members), device=members.device)):
-            return self
-        result = ArmSystem(self.sums[members])
-        if "spectrum" in vars(self):
-            result.spectrum = self.spectrum[0][members], self.spectrum[1][members]
-        return result
+    def take(self, members: Tensor | slice) -> "ArmSystem":
+        spectrum = None if self._spectrum is None else (self._spectrum[0][members], self._spectrum[1][members])
+        return ArmSystem(self.sums[members], spectrum)
+
+
+def _eigen(sums: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(sums)
+    return values.clamp(min=0), vectors
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def weighted_products(features: Tensor, scale: Tensor) -> Tensor:
@@ -108,13 +122,20 @@ def positions(mask: Tensor) -> Tensor:
     """Where each row of `mask` (k, n) is true, padded to one length with places where it is false."""
     if len(mask) == 1:
         return mask[0].nonzero().T
-    return (~mask).argsort(dim=1, stable=True)[:, : int(mask.sum(1).max())]
+    before, places = mask.cumsum(1), torch.arange(mask.shape[1], device=mask.device).expand_as(mask)
+    order = torch.where(mask, before - 1, before[:, -1:] + places - before)
+    return torch.empty_like(order).scatter_(1, order, places)[:, : int(before[:, -1].max())]
 
 
 def take_rows(matrices: Tensor, index: Tensor) -> Tensor:
     """The rows `index` (k, s) of matrices (k, n, r), copied whole, which is faster than gathering their entries."""
     offsets = torch.arange(len(index), device=index.device)[:, None] * matrices.shape[1]
-    return matrices.flatten(0, 1).index_select(0, (index + offsets).flatten()).view(*index.shape, matrices.shape[2])
+    return rows_at(matrices, index + offsets)
+
+
+def rows_at(values: Tensor, places: Tensor) -> Tensor:
+    """A copy of the rows of values (..., n) or (..., n, r) at these places (..., s) of the flattened batch."""
+    return values.flatten(0, places.ndim - 1).index_select(0, places.flatten()).unflatten(0, places.shape)
 
 
 def cholesky(matrix: Tensor) -> Solve:

@@ -5,18 +5,20 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import one_hot
 
 from torchbal._internal.checks import check_counts, check_positive
 from torchbal._internal.linalg import safe_sqrt
 from torchbal._internal.regression import cluster_sums, standardize
-from torchbal.balance.features import batched_features
-from torchbal.balance.inputs import check_draws, check_module, check_shape
-from torchbal.balance.kernels import RBF
+from torchbal._internal.status import checked_at_end
+from torchbal.balance.embeddings import in_tiles
+from torchbal.balance.inputs import Log, check_log, check_module
+from torchbal.balance.means import MeanFeatures, kernel_count, typical_values
 from torchbal.balance.sums import PolicyMoments
 from torchbal.balance.transforms import call_plain, transformed
 from torchbal.balance.value import pilot, steps
-from torchbal.balance.value.inputs import check_log, check_shares
 from torchbal.balance.value.records import FeatureRows, KernelTuning
+from torchbal.errors import DataError
 
 _TUNING = KernelTuning()
 
@@ -55,6 +57,7 @@ class PolicyValueLayer(nn.Module):
         gamma: A fixed γ. None averages over 1e-5 to 1e3.
         unequal_noise: Whether rows with noisier outcomes pay more for their weight.
         max_rank: The most landmarks per kernel.
+        precision: The type of the default kernels' values at the draws. All sums over rows and solves are in float64.
 
     Example:
         >>> z, treatment = torch.randn(4, 200, 8, 1), torch.arange(200) % 2  # 4 logs of 200 rows, 8 draws each
@@ -72,12 +75,15 @@ class PolicyValueLayer(nn.Module):
         gamma: float | None = None,
         unequal_noise: bool = True,
         max_rank: int = pilot.MAX_RANK,
+        precision: torch.dtype = torch.float64,
     ) -> None:
         super().__init__()
         check_module(balance=balance, kernel=kernel)
         check_positive(gamma=1 if gamma is None else gamma)
         check_counts(1, 4096, max_rank=max_rank)
-        self.balance, self.kernel, self.gamma = balance, kernel, gamma
+        if precision not in (torch.float32, torch.float64):
+            raise DataError(f"precision must be torch.float32 or torch.float64, not {precision!r}.")
+        self.balance, self.kernel, self.gamma, self.precision = balance, kernel, gamma, precision
         self.unequal_noise, self.max_rank = unequal_noise, max_rank
 
     def forward(
@@ -103,13 +109,11 @@ class PolicyValueLayer(nn.Module):
             shares: Those of an earlier result, to hold fixed in place of the marginal likelihood's.
             features: Mean features (..., k, n, r) of your own, padded with zeros, in place of those of the k kernels.
         """
+        inputs = z, treatment, outcome, policy, log_weights, sampling_weights, clusters, shares, features
         if transformed():
-            inputs = z, treatment, outcome, policy, log_weights, sampling_weights, clusters, shares, features
             ranks = 3, 1, 1, 2, 2, 1, 1, 4, 3
             return call_plain(partial(PolicyValueLayer.forward, self), self, list(zip(inputs, ranks, strict=True)), 1)
-        return self._estimate(z, treatment, outcome, policy, log_weights, sampling_weights, clusters, shares, features)[
-            0
-        ]
+        return PolicyValue(*self._estimate(inputs, with_slopes=False))
 
     @torch.no_grad()
     def _with_draw_slopes(
@@ -123,97 +127,91 @@ class PolicyValueLayer(nn.Module):
         clusters: Tensor | None = None,
     ) -> tuple[PolicyValue, Tensor]:
         """The estimate without a graph, and its value's gradient (..., n, B) in the log weights, at a fixed tuning."""
-        inputs = z, treatment, outcome, policy, log_weights, sampling_weights, clusters
-        found, slopes = self._estimate(*inputs, None, None, with_slopes=True)
-        return found, slopes[0]
+        inputs = z, treatment, outcome, policy, log_weights, sampling_weights, clusters, None, None
+        if self.balance is not None:
+            raise DataError("The gradient in closed form is that of the layer's own weights. Leave out `balance`.")
+        *found, slopes = self._estimate(inputs, with_slopes=True)
+        return PolicyValue(*found), slopes
 
-    def _estimate(
-        self,
-        z: Tensor,
-        treatment: Tensor,
-        outcome: Tensor,
-        policy: Tensor,
-        log_weights: Tensor | None,
-        sampling_weights: Tensor | None,
-        clusters: Tensor | None,
-        shares: Tensor | None,
-        features: Tensor | None,
-        with_slopes: bool = False,
-    ) -> tuple[PolicyValue, list[Tensor]]:
-        z, log_weights = check_draws(z, log_weights)
-        checked = check_log(z, treatment, outcome, policy, sampling_weights, clusters)
-        treatment, outcome, policy, row_weights, clusters = checked
-        shape, arms, plain = outcome.shape, policy.shape[-1], sampling_weights is None
-        logs = (torch.zeros_like(z[..., 0]) if log_weights is None else log_weights).double().expand(*shape, -1)
-        mass, draws = logs.softmax(-1), z.double().expand(*shape, -1, -1)
-        draws = standardize(draws.flatten(-3, -2), (mass * row_weights[..., None]).flatten(-2))[0].view(draws.shape)
-        outcome, origin, unit = standardize(outcome[..., None], row_weights)
-        outcome, means = outcome[..., 0] * (row_weights > 0), (mass[..., None, :] @ draws)[..., 0, :]
-        rows = FeatureRows(means, treatment, outcome, row_weights, row_weights, clusters)
-        evidence = row_weights / pilot.design_effect(rows, arms, _TUNING)[..., None]
-        rows = replace(rows, precision=evidence, evidence=evidence)
-        if features is None:
-            with torch.set_grad_enabled(with_slopes or torch.is_grad_enabled()):
-                logs = logs.clone().requires_grad_() if with_slopes else logs
-                blocks = self._mean_features(draws, logs, rows, arms)
-        else:
-            blocks = list(check_shape("features", features, shape[:-1], (-1, shape[-1], -1)).unbind(-3))
-        rows, ridge = self._regression(rows, blocks, arms, shares)
-        fitted = rows.features @ ridge.slopes.mT + ridge.intercepts[..., None, :]
+    def _estimate(self, inputs: tuple, with_slopes: bool) -> list[Tensor]:
+        """The fields of a `PolicyValue`, and perhaps the slopes."""
+        z, plain = inputs[0], inputs[5] is None
+        device = z.device if isinstance(z, Tensor) else torch.device("cpu")
+        log = Log(*checked_at_end(lambda: check_log(inputs, self._settings), device))
+        batch, own = log.outcome.shape[:-1], log.wanted.shape[: -log.outcome.ndim - 1]
+        policies, given = log.wanted.reshape(-1, *log.wanted.shape[len(own) :]), None
+        if self.balance is not None:
+            given = torch.stack([self.balance(z.double(), log.treatment, each, inputs[4]) for each in policies], -2)
+        work = partial(self._estimate_members, plain=plain, with_slopes=with_slopes)
+        tensors = given, *log._replace(wanted=policies.movedim(0, -3))
+        size = typical_values(z.shape[-3:], self.max_rank)
+        shares, *found = checked_at_end(lambda: in_tiles(work, tensors, batch, size), device)
+        found = [each.transpose(0, 1).reshape(own + batch + each.shape[2:]) for each in found]
+        return [each.to(z.dtype) for each in (*found[:5], shares.view(batch + shares.shape[1:]), *found[5:])]
+
+    def _settings(self, dimensions: int) -> tuple[int, int, int]:
+        kernels = kernel_count(dimensions) if self.kernel is None else 1
+        return kernels, len(_TUNING.linear_variances), len(_TUNING.gammas) if self.gamma is None else 1
+
+    def _estimate_members(self, given: Tensor | None, *tensors: Tensor, plain: bool, with_slopes: bool) -> list[Tensor]:
+        """For k members: their shares, and then the other results as (k, policies, ...)."""
+        log = Log(*tensors)
+        (n, arms), treatment = log.wanted.shape[-2:], log.treatment
+        embedding = MeanFeatures(log.z, log.log_weights, log.weights, _TUNING.landmark_tolerance, self.max_rank)
+        outcome, origin, unit = standardize(log.outcome[..., None], log.weights)
+        outcome = outcome[..., 0] * (log.weights > 0)
+        rows = FeatureRows(embedding.blocks[0], treatment, outcome, log.weights, log.weights, log.clusters)
+        evidence = log.weights / pilot.design_effect(rows, arms, _TUNING)[..., None]
+        rows, ridge = self._regression(replace(rows, precision=evidence, evidence=evidence), embedding, log)
+        fitted = (ridge.slopes @ rows.features.mT + ridge.intercepts[..., None]).mT
         fitted, residuals = origin[..., None] + unit[..., None] * fitted, unit * steps.held_out_residuals(ridge, rows)
 
-        def estimate(wanted: Tensor) -> tuple[Tensor, ...]:
-            if self.balance is None:
+        def estimate(wanted: Tensor, weights: Tensor | None) -> list[Tensor]:
+            if weights is None:
                 target, totals = PolicyMoments.of(rows.features, wanted), wanted.sum(-1)
                 solution = steps.balancing_weights(ridge, target)
                 weights = solution(rows.features, treatment, rows.precision)
-                squares = ridge.settings.sum_by_arm(steps.bias_terms(ridge, target).square()).sum((-2, -1))
-                bias = unit[..., 0] * safe_sqrt(squares) / shape[-1]
+                squares = [terms.square().sum(-1) for terms in steps.setting_biases(ridge, target)]
+                bias = unit[..., 0] * safe_sqrt(ridge.settings.total_by_arm(squares).sum(-1)) / n
             else:
-                weights = self.balance(z.double(), treatment, wanted, log_weights)
                 weights = totals = weights if plain else steps.with_sampling_weights(ridge, rows, weights)
                 bias = torch.zeros_like(weights[..., 0])
-            baseline = row_weights * (wanted * fitted).sum(-1).mean(-1, keepdim=True)
+            baseline = log.weights * (wanted * fitted).sum(-1).mean(-1, keepdim=True)
             influence = steps.row_influence(wanted, fitted, baseline, weights, residuals)
             both = torch.stack([influence, torch.ones_like(influence)], -1)
-            sums = (influence,) if clusters is None else cluster_sums(both, clusters).unbind(-1)
+            sums = (influence,) if log.clusters is None else cluster_sums(both, log.clusters).unbind(-1)
             stderr = safe_sqrt(steps.error_terms(*sums).square().sum(-1) + bias.square())
             value = (origin * totals + unit * weights * outcome).mean(-1)
-            results = weights, value, stderr, influence - influence.mean(-1, keepdim=True), bias
-            if not with_slopes:
-                return results
-            logged = torch.nn.functional.one_hot(treatment, arms).to(wanted)
-            errors = rows.precision * (origin + unit * outcome - (fitted * logged).sum(-1))
-            through_imbalance = unit[..., None] * (wanted - logged * weights[..., None]) @ ridge.slopes
-            slopes = (through_imbalance + logged * errors[..., None] @ solution.directions) / shape[-1]
-            linear, *parts = slopes.split([means.shape[-1], *ridge.grid.blocks], -1)
-            direct = mass * ((draws - means[..., None, :]) @ linear[..., None])[..., 0]
-            return *results, direct + torch.autograd.grad(blocks, logs, parts, retain_graph=True)[0]
+            results = [weights, value, stderr, influence - influence.mean(-1, keepdim=True), bias]
+            if with_slopes:  # A row's features reach the value through its imbalance, and through its own weight.
+                logged = one_hot(treatment, arms)
+                errors = rows.precision * (origin + unit * outcome - (fitted * logged).sum(-1))
+                factors = [unit[..., None] * (wanted - logged * weights[..., None]), logged * errors[..., None]]
+                slopes = torch.cat([ridge.slopes, solution.directions], -2) / n
+                results.append(embedding.draw_slopes(torch.cat(factors, -1), slopes))
+            return results
 
-        wanted = policy * row_weights[..., None]
-        found = map(torch.stack, zip(*map(estimate, wanted.reshape(-1, *shape, arms)), strict=True))
-        parts = [each.reshape(wanted.shape[: -len(shape) - 1] + each.shape[1:]).to(z.dtype) for each in found]
-        return PolicyValue(*[*parts[:5], ridge.shares.to(z.dtype)]), parts[5:]
+        places = range(log.wanted.shape[1])
+        found = [estimate(log.wanted[:, place], None if given is None else given[:, place]) for place in places]
+        return [ridge.shares, *(torch.stack(each, 1) for each in zip(*found, strict=True))]
 
-    def _mean_features(self, draws: Tensor, log_weights: Tensor, means: FeatureRows, arms: int) -> list[Tensor]:
-        """Φ_i = E φ(Z_i) over a row's draws, for each kernel k(z, z′) ≈ φ(z)′φ(z′)."""
-        kernels = pilot.standard_kernels(draws.shape[-1], pilot.LENGTHSCALES, _TUNING.degree)
-        pairs = [(kernel, draws) for kernel in (kernels if self.kernel is None else [self.kernel])]
-        if self.kernel is None and draws.shape[-1] > 1:
-            stretched = draws * pilot.relevance(means, arms, _TUNING).sqrt()[..., None, None, :]
-            pairs += [(RBF(scale), stretched) for scale in pilot.LENGTHSCALES[:2]]
-        return [batched_features(*pair, log_weights, _TUNING.landmark_tolerance, self.max_rank) for pair in pairs]
-
-    def _regression(
-        self, means: FeatureRows, blocks: list[Tensor], arms: int, shares: Tensor | None
-    ) -> tuple[FeatureRows, steps.RidgeFit]:
+    def _regression(self, means: FeatureRows, embedding: MeanFeatures, log: Log) -> tuple[FeatureRows, steps.RidgeFit]:
         """The rows with all features and their precisions, which a first regression finds, and the final regression."""
-        grid = pilot.settings_grid(means, [block.shape[-1] for block in blocks], self.gamma, _TUNING)
-        shares = None if shares is None else check_shares(shares, means.outcome.shape[:-1], arms, grid)
-        rows = replace(means, features=torch.cat([means.features, *blocks], -1))
+        arms, several = log.wanted.shape[-1], log.z.shape[-1] > 1
+        if log.features is not None:
+            embedding.add_given(log.features)
+        elif self.kernel is not None:
+            embedding.add_kernel(self.kernel)
+        else:
+            embedding.add_standard(pilot.relevance(means, arms, _TUNING) if several else None, self.precision)
+        grid = pilot.settings_grid(means, embedding.ranks, self.gamma, _TUNING)
+        rows = replace(means, features=torch.cat(embedding.blocks, -1))
         if self.unequal_noise:
-            first = steps.RidgeFit(steps.arm_moments(rows, arms, grid), grid, _TUNING)
+            # Each linear variance costs a decomposition, and the residuals hardly depend on the larger ones.
+            fewer = grid._replace(linear_variances=grid.linear_variances[1 if several else 0 : 2])
+            rough = fewer if log.features is None else grid
+            first = steps.RidgeFit(steps.arm_moments(rows, arms, rough), rough, _TUNING)
             slopes = pilot.noise_slopes(rows, means.features, steps.held_out_residuals(first, rows), arms, _TUNING)
             quietness = pilot.quietness(slopes, means.features, rows.treatment, _TUNING)
             rows = replace(rows, precision=rows.evidence * quietness.where(~pilot.has_point_mass(rows)[..., None], 1))
-        return rows, steps.RidgeFit(steps.arm_moments(rows, arms, grid), grid, _TUNING, shares)
+        return rows, steps.RidgeFit(steps.arm_moments(rows, arms, grid), grid, _TUNING, log.shares)

@@ -1,21 +1,15 @@
-"""What is settled before the kernel regression: its kernels and grid, each row's evidence, and each row's noise."""
+"""What is settled before the kernel regression: its grid, each row's evidence, and each row's noise."""
 
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbal._internal.regression import WeightedRegression, cluster_sums, row_mean, times
-from torchbal.balance.kernels import RBF, Polynomial, Scaled
+from torchbal._internal.status import fixed_shapes
 from torchbal.balance.value.records import FeatureRows, KernelTuning, SettingsGrid
 
-LENGTHSCALES, MAX_RANK = (0.5, 1.0, 2.0, 4.0), 160
-
-
-def standard_kernels(size: int, lengthscales: Sequence[float], degree: int | None) -> list[nn.Module]:
-    """RBFs and a polynomial, with values near 1 in `size` standardized dimensions, so one range of γ suits them all."""
-    kernels: list[nn.Module] = [RBF(scale * size**0.5) for scale in lengthscales]
-    return kernels if degree is None else [*kernels, Scaled(Polynomial(degree, float(size)), (2.0 * size) ** -degree)]
+MAX_RANK = 160
 
 
 def settings_grid(means: FeatureRows, ranks: Sequence[int], gamma: float | None, tuning: KernelTuning) -> SettingsGrid:
@@ -59,16 +53,19 @@ def noise_slopes(rows: FeatureRows, inputs: Tensor, residuals: Tensor, arms: int
     terms = _quadratic_terms(inputs, tuning).flatten(0, -2)
     result = terms.new_zeros(*residuals.shape[:-1], arms, terms.shape[-1])
     penalty = torch.full_like(terms[0], tuning.noise_penalty * inputs.shape[-1])
-    penalty[0] = 1e-200
+    penalty[:1].fill_(1e-200)
     for arm, index in rows.arms(arms):
         squares, evidence = residuals.flatten()[index].square(), rows.evidence.flatten()[index]
         evidence = evidence * (rows.treatment.flatten()[index] == arm)
         mean = row_mean(squares, evidence)[..., None]
         squares = torch.where(mean > 0, squares / torch.where(mean > 0, mean, 1), 1) + tuning.noise_floor
         fit, slopes = WeightedRegression(terms[index], evidence, penalty), torch.zeros_like(result[..., arm, :])
+        design, weighted = (fit.design * (evidence > 0)[..., None]).mT.contiguous().mT, fit.weighted.mT.contiguous()
         for _ in range(25):
-            step = fit.solve(times(fit.weighted.mT, squares / times(fit.design, slopes).exp() - 1) - penalty * slopes)
-            slopes = slopes + step / (times(fit.design, step) * (evidence > 0)).abs().amax(-1, True).clamp(min=1)
+            step = fit.solve(times(weighted, squares / times(design, slopes).exp() - 1) - penalty * slopes)
+            slopes = slopes + step / times(design, step).abs().amax(-1, True).clamp(min=1)
+            if not fixed_shapes() and step.abs().max() < 1e-11:
+                break
         result[..., arm, :] = slopes
     return result
 

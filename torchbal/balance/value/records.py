@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchbal.balance.solvers.systems import positions
-from torchbal.balance.sums import Additive
+from torchbal._internal.linalg import constant
+from torchbal._internal.status import fixed_shapes
+from torchbal.balance.solvers.systems import positions, rows_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +30,16 @@ class FeatureRows:
         treatment = self.treatment.masked_fill(self.evidence == 0, count).reshape(-1, self.treatment.shape[-1])
         offsets = torch.arange(0, treatment.numel(), treatment.shape[1], device=treatment.device)[:, None]
         for arm in range(count):
-            if (index := positions(treatment == arm)).numel():
+            if fixed_shapes():
+                yield arm, torch.arange(treatment.numel(), device=treatment.device).view_as(self.treatment)
+            elif (index := positions(treatment == arm)).numel():
                 yield arm, (index + offsets).view(*self.treatment.shape[:-1], -1)
 
     def of_arm(self, arm: int, index: Tensor) -> "FeatureRows":
         """The rows at places that `arms` gave. Those that only pad them have no evidence."""
         parts = self.features, self.treatment, self.outcome, self.precision, self.evidence
-        features, treatment, outcome, precision, evidence = (part.flatten(0, index.ndim - 1)[index] for part in parts)
-        inside, clusters = treatment == arm, None if self.clusters is None else self.clusters.flatten()[index]
+        features, treatment, outcome, precision, evidence = (rows_at(part, index) for part in parts)
+        inside, clusters = treatment == arm, None if self.clusters is None else rows_at(self.clusters, index)
         return FeatureRows(features, treatment, outcome, precision * inside, evidence * inside, clusters)
 
 
@@ -66,44 +68,9 @@ class SettingsGrid(NamedTuple):
     def scales(self, like: Tensor) -> Tensor:
         """(linear variances, r): the prior standard deviation of the slope of each feature in a setting."""
         variances = like.new_ones(len(self.linear_variances), self.shared + max(self.blocks))
-        variances[:, : self.shared] = like.new_tensor(self.linear_variances)[:, None]
+        variances[:, : self.shared] = constant(self.linear_variances, like)[:, None]
         variances[:, self.linear : self.shared] += self.term_variance
         return variances.sqrt()
-
-    def columns(self, device: torch.device) -> Tensor:
-        """(kernels, r): the places of the features that each kernel uses, padded with their count R."""
-        count, width = self.shared + sum(self.blocks), self.shared + max(self.blocks)
-        shared, *blocks = torch.arange(count, device=device).split([self.shared, *self.blocks])
-        return torch.stack([pad(torch.cat([shared, block]), (0, width), value=count)[:width] for block in blocks])
-
-
-@dataclass(frozen=True, eq=False)
-class Moments(Additive):
-    """Per arm, the sums that the regression needs, for precisions u and evidence e. No policy affects them."""
-
-    weighted: Tensor
-    """(..., m, kernels, r + 2, r + 2): Σ u v v′ for v = (1, outcome, the kernel's features), padded with zeros."""
-    plain: Tensor
-    """(..., m, R + 2): Σ e (1, features, outcome)."""
-    squares: Tensor
-    """(..., m): Σ e outcome²."""
-    rows: Tensor | None = None
-    """(..., m): how many rows give evidence. None if each is worth one row."""
-
-    @property
-    def counts(self) -> Tensor:
-        return self.effective if self.rows is None else self.rows
-
-    @property
-    def effective(self) -> Tensor:
-        """(..., m): how many independent rows each arm is worth."""
-        return self.plain[..., 0]
-
-    @property
-    def variance(self) -> Tensor:
-        """(...): of the outcome over all rows."""
-        total = self.effective.sum(-1)
-        return (self.squares.sum(-1) / total - (self.plain[..., -1].sum(-1) / total).square()).clamp(min=0)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,21 +6,29 @@ Row i has the mean features Φ_i, the precision u_i and the outcome Y_i. Moments
 over its chunks. `RidgeFit` holds what follows from them before a policy is named.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchbal._internal.cores import mapped
-from torchbal._internal.linalg import safe_sqrt
+from torchbal._internal.linalg import constant, safe_sqrt
 from torchbal._internal.regression import WeightedRegression, times, without_own_cluster
-from torchbal.balance.layer import KernelBalanceLayer
+from torchbal._internal.status import fixed_shapes, refuse
+from torchbal.balance.layer import moments_layer
 from torchbal.balance.solvers.systems import ArmSystem
-from torchbal.balance.sums import LinearWeights, PolicyMoments, Settings, times_blocks
-from torchbal.balance.value.records import FeatureRows, KernelTuning, Moments, SettingsGrid
-from torchbal.errors import SolverError
+from torchbal.balance.sums import (
+    KernelSettings,
+    LinearWeights,
+    Moments,
+    PolicyMoments,
+    Settings,
+    scaled_systems,
+    times_blocks,
+    write_block_products,
+)
+from torchbal.balance.value.records import FeatureRows, KernelTuning, SettingsGrid
 
 _NEGLIGIBLE = 1e-9
 _VALUES_AT_ONCE, _TILE_VALUES = 2**21, 2**19
@@ -28,8 +36,8 @@ _VALUES_AT_ONCE, _TILE_VALUES = 2**21, 2**19
 
 def arm_moments(rows: FeatureRows, arms: int, grid: SettingsGrid) -> Moments:
     """Σ u v v′ over the rows of each arm, for v = (1, Y, Φ) and the features Φ of each kernel."""
-    first, batch = 2 + grid.shared, rows.outcome.shape[:-1]
-    weighted = rows.features.new_zeros(*batch, arms, len(grid.blocks), *[first + max(grid.blocks)] * 2)
+    widths, batch = [2 + grid.shared, *grid.blocks], rows.outcome.shape[:-1]
+    weighted = rows.features.new_zeros(*batch, arms, len(grid.blocks), *[widths[0] + max(grid.blocks)] * 2)
     plain = rows.features.new_zeros(*batch, arms, rows.features.shape[-1] + 4)
 
     def add_arm(place: tuple[int, Tensor]) -> None:
@@ -39,32 +47,28 @@ def arm_moments(rows: FeatureRows, arms: int, grid: SettingsGrid) -> Moments:
         totals, count = times(values.mT, inside.evidence), (inside.evidence > 0).sum(-1, keepdim=True)
         squares = times(outcome.square().mT, inside.evidence)
         plain[..., arm, :] = torch.cat([totals[..., :1], totals[..., 2:], totals[..., 1:2], squares, count], -1)
-        shared, *blocks = (values * safe_sqrt(inside.precision)[..., None]).split([first, *grid.blocks], -1)
-        weighted[..., arm, :, :first, :first] = (shared.mT @ shared)[..., None, :, :]
-        for kernel, block in enumerate(blocks):
-            span, cross = slice(first, first + block.shape[-1]), block.mT @ shared
-            weighted[..., arm, kernel, span, span] = block.mT @ block
-            weighted[..., arm, kernel, span, :first], weighted[..., arm, kernel, :first, span] = cross, cross.mT
+        write_block_products(values * safe_sqrt(inside.precision)[..., None], widths, weighted[..., arm, :, :, :])
 
     list(mapped(add_arm, list(rows.arms(arms)), rows.features.device))
     return Moments(weighted, plain[..., :-2], plain[..., -2], plain[..., -1])
 
 
 def setting_shares(
-    system: ArmSystem, products: Tensor, facts: Tensor, grid: SettingsGrid, tuning: KernelTuning
+    systems: Sequence[ArmSystem], products: Sequence[Tensor], facts: Tensor, grid: SettingsGrid, tuning: KernelTuning
 ) -> tuple[Tensor, Tensor]:
     """Each setting's share in its arm, and its noise variance σ², as (arms, kernels, linear variances, gammas).
 
     It is proportional to a power of the marginal likelihood σ⁻ⁿ·|I + S/γ|^(−1/2), where nσ² = Σ u Y² − b′(S + γ)⁻¹b
-    for the `system` S = Σ u ΦΦ′ and the `products` b = Σ u ΦY, all centred. `facts` has each arm's Σ u Y², its count n,
-    and the variance and kurtosis of all outcomes.
+    for each kernel's systems S = Σ u ΦΦ′ and products b = Σ u ΦY, all centred. `facts` has each arm's Σ u Y², its count
+    n, and the variance and kurtosis of all outcomes.
     """
-    gammas, shape = products.new_tensor(grid.gammas), (len(facts), len(grid.blocks), -1, len(grid.gammas))
+    gammas, shape = constant(grid.gammas, facts), (len(facts), len(grid.linear_variances), -1)
     squares, counts, variance, kurtosis = facts.T[..., None, None, None]
-    rotated, counts, prior = system.rotated(products), counts.clamp(min=1), tuning.prior_noise * variance
-    explained = (system.solve_rotated(rotated, gammas) * rotated).sum(-1).view(shape)
-    noises = ((squares - explained).clamp(min=0) + prior) / counts
-    deviance = counts * noises.clamp(min=1e-300).log() + system.log_determinants(gammas).view(shape)
+    counts, prior = counts.clamp(min=1), tuning.prior_noise * variance
+    explained = [system.quadratic(own, gammas).view(shape) for system, own in zip(systems, products, strict=True)]
+    noises = ((squares - torch.stack(explained, 1)).clamp(min=0) + prior) / counts
+    determinants = torch.stack([system.log_determinants(gammas).view(shape) for system in systems], 1)
+    deviance = counts * noises.clamp(min=1e-300).log() + determinants
     if tuning.most_signal is not None and len(gammas) > 1:
         # A smooth kernel fits a jump ever better as its variance σ²/γ grows, and swings ever wider where rows are few.
         too_wild = noises / gammas > tuning.most_signal * kurtosis * (squares.clamp(min=0) + prior) / counts
@@ -73,11 +77,11 @@ def setting_shares(
     if tuning.mean_penalty is None or len(gammas) == 1 or not grid.linear:
         return shares, noises
     # A setting that would leave the means out of balance gives its share to the next linear variance that does not.
-    variances = shares.new_tensor(grid.linear_variances)[:, None] + tuning.kernel_slope_variance / grid.linear
+    variances = constant(grid.linear_variances, shares)[:, None] + tuning.kernel_slope_variance / grid.linear
     too_weak = gammas * grid.gamma_share / variances > tuning.mean_penalty + grid.linear * grid.gamma_share
-    moved = torch.arange(len(variances), device=shares.device)[:, None].maximum(too_weak.sum(0))
-    moved = moved.clamp(max=len(variances) - 1).expand_as(shares)
-    return torch.zeros_like(shares).scatter_add(2, moved, shares), noises
+    places = torch.arange(len(variances), device=shares.device)[:, None]
+    moved = places.maximum(too_weak.sum(0)).clamp(max=len(variances) - 1)
+    return (shares[:, :, None] * (moved == places[..., None])).sum(3), noises
 
 
 class RidgeFit:
@@ -94,49 +98,45 @@ class RidgeFit:
     def __init__(
         self, moments: Moments, grid: SettingsGrid, tuning: KernelTuning, shares: Tensor | None = None
     ) -> None:
-        if not (sums := moments.weighted).isfinite().all():
-            raise SolverError("The sums over the rows overflowed. Look for extreme outcomes, proxies or covariates.")
-        self.moments, self.grid = moments, grid
+        sums, self.moments, self.grid = moments.weighted, moments, grid
+        message = "The sums over the rows overflowed. Look for extreme outcomes, proxies or covariates."
+        refuse(~sums.diagonal(dim1=-2, dim2=-1).isfinite(), message, of_solver=True)
         self.precision = torch.where(sums[..., 0, 0, 0] > 0, sums[..., 0, 0, 0], 1)
         means, first = sums[..., 0, 1:] / self.precision[..., None, None], 1 + grid.shared
         blocks = (means[..., kernel, first : first + rank] for kernel, rank in enumerate(grid.blocks))
         self.level, self.center = means[..., 0, 0], torch.cat([means[..., 0, 1:first], *blocks], -1)
-        parts: list[tuple[Tensor, Tensor, Tensor]] = []
-        most = sums.shape[:-2].numel() * len(grid.linear_variances)
-        system = ArmSystem.joined(self._systems(means, tuning, shares, parts), most)
-        shares, noises, self._products = map(torch.cat, zip(*parts, strict=True))
-        self.shares, self.noises = (part.view(*self.level.shape, *part.shape[1:]) for part in (shares, noises))
-        kept = shares.sum(-1) >= _NEGLIGIBLE
-        (arms, kernels, variances), self._noises = kept.nonzero().T, noises[kept]
-        columns, scales = grid.columns(sums.device)[kernels], grid.scales(sums)[variances]
-        self.settings = Settings(self.center.shape, arms, kernels, columns, scales, system, shares[kept])
-        self.gammas = sums.new_tensor(grid.gammas) * grid.gamma_share
-        self.layer = KernelBalanceLayer(gamma=self.gammas[:, None, None], constraint="arm_sums")
-        self._slopes = self.setting_slopes()
+        self.shares, self.noises, kernels = self._weigh_settings(means, tuning, shares)
+        self.settings = Settings(self.level.shape, [grid.shared, *grid.blocks], kernels)
+        self.gammas = constant(grid.gammas, sums) * grid.gamma_share
+        self._slopes, self._inverses = self.setting_slopes(), list[Tensor]()
         self.slopes = self.settings.to_arms(self._slopes)
 
-    def _systems(self, means: Tensor, tuning: KernelTuning, given: Tensor | None, parts: list) -> Iterator[ArmSystem]:
+    def _weigh_settings(
+        self, means: Tensor, tuning: KernelTuning, given: Tensor | None
+    ) -> tuple[Tensor, Tensor, list[KernelSettings]]:
         """All settings of many arms could take a gigabyte, so each group of arms drops those that have no share."""
-        moments, scales = self.moments, self.grid.scales(means)
-        kurtosis = torch.as_tensor(self.grid.kurtosis, dtype=means.dtype, device=means.device)[..., None]
+        moments, scales, kurtosis = self.moments, self.grid.scales(means), self.grid.kurtosis
+        kurtosis = (kurtosis if isinstance(kurtosis, Tensor) else constant(kurtosis, means))[..., None]
         facts = torch.stack(torch.broadcast_tensors(moments.effective, moments.variance[..., None], kurtosis), -1)
         sums, means, facts = moments.weighted.flatten(0, -4), means.flatten(0, -3), facts.flatten(0, -2)
-        step = max(1, _VALUES_AT_ONCE // (sums[0].numel() * len(scales)))
-        for arms in (slice(start, start + step) for start in range(0, len(sums), step)):
-            scatter = (sums[arms, :, 1:, 1:] - sums[arms, :, 1:, :1] * means[arms, :, None])[:, :, None]
-            system = ArmSystem((scales[:, :, None] * scatter[..., 1:, 1:]).mul_(scales[:, None]).flatten(0, 2))
-            products = (scatter[..., 0, 1:] * scales).flatten(0, 2)
-            known = torch.cat([scatter[:, 0, 0, 0, :1], facts[arms]], 1)
-            shares, noises = setting_shares(system, products, known, self.grid, tuning)
-            shares = shares if given is None else given.flatten(0, -4)[arms]
-            kept = (shares.sum(-1) >= _NEGLIGIBLE).flatten().nonzero()[:, 0]
-            parts.append((shares, noises, products[kept]))
-            yield system.take(kept)
+        facts = torch.cat([sums[:, 0, 1:2, 1] - sums[:, 0, 1:2, 0] * means[:, 0, :1], facts], 1)
+        step = len(sums) if fixed_shapes() else max(1, _VALUES_AT_ONCE // (sums[0].numel() * len(scales)))
+        ranks, parts = [self.grid.shared + rank for rank in self.grid.blocks], []
+        kernels: list[list[KernelSettings]] = [[] for _ in ranks]
+        for start in range(0, len(sums), step):
+            arms = slice(start, start + step)
+            systems, products = scaled_systems(sums[arms], means[arms], scales, ranks)
+            shares, noises = setting_shares(systems, products, facts[arms], self.grid, tuning)
+            parts.append((shares := shares if given is None else given.flatten(0, -4)[arms], noises))
+            for kernel, found in enumerate(kernels):
+                own = scales, products[kernel], shares[:, kernel], noises[:, kernel], systems[kernel]
+                found.append(KernelSettings.of(start, *own).without_negligible(_NEGLIGIBLE))
+        shares, noises = (torch.cat(each).unflatten(0, self.level.shape) for each in zip(*parts, strict=True))
+        return shares, noises, [KernelSettings.joined(found) for found in kernels]
 
-    def setting_slopes(self, gamma_factor: float = 1.0) -> Tensor:
-        """(settings, gammas, r): (S + γ)⁻¹b."""
-        system = self.settings.system
-        return system.solve_rotated(system.rotated(self._products), gamma_factor * self.gammas) @ system.spectrum[1].mT
+    def setting_slopes(self, gamma_factor: float = 1.0) -> list[Tensor]:
+        """For each kernel, (settings, gammas, r): (S + γ)⁻¹b."""
+        return [each.system.solve(each.products, gamma_factor * self.gammas) for each in self.settings.kernels]
 
     def gaps(self, target: PolicyMoments) -> Tensor:
         """d_t = Σ_i π_t(i) (Φ_i − Φ̄_t), (..., m, R): how far each arm's rows are from the policy's population."""
@@ -147,13 +147,14 @@ class RidgeFit:
         """(..., m): the fitted outcome is the arm's intercept plus Φ′·slopes."""
         return self.level - (self.center * self.slopes).sum(-1)
 
-    @cached_property
-    def _inverses(self) -> Tensor:
-        return self.settings.inverses(self.gammas, len(self.grid.blocks))
+    def inverses(self) -> list[Tensor]:
+        """Those of the `settings`, computed once."""
+        self._inverses = self._inverses or self.settings.inverses(self.gammas)
+        return self._inverses
 
     def times_inverse(self, centered: Tensor, arm: int) -> Tensor:
         """Centred features (..., n, R) times an arm's average of (S + γ)⁻¹."""
-        return times_blocks(centered, self._inverses[..., arm, :, :, :], [self.grid.shared, *self.grid.blocks])
+        return times_blocks(centered, [each[..., arm, :, :] for each in self.inverses()], self.settings.widths)
 
 
 def balancing_weights(ridge: RidgeFit, target: PolicyMoments) -> LinearWeights:
@@ -161,10 +162,16 @@ def balancing_weights(ridge: RidgeFit, target: PolicyMoments) -> LinearWeights:
 
     For one setting this solves the QP of the paper's Algorithm 1, with each arm's weights held to the sum Π_t.
     """
-    settings = ridge.settings
+    settings, layer = (
+        ridge.settings,
+        moments_layer(tuple(gamma * ridge.grid.gamma_share for gamma in ridge.grid.gammas)),
+    )
+    pairs = zip(settings.kernels, settings.from_arms(ridge.gaps(target)), strict=True)
     # A setting whose share is lost in rounding is not worth a solve, or a failure.
-    gaps = settings.from_arms(ridge.gaps(target))[:, None] * (settings.shares[..., None] > 1e-16)
-    directions = settings.to_arms(ridge.layer.solve_moments(settings.system, gaps))
+    solved = [
+        layer.solve_moments(each.system, gaps[:, None] * (each.shares[..., None] > 1e-16)) for each, gaps in pairs
+    ]
+    directions = settings.to_arms(solved)
     return LinearWeights(directions, target.mass / ridge.precision - (ridge.center * directions).sum(-1))
 
 
@@ -197,7 +204,7 @@ def held_out_residuals(ridge: RidgeFit, rows: FeatureRows) -> Tensor:
             residuals = residuals / (1 - leverages).clamp(min=1e-6)
         else:
             together = (counted & (inside.clusters == inside.clusters[..., :1])).sum(-1, keepdim=True)
-            used = solved.flatten(0, -2).any(0)
+            used = slice(None) if fixed_shapes() else solved.flatten(0, -2).any(0)
             left = torch.cat([of_mean.expand_as(residuals)[..., None], solved[..., used]], -1)
             right = pad(centered[..., used], (1, 0), value=1.0) * inside.precision[..., None]
             residuals = without_own_cluster(residuals, left, right, inside.clusters)
@@ -205,11 +212,12 @@ def held_out_residuals(ridge: RidgeFit, rows: FeatureRows) -> Tensor:
         return torch.where(alone, safe_sqrt(ridge.moments.variance)[..., None], residuals) * counted
 
     # A cluster's rows must be taken together.
-    size = max(1, _TILE_VALUES // max(1, rows.features.shape[-1])) if rows.clusters is None else rows.outcome.shape[-1]
+    whole = rows.clusters is not None or fixed_shapes()
+    size = rows.outcome.shape[-1] if whole else max(1, _TILE_VALUES // max(1, rows.features.shape[-1]))
     tiles = [(arm, part) for arm, index in rows.arms(ridge.level.shape[-1]) for part in index.split(size, -1)]
-    result = rows.outcome.new_zeros(rows.outcome.numel())
+    result, _ = rows.outcome.new_zeros(rows.outcome.numel()), ridge.inverses()
     for (_, index), residuals in zip(tiles, mapped(of_tile, tiles, result.device), strict=True):
-        result.index_add_(0, index.flatten(), residuals.flatten())
+        result.index_put_((index.flatten(),), residuals.flatten(), accumulate=True)
     return result.view_as(rows.outcome)
 
 
@@ -233,17 +241,24 @@ def error_terms(totals: Tensor, sizes: Tensor | None = None) -> Tensor:
 
 
 def bias_terms(ridge: RidgeFit, target: PolicyMoments) -> Tensor:
-    """(settings, k): terms, linear in the policy, whose squares add up to the expected squared bias of Σ W_i Y_i.
+    """Terms, linear in the policy, whose squares add up to the expected squared bias of Σ W_i Y_i in one log."""
+    return torch.cat([terms.flatten() for terms in setting_biases(ridge, target)])
+
+
+def setting_biases(ridge: RidgeFit, target: PolicyMoments) -> list[Tensor]:
+    """The `bias_terms` (settings, k) of each kernel.
 
     A setting leaves the imbalance γ(S + γ)⁻¹d, whose slopes have the prior variance σ²/γ. The rest is the settings'
     disagreement, in which those that were dropped count as estimating zero.
     """
-    settings, gaps = ridge.settings, ridge.gaps(target)
-    setting_gaps, means = settings.from_arms(gaps), (gaps * ridge.slopes).sum(-1).flatten()[settings.arms, None]
-    rotated = settings.system.rotated(setting_gaps)
-    spreads = safe_sqrt(settings.shares * ridge._noises * ridge.grid.gamma_share * ridge.gammas)[..., None]
-    imbalance = (spreads * settings.system.solve_rotated(rotated, ridge.gammas)).norm(dim=1) * rotated[:, 0].sign()
-    disagreement = safe_sqrt(settings.shares) * (times(ridge._slopes, setting_gaps) - means)
-    kept = settings.shares.sum(-1, keepdim=True)
-    dropped = 1 - settings.sum_by_arm(kept).flatten()[settings.arms, None]
-    return torch.cat([imbalance, disagreement, safe_sqrt(dropped * kept) * means], -1)
+    settings, gaps, terms = ridge.settings, ridge.gaps(target), []
+    dropped = 1 - settings.total_by_arm([each.shares.sum(-1) for each in settings.kernels]).view(-1, 1)
+    means = (gaps * ridge.slopes).sum(-1).view(-1, 1)
+    for each, own_gaps, slopes in zip(settings.kernels, settings.from_arms(gaps), ridge._slopes, strict=True):
+        rotated, mean = each.system.rotated(own_gaps), means[each.arms]
+        variances = (each.shares * each.noises * ridge.grid.gamma_share * ridge.gammas)[:, None]
+        imbalance = safe_sqrt(variances @ each.system.solve_rotated(rotated, ridge.gammas).square()) * rotated.sign()
+        disagreement = safe_sqrt(each.shares) * (times(slopes, own_gaps) - mean)
+        rest = safe_sqrt(dropped[each.arms] * each.shares.sum(-1, keepdim=True)) * mean
+        terms.append(torch.cat([imbalance[:, 0], disagreement, rest], -1))
+    return terms

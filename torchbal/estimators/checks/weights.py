@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchbal.balance.sums import PolicyMoments
-from torchbal.balance.value.records import Moments
+from torchbal.balance.sums import Moments, PolicyMoments
 from torchbal.data.labels import show_all
 from torchbal.estimators.checks.overlap import unsupported
 from torchbal.estimators.fitting.estimation import Estimated

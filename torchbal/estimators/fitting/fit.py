@@ -12,8 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbal.balance.sums import PolicyMoments
-from torchbal.balance.value.records import Moments
+from torchbal.balance.sums import Moments, PolicyMoments
 from torchbal.balance.value.steps import RidgeFit
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators.fitting.censoring import Transformed

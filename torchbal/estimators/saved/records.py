@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchbal import balance
-from torchbal.balance.value.records import Moments, SettingsGrid
+from torchbal.balance.sums import Moments
+from torchbal.balance.value.records import SettingsGrid
 from torchbal.estimators.fitting.fit import SettingsPosterior
 from torchbal.estimators.saved.tunings import constants_of, saved_tuning
 from torchbal.estimators.weighting.adversarial import AdversarialClass

@@ -13,9 +13,10 @@ from torchbal._internal.cores import mapped
 from torchbal._internal.memory import check_memory
 from torchbal._internal.symmetry import canonical_order
 from torchbal.balance import RBF, FeatureMap, FunctionClass
-from torchbal.balance.sums import PolicyMoments
+from torchbal.balance.means import LENGTHSCALES, standard_kernels
+from torchbal.balance.sums import Moments, PolicyMoments
 from torchbal.balance.value import pilot
-from torchbal.balance.value.records import Moments, SettingsGrid
+from torchbal.balance.value.records import SettingsGrid
 from torchbal.balance.value.steps import RidgeFit, arm_moments, balancing_weights, held_out_residuals
 from torchbal.data.measures.doses import knot_shares
 from torchbal.errors import DataError
@@ -77,7 +78,7 @@ class KernelClass(FunctionClass):
         max_rank: The most landmarks per kernel.
     """
 
-    lengthscales: Sequence[float] = pilot.LENGTHSCALES
+    lengthscales: Sequence[float] = LENGTHSCALES
     kernel: nn.Module | None = None
     gamma: float | None = None
     linear: bool = True
@@ -139,7 +140,7 @@ def _kernels(settings: KernelClass, means: Embedded, arms: int, tuning: Tuning) 
         return [RBF()]
     if settings.kernel is not None:
         return [settings.kernel]
-    kernels = pilot.standard_kernels(size, settings.lengthscales, tuning.kernel.degree if settings.polynomial else None)
+    kernels = standard_kernels(size, settings.lengthscales, tuning.kernel.degree if settings.polynomial else None)
     if settings.relevance and size > 1:
         shares = pilot.relevance(means, arms, tuning.kernel)
         kernels += [RBF(scale / shares.sqrt()) for scale in sorted(settings.lengthscales)[:2]]
