@@ -79,7 +79,7 @@ def test_only_a_replicate_that_lacks_memory_alone_fails(tmp_path):
 
 
 def test_a_batch_that_is_seen_not_to_fit_shrinks_before_it_is_made(tmp_path):
-    grid = [add_method(tmp_path, "cramped", "Cramped", room=64), "methods=[cramped]", "sizes=[20000]", "replicates=8"]
+    grid = [add_method(tmp_path, "cramped", "Cramped", room=64), "methods=[cramped]", "sizes=[2000]", "replicates=8"]
     with stand_in(memory=10**8):
         run(tmp_path / "out", *grid, "device=cuda")
     table = results(tmp_path / "out")

@@ -9,7 +9,7 @@ from typing import Any
 from torchbal._internal.memory import ShrinkingBatches
 from torchbal.errors import SolverError
 from torchbal.estimators.methods.errors import with_intervals
-from torchbal.estimators.methods.problem import Method, Result
+from torchbal.estimators.methods.problem import Method, Result, check_batch
 from torchbal.estimators.methods.sharing import Attempt, Cache, attempt
 from torchbal.experiments.journal import Key, Row
 from torchbal.experiments.plan import Plan
@@ -37,6 +37,7 @@ def solve(plan: Plan, batches: Iterable[Collection[Key]], notify: Callable[[int]
 def _solve_replicates(
     plan: Plan, numbers: Sequence[int], wanted: Collection[Key], shrinking: ShrinkingBatches
 ) -> Iterator[list[Row]]:
+    check_batch(len(numbers), max(plan.sizes), plan.device)
     # Fresh training logs do not depend on n, so the networks trained on them serve every size.
     lasting, alone = Cache(), len(numbers) == 1
     sources = {

@@ -67,9 +67,12 @@ class RankSweep(GatherSweep):
 def _prepare_ray(config: DictConfig) -> None:
     settings = config.hydra.launcher.ray
     # A sweep over devices is still text here.
-    devices = [config.device, *(text for text in config.hydra.overrides.task if text.lstrip("+").startswith("device="))]
-    if any("cuda" in str(device) for device in devices):
+    typed = [text.lstrip("+") for text in config.hydra.overrides.task]
+    devices = [config.device, *(text for text in typed if text.startswith("device="))]
+    lists = [str(config.get("devices")), *(text for text in typed if text.startswith("devices="))]
+    counts = [each.count("cuda") for text in lists for each in text.split("]")]
+    if gpus := max(int(any("cuda" in str(device) for device in devices)), *counts):
         with read_write(settings), open_dict(settings):
-            settings.remote.setdefault("num_gpus", 1)
+            settings.remote.setdefault("num_gpus", gpus)
     options: Any = OmegaConf.to_container(settings.init, resolve=True)
     connect_to_ray(**options, gpus_needed=bool(settings.remote.get("num_gpus")))

@@ -36,7 +36,7 @@ class Evaluator(Method):
         share_fits(problems, self.latent and (self.latent, self.training))
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
-        """Under variational training the `problems`' posteriors are trained as one stack, and then each is balanced."""
+        """The `problems`' models are each chosen alone, those of one shape end as a stack, and then each is balanced."""
         self._prepare(problems)
         return [self.solve(each) for each in problems]
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbal._internal.checks import check_counts
 from torchbal._internal.cores import full_precision
 from torchbal._internal.grouping import in_groups
-from torchbal._internal.memory import ShrinkingBatches
+from torchbal._internal.memory import ShrinkingBatches, check_memory
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.data.support import check_support, roles_in_use, with_other_values
 from torchbal.errors import DataError, SolverError
@@ -30,6 +30,8 @@ ON_DRAWS = ON_PROXIES - {"affects_outcome"}
 """Those of a method that adjusts for the posterior's draws and the covariates."""
 EVERY_ROLE = ON_PROXIES | DESIGN
 REMEDY = "Use the evaluator"
+# About what a batch takes for each row with one trait. What takes more must check that itself, or run out.
+_ROW_BYTES = 2**13
 
 
 class FreshLog(NamedTuple):
@@ -136,16 +138,24 @@ class Problem:
 
 
 def fit_together(problems: Sequence[Problem], model: LatentModel, training: Training | None) -> list[Posterior]:
-    """`Problem.fit` for problems that share a cache and a device. Variational fits are trained as one stack."""
+    """`Problem.fit` for problems that share a cache and a device. Models of one shape end as one stack."""
 
     def fit(some: Sequence[Problem]) -> list[Posterior]:
         logs, seeds, device = [each.data for each in some], [each.seed for each in some], some[0].device
-        if training is not None and training.method == "variational":
+        if len(some) > 1 or (training is not None and training.method == "variational"):
             return model.fit_batch(logs, seeds=seeds, training=training, device=device)
-        return [model.fit(each.data, seed=each.seed, training=training, device=device) for each in some]
+        return [model.fit(logs[0], seed=seeds[0], training=training, device=device)]
 
     keys = [("fit", model, training, each.seed, each.design_key) for each in problems]
     return problems[0].cache.map(keys, fit, problems)
+
+
+def check_batch(logs: int, rows: int, device: torch.device | str) -> None:
+    """Refuse a batch that cannot fit before it is begun, since the system may kill a process that takes too much."""
+    if logs > 1:
+        check_memory(
+            _ROW_BYTES * logs * rows, f"A batch of {logs:,} logs", "Solve fewer at once.", torch.device(device)
+        )
 
 
 def share_fits(problems: Sequence[Problem], learned: tuple[LatentModel, Training | None] | None = None) -> None:
@@ -337,6 +347,7 @@ class Method:
         batches = ShrinkingBatches()
 
         def solve(part: Sequence[_Request]) -> list[Attempt]:
+            check_batch(len(part), len(part[0].data), device)
             cache, alone = Cache(), len(part) == 1
             posed = [attempt(lambda one: [one[0].posed(self, device, cache)], [each], alone=alone)[0] for each in part]
             if len(problems := [each.value for each in posed if each.error is None]) > 1:
