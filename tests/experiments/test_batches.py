@@ -8,6 +8,7 @@ from omegaconf import OmegaConf
 from scripts.benchmarks._standin import stand_in
 from tests.experiments.running import add_method, assert_same, results, run
 from torchbal.experiments.replicates import derive_seed
+from torchbal.experiments.sweeps import _prepare_ray
 from torchbal.latent import LatentModel
 from torchbal.scenarios import Simulator
 
@@ -113,3 +114,20 @@ def test_each_device_gets_a_worker_and_a_run_resumes_with_others(tmp_path):
 )
 def test_bad_devices_are_refused(tmp_path, arguments, message):
     assert message in " ".join(run(tmp_path, *arguments, code=2).output.split())
+
+
+@pytest.mark.parametrize(
+    ("devices", "typed", "gpus"),
+    [
+        (None, [], None),
+        (None, ["device=cuda:0,cuda:1"], 1),
+        (["cuda:0", "cuda:1"], [], 2),
+        (None, ["devices=[cuda:0],[cuda:0,cuda:1,cuda:2]"], 3),
+    ],
+)
+def test_a_job_on_ray_asks_for_as_many_gpus_as_it_lists(devices, typed, gpus):
+    hydra = {"overrides": {"task": typed}, "launcher": {"ray": {"init": {}, "remote": {}}}}
+    config = OmegaConf.create({"device": "cpu", "devices": devices, "hydra": hydra})
+    with patch("torchbal.experiments.sweeps.connect_to_ray"):
+        _prepare_ray(config)
+    assert config.hydra.launcher.ray.remote.get("num_gpus") == gpus

@@ -36,7 +36,7 @@ class Evaluator(Method):
         share_fits(problems, self.latent and (self.latent, self.training))
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
-        """The `problems`' models are each chosen alone, those of one shape end as a stack, and then each is balanced."""
+        """Each of the `problems` chooses its model alone. Those of one shape end as a stack, and each is balanced."""
         self._prepare(problems)
         return [self.solve(each) for each in problems]
 
