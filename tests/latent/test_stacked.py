@@ -69,7 +69,8 @@ def test_draws_scores_and_influence_are_those_of_each_member(name, exact):
     stack = StackedLikelihood(ModuleStack.of([each.module for each in alone], CPU), rows, weights, 16)
     draws, scores = stack.weighted_draws(), stack.scores()
     slopes = draws.log_weights.sin()
-    influence, rest = stack.influence(slopes)
+    influence, rest, at_maximum = stack.influence(slopes)
+    assert not at_maximum.any()
     for place, member in enumerate(alone):
         torch.testing.assert_close([each[place] for each in draws], list(member.weighted_draws()))
         torch.testing.assert_close(scores[place], member.scores())

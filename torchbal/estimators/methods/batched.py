@@ -23,6 +23,7 @@ from torchbal.estimators.checks.weights import few_effective_rows
 from torchbal.estimators.methods.problem import Method, Problem, Result, fit_together
 from torchbal.estimators.results.intervals import quantile
 from torchbal.latent import Draws, LatentModel, Posterior, Rows, Training
+from torchbal.latent.fitting.stacked import FitInfluence
 from torchbal.latent.posteriors.recipe import Recipe, layout
 from torchbal.latent.rows import Sampling
 
@@ -36,7 +37,7 @@ class _Fitted(NamedTuple):
     places: list[int]
     draws: Draws
     converged: Tensor
-    influence: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+    influence: Callable[[Tensor], FitInfluence] | None = None
     """As `StackedLikelihood.influence`."""
     ensemble: Sequence[Draws] = ()
     learned: bool = True
@@ -120,7 +121,7 @@ class Batched(Method):
             yield _Fitted(places, draws, converged, likelihood.influence)
 
     def _estimates(self, problems: list[Problem], fitted: _Fitted) -> list[Result]:
-        device = fitted.converged.device
+        converged, device = fitted.converged, fitted.converged.device
 
         def stacked(name: str) -> Tensor | None:
             parts = [getattr(each.data, name) for each in problems]
@@ -141,7 +142,8 @@ class Batched(Method):
             influence, variance = found.influence, found.bias.square()
         else:
             found, slopes = self.layer._with_draw_slopes(*arguments(fitted.draws))
-            of_model, of_prior = fitted.influence(slopes)
+            of_model, of_prior, at_maximum = fitted.influence(slopes)
+            converged = converged & at_maximum
             influence, variance = found.influence + slopes.shape[1] * of_model, found.bias.square() + of_prior
         if fitted.ensemble:
             variance = variance + torch.stack([self.layer(*arguments(each)).value for each in fitted.ensemble]).var(0)
@@ -154,7 +156,7 @@ class Batched(Method):
         freedom = torch.full_like(stderr, math.inf) if sizes is None else sizes.sign().sum(-1) - 1
         effective = policy.abs().sum((1, 2)).square() / found.weights.square().sum(-1)
         # One copy to the host serves the whole batch.
-        table = torch.column_stack([found.value, stderr, freedom, effective, fitted.converged, found.weights]).cpu()
+        table = torch.column_stack([found.value, stderr, freedom, effective, converged, found.weights]).cpu()
         schema, shared = problems[0].data.schema, list[str]()
         if fitted.learned:
             shared = [each.message for trait in schema.traits or (None,) for each in too_few_proxies(schema, trait)]
@@ -194,7 +196,7 @@ def _stacked_draws(draws: Sequence[Draws], device: torch.device) -> Draws:
     return Draws(torch.stack(z).to(device, torch.float64), None if logs[0] is None else torch.stack(logs).to(device))
 
 
-def _influence(fits: Sequence[tuple[Posterior, LoggedData]], slopes: Tensor) -> tuple[Tensor, Tensor]:
+def _influence(fits: Sequence[tuple[Posterior, LoggedData]], slopes: Tensor) -> FitInfluence:
     """`StackedLikelihood.influence`, one model at a time. One that was fitted to other rows errs independently."""
     parts = []
     for (posterior, log), own in zip(fits, slopes, strict=True):
@@ -207,7 +209,7 @@ def _influence(fits: Sequence[tuple[Posterior, LoggedData]], slopes: Tensor) -> 
         else:
             parts.append((torch.zeros_like(weights), whitened @ whitened))
     influence, variance = map(torch.stack, zip(*parts, strict=True))
-    return influence, variance
+    return FitInfluence(influence, variance, torch.ones_like(variance, dtype=torch.bool))
 
 
 def _result(data: LoggedData, row: np.ndarray, shared: list[str]) -> Result:

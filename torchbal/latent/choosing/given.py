@@ -19,13 +19,11 @@ from torchbal.latent.fitting.likelihood import few_draws
 from torchbal.latent.fitting.stacked import StackedLikelihood
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Rows, Sampling, rows_of
-from torchbal.latent.settings import CURRENT_LATENT
+from torchbal.latent.settings import CURRENT_LATENT, LatentTuning
 
 # The start and the first information matrix only point the way, so they are rougher than those of a search.
 _TUNING = replace(CURRENT_LATENT, axis_steps=4, rough_rows=400)
 _START_ROWS = 1000
-# Given normal proxies a row's posterior is nearly normal, so one Newton step finds its mode, and a short grid covers it.
-_FOR_NORMAL_PROXIES = replace(_TUNING, mode_steps=2, grid_points=11, grid_radius=4.0)
 _SLACK = 4
 """Times the tolerance of a single fit. What is left moves an estimate by a few hundredths of its standard error."""
 
@@ -101,11 +99,21 @@ def _coded(rows: Rows, schema: Schema) -> tuple[Coding, Tensor]:
     return coding, warp(rows).proxies
 
 
+def _tuning(schema: Schema) -> LatentTuning:
+    kinds = {column.kind for column in schema.proxies}
+    if kinds == {"continuous"}:
+        # A row's posterior is nearly normal, so one Newton step finds its mode and a short grid covers it.
+        return replace(_TUNING, mode_steps=2, grid_points=11, grid_radius=4.0)
+    if kinds & {"binary", "ordinal"}:
+        # The EM that starts classes takes these as normal. Run for long, it makes a class of one proxy's level.
+        return replace(_TUNING, class_start=(*_TUNING.class_start[:3], 2))
+    return _TUNING
+
+
 @torch.no_grad()
 def _started(recipe: Recipe, schema: Schema, rows: Rows) -> ModuleStack:
     count, size = rows.treatment.shape
-    normal = all(own.kind == "continuous" for own in recipe.coding.schema(schema).proxies)
-    recipe = replace(recipe, tuning=_FOR_NORMAL_PROXIES if normal else _TUNING)
+    recipe = replace(recipe, tuning=_tuning(recipe.coding.schema(schema)))
     with seeded(0):
         module: Any = recipe.damped(schema).build(schema, rows.proxies.device).eval()
     # Each member has the anchors of its own factors.

@@ -21,8 +21,8 @@ State = tuple[Tensor, Tensor]
 """The value and the gradient."""
 
 _MOST_RETREATS = 10
-# However well the step before went, a long step is not taken on trust.
-_LEAST_SHRINKAGE = 0.05
+# However well the step before went, a long one is not taken on trust. Its length is its largest change in a parameter.
+_LEAST_SHRINKAGE, _LONGEST_TRUSTED = 0.05, 0.15
 
 
 class _Secant(NamedTuple):
@@ -114,12 +114,13 @@ class Climber(ABC):
         for evaluations in count():
             direction = _direction(gradient, inverse, history, scale)
             promised, fresh = vecdot(direction, gradient), retreats == 0
-            left = promised * (promised / before).clamp(_LEAST_SHRINKAGE, 1) if self.trusts_last_step else promised
+            trusted = ((length := direction.abs().amax(-1)) < _LONGEST_TRUSTED) & self.trusts_last_step
+            left = promised * (promised / before).clamp(_LEAST_SHRINKAGE, 1).where(trusted, 1)
             going = self.going = going & (left > tolerance) & (taken < self.steps) & (retreats < _MOST_RETREATS)
             if evaluations % self.look_every == 0 and not going.any():
                 break
             self._before_step(going & fresh, promised)
-            whole = direction / (direction.abs().amax(-1) / radius).clamp(min=1)[..., None]
+            whole = direction / (length / radius).clamp(min=1)[..., None]
             step = _where(going, _where(fresh, whole, step / 3), 0.0)
             self.move(point + step)
             (new_value, new_gradient), slope = self(), vecdot(step, gradient)
@@ -135,7 +136,7 @@ class Climber(ABC):
                 scale = (curvature / vecdot(change, inverse(change))).clamp(0.1, 4).where(usable, scale)
             point, gradient = _where(accepted, point + step, point), _where(accepted, new_gradient, gradient)
             value, taken, retreats = new_value.where(accepted, value), taken + accepted, (retreats + going) * ~accepted
-        last = started & (left <= tolerance) & self.trusts_last_step
+        last = started & trusted & (left <= tolerance)
         self.move(_where(last, point + direction, point))
         return left, (value, gradient)
 

@@ -24,6 +24,19 @@ from torchbal.latent.rows import Draws, Rows, rows_of, slices
 # In chunks of one model's likelihood. A CPU wants a tile of members in its cache, and a GPU wants few launches.
 _TILE_CHUNKS, _ACCELERATOR_TILE_CHUNKS = 0.5, 64
 _ACCELERATOR_LOOK_EVERY = 6
+# In squared standard errors. A fit on few draws ends a little off the maximum that more draws give.
+_FURTHEST, _FURTHEST_PER_PARAMETER = 4.0, 0.15
+
+
+class FitInfluence(NamedTuple):
+    """How the error of a latent model's fit reaches an estimate with the gradient g in its parameters."""
+
+    by_row: Tensor
+    """(R, n): w_i s_i′I⁻¹g, for the rows' weights w and scores s, and the information I."""
+    variance: Tensor
+    """(R,): what no row carries, since only the prior pins it down."""
+    at_maximum: Tensor
+    """(R,): whether the scores add up to about zero, as these formulas assume."""
 
 
 class _Centers(NamedTuple):
@@ -247,16 +260,14 @@ class StackedLikelihood(DrawClimber):
         return Draws(*(torch.cat([part.transpose(1, 2) for part in each]) for each in zip(*parts, strict=True)))
 
     @torch.no_grad()
-    def influence(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """How the error of the fit reaches an estimate, whose gradient in the draws' log weights is `slopes` (R, n, B).
-
-        With g its gradient in the parameters and I their information, it returns each row's influence w_i s_i′I⁻¹g,
-        (R, n), and the variance (R,) that no row carries, since only the prior pins it down.
-        """
-        parts = []
+    def influence(self, slopes: Tensor) -> FitInfluence:
+        """For an estimate whose gradient in the draws' log weights is `slopes` (R, n, B)."""
+        parts, precision = [], self.tuning.prior_scale**-2
         for members in self._tiles():
             (scores, gradient), weights = self._scores(members, slopes=slopes[members]), self.weights[members]
-            direction = self._inverse(self._with_prior(self._squares(scores, weights)))(gradient)
-            parts.append((weights * times(scores, direction), direction.square().sum(-1) / self.tuning.prior_scale**2))
-        influence, rest = map(torch.cat, zip(*parts, strict=True))
-        return influence, rest
+            inverse = self._inverse(self._with_prior(self._squares(scores, weights)))
+            direction, score = inverse(gradient), (weights[:, None] @ scores)[:, 0] - precision * self.point[members]
+            distance = torch.linalg.vecdot(score, inverse(score))
+            at_maximum = distance < max(_FURTHEST, _FURTHEST_PER_PARAMETER * score.shape[1])
+            parts.append((weights * times(scores, direction), precision * direction.square().sum(-1), at_maximum))
+        return FitInfluence(*map(torch.cat, zip(*parts, strict=True)))
