@@ -23,7 +23,7 @@ from torchbal.latent.settings import CURRENT_LATENT, LatentTuning
 
 # The start and the first information matrix only point the way, so they are rougher than those of a search.
 _TUNING = replace(CURRENT_LATENT, axis_steps=4, rough_rows=400)
-_START_ROWS = 1000
+_START_ROWS = 4000
 _SLACK = 4
 """Times the tolerance of a single fit. What is left moves an estimate by a few hundredths of its standard error."""
 

@@ -3,6 +3,7 @@
 The members' tensors are stacked along a first dimension, and `vmap` runs the code of a single model on all of them.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -97,6 +98,8 @@ class StackedLikelihood(DrawClimber):
 
         with torch.no_grad():
             self.rows, self._corrections = stack.map(prepare, slice(None), rows)
+        # With the rows last in memory, operations on a few proxies are vectorized.
+        self.rows = self.rows._replace(proxies=self.rows.proxies.mT.contiguous().mT)
         self.use_draws(draws)
 
     @property
@@ -121,13 +124,13 @@ class StackedLikelihood(DrawClimber):
         chunks = _TILE_CHUNKS if self._on_cpu else _ACCELERATOR_TILE_CHUNKS
         self._tile = max(1, int(chunks / (self.size * alone.chunks_per_row)))
 
-    def _tiles(self) -> Iterator[Members]:
+    def _tiles(self, stride: int = 1) -> Iterator[Members]:
         """A CPU skips the members that are not `going`. Elsewhere the host would have to wait to learn which."""
+        count, most = len(self.going), self._tile * stride
         if self._on_cpu and not self.going.all():
             members = self.going.nonzero()[:, 0]
-            return iter(members.tensor_split(-(-len(members) // self._tile)))
-        count = len(self.going)
-        return iter(slices(count, -(-count // -(-count // self._tile))))
+            return iter(members.tensor_split(math.ceil(len(members) / most)))
+        return iter(slices(count, math.ceil(count / math.ceil(count / most))))
 
     def _of(self, members: Members, stride: int = 1) -> tuple[Rows, tuple[Tensor, ...]]:
         """These members' rows, and the corrections of their draws."""
@@ -220,7 +223,7 @@ class StackedLikelihood(DrawClimber):
         parameters = self._named(own := own.clone().requires_grad_())
         totals = self.stack.map(of_member, members, rows, correction, centers, copies, *factors, parameters=parameters)
         gradient, *parts = torch.autograd.grad(totals.sum(), [own, *copies.values()], materialize_grads=True)
-        return torch.cat([part.reshape(*part.shape[:2], -1) for part in parts], -1), gradient
+        return torch.cat([part.reshape(*part.shape[:2], -1).mT for part in parts], 1).mT, gradient
 
     def scores(self) -> Tensor:
         """(R, n, P): the gradient of each row's log-likelihood."""
@@ -241,7 +244,7 @@ class StackedLikelihood(DrawClimber):
             rough_stride(self.size, size, self.tuning) if rough else 1,
             self.tilt.new_zeros(count, size, size),
         )
-        for members in self._tiles():
+        for members in self._tiles(stride):
             scores, weights = self._scores(members, stride)[0], self.weights[members, ::stride]
             squares[members] = self._squares(scores, weights, self.precision if rough else torch.float64).double()
         return self._with_prior(stride * squares)
