@@ -128,6 +128,7 @@ def test_a_stack_starts_where_each_member_would(kind, count):
         module = deepcopy(stack.module)
         with seeded(0):
             module.start(Rows.of(data, CPU))
+        module.measurement.log_noise.data.exp_().sub_(module.measurement.noise_floor).log_()
         torch.testing.assert_close(
             {name: value[place] for name, value in stack.state.items()},
             {name: module.state_dict()[name] for name in stack.state},

@@ -22,7 +22,7 @@ from torchbal.latent.rows import Rows, Sampling, rows_of
 from torchbal.latent.settings import CURRENT_LATENT, LatentTuning
 
 # The start and the first information matrix only point the way, so they are rougher than those of a search.
-_TUNING = replace(CURRENT_LATENT, axis_steps=4, rough_rows=400)
+_TUNING = replace(CURRENT_LATENT, axis_steps=4, rough_rows=640)
 _START_ROWS = 4000
 _SLACK = 4
 """Times the tolerance of a single fit. What is left moves an estimate by a few hundredths of its standard error."""
@@ -122,4 +122,7 @@ def _started(recipe: Recipe, schema: Schema, rows: Rows) -> ModuleStack:
     some = rows_of(part[:, :: -(-size // _START_ROWS)] for part in rows)
     with seeded(0):
         stack.map(lambda own: module.start(own) or (), slice(None), some)
+    # The floor is added to each noise, which would leave the start several standard errors off on a long log.
+    log_noise = stack.state["measurement.log_noise"]
+    log_noise.copy_((log_noise.exp() - _TUNING.noise_floor).clamp(min=_TUNING.noise_floor / 3).log())
     return stack

@@ -23,7 +23,7 @@ from torchbal.latent.fitting.surrogate import Surrogate
 from torchbal.latent.rows import Draws, Rows, rows_of, slices
 
 # In chunks of one model's likelihood. A CPU wants a tile of members in its cache, and a GPU wants few launches.
-_TILE_CHUNKS, _ACCELERATOR_TILE_CHUNKS = 0.5, 64
+_TILE_CHUNKS, _ACCELERATOR_TILE_CHUNKS = 0.6, 64
 _ACCELERATOR_LOOK_EVERY = 6
 # In squared standard errors. A fit on few draws ends a little off the maximum that more draws give.
 _FURTHEST, _FURTHEST_PER_PARAMETER = 4.0, 0.15
