@@ -37,6 +37,12 @@ def simulated(batch=(), n=120, draws=6, traits=1, arms=2, seed=0):
     )
 
 
+def on_classes(inputs):
+    """The same log, whose draws are the indicators of as many classes."""
+    z, *rest, logs = inputs
+    return torch.eye(z.shape[-2]).to(z).expand(*z.shape[:-1], -1).clone(), *rest, logs + z[..., 0]
+
+
 def design(batch=(), n=120):
     generator = torch.Generator().manual_seed(1)
     weights = torch.rand(*batch, n, generator=generator, dtype=torch.float64) + 0.2
@@ -84,6 +90,120 @@ def test_a_member_of_a_batch_equals_that_problem_alone(traits, arms, designed):
     for place in [(0, 0), (0, 1), (1, 0)]:
         alone = layer(*(each[place] for each in inputs), **{name: each[place] for name, each in more.items()})
         assert_same(found, alone, place)
+
+
+def test_a_batch_in_tiles_equals_the_batch_at_once(monkeypatch):
+    inputs, layer = simulated((2, 3)), PolicyValueLayer()
+    inputs[0][0, 1] = inputs[0][0, 1].sinh()  # Its tails give this member more landmarks than the others have.
+    expected, slopes = layer._with_draw_slopes(*inputs)
+    monkeypatch.setattr("torchbal.balance.embeddings._MEMBER_VALUES", 1)
+    found, tiled = layer._with_draw_slopes(*inputs)
+    assert_same(found, expected)
+    torch.testing.assert_close(tiled, slopes, atol=1e-10, rtol=0)
+
+
+def test_points_that_all_rows_share_give_the_answer_of_any_other_draws():
+    shared, other = on_classes(simulated(draws=3)), simulated(draws=3, traits=3)
+    found, slopes = PolicyValueLayer()._with_draw_slopes(*map(torch.stack, zip(shared, other, strict=True)))
+    alone, own_slopes = PolicyValueLayer()._with_draw_slopes(*shared)
+    assert_same(found, alone, 0)
+    torch.testing.assert_close(slopes[0], own_slopes, atol=1e-10, rtol=0)
+
+
+def exact_features(z, logs):
+    """Of the default kernels in one dimension, from the whole matrix Q of each."""
+    mass = logs.softmax(-1)
+    z = z[..., 0] - (mass * z[..., 0]).sum(1).mean()
+    z = z / (mass * z**2).sum(1).mean().sqrt()
+    x, y = z[:, :, None, None], z[None, None]
+    kernels = [(-((x - y) ** 2) / (2 * scale**2)).exp() for scale in (0.5, 1, 2, 4)] + [(1 + x * y) ** 3 / 8]
+    values, vectors = torch.linalg.eigh(torch.einsum("ib,kibjc,jc->kij", mass, torch.stack(kernels), mass))
+    return vectors * values[:, None].clamp(min=0).sqrt()
+
+
+@pytest.mark.parametrize(
+    ("shape", "gap"),
+    [(lambda z: z, 0.002), (torch.sinh, 0.02), (lambda z: z[:, :1].exp() + 0.01 * z, 0.002)],
+    ids=["normal", "heavy tails within rows", "skewed and sharp"],
+)
+def test_the_shortcuts_in_one_dimension_hardly_move_the_answer(shape, gap):
+    z, *rest = simulated()
+    found = PolicyValueLayer(unequal_noise=False)(z := shape(z), *rest)
+    exact = PolicyValueLayer(unequal_noise=False)(z, *rest, features=exact_features(z, rest[-1]))
+    assert (found.value.item(), found.stderr.item()) == pytest.approx(
+        (exact.value.item(), exact.stderr.item()), abs=gap * exact.stderr.item()
+    )
+
+
+@pytest.mark.parametrize("kind", ["one trait", "two traits", "classes", "own kernel"])
+def test_the_slopes_in_closed_form_are_those_of_autograd_for_one_setting(kind, monkeypatch):
+    inputs = simulated(n=60, draws=3, traits=2 if kind == "two traits" else 1)
+    *inputs, logs = on_classes(inputs) if kind == "classes" else inputs
+    layer = PolicyValueLayer(kernel=RBF() if kind == "own kernel" else None, gamma=0.5, unequal_noise=False)
+
+    def second_setting(systems, products, facts, grid, tuning):
+        shares = facts.new_zeros(len(facts), len(systems), 4, 1)
+        shares[0, -1, 1] = shares[1, 0, 2] = 1
+        return shares, torch.ones_like(shares)
+
+    monkeypatch.setattr("torchbal.balance.value.steps.setting_shares", second_setting)
+    monkeypatch.setattr(
+        "torchbal.balance.value.pilot.relevance", lambda means, *_: torch.ones_like(means.features[:, 0])
+    )
+    monkeypatch.setattr("torchbal.balance.means.standardize", lambda draws, weights: [draws])
+    weights = design(n=60)["sampling_weights"]
+    found, slopes = layer._with_draw_slopes(*inputs, logs, weights)
+    expected = layer(*inputs, logs.requires_grad_(), weights)
+    assert_same(found, expected)
+    torch.testing.assert_close(slopes, torch.autograd.grad(expected.value, logs)[0], atol=1e-3 * slopes.std(), rtol=0)
+
+
+def test_the_slopes_of_the_tuned_average_are_close_to_those_at_fixed_shares():
+    *inputs, logs = simulated(n=400)
+    found, slopes = PolicyValueLayer()._with_draw_slopes(*inputs, logs)
+    (expected,) = torch.autograd.grad(
+        PolicyValueLayer()(*inputs, logs.requires_grad_(), shares=found.shares).value, logs
+    )
+    assert (slopes - expected).norm() < 0.2 * expected.norm()
+
+
+@pytest.mark.parametrize("traits", [1, 3])
+def test_kernel_values_in_single_precision_hardly_move_the_answer(traits):
+    z, *rest = simulated(traits=traits)
+    found, expected = (
+        PolicyValueLayer(precision=each)(z.requires_grad_(), *rest) for each in (torch.float32, torch.float64)
+    )
+    assert found.value.dtype == torch.float64
+    assert 0 < (found.value - expected.value).abs() < 1e-3 * expected.stderr
+    slopes, exact = (torch.autograd.grad(each.value, z)[0] for each in (found, expected))
+    assert (slopes - exact).norm() < 0.01 * exact.norm()
+    with pytest.raises(tb.DataError, match="precision must be"):
+        PolicyValueLayer(precision=torch.float16)
+
+
+def test_gradients_follow_the_directions_that_are_kept():
+    z, treatment, outcome, policy, logs = simulated(n=24, draws=8)
+
+    def outputs(z, logs):
+        found = PolicyValueLayer()(z, treatment, outcome, policy, logs)
+        return found.value, found.stderr
+
+    assert gradcheck(outputs, [z.requires_grad_(), logs.requires_grad_()], fast_mode=True, atol=1e-7, rtol=1e-4)
+
+
+def test_sums_of_any_scale_are_solved_with_first_derivatives_only():
+    layer, rows = KernelBalanceLayer(gamma=1e-3, constraint="arm_sums"), simulated(traits=6)[0].mean(1)
+    scaled = rows * 10.0 ** torch.tensor([9, -2, 6, 0, -3, 10]).double()
+    scatter, gaps = scaled.T @ scaled, scaled[:1]
+    half = torch.linalg.cholesky(scatter + 1e-3 * torch.eye(6).double())
+    torch.testing.assert_close(layer.solve_moments(scatter, gaps), gaps.T.cholesky_solve(half).T, atol=0, rtol=1e-8)
+
+    def solved(rows):
+        return layer.solve_moments(rows.T @ rows, rows[:1])
+
+    assert gradcheck(solved, rows[:9].requires_grad_())
+    with pytest.raises(NotImplementedError, match="first derivatives"):
+        torch.autograd.grad(solved(rows.requires_grad_()).sum(), rows, create_graph=True)
 
 
 def test_an_arm_that_one_member_lacks_is_refused_only_if_the_policy_uses_it():

@@ -44,6 +44,15 @@ def main_directions(sums: Tensor, least: float) -> Tensor:
     return directions if torch.compiler.is_compiling() else directions[..., : max(1, int(kept.sum(-1).max()))]
 
 
+def between_identities(matrices: Tensor, before: int, after: int) -> Tensor:
+    """Block-diagonal matrices: an identity of the size `before`, these (..., a, b), and one of the size `after`."""
+    result = torch.nn.functional.pad(matrices, (before, after, before, after))
+    rows, columns = result.shape[-2:]
+    result[..., :before, :before] = torch.eye(before, dtype=result.dtype, device=result.device)
+    result[..., rows - after :, columns - after :] = torch.eye(after, dtype=result.dtype, device=result.device)
+    return result
+
+
 def moved(values: Tensor, like: Tensor) -> Tensor:
     """With the type and device of `like`. The host does not wait for a copy to an accelerator."""
     return values.to(like, non_blocking=values.is_cpu)

@@ -29,12 +29,16 @@ class _Check(NamedTuple):
         return SolverError(message) if self.of_solver else DataError(message)
 
 
-_thread = threading.local()
+class _Thread(threading.local):
+    checks: list[_Check] | None = None
+
+
+_thread = _Thread()
 
 
 def fixed_shapes() -> bool:
     """Whether the caller must do without reading its tensors' values."""
-    return getattr(_thread, "checks", None) is not None
+    return _thread.checks is not None
 
 
 def refuse(wrong: Tensor, message: str, values: Tensor | None = None, *, of_solver: bool = False) -> None:
@@ -43,7 +47,7 @@ def refuse(wrong: Tensor, message: str, values: Tensor | None = None, *, of_solv
     The place of the first such entry fills the message's first {}, and its entry in `values` the second.
     """
     check = _Check(wrong, wrong if values is None else values.detach(), message, of_solver)
-    if fixed_shapes():
+    if _thread.checks is not None:
         _thread.checks.append(check)
     elif wrong.any():
         raise check.error()
@@ -53,8 +57,8 @@ def checked_at_end(work: Callable[[], Tensors], device: torch.device) -> list[An
     """The results of `work`, each a tensor or None, once all its checks have passed."""
     if device.type == "cpu" and not torch.compiler.is_compiling():
         return list(work())
-    outer, checks = getattr(_thread, "checks", None), list[_Check]()
-    _thread.checks = checks
+    checks: list[_Check] = []
+    outer, _thread.checks = _thread.checks, checks
     try:
         results = work()
     except torch.linalg.LinAlgError:
@@ -71,7 +75,10 @@ def checked_at_end(work: Callable[[], Tensors], device: torch.device) -> list[An
 
 
 def _raise_first(checks: Sequence[_Check]) -> None:
-    failed = torch.stack([check.wrong.any() for check in checks]).tolist() if checks else []
+    flags = [check.wrong.any() for check in checks]
+    failed = (
+        torch.stack([flag.to(flags[0].device, non_blocking=flag.is_cpu) for flag in flags]).tolist() if flags else []
+    )
     if any(failed):
         raise checks[failed.index(True)].error() from None
 

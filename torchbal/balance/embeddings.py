@@ -17,7 +17,7 @@ from torchbal.balance.evaluation import BoundKernel
 
 Index = tuple[slice, ...]
 
-_MEMBER_VALUES = 2**20
+_MEMBER_VALUES = 2**21
 
 
 def tile_size(device: torch.device) -> int:
@@ -86,7 +86,10 @@ class DrawSums(NamedTuple):
         return result.mT if self.mass is None else result.mT * self.mass
 
     def _tiles(self) -> Iterator[tuple[slice, slice]]:
-        return row_tiles(self.z, self.z.shape[2] * max(self.landmarks.shape[1:]))
+        rows, per_row = self.z.shape[1], self.z.shape[2] * max(self.landmarks.shape[1:])
+        # Several passes go over each tile, so on a CPU the rows are cut into even parts of about half the usual size.
+        parts = round(rows * per_row * 2 / tile_size(self.z.device)) if self.z.is_cpu else 0
+        return row_tiles(self.z, max(1, tile_size(self.z.device) // math.ceil(rows / parts)) if parts else per_row)
 
 
 def gram_matrix(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, known: Tensor | None = None) -> Tensor:

@@ -1,13 +1,14 @@
 """Optimal kernel balancing (Bennett and Kallus 2019, Algorithm 1) as a differentiable layer."""
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from torchbal._internal.memory import check_memory, fits
-from torchbal._internal.status import fixed_shapes
+from torchbal._internal.status import checked_at_end, fixed_shapes
+from torchbal.balance.compiling import OperatorLayer
 from torchbal.balance.embeddings import gram_diagonal, gram_matrix, tile_size
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
 from torchbal.balance.features import nystrom_features
@@ -26,6 +27,7 @@ from torchbal.balance.landmarks import select_landmarks
 from torchbal.balance.parameters import Positive, PositiveDefinite, as_setting, describe
 from torchbal.balance.problem import BalanceSolution, BatchedProblem, Gram
 from torchbal.balance.products import has_products, product_gram
+from torchbal.balance.solvers.constraints import Bounds
 from torchbal.balance.solvers.solve import solve_arms
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.balance.spaces import ArmSums, Intersection, SpaceLike
@@ -45,7 +47,7 @@ _MIN_RANK_TRIED = 48
 _MAX_RANK_BEFORE_PRODUCTS = 256
 
 
-class KernelBalanceLayer(nn.Module):
+class KernelBalanceLayer(OperatorLayer):
     """Weights W that minimize the worst-case error of mean(W·Y) as an estimate of a policy's value.
 
     With Q_ij = E k(Z_i, Z_j') over the draws of rows i and j, it minimizes W'GW − a'W over the weight space, where
@@ -113,6 +115,10 @@ class KernelBalanceLayer(nn.Module):
                 of policies works.
             log_weights: unnormalized log importance weights of the draws, (..., n, B). −inf leaves a draw out.
         """
+        if torch.compiler.is_compiling() and not transformed():
+            (blank,) = checked_at_end(lambda: [self._blank_weights(z, treatment, policy, log_weights)], z.device)
+            inputs = [z, treatment, policy] if log_weights is None else [z, treatment, policy, log_weights]
+            return self._as_operator(inputs, blank.shape)
         return self.solve(z, treatment, policy, log_weights).weights
 
     def solve(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None = None) -> BalanceSolution:
@@ -230,6 +236,16 @@ class KernelBalanceLayer(nn.Module):
             check_target(target, policy.shape[-1], z.shape[-2], z.device)
         return BatchedProblem(tuple(sources), treatment, policy, self.gamma, self.constraint(treatment, policy), target)
 
+    def _blank_weights(self, z: Tensor, treatment: Tensor, policy: Tensor, log_weights: Tensor | None) -> Tensor:
+        """A tensor with the shape that the weights will have."""
+        z, _ = check_draws(z, log_weights)
+        treatment, policy = check_assignment(treatment, policy, z.shape[-3], z.device)
+        shapes = [z.shape[:-3], treatment.shape[:-1], policy.shape[:-2], self.gamma.shape[:-2]]
+        for each in self.constraint(treatment, policy):
+            ends = (each.lower, each.upper) if isinstance(each, Bounds) else (each.matrix[..., 0], each.rhs)
+            shapes += [end.shape[:-1] for end in ends]
+        return z.new_empty(*torch.broadcast_shapes(*shapes), z.shape[-3])
+
     def _solver_for(self, problem: BatchedProblem) -> str:
         if self.solver != "auto":
             return self.solver
@@ -284,13 +300,6 @@ class KernelBalanceLayer(nn.Module):
             "Use solver='lowrank', with gamma as a number or a value per row.",
         )
         check_memory(size, f"The dense problem with {problem.n:,} rows", remedy, rows.device, SolverError)
-
-
-@lru_cache(maxsize=16)
-def moments_layer(gammas: tuple[float, ...]) -> KernelBalanceLayer:
-    """A layer whose `solve_moments` serves all these values of γ, on any device."""
-    with torch.inference_mode(False):
-        return KernelBalanceLayer(gamma=[[[gamma]] for gamma in gammas], constraint="arm_sums")  # type: ignore[misc]
 
 
 def _solve_from_features(

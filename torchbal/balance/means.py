@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbal._internal.linalg import main_directions
+from torchbal._internal.linalg import between_identities, main_directions
 from torchbal._internal.regression import standardize
 from torchbal.balance.embeddings import DrawSums
 from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_values
@@ -108,6 +108,7 @@ class MeanFeatures:
     Attributes:
         blocks: The features (k, n, ·) so far, to be joined along their last dimension.
         ranks: The number of each kernel's features.
+        base, mixing: In one dimension, a few features (k, n, q), and the matrix (k, q, R) from those to all.
     """
 
     def __init__(self, z: Tensor, log_weights: Tensor, weights: Tensor, tolerance: float, max_rank: int) -> None:
@@ -117,7 +118,10 @@ class MeanFeatures:
         draws = standardize(z.flatten(2).mT, (self.mass.mT * weights[:, None]).flatten(1))[0]
         self.draws, self.tolerance, self.max_rank = draws.unflatten(1, z.shape[2:]).transpose(1, 2), tolerance, max_rank
         self._parts: list[_Part] = [_Explicit([self.mass * dimension for dimension in self.draws.unbind(-1)])]
-        self.blocks, self.ranks = [self._parts[0].means()], list[int]()
+        self.blocks = [self._parts[0].means()]
+        self.ranks: list[int] = []
+        self.base: Tensor | None = None
+        self.mixing: Tensor | None = None
 
     def add_given(self, features: Tensor) -> None:
         """Blocks (k, kernels, n, r) that were made elsewhere."""
@@ -155,10 +159,10 @@ class MeanFeatures:
             total += part.terms(factors, own)
         return total.addcmul_(self.mass, total.sum(-1, keepdim=True), value=-1)
 
-    def _add(self, part: _Part, ranks: Sequence[int] = ()) -> None:
+    def _add(self, part: _Part) -> None:
         check_kernel_values(means := part.means())
         self.blocks.append(means)
-        self.ranks += ranks or means.shape[-1:]
+        self.ranks.append(means.shape[-1])
         self._parts.append(part)
 
     def _add_rbfs(self, count: int, draws: Tensor, pool: Tensor, precision: torch.dtype) -> None:
@@ -180,19 +184,26 @@ class MeanFeatures:
         finest = _AtLandmarks(_rbf_sums(self._lifted(self.draws, precision), landmarks, LENGTHSCALES[0]), basis)
         check_kernel_values(features := finest.means().mT)
         centered = features - features.mean(-1, keepdim=True)
-        sums, turns = centered @ centered.mT, [torch.ones_like(basis[:, 0]).diag_embed()[..., : self.max_rank]]
+        sums = centered @ centered.mT
+        kept = main_directions(sums, _LEAST_SQUARES)
+        sums, base = kept.mT @ sums @ kept, kept.mT @ features
+        identity = torch.ones_like(basis[:, 0]).diag_embed()
+        turns = [kept if len(features[0]) <= self.max_rank else identity[..., : self.max_rank]]
         for number in range(1, len(LENGTHSCALES)):
             own, own_basis = self._landmarks(number, landmarks, self.max_rank)
-            turns.append(basis.mT @ (_STANDARD[number](landmarks, own) @ own_basis))
-        turns = [turn @ main_directions(turn.mT @ sums @ turn, _LEAST_SQUARES) for turn in turns]
-        self.blocks.append(((turn := torch.cat(turns, -1)).mT @ features).mT)
-        self.ranks += [each.shape[-1] for each in turns]
-        self._parts.append(finest._replace(basis=basis @ turn))
+            turn = basis.mT @ (_STANDARD[number](landmarks, own) @ own_basis)
+            turns.append(turn @ main_directions(turn.mT @ kept @ sums @ kept.mT @ turn, _LEAST_SQUARES))
+        mixing = kept.mT @ torch.cat(turns, -1)
+        self.blocks.append((mixing.mT @ base).mT)
+        self.ranks += [turn.shape[-1] for turn in turns]
+        self._parts.append(finest._replace(basis=basis @ torch.cat(turns, -1)))
         power, powers = self.mass, []
         for degree in range(1, min(DEGREE, self.max_rank) + 1):  # by the binomial theorem, without the constant
             power = power * self.draws[..., 0]
             powers.append(power * (math.comb(DEGREE, degree) / 2**DEGREE) ** 0.5)
         self._add(_Explicit(powers))
+        self.base = torch.cat([self.blocks[0], base.mT, self.blocks[-1]], -1)
+        self.mixing = between_identities(mixing, 1, len(powers))
 
     def _part(self, kernel: BoundKernel, draws: Tensor, landmarks: Tensor, basis: Tensor) -> _Part:
         if draws.shape[1] == 1:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.status import fixed_shapes, refuse
 from torchbal.balance.transforms import holds
 from torchbal.errors import DataError
 
@@ -47,7 +48,9 @@ class Positive(nn.Module):
     def __init__(self, value: Any, name: str, *, learn: bool) -> None:
         super().__init__()
         value = as_setting(value, name)
-        if not (value.numel() and holds(value.isfinite() & (value > 0))):
+        if fixed_shapes():
+            refuse(~(value.isfinite() & (value > 0)), f"{name} must be positive and finite.")
+        elif not (value.numel() and holds(value.isfinite() & (value > 0))):
             raise DataError(f"{name} must be positive and finite, but is {describe(value)}.")
         self.learn = learn
         hold(self, "raw", nn.Parameter(value.detach().log()) if learn else value)

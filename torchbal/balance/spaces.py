@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.status import refuse
 from torchbal.balance.parameters import as_setting, describe, hold
 from torchbal.balance.solvers.constraints import Bounds, Constraint, LinearConstraint
 from torchbal.errors import DataError
@@ -46,11 +47,12 @@ class ArmSums(WeightSpace):
         unsupported = (arms.sum(-1) == 0) & (totals != 0)
         if self.skip_absent:
             totals = totals.masked_fill(unsupported, 0)
-        elif unsupported.any():
-            raise DataError(
-                f"The policy uses treatment {unsupported.nonzero()[0, -1]}, which no row received, so that arm's "
-                "weights cannot sum to the policy's total. Give it probability 0, or for minibatches use "
-                "ArmSums(skip_absent=True)."
+        else:
+            refuse(
+                unsupported,
+                "The policy uses treatment {1}, which no row received, so that arm's weights cannot sum to the "
+                "policy's total. Give it probability 0, or for minibatches use ArmSums(skip_absent=True).",
+                torch.arange(totals.shape[-1], device=totals.device).expand_as(unsupported),
             )
         return [LinearConstraint(arms, totals)]
 

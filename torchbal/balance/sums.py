@@ -185,14 +185,16 @@ class Settings:
         return parts
 
 
-def write_block_products(values: Tensor, widths: list[int], sums: Tensor) -> None:
+def write_block_products(values: Tensor, widths: list[int], sums: Tensor, mixing: Tensor | None) -> None:
     """Write into `sums` (..., kernels, r, r) the products Σ vv′ over the rows of each kernel's values (..., n, R).
 
-    The `widths` are those of the values that all kernels share, and then of each kernel's own.
+    The `widths` are those of the values that all kernels share, and then of each kernel's own. With a `mixing`
+    matrix (..., q, R), the values are the given ones (..., n, q) times that.
     """
     first = start = widths[0]
-    narrow = values.shape[-1] <= _NARROW
+    narrow = values.shape[-1] <= _NARROW or mixing is not None
     products = (values if narrow else values[..., :first]).mT @ values
+    products = products if mixing is None else mixing.mT @ products @ mixing
     sums[..., :first, :first] = products[..., None, :first, :first]
     for kernel, width in enumerate(widths[1:]):
         own, span = slice(start, start + width), slice(first, first + width)

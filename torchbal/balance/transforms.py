@@ -21,9 +21,9 @@ from torchbal.errors import DataError
 Result = TypeVar("Result")
 Outputs = tuple[Any, ...]
 
-_HIDDEN = (
-    "Under torch.func, a kernel or weight space must hold its tensors as parameters, buffers or attributes. This one "
-    "takes a tensor from elsewhere, such as a closure or a list, and its gradient would be lost."
+HIDDEN = (
+    "Under torch.func or torch.compile, a kernel or weight space must hold its tensors as parameters, buffers or "
+    "attributes. This one takes a tensor from elsewhere, such as a closure or a list, and its gradient would be lost."
 )
 
 
@@ -43,6 +43,20 @@ def holds(condition: Tensor) -> bool:
     return bool(_All.apply(condition) if torch._C._are_functorch_transforms_active() else condition.all())
 
 
+def module_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """The parameters, buffers and tensor attributes of a module, as named in a host that holds it as `module`."""
+    return {
+        f"{prefix}.{name}": value
+        for prefix, part in module.named_modules(prefix="module")
+        for name, value in itertools.chain(
+            part.named_parameters(recurse=False, remove_duplicate=False),
+            part.named_buffers(recurse=False, remove_duplicate=False),
+            vars(part).items(),
+        )
+        if isinstance(value, Tensor)
+    }
+
+
 def call_plain(
     function: Callable[..., Result], module: nn.Module, inputs: Sequence[tuple[Tensor | None, int]], ndim: int
 ) -> Result:
@@ -53,16 +67,7 @@ def call_plain(
     """
     host = _Host(module, function)
     custom = any(not type(part).__module__.startswith(("torchbal.", "torch.nn.")) for part in module.modules())
-    state = {
-        f"{prefix}.{name}": value
-        for prefix, part in module.named_modules(prefix="module")
-        for name, value in itertools.chain(
-            part.named_parameters(recurse=False, remove_duplicate=False),
-            part.named_buffers(recurse=False, remove_duplicate=False),
-            vars(part).items(),
-        )
-        if isinstance(value, Tensor)
-    }
+    state = module_tensors(module)
 
     def on_tensors(*tensors: Any) -> Outputs:
         substitutes = dict(zip(state, tensors[len(inputs) :], strict=True))
@@ -80,7 +85,7 @@ class _OnlyPlain(TorchFunctionMode):
         for argument in (*args, *(kwargs or {}).values()):
             for each in argument if isinstance(argument, list | tuple) else (argument,):
                 if isinstance(each, Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(each):
-                    raise DataError(_HIDDEN)
+                    raise DataError(HIDDEN)
         return function(*args, **kwargs or {})
 
 
@@ -183,7 +188,7 @@ class _Plain(torch.autograd.Function):
         with torch.set_grad_enabled(call.grad_enabled):
             outputs = call(*(each.detach() if isinstance(each, Tensor) else each for each in tensors))
         if any(output.requires_grad for output in outputs):
-            raise DataError(_HIDDEN)
+            raise DataError(HIDDEN)
         return outputs
 
     @staticmethod

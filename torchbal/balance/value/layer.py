@@ -113,7 +113,10 @@ class PolicyValueLayer(nn.Module):
         if transformed():
             ranks = 3, 1, 1, 2, 2, 1, 1, 4, 3
             return call_plain(partial(PolicyValueLayer.forward, self), self, list(zip(inputs, ranks, strict=True)), 1)
-        return PolicyValue(*self._estimate(inputs, with_slopes=False))
+        estimate = self._estimate
+        if torch.compiler.is_compiling() and (clusters is not None or (self.kernel is not None and features is None)):
+            estimate = torch.compiler.disable(estimate)  # Their shapes depend on the data.
+        return PolicyValue(*estimate(inputs, with_slopes=False))
 
     @torch.no_grad()
     def _with_draw_slopes(
@@ -162,9 +165,9 @@ class PolicyValueLayer(nn.Module):
         outcome = outcome[..., 0] * (log.weights > 0)
         rows = FeatureRows(embedding.blocks[0], treatment, outcome, log.weights, log.weights, log.clusters)
         evidence = log.weights / pilot.design_effect(rows, arms, _TUNING)[..., None]
-        rows, ridge = self._regression(replace(rows, precision=evidence, evidence=evidence), embedding, log)
+        rows, ridge, residuals = self._regression(replace(rows, precision=evidence, evidence=evidence), embedding, log)
         fitted = (ridge.slopes @ rows.features.mT + ridge.intercepts[..., None]).mT
-        fitted, residuals = origin[..., None] + unit[..., None] * fitted, unit * steps.held_out_residuals(ridge, rows)
+        fitted, residuals = origin[..., None] + unit[..., None] * fitted, unit * residuals
 
         def estimate(wanted: Tensor, weights: Tensor | None) -> list[Tensor]:
             if weights is None:
@@ -195,8 +198,10 @@ class PolicyValueLayer(nn.Module):
         found = [estimate(log.wanted[:, place], None if given is None else given[:, place]) for place in places]
         return [ridge.shares, *(torch.stack(each, 1) for each in zip(*found, strict=True))]
 
-    def _regression(self, means: FeatureRows, embedding: MeanFeatures, log: Log) -> tuple[FeatureRows, steps.RidgeFit]:
-        """The rows with all features and their precisions, which a first regression finds, and the final regression."""
+    def _regression(
+        self, means: FeatureRows, embedding: MeanFeatures, log: Log
+    ) -> tuple[FeatureRows, steps.RidgeFit, Tensor]:
+        """The rows with all features and precisions from a first regression, the final one, and its residuals."""
         arms, several = log.wanted.shape[-1], log.z.shape[-1] > 1
         if log.features is not None:
             embedding.add_given(log.features)
@@ -205,13 +210,16 @@ class PolicyValueLayer(nn.Module):
         else:
             embedding.add_standard(pilot.relevance(means, arms, _TUNING) if several else None, self.precision)
         grid = pilot.settings_grid(means, embedding.ranks, self.gamma, _TUNING)
-        rows = replace(means, features=torch.cat(embedding.blocks, -1))
+        features, mixing = torch.cat(embedding.blocks, -1), embedding.mixing
+        rows = replace(means, features=features if embedding.base is None else embedding.base)
         if self.unequal_noise:
-            # Each linear variance costs a decomposition, and the residuals hardly depend on the larger ones.
+            # On raw draws the first regression is rough: its residuals hardly depend on the larger linear variances.
             fewer = grid._replace(linear_variances=grid.linear_variances[1 if several else 0 : 2])
-            rough = fewer if log.features is None else grid
-            first = steps.RidgeFit(steps.arm_moments(rows, arms, rough), rough, _TUNING)
-            slopes = pilot.noise_slopes(rows, means.features, steps.held_out_residuals(first, rows), arms, _TUNING)
+            rough, count = (fewer, 12) if log.features is None else (grid, 25)
+            first = steps.RidgeFit(steps.arm_moments(rows, arms, rough, mixing), rough, _TUNING)
+            residuals = steps.held_out_residuals(first, rows, mixing)
+            slopes = pilot.noise_slopes(rows, means.features, residuals, arms, _TUNING, count)
             quietness = pilot.quietness(slopes, means.features, rows.treatment, _TUNING)
             rows = replace(rows, precision=rows.evidence * quietness.where(~pilot.has_point_mass(rows)[..., None], 1))
-        return rows, steps.RidgeFit(steps.arm_moments(rows, arms, grid), grid, _TUNING, log.shares)
+        ridge = steps.RidgeFit(steps.arm_moments(rows, arms, grid, mixing), grid, _TUNING, log.shares)
+        return replace(rows, features=features), ridge, steps.held_out_residuals(ridge, rows, mixing)

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchbal._internal.cores import mapped
-from torchbal._internal.linalg import constant, safe_sqrt
+from torchbal._internal.linalg import between_identities, constant, safe_sqrt
 from torchbal._internal.regression import WeightedRegression, times, without_own_cluster
 from torchbal._internal.status import fixed_shapes, refuse
-from torchbal.balance.layer import moments_layer
+from torchbal.balance.layer import KernelBalanceLayer
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.balance.sums import (
     KernelSettings,
@@ -34,20 +34,29 @@ _NEGLIGIBLE = 1e-9
 _VALUES_AT_ONCE, _TILE_VALUES = 2**21, 2**19
 
 
-def arm_moments(rows: FeatureRows, arms: int, grid: SettingsGrid) -> Moments:
-    """Σ u v v′ over the rows of each arm, for v = (1, Y, Φ) and the features Φ of each kernel."""
+def arm_moments(rows: FeatureRows, arms: int, grid: SettingsGrid, mixing: Tensor | None = None) -> Moments:
+    """Σ u v v′ over the rows of each arm, for v = (1, Y, Φ) and the features Φ of each kernel.
+
+    With a `mixing` matrix (..., q, R), the features are the rows' own q times that, which is less work for each row.
+    """
+    mixing = None if mixing is None else between_identities(mixing, 2, 0)
     widths, batch = [2 + grid.shared, *grid.blocks], rows.outcome.shape[:-1]
     weighted = rows.features.new_zeros(*batch, arms, len(grid.blocks), *[widths[0] + max(grid.blocks)] * 2)
-    plain = rows.features.new_zeros(*batch, arms, rows.features.shape[-1] + 4)
+    plain = rows.features.new_zeros(*batch, arms, sum(widths) + 2)
 
     def add_arm(place: tuple[int, Tensor]) -> None:
         arm, inside = place[0], rows.of_arm(*place)
         outcome = inside.outcome[..., None]
         values = torch.cat([torch.ones_like(outcome), outcome, inside.features], -1)
         totals, count = times(values.mT, inside.evidence), (inside.evidence > 0).sum(-1, keepdim=True)
-        squares = times(outcome.square().mT, inside.evidence)
+        totals, squares = (
+            totals if mixing is None else times(mixing.mT, totals),
+            times(outcome.square().mT, inside.evidence),
+        )
         plain[..., arm, :] = torch.cat([totals[..., :1], totals[..., 2:], totals[..., 1:2], squares, count], -1)
-        write_block_products(values * safe_sqrt(inside.precision)[..., None], widths, weighted[..., arm, :, :, :])
+        write_block_products(
+            values * safe_sqrt(inside.precision)[..., None], widths, weighted[..., arm, :, :, :], mixing
+        )
 
     list(mapped(add_arm, list(rows.arms(arms)), rows.features.device))
     return Moments(weighted, plain[..., :-2], plain[..., -2], plain[..., -1])
@@ -108,7 +117,8 @@ class RidgeFit:
         self.shares, self.noises, kernels = self._weigh_settings(means, tuning, shares)
         self.settings = Settings(self.level.shape, [grid.shared, *grid.blocks], kernels)
         self.gammas = constant(grid.gammas, sums) * grid.gamma_share
-        self._slopes, self._inverses = self.setting_slopes(), list[Tensor]()
+        self._inverses: list[Tensor] = []
+        self._slopes = self.setting_slopes()
         self.slopes = self.settings.to_arms(self._slopes)
 
     def _weigh_settings(
@@ -162,10 +172,7 @@ def balancing_weights(ridge: RidgeFit, target: PolicyMoments) -> LinearWeights:
 
     For one setting this solves the QP of the paper's Algorithm 1, with each arm's weights held to the sum Π_t.
     """
-    settings, layer = (
-        ridge.settings,
-        moments_layer(tuple(gamma * ridge.grid.gamma_share for gamma in ridge.grid.gammas)),
-    )
+    settings, layer = ridge.settings, KernelBalanceLayer(gamma=ridge.gammas[:, None, None], constraint="arm_sums")
     pairs = zip(settings.kernels, settings.from_arms(ridge.gaps(target)), strict=True)
     # A setting whose share is lost in rounding is not worth a solve, or a failure.
     solved = [
@@ -187,7 +194,7 @@ def with_sampling_weights(ridge: RidgeFit, rows: FeatureRows, weights: Tensor) -
     return weights + change - undone(rows.features, rows.treatment, rows.precision)
 
 
-def held_out_residuals(ridge: RidgeFit, rows: FeatureRows) -> Tensor:
+def held_out_residuals(ridge: RidgeFit, rows: FeatureRows, mixing: Tensor | None = None) -> Tensor:
     """r_i = (Y_i − ν_i) / (1 − H_ii) for the fit ν and the hat matrix H, or the same for a whole cluster left out.
 
     It is 0 without evidence. The only row or cluster of an arm has none, and gets the outcome's standard deviation.
@@ -195,9 +202,14 @@ def held_out_residuals(ridge: RidgeFit, rows: FeatureRows) -> Tensor:
 
     def of_tile(place: tuple[int, Tensor]) -> Tensor:
         arm, inside = place[0], rows.of_arm(*place)
-        centered, counted = inside.features - ridge.center[..., arm, None, :], inside.evidence > 0
-        residuals = inside.outcome - ridge.level[..., arm, None] - times(centered, ridge.slopes[..., arm, :])
-        solved, of_mean = ridge.times_inverse(centered, arm), 1 / ridge.precision[..., arm, None]
+        center, slopes, counted = ridge.center[..., arm, None, :], ridge.slopes[..., arm, :], inside.evidence > 0
+        if mixing is None:
+            solved = ridge.times_inverse(centered := inside.features - center, arm)
+        else:  # The centred features are (1, those of the rows) times one small matrix.
+            centered, turn = pad(inside.features, (1, 0), value=1.0), torch.cat([-center, mixing], -2)
+            solved, slopes = centered @ (ridge.times_inverse(turn, arm) @ turn.mT), times(turn, slopes)
+        residuals = inside.outcome - ridge.level[..., arm, None] - times(centered, slopes)
+        of_mean = 1 / ridge.precision[..., arm, None]
         if inside.clusters is None:
             together = torch.ones_like(counted)
             leverages = inside.precision * (of_mean + torch.linalg.vecdot(solved, centered))
