@@ -270,8 +270,13 @@ PARTS: dict[str, dict[str, Job]] = {
 
 JOBS = {f"{part}: {name}": job for part, jobs in PARTS.items() for name, job in jobs.items()}
 
-LONGEST = ("Commands: train",)
-"""The jobs with the most tensor operations, in falling order."""
+LONGEST = (
+    *("Commands: train", "Questions: heterogeneity", "Commands: run, learned posteriors", "Batched: roles"),
+    *(f"Roles: {role}" for role in LOGS),
+    *("Latent models: stacked fits", "Function classes: deep kernel", "Function classes: a given layer"),
+    *("Commands: evaluate", "Commands: run, policies", "Training: a policy", "Batched: VAE"),
+)
+"""The jobs with the most tensor operations, roughly in falling order."""
 
 QUICK = ("Layers: simplex", "Layers: neural", "Latent models: bridge", "Simulators: multi", "Batched: step")
 """Jobs that take a second or two on the stand-in."""
