@@ -7,7 +7,7 @@ from omegaconf import OmegaConf
 
 from scripts.benchmarks._standin import stand_in
 from tests.experiments.running import add_method, assert_same, results, run
-from torchbal.experiments.replicates import derive_seed
+from torchbal.experiments.runner import derive_seed
 from torchbal.experiments.sweeps import _prepare_ray
 from torchbal.latent import LatentModel
 from torchbal.scenarios import Simulator

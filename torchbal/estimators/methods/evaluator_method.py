@@ -33,7 +33,7 @@ class Evaluator(Method):
         self.balance, self.training, self.repairs = balance, training, repairs
 
     def _prepare(self, problems: Sequence[Problem]) -> None:
-        share_fits(problems, self.latent and (self.latent, self.training))
+        share_fits(problems, None if self.latent is None else (self.latent, self.training))
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
         """Each of the `problems` chooses its model alone. Those of one shape end as a stack, and each is balanced."""
