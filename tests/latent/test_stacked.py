@@ -39,7 +39,9 @@ def members(name, count=3):
     for seed in range(count):
         rows = Rows.of(data := log(seed), CPU)
         with seeded(seed):
-            module = Recipe(kind, options, repairs=repairs, tuning=LatentTuning(stacks=True)).build(data.schema, CPU).eval()
+            module = (
+                Recipe(kind, options, repairs=repairs, tuning=LatentTuning(stacks=True)).build(data.schema, CPU).eval()
+            )
             module.start(rows)
             for value in module.parameters():
                 value.data += 0.05 * torch.randn_like(value)

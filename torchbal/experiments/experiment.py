@@ -34,6 +34,8 @@ def run_experiment(settings: dict[str, Any]) -> None:
             _report_table(folder, results)
         else:
             _report(folder, results, settings["compare_with_paper"])
+    for name, caveat in {name: method._caveat for (name, _), method in plan.methods.items() if method._caveat}.items():
+        _console().print(f"The method {name} {caveat}", soft_wrap=True)
     _report_failures(results)
 
 

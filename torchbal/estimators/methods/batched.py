@@ -71,7 +71,7 @@ class Batched(Method):
     supports = frozenset(
         {"covariates", "missing_covariates", "cluster", "weights", "seen_by_logger", "reliability", "error_sd"}
     )
-    note = "chooses no repairs and does not test its latent model, so its intervals assume that the model is right."
+    _caveat = "chooses no repairs and does not test its latent model, so its intervals assume that the model is right."
     _resident = True
 
     def __init__(
@@ -82,7 +82,7 @@ class Batched(Method):
         if precision not in _PRECISIONS:
             raise DataError(f"precision is {precision!r}. Choose 'float64' or 'float32'.")
         self.latent, self.training, self.precision = latent, training, _PRECISIONS[precision]
-        self.layer = PolicyValueLayer()
+        self.layer = PolicyValueLayer(precision=self.precision)
 
     @computing()
     @torch.no_grad()

@@ -202,6 +202,8 @@ class Method:
     supports: Collection[str] | None = None
     """The roles that it honours. A log with any other is refused. With None, it is tried on a log with weights, counts,
     imputations or events, and refused if their values make no difference, or if missing outcomes give NaN."""
+    _caveat: str | None = None
+    """What a run says of it below the results, after its name."""
     _resident = False
     """Whether a problem's tensors may lie on its device. A run then keeps its simulated logs off the host."""
 
@@ -388,7 +390,7 @@ class _Request(NamedTuple):
         def posterior(problem: Problem) -> Posterior | Draws:
             return latent if isinstance(latent, Posterior | Draws) else problem.fit(latent or AutoModel())
 
-        learned = None if self.model is None else (self.model, None)
+        learned = None if isinstance(latent, Posterior | Draws) else (latent or AutoModel(), None)
         fields = {"seed": self.seed, "device": device, "cache": cache, "learned": learned, "_owner": self.place}
         return Problem.of(data, self.policy, self.reference, posterior, **fields)
 
