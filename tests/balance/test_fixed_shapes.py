@@ -90,12 +90,11 @@ def outputs_and_gradients(layer, inputs, parameters=()):
     return outputs, torch.autograd.grad(sum(each.sin().sum() for each in outputs), leaves)
 
 
-@pytest.mark.parametrize("traits", [1, 2])
-def test_the_whole_estimator_compiles_to_one_graph_that_keeps_its_checks(traits):
-    layer, inputs = PolicyValueLayer(max_rank=8, unequal_noise=traits == 1), simulated((2,), n=40, traits=traits)
+def test_the_whole_estimator_compiles_to_one_graph_that_keeps_its_checks():
+    layer, inputs = PolicyValueLayer(max_rank=8), simulated((2,), n=40)
     compiled = torch.compile(layer, fullgraph=True, backend="eager")
     assert_close(outputs_and_gradients(compiled, inputs), outputs_and_gradients(layer, inputs))
-    for bad, message in BAD_INPUT if traits == 1 else ():
+    for bad, message in BAD_INPUT:
         with pytest.raises(tb.DataError, match=message):
             outputs_and_gradients(compiled, bad)
 

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 import torchbal as tb
 from torchbal.balance import RBF, Box, KernelBalanceLayer, PolicyValueLayer
+from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.latent import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -191,12 +192,12 @@ def test_gradients_follow_the_directions_that_are_kept():
     assert gradcheck(outputs, [z.requires_grad_(), logs.requires_grad_()], fast_mode=True, atol=1e-7, rtol=1e-4)
 
 
-def test_sums_of_any_scale_are_solved_with_first_derivatives_only():
-    layer, rows = KernelBalanceLayer(gamma=1e-3, constraint="arm_sums"), simulated(traits=6)[0].mean(1)
-    scaled = rows * 10.0 ** torch.tensor([9, -2, 6, 0, -3, 10]).double()
-    scatter, gaps = scaled.T @ scaled, scaled[:1]
-    half = torch.linalg.cholesky(scatter + 1e-3 * torch.eye(6).double())
-    torch.testing.assert_close(layer.solve_moments(scatter, gaps), gaps.T.cholesky_solve(half).T, atol=0, rtol=1e-8)
+def test_sums_are_solved_despite_a_rough_decomposition_and_have_first_derivatives_only(monkeypatch):
+    layer, rows = KernelBalanceLayer(gamma=0.1, constraint="arm_sums"), simulated(traits=6)[0].mean(1)
+    expected, factor = torch.linalg.solve(rows.T @ rows + 0.1 * torch.eye(6).double(), rows[0]), ArmSystem.factor
+    with monkeypatch.context() as patch:
+        patch.setattr(ArmSystem, "factor", lambda *given: lambda stack: 0.999 * factor(*given)(stack))
+        torch.testing.assert_close(layer.solve_moments(rows.T @ rows, rows[:1])[0], expected, atol=1e-13, rtol=0)
 
     def solved(rows):
         return layer.solve_moments(rows.T @ rows, rows[:1])

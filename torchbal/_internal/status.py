@@ -29,16 +29,26 @@ class _Check(NamedTuple):
         return SolverError(message) if self.of_solver else DataError(message)
 
 
-class _Thread(threading.local):
+class _Pending:
     checks: list[_Check] | None = None
 
 
-_thread = _Thread()
+class _PendingInThread(_Pending, threading.local):
+    pass
+
+
+# The compiler traces in one thread at a time, and cannot follow a thread's own attributes.
+_TRACED, _RUNNING = _Pending(), _PendingInThread()
+_TRACED.checks = None
+
+
+def _pending() -> _Pending:
+    return _TRACED if torch.compiler.is_dynamo_compiling() else _RUNNING
 
 
 def fixed_shapes() -> bool:
     """Whether the caller must do without reading its tensors' values."""
-    return _thread.checks is not None
+    return _pending().checks is not None
 
 
 def refuse(wrong: Tensor, message: str, values: Tensor | None = None, *, of_solver: bool = False) -> None:
@@ -47,26 +57,26 @@ def refuse(wrong: Tensor, message: str, values: Tensor | None = None, *, of_solv
     The place of the first such entry fills the message's first {}, and its entry in `values` the second.
     """
     check = _Check(wrong, wrong if values is None else values.detach(), message, of_solver)
-    if _thread.checks is not None:
-        _thread.checks.append(check)
+    if (checks := _pending().checks) is not None:
+        checks.append(check)
     elif wrong.any():
         raise check.error()
 
 
 def checked_at_end(work: Callable[[], Tensors], device: torch.device) -> list[Any]:
     """The results of `work`, each a tensor or None, once all its checks have passed."""
-    if device.type == "cpu" and not torch.compiler.is_compiling():
+    if device.type == "cpu" and not torch.compiler.is_dynamo_compiling():
         return list(work())
     checks: list[_Check] = []
-    outer, _thread.checks = _thread.checks, checks
+    outer, _pending().checks = _pending().checks, checks
     try:
         results = work()
     except torch.linalg.LinAlgError:
         _raise_first(checks)  # An earlier check may know the cause.
         raise
     finally:
-        _thread.checks = outer
-    if not torch.compiler.is_compiling():
+        _pending().checks = outer
+    if not torch.compiler.is_dynamo_compiling():
         _raise_first(checks)
         return list(results)
     # The results depend on the operator, so no compiler can drop it or put it off.

@@ -17,7 +17,7 @@ _MAX_STEPS = 40
 _PATIENCE = 4
 _REFINEMENTS = 6
 # Newton works to this fraction of the tolerances that its result is checked against.
-_MARGIN = 0.1
+MARGIN = 0.1
 
 
 class Outcome(NamedTuple):
@@ -64,16 +64,16 @@ def _solve_active_set(program: Program, point: Point, system: NewtonSystem) -> t
         x, multipliers = x + dx, multipliers + change
         residuals = KKTResiduals(program, x, multipliers)
         error = torch.cat([residuals.slope * point.free, residuals.over * point.active], 1).abs().amax(1)
-        if not ((error > _MARGIN) & (error < previous / 2)).any():
+        if not ((error > MARGIN) & (error < previous / 2)).any():
             break
         gradient, excess, previous = residuals.gradient, residuals.excess, error
     return point._replace(x=x, multipliers=multipliers), residuals
 
 
 def _next_active_set(program: Program, point: Point, residuals: KKTResiduals) -> Point:
-    held_down = (residuals.slope >= -_MARGIN) | (program.lower == program.upper)
+    held_down = (residuals.slope >= -MARGIN) | (program.lower == program.upper)
     return point._replace(
-        at_lower=torch.where(point.at_lower, held_down, residuals.below > _MARGIN),
-        at_upper=torch.where(point.at_upper, residuals.slope <= _MARGIN, residuals.above > _MARGIN),
-        active=~program.inequality | torch.where(point.active, residuals.force >= -_MARGIN, residuals.over > _MARGIN),
+        at_lower=torch.where(point.at_lower, held_down, residuals.below > MARGIN),
+        at_upper=torch.where(point.at_upper, residuals.slope <= MARGIN, residuals.above > MARGIN),
+        active=~program.inequality | torch.where(point.active, residuals.force >= -MARGIN, residuals.over > MARGIN),
     )

@@ -11,7 +11,7 @@ from torchbal.balance.embeddings import refuse_second_derivatives
 from torchbal.balance.inputs import broadcast_batches, check_real, flatten_batch
 from torchbal.balance.solvers.constraints import Constraint, FeasibleSet, constraint_batch
 from torchbal.balance.solvers.interior import interior_point
-from torchbal.balance.solvers.newton import Outcome, cold_start, newton
+from torchbal.balance.solvers.newton import MARGIN, Outcome, cold_start, newton
 from torchbal.balance.solvers.objectives import ArmObjective, DenseObjective
 from torchbal.balance.solvers.program import NewtonSystem, Point, Program, combine, project, stationarity_unit
 from torchbal.balance.solvers.qpth_backend import qpth_point
@@ -82,7 +82,7 @@ def solve_arms(system: ArmSystem, gammas: Tensor, gaps: Tensor) -> Tensor:
         violation = (residuals(x).abs_() / stationarity_unit(diagonal, x.abs().add_(1), gaps)).amax((1, 2))
     if fixed_shapes():
         refuse(~(violation <= 1), "The solution could not be verified. " + _REMEDY, of_solver=True)
-    elif not (violation <= 1).all():
+    elif not (violation <= MARGIN).all():
         # The general solver refines further, and can turn to a Cholesky factor, which no scale of a feature upsets.
         linear = gaps.flatten(0, 1)
         objective = ArmObjective(system, gammas.repeat(len(gaps), 1), linear)
