@@ -9,24 +9,21 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from torchbal._internal.threads import exclusive
+from torchbal._internal.transfers import stacked_on
 
 Members = Tensor | slice
 Tensors = dict[str, Tensor]
 
 
 def stacked() -> bool:
-    """Whether the call is under `vmap`. Torch has no public test, and its autograd functions use this one."""
+    """Whether the call is under `vmap` or another transform of `torch.func`."""
+    # Torch has no public test. This is the one that its autograd functions use.
     return torch._C._are_functorch_transforms_active()
 
 
 def possibly(condition: Tensor) -> bool:
     """Whether any entry is true. In a stack that is taken for granted, so it may only decide on a shortcut."""
     return stacked() or bool(condition.any())
-
-
-def sent(values: Tensor, device: torch.device) -> Tensor:
-    """The values on a device. The host need not wait for a copy from its own memory."""
-    return values.to(device, non_blocking=values.is_cpu)
 
 
 def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
@@ -46,7 +43,7 @@ class ModuleStack:
         """The parameters and buffers of all `modules`, which stay as they are."""
         states = [_tensors(each) for each in modules]
         state = {
-            name: sent(torch.stack([own[name].detach() for own in states]), device)
+            name: stacked_on([own[name].detach() for own in states], device)
             for name, first in states[0].items()
             if isinstance(first, nn.Parameter) or not all(torch.equal(own[name], first) for own in states[1:])
         }

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchbal._internal.stacking import stacked
 from torchbal.errors import DataError
 
 Result = TypeVar("Result")
@@ -34,13 +35,12 @@ def transformed() -> bool:
             "torchbal's layers cannot be traced or exported: their solvers branch on the data, so a trace would give "
             "unchecked, wrong weights for other inputs. Call the layer outside the traced part of the model."
         )
-    # Torch has no public test. This is the one that its autograd functions use.
-    return torch._C._are_functorch_transforms_active()
+    return stacked()
 
 
 def holds(condition: Tensor) -> bool:
     """Whether every entry is true, in every member of a `vmap` too."""
-    return bool(_All.apply(condition) if torch._C._are_functorch_transforms_active() else condition.all())
+    return bool(_All.apply(condition) if stacked() else condition.all())
 
 
 def module_tensors(module: nn.Module) -> dict[str, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbal._internal.cores import computing
 from torchbal._internal.grouping import in_groups
 from torchbal._internal.regression import cluster_sums
-from torchbal._internal.stacking import sent
+from torchbal._internal.transfers import stacked_on
 from torchbal.balance import PolicyValueLayer
 from torchbal.balance.value.steps import error_terms
 from torchbal.data import LoggedData
@@ -125,10 +125,10 @@ class Batched(Method):
 
         def stacked(name: str) -> Tensor | None:
             parts = [getattr(each.data, name) for each in problems]
-            return None if parts[0] is None else sent(torch.stack(parts), device)
+            return None if parts[0] is None else stacked_on(parts, device)
 
         policies = [each.policy if each.reference is None else each.policy - each.reference for each in problems]
-        policy, covariates = sent(torch.stack(policies), device), stacked("covariates")
+        policy, covariates = stacked_on(policies, device), stacked("covariates")
         logged, sampling = (stacked("treatment"), stacked("outcome"), policy), (stacked("weights"), stacked("clusters"))
 
         def arguments(draws: Draws) -> tuple:
@@ -193,7 +193,7 @@ def _separate(found: Sequence[Posterior | Draws], logs: list[LoggedData], device
 
 def _stacked_draws(draws: Sequence[Draws], device: torch.device) -> Draws:
     z, logs = zip(*draws, strict=True)
-    return Draws(torch.stack(z).to(device, torch.float64), None if logs[0] is None else torch.stack(logs).to(device))
+    return Draws(stacked_on(z, device).double(), None if logs[0] is None else stacked_on(logs, device))
 
 
 def _influence(fits: Sequence[tuple[Posterior, LoggedData]], slopes: Tensor) -> FitInfluence:

@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.seeding import seeded
-from torchbal._internal.stacking import ModuleStack, sent
+from torchbal._internal.stacking import ModuleStack
+from torchbal._internal.transfers import stacked_on
 from torchbal.data import LoggedData, Schema
 from torchbal.latent.defining.coding import Coding, find_cuts
 from torchbal.latent.defining.warp import Warp
 from torchbal.latent.fitting.likelihood import few_draws
 from torchbal.latent.fitting.stacked import StackedLikelihood
 from torchbal.latent.posteriors.recipe import Recipe
-from torchbal.latent.rows import Rows, Sampling, rows_of
+from torchbal.latent.rows import Rows, rows_of
 from torchbal.latent.settings import CURRENT_LATENT, LatentTuning
 
 # The start and the first information matrix only point the way, so they are rougher than those of a search.
@@ -39,12 +40,15 @@ class StackedFit(NamedTuple):
 def fit_given(
     recipe: Recipe, logs: Sequence[LoggedData], draws: int | None, device: torch.device, precision: torch.dtype
 ) -> Iterator[StackedFit]:
-    """A stack for each shape that the logs have once their proxies are coded. They all have the same `layout`."""
+    """A stack for each shape that the logs have once their proxies are coded.
+
+    The logs have one length and one `layout`, and either all or none of them have sampling weights.
+    """
     members = [Rows.of(each, each.proxies.device) for each in logs]
-    rows = rows_of(sent(torch.stack(parts), device) for parts in zip(*members, strict=True))
-    weights = sent(
-        torch.stack([Sampling.of(each, each.proxies.device).relative(each.outcome) for each in logs]), device
-    )
+    rows = rows_of(stacked_on(parts, device) for parts in zip(*members, strict=True))
+    given = [each.weights for each in logs if each.weights is not None]
+    weights = stacked_on(given, device) if given else torch.ones_like(rows.proxies[..., 0])
+    weights = weights / weights.mean(-1, keepdim=True)
     codings = [Coding()] * len(logs)
     if recipe.options.get("warp"):
         for place in _far_from_normal(rows.proxies, logs[0].schema):

@@ -13,7 +13,8 @@ from torch.utils._pytree import tree_map
 
 from torchbal._internal.linalg import without_tiny
 from torchbal._internal.regression import times
-from torchbal._internal.stacking import Members, ModuleStack, Tensors, sent
+from torchbal._internal.stacking import Members, ModuleStack, Tensors
+from torchbal._internal.transfers import on_device
 from torchbal.latent.defining.nodes import Nodes, Spread
 from torchbal.latent.fitting.analytic import AnalyticLikelihood, rough_stride
 from torchbal.latent.fitting.at_draws import AtDraws
@@ -118,7 +119,7 @@ class StackedLikelihood(DrawClimber):
     def use_draws(self, draws: int | None) -> None:
         """From now on, a row gets about so many."""
         self._standard = tuple(
-            sent(part, self.weights.device) for part in self.module._standard_nodes(draws, self.seed)
+            on_device(part, self.weights.device) for part in self.module._standard_nodes(draws, self.seed)
         )
         alone = AnalyticLikelihood(self.module, rows_of(part[0] for part in self.rows), draws, self.seed)
         chunks = _TILE_CHUNKS if self._on_cpu else _ACCELERATOR_TILE_CHUNKS

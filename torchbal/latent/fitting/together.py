@@ -7,6 +7,7 @@ import torch
 
 from torchbal._internal.grouping import in_groups
 from torchbal._internal.stacking import ModuleStack
+from torchbal._internal.transfers import stacked_on
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood
@@ -74,8 +75,8 @@ def _as_stack(
         stack.state["noise_factor"] = torch.tensor(factors, dtype=torch.float64, device=device)
         stack.module.noise_factor = stack.state["noise_factor"][0]
     fields = zip(*(map(torch.cat, zip(*each.chunks, strict=True)) for each in members), strict=True)
-    rows = rows_of(torch.stack(field).to(device) for field in fields)
-    weights = torch.stack([torch.cat(each.weights) for each in members]).to(device)
+    rows = rows_of(stacked_on(field, device) for field in fields)
+    weights = stacked_on([torch.cat(each.weights) for each in members], device)
     likelihood = StackedLikelihood(stack, rows, weights, first.draws, first.seed, first.prefix)
     if start is not None:
         start = Information.of(start.blocks[0].to(device).expand(len(members), -1, -1))
