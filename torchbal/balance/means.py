@@ -51,7 +51,7 @@ def typical_values(shape: Sequence[int], max_rank: int) -> int:
     """About how many values the largest tensors of a log hold: its draws, its features and their products."""
     rows, draws, dimensions = shape
     rank = min(max_rank, 16 * dimensions**2) if draws > dimensions else min(max_rank, 16)
-    return rows * (draws * dimensions + rank) + 40 * rank**2
+    return rows * (draws * dimensions + rank) + 5 * rank**2
 
 
 class _AtLandmarks(NamedTuple):

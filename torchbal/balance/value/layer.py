@@ -129,7 +129,10 @@ class PolicyValueLayer(nn.Module):
         sampling_weights: Tensor | None = None,
         clusters: Tensor | None = None,
     ) -> tuple[PolicyValue, Tensor]:
-        """The estimate without a graph, and its value's gradient (..., n, B) in the log weights, at a fixed tuning."""
+        """The estimate without a graph, and its value's gradient (..., n, B) in the log weights, at a fixed tuning.
+
+        Like the evaluator's, it comes from the averages of the regressions and of the weights over the settings.
+        """
         inputs = z, treatment, outcome, policy, log_weights, sampling_weights, clusters, None, None
         if self.balance is not None:
             raise DataError("The gradient in closed form is that of the layer's own weights. Leave out `balance`.")
@@ -213,12 +216,12 @@ class PolicyValueLayer(nn.Module):
         features, mixing = torch.cat(embedding.blocks, -1), embedding.mixing
         rows = replace(means, features=features if embedding.base is None else embedding.base)
         if self.unequal_noise:
-            # On raw draws the first regression is rough: its residuals hardly depend on the larger linear variances.
-            fewer = grid._replace(linear_variances=grid.linear_variances[1 if several else 0 : 2])
-            rough, count = (fewer, 12) if log.features is None else (grid, 25)
+            # Each linear variance costs a decomposition and hardly moves the residuals, so raw draws try one or two.
+            fewer = grid._replace(linear_variances=grid.linear_variances[2 if several else 0 :: 2])
+            rough = fewer if log.features is None else grid
             first = steps.RidgeFit(steps.arm_moments(rows, arms, rough, mixing), rough, _TUNING)
             residuals = steps.held_out_residuals(first, rows, mixing)
-            slopes = pilot.noise_slopes(rows, means.features, residuals, arms, _TUNING, count)
+            slopes = pilot.noise_slopes(rows, means.features, residuals, arms, _TUNING)
             quietness = pilot.quietness(slopes, means.features, rows.treatment, _TUNING)
             rows = replace(rows, precision=rows.evidence * quietness.where(~pilot.has_point_mass(rows)[..., None], 1))
         ridge = steps.RidgeFit(steps.arm_moments(rows, arms, grid, mixing), grid, _TUNING, log.shares)

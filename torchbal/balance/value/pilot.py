@@ -48,9 +48,7 @@ def relevance(means: FeatureRows, arms: int, tuning: KernelTuning) -> Tensor:
     return total / total.sum(-1, keepdim=True) + tuning.relevance_floor
 
 
-def noise_slopes(
-    rows: FeatureRows, inputs: Tensor, residuals: Tensor, arms: int, tuning: KernelTuning, steps: int = 25
-) -> Tensor:
+def noise_slopes(rows: FeatureRows, inputs: Tensor, residuals: Tensor, arms: int, tuning: KernelTuning) -> Tensor:
     """(..., m, 1 + 2p): each arm's log variance as a quadratic in the inputs, by a gamma regression of r²."""
     terms = _quadratic_terms(inputs, tuning).flatten(0, -2)
     result = terms.new_zeros(*residuals.shape[:-1], arms, terms.shape[-1])
@@ -63,7 +61,7 @@ def noise_slopes(
         squares = torch.where(mean > 0, squares / torch.where(mean > 0, mean, 1), 1) + tuning.noise_floor
         fit, slopes = WeightedRegression(terms[index], evidence, penalty), torch.zeros_like(result[..., arm, :])
         design, weighted = (fit.design * (evidence > 0)[..., None]).mT.contiguous().mT, fit.weighted.mT.contiguous()
-        for _ in range(steps):
+        for _ in range(25):
             step = fit.solve(times(weighted, squares / times(design, slopes).exp() - 1) - penalty * slopes)
             slopes = slopes + step / times(design, step).abs().amax(-1, True).clamp(min=1)
             if not fixed_shapes() and step.abs().max() < 1e-11:

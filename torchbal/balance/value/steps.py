@@ -16,18 +16,10 @@ from torchbal._internal.cores import mapped
 from torchbal._internal.linalg import between_identities, constant, safe_sqrt
 from torchbal._internal.regression import WeightedRegression, times, without_own_cluster
 from torchbal._internal.status import fixed_shapes, refuse
+from torchbal.balance.blocks import scaled_systems, times_blocks, write_block_products
 from torchbal.balance.layer import KernelBalanceLayer
 from torchbal.balance.solvers.systems import ArmSystem
-from torchbal.balance.sums import (
-    KernelSettings,
-    LinearWeights,
-    Moments,
-    PolicyMoments,
-    Settings,
-    scaled_systems,
-    times_blocks,
-    write_block_products,
-)
+from torchbal.balance.sums import KernelSettings, LinearWeights, Moments, PolicyMoments, Settings
 from torchbal.balance.value.records import FeatureRows, KernelTuning, SettingsGrid
 
 _NEGLIGIBLE = 1e-9
@@ -49,10 +41,8 @@ def arm_moments(rows: FeatureRows, arms: int, grid: SettingsGrid, mixing: Tensor
         outcome = inside.outcome[..., None]
         values = torch.cat([torch.ones_like(outcome), outcome, inside.features], -1)
         totals, count = times(values.mT, inside.evidence), (inside.evidence > 0).sum(-1, keepdim=True)
-        totals, squares = (
-            totals if mixing is None else times(mixing.mT, totals),
-            times(outcome.square().mT, inside.evidence),
-        )
+        totals = totals if mixing is None else times(mixing.mT, totals)
+        squares = times(outcome.square().mT, inside.evidence)
         plain[..., arm, :] = torch.cat([totals[..., :1], totals[..., 2:], totals[..., 1:2], squares, count], -1)
         write_block_products(
             values * safe_sqrt(inside.precision)[..., None], widths, weighted[..., arm, :, :, :], mixing
