@@ -136,14 +136,14 @@ def test_a_job_on_ray_asks_for_as_many_gpus_as_it_lists(devices, typed, gpus):
 @pytest.mark.parametrize(
     "model", ["step factor latent.factors=1", "multi factor latent.factors=3", "classes classes latent.classes=3"]
 )
-def test_a_batch_of_batched_stays_on_its_device_and_says_that_it_repairs_nothing(model, tmp_path, capsys):
+def test_a_batch_of_batched_stays_on_its_device_and_says_that_it_repairs_nothing(model, tmp_path):
     scenario, latent, size = model.split()
     common = f"scenario={scenario}", "posterior=learned", f"latent={latent}", size, "methods=[batched]", "sizes=[150]"
     with stand_in() as gpu:
-        run(tmp_path / "device", *common, "replicates=3", "device=cuda")
+        outcome = run(tmp_path / "device", *common, "replicates=3", "device=cuda")
     assert gpu.waits.total() <= 100
     assert gpu.operations["cpu"] < 0.05 * gpu.operations["cuda"]
-    assert "batched chooses no repairs" in capsys.readouterr().out
+    assert "batched chooses no repairs" in outcome.stdout
     run(tmp_path / "alone", *common, "replicates=2", "batch_size=1")
     together, alone = (results(tmp_path / name)[["estimate", "stderr"]][:2] for name in ("device", "alone"))
     assert together.to_numpy() == pytest.approx(alone.to_numpy(), abs=1e-6)
