@@ -8,6 +8,8 @@ import torch
 from scripts.benchmarks import _agreement
 from scripts.benchmarks._agreement import GPU, STAND_IN, Agreement, check, compare, trial
 from scripts.benchmarks._devices import JOBS, LONGEST, QUICK
+from scripts.benchmarks._runs import learned, run
+from scripts.benchmarks._standin import stand_in
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -21,6 +23,19 @@ def test_a_gpu_agrees_with_the_cpu(name, record_property):
 @pytest.mark.parametrize("name", QUICK)
 def test_the_stand_in_agrees_with_the_cpu(name):
     assert not compare(JOBS[name], STAND_IN).faults
+
+
+EACH_SUSPECT_WAITS = pytest.mark.xfail(
+    raises=AssertionError, strict=True, reason="Each log whose proxies may need a warp is coded alone on the device."
+)
+
+
+@pytest.mark.parametrize("scenario", ["classes", pytest.param("step", marks=EACH_SUSPECT_WAITS)])
+def test_a_whole_run_of_a_large_batch_waits_at_most_a_hundred_times(scenario):
+    with stand_in() as gpu:
+        run(f"{learned(scenario, 100)} methods=[batched] replicates=64 batch_size=64 device=cuda")
+    assert gpu.waits.total() <= 100, gpu.waits.most_common(10)
+    assert gpu.operations["cpu"] < 0.05 * gpu.operations.total()
 
 
 def test_the_longest_jobs_exist():

@@ -110,10 +110,11 @@ def accuracy(cases: Cases = (("step", 500, 256), ("multi", 1000, 256), ("classes
     print_table(title, header, [row(*case) for case in cases])
 
 
-def waits(sizes: Sequence[int] = (4, 32, 128), rows: int = 500) -> None:
+def waits(sizes: Sequence[int] = (4, 32, 256), rows: int = 500) -> None:
     table, places = [], {}
     for scenario in ("step", "multi", "classes"):
-        for size in sizes:
+        # Three traits take the stand-in seconds for each log.
+        for size in sorted({min(size, 32) for size in sizes}) if scenario == "multi" else sizes:
             with stand_in() as gpu:
                 run(f"{learned(scenario, rows)} methods=[batched] replicates={size} batch_size={size} device=cuda")
             figures = gpu.waits.total(), f"{gpu.cpu_share:.1%}", f"{gpu.operations['cuda']:,}", len(gpu.unrepeatable)
