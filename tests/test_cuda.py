@@ -25,12 +25,7 @@ def test_the_stand_in_agrees_with_the_cpu(name):
     assert not compare(JOBS[name], STAND_IN).faults
 
 
-EACH_SUSPECT_WAITS = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="Each log whose proxies may need a warp is coded alone on the device."
-)
-
-
-@pytest.mark.parametrize("scenario", ["classes", pytest.param("step", marks=EACH_SUSPECT_WAITS)])
+@pytest.mark.parametrize("scenario", ["classes", "step"])
 def test_a_whole_run_of_a_large_batch_waits_at_most_a_hundred_times(scenario):
     with stand_in() as gpu:
         run(f"{learned(scenario, 100)} methods=[batched] replicates=64 batch_size=64 device=cuda")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbal._internal.seeding import seeded
 from torchbal._internal.stacking import ModuleStack
-from torchbal._internal.transfers import stacked_on
+from torchbal._internal.transfers import on_device, stacked_on
 from torchbal.data import LoggedData, Schema
 from torchbal.latent.defining.coding import Coding, find_cuts
 from torchbal.latent.defining.warp import Warp
@@ -51,9 +51,13 @@ def fit_given(
     weights = weights / weights.mean(-1, keepdim=True)
     codings = [Coding()] * len(logs)
     if recipe.options.get("warp"):
-        for place in _far_from_normal(rows.proxies, logs[0].schema):
-            own = rows_of(part[place] for part in rows)
-            codings[place], rows.proxies[place] = _coded(own, logs[place].schema)
+        if suspects := _far_from_normal(rows.proxies, logs[0].schema):
+            # Their coding branches on the data, so it is done on the host, with one copy each way.
+            index = on_device(torch.tensor(suspects, device="cpu"), device)
+            proxies = rows.proxies[index].cpu()
+            for place, own in zip(suspects, proxies, strict=True):
+                codings[place] = _recode(own, logs[place].schema)
+            rows.proxies[index] = on_device(proxies, device)
         recipe = replace(recipe, options=recipe.options | {"warp": False})
     shapes: dict[Hashable, list[int]] = {}
     for place, coding in enumerate(codings):
@@ -94,13 +98,15 @@ def _far_from_normal(proxies: Tensor, schema: Schema) -> list[int]:
     return [place for place, flag in enumerate(suspect.tolist()) if flag]
 
 
-def _coded(rows: Rows, schema: Schema) -> tuple[Coding, Tensor]:
-    """The proxies as `FactorModel` takes them. A warp has no parameters, so it can be applied once, beforehand."""
+def _recode(proxies: Tensor, schema: Schema) -> Coding:
+    """Change the proxies in place to what `FactorModel` takes. A warp has no parameters, so it is applied only once."""
+    rows = Rows(proxies, proxies[:, :0], proxies.new_zeros(len(proxies), dtype=torch.long))
     coding = Coding(find_cuts(rows, schema, _TUNING))
     with torch.device("cpu"):
         warp = Warp(coding.schema(schema))
-    warp.to(rows.proxies.device).start(rows := coding.rows(rows), _TUNING.symmetric)
-    return coding, warp(rows).proxies
+    warp.start(rows := coding.rows(rows), _TUNING.symmetric)
+    proxies.copy_(warp(rows).proxies)
+    return coding
 
 
 def _tuning(schema: Schema) -> LatentTuning:
