@@ -85,6 +85,7 @@ class StackedLikelihood(DrawClimber):
         self.look_every = 1 if self._on_cpu else _ACCELERATOR_LOOK_EVERY
         self.tilt, self.going = torch.zeros_like(self.point), torch.ones_like(weights[:, 0], dtype=torch.bool)
         self._known: _Centers | None = None
+        self._first_state: State | None = None
         self._complete = not self.module.measurement.by_kind(rows)[0].isnan().any()
 
         def prepare(raw: Rows) -> tuple[Rows, tuple[Tensor, ...]]:
@@ -165,6 +166,9 @@ class StackedLikelihood(DrawClimber):
             value, factors = found.marginal(nodes.log_volume, weights)
             return value, found.linearized(factors)
 
+        if (known := self._first_state) is not None:
+            self._first_state = None
+            return known
         point, values, gradients = self.point, torch.zeros_like(self.tilt[:, 0]), torch.zeros_like(self.tilt)
         for members in self._tiles():
             (rows, correction), own = self._of(members), point[members].requires_grad_()
@@ -177,6 +181,8 @@ class StackedLikelihood(DrawClimber):
         self._here = self._held = first = self._centers_here()
         self._latest, self._modes = _Centers(*map(torch.clone, first)), first.modes.clone()
         self._holding = torch.zeros_like(self.going)
+        if information is None:
+            information, self._first_state = self._information(rough=True)
         return super().climb(information, tolerance, rounds)
 
     def _next_centers(self, members: Members, rows: Rows) -> _Centers:
@@ -206,25 +212,28 @@ class StackedLikelihood(DrawClimber):
 
     @torch.enable_grad()
     def _scores(self, members: Members, stride: int = 1, slopes: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Every so many rows' scores (k, n, P), and the gradient (k, P) of Σ slopes (k, n, B) · log p at the draws."""
+        """Every so many rows' scores (k, n, P), and their log-likelihoods (k, n).
 
-        def of_member(rows: Rows, correction: Any, centers: _Centers, copies: Tensors, *factors: Tensor) -> Tensor:
+        With `slopes` (k, n, B), the second result is the gradient (k, P) of Σ slopes · log p at the draws instead.
+        """
+
+        def of_member(rows: Rows, correction: Any, centers: _Centers, copies: Tensors, *factors: Tensor) -> State:
             with torch.set_grad_enabled(bool(factors)):
                 nodes, found = self._at_draws(rows, correction, centers, self.precision)
             total = found.by_row(self._surrogate, nodes.log_volume)(copies).sum()
-            return total + sum(found.linearized(each) for each in factors)
+            values = total if factors else found.log_joint.add_(nodes.log_volume).logsumexp(0)
+            return total + sum(found.linearized(each) for each in factors), values
 
         (rows, correction), own = self._of(members, stride), self.point[members]
         centers = _Centers(*(each[members, ::stride] for each in self._centers_here()))
         named = self._named(own[:, None].expand(-1, rows.treatment.shape[1], -1))
-        copies, factors = (
-            {name: each.requires_grad_() for name, each in named.items()},
-            [] if slopes is None else [slopes.mT.contiguous()],
-        )
+        copies = {name: each.requires_grad_() for name, each in named.items()}
+        arguments = rows, correction, centers, copies, *([] if slopes is None else [slopes.mT.contiguous()])
         parameters = self._named(own := own.clone().requires_grad_())
-        totals = self.stack.map(of_member, members, rows, correction, centers, copies, *factors, parameters=parameters)
+        totals, values = self.stack.map(of_member, members, *arguments, parameters=parameters)
         gradient, *parts = torch.autograd.grad(totals.sum(), [own, *copies.values()], materialize_grads=True)
-        return torch.cat([part.reshape(*part.shape[:2], -1).mT for part in parts], 1).mT, gradient
+        scores = torch.cat([part.reshape(*part.shape[:2], -1).mT for part in parts], 1).mT
+        return scores, values if slopes is None else gradient
 
     def scores(self) -> Tensor:
         """(R, n, P): the gradient of each row's log-likelihood."""
@@ -240,15 +249,19 @@ class StackedLikelihood(DrawClimber):
 
     def information(self, *, rough: bool = False) -> Information:
         """It has a block for each member."""
+        return self._information(rough)[0]
+
+    def _information(self, rough: bool) -> tuple[Information, State | None]:
+        """If it takes all rows in float64, their scores give the `unpenalized` value and gradient too."""
         count, size = self.tilt.shape
-        stride, squares = (
-            rough_stride(self.size, size, self.tuning) if rough else 1,
-            self.tilt.new_zeros(count, size, size),
-        )
+        stride = rough_stride(self.size, size, self.tuning) if rough else 1
+        values, gradients, squares = (self.tilt.new_zeros(count, *[size] * rank) for rank in range(3))
         for members in self._tiles(stride):
-            scores, weights = self._scores(members, stride)[0], self.weights[members, ::stride]
+            (scores, by_row), weights = self._scores(members, stride), self.weights[members, ::stride]
             squares[members] = self._squares(scores, weights, self.precision if rough else torch.float64).double()
-        return self._with_prior(stride * squares)
+            values[members], gradients[members] = torch.linalg.vecdot(weights, by_row), times(scores.mT, weights)
+        exact = stride == 1 and self.precision == torch.float64
+        return self._with_prior(stride * squares), (values, gradients) if exact else None
 
     @torch.no_grad()
     def weighted_draws(self) -> Draws:
@@ -270,7 +283,7 @@ class StackedLikelihood(DrawClimber):
         for members in self._tiles():
             (scores, gradient), weights = self._scores(members, slopes=slopes[members]), self.weights[members]
             inverse = self._inverse(self._with_prior(self._squares(scores, weights)))
-            direction, score = inverse(gradient), (weights[:, None] @ scores)[:, 0] - precision * self.point[members]
+            direction, score = inverse(gradient), times(scores.mT, weights) - precision * self.point[members]
             distance = torch.linalg.vecdot(score, inverse(score))
             at_maximum = distance < max(_FURTHEST, _FURTHEST_PER_PARAMETER * score.shape[1])
             parts.append((weights * times(scores, direction), precision * direction.square().sum(-1), at_maximum))
