@@ -106,7 +106,8 @@ def test_a_batch_of_quick_fits_ends_in_one_stack_and_as_each_would_alone(model, 
     for posterior, data in zip(model.fit_batch(logs), logs, strict=True):
         alone = model.fit(data)
         assert (posterior.converged, posterior.recipe) == (alone.converged, alone.recipe)
-        torch.testing.assert_close(posterior.module.state_dict(), alone.module.state_dict(), atol=1e-4, rtol=0)
+        # Rounding moves the parameters most where they make no difference, as when all arms' logits rise together.
+        torch.testing.assert_close(posterior.draws(data), alone.draws(data), atol=1e-4, rtol=0)
         torch.testing.assert_close(posterior.information, alone.information, atol=0.05, rtol=1e-4)
     assert stacks == [3]
 
