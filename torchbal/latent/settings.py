@@ -109,6 +109,15 @@ class LatentTuning:
     costly_slack: int = 5
     """A costly fit stops sooner, which moves an estimate by some 7% of the model's part of its standard error."""
     extending_rounds: int = 2
+    most_retreats: int = 10
+    """How often a step that gains too little is shortened and tried again."""
+    longest_trusted: float = 0.15
+    """The largest change in a parameter that a last step may make without being evaluated."""
+    least_shrinkage: float = 0.05
+    """Such a step is taken to leave at least this share of the distance, however well the one before went."""
+    furthest: tuple[float, float] = (4.0, 0.15)
+    """A stack's member counts as at its maximum within this distance, or this much per parameter. A fit on few draws
+    ends a little off the maximum that more draws give."""
     stacks: bool = False
     """Whether fits of one shape may be finished as a stack, which rounds differently in the seventh digit."""
 

@@ -14,6 +14,7 @@ from torchbal._internal.seeding import seeded
 from torchbal._internal.stacking import ModuleStack
 from torchbal._internal.transfers import on_device, stacked_on
 from torchbal.data import LoggedData, Schema
+from torchbal.latent.choosing.selection import damped
 from torchbal.latent.defining.coding import Coding, find_cuts
 from torchbal.latent.defining.warp import Warp
 from torchbal.latent.fitting.likelihood import few_draws
@@ -125,7 +126,7 @@ def _started(recipe: Recipe, schema: Schema, rows: Rows) -> ModuleStack:
     count, size = rows.treatment.shape
     recipe = replace(recipe, tuning=_tuning(recipe.coding.schema(schema)))
     with seeded(0):
-        module: Any = recipe.damped(schema).build(schema, rows.proxies.device).eval()
+        module: Any = damped(recipe, schema).build(schema, rows.proxies.device).eval()
     # Each member has the anchors of its own factors.
     names = [name for name, _ in module.named_parameters() if not name.startswith("encoder.")]
     stack = ModuleStack.copies(module, count, names if module.discrete else [*names, "position"])

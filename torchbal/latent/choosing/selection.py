@@ -38,6 +38,13 @@ _SCREENING_WORK = 4_000_000
 _FEWEST_SCREENED, _MOST_SCREENED = 1000, 4000
 # A fit gains about one squared standard error per parameter from noise alone, so screening stops well within that.
 _SCREENING_SHARE, _SMALL_MODEL = 0.1, 200
+_FREE_SLOPES, _MOST_DAMPING = 250, 10
+
+
+def damped(recipe: Recipe, schema: Schema) -> Recipe:
+    """A logger with thousands of free slopes can separate a sample's arms, so their prior narrows as they multiply."""
+    damping = min(_MOST_DAMPING, len(schema.covariate_names) * len(schema.treatments) // _FREE_SLOPES)
+    return replace(recipe, options=recipe.options | {"damping": damping}) if recipe.analytic and damping > 1 else recipe
 
 
 def _sample_rows(schema: Schema, training: Training, tuning: LatentTuning) -> int:
@@ -179,7 +186,7 @@ class ModelSelection:
 
     def fit_candidate(self, recipe: Recipe, *, trained: bool = True) -> Candidate:
         """Fit to the training rows: roughly if the likelihood is analytic, and else by Lightning."""
-        recipe = replace(recipe, tuning=self.tuning, coding=self.coding).damped(self.schema)
+        recipe = damped(replace(recipe, tuning=self.tuning, coding=self.coding), self.schema)
         for earlier in self.candidates:
             if earlier.recipe == recipe:
                 return earlier

@@ -20,10 +20,6 @@ from torchbal.latent.settings import LatentTuning
 State = tuple[Tensor, Tensor]
 """The value and the gradient."""
 
-_MOST_RETREATS = 10
-# However well the step before went, a long one is not taken on trust. Its length is its largest change in a parameter.
-_LEAST_SHRINKAGE, _LONGEST_TRUSTED = 0.05, 0.15
-
 
 class _Secant(NamedTuple):
     """A step, the fall of the gradient along it, and the inverse of their product, which is 0 if it is unusable."""
@@ -109,14 +105,14 @@ class Climber(ABC):
     def _round(self, information: Information, tolerance: float, going: Tensor, state: State) -> tuple[Tensor, State]:
         """Up to `steps` steps. One that gains too little is tried again at a third of its length."""
         point, (value, gradient), inverse = self.point, state, self._inverse(information)
-        history, step, started = list[_Secant](), torch.zeros_like(point), going
+        history, step, started, tuning = list[_Secant](), torch.zeros_like(point), going, self.tuning
         radius, scale, taken, retreats, before = (torch.full_like(value, start) for start in (1, 1, 0, 0, 0))
         for evaluations in count():
             direction = _direction(gradient, inverse, history, scale)
             promised, fresh = vecdot(direction, gradient), retreats == 0
-            trusted = ((length := direction.abs().amax(-1)) < _LONGEST_TRUSTED) & self.trusts_last_step
-            left = promised * (promised / before).clamp(_LEAST_SHRINKAGE, 1).where(trusted, 1)
-            going = self.going = going & (left > tolerance) & (taken < self.steps) & (retreats < _MOST_RETREATS)
+            trusted = ((length := direction.abs().amax(-1)) < tuning.longest_trusted) & self.trusts_last_step
+            left = promised * (promised / before).clamp(tuning.least_shrinkage, 1).where(trusted, 1)
+            going = self.going = going & (left > tolerance) & (taken < self.steps) & (retreats < tuning.most_retreats)
             if evaluations % self.look_every == 0 and not going.any():
                 break
             self._before_step(going & fresh, promised)

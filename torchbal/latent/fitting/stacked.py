@@ -25,9 +25,7 @@ from torchbal.latent.rows import Draws, Rows, rows_of, slices
 
 # In chunks of one model's likelihood. A CPU wants a tile of members in its cache, and a GPU wants few launches.
 _TILE_CHUNKS, _ACCELERATOR_TILE_CHUNKS = 0.6, 64
-_ACCELERATOR_LOOK_EVERY = 6
-# In squared standard errors. A fit on few draws ends a little off the maximum that more draws give.
-_FURTHEST, _FURTHEST_PER_PARAMETER = 4.0, 0.15
+_ACCELERATOR_EVALUATIONS_AT_ONCE = 6
 
 
 class FitInfluence(NamedTuple):
@@ -82,7 +80,7 @@ class StackedLikelihood(DrawClimber):
         self.weights, self.size, self.seed, self.precision = weights, weights.shape[1], seed, precision
         self._shapes = {name: value.shape for name, value in self.module.generative_parameters(prefix).items()}
         self._surrogate, self._on_cpu = Surrogate(self.module), weights.device.type == "cpu"
-        self.look_every = 1 if self._on_cpu else _ACCELERATOR_LOOK_EVERY
+        self.look_every = 1 if self._on_cpu else _ACCELERATOR_EVALUATIONS_AT_ONCE
         self.tilt, self.going = torch.zeros_like(self.point), torch.ones_like(weights[:, 0], dtype=torch.bool)
         self._known: _Centers | None = None
         self._first_state: State | None = None
@@ -279,12 +277,12 @@ class StackedLikelihood(DrawClimber):
     @torch.no_grad()
     def influence(self, slopes: Tensor) -> FitInfluence:
         """For an estimate whose gradient in the draws' log weights is `slopes` (R, n, B)."""
-        parts, precision = [], self.tuning.prior_scale**-2
+        parts, precision, (furthest, per_parameter) = [], self.tuning.prior_scale**-2, self.tuning.furthest
         for members in self._tiles():
             (scores, gradient), weights = self._scores(members, slopes=slopes[members]), self.weights[members]
             inverse = self._inverse(self._with_prior(self._squares(scores, weights)))
             direction, score = inverse(gradient), times(scores.mT, weights) - precision * self.point[members]
             distance = torch.linalg.vecdot(score, inverse(score))
-            at_maximum = distance < max(_FURTHEST, _FURTHEST_PER_PARAMETER * score.shape[1])
+            at_maximum = distance < max(furthest, per_parameter * score.shape[1])
             parts.append((weights * times(scores, direction), precision * direction.square().sum(-1), at_maximum))
         return FitInfluence(*map(torch.cat, zip(*parts, strict=True)))

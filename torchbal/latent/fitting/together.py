@@ -14,8 +14,8 @@ from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.fitting.stacked import StackedLikelihood
 from torchbal.latent.rows import rows_of
 
-# In chunks. On a CPU, a larger likelihood already spends its time on arithmetic and not on calls.
-_LARGEST_MEMBER, _LARGEST_ON_ACCELERATOR = 0.15, 2.0
+# Of a member. On a CPU, a larger likelihood already spends its time on arithmetic and not on calls.
+_MOST_CHUNKS, _MOST_ACCELERATOR_CHUNKS = 0.15, 2.0
 
 
 class Maximum(NamedTuple):
@@ -61,7 +61,7 @@ def can_stack(likelihood: Likelihood, device: torch.device) -> bool:
     """Heavy tails and careless rows branch on their data, and an information by blocks has steps of its own."""
     if type(likelihood) is not AnalyticLikelihood or likelihood.module.heavy_tails or not likelihood.tuning.stacks:
         return False
-    largest = _LARGEST_MEMBER if device.type == "cpu" else _LARGEST_ON_ACCELERATOR
+    largest = _MOST_CHUNKS if device.type == "cpu" else _MOST_ACCELERATOR_CHUNKS
     small = len(likelihood.tilt) <= likelihood.tuning.whole_information[0]
     return small and likelihood.size * likelihood.chunks_per_row <= largest
 

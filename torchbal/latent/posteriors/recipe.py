@@ -29,8 +29,6 @@ BUILT_IN: dict[str, tuple[str, str]] = {
     "vae": ("vae.VAEModule", "deep VAE, {dimensions} dimension{s}"),
 }
 
-_FREE_SLOPES, _MOST_DAMPING = 250, 10
-
 
 @dataclass(frozen=True)
 class Recipe:
@@ -69,11 +67,6 @@ class Recipe:
             return "custom Pyro model"
         text = BUILT_IN[self.kind][1].format(**self.options, s="s" * (self.options["dimensions"] > 1))
         return f"{text}, second start" if self.options.get("skip") else text
-
-    def damped(self, schema: Schema) -> Recipe:
-        """A logger with thousands of free slopes can separate a sample's arms, so their prior narrows as they grow."""
-        damping = min(_MOST_DAMPING, len(schema.covariate_names) * len(schema.treatments) // _FREE_SLOPES)
-        return replace(self, options=self.options | {"damping": damping}) if self.analytic and damping > 1 else self
 
     def _class(self) -> Callable[..., LatentModule]:
         file, _, name = BUILT_IN[self.kind][0].partition(".")
