@@ -80,7 +80,7 @@ def _far_from_normal(proxies: Tensor, schema: Schema) -> list[int]:
     """The members whose continuous proxies (R, n, q) may need a warp or ranges, and so a closer look one by one.
 
     To first order a normal probability plot misses skewness²/18 + excess kurtosis²/96 of the variance. A member is
-    suspect at a third of what a warp needs, or if values pile up at either end.
+    suspect at half of what a warp needs, or if values pile up at either end.
     """
     continuous = [j for j, own in enumerate(schema.proxies) if own.kind == "continuous" and own.noise is None]
     if not continuous:
@@ -95,7 +95,7 @@ def _far_from_normal(proxies: Tensor, schema: Schema) -> list[int]:
         torch.linalg.vecdot(*pair) / counts for pair in ((values, values), (squares, values), (squares, squares))
     )
     misfit = third.square() / second**3 / 18 + (fourth / second**2 - 3).square() / 96
-    suspect = (piled | (misfit > (0.015 + 5 / counts) / 3)).any(-1)
+    suspect = (piled | (misfit > (0.015 + 5 / counts) / 2)).any(-1)
     return [place for place, flag in enumerate(suspect.tolist()) if flag]
 
 
