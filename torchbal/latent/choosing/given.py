@@ -54,11 +54,11 @@ def fit_given(
     if recipe.options.get("warp"):
         if suspects := _far_from_normal(rows.proxies, logs[0].schema):
             # Their coding branches on the data, so it is done on the host, with one copy each way.
-            index = on_device(torch.tensor(suspects, device="cpu"), device)
-            proxies = rows.proxies[index].cpu()
+            chosen = on_device(torch.tensor(suspects, device="cpu"), device)
+            proxies = rows.proxies[chosen].cpu()
             for place, own in zip(suspects, proxies, strict=True):
                 codings[place] = _recode(own, logs[place].schema)
-            rows.proxies[index] = on_device(proxies, device)
+            rows.proxies[chosen] = on_device(proxies, device)
         recipe = replace(recipe, options=recipe.options | {"warp": False})
     shapes: dict[Hashable, list[int]] = {}
     for place, coding in enumerate(codings):
