@@ -34,7 +34,7 @@ output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 device: cpu
 devices: null  # a list, such as [cuda:0, cuda:1], in place of `device`. Each gets a process
 workers: 1  # processes
-batch_size: 32  # replicates solved together
+batch_size: null  # replicates solved together: 32 by default, or 128 if `batched` is the only method
 
 hydra:
   output_subdir: null

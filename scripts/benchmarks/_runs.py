@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import pandas as pd
 
+from torchbal.cli.process import _keep_freed_memory, tuned_process
 from torchbal.experiments import app, experiment
 from torchbal.experiments.journal import read_results
 from torchbal.experiments.settings import resolve_settings
@@ -35,7 +36,8 @@ def learned(scenario: str, rows: int) -> str:
 
 
 def run(settings: str, *, allow_failures: bool = False, clock: Callable[[], float] = time.perf_counter) -> Run:
-    """The time leaves out Hydra's reading of the configs, and the report."""
+    """The time leaves out Hydra's reading of the configs, and the report. The process is set up as the command's is."""
+    _keep_freed_memory()
     seconds = {"run": 0.0, "truth": 0.0}
 
     def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -51,6 +53,7 @@ def run(settings: str, *, allow_failures: bool = False, clock: Callable[[], floa
         timed("run", experiment.run_experiment)(resolve_settings(config))
 
     with (
+        tuned_process(ours=False),
         tempfile.TemporaryDirectory() as folder,
         patch.object(experiment, "_report"),
         patch.object(Simulator, "_integrate", timed("truth", Simulator._integrate)),

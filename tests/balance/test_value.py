@@ -12,6 +12,8 @@ from torch.nn.functional import pad
 
 import torchbal as tb
 from torchbal.balance import RBF, Box, KernelBalanceLayer, PolicyValueLayer
+from torchbal.balance.evaluation import BoundKernel
+from torchbal.balance.line import line_features
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.latent import Draws
 
@@ -168,7 +170,7 @@ def test_the_slopes_of_the_tuned_average_are_close_to_those_at_fixed_shares():
     assert (slopes - expected).norm() < 0.2 * expected.norm()
 
 
-@pytest.mark.parametrize("traits", [1, 3])
+@pytest.mark.parametrize("traits", [2, 3])
 def test_kernel_values_in_single_precision_hardly_move_the_answer(traits):
     z, *rest = simulated(traits=traits)
     found, expected = (
@@ -180,6 +182,31 @@ def test_kernel_values_in_single_precision_hardly_move_the_answer(traits):
     assert (slopes - exact).norm() < 0.01 * exact.norm()
     with pytest.raises(tb.DataError, match="precision must be"):
         PolicyValueLayer(precision=torch.float16)
+
+
+def test_one_dimension_has_no_products_to_round():
+    assert_same(PolicyValueLayer(precision=torch.float32)(*simulated()), PolicyValueLayer()(*simulated()), atol=0)
+
+
+def test_features_on_a_line_have_the_inner_products_of_each_rbf():
+    z = torch.linspace(-1, 1, 301, dtype=torch.float64)[None, :, None, None] * torch.tensor([2.0, 16.0]).view(
+        2, 1, 1, 1
+    )
+    scales = (0.5, 1.0, 2.0, 4.0)
+    finest, smoother = line_features(BoundKernel(RBF(0.5), {}), scales, z, torch.ones_like(z[..., 0]))
+    features, inner = finest.means(), slice(100, 201)
+    for scale, own in zip(scales, [features, *(features @ turn for turn in smoother)], strict=True):
+        gaps = own @ own.mT - (-((z[..., 0] - z[..., 0].mT) ** 2) / (2 * scale**2)).exp()
+        assert gaps[:, inner, inner].abs().max() < 2e-3
+        assert gaps.abs().max() < 0.02
+
+
+def test_a_draw_beyond_all_landmarks_keeps_its_linear_part():
+    z, treatment, _, policy, _ = simulated(n=1000, draws=1)
+    z[0] = 300.0
+    found = PolicyValueLayer()(z.requires_grad_(), treatment, z.detach()[:, 0, 0] + treatment, policy)
+    assert found.value.item() == pytest.approx((z[:, 0, 0] + policy[:, 1]).mean().item(), abs=0.01)
+    assert torch.autograd.grad(found.value, z)[0].isfinite().all()
 
 
 def test_gradients_follow_the_directions_that_are_kept():

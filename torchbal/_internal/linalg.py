@@ -30,18 +30,19 @@ def weighted_outer(weights: Tensor, vectors: Tensor) -> Tensor:
     return (weights @ (vectors[:, :, None] * vectors[:, None, :]).flatten(1)).unflatten(-1, (size, size))
 
 
-def main_directions(sums: Tensor, least: float) -> Tensor:
+def main_directions(sums: Tensor, least: float, most: int | None = None) -> Tensor:
     """The eigenvectors (k, r, ·) of matrices (k, r, r) whose eigenvalues exceed `least`, padded with zeros.
 
-    The gradient is that of the space that they span, which stays finite where eigenvalues within it are equal.
+    Only the first `most` are kept. The gradient is that of the space that they span, which stays finite where
+    eigenvalues within it are equal.
     """
     values, vectors = (each.flip(-1) for each in torch.linalg.eigh(sums.detach()))
-    kept = (values > least)[:, None]
+    kept = ((values > least) & (torch.arange(len(values.T), device=sums.device) < (most or len(values.T))))[:, None]
     directions = vectors * kept
     if sums.requires_grad:
         gaps = torch.where(kept & ~kept.mT, values[:, None] - values[..., None], torch.inf)
         directions = directions + vectors @ (vectors.mT @ (sums - sums.detach()) @ vectors / gaps)
-    return directions if torch.compiler.is_compiling() else directions[..., : max(1, int(kept.sum(-1).max()))]
+    return directions[..., : most if torch.compiler.is_compiling() else max(1, int(kept.sum(-1).max()))]
 
 
 def between_identities(matrices: Tensor, before: int, after: int) -> Tensor:

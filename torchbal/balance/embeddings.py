@@ -61,6 +61,14 @@ def landmark_means(kernel: BoundKernel, z: Tensor, log_weights: Tensor | None, l
     return _Tiling(_means, tiles, (members, n, rank)).run(kernel, z, log_weights, landmarks)
 
 
+def in_row_tiles(
+    function: Callable[..., Tensor], kernel: BoundKernel, z: Tensor, mass: Tensor, width: int, per_draw: int
+) -> Tensor:
+    """`function(kernel, z, mass)` (k, n, width), which holds so many values `per_draw`. No tile keeps a graph."""
+    tiles = [_Tile(index, (index, index)) for index in row_tiles(z, per_draw * z.shape[2])]
+    return _Tiling(function, tiles, (*z.shape[:2], width)).run(kernel, z, mass)
+
+
 class DrawSums(NamedTuple):
     """Sums of m_ib·k(l_j, z_ib) for draws with probabilities m (k, n, B), or None if the kernel includes those.
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,11 +15,10 @@ from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_
 from torchbal.balance.features import check_feature_memory
 from torchbal.balance.kernels import RBF, Polynomial, Scaled
 from torchbal.balance.landmarks import FEW_POINTS, landmark_pool, padded, pivots, whitening
+from torchbal.balance.line import LineFeatures, line_features
 
 LENGTHSCALES, DEGREE = (0.5, 1.0, 2.0, 4.0), 3
 _POOL_PER_LANDMARK = 4
-# In one dimension a pool of this size leaves no gaps, and as many landmarks span some forty standard deviations.
-_ON_A_LINE = 160
 # A direction is dropped if its sum of squares over all rows is below this, a tenth of the least γ that is tried.
 _LEAST_SQUARES = 1e-6
 
@@ -96,7 +96,7 @@ class _Explicit(NamedTuple):
         return total
 
 
-_Part = _AtLandmarks | _AtSharedPoints | _Explicit
+_Part = _AtLandmarks | _AtSharedPoints | _Explicit | LineFeatures
 
 
 class MeanFeatures:
@@ -108,7 +108,7 @@ class MeanFeatures:
     Attributes:
         blocks: The features (k, n, ·) so far, to be joined along their last dimension.
         ranks: The number of each kernel's features.
-        base, mixing: In one dimension, a few features (k, n, q), and the matrix (k, q, R) from those to all.
+        mixing: In one dimension the blocks hold only q features, and this matrix (k, q, R) turns them into all.
     """
 
     def __init__(self, z: Tensor, log_weights: Tensor, weights: Tensor, tolerance: float, max_rank: int) -> None:
@@ -120,7 +120,6 @@ class MeanFeatures:
         self._parts: list[_Part] = [_Explicit([self.mass * dimension for dimension in self.draws.unbind(-1)])]
         self.blocks = [self._parts[0].means()]
         self.ranks: list[int] = []
-        self.base: Tensor | None = None
         self.mixing: Tensor | None = None
 
     def add_given(self, features: Tensor) -> None:
@@ -137,12 +136,12 @@ class MeanFeatures:
         self._add(self._part(kernel, draws, landmarks, whitening(kernel, landmarks)))
 
     def add_standard(self, relevance: Tensor | None, precision: torch.dtype) -> None:
-        """The blocks of the standard kernels, whose values at the draws have this `precision`.
+        """The blocks of the standard kernels, in one dimension if no `relevance` (k, p) is given.
 
-        In several dimensions, two more RBFs are finer in those with more `relevance` (k, p).
+        In several, their values at the draws have this `precision`, and two more RBFs are finer in the relevant ones.
         """
         if relevance is None:
-            self._add_on_a_line(precision)
+            self._add_on_a_line()
             return
         draws, dimensions = self._distinct_draws(), self.draws.shape[-1]
         pool = self._pool(scaled := draws * dimensions**-0.5)
@@ -152,8 +151,16 @@ class MeanFeatures:
         stretched = draws * relevance.sqrt()[:, None, None]
         self._add_rbfs(2, stretched, self._pool(stretched), precision)
 
+    def on_blocks(self, slopes: Tensor) -> Tensor:
+        """Slopes (k, c, R) on all features, as slopes on the `blocks`."""
+        return slopes if self.mixing is None else slopes @ self.mixing.mT
+
+    def from_blocks(self, values: Tensor) -> Tensor:
+        """All features (k, ·, R), from values or sums of the `blocks`."""
+        return values if self.mixing is None else values @ self.mixing
+
     def draw_slopes(self, factors: Tensor, slopes: Tensor) -> Tensor:
-        """The gradient (k, n, B) in the draws' log weights of Σ factors (k, n, c) · slopes (k, c, R) · Φ."""
+        """The gradient (k, n, B) in the draws' log weights of Σ factors (k, n, c) · slopes (k, c, ·) · `blocks`."""
         total = torch.zeros_like(self.mass)
         for part, own in zip(self._parts, slopes.split([each.shape[-1] for each in self.blocks], -1), strict=True):
             total += part.terms(factors, own)
@@ -174,36 +181,29 @@ class MeanFeatures:
             else:
                 self._add(_AtLandmarks(_rbf_sums(lifted, landmarks, LENGTHSCALES[number]), basis))
 
-    def _add_on_a_line(self, precision: torch.dtype) -> None:
+    def _add_on_a_line(self) -> None:
         """In one dimension only the finest RBF is evaluated at the draws, and the polynomial's features are powers.
 
-        The finest RBF's functions include those of a smoother one, which its landmarks interpolate to about the
-        tolerance. Averaging over a row's draws flattens most directions of the features, and those are dropped.
+        Averaging over a row's draws flattens most directions of the features, and those are dropped.
         """
-        landmarks, basis = self._landmarks(0, self._pool(self.draws), max(self.max_rank, _ON_A_LINE))
-        finest = _AtLandmarks(_rbf_sums(self._lifted(self.draws, precision), landmarks, LENGTHSCALES[0]), basis)
+        finest, smoother = line_features(_STANDARD[0], LENGTHSCALES, self.draws, self.mass)
         check_kernel_values(features := finest.means().mT)
         centered = features - features.mean(-1, keepdim=True)
         sums = centered @ centered.mT
         kept = main_directions(sums, _LEAST_SQUARES)
         sums, base = kept.mT @ sums @ kept, kept.mT @ features
-        identity = torch.ones_like(basis[:, 0]).diag_embed()
-        turns = [kept if len(features[0]) <= self.max_rank else identity[..., : self.max_rank]]
-        for number in range(1, len(LENGTHSCALES)):
-            own, own_basis = self._landmarks(number, landmarks, self.max_rank)
-            turn = basis.mT @ (_STANDARD[number](landmarks, own) @ own_basis)
-            turns.append(turn @ main_directions(turn.mT @ kept @ sums @ kept.mT @ turn, _LEAST_SQUARES))
-        mixing = kept.mT @ torch.cat(turns, -1)
-        self.blocks.append((mixing.mT @ base).mT)
+        strongest = partial(main_directions, least=_LEAST_SQUARES, most=self.max_rank)
+        turns = [kept if kept.shape[-1] <= self.max_rank else kept @ strongest(sums)]
+        turns += [turn @ strongest(turn.mT @ kept @ sums @ kept.mT @ turn) for turn in smoother]
+        self.blocks.append(base.mT)
         self.ranks += [turn.shape[-1] for turn in turns]
-        self._parts.append(finest._replace(basis=basis @ torch.cat(turns, -1)))
+        self._parts.append(finest._replace(basis=finest.basis @ kept))
         power, powers = self.mass, []
         for degree in range(1, min(DEGREE, self.max_rank) + 1):  # by the binomial theorem, without the constant
             power = power * self.draws[..., 0]
             powers.append(power * (math.comb(DEGREE, degree) / 2**DEGREE) ** 0.5)
         self._add(_Explicit(powers))
-        self.base = torch.cat([self.blocks[0], base.mT, self.blocks[-1]], -1)
-        self.mixing = between_identities(mixing, 1, len(powers))
+        self.mixing = between_identities(kept.mT @ torch.cat(turns, -1), 1, len(powers))
 
     def _part(self, kernel: BoundKernel, draws: Tensor, landmarks: Tensor, basis: Tensor) -> _Part:
         if draws.shape[1] == 1:
@@ -226,8 +226,7 @@ class MeanFeatures:
     def _pool(self, draws: Tensor) -> Tensor:
         if draws.shape[1] == 1 and draws.shape[2] <= FEW_POINTS:
             return draws[:, 0]
-        count = _ON_A_LINE if draws.shape[-1] == 1 else _POOL_PER_LANDMARK * self.max_rank
-        return landmark_pool(draws.expand_as(self.draws), self.mass, count)
+        return landmark_pool(draws.expand_as(self.draws), self.mass, _POOL_PER_LANDMARK * self.max_rank)
 
     def _landmarks(self, number: int, pool: Tensor, max_rank: int) -> tuple[Tensor, Tensor]:
         """One standard kernel's landmarks from the pool, and their whitening."""

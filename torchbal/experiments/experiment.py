@@ -70,7 +70,8 @@ def _solve_all(plan: Plan, settings: dict[str, Any], wanted: list[Key], console:
         return
     # Batches are of equal size, and each worker gets as many as the next.
     workers = min(max(settings["workers"], len(settings.get("devices") or ())), len(numbers))
-    count = min(len(numbers), workers * math.ceil(len(numbers) / (workers * settings["batch_size"])))
+    size = settings["batch_size"] or min(method._batch_size for method in plan.methods.values())
+    count = min(len(numbers), workers * math.ceil(len(numbers) / (workers * size)))
     place = {number: position * count // len(numbers) for position, number in enumerate(numbers)}
     batches: list[set[Key]] = [set() for _ in range(count)]
     for key in wanted:

@@ -25,8 +25,10 @@ _PAIR = "torchbal.estimators.methods.DoublyRobust"
 
 def resolve_settings(config: DictConfig) -> dict[str, Any]:
     """Return the config with `scenarios` and `methods` as maps from each name to its own resolved config."""
-    for key, least in {"replicates": 1, "seed": 0, "workers": 1, "batch_size": 1}.items():
+    for key, least in {"replicates": 1, "seed": 0, "workers": 1}.items():
         check_counts(least, **{key: config[key]})
+    if config["batch_size"] is not None:
+        check_counts(1, batch_size=config["batch_size"])
     sizes = _as_list(config, "sizes")
     for n in sizes:
         check_counts(2, sizes=n)

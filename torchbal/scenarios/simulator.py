@@ -253,7 +253,8 @@ class Simulator:
         return Sample(data, self._policy(rows.proxies), rows.z, rows.propensities, rows.potential_outcomes)
 
     def _policy(self, proxies: Tensor) -> Tensor:
-        return (proxies.nan_to_num() @ self.policy_slopes.T).softmax(-1)
+        # A softmax along a short last dimension is not vectorized.
+        return (proxies.nan_to_num() @ self.policy_slopes.T).mT.softmax(-2).mT.contiguous()
 
     def _log_propensities(self, z: Tensor) -> Tensor:
         return (z @ self.treatment_slopes.T + self.treatment_offsets).log_softmax(-1)

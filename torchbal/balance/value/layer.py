@@ -169,18 +169,22 @@ class PolicyValueLayer(nn.Module):
         rows = FeatureRows(embedding.blocks[0], treatment, outcome, log.weights, log.weights, log.clusters)
         evidence = log.weights / pilot.design_effect(rows, arms, _TUNING)[..., None]
         rows, ridge, residuals = self._regression(replace(rows, precision=evidence, evidence=evidence), embedding, log)
-        fitted = (ridge.slopes @ rows.features.mT + ridge.intercepts[..., None]).mT
+        slopes = embedding.on_blocks(ridge.slopes)
+        fitted = (slopes @ rows.features.mT + ridge.intercepts[..., None]).mT
         fitted, residuals = origin[..., None] + unit[..., None] * fitted, unit * residuals
 
         def estimate(wanted: Tensor, weights: Tensor | None) -> list[Tensor]:
             if weights is None:
                 target, totals = PolicyMoments.of(rows.features, wanted), wanted.sum(-1)
+                target = replace(target, features=embedding.from_blocks(target.features))
                 solution = steps.balancing_weights(ridge, target)
+                solution = solution._replace(directions=embedding.on_blocks(solution.directions))
                 weights = solution(rows.features, treatment, rows.precision)
                 squares = [terms.square().sum(-1) for terms in steps.setting_biases(ridge, target)]
                 bias = unit[..., 0] * safe_sqrt(ridge.settings.total_by_arm(squares).sum(-1)) / n
             else:
-                weights = totals = weights if plain else steps.with_sampling_weights(ridge, rows, weights)
+                whole = replace(rows, features=embedding.from_blocks(rows.features))
+                weights = totals = weights if plain else steps.with_sampling_weights(ridge, whole, weights)
                 bias = torch.zeros_like(weights[..., 0])
             baseline = log.weights * (wanted * fitted).sum(-1).mean(-1, keepdim=True)
             influence = steps.row_influence(wanted, fitted, baseline, weights, residuals)
@@ -193,8 +197,8 @@ class PolicyValueLayer(nn.Module):
                 logged = one_hot(treatment, arms)
                 errors = rows.precision * (origin + unit * outcome - (fitted * logged).sum(-1))
                 factors = [unit[..., None] * (wanted - logged * weights[..., None]), logged * errors[..., None]]
-                slopes = torch.cat([ridge.slopes, solution.directions], -2) / n
-                results.append(embedding.draw_slopes(torch.cat(factors, -1), slopes))
+                both = torch.cat([slopes, solution.directions], -2) / n
+                results.append(embedding.draw_slopes(torch.cat(factors, -1), both))
             return results
 
         places = range(log.wanted.shape[1])
@@ -204,7 +208,7 @@ class PolicyValueLayer(nn.Module):
     def _regression(
         self, means: FeatureRows, embedding: MeanFeatures, log: Log
     ) -> tuple[FeatureRows, steps.RidgeFit, Tensor]:
-        """The rows with all features and precisions from a first regression, the final one, and its residuals."""
+        """The rows with their features and a first regression's precisions, the final one, and its residuals."""
         arms, several = log.wanted.shape[-1], log.z.shape[-1] > 1
         if log.features is not None:
             embedding.add_given(log.features)
@@ -213,8 +217,7 @@ class PolicyValueLayer(nn.Module):
         else:
             embedding.add_standard(pilot.relevance(means, arms, _TUNING) if several else None, self.precision)
         grid = pilot.settings_grid(means, embedding.ranks, self.gamma, _TUNING)
-        features, mixing = torch.cat(embedding.blocks, -1), embedding.mixing
-        rows = replace(means, features=features if embedding.base is None else embedding.base)
+        rows, mixing = replace(means, features=torch.cat(embedding.blocks, -1)), embedding.mixing
         if self.unequal_noise:
             # Each linear variance costs a decomposition and hardly moves the residuals, so raw draws try one or two.
             fewer = grid._replace(linear_variances=grid.linear_variances[2 if several else 0 :: 2])
@@ -225,4 +228,4 @@ class PolicyValueLayer(nn.Module):
             quietness = pilot.quietness(slopes, means.features, rows.treatment, _TUNING)
             rows = replace(rows, precision=rows.evidence * quietness.where(~pilot.has_point_mass(rows)[..., None], 1))
         ridge = steps.RidgeFit(steps.arm_moments(rows, arms, grid, mixing), grid, _TUNING, log.shares)
-        return replace(rows, features=features), ridge, steps.held_out_residuals(ridge, rows, mixing)
+        return rows, ridge, steps.held_out_residuals(ridge, rows, mixing)

@@ -73,6 +73,7 @@ class Batched(Method):
     )
     _caveat = "chooses no repairs and does not test its latent model, so its intervals assume that the model is right."
     _resident = True
+    _batch_size = 128
 
     def __init__(
         self, latent: LatentModel | None = None, training: Training | None = None, precision: str = "float64"

@@ -206,6 +206,8 @@ class Method:
     """What a run says of it below the results, after its name."""
     _resident = False
     """Whether a problem's tensors may lie on its device. A run then keeps its simulated logs off the host."""
+    _batch_size = 32
+    """How many replicates a run solves together by default, unless another of its methods wants fewer."""
 
     def solve(self, problem: Problem) -> Result:
         """Return the estimate for one problem.
