@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 import torchbal as tb
 from torchbal.balance import RBF, Box, KernelBalanceLayer, PolicyValueLayer
 from torchbal.balance.evaluation import BoundKernel
-from torchbal.balance.line import line_features
+from torchbal.balance.line import line_features, line_tables
 from torchbal.balance.solvers.systems import ArmSystem
 from torchbal.latent import Draws
 
@@ -193,7 +193,9 @@ def test_features_on_a_line_have_the_inner_products_of_each_rbf():
         2, 1, 1, 1
     )
     scales = (0.5, 1.0, 2.0, 4.0)
-    finest, smoother = line_features(BoundKernel(RBF(0.5), {}), scales, z, torch.ones_like(z[..., 0]))
+    finest, smoother = line_features(
+        BoundKernel(RBF(0.5), {}), scales, line_tables(scales), z, torch.ones_like(z[..., 0])
+    )
     features, inner = finest.means(), slice(100, 201)
     for scale, own in zip(scales, [features, *(features @ turn for turn in smoother)], strict=True):
         gaps = own @ own.mT - (-((z[..., 0] - z[..., 0].mT) ** 2) / (2 * scale**2)).exp()

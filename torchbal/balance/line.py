@@ -5,8 +5,8 @@ less far uses only the first few of each, and the matrices are computed once. Th
 landmarks differ by one factor, exp(z·spacing/ℓ²), and a constant, so each takes a product and no exponential.
 """
 
-from collections.abc import Iterator
-from functools import cache, partial
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -53,15 +53,15 @@ class LineFeatures(NamedTuple):
 
 
 def line_features(
-    kernel: BoundKernel, lengthscales: tuple[float, ...], z: Tensor, mass: Tensor
+    kernel: BoundKernel, lengthscales: tuple[float, ...], tables: Sequence[Tensor], z: Tensor, mass: Tensor
 ) -> tuple[LineFeatures, list[Tensor]]:
     """Those of the RBF `kernel` with the first lengthscale, and the matrices (k, r, ·) that turn them into the others'.
 
     A smoother RBF's functions are among the finest one's, so they are interpolated from its landmarks. Those reach as
-    far as any draw that is not among its row's least likely.
+    far as any draw that is not among its row's least likely. The `tables` are the lengthscales' `line_tables`.
     """
     reach = (z.detach()[..., 0].abs() * (mass * mass.shape[-1] >= 0.25)).amax((1, 2))
-    tables = [moved(each, z) for each in _tables(lengthscales)]
+    tables = [moved(each, z) for each in tables]
     masks: list[Tensor] = []
     for lengthscale, table in zip(lengthscales, tables, strict=True):
         each_side = (reach / (_SPACING * lengthscale)).ceil() + (_SPARE if masks else 0)
@@ -94,14 +94,8 @@ def _sums(kernel: BoundKernel, z: Tensor, mass: Tensor, lengthscale: float, coun
     return torch.stack([next(products).sum(1) for _ in range(count)], 1).mT
 
 
-@torch.compiler.assume_constant_result
-def _tables(lengthscales: tuple[float, ...]) -> tuple[Tensor, ...]:
-    return _computed_tables(lengthscales)
-
-
-@cache
 @torch.inference_mode(False)
-def _computed_tables(lengthscales: tuple[float, ...]) -> tuple[Tensor, ...]:
+def line_tables(lengthscales: tuple[float, ...]) -> tuple[Tensor, ...]:
     """With the most landmarks: the finest RBF's basis, and the matrix from its features to each smoother one's."""
 
     def rbf(x: Tensor, y: Tensor, lengthscale: float) -> Tensor:

@@ -15,7 +15,7 @@ from torchbal.balance.evaluation import BoundKernel, check_kernel, check_kernel_
 from torchbal.balance.features import check_feature_memory
 from torchbal.balance.kernels import RBF, Polynomial, Scaled
 from torchbal.balance.landmarks import FEW_POINTS, landmark_pool, padded, pivots, whitening
-from torchbal.balance.line import LineFeatures, line_features
+from torchbal.balance.line import LineFeatures, line_features, line_tables
 
 LENGTHSCALES, DEGREE = (0.5, 1.0, 2.0, 4.0), 3
 _POOL_PER_LANDMARK = 4
@@ -40,6 +40,7 @@ _EXPONENTIAL = _Exponential()
 with torch.inference_mode(False):
     # These serve p dimensions too, once the draws are divided by √p.
     _STANDARD = [BoundKernel(kernel, {}) for kernel in standard_kernels(1, LENGTHSCALES, DEGREE)]
+_LINE_TABLES = line_tables(LENGTHSCALES)
 
 
 def kernel_count(dimensions: int) -> int:
@@ -186,7 +187,7 @@ class MeanFeatures:
 
         Averaging over a row's draws flattens most directions of the features, and those are dropped.
         """
-        finest, smoother = line_features(_STANDARD[0], LENGTHSCALES, self.draws, self.mass)
+        finest, smoother = line_features(_STANDARD[0], LENGTHSCALES, _LINE_TABLES, self.draws, self.mass)
         check_kernel_values(features := finest.means().mT)
         centered = features - features.mean(-1, keepdim=True)
         sums = centered @ centered.mT

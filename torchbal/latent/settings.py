@@ -115,6 +115,11 @@ class LatentTuning:
     """The largest change in a parameter that a last step may make without being evaluated."""
     least_shrinkage: float = 0.05
     """Such a step is taken to leave at least this share of the distance, however well the one before went."""
+    least_progress: float | None = None
+    """A fit that starts near its maximum gives up if a round of steps leaves more than this share of the distance."""
+    longest_sum: int | None = None
+    """The most terms of a gradient that are added up in float32. The error of more can pass for a slope along a
+    direction that only the prior pins down, such as that of all arms' log odds together."""
     furthest: tuple[float, float] = (4.0, 0.15)
     """A stack's member counts as at its maximum within this distance, or this much per parameter. A fit on few draws
     ends a little off the maximum that more draws give."""
@@ -162,5 +167,5 @@ class LatentTuning:
     real penalty on its slopes would be a bias."""
 
 
-CURRENT_LATENT = LatentTuning(canonical=True, symmetric=True, stacks=True)
+CURRENT_LATENT = LatentTuning(canonical=True, symmetric=True, stacks=True, least_progress=0.5, longest_sum=2**15)
 """That of new fits."""

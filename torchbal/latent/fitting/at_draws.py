@@ -112,7 +112,15 @@ class AtDraws:
             return slopes.permute(2, 0, 1) if by_row else slopes.sum(-1)
         if by_row:
             return _products_by_row(slopes, self._small[:width])
-        return slopes.flatten(1) @ self._small[:width].flatten(1).T
+        return self._summed(slopes, self._small[:width])
+
+    def _summed(self, slopes: Tensor, points: Tensor) -> Tensor:
+        """(T, p): the products of slopes (T, B, n) and points (p, B, n), summed over the draws and the rows."""
+        longest = self._module._tuning.longest_sum
+        if longest is None or slopes.dtype == torch.float64 or slopes[0].numel() <= longest:
+            return slopes.flatten(1) @ points.flatten(1).T
+        parts = zip(slopes.flatten(1).split(longest, 1), points.flatten(1).split(longest, 1), strict=True)
+        return torch.stack([left @ right.T for left, right in parts]).double().sum(0)
 
     def _logistic(self, term: Logistic) -> tuple[Tensor, _Moments]:
         if (sign := term.sign) is None:
@@ -151,7 +159,7 @@ class AtDraws:
                 return [counts.sum(1)[None], counts], None
             slopes = (odds * (-factors / sums).mul_(seen)).flatten(0, 1)
             if folded and not by_row:
-                products = slopes.flatten(1) @ points.T
+                products = self._summed(slopes, points.unflatten(1, slopes.shape[1:]))
                 return [products[None, :, -1], products[:, :-1]], slopes
             return [slopes.sum(1).T, cross(slopes, width, by_row)], slopes
 

@@ -73,13 +73,21 @@ class Climber(ABC):
         return value + vecdot(self.tilt - pull / 2, point), gradient + self.tilt - pull
 
     def climb(self, information: Information | None, tolerance: float, rounds: int) -> Tensor:
-        """Move to the maximum, and return the squared distance that is left, in standard errors."""
+        """Move to the maximum, and return the squared distance that is left, in standard errors.
+
+        A given `information` says that the start is near the maximum. If the steps then come no nearer, the distance
+        is infinite: the value rises without end, or too few rows make the squared scores no guide to its curvature.
+        """
         going = self.going = torch.ones_like(self.tilt[..., 0], dtype=torch.bool)
         state = self()
-        remaining = torch.full_like(state[0], math.nan)
+        remaining = before = torch.full_like(state[0], math.nan)
         for attempt in range(rounds):
             self.going = going
             start = self.information(rough=True) if attempt or information is None else information
+            if information is not None and self.tuning.least_progress is not None:
+                distance = vecdot(state[1], self._inverse(start)(state[1]))
+                lost = going & (distance > self.tuning.least_progress * before) & ~self.is_close(distance, tolerance)
+                remaining, going, before = remaining.masked_fill(lost, math.inf), going & ~lost, distance
             left, state = self._round(start, tolerance, going, state)
             # After a round that took no step, the next would only repeat it.
             unsettled = (left != remaining) & left.isfinite() & ~self.is_close(left, tolerance)

@@ -231,9 +231,9 @@ class Posterior:
         tilt = scale * gradient - own
         if likelihood.maximize(information.scaled(scale), tilt, tolerance * scale, tuning.extending_rounds):
             return result
-        # Along a direction that the sample hardly pins down, a tilted likelihood can rise without end. It then gains
-        # far more than the plain step promises, and that step is safer.
-        if not likelihood()[0] - value - tilt @ start < scale * step @ gradient:
+        # Along a direction that the sample hardly pins down, a tilted likelihood can rise without end. It then comes
+        # no nearer to a maximum, or gains far more than the plain step promises, and that step is safer.
+        if likelihood.remaining == torch.inf or not likelihood()[0] - value - tilt @ start < scale * step @ gradient:
             likelihood.move(start + step)
         return replace(result, converged=False)
 
