@@ -1,5 +1,8 @@
 """What makes models of many proxies, arms and rows quick to fit, and keeps them safe."""
 
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +19,7 @@ from torchbal.latent.defining.spectral import SignalDirections
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.prepared import Prepared
 from torchbal.latent.posteriors.recipe import Recipe
+from torchbal.latent.settings import CURRENT_LATENT
 from torchbal.scenarios import PaperScenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -95,6 +99,40 @@ def test_a_step_to_all_rows_that_runs_away_is_replaced_by_the_plain_one():
     assert not extended.converged
     torch.testing.assert_close(extended.likelihood(rows).point, likelihood.point + step)
     assert posterior.extended(10 * posterior.score(rows), 3000, rows).converged
+
+
+def test_a_fit_that_comes_no_nearer_gives_up_after_one_round(monkeypatch):
+    data = logged(confounded(300))
+    posterior, rounds = FactorModel(1).fit(data), []
+    likelihood, take_round = posterior.likelihood(Rows.of(data, "cpu")), AnalyticLikelihood._round
+    likelihood._named(tilt := torch.zeros_like(likelihood.point))["treatment.intercept"][:] = torch.tensor([-600, 600])
+    monkeypatch.setattr(AnalyticLikelihood, "_round", lambda *own: rounds.append(bool(own[3])) or take_round(*own))
+    assert not likelihood.maximize(posterior.factored, tilt)
+    assert (sum(rounds), likelihood.remaining) == (1, torch.inf)
+
+
+def test_the_rounding_of_a_long_sum_is_no_slope_along_all_arms_together():
+    data = PaperScenario("step").sample(50_000, 0).data
+    rows = Rows.of(data, "cpu")
+    module = Recipe("factor", {"dimensions": 1}, tuning=CURRENT_LATENT).build(data.schema, "cpu").eval()
+    module.start(rows)
+    likelihood = AnalyticLikelihood(module, rows)
+    gradient = likelihood._named(likelihood.unpenalized()[1])
+    # Only the prior resists this direction, so a slope of g passes for the distance (3g)² / 2.
+    assert (3 * gradient["treatment.slopes"].sum()) ** 2 / 2 < likelihood.tolerance / 4
+
+
+@pytest.mark.parametrize("kind", ["binary", "categorical"])
+def test_the_values_at_the_draws_are_freed_without_the_garbage_collector(kind):
+    data, rows = items(60, 4, kind)
+    likelihood = AnalyticLikelihood(started(data, rows, 1), rows)
+    prepared = likelihood._prepare(rows)
+    gc.disable()
+    try:
+        found = weakref.ref(likelihood._at_draws(prepared, prepared.nodes().z, torch.float32))
+        assert found() is None
+    finally:
+        gc.enable()
 
 
 def test_a_trait_behind_categorical_proxies_counts_once():

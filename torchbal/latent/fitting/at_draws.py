@@ -112,15 +112,7 @@ class AtDraws:
             return slopes.permute(2, 0, 1) if by_row else slopes.sum(-1)
         if by_row:
             return _products_by_row(slopes, self._small[:width])
-        return self._summed(slopes, self._small[:width])
-
-    def _summed(self, slopes: Tensor, points: Tensor) -> Tensor:
-        """(T, p): the products of slopes (T, B, n) and points (p, B, n), summed over the draws and the rows."""
-        longest = self._module._tuning.longest_sum
-        if longest is None or slopes.dtype == torch.float64 or slopes[0].numel() <= longest:
-            return slopes.flatten(1) @ points.flatten(1).T
-        parts = zip(slopes.flatten(1).split(longest, 1), points.flatten(1).split(longest, 1), strict=True)
-        return torch.stack([left @ right.T for left, right in parts]).double().sum(0)
+        return _summed_products(slopes.flatten(1), self._small[:width].flatten(1), self._module._tuning.longest_sum)
 
     def _logistic(self, term: Logistic) -> tuple[Tensor, _Moments]:
         if (sign := term.sign) is None:
@@ -141,7 +133,7 @@ class AtDraws:
         seen, width = self._by_column(term.seen), term.loadings.shape[1]
         # To the base 2 of the faster exp2. Without paths from covariates, all rows share their offsets.
         offset, loadings, shared = term.offset / math.log(2), term.loadings / math.log(2), len(term.offset) == 1
-        points = self._small[:width].flatten(1)
+        points, longest = self._small[:width].flatten(1), self._module._tuning.longest_sum
         one_table, folded = shared and self._discrete, shared and not self._discrete
         if folded:
             points = torch.cat([points, torch.ones_like(points[:1])])
@@ -159,7 +151,7 @@ class AtDraws:
                 return [counts.sum(1)[None], counts], None
             slopes = (odds * (-factors / sums).mul_(seen)).flatten(0, 1)
             if folded and not by_row:
-                products = self._summed(slopes, points.unflatten(1, slopes.shape[1:]))
+                products = _summed_products(slopes.flatten(1), points, longest)
                 return [products[None, :, -1], products[:, :-1]], slopes
             return [slopes.sum(1).T, cross(slopes, width, by_row)], slopes
 
@@ -247,6 +239,14 @@ def _sum_of_logs(values: Tensor) -> Tensor:
         if limits.tiny < products.min():
             return products.log_().sum(0)
     return values.clamp(min=limits.tiny).log_().sum(0)
+
+
+def _summed_products(first: Tensor, second: Tensor, longest: int | None) -> Tensor:
+    """(a, c): the sums of the products of values (a, N) and (c, N). No sum in float32 has over the `longest` terms."""
+    if longest is None or first.dtype == torch.float64 or first.shape[1] <= longest:
+        return first @ second.T
+    parts = zip(first.split(longest, 1), second.split(longest, 1), strict=True)
+    return torch.stack([left @ right.T for left, right in parts]).double().sum(0)
 
 
 def _products_by_row(first: Tensor, second: Tensor) -> Tensor:
