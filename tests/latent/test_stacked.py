@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 
+import pandas as pd
 import pytest
 import torch
 
@@ -17,6 +18,7 @@ from torchbal.latent.fitting.stacked import StackedLikelihood
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import rows_of
 from torchbal.latent.settings import LatentTuning
+from torchbal.scenarios import load_scenario
 
 CPU = torch.device("cpu")
 MODELS = {
@@ -96,12 +98,13 @@ def test_a_member_takes_the_steps_that_it_takes_alone(name, exact, stacks, monke
         start = single.point
         assert found.reached == single.maximize()
         assert (single.point - start).abs().max() > 0.1
+        assert member.work == single.work
         torch.testing.assert_close(member.point, single.point, atol=1e-6, rtol=0)
         torch.testing.assert_close(found.information.plain, single.information().plain, atol=1e-3, rtol=1e-5)
 
 
-@pytest.mark.parametrize("model", [FactorModel(1), LatentClasses(2), AutoModel()], ids=repr)
-def test_a_batch_of_quick_fits_ends_in_one_stack_and_as_each_would_alone(model, stacks):
+@pytest.mark.parametrize(("model", "fewest"), [(FactorModel(1), 2), (LatentClasses(2), 2), (AutoModel(), 5)], ids=repr)
+def test_a_batch_of_quick_fits_is_stacked_and_ends_as_each_would_alone(model, fewest, stacks):
     logs = [logged(confounded(300, seed)) for seed in range(3)]
     for posterior, data in zip(model.fit_batch(logs), logs, strict=True):
         alone = model.fit(data)
@@ -109,7 +112,18 @@ def test_a_batch_of_quick_fits_ends_in_one_stack_and_as_each_would_alone(model, 
         # Rounding moves the parameters most where they make no difference, as when all arms' logits rise together.
         torch.testing.assert_close(posterior.draws(data), alone.draws(data), atol=1e-4, rtol=0)
         torch.testing.assert_close(posterior.information, alone.information, atol=0.05, rtol=1e-4)
-    assert stacks == [3]
+    assert stacks.count(3) >= fewest
+
+
+def test_searches_that_take_different_paths_each_try_what_they_would_alone(stacks):
+    names = ["step", "classes", "multi", "step", "classes"]
+    logs = [load_scenario(name).sample(250, seed).data for seed, name in enumerate(names)]
+    found = AutoModel(repairs=False).fit_batch(logs)
+    assert len({each.description for each in found}) >= 3
+    assert max(stacks) > 1
+    for posterior, data in zip(found, logs, strict=True):
+        alone = AutoModel(repairs=False).fit(data)
+        pd.testing.assert_frame_equal(pd.DataFrame(posterior.comparison), pd.DataFrame(alone.comparison), atol=1e-4)
 
 
 def test_other_noises_are_one_stack(stacks):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchbal.latent.choosing.in_step import make_fits
 from torchbal.latent.choosing.selection import Candidate, ModelSelection
 from torchbal.latent.fitting.tasks import Task, Trained
 from torchbal.latent.fitting.trainer import train
@@ -36,7 +37,7 @@ class Draft(NamedTuple):
         """The posterior after the `tasks`, and its candidate if that is yet to be moved to the maximum."""
         if results:
             return self.selection.trained(self.posterior, results[0])
-        return self.posterior, next(iter(self.selection.postponed), None)
+        return self.posterior, self.selection.unfinished
 
     def finished(self, tasks: Sequence[Task], posterior: Posterior, candidate: Candidate | None) -> Posterior:
         posterior = posterior if candidate is None else self.selection.polished(posterior, candidate)
@@ -69,6 +70,6 @@ def completed(drafts: Sequence[Draft], device: torch.device | None = None) -> li
             train(every, first.training, device or first.device, lambda done: first.progress(stage, done, None))
         )
     trained = [draft.trained([next(results) for _ in own]) for draft, own in zip(drafts, tasks, strict=True)]
-    unfinished = [(draft.selection, last) for draft, (_, last) in zip(drafts, trained, strict=True) if last is not None]
-    ModelSelection.maximize_all(unfinished, device or first.device)
+    fits = [draft.selection.last_fit(last) for draft, (_, last) in zip(drafts, trained, strict=True) if last]
+    make_fits([each for each in fits if each is not None], device)
     return [draft.finished(own, *after) for draft, own, after in zip(drafts, tasks, trained, strict=True)]

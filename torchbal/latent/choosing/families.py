@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -126,7 +127,8 @@ class LatentModel(ABC):
     ) -> list[Posterior]:
         """Fit many logs. Models of one shape are trained and finished as one stack, and each ends as it would alone.
 
-        Each model is chosen on the CPU, which suits those many small steps.
+        Each log has its own search, on the CPU, which suits those many small steps. The candidates that several
+        searches try are stacked too.
 
         Args:
             logs: Such as the replicates of a simulation.
@@ -134,7 +136,8 @@ class LatentModel(ABC):
             training: As in `fit`.
             device: Where the stack is computed, and the posteriors end.
         """
-        from torchbal.latent.choosing.drafts import completed
+        from torchbal.latent.choosing.drafts import Draft, completed
+        from torchbal.latent.choosing.in_step import in_step
 
         seeds, target = [0] * len(logs) if seeds is None else seeds, torch.device(device)
         if len(seeds) != len(logs):
@@ -143,7 +146,11 @@ class LatentModel(ABC):
         if type(self).fit is not LatentModel.fit or not pairs:
             return [self.fit(data, seed=seed, training=training, device=target) for data, seed in pairs]
         settings = training or Training(), CURRENT_LATENT, torch.device("cpu"), no_progress
-        drafts = [self._draft(data, seed, *settings, postpones=True) for data, seed in pairs]
+        started = [self._selection(data, seed, *settings) for data, seed in pairs]
+        for selection, _ in started:
+            selection.in_batch = True
+        found = in_step([partial(self._fit, selection) for selection, _ in started])
+        drafts = [Draft(selection, own, whole) for (selection, whole), own in zip(started, found, strict=True)]
         return [each.to(target) for each in completed(drafts, target)]
 
     @computing()
@@ -162,11 +169,24 @@ class LatentModel(ABC):
         device: torch.device,
         progress: Progress,
         chosen: Posterior | None = None,
-        postpones: bool = False,
     ) -> Draft:
         """`chosen` is the posterior of an earlier draft of the same log, which saves the choice."""
-        # Pyro is slow to import, and a log without proxies needs none of it.
         from torchbal.latent.choosing.drafts import Draft
+
+        selection, whole = self._selection(data, seed, training, tuning, device, progress)
+        return Draft(selection, chosen or self._fit(selection), whole)
+
+    def _selection(
+        self,
+        data: LoggedData,
+        seed: int,
+        training: Training,
+        tuning: LatentTuning,
+        device: torch.device,
+        progress: Progress,
+    ) -> tuple[ModelSelection, Part]:
+        """One that has no candidates yet, and all rows of the log."""
+        # Pyro is slow to import, and a log without proxies needs none of it.
         from torchbal.latent.choosing.selection import ModelSelection
 
         self._check_log(data)
@@ -176,9 +196,7 @@ class LatentModel(ABC):
             found = self._coding(data.schema, tuning, rows)
             return found.with_key(rows, data.schema) if tuning.symmetric else found
 
-        selection = ModelSelection.on_sample(whole, data.schema, training, seed, tuning, progress, coding)
-        selection.postpones = postpones
-        return Draft(selection, chosen or self._fit(selection), whole)
+        return ModelSelection.on_sample(whole, data.schema, training, seed, tuning, progress, coding), whole
 
 
 def _check_flags(**flags: object) -> None:
@@ -225,13 +243,14 @@ def _grow(selection: ModelSelection, candidates: Iterator[Candidate], rival: Can
     `rival`, reach its patience. That is one step, or three while dependence is left and the budget lasts, since a step
     without a gain may have met a poor local maximum.
     """
-    best, flat, start = next(candidates), 0, selection.work
+    best, flat, work = next(candidates), 0, 0
     first = best.score
     for steps, candidate in enumerate(candidates, 1):
+        work += candidate.work
         best, flat = (candidate, 0) if candidate.clearly_beats(best) else (best, flat + 1)
         leader = rival if rival is not None and rival.score > best.score else best
         behind = (leader.score - best.score) * steps / (best.score - first) if best.score > first else 0
-        if flat + behind >= 1 and flat + behind >= _patience(selection, leader, selection.work - start):
+        if flat + behind >= 1 and flat + behind >= _patience(selection, leader, work):
             break
     return best
 

@@ -1,7 +1,7 @@
 """Fits candidate models on one split of a log, compares them on the held-out rows, and finishes the best."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchbal._internal.progress import Progress, no_progress
 from torchbal._internal.seeding import seeded, shuffled
 from torchbal.data import Schema
+from torchbal.latent.choosing.in_step import Waiting, WantedFit, make_fits
 from torchbal.latent.defining.base import Encoder, LatentModule
 from torchbal.latent.defining.bridge import BridgeModule
 from torchbal.latent.defining.coding import Coding
@@ -24,7 +25,7 @@ from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood, few_draws
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
 from torchbal.latent.fitting.tasks import HISTORY, History, Task, Trained
-from torchbal.latent.fitting.together import can_stack, maximize_together
+from torchbal.latent.fitting.together import Maximum
 from torchbal.latent.fitting.trainer import train
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
@@ -70,6 +71,8 @@ class Candidate:
     start: dict[str, Tensor] = field(default_factory=dict)
     """Its generative parameters before the fit."""
     history: History = ()
+    work: int = 0
+    """What its fit took, as `Likelihood.work` counts it."""
 
     @property
     def score(self) -> float:
@@ -101,12 +104,15 @@ class ModelSelection:
         self.raw, self.raw_schema, self.coding, self.training_seed = rows, schema, coding, seed
         rows, schema, seed = coding.rows(rows), coding.schema(schema), 0 if tuning.canonical else seed
         self.rows, self.schema, self.training, self.seed, self.progress = rows, schema, training, seed, progress
-        self.tuning, self.device, self.work = tuning, rows.proxies.device, 0
+        self.tuning, self.device = tuning, rows.proxies.device
         self.candidates: list[Candidate] = []
         self.leads: dict[tuple[Candidate, Candidate], float] = {}
         self._maximized: dict[Candidate, tuple[Information | None, bool]] = {}
-        self.postpones, self.postponed = False, list[Candidate]()
-        """Whether `finish` may leave the last steps to `maximize_all`, and the candidates for which it did."""
+        self._verdicts: dict[tuple[Candidate, Candidate], Candidate] = {}
+        self.in_batch = False
+        """Whether its search is run `in_step` with others, and `finish` leaves the last steps to `drafts.completed`."""
+        self.unfinished: Candidate | None = None
+        """The candidate whose last steps it has left."""
         self._dependences: dict[Candidate, tuple[float, int]] = {}
         self.sampling = sampling = sampling or Sampling()
         self.weights, rank = sampling.relative(rows.proxies), shuffled(rows.size, seed).to(self.device)
@@ -195,33 +201,38 @@ class ModelSelection:
         )
         with seeded(self.seed if recipe.analytic else self.training_seed, self.device):
             module, part = recipe.build(self.schema, self.device).eval(), self._train
-            draws, result = few_draws(module) if recipe.analytic else None, Trained((), True)
+            draws = few_draws(module) if recipe.analytic else None
             if recipe.analytic:
                 affordable_rows = _SCREENING_WORK // (module.draw_count(draws) * module.width)
                 part = part.take(slice(min(_MOST_SCREENED, max(_FEWEST_SCREENED, affordable_rows))))
             module.start(part.rows)
             self.align_guide(module)
         start = {name: value.detach().clone() for name, value in module.named_parameters()}
-        if recipe.analytic and trained:
-            likelihood = recipe.likelihood(
-                module, part.rows, draws, self.seed, weights=part.sampling.relative(part.rows.proxies)
-            )
-            size = len(likelihood.point)
-            likelihood.maximize(tolerance=max(1.0, _SCREENING_SHARE * size), rounds=1 + (size < _SMALL_MODEL))
-            self.work += likelihood.work
-        elif trained:
-            result = self._trained(
-                self.task(recipe, module), f"Training the {recipe.description}", self.training._unobserved()
-            )
-        held_out = self._held_out.rows.proxies[:, 0] * math.nan
-        if trained:
-            held_out = recipe.likelihood(module, self._held_out.rows, draws).by_row()
-        self.candidates.append(
-            Candidate(
-                recipe, module, held_out, self._held_out.sampling, result.stopped, part.rows.size, start, result.history
-            )
-        )
+
+        def remember(result: Trained, work: int = 0) -> Candidate:
+            held_out = self._held_out.rows.proxies[:, 0] * math.nan
+            if trained:
+                held_out = recipe.likelihood(module, self._held_out.rows, draws).by_row()
+            fit = result.stopped, part.rows.size, start, result.history, work
+            self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, *fit))
+            return self.candidates[-1]
+
+        if not trained:
+            return remember(Trained((), True))
+        if not recipe.analytic:
+            stage = f"Training the {recipe.description}"
+            return remember(self._trained(self.task(recipe, module), stage, self.training._unobserved()))
+        weights = part.sampling.relative(part.rows.proxies)
+        likelihood = recipe.likelihood(module, part.rows, draws, self.seed, weights=weights)
+        size, shape = len(likelihood.point), recipe.shape(module, self.raw_schema)
+        rough = {"tolerance": max(1.0, _SCREENING_SHARE * size), "rounds": 1 + (size < _SMALL_MODEL), "informed": False}
+        self._make(WantedFit(likelihood, shape, rough, lambda _: remember(Trained((), True), likelihood.work)))
         return self.candidates[-1]
+
+    def _make(self, fit: WantedFit) -> None:
+        if self.in_batch:
+            raise Waiting(fit)
+        make_fits([fit])
 
     def align_guide(self, module: LatentModule) -> None:
         """For a guide that has just been given random weights."""
@@ -271,30 +282,32 @@ class ModelSelection:
 
     def maximize(self, candidate: Candidate) -> tuple[Information | None, bool]:
         """Fit to all rows, the held-out ones included. Returns the information, and whether the fit converged."""
-        if candidate not in self._maximized:
+        if (fit := self.last_fit(candidate)) is not None:
+            make_fits([fit])
+        elif candidate not in self._maximized:
             likelihood = self._likelihood(candidate)
             self._maximized[candidate] = None, candidate.stopped
-            small = len(likelihood.point) <= self.tuning.most_parameters
-            if candidate.module.identified and (candidate.recipe.analytic or small):
+            if candidate.module.identified and len(likelihood.point) <= self.tuning.most_parameters:
                 self.progress("Maximizing the likelihood", 0, None)
                 # A bridge starts at its maximum, but for the priors on its noise.
                 solved = likelihood.information() if candidate.module.observes_z else None
-                work = likelihood.size * likelihood.row_work if isinstance(likelihood, AnalyticLikelihood) else 0
-                slack = self.tuning.costly_slack if work > self.tuning.costly_work else 1
-                reached = likelihood.maximize(solved, tolerance=likelihood.tolerance * slack)
+                reached = likelihood.maximize(solved)
                 self._maximized[candidate] = solved or likelihood.information(), reached and candidate.stopped
         return self._maximized[candidate]
 
-    @staticmethod
-    def maximize_all(pairs: Sequence[tuple["ModelSelection", Candidate]], device: torch.device) -> None:
-        """`maximize` in advance, for the candidates of many selections that can form stacks on the `device`."""
-        fresh = [(own, each) for own, each in pairs if each.recipe.analytic and each not in own._maximized]
-        found = [(own, each, own._likelihood(each)) for own, each in fresh] if len(fresh) > 1 else []
-        found = [each for each in found if can_stack(each[2], device)]
-        shapes = [each.recipe.shape(each.module, own.raw_schema) for own, each, _ in found]
-        maxima = maximize_together([likelihood for *_, likelihood in found], shapes, device=device)
-        for (own, each, _), (reached, information) in zip(found, maxima, strict=True):
-            own._maximized[each] = information, reached and each.stopped
+    def last_fit(self, candidate: Candidate) -> WantedFit | None:
+        """What `maximize` has yet to do for a candidate, if that is the fit of an analytic likelihood."""
+        if candidate in self._maximized or not (candidate.recipe.analytic and candidate.module.identified):
+            return None
+
+        def remember(found: Maximum) -> None:
+            self._maximized[candidate] = found.information, found.reached and candidate.stopped
+
+        self.progress("Maximizing the likelihood", 0, None)
+        likelihood, shape = self._likelihood(candidate), candidate.recipe.shape(candidate.module, self.raw_schema)
+        work = likelihood.size * likelihood.row_work if isinstance(likelihood, AnalyticLikelihood) else 0
+        slack = self.tuning.costly_slack if work > self.tuning.costly_work else 1
+        return WantedFit(likelihood, shape, {"tolerance": likelihood.tolerance * slack}, remember)
 
     def better(self, current: Candidate, challenger: Candidate) -> Candidate:
         """Where the held-out rows leave a doubt, every row is held out in turn. Ties keep the current model.
@@ -302,11 +315,19 @@ class ModelSelection:
         A model can gain likelihood from the shape of single columns, such as a pile of zeros, while it explains less
         of their dependence. Only that dependence reveals a confounder, so such a challenger loses.
         """
+        if (current, challenger) not in self._verdicts:
+            self._verdicts[current, challenger] = self._compared(current, challenger)
+        return self._verdicts[current, challenger]
+
+    def _compared(self, current: Candidate, challenger: Candidate) -> Candidate:
         if (lead := challenger.lead(current)) < -3:
             return current
         if lead < 3 and (further := self._lead_on_unused_rows(challenger, current)) < -3:
             self.leads[challenger, current], self.leads[current, challenger] = further, -further
             return current
+        for each in (challenger, current):
+            if lead < 3 and (fit := self.last_fit(each)) is not None:
+                self._make(fit)
         first, second = (self.maximize(each)[0] if lead < 3 else None for each in (challenger, current))
         if first is not None and second is not None:
             gains = self._likelihood(challenger).leave_one_out(first) - self._likelihood(current).leave_one_out(second)
@@ -359,9 +380,8 @@ class ModelSelection:
         else:
             if train_guide and winner.recipe.analytic and not module.discrete:
                 result = self._trained_guide(winner)
-            if self.postpones and winner.recipe.analytic:
-                self.postponed.append(winner)
-            information, converged = (None, True) if winner in self.postponed else self.maximize(winner)
+            self.unfinished = winner if self.in_batch and winner.recipe.analytic else None
+            information, converged = (None, True) if self.unfinished else self.maximize(winner)
         module.zero_grad()
         comparison = [
             {

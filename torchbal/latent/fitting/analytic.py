@@ -173,7 +173,7 @@ class AnalyticLikelihood(DrawClimber, Likelihood):
         nodes = (own := self._prepare(rows)).nodes()
         found = self._at_draws(own, nodes.z, self.precision)
         with self._counting:
-            self.work += rows.size * (3 * self.row_work + 15 * len(self.tilt))
+            self.work += rows.size * self._score_work
         return self._gradients_by_row(found.by_row(self._copy, nodes.log_volume), rows.size)
 
     @cached_property
@@ -202,8 +202,24 @@ class AnalyticLikelihood(DrawClimber, Likelihood):
                 groups = torch.where(family, owners, groups)
         return groups
 
+    def count_work(self, evaluations: int, rough_matrices: int) -> None:
+        """Add the `work` that a stack has done in its place, on which the length of a search depends."""
+        rows = math.ceil(self.size / self._rough_stride)
+        self.work += evaluations * self.size * self.row_work + rough_matrices * rows * (
+            self.row_work + self._score_work
+        )
+
+    @property
+    def _score_work(self) -> int:
+        """Of a row's score, beyond its evaluation."""
+        return 3 * self.row_work + 15 * len(self.tilt)
+
+    @property
+    def _rough_stride(self) -> int:
+        return rough_stride(self.size, int(self.groups.eq(0).sum()), self.tuning)
+
     def information(self, *, rough: bool = False) -> Information:
-        stride = rough_stride(self.size, int(self.groups.eq(0).sum()), self.tuning) if rough else 1
+        stride = self._rough_stride if rough else 1
         some = rows_of(torch.cat(parts)[::stride] for parts in zip(*self.chunks, strict=True))
         chunks, weights = list(some.split(self.chunks[0].size)), torch.cat(self.weights)[::stride]
         return self._information_of(chunks, weights, rough).grown(stride, self.tuning.prior_scale)

@@ -82,6 +82,8 @@ class StackedLikelihood(DrawClimber):
         self._surrogate, self._on_cpu = Surrogate(self.module), weights.device.type == "cpu"
         self.look_every = 1 if self._on_cpu else _ACCELERATOR_EVALUATIONS_AT_ONCE
         self.tilt, self.going = torch.zeros_like(self.point), torch.ones_like(weights[:, 0], dtype=torch.bool)
+        self.counts = torch.zeros(len(weights), 2, dtype=torch.long, device=weights.device)
+        """How many evaluations and rough information matrices each member has taken."""
         self._known: _Centers | None = None
         self._first_state: State | None = None
         self._complete = not self.module.measurement.by_kind(rows)[0].isnan().any()
@@ -164,6 +166,7 @@ class StackedLikelihood(DrawClimber):
             value, factors = found.marginal(nodes.log_volume, weights)
             return value, found.linearized(factors)
 
+        self.counts[:, 0] += self.going
         if (known := self._first_state) is not None:
             self._first_state = None
             return known
@@ -252,6 +255,7 @@ class StackedLikelihood(DrawClimber):
     def _information(self, rough: bool) -> tuple[Information, State | None]:
         """If it takes all rows in float64, their scores give the `unpenalized` value and gradient too."""
         count, size = self.tilt.shape
+        self.counts[:, 1] += self.going & rough
         stride = rough_stride(self.size, size, self.tuning) if rough else 1
         values, gradients, squares = (self.tilt.new_zeros(count, *[size] * rank) for rank in range(3))
         for members in self._tiles(stride):

@@ -29,6 +29,8 @@ def maximize_together(
     shapes: Sequence[Hashable] | None = None,
     *,
     start: Information | None = None,
+    tolerance: float | None = None,
+    rounds: int | None = None,
     informed: bool = True,
     device: torch.device | None = None,
 ) -> list[Maximum]:
@@ -38,26 +40,28 @@ def maximize_together(
         likelihoods: Each of a module of its own.
         shapes: Each module's `Recipe.shape`. By default they are copies of one module.
         start: The information from which all take their first steps. By default each has its own.
+        tolerance, rounds: As in `Likelihood.maximize`.
         informed: Whether to find the information at each maximum.
         device: Where a stack is computed. The default is where its members are.
     """
 
     def maximize(alike: list[Any]) -> list[Maximum]:
         if len(alike) > 1:
-            return _as_stack(alike, start, informed, device or alike[0].tilt.device)
-        reached = alike[0].maximize(start)
+            limits = tolerance or alike[0].tolerance, rounds or alike[0].rounds
+            return _as_stack(alike, start, *limits, informed, device or alike[0].tilt.device)
+        reached = alike[0].maximize(start, None, tolerance, rounds)
         return [Maximum(reached, alike[0].information() if informed else None)]
 
     labels = [
         (shape, each.size, each.draws, each.seed, each.prefix)
-        if shape is not None and can_stack(each, device or each.tilt.device)
+        if shape is not None and _can_stack(each, device or each.tilt.device)
         else place
         for place, (each, shape) in enumerate(zip(likelihoods, shapes or [()] * len(likelihoods), strict=True))
     ]
     return in_groups(labels, maximize, likelihoods)
 
 
-def can_stack(likelihood: Likelihood, device: torch.device) -> bool:
+def _can_stack(likelihood: Likelihood, device: torch.device) -> bool:
     """Heavy tails and careless rows branch on their data, and an information by blocks has steps of its own."""
     if type(likelihood) is not AnalyticLikelihood or likelihood.module.heavy_tails or not likelihood.tuning.stacks:
         return False
@@ -67,7 +71,12 @@ def can_stack(likelihood: Likelihood, device: torch.device) -> bool:
 
 
 def _as_stack(
-    members: list[AnalyticLikelihood], start: Information | None, informed: bool, device: torch.device
+    members: list[AnalyticLikelihood],
+    start: Information | None,
+    tolerance: float,
+    rounds: int,
+    informed: bool,
+    device: torch.device,
 ) -> list[Maximum]:
     first, home = members[0], members[0].tilt.device
     stack = ModuleStack.of([each.module for each in members], device)
@@ -80,9 +89,10 @@ def _as_stack(
     likelihood = StackedLikelihood(stack, rows, weights, first.draws, first.seed, first.prefix)
     if start is not None:
         start = Information.of(start.blocks[0].to(device).expand(len(members), -1, -1))
-    reached = likelihood.is_close(likelihood.climb(start, first.tolerance, first.rounds), first.tolerance).tolist()
-    for member, point in zip(members, likelihood.point.to(home), strict=True):
+    reached = likelihood.is_close(likelihood.climb(start, tolerance, rounds), tolerance).tolist()
+    for member, point, counts in zip(members, likelihood.point.to(home), likelihood.counts.tolist(), strict=True):
         member.move(point)
+        member.count_work(*counts)
     if not informed:
         return [Maximum(each, None) for each in reached]
     blocks = likelihood.information().blocks[0].to(home)
