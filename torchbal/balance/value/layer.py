@@ -219,8 +219,8 @@ class PolicyValueLayer(nn.Module):
         grid = pilot.settings_grid(means, embedding.ranks, self.gamma, _TUNING)
         rows, mixing = replace(means, features=torch.cat(embedding.blocks, -1)), embedding.mixing
         if self.unequal_noise:
-            # Each linear variance costs a decomposition and hardly moves the residuals, so raw draws try one or two.
-            fewer = grid._replace(linear_variances=grid.linear_variances[2 if several else 0 :: 2])
+            # Each linear variance costs a decomposition and hardly moves the residuals, so raw draws try only one.
+            fewer = grid._replace(linear_variances=grid.linear_variances[2:3])
             rough = fewer if log.features is None else grid
             first = steps.RidgeFit(steps.arm_moments(rows, arms, rough, mixing), rough, _TUNING)
             residuals = steps.held_out_residuals(first, rows, mixing)
