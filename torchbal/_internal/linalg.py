@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchbal._internal.transfers import cast_like
+
 _FEWEST_TO_HALVE = 256
 
 
@@ -54,14 +56,9 @@ def between_identities(matrices: Tensor, before: int, after: int) -> Tensor:
     return result
 
 
-def moved(values: Tensor, like: Tensor) -> Tensor:
-    """With the type and device of `like`. The host does not wait for a copy to an accelerator."""
-    return values.to(like, non_blocking=values.is_cpu)
-
-
 def constant(values: float | Sequence[float], like: Tensor) -> Tensor:
     """`like.new_tensor(values)`, for which the host does not wait."""
-    return moved(torch.tensor(values, dtype=like.dtype, device="cpu"), like)
+    return cast_like(torch.tensor(values, dtype=like.dtype, device="cpu"), like)
 
 
 def added_by_index(values: Tensor, index: Tensor, count: int) -> Tensor:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchbal._internal.transfers import stacked_on
 from torchbal.errors import DataError, SolverError
 
 Tensors = TypeVar("Tensors", bound=Sequence[Any])
@@ -86,9 +87,7 @@ def checked_at_end(work: Callable[[], Tensors], device: torch.device) -> list[An
 
 def _raise_first(checks: Sequence[_Check]) -> None:
     flags = [check.wrong.any() for check in checks]
-    failed = (
-        torch.stack([flag.to(flags[0].device, non_blocking=flag.is_cpu) for flag in flags]).tolist() if flags else []
-    )
+    failed = stacked_on(flags, flags[0].device).tolist() if flags else []
     if any(failed):
         raise checks[failed.index(True)].error() from None
 

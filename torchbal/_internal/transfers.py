@@ -11,6 +11,11 @@ def on_device(tensor: Tensor, device: torch.device | str) -> Tensor:
     return tensor.to(device, non_blocking=tensor.is_cpu)
 
 
+def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """The tensor with the type and the device of `like`. The host does not wait for a copy that it sends."""
+    return tensor.to(like, non_blocking=tensor.is_cpu)
+
+
 def stacked_on(tensors: Sequence[Tensor], device: torch.device | str) -> Tensor:
     """The stack of tensors that may each lie on the host or on `device`."""
     if all(tensor.is_cpu for tensor in tensors):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchbal._internal.checks import check_counts
-from torchbal._internal.linalg import moved
 from torchbal._internal.status import fixed_shapes, refuse
+from torchbal._internal.transfers import cast_like
 from torchbal.balance.parameters import Positive, describe
 from torchbal.errors import DataError
 
@@ -59,7 +59,7 @@ class _Stationary(Kernel):
                 f"The kernel has {lengthscale.numel()} length scales, but the draws have {x.shape[-1]} dimensions. "
                 "Give one length scale, or one per dimension."
             )
-        return moved(lengthscale, x)
+        return cast_like(lengthscale, x)
 
     def _distances(self, x: Tensor, y: Tensor) -> Tensor:
         """d, exact to rounding even for coincident points."""
@@ -153,7 +153,7 @@ class Linear(Kernel):
         return self._variance()
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return x @ (moved(self.variance, x) * y).mT
+        return x @ (cast_like(self.variance, x) * y).mT
 
     def extra_repr(self) -> str:
         return f"variance={describe(self.variance)}"
@@ -179,7 +179,7 @@ class Polynomial(Kernel):
         return self._offset()
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return (x @ y.mT).add_(moved(self.offset, x)) ** self.degree
+        return (x @ y.mT).add_(cast_like(self.offset, x)) ** self.degree
 
     def extra_repr(self) -> str:
         return f"degree={self.degree}, offset={describe(self.offset)}"
@@ -204,7 +204,7 @@ class Scaled(Kernel):
         return self._variance()
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return moved(self.variance, x) * self.kernel(x, y)
+        return cast_like(self.variance, x) * self.kernel(x, y)
 
     def extra_repr(self) -> str:
         return f"variance={describe(self.variance)}"

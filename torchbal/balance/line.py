@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbal._internal.linalg import moved
+from torchbal._internal.transfers import cast_like
 from torchbal.balance.embeddings import in_row_tiles, row_tiles
 from torchbal.balance.evaluation import BoundKernel
 
@@ -61,7 +61,7 @@ def line_features(
     far as any draw that is not among its row's least likely. The `tables` are the lengthscales' `line_tables`.
     """
     reach = (z.detach()[..., 0].abs() * (mass * mass.shape[-1] >= 0.25)).amax((1, 2))
-    tables = [moved(each, z) for each in tables]
+    tables = [cast_like(each, z) for each in tables]
     masks: list[Tensor] = []
     for lengthscale, table in zip(lengthscales, tables, strict=True):
         each_side = (reach / (_SPACING * lengthscale)).ceil() + (_SPARE if masks else 0)

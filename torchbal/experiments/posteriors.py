@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchbal._internal.transfers import on_host
+from torchbal._internal.transfers import on_device, on_host
 from torchbal.errors import DataError
 from torchbal.estimators.methods.problem import Problem
 from torchbal.estimators.methods.sharing import Cache, attempt
@@ -84,7 +84,7 @@ class StackedOracle:
 
     def _draw(self, members: Sequence[int]) -> Sequence[Tensor]:
         rows, seeds = self.stack.rows, [self.seeds[member] for member in members]
-        index = torch.tensor(members, device="cpu").to(rows.z.device, non_blocking=True)
+        index = on_device(torch.tensor(members, device="cpu"), rows.z.device)
         simulator = self.simulator._on(rows.z.device)
         return simulator._draw_stack(rows.proxies[index], rows.treatment[index], self.draws, seeds).unbind()
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbal._internal.transfers import on_device
 from torchbal.errors import SolverError
 
 _MODE_STEPS = 10
@@ -18,7 +19,7 @@ def sobol_chunks(dimensions: int, bits: int, chunk_bits: int, device: torch.devi
     Point i is the engine's shift, combined by exclusive or with the direction of each bit of i's Gray code.
     """
     engine = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0)
-    shift, directions = (part.to(device, non_blocking=True) for part in (engine.shift, engine.sobolstate.T))
+    shift, directions = (on_device(part, device) for part in (engine.shift, engine.sobolstate.T))
     # The Gray code of 2^b has the bits b and b − 1, and that of a sum of such powers combines theirs.
     steps = torch.cat([directions[:1], directions[1:bits] ^ directions[: bits - 1]])
 
@@ -56,7 +57,7 @@ class Streams:
         for generator, count in zip(self.generators, counts, strict=True):
             getattr(generator, law)(out=numbers[start : start + count])
             start += count
-        return torch.from_numpy(numbers).to(self.device, non_blocking=True)
+        return on_device(torch.from_numpy(numbers), self.device)
 
 
 def draw_indices(log_masses: Tensor, draws: int, streams: Streams) -> Tensor:

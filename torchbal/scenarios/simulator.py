@@ -19,7 +19,7 @@ from torchbal.scenarios.links import LINKS, Link, find_link
 from torchbal.scenarios.proxies import Proxies
 from torchbal.scenarios.samplers import Streams, draw_indices, draw_tilted_gaussian, running_sums, sobol_chunks
 from torchbal.scenarios.scenario import Sample
-from torchbal.scenarios.stacks import MOST_LEVELS, SampleStack, Simulated, as_frame, as_log, column_names, moved
+from torchbal.scenarios.stacks import MOST_LEVELS, SampleStack, Simulated, as_frame, as_log, column_names, copy_on
 
 # The log and the posterior have a random stream each, so that one seed can serve both.
 _LOG_STREAM, _POSTERIOR_STREAM = 0, 1
@@ -186,8 +186,8 @@ class Simulator:
         )
 
     def _on(self, device: torch.device | str) -> Self:
-        twin = moved(self, device)
-        twin.proxies = tuple(moved(block, device) for block in self.proxies)
+        twin = copy_on(self, device)
+        twin.proxies = tuple(copy_on(block, device) for block in self.proxies)
         return twin
 
     def _sample_stack(self, n: int, seeds: Sequence[int], device: torch.device | str) -> SampleStack:

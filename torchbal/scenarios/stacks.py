@@ -35,7 +35,7 @@ class Simulated(NamedTuple):
     outcome: Tensor
 
 
-def moved(holder: Holder, device: torch.device | str) -> Holder:
+def copy_on(holder: Holder, device: torch.device | str) -> Holder:
     """Return a copy of an object whose attributes that are tensors lie on `device`."""
     twin = copy(holder)
     for name, value in vars(holder).items():

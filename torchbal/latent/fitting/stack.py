@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.stack import Stack, StoppingRule
+from torchbal._internal.transfers import stacked_on
 from torchbal.latent.defining.base import LatentModule
 from torchbal.latent.fitting.bound import Bound
 from torchbal.latent.fitting.tasks import HISTORY, Task
@@ -59,7 +60,7 @@ class ModelStack(Stack):
         for generator in (self.generators[number] for number in self.active):
             index.append(torch.randint(size, (count,), generator=generator, device="cpu") if size > count else everyone)
             noise.append(torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu"))
-        picks, normal = (torch.stack(drawn).to(self.device, non_blocking=True) for drawn in (index, noise))
+        picks, normal = stacked_on(index, self.device), stacked_on(noise, self.device)
         return [normal, *(field[self.active_index[:, None], picks] for field in self.train_rows)]
 
     def training_step(self, step: int) -> Tensor:
