@@ -31,12 +31,23 @@ def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return total.add_(first * second) if stacked() else total.addcmul_(first, second)
 
 
+def call_with_state(
+    module: nn.Module, state: Tensors, function: Callable[..., Any], *arguments: Any, tie_weights: bool = True
+) -> Any:
+    """`function(*arguments)`, during which `state` takes the place of the module's tensors of the same names.
+
+    It is `functional_call` for any function that reads the module. The module is not called, so its hooks do not run.
+    """
+    hosted = {f"module.{name}": tensor for name, tensor in state.items()}
+    return functional_call(_Host(module), hosted, (function, *arguments), tie_weights=tie_weights)
+
+
 class ModuleStack:
     """Modules that run the same code: one `module`, and the `state` in which the members differ, by name, (R, ...)."""
 
     def __init__(self, module: nn.Module, state: Tensors) -> None:
         self.module: Any = module
-        self.state, self._host = state, _Host(module)
+        self.state = state
 
     @classmethod
     def of(cls, modules: Sequence[nn.Module], device: torch.device) -> "ModuleStack":
@@ -64,9 +75,7 @@ class ModuleStack:
         """
 
         def of_member(state: Tensors, *own: Any) -> Any:
-            return functional_call(
-                self._host, {f"module.{name}": each for name, each in state.items()}, (function, *own)
-            )
+            return call_with_state(self.module, state, function, *own)
 
         state = {name: each[members] for name, each in self.state.items()} | (parameters or {})
         with exclusive():

@@ -13,6 +13,7 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor, nn
 
+from torchbal._internal.stacking import call_with_state
 from torchbal.balance.transforms import HIDDEN, module_tensors
 from torchbal.errors import DataError
 
@@ -45,20 +46,11 @@ def _recording() -> Iterator[None]:
         yield
 
 
-class _Forward(nn.Module):
-    """A layer without its hooks, which the compiled call has run."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def forward(self, *inputs: Tensor) -> Tensor:
-        return self.module.forward(*inputs)
-
-
 def _call(tensors: list[Tensor], key: int, count: int) -> Tensor:
-    state = dict(zip(module_tensors(_LAYERS[key]), tensors[count:], strict=True))
-    return torch.func.functional_call(_Forward(_LAYERS[key]), state, tuple(tensors[:count]), tie_weights=False)
+    """The layer's `forward` without its hooks, which the compiled call has run."""
+    layer = _LAYERS[key]
+    state = dict(zip(module_tensors(layer), tensors[count:], strict=True))
+    return call_with_state(layer, state, layer.forward, *tensors[:count], tie_weights=False)
 
 
 @torch.library.custom_op("torchbal::solve", mutates_args=())

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchbal._internal.stacking import stacked
+from torchbal._internal.stacking import call_with_state, stacked
 from torchbal.errors import DataError
 
 Result = TypeVar("Result")
@@ -44,10 +44,10 @@ def holds(condition: Tensor) -> bool:
 
 
 def module_tensors(module: nn.Module) -> dict[str, Tensor]:
-    """The parameters, buffers and tensor attributes of a module, as named in a host that holds it as `module`."""
+    """The parameters, buffers and tensor attributes of a module and of its parts, by name."""
     return {
-        f"{prefix}.{name}": value
-        for prefix, part in module.named_modules(prefix="module")
+        f"{prefix}.{name}" if prefix else name: value
+        for prefix, part in module.named_modules()
         for name, value in itertools.chain(
             part.named_parameters(recurse=False, remove_duplicate=False),
             part.named_buffers(recurse=False, remove_duplicate=False),
@@ -65,17 +65,17 @@ def call_plain(
     Each input comes with the number of its dimensions that are not batch dimensions, and `ndim` is that number for the
     result: a tensor, or a dataclass that begins with one.
     """
-    host = _Host(module, function)
+    flattened = _Flattened(function)
     custom = any(not type(part).__module__.startswith(("torchbal.", "torch.nn.")) for part in module.modules())
     state = module_tensors(module)
 
     def on_tensors(*tensors: Any) -> Outputs:
         substitutes = dict(zip(state, tensors[len(inputs) :], strict=True))
         with _OnlyPlain() if custom else nullcontext():
-            return torch.func.functional_call(host, substitutes, tensors[: len(inputs)], tie_weights=False)
+            return call_with_state(module, substitutes, flattened, *tensors[: len(inputs)], tie_weights=False)
 
     call = _Call(on_tensors, tuple(own for _, own in inputs), ndim, torch.is_grad_enabled())
-    return host.rebuild(_Plain.apply(call, *(tensor for tensor, _ in inputs), *state.values()))
+    return flattened.rebuild(_Plain.apply(call, *(tensor for tensor, _ in inputs), *state.values()))
 
 
 class _OnlyPlain(TorchFunctionMode):
@@ -89,15 +89,14 @@ class _OnlyPlain(TorchFunctionMode):
         return function(*args, **kwargs or {})
 
 
-class _Host(nn.Module):
-    """Lets `functional_call` run any function of a module, without its hooks, and keeps what is not a tensor."""
+class _Flattened:
+    """A function whose result becomes a tuple of tensors. What is not a tensor is kept, to `rebuild` the result."""
 
-    def __init__(self, module: nn.Module, function: Callable[..., Any]) -> None:
-        super().__init__()
-        self.module, self.function = module, function
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
         self.statistics: dict[str, Any] = {}
 
-    def forward(self, *inputs: Any) -> Outputs:
+    def __call__(self, *inputs: Any) -> Outputs:
         result = self.function(*inputs)
         self.kind, parts = type(result), {"": result} if isinstance(result, Tensor) else vars(result)
         self.names = [name for name, part in parts.items() if isinstance(part, Tensor)]
