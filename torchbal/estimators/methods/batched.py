@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.cores import computing
-from torchbal._internal.grouping import in_groups
+from torchbal._internal.grouping import in_groups, places_by_label
 from torchbal._internal.regression import cluster_sums
 from torchbal._internal.transfers import stacked_on
 from torchbal.balance import PolicyValueLayer
@@ -178,11 +178,11 @@ def _separate(found: Sequence[Posterior | Draws], logs: list[LoggedData], device
         raise DataError("Batched balances a model of the confounder, and not a bridge. Use the evaluator.")
     sources = [each.to(device) if isinstance(each, Posterior) else each for each in found]
     draws = [each.draws(log) if isinstance(each, Posterior) else each for each, log in zip(sources, logs, strict=True)]
-    shapes: dict[Hashable, list[int]] = {}
-    for place, (source, own) in enumerate(zip(sources, draws, strict=True)):
-        kind = (source.information is None, len(source.ensemble)) if isinstance(source, Posterior) else None
-        shapes.setdefault((own.z.shape, own.log_weights is None, kind), []).append(place)
-    for places in shapes.values():
+    kinds = [
+        (each.information is None, len(each.ensemble)) if isinstance(each, Posterior) else None for each in sources
+    ]
+    shapes = [(each.z.shape, each.log_weights is None) for each in draws]
+    for places in places_by_label(zip(shapes, kinds, strict=True)):
         stacked = _stacked_draws([draws[place] for place in places], device)
         pairs = [(fit, logs[place]) for place in places if isinstance(fit := sources[place], Posterior)]
         converged = torch.tensor([own.converged for own, _ in pairs] or [True] * len(places), device=device)

@@ -3,13 +3,14 @@
 Nothing is searched and nothing is trained, so all logs of one shape take the same steps on one device.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchbal._internal.grouping import places_by_label
 from torchbal._internal.seeding import seeded
 from torchbal._internal.stacking import ModuleStack
 from torchbal._internal.transfers import on_device, stacked_on
@@ -60,11 +61,9 @@ def fit_given(
                 codings[place] = _recode(own, logs[place].schema)
             rows.proxies[chosen] = on_device(proxies, device)
         recipe = replace(recipe, options=recipe.options | {"warp": False})
-    shapes: dict[Hashable, list[int]] = {}
-    for place, coding in enumerate(codings):
-        shapes.setdefault(tuple((j, len(cuts)) for j, cuts in coding.cuts), []).append(place)
-    for places in shapes.values():
-        index = places if len(shapes) > 1 else slice(None)
+    groups = places_by_label(tuple((j, len(cuts)) for j, cuts in coding.cuts) for coding in codings)
+    for places in groups:
+        index = places if len(groups) > 1 else slice(None)
         own = rows_of(part[index] for part in rows)
         stack = _started(replace(recipe, coding=codings[places[0]]), logs[places[0]].schema, own)
         # The likelihood is smoother than a kernel's features, and so needs fewer draws.
