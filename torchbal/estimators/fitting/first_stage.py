@@ -34,6 +34,21 @@ class _Influence:
         return self.posterior.likelihood(rows).slopes_along(self.direction)
 
 
+def split_model_error(
+    posterior: Posterior, rows: Rows, slopes: Tensor, *, trained_here: bool
+) -> tuple[_Influence, Tensor]:
+    """The model's error in an estimate: the rows' influence, and terms whose squares add up to the remaining variance.
+
+    `slopes` (n, B) is the estimate's gradient in the log weights of the `rows`' draws. If the model was trained on this
+    log, only its prior's share remains. One that was fitted to other rows errs independently, so all of it remains.
+    """
+    whitened = posterior.pull_back(rows, slopes, None)[0]
+    if not trained_here:
+        return _Influence(posterior, None), whitened
+    direction = posterior.factored.whiten(whitened, back=True)
+    return _Influence(posterior, direction), direction / posterior.recipe.tuning.prior_scale
+
+
 def _identified(fit: Fit) -> LatentSource | None:
     source = fit.source
     return source if isinstance(source, LatentSource) and source.posterior.information is not None else None
@@ -63,13 +78,10 @@ def with_row_influence(family: Family, fit: Fit, solved: Solved) -> tuple[Solved
     independent = fit.log.kept.sampling.is_plain and family.shares_source(fit)
     if solved.observed or independent or (source := _identified(fit)) is None:
         return solved, []
-    posterior, direction = source.posterior, None
-    rest = posterior.pull_back(fit.sample.batch.rows.take(_some(fit)), _draw_slopes(fit, solved), None)[0]
-    if source.trained_here:
-        direction = posterior.factored.whiten(rest, back=True)
-        rest = direction / posterior.recipe.tuning.prior_scale
+    rows, slopes = fit.sample.batch.rows.take(_some(fit)), _draw_slopes(fit, solved)
+    influence, rest = split_model_error(source.posterior, rows, slopes, trained_here=source.trained_here)
     scale = fit.size / float(solved.estimand.sampled(fit.log.whole).mean())
-    solved = replace(solved, first_stage=_Influence(posterior, direction), first_stage_scale=scale)
+    solved = replace(solved, first_stage=influence, first_stage_scale=scale)
     return solved, [VariancePart.of_square(Cause.PRIOR, family.owner(fit), rest)]
 
 

@@ -20,6 +20,7 @@ from torchbal.data import LoggedData
 from torchbal.errors import DataError, SolverError
 from torchbal.estimators.checks.model import NOT_CONVERGED, too_few_proxies
 from torchbal.estimators.checks.weights import few_effective_rows
+from torchbal.estimators.fitting.first_stage import split_model_error
 from torchbal.estimators.methods.problem import Method, Problem, Result, fit_together
 from torchbal.estimators.results.intervals import quantile
 from torchbal.latent import Draws, LatentModel, Posterior, Rows, Training
@@ -198,17 +199,13 @@ def _stacked_draws(draws: Sequence[Draws], device: torch.device) -> Draws:
 
 
 def _influence(fits: Sequence[tuple[Posterior, LoggedData]], slopes: Tensor) -> FitInfluence:
-    """`StackedLikelihood.influence`, one model at a time. One that was fitted to other rows errs independently."""
+    """`StackedLikelihood.influence`, one model at a time."""
     parts = []
     for (posterior, log), own in zip(fits, slopes, strict=True):
         rows, weights = Rows.of(log, own.device), Sampling.of(log, own.device).relative(own)
-        whitened = posterior.pull_back(rows, own, None)[0]
-        if posterior.fingerprint == rows.fingerprint():
-            direction = posterior.factored.whiten(whitened, back=True)
-            rest = direction / posterior.recipe.tuning.prior_scale
-            parts.append((weights * posterior.likelihood(rows).slopes_along(direction), rest @ rest))
-        else:
-            parts.append((torch.zeros_like(weights), whitened @ whitened))
+        trained_here = posterior.fingerprint == rows.fingerprint()
+        influence_of, rest = split_model_error(posterior, rows, own, trained_here=trained_here)
+        parts.append((weights * influence_of(rows), rest @ rest))
     influence, variance = map(torch.stack, zip(*parts, strict=True))
     return FitInfluence(influence, variance, torch.ones_like(variance, dtype=torch.bool))
 
