@@ -121,6 +121,14 @@ def cluster_sums(values: Tensor, clusters: Tensor | None) -> Tensor:
     return totals.unflatten(0, (*codes.shape[:-1], count))
 
 
+def totals_and_sizes(values: Tensor, clusters: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Each cluster's sum of the values (..., n), and its number of rows. Without clusters, the values and None."""
+    if clusters is None:
+        return values, None
+    totals, sizes = cluster_sums(torch.stack([values, torch.ones_like(values)], -1), clusters).unbind(-1)
+    return totals, sizes
+
+
 def _flat_codes(codes: Tensor, count: int) -> Tensor:
     """Codes (..., n) below `count`, numbered on through the batch."""
     rows = codes.reshape(-1, codes.shape[-1])

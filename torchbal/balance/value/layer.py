@@ -9,7 +9,7 @@ from torch.nn.functional import one_hot
 
 from torchbal._internal.checks import check_counts, check_positive
 from torchbal._internal.linalg import safe_sqrt
-from torchbal._internal.regression import cluster_sums, standardize
+from torchbal._internal.regression import standardize, totals_and_sizes
 from torchbal._internal.status import checked_at_end
 from torchbal.balance.embeddings import in_tiles
 from torchbal.balance.inputs import Log, check_log, check_module
@@ -188,8 +188,7 @@ class PolicyValueLayer(nn.Module):
                 bias = torch.zeros_like(weights[..., 0])
             baseline = log.weights * (wanted * fitted).sum(-1).mean(-1, keepdim=True)
             influence = steps.row_influence(wanted, fitted, baseline, weights, residuals)
-            both = torch.stack([influence, torch.ones_like(influence)], -1)
-            sums = (influence,) if log.clusters is None else cluster_sums(both, log.clusters).unbind(-1)
+            sums = totals_and_sizes(influence, log.clusters)
             stderr = safe_sqrt(steps.error_terms(*sums).square().sum(-1) + bias.square())
             value = (origin * totals + unit * weights * outcome).mean(-1)
             results = [weights, value, stderr, influence - influence.mean(-1, keepdim=True), bias]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbal._internal.cores import computing
 from torchbal._internal.grouping import in_groups, places_by_label
-from torchbal._internal.regression import cluster_sums
+from torchbal._internal.regression import totals_and_sizes
 from torchbal._internal.transfers import stacked_on
 from torchbal.balance import PolicyValueLayer
 from torchbal.balance.value.steps import error_terms
@@ -149,11 +149,7 @@ class Batched(Method):
             influence, variance = found.influence + slopes.shape[1] * of_model, found.bias.square() + of_prior
         if fitted.ensemble:
             variance = variance + torch.stack([self.layer(*arguments(each)).value for each in fitted.ensemble]).var(0)
-        totals, sizes = influence, None
-        if sampling[1] is not None:
-            totals, sizes = cluster_sums(torch.stack([influence, torch.ones_like(influence)], -1), sampling[1]).unbind(
-                -1
-            )
+        totals, sizes = totals_and_sizes(influence, sampling[1])
         stderr = (error_terms(totals, sizes).square().sum(-1) + variance).sqrt()
         freedom = torch.full_like(stderr, math.inf) if sizes is None else sizes.sign().sum(-1) - 1
         effective = policy.abs().sum((1, 2)).square() / found.weights.square().sum(-1)
