@@ -8,7 +8,7 @@ import torch
 from scripts.benchmarks import _agreement
 from scripts.benchmarks._agreement import GPU, STAND_IN, Agreement, check, compare, trial
 from scripts.benchmarks._devices import JOBS, LONGEST, QUICK
-from scripts.benchmarks._runs import learned, run
+from scripts.benchmarks._runs import MODELS, learned, run
 from scripts.benchmarks._standin import stand_in
 
 
@@ -31,6 +31,13 @@ def test_a_whole_run_of_a_large_batch_waits_at_most_a_hundred_times(scenario):
         run(f"{learned(scenario, 100)} methods=[batched] replicates=64 batch_size=64 device=cuda")
     assert gpu.waits.total() <= 100, gpu.waits.most_common(10)
     assert gpu.operations["cpu"] < 0.05 * gpu.operations.total()
+
+
+@pytest.mark.parametrize("scenario", MODELS)
+def test_a_batched_run_uses_no_operation_that_cuda_does_not_repeat(scenario):
+    with stand_in() as gpu:
+        run(f"{learned(scenario, 100)} methods=[batched] replicates=2 device=cuda")
+    assert not gpu.unrepeatable
 
 
 def test_the_longest_jobs_exist():

@@ -68,6 +68,21 @@ def added_by_index(values: Tensor, index: Tensor, count: int) -> Tensor:
     return totals.index_add_(0, index, values) if values.is_cpu else totals.index_put_((index,), values, True)
 
 
+def entries_at(values: Tensor, places: Tensor) -> Tensor:
+    """values[places] for a vector, with a gradient that is the same in every run on any device."""
+    # The gradient of `index_select` is an `index_add_`, and that of indexing an `index_put_`: see `added_by_index`.
+    return values.index_select(0, places.flatten()).view_as(places) if values.is_cpu else values[places]
+
+
+def running_sums(values: Tensor) -> Tensor:
+    """`values.cumsum(-1)`. CUDA does not repeat that exactly, so there the terms are added in a fixed order."""
+    if values.is_cpu:
+        return values.cumsum(-1)
+    for power in range((values.shape[-1] - 1).bit_length()):
+        values = values + torch.nn.functional.pad(values[..., : -(2**power)], (2**power, 0))
+    return values
+
+
 def safe_sqrt(values: Tensor) -> Tensor:
     """The square root, with the value and the gradient 0 at or below zero, where the true gradient is infinite."""
     positive = values > 0

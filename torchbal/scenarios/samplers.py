@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbal._internal.linalg import running_sums
 from torchbal._internal.transfers import on_device
 from torchbal.errors import SolverError
 
@@ -32,15 +33,6 @@ def sobol_chunks(dimensions: int, bits: int, chunk_bits: int, device: torch.devi
     first_chunk = combinations(shift, steps[:chunk_bits])
     for offset in combinations(torch.zeros_like(shift), steps[chunk_bits:]):
         yield (first_chunk ^ offset).double().div_(2**engine.MAXBIT)
-
-
-def running_sums(values: Tensor) -> Tensor:
-    """`values.cumsum(-1)`. CUDA does not repeat that exactly, so there the terms are added in a fixed order."""
-    if values.is_cpu:
-        return values.cumsum(-1)
-    for power in range((values.shape[-1] - 1).bit_length()):
-        values = values + torch.nn.functional.pad(values[..., : -(2**power)], (2**power, 0))
-    return values
 
 
 class Streams:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.checks import check_counts
+from torchbal._internal.linalg import running_sums
 from torchbal._internal.memory import check_memory
 from torchbal.data.limits import MAX_COLUMNS
 from torchbal.errors import DataError
@@ -17,7 +18,7 @@ from torchbal.latent import Draws
 from torchbal.scenarios.checks import as_parameter
 from torchbal.scenarios.links import LINKS, Link, find_link
 from torchbal.scenarios.proxies import Proxies
-from torchbal.scenarios.samplers import Streams, draw_indices, draw_tilted_gaussian, running_sums, sobol_chunks
+from torchbal.scenarios.samplers import Streams, draw_indices, draw_tilted_gaussian, sobol_chunks
 from torchbal.scenarios.scenario import Sample
 from torchbal.scenarios.stacks import MOST_LEVELS, SampleStack, Simulated, as_frame, as_log, column_names, copy_on
 

@@ -12,7 +12,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchbal._internal.linalg import weighted_outer
+from torchbal._internal.linalg import entries_at, weighted_outer
 from torchbal.latent.defining.nodes import LOG_ROOT_2PI
 
 Derivatives = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -120,7 +120,7 @@ class OrdinalBlock(_Block):
         columns, width = self.cuts.shape
         start = torch.arange(columns, device=value.device) * width
         places = (start + each.long() for each in (value.nan_to_num(0), (value + 1).nan_to_num(width - 1)))
-        low, high = (self.cuts.flatten().index_select(0, own.flatten()).view_as(own) for own in places)
+        low, high = (entries_at(self.cuts.flatten(), own) for own in places)
         return low, high
 
     def log_prob(self, value: Tensor) -> Tensor:

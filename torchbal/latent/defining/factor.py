@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchbal._internal.linalg import entries_at
 from torchbal._internal.seeding import seeded
 from torchbal._internal.stacking import possibly
 from torchbal.data import Schema
@@ -48,7 +49,7 @@ class FactorModule(MeasuredModule):
 
     @property
     def loadings(self) -> Tensor:
-        own = pad(self.free_loadings, (1, 0)).index_select(0, self.position.flatten()).view_as(self.position)
+        own = entries_at(pad(self.free_loadings, (1, 0)), self.position)
         return self.repaired("loadings", pad(own, (0, self.nuisance))) if self.repairs else own
 
     def add(self, repair: Repair) -> None:

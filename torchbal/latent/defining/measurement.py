@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from torchbal._internal.linalg import weighted_outer
+from torchbal._internal.linalg import running_sums, weighted_outer
 from torchbal.data import Schema
 from torchbal.data.schema import Column
 from torchbal.latent.defining.distributions import (
@@ -150,7 +150,7 @@ class Measurement(nn.Module):
 
     def _cuts(self) -> Tensor:
         """The outer ones stand for infinity."""
-        inner = nn.functional.pad(self.log_gaps.exp().cumsum(-1), (1, 1))
+        inner = nn.functional.pad(running_sums(self.log_gaps.exp()), (1, 1))
         inner = inner - self._origins(inner)[:, None]
         position = torch.arange(1, inner.shape[1] + 1, device=inner.device)
         return nn.functional.pad(torch.where(position < self.top[:, None], inner, _FAR), (1, 0), value=-_FAR)
