@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import product
+from statistics import median
 
 import pandas as pd
 import torch
@@ -23,7 +24,7 @@ Cases = Sequence[tuple[str, int, int]]
 
 # The evaluator is given the run's model as its own, so that `repairs` reaches it.
 UNREPAIRED = "+method.evaluator.latent=${latent} +method.evaluator.repairs=false"
-_SPEED_UPS = "speed-up", "without the true value's integral"
+_TURNS = 3
 
 
 @contextmanager
@@ -51,23 +52,30 @@ def stack() -> None:
     print_table("32 whole fits of 500 rows", ["training", "time", "speed-up"], rows)
 
 
-def _beside(loop: str, batch: str, replicates: int) -> list[str]:
-    """The cells under `_SPEED_UPS` follow the processor's time per replicate of each run."""
-    for settings in (loop, batch):
+def _beside(*runs: str, replicates: int) -> list[str]:
+    """The processor's time per replicate of each run, and then the last one's speed-up over each of the others.
+
+    The runs take turns, and each counts with its median time.
+    """
+    for settings in runs:
         run(f"{settings} replicates=2")  # pays for the imports
-    slow, fast = (run(f"{settings} replicates={replicates}", clock=time.process_time) for settings in (loop, batch))
-    ratios = slow.seconds / fast.seconds, (slow.seconds - slow.truth_seconds) / (fast.seconds - fast.truth_seconds)
-    return [*(duration(each.seconds / replicates) for each in (slow, fast)), *(f"{ratio:.1f}" for ratio in ratios)]
+    turns = [
+        [run(f"{settings} replicates={replicates}", clock=time.process_time).seconds for settings in runs]
+        for _ in range(_TURNS)
+    ]
+    times = [median(each) / replicates for each in zip(*turns, strict=True)]
+    return [*map(duration, times), *(f"{each / times[-1]:.1f}" for each in times[:-1])]
 
 
 @_one_thread()
-def speed(cases: Cases = (("step", 500, 256), ("step", 2000, 128), ("multi", 1000, 32), ("classes", 1000, 64))) -> None:
+def speed(cases: Cases = (("step", 500, 256), ("step", 2000, 128), ("multi", 1000, 16), ("classes", 1000, 64))) -> None:
     def row(scenario: str, rows: int, count: int) -> list[object]:
         settings = learned(scenario, rows)
         loop, batch = f"{settings} methods=[evaluator] {UNREPAIRED}", f"{settings} methods=[batched]"
-        return [scenario, rows, count, *_beside(loop, batch, count)]
+        return [scenario, rows, count, *_beside(f"{loop} batch_size=1", loop, batch, replicates=count)]
 
-    header = ["scenario", "rows", "replicates", "evaluator", "batched", *_SPEED_UPS]
+    header = ["scenario", "rows", "replicates", "evaluator, batch_size=1", "evaluator", "batched"]
+    header += ["speed-up over the first", "over the second"]
     print_table("Time per replicate of a whole run, with the same model", header, [row(*case) for case in cases])
 
 
@@ -80,7 +88,7 @@ def optz(rows: int = 500, count: int = 32) -> None:
         for name, model in {"one factor": "latent=factor latent.factors=1", "chosen for each log": ""}.items()
     ]
     title = f"Time per replicate of a whole run of optz with variational posteriors, on {count} logs of {rows:,} rows"
-    print_table(title, ["latent model", "batch_size=1", f"batch_size={count}", *_SPEED_UPS], table)
+    print_table(title, ["latent model", "batch_size=1", f"batch_size={count}", "speed-up"], table)
 
 
 def _scores(results: pd.DataFrame) -> list[str]:

@@ -7,6 +7,7 @@ from omegaconf import OmegaConf
 
 from scripts.benchmarks._standin import stand_in
 from tests.experiments.running import add_method, assert_same, results, run
+from torchbal.estimators.methods import Batched
 from torchbal.experiments.runner import derive_seed
 from torchbal.experiments.sweeps import _prepare_ray
 from torchbal.latent import LatentModel
@@ -43,6 +44,16 @@ def test_the_waits_for_a_device_do_not_grow_with_the_batch(tmp_path):
     table = results(tmp_path / "host")
     assert_same(results(tmp_path / "device"), table)
     assert set(table.loc[table["estimate"].isna(), "failure"]) == {"too high"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "sizes"),
+    [("methods=[batched]", [40]), ("methods=[batched,optz]", [20, 20]), ("methods=[batched] batch_size=10", [10] * 4)],
+)
+def test_batches_are_larger_by_default_if_every_method_gains_by_it(tmp_path, settings, sizes):
+    with patch.object(Batched, "solve_batch", autospec=True, side_effect=Batched.solve_batch) as solve:
+        run(tmp_path, *settings.split(), "scenario=step", "sizes=[30]", "replicates=40")
+    assert [len(call.args[1]) for call in solve.call_args_list] == sizes
 
 
 def test_links_share_the_draws_of_their_posteriors(tmp_path):
