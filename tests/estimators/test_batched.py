@@ -1,8 +1,10 @@
 """The method `Batched` against the evaluator, and against each log alone."""
 
 import math
+from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -10,6 +12,7 @@ import torchbal as tb
 from tests.logs import confounded, logged, mixed
 from torchbal.estimators.methods import Batched, Evaluator
 from torchbal.latent import DeepVAE, FactorModel, LatentClasses, ProximalBridge, Training
+from torchbal.latent.choosing import given
 from torchbal.scenarios import load_scenario
 
 
@@ -32,6 +35,16 @@ def piled(rows, seed):
     frame = confounded(rows, seed)
     change = [lambda x: x, np.exp, lambda x: x.clip(lower=0)][seed % 3]
     return logged(frame.assign(x1=change(frame["x1"])))
+
+
+def steep(rows, seed):
+    """Three yes/no items for each of two traits, which nearly cut their trait in two."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(rows, 2))
+    items = 4 * z.repeat(3, 1) + np.tile([-2, 0, 2], 2) + rng.logistic(size=(rows, 6)) > 0
+    t = (z[:, 0] + rng.logistic(size=rows) > 0) * 1
+    frame = pd.DataFrame(items * 1, columns=["x1", "x2", "x3", "w1", "w2", "w3"])
+    return logged(frame.assign(t=t, y=t + z[:, 0] + rng.normal(size=rows)), proxies={"first": "x*", "second": "w*"})
 
 
 CASES = {
@@ -122,3 +135,15 @@ def test_bad_settings_are_refused(make, message):
     data = logged(confounded(200))
     with pytest.raises(tb.DataError, match=message):
         make().evaluate(data, data.treatments[1])
+
+
+def test_only_the_logs_that_a_rough_fit_leaves_off_their_maximum_are_fitted_again():
+    logs, method = [steep(1000, seed) for seed in range(4)], Batched(FactorModel(2))
+    with patch.object(given, "fit_given", side_effect=given.fit_given) as fit:
+        results = method.evaluate_batch(logs, 1, reference=0)
+    first, second = (len(call.args[1]) for call in fit.call_args_list)
+    assert second < first
+    for log, result in zip(logs, results, strict=True):
+        assert not result.warnings
+        assert abs(result.value - 1) < 3 * result.stderr
+        assert method.evaluate_batch([log], 1, reference=0)[0].value == pytest.approx(result.value, abs=1e-7)

@@ -42,6 +42,8 @@ class _Fitted(NamedTuple):
     """As `StackedLikelihood.influence`."""
     ensemble: Sequence[Draws] = ()
     learned: bool = True
+    rough: bool = False
+    """Whether the model was fitted with fewer draws than these."""
 
 
 class Batched(Method):
@@ -89,38 +91,44 @@ class Batched(Method):
     @computing()
     @torch.no_grad()
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
-        def solve_alike(alike: list[Problem]) -> list[Result]:
-            results: dict[int, Result] = {}
-            for fitted in self._fitted(alike):
-                estimates = self._estimates([alike[place] for place in fitted.places], fitted)
-                results.update(zip(fitted.places, estimates, strict=True))
-            return [results[place] for place in range(len(alike))]
+        return in_groups([(self._model(each), _shape(each.data)) for each in problems], self._solve_alike, problems)
 
-        return in_groups([(self._model(each), _shape(each.data)) for each in problems], solve_alike, problems)
+    def _solve_alike(self, problems: list[Problem], *, rough: bool = True) -> list[Result]:
+        """Steep proxies can leave a rough fit far from the maximum. Those logs are fitted again with all draws."""
+        results, again = dict[int, Result](), list[int]()
+        for fitted in self._fitted(problems, rough):
+            estimates = self._estimates([problems[place] for place in fitted.places], fitted)
+            results.update(zip(fitted.places, estimates, strict=True))
+            again += [
+                each for each in fitted.places if fitted.rough and NOT_CONVERGED.message in results[each].warnings
+            ]
+        if again:
+            results.update(zip(again, self._solve_alike([problems[each] for each in again], rough=False), strict=True))
+        return [results[place] for place in range(len(problems))]
 
     def _model(self, problem: Problem) -> tuple[LatentModel | None, Training | None]:
         model, training = (self.latent, self.training) if self.latent else problem.learned or (None, None)
         return model and model.without_repairs(), training
 
-    def _fitted(self, problems: list[Problem]) -> Iterator[_Fitted]:
+    def _fitted(self, problems: list[Problem], rough: bool) -> Iterator[_Fitted]:
         (model, training), device = self._model(problems[0]), torch.device(problems[0].device)
         logs, settings = [each.data for each in problems], training or Training()
         if model is not None and (recipe := model._given(logs[0], settings)) is not None:
-            return self._stacked(recipe, logs, settings, device)
+            return self._stacked(recipe, logs, settings.draws, device, rough)
         found = [each.latent for each in problems] if model is None else fit_together(problems, model, training)
         return _separate(found, logs, device)
 
     def _stacked(
-        self, recipe: Recipe, logs: list[LoggedData], training: Training, device: torch.device
+        self, recipe: Recipe, logs: list[LoggedData], count: int | None, device: torch.device, rough: bool
     ) -> Iterator[_Fitted]:
         # Pyro is slow to import.
         from torchbal.latent.choosing.given import fit_given
 
-        for places, likelihood, converged in fit_given(recipe, logs, training.draws, device, self.precision):
+        for places, likelihood, converged in fit_given(recipe, logs, count, device, self.precision, rough=rough):
             draws = likelihood.weighted_draws()
             if draws.log_weights is None or draws.log_weights.sum().isnan():
                 raise SolverError("The latent model gives some rows no finite likelihood. Look for extreme proxies.")
-            yield _Fitted(places, draws, converged, likelihood.influence)
+            yield _Fitted(places, draws, converged, likelihood.influence, rough=rough and count is None)
 
     def _estimates(self, problems: list[Problem], fitted: _Fitted) -> list[Result]:
         converged, device = fitted.converged, fitted.converged.device

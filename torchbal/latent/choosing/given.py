@@ -40,11 +40,18 @@ class StackedFit(NamedTuple):
 
 
 def fit_given(
-    recipe: Recipe, logs: Sequence[LoggedData], draws: int | None, device: torch.device, precision: torch.dtype
+    recipe: Recipe,
+    logs: Sequence[LoggedData],
+    draws: int | None,
+    device: torch.device,
+    precision: torch.dtype,
+    *,
+    rough: bool = True,
 ) -> Iterator[StackedFit]:
     """A stack for each shape that the logs have once their proxies are coded.
 
-    The logs have one length and one `layout`, and either all or none of them have sampling weights.
+    The logs have one length and one `layout`, and either all or none of them have sampling weights. A `rough` fit
+    takes fewer than the default draws, unless their number is given. It ends with all of them.
     """
     members = [Rows.of(each, each.proxies.device) for each in logs]
     rows = rows_of(stacked_on(parts, device) for parts in zip(*members, strict=True))
@@ -66,10 +73,12 @@ def fit_given(
         index = places if len(groups) > 1 else slice(None)
         own = rows_of(part[index] for part in rows)
         stack = _started(replace(recipe, coding=codings[places[0]]), logs[places[0]].schema, own)
-        # The likelihood is smoother than a kernel's features, and so needs fewer draws.
-        few = draws or few_draws(stack.module) or stack.module.draw_count() // 2 + 2
+        # The likelihood is mostly smoother than a kernel's features, and so needs fewer draws.
+        few = (draws or few_draws(stack.module) or stack.module.draw_count() // 2 + 2) if rough else draws
         likelihood = StackedLikelihood(stack, own, weights[index], few, precision=precision, guided=False)
         likelihood.trusts_last_step, tolerance = True, _SLACK * likelihood.tolerance
+        if not rough:  # A climb holds its draws still near its end, so a second one starts from those of the maximum.
+            likelihood.climb(None, tolerance, likelihood.rounds)
         converged = likelihood.is_close(likelihood.climb(None, tolerance, likelihood.rounds), tolerance)
         likelihood.use_draws(draws)
         yield StackedFit(places, likelihood, converged)
