@@ -6,7 +6,7 @@ Example:
     >>> from torchbal.scenarios import PaperScenario
     >>> data = PaperScenario("linear").sample(500, seed=0).data
     >>> module = PosteriorModule(data, FactorModel(1))
-    >>> trainer = Trainer(max_epochs=3, logger=False, enable_checkpointing=False, barebones=True)
+    >>> trainer = Trainer(accelerator="cpu", max_epochs=3, logger=False, enable_checkpointing=False, barebones=True)
     >>> trainer.fit(module, LogDataModule(data))
     >>> module.posterior()
     Posterior(factor model, 1 trait)

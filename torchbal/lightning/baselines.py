@@ -79,6 +79,7 @@ class _Baseline(LossModule):
         prefix: str,
     ) -> None:
         super().__init__(data, learning_rate, prefix)
+        self._keep(hidden=list(hidden), learning_rate=learning_rate, seed=seed, prefix=prefix)
         self._posterior, inputs = posterior, _inputs(data, posterior)
         self._tensors |= {"inputs": inputs, "treatment": data.treatment}
         build = network or partial(PolicyNetwork, hidden=hidden)

@@ -39,7 +39,8 @@ class LogDataModule(LightningDataModule):
     """Training and held-out rows. Each treatment is in both, and a cluster stays whole.
 
     A batch is a named tuple of the log's `proxies`, `covariates`, `treatment` and `outcome`, with the rows' `weights`
-    and their `position` in the log. The order depends on the seed and the epoch alone, so a resumed run repeats it.
+    and their `position` in the log. The order depends on the seed and the epoch alone, so a run that is resumed
+    at the end of an epoch repeats it. Lightning resumes in mid-epoch from that epoch's first batch.
 
     Args:
         data: The log.
@@ -90,6 +91,11 @@ class LogModule(LightningModule):
         super().__init__()
         check_log(data)
         self.data, self.prefix, self._tensors = data, prefix, {"weights": row_weights(data)}
+
+    def _keep(self, **plain: Any) -> None:
+        """Save these hyperparameters. The log and any objects stay out, so a checkpoint loads without running code."""
+        # A module with a prefix shares its loggers with others, whose hyperparameters have the same names.
+        self.save_hyperparameters(plain, logger=not self.prefix)
 
     def setup(self, stage: str) -> None:
         other = getattr(getattr(self.trainer, "datamodule", None), "data", self.data)

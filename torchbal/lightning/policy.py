@@ -41,6 +41,7 @@ class PolicyModule(LogModule):
             raise DataError("A policy cannot be trained on minibatches of counted rows. Use PolicyLearner.fit.")
         learner = learner or PolicyLearner()
         self.network, self.settings = learner.new_network(data.schema).float().train(), Schedule.of(learner)
+        self._keep(**{name: own for name, own in self.settings._asdict().items() if name != "steps"})
         with computing():
             specification = with_calibration(learner._evaluator(learner.latent)._specify(data.schema), data)
             log = pipeline.log_of(specification, data, no_progress)
@@ -49,6 +50,15 @@ class PolicyModule(LogModule):
         uniform = torch.full((len(data), arms := len(choices(data.schema))), 1 / arms).to(self.objective.shares)
         with torch.enable_grad():
             self._effect_size = float(effect_size(uniform.requires_grad_(), self.objective(uniform)[0]))
+
+    @property
+    def learning_rate(self) -> float:
+        """That of `learner`, which Lightning's `Tuner` may change."""
+        return self.settings.learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self.settings = self.settings._replace(learning_rate=rate)
 
     def _valued(self, batch: LogBatch) -> tuple[Tensor, Tensor, Tensor]:
         policy = logits(self.network, self._at("inputs", batch)).double().softmax(-1)

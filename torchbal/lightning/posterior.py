@@ -55,6 +55,7 @@ class PosteriorModule(LogModule):
     ) -> None:
         super().__init__(data)
         self.settings = (training or Training())._unobserved(method="variational")
+        self._keep(seed=seed, learning_rate=self.learning_rate, particles=self.settings.particles)
         settings = seed, self.settings, CURRENT_LATENT, torch.device("cpu"), no_progress
         self._draft = (latent or AutoModel())._draft(data, *settings)
         self.bound = Bound(deepcopy(self._draft.posterior.module).train(), len(data))
@@ -70,6 +71,15 @@ class PosteriorModule(LogModule):
     @property
     def module(self) -> LatentModule:
         return self.bound.module
+
+    @property
+    def learning_rate(self) -> float:
+        """That of `training`, which Lightning's `Tuner` may change."""
+        return self.settings.learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self.settings = replace(self.settings, learning_rate=rate)
 
     @property
     def _networks(self) -> list[nn.Module]:

@@ -56,6 +56,7 @@ class ViewModule(LossModule):
         seed: int = 0,
     ) -> None:
         super().__init__(data, learning_rate)
+        self._keep(view=view, shape=list(shape), learning_rate=learning_rate, seed=seed)
         views = {each.name: each for each in data.schema.views}
         if view not in views:
             raise DataError(f"The log has no view {show(view)}. Its views are: {show_all(views) or 'none'}.")
@@ -76,7 +77,7 @@ class ViewModule(LossModule):
             ) from error
 
     def _row_losses(self, batch: LogBatch) -> Tensor:
-        inputs = self._at("inputs", batch)
+        inputs = self._at("inputs", batch).to(next(self.decoder.parameters()))
         return (self.decoder(self.encoder(inputs)) - inputs.flatten(1)).square().mean(1)
 
     @torch.no_grad()
@@ -86,7 +87,7 @@ class ViewModule(LossModule):
         Args:
             frame: A table with the view's columns.
         """
-        table, encoder = as_frame(frame), deepcopy(self.encoder).cpu().eval()
+        table, encoder = as_frame(frame), deepcopy(self.encoder).cpu().float().eval()
         values = torch.from_numpy(self.view.centered(table))
         vectors = torch.cat([encoder(part) for part in self._inputs(values).split(1024)]).double().numpy()
         return pd.Series(list(vectors), table.index).where(~values.isnan().all(1).numpy(), None)
