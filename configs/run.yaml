@@ -20,6 +20,7 @@ gammas: [0.2]
 seed: 0
 fresh: false  # train networks on independent simulated logs, as the paper did, instead of cross-fitting
 compare_with_paper: false
+metric: null  # a column of summary.csv for a sweeper to optimize, such as rmse, or a list of them
 
 # For your own log. Policies are written as --policy takes them.
 policy: null  # by default, each later treatment against the first

@@ -21,6 +21,7 @@ questions:  # as the options of `torchbal evaluate` with these names
   trend: false
   effects: false
   correction: null
+metric: null  # a column of summary.csv for a sweeper to optimize, such as held_out_likelihood, or a list of them
 repairs: true
 seed: 0
 device: cpu

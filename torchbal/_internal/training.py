@@ -8,7 +8,7 @@ import signal
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,20 @@ from torchbal.errors import DataError
 with random_kept():
     from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
     from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelSummary, ProgressBar
+    from lightning.pytorch.loggers import WandbLogger
     from lightning.pytorch.plugins.environments import LightningEnvironment
+    from lightning.pytorch.utilities import rank_zero_only
+    from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-__all__ = ["Callback", "EarlyStopping", "LightningDataModule", "LightningModule", "Trainer"]
+__all__ = [
+    "Callback",
+    "EarlyStopping",
+    "LightningDataModule",
+    "LightningModule",
+    "Trainer",
+    "WandbLogger",
+    "rank_zero_only",
+]
 
 # Larger than `struct sigaction` on any system.
 _SIGACTION_BYTES = 512
@@ -105,10 +116,24 @@ def _signals_kept() -> Iterator[None]:
 
 
 class Resumable(Checkpoint):
-    """As a callback of `quiet_fit`, it resumes from `path` if that exists, and writes it every so many epochs."""
+    """As a callback of `quiet_fit`, it resumes from `path` if that exists, and writes it every so many epochs.
 
-    def __init__(self, path: Path, every: int = 1, notes: Any = None) -> None:
+    Args:
+        path, every, notes: The notes are plain values, which are saved with the checkpoint.
+        options: Further arguments of the `Trainer`.
+        settled: If it is given, a fit that was ended early goes on, unless this says that its own rule has ended it.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        every: int = 1,
+        notes: Any = None,
+        options: Mapping[str, Any] | None = None,
+        settled: Callable[[Any], bool] | None = None,
+    ) -> None:
         self.path, self.every, self.notes, self._restored = path, every, notes, dict[str, Any]()
+        self.options, self.settled = dict(options or {}), settled
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
         streams = [torch.get_rng_state(), *([torch.cuda.get_rng_state()] if module.device.type == "cuda" else [])]
@@ -118,7 +143,7 @@ class Resumable(Checkpoint):
         self._restored = checkpoint["torchbal"]
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        trainer.should_stop |= self._restored.get("stopped", False)
+        trainer.should_stop |= self._restored.get("stopped", False) and (self.settled is None or self.settled(module))
         setters = torch.set_rng_state, torch.cuda.set_rng_state
         for setter, state in zip(setters, self._restored.get("streams", ()), strict=False):
             setter(state.cpu())
@@ -132,6 +157,16 @@ class Resumable(Checkpoint):
 
 
 @exclusive()
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse what a `Trainer` would, before anything is trained."""
+    try:
+        with _quiet():
+            Trainer(accelerator="cpu", devices=1, logger=False, plugins=[LightningEnvironment()], **options)
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise DataError(f"The trainer settings cannot be used: {error}") from error
+
+
+@exclusive()
 def quiet_fit(
     module: LightningModule, train_loader: Any, val_loader: Any = None, *, device: torch.device | str, **options: Any
 ) -> Trainer:
@@ -139,7 +174,9 @@ def quiet_fit(
     device, callbacks = torch.device(device), options.get("callbacks", ())
     if odd := [each for each in callbacks if not isinstance(each, Callback)]:
         raise DataError(f"A callback must be a lightning.pytorch.Callback, not {odd[0]!r}.")
-    resumed = next((each.path for each in callbacks if isinstance(each, Resumable) and each.path.exists()), None)
+    resumables = [each for each in callbacks if isinstance(each, Resumable)]
+    resumed = next((each.path for each in resumables if each.path.exists()), None)
+    options |= {name: value for each in resumables for name, value in each.options.items()}
     # An argument that is left out is read from a PL_TRAINER_* variable, which is meant for the caller's own trainer.
     defaults = {name: parameter.default for name, parameter in inspect.signature(Trainer).parameters.items()}
     defaults |= {

@@ -1,5 +1,7 @@
 """The `torchbal` command. Help must come at once, so a command imports torch and pandas only when it runs."""
 
+import os
+import re
 import sys
 from collections import Counter
 from importlib import import_module
@@ -33,12 +35,31 @@ def _refuse_repeats(context: click.Context, arguments: list[str]) -> None:
             raise click.UsageError(f"{flag} takes one value, and is given {count} times. Give it once.", context)
 
 
+def _completing(context: click.Context, arguments: list[str]) -> list[str]:
+    """Hydra's script for the shell calls `torchbal -sc`, with the line so far in COMP_LINE. Add its command."""
+    if not any(each.startswith("query=") for each in arguments):
+        return ["train", *arguments]
+    if found := re.match(r"(\s*\S+)\s+(run|train)(\s.*)", line := os.environ.get("COMP_LINE", ""), re.DOTALL):
+        from hydra.core.utils import env_override
+
+        context.with_resource(env_override({"COMP_LINE": found[1] + found[3]}))
+        return [found[2], *arguments]
+    if found := re.fullmatch(r"\s*\S+\s+(\w*)", line):
+        click.echo("\n".join(name for name in _COMMANDS if name.startswith(found[1])))
+    context.exit()
+
+
 class _LazyGroup(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         # On Windows, click would match a pattern of columns, such as test_*, against the names of files.
         options.setdefault("windows_expand_args", False)
         with tuned_process(ours=_is_the_program()):
             return super().main(*args, **options)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if args[:1] in (["-sc"], ["--shell-completion"]):
+            args = _completing(ctx, args)
+        return super().parse_args(ctx, args)
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from torchbal._internal.environment import recorded
 from torchbal.answers.answer import Answer
 from torchbal.answers.comparison import Comparison, Quantity
 from torchbal.answers.results import Results
@@ -80,7 +81,7 @@ def write_outputs(results: JobResults, staging: Staging, out: Path | None, save:
     """Write the files that replace all of an earlier run's. results.json arrives last, and so vouches for the rest."""
     if out is not None:
         _write_reports(results, staging, out)
-        settings = yaml.safe_dump(results.settings, sort_keys=False, allow_unicode=True)
+        settings = yaml.safe_dump(recorded(results.settings), sort_keys=False, allow_unicode=True)
         write_atomically(staging.file(out / "settings.yaml"), settings)
         # Both forms of the weights are staged, so that an earlier run's go in whichever form they have.
         staged_weights(staging, out)

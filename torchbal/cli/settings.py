@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from torchbal._internal.environment import AS_WRITTEN, resolved
 from torchbal._internal.threads import exclusive
 from torchbal.cli.options import ModelOptions
 from torchbal.data.labels import show_all
@@ -36,7 +37,7 @@ def resolve_settings(options: ModelOptions) -> dict[str, Any]:
             initialize_config_module("torchbal.configs", version_base="1.3"),
         ):
             config = compose("evaluate", overrides)
-            settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+            settings = resolved(config)
     except (HydraException, OmegaConfBaseException, YAMLError, OSError, ValueError) as error:
         reason = (
             (explained(error, overrides, "evaluate") or str(error) or str(error.__cause__))
@@ -48,10 +49,11 @@ def resolve_settings(options: ModelOptions) -> dict[str, Any]:
             f"The settings cannot be composed from --set {show_all(options.overrides)}:\n{reason}"
         ) from error
     check_keys(cast(dict[str, Any], OmegaConf.to_container(config)), overrides, "evaluate")
-    if odd := sorted(settings.keys() ^ set(_KEYS)):
+    if odd := sorted(settings.keys() ^ {*_KEYS, AS_WRITTEN}):
         raise DataError(f"--set cannot add or remove {show_all(odd)}. The settings are {show_all(_KEYS)}.")
-    settings.update({key: value for key in ("seed", "device") if (value := getattr(options, key)) is not None})
-    return settings
+    flags = {key: value for key in ("seed", "device") if (value := getattr(options, key)) is not None}
+    written = {place: text for place, text in settings[AS_WRITTEN].items() if place[0] not in flags}
+    return settings | flags | {AS_WRITTEN: written}
 
 
 def build_evaluator(settings: dict[str, Any]) -> PolicyEvaluator:

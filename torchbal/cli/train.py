@@ -18,8 +18,8 @@ def command(arguments: tuple[str, ...]) -> None:
         main(arguments, "train", job)
 
 
-def job(config: Any) -> None:
+def job(config: Any) -> Any:
     with collector_paused():
         from torchbal.cli.training_job import run_training
 
-    run_training(config)
+    return run_training(config)

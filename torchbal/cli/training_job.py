@@ -13,6 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchbal._internal.checks import check_counts
+from torchbal._internal.environment import recorded, resolved
 from torchbal.cli.asking import ask, check_questions
 from torchbal.cli.job import JobResults, checked_policies
 from torchbal.cli.options import Questions
@@ -31,15 +32,19 @@ from torchbal.estimators.results.comparisons import corrected
 from torchbal.experiments.app import find_own_modules
 from torchbal.experiments.folder import open_folder
 from torchbal.experiments.keys import check_keys
-from torchbal.experiments.settings import check_device, load_configs, output_folder
+from torchbal.experiments.overrides import typed_overrides
+from torchbal.experiments.settings import check_device, load_configs, output_folder, with_table_found
+from torchbal.experiments.sweeps import Metric, metric_names, metric_of
 from torchbal.experiments.table import load_table
-from torchbal.experiments.training import TrainingRun, build, check_baselines
+from torchbal.experiments.training import TrainingRun, build, build_trainer, check_baselines, split_trainer
 from torchbal.findings import findings_of, rounded
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.report.model_plots import plot_history
 
+_METRICS = ("held_out_likelihood", "value", "stderr", "squared_error", "epochs", "warnings")
 
-def run_training(config: DictConfig) -> None:
+
+def run_training(config: DictConfig) -> Metric:
     find_own_modules()
     settings, sweeping = _settings(config), HydraConfig.get().mode == RunMode.MULTIRUN
     folder, latent = Path(settings["output_dir"]), build(settings["latent"], "latent")
@@ -55,9 +60,13 @@ def run_training(config: DictConfig) -> None:
         check_questions(asked, policies)
         check_baselines(settings["baseline"], data)
         check_parts(None, PolicyEvaluator(**options).balance, data)
-        check_places(folder, folder / "model.torchbal", Path(source) if Path(source).exists() else None)
-        with open_folder(folder, settings, "train"), progress_bar() as progress:
-            run = TrainingRun(settings, data, progress)
+        table = Path(str(settings["data"].get("path", source)))
+        check_places(folder, folder / "model.torchbal", table if table.exists() else None)
+        with (
+            open_folder(folder, settings, "train"),
+            progress_bar() as progress,
+            (run := TrainingRun(settings, data, progress)).logging(),
+        ):
             if run.resumed:
                 click.echo(f"Resuming {' and '.join(sorted(run.resumed))}.", err=True)
             posterior = run.posterior(latent) if data.schema.proxies else None
@@ -70,7 +79,8 @@ def run_training(config: DictConfig) -> None:
             )
             with Staging() as staging:
                 write_outputs(results, staging, folder, folder / "model.torchbal", rows=True)
-            _write_training(folder, results, baselines, truth)
+            figures = _write_training(folder, results, baselines, truth)
+            run.log_answer(figures)
     if not sweeping:
         print_brief(results)
         for name, question, value, _, low, high in baselines.itertuples(index=False):
@@ -80,15 +90,18 @@ def run_training(config: DictConfig) -> None:
             click.echo(f"The scenario's true answer is {truth:.4g}.")
     epochs = 0 if posterior is None else len(posterior.history)
     click.echo(printable(f"Trained for {epochs} epochs. The model, curves and report are in {folder}"))
+    return metric_of(settings, figures)
 
 
 def _settings(config: DictConfig) -> dict[str, Any]:
     plain: Any = OmegaConf.to_container(config)
-    check_keys(plain, list(HydraConfig.get().overrides.task), "train")
-    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    check_keys(plain | {"trainer": split_trainer(plain["trainer"])[0]}, typed_overrides(), "train")
+    metric_names(config, _METRICS)
+    settings = with_table_found(resolved(config))
     check_counts(0, seed=settings["seed"])
     check_counts(1, checkpoint_every=settings["checkpoint_every"])
     check_device(settings["device"])
+    build_trainer(settings["trainer"])
     policies = settings["policies"]
     return settings | {
         "output_dir": str(output_folder()),
@@ -110,7 +123,7 @@ def _question(settings: dict[str, Any]) -> tuple[str, LoggedData, dict[str, Any]
     source, texts = settings["data"], tuple(map(str, settings["policies"]))
     if "scenario" not in source:
         data = load_table(source, texts)
-        return str(source["path"]), data, checked_policies(texts, data), None
+        return str(recorded(settings)["data"]["path"]), data, checked_policies(texts, data), None
     scenario = build(load_configs("scenario", [source["scenario"]])[source["scenario"]], "scenario")
     sample, name = scenario.sample(source["rows"], source["seed"]), f"the scenario {source['scenario']}"
     if texts:
@@ -136,34 +149,38 @@ def _no_posterior(problem: Problem) -> NoReturn:
     raise DataError("A trained baseline brings its own posterior.")
 
 
-def _write_training(folder: Path, results: JobResults, baselines: pd.DataFrame, truth: float | None) -> None:
+def _write_training(folder: Path, results: JobResults, baselines: pd.DataFrame, truth: float | None) -> dict[str, Any]:
+    """Returns the row of summary.csv."""
     posterior, overall = results.evaluator.posterior, results.answers[0].overall
     if len(baselines):
         write_csv(folder / "baselines.csv", baselines)
+    else:
+        (folder / "baselines.csv").unlink(missing_ok=True)
     if posterior is not None and len(posterior.history):
         write_csv(folder / "history.csv", posterior.history, index=True)
         with atomic_path(folder / "curves.png") as temporary:
             plot_history(posterior).savefig(temporary, dpi=130)
     answer = overall.contrasts[-1].estimate
     summary = {
-        "overrides": " | ".join(HydraConfig.get().overrides.task),
+        "overrides": " | ".join(typed_overrides()),
         "model": results.latent,
-        "held_out_likelihood": _held_out_likelihood(posterior, results.settings["trainer"].get("method")),
+        "held_out_likelihood": _held_out_likelihood(posterior),
         "epochs": 0 if posterior is None else len(posterior.history),
         "question": answer.name,
         "value": answer.value,
         "stderr": answer.stderr,
         **dict(zip(("low", "high"), answer.interval(), strict=True)),
-        **({} if truth is None else {"truth": truth}),
+        **({} if truth is None else {"truth": truth, "squared_error": (answer.value - truth) ** 2}),
         "warnings": len(answer.warnings),
     }
     write_csv(folder / "summary.csv", pd.DataFrame([summary]))
+    return summary
 
 
-def _held_out_likelihood(posterior: Posterior | None, method: str | None) -> float:
+def _held_out_likelihood(posterior: Posterior | None) -> float:
     """A bridge has that of other data than the proxies, so it is not ranked."""
     if posterior is None or posterior.module.observes_z:
         return math.nan
-    if method == "variational":
+    if posterior.training.method == "variational":
         return float(posterior.history["held_out_bound"].max())
     return next(each["held_out_likelihood"] for each in posterior.comparison if each["chosen"])

@@ -17,17 +17,21 @@ from omegaconf import DictConfig
 from torchbal._internal.threads import exclusive
 from torchbal.errors import DataError
 from torchbal.experiments.keys import explained
-from torchbal.experiments.sweeps import SweepStopped
+from torchbal.experiments.overrides import with_names_quoted
+from torchbal.experiments.sweeps import Metric, SweepStopped
 
-_FLAGS_WITH_PATHS = ("--config-dir", "-cd", "--config-path", "-cp", "--experimental-rerun")
+COMPLETION_FLAGS = ("-sc", "--shell-completion")
+_FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--config-path", "-cp", "--experimental-rerun", *COMPLETION_FLAGS)
 
 
 @exclusive()
-def main(arguments: Sequence[str], name: str = "run", task: Callable[[DictConfig], None] | None = None) -> None:
+def main(arguments: Sequence[str], name: str = "run", task: Callable[[DictConfig], Metric] | None = None) -> None:
     """Run Hydra on these command-line arguments, and let errors through to the caller."""
     application = hydra.main(config_path="pkg://torchbal.configs", config_name=name, version_base="1.3")(task or job)
+    # A shell completes the words after a program's name, whatever its command.
+    program = "torchbal" if {*arguments} & {*COMPLETION_FLAGS} else f"torchbal {name}"
     with (
-        patch.object(sys, "argv", [f"torchbal {name}", *_overrides_first(arguments)]),
+        patch.object(sys, "argv", [program, *_overrides_first(arguments)]),
         # The caller may be a Hydra application too, and a process has room for one.
         patch.object(GlobalHydra.instance(), "hydra", None),
         env_override({"HYDRA_FULL_ERROR": "1"}),
@@ -55,12 +59,12 @@ def _help_as_text() -> AbstractContextManager[Any]:
     return patch.object(ArgumentParser, "add_argument", add)
 
 
-def job(config: DictConfig) -> None:
+def job(config: DictConfig) -> Metric:
     from torchbal.experiments.experiment import run_experiment
     from torchbal.experiments.settings import resolve_settings
 
     find_own_modules()
-    run_experiment(resolve_settings(config))
+    return run_experiment(resolve_settings(config))
 
 
 def find_own_modules() -> None:
@@ -79,5 +83,5 @@ def _overrides_first(arguments: Sequence[str]) -> list[str]:
     rest: list[str] = []
     for previous, argument in zip(["", *arguments], arguments, strict=False):
         is_override = ("=" in argument or argument.startswith("~")) and not argument.startswith("-")
-        (overrides if is_override and previous not in _FLAGS_WITH_PATHS else rest).append(argument)
-    return overrides + rest
+        (overrides if is_override and previous not in _FLAGS_WITH_VALUES else rest).append(argument)
+    return [*map(with_names_quoted, overrides), *rest]

@@ -18,14 +18,16 @@ from torchbal.experiments.journal import Journal, Key, Row, open_journal
 from torchbal.experiments.plan import Plan
 from torchbal.experiments.plots import save_forest, save_plots
 from torchbal.experiments.runner import solve
-from torchbal.experiments.summary import compare, label, side_by_side, summarize, verdict
+from torchbal.experiments.summary import METRICS, compare, label, side_by_side, summarize, verdict
+from torchbal.experiments.sweeps import Metric, metric_of
 from torchbal.experiments.tables import figure, latex_tables, markdown_tables
 from torchbal.experiments.workers import solve_in_workers
 
 _MOST_PRINTED_CELLS, _MOST_PRINTED_FAILURES = 60, 5
 
 
-def run_experiment(settings: dict[str, Any]) -> None:
+def run_experiment(settings: dict[str, Any]) -> Metric:
+    """Returns the mean over the cells of any `metric` that the settings name."""
     folder, plan = Path(settings["output_dir"]), Plan(settings)
     with open_journal(folder, settings) as journal:
         _fill(journal, plan, settings)
@@ -37,6 +39,8 @@ def run_experiment(settings: dict[str, Any]) -> None:
     for name, caveat in {name: method._caveat for (name, _), method in plan.methods.items() if method._caveat}.items():
         _console().print(f"The method {name} {caveat}", soft_wrap=True)
     _report_failures(results)
+    summary = summarize(results)
+    return metric_of(settings, {name: summary[name].mean() for name in METRICS})
 
 
 def _console(*, stderr: bool = False) -> Console:

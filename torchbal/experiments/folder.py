@@ -16,6 +16,7 @@ from hydra.utils import get_method
 from omegaconf import OmegaConf
 
 from torchbal import __version__
+from torchbal._internal.environment import AS_WRITTEN, recorded, same_value
 from torchbal.data.files.writing import check_writable, write_atomically
 from torchbal.errors import DataError
 
@@ -30,6 +31,7 @@ _FREE_SETTINGS = (
     "logger",
     "checkpoint_every",
     "policies",
+    "metric",
 )
 _UNSET = "not set"
 
@@ -52,30 +54,51 @@ def open_folder(folder: Path, settings: dict[str, Any], app: str) -> Iterator[li
 
 def difference(before: dict[str, str], now: dict[str, str], ignored: Collection[str] = ()) -> str:
     """The first few changes between two results of `binding`, in words. Empty if there are none."""
-    changed = [name for name in before | now if name not in ignored and before.get(name) != now.get(name)]
-    return "; ".join(
-        f"{name} was {before.get(name, _UNSET)} and is now {now.get(name, _UNSET)}" for name in changed[:3]
-    )
+    pairs = {name: (before.get(name, _UNSET), now.get(name, _UNSET)) for name in before | now if name not in ignored}
+    changes = [
+        f"{name} was {old} and is now {new}" for name, (old, new) in pairs.items() if not same_value(name, old, new)
+    ]
+    return "; ".join(changes[:3])
+
+
+def stored(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings with nothing from the environment but a digest of those that a resumed run must repeat."""
+    if ("device",) in settings.get(AS_WRITTEN, ()):
+        settings = settings | {"device": _kind(settings["device"])}
+    return recorded(settings, digested=settings.keys() - set(_FREE_SETTINGS))
+
+
+def _kind(device: str) -> str:
+    """Each kind of device has its own random numbers, so the kind binds, and not the index."""
+    return re.sub(r":\d+", "", device)
 
 
 def _record_settings(folder: Path, settings: dict[str, Any], app: str) -> list[str]:
     """Write the settings, or check them against the run's. Returns those that its release did not have."""
     path = folder / "config.yaml"
     versions = {"torchbal": __version__, "python": platform.python_version()}
-    text = OmegaConf.to_yaml(settings | {"versions": versions | {name: version(name) for name in _PACKAGES}})
+    text = OmegaConf.to_yaml(stored(settings) | {"versions": versions | {name: version(name) for name in _PACKAGES}})
     if not path.exists():
         if (folder / "results.csv").exists():
             raise DataError(f"{folder} holds a results.csv of unknown settings. Choose another output_dir.")
         write_atomically(path, text)
         return []
     before, now = (binding(OmegaConf.to_container(config)) for config in (OmegaConf.load(path), OmegaConf.create(text)))
-    added = [name for name in now if name not in before and now[name] == _default(name, now, app)]
-    if changes := difference(before, now, added):
+    further = [name for name in before | now if app == "train" and (is_limit(name) or name.startswith("baseline"))]
+    added = [name for name in now if name not in (*before, *further) and now[name] == _default(name, now, app)]
+    if changes := difference(before, now, [*added, *further]):
         raise DataError(
             f"{folder} holds a run with different settings: {changes}. "
             "Resume it with the settings in its config.yaml, or choose another output_dir."
         )
+    if difference(before, now, added):
+        write_atomically(path, text)
     return added
+
+
+def is_limit(name: str) -> bool:
+    """Whether a setting of `torchbal train` can only end or watch the training, so that a run may go on without it."""
+    return name.startswith("callbacks") or name in ("trainer.max_epochs", "trainer.max_steps", "trainer.max_time")
 
 
 def _default(name: str, settings: dict[str, str], app: str) -> str | None:
@@ -97,9 +120,8 @@ def _default(name: str, settings: dict[str, str], app: str) -> str | None:
 def binding(config: Any) -> dict[str, str]:
     """Return the settings that a resumed run must repeat, by dotted name."""
     settings = dict(_leaves(config, ""))
-    # Each kind of device has its own random numbers, so the kind binds, and not the index.
     if "device" in settings:
-        settings["device"] = re.sub(r":\d+", "", settings["device"])
+        settings["device"] = _kind(settings["device"])
     return {
         name: value
         for name, value in settings.items()

@@ -12,8 +12,12 @@ from hydra.core.object_type import ObjectType
 from omegaconf import DictConfig, OmegaConf
 
 from torchbal._internal.checks import check_counts
+from torchbal._internal.environment import AS_WRITTEN, Place, copied, resolved
 from torchbal.errors import DataError
 from torchbal.experiments.keys import check_keys
+from torchbal.experiments.overrides import typed_overrides
+from torchbal.experiments.summary import METRICS
+from torchbal.experiments.sweeps import metric_names
 from torchbal.experiments.table import table_settings
 from torchbal.roles import ROLES
 
@@ -29,6 +33,7 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
         check_counts(least, **{key: config[key]})
     if config["batch_size"] is not None:
         check_counts(1, batch_size=config["batch_size"])
+    metric_names(config, METRICS)
     sizes = _as_list(config, "sizes")
     for n in sizes:
         check_counts(2, sizes=n)
@@ -39,7 +44,7 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
         scenarios = {_scenario_name(chosen): chosen}
     else:
         scenarios = load_configs("scenario", _as_list(config, "scenarios"))
-    overrides = list(HydraConfig.get().overrides.task)
+    overrides = typed_overrides()
     typed = {re.split("[=.]", each.lstrip("+"))[0] for each in overrides}
     placement = _placement(config, typed)
     on_table = _is_on_table(config, typed)
@@ -47,12 +52,16 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
     methods = _load_methods(_as_list(config, "methods" if own_methods else "table_methods"), changes)
     check_keys(plain | {"scenarios": scenarios, "methods": methods}, overrides, "run")
     whole = OmegaConf.create(plain | {"sizes": sizes, "scenarios": scenarios, "methods": methods})
-    settings: Any = OmegaConf.to_container(whole, resolve=True, throw_on_missing=True)
+    settings = with_table_found(resolved(whole))
     if on_table:
         learned = {"_target_": _LEARNED, "latent": settings["latent"], "training": settings["trainer"]}
         settings |= (
             table_settings(settings) | {"posterior": learned} | ({} if "replicates" in typed else {"replicates": 1})
         )
+        copies: dict[Place, str] = {("posterior", "latent"): "latent", ("posterior", "training"): "trainer"}
+        copies |= {("scenarios", name, "table", "settings"): "data" for name in settings["scenarios"]}
+        for target, source in copies.items():
+            settings[AS_WRITTEN] |= copied(settings, (source,), target)
     unused = ("table_methods", *(() if on_table else _OF_A_TABLE))
     used = {key: value for key, value in settings.items() if key not in unused}
     return used | placement | {"output_dir": str(output_folder())}
@@ -94,6 +103,14 @@ def _is_on_table(config: DictConfig, typed: set[str]) -> bool:
     if not on_table and (idle := [key for key in _OF_A_TABLE if key in typed]):
         raise DataError(f"{idle[0]} is for a table of your own. Name one with data.path=FILE, or leave it out.")
     return on_table
+
+
+def with_table_found(settings: dict[str, Any]) -> dict[str, Any]:
+    """Under `hydra.job.chdir=true`, the table's path still counts from the folder where the command was typed."""
+    start, path = Path(HydraConfig.get().runtime.cwd), (settings.get("data") or {}).get("path")
+    if path is None or start == Path.cwd() or not (found := start / str(path)).exists():
+        return settings
+    return settings | {"data": settings["data"] | {"path": str(found)}}
 
 
 def output_folder() -> Path:

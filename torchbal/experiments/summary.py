@@ -6,6 +6,11 @@ import numpy as np
 import pandas as pd
 
 CELL = ["scenario", "n", "method", "gamma"]
+METRICS = (
+    *("rmse", "bias", "sd", "coverage", "interval_score", "mean_stderr"),
+    *("warned", "repaired", "failures", "seconds"),
+)
+"""The columns of a summary that a run can hand to a sweeper."""
 REPAIR = "Repair: "
 """Starts each repair that is listed after a result's warnings."""
 BALANCING_METHODS = ("optz", "simplex_optz", "optx")

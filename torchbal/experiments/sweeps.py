@@ -1,18 +1,53 @@
-"""What happens before and after the jobs of a sweep."""
+"""What happens before and after the jobs of a sweep, and what each job hands to the sweeper."""
 
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf, open_dict, read_write
+from hydra.types import RunMode
+from omegaconf import DictConfig, ListConfig, OmegaConf, open_dict, read_write
 
 from torchbal._internal.cluster import connect_to_ray
+from torchbal.errors import DataError
 
 _RAY_LAUNCHER = "hydra_plugins.hydra_ray_launcher.ray_launcher.RayLauncher"
 
 
 class SweepStopped(BaseException):
     """Carries its cause past Hydra, which would make a warning of a callback's `Exception` and go on."""
+
+
+Metric = float | list[float] | None
+"""What a job returns to Hydra's sweeper."""
+
+
+def metric_names(config: Any, known: Sequence[str]) -> list[str]:
+    """The names under the key `metric`, checked. A sweeper that searches needs at least one."""
+    given = config.get("metric")
+    names = [] if given is None else list(given) if isinstance(given, list | ListConfig) else [given]
+    if unknown := [name for name in names if name not in known]:
+        raise DataError(f"There is no metric {unknown[0]!r}. Choose from {', '.join(known)}.")
+    if not names and HydraConfig.get().mode == RunMode.MULTIRUN and _searches(HydraConfig.get().sweeper):
+        raise DataError(f"This sweeper needs a figure to optimize. Set metric to one of {', '.join(known)}.")
+    return names
+
+
+def _searches(sweeper: Any) -> bool:
+    return any(name in sweeper["_target_"] for name in ("optuna", "nevergrad", "ax_sweeper"))
+
+
+def metric_of(settings: Mapping[str, Any], figures: Mapping[str, Any]) -> Metric:
+    """The figure that the key `metric` names, or a list of them if it is a list."""
+    if (given := settings.get("metric")) is None:
+        return None
+    names = given if isinstance(given, list) else [given]
+    if absent := [name for name in names if math.isnan(figures.get(name, math.nan))]:
+        raise DataError(f"This job has no value for the metric {absent[0]}. Its results are saved. Choose another.")
+    values = [float(figures[name]) for name in names]
+    return values if isinstance(given, list) else values[0]
 
 
 class GatherSweep(Callback):
@@ -67,7 +102,7 @@ class RankSweep(GatherSweep):
 def _prepare_ray(config: DictConfig) -> None:
     settings = config.hydra.launcher.ray
     # A sweep over devices is still text here.
-    typed = [text.lstrip("+") for text in config.hydra.overrides.task]
+    typed = [str(text).lstrip("+") for text in OmegaConf.to_container(config.hydra.overrides.task) or ()]
     devices = [config.device, *(text for text in typed if text.startswith("device="))]
     lists = [str(config.get("devices")), *(text for text in typed if text.startswith("devices="))]
     counts = [each.count("cuda") for text in lists for each in text.split("]")]

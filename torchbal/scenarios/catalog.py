@@ -43,7 +43,9 @@ def load_scenario(name: str) -> Simulator:
         name: As in `scenario=NAME`, such as "multi" or "stress/skewed".
     """
     folder = files("torchbal.configs") / "scenario"
-    configs = {path.name.removesuffix(".yaml"): path for path in folder.iterdir() if path.name.endswith(".yaml")}
+    places = {"": folder} | {f"{each.name}/": each for each in folder.iterdir() if each.is_dir()}
+    paths = {prefix + path.name: path for prefix, place in places.items() for path in place.iterdir()}
+    configs = {key.removesuffix(".yaml"): path for key, path in paths.items() if key.endswith(".yaml")}
     if name not in configs:
         raise DataError(f"There is no scenario {name!r}. Choose from {', '.join(sorted(configs))}.")
     return instantiate(OmegaConf.create(configs[name].read_text(encoding="utf-8")), _convert_="all")

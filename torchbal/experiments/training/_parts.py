@@ -1,8 +1,10 @@
-"""The training behind `torchbal train`: a posterior and any baselines, each resumed from its checkpoint."""
+"""A posterior and any baselines, each trained or resumed from its checkpoint."""
 
 import inspect
 import pickle
 import zipfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,16 +15,19 @@ from hydra.utils import get_object, instantiate
 from torch import Tensor
 
 from torchbal._internal.cores import computing
+from torchbal._internal.environment import recorded
 from torchbal._internal.progress import Progress
 from torchbal._internal.seeding import seeded
-from torchbal._internal.training import EarlyStopping, Resumable, quiet_fit
+from torchbal._internal.training import EarlyStopping, Resumable, check_options, quiet_fit
 from torchbal.data.logged import LoggedData
 from torchbal.data.support import check_support
 from torchbal.errors import DataError
 from torchbal.estimators.methods.problem import ON_DRAWS, ON_PROXIES, Method
 from torchbal.estimators.saved import archive
-from torchbal.experiments.folder import binding, difference
+from torchbal.experiments.folder import binding, difference, is_limit, stored
 from torchbal.experiments.table import fingerprint
+from torchbal.experiments.training._loggers import logging_to
+from torchbal.experiments.training._options import split_trainer
 from torchbal.latent.choosing.drafts import completed
 from torchbal.latent.choosing.families import LatentModel
 from torchbal.latent.posteriors.posterior import Posterior
@@ -64,6 +69,18 @@ def build(node: Any, group: str, **given: Any) -> Any:
         raise DataError(f"The {group} settings cannot be used: {error.__cause__ or error}") from error
 
 
+def build_trainer(node: dict[str, Any]) -> tuple[Training, dict[str, Any]]:
+    """The `Training` that a config describes, and the further arguments of Lightning's `Trainer`, both checked."""
+    own, given = split_trainer(node)
+    options = {
+        name: build(value, f"trainer.{name}") if isinstance(value, dict) and "_target_" in value else value
+        for name, value in given.items()
+    }
+    if options:
+        check_options(options)
+    return build(own, "trainer"), options
+
+
 def members(node: Any, group: str) -> dict[str, Any]:
     """A group's configs by name. It may hold several, be one itself, or both."""
     node = node or {}
@@ -92,26 +109,44 @@ class TrainingRun:
 
     def __init__(self, settings: dict[str, Any], data: LoggedData, progress: Progress) -> None:
         self.settings, self.data, self.progress, self.folder = settings, data, progress, Path(settings["output_dir"])
-        self.identity = binding(settings) | {"the rows' fingerprint": fingerprint(data)}
+        self.identity = binding(stored(settings)) | {"the rows' fingerprint": fingerprint(data)}
         self.seed, self.device = settings["seed"], torch.zeros((), device=settings["device"]).device
-        self.training: Training = build(settings["trainer"], "trainer")
+        self.training, self.options = build_trainer(settings["trainer"])
         self.resumed: list[str] = []
+        self._limits_changed = False
         (self.folder / "checkpoints").mkdir(exist_ok=True)
-        for path in self.folder.glob("checkpoints/*.ckpt"):
-            if path.stem in ("posterior", *members(settings["baseline"], "baseline")):
-                self._check_checkpoint(path)
+        if self._checkpoint("posterior").exists():
+            self._resume_posterior()
+        for name in members(settings["baseline"], "baseline"):
+            if self._checkpoint(name).exists():
+                self._resume_baseline(name)
         nodes = members(settings["logger"], "logger").values()
         self.loggers = [build(node, "logger", save_dir=str(self.folder)) for node in nodes]
+
+    def logging(self) -> AbstractContextManager[None]:
+        """The context in which the loggers write."""
+        return logging_to(self.loggers, recorded(self.settings))
+
+    def log_answer(self, figures: dict[str, Any]) -> None:
+        """Log the numbers of the summary."""
+        numbers = {f"final/{name}": own for name, own in figures.items() if isinstance(own, int | float)}
         for logger in self.loggers:
-            logger.log_hyperparams(settings)
+            logger.log_metrics(numbers, figures["epochs"] * self.training.steps_per_epoch)
+
+    def _checkpoint(self, name: str) -> Path:
+        return self.folder / "checkpoints" / f"{name}.ckpt"
+
+    def _changes(self, identity: dict[str, str], counts: Callable[[str], bool]) -> str:
+        return difference(identity, self.identity, [name for name in identity | self.identity if not counts(name)])
 
     def _check(self, path: Path, identity: dict[str, str]) -> None:
-        if changes := difference(identity, self.identity):
+        if changes := self._changes(identity, lambda name: not (is_limit(name) or name.startswith("baseline"))):
             raise DataError(f"{path} comes from another run: {changes}. Restore those, or choose another output_dir.")
 
-    def _check_checkpoint(self, path: Path) -> None:
+    def _read(self, name: str) -> tuple[dict[str, str], int]:
+        """The identity of a part's checkpoint, and its epochs."""
         try:
-            with zipfile.ZipFile(path) as archived:
+            with zipfile.ZipFile(path := self._checkpoint(name)) as archived:
                 # torch reads a checkpoint without looking at its checksums.
                 if (damaged := archived.testzip()) is not None:
                     raise ValueError(f"the checksum of {damaged} fails")
@@ -119,25 +154,49 @@ class TrainingRun:
             identity, epochs = dict(checkpoint["torchbal"]["notes"]), checkpoint["epoch"] + 1
         except _UNREADABLE as error:
             raise DataError(
-                f"{path} is damaged, or is no checkpoint of torchbal train: only tensors and plain values are read "
-                "from one. Remove it to train that part again."
+                f"{self._checkpoint(name)} is damaged, or is no checkpoint of torchbal train: only tensors and plain "
+                "values are read from one. Remove it to train that part again."
             ) from error
         self._check(path, identity)
-        self.resumed.append(f"{path.stem} after epoch {epochs}")
+        return identity, epochs
 
-    def _resumable(self, name: str) -> Resumable:
-        return Resumable(self.folder / "checkpoints" / f"{name}.ckpt", self.settings["checkpoint_every"], self.identity)
+    def _resume_posterior(self) -> None:
+        identity, epochs = self._read("posterior")
+        if epochs > self.training.max_epochs:
+            raise DataError(
+                f"The posterior in {self.folder} has been trained for {epochs} epochs, and trainer.max_epochs is "
+                f"{self.training.max_epochs}. Raise it, or choose another output_dir."
+            )
+        self._limits_changed = bool(self._changes(identity, is_limit))
+        self.resumed.append(f"posterior after epoch {epochs}")
+
+    def _resume_baseline(self, name: str) -> None:
+        """One whose settings or limits have changed is trained again, since its inputs may have changed too."""
+        identity, epochs = self._read(name)
+        # A baseline that is the group itself has its keys directly under `baseline`.
+        own = "baseline." if name == "baseline" else f"baseline.{name}."
+        if self._changes(identity, lambda key: is_limit(key) or key.startswith(own)):
+            self._checkpoint(name).unlink()
+        else:
+            self.resumed.append(f"{name} after epoch {epochs}")
+
+    def _resumable(self, name: str, settled: Callable[[Any], bool] | None = None) -> Resumable:
+        return Resumable(
+            self._checkpoint(name), self.settings["checkpoint_every"], self.identity, self.options, settled
+        )
 
     @computing()
     def posterior(self, model: LatentModel) -> Posterior:
         """Choose and train the latent model. The choice is saved too, so that a resumed run does not repeat it."""
         callbacks = [build(node, "callbacks") for node in members(self.settings["callbacks"], "callbacks").values()]
-        training = replace(self.training, logger=self.loggers, callbacks=[*callbacks, self._resumable("posterior")])
+        resumable = self._resumable("posterior", (lambda stack: not stack.active) if self._limits_changed else None)
+        training = replace(self.training, logger=self.loggers, callbacks=[*callbacks, resumable])
         path, chosen, tensors = self.folder / "checkpoints" / "choice.safetensors", None, dict[str, Tensor]()
         if path.exists():
             with archive.reading(path, _CHOICE, 1) as (description, saved):
                 self._check(path, description["identity"])
                 chosen = unpack_posterior(description["posterior"], saved, self.data.schema, self.device, model)
+                chosen = replace(chosen, training=replace(chosen.training, max_epochs=training.max_epochs))
         draft = model._draft(self.data, self.seed, training, CURRENT_LATENT, self.device, self.progress, chosen)
         if chosen is None:
             description = {"identity": self.identity, "posterior": pack_posterior(draft.posterior, tensors)}
