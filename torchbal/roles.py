@@ -22,7 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class Role(NamedTuple):
     """Its `form` says what it takes. `help` is for every reader, and `in_python` adds to it in the docstring."""
 
-    form: Literal["column", "patterns", "groups", "types", "choice", "label", "values", "number", "flag"]
+    form: Literal["column", "patterns", "groups", "types", "choice", "label", "labels", "values", "number", "flag"]
     help: str
     in_python: str = ""
     default: Any = None
@@ -110,6 +110,15 @@ class Roles(TypedDict, total=False):
             "values", "Instead, the standard deviation of a score's noise: a number, or a column that has each row's."
         ),
     ]
+    replicates: Annotated[
+        Mapping[str, Selection] | None,
+        Role(
+            "groups",
+            "Two or more readings of one trait, in the same units and with equal, independent noise. Only some rows "
+            "need more than one.",
+            "It maps traits to these.",
+        ),
+    ]
     views: Annotated[
         Mapping[str, Selection] | None,
         Role(
@@ -129,6 +138,25 @@ class Roles(TypedDict, total=False):
         Hashable, Role("column", "Makes the outcome a time: 1 where it ended in the event, and 0 where it is censored.")
     ]
     horizon: Annotated[float | None, Role("number", "With an event, the time up to which the mean is taken.")]
+    cause: Annotated[
+        Hashable,
+        Role(
+            "label",
+            "The event column's label for the event of interest. Other labels that do not mean censoring are competing "
+            "events, and with those the mean is the time lost to this cause.",
+        ),
+    ]
+    censored: Annotated[
+        Selection,
+        Role(
+            "labels",
+            "The event column's labels that mean censoring, if not 0. Without a cause, every other label is the event.",
+            default=(),
+        ),
+    ]
+    entry: Annotated[
+        Hashable, Role("column", "With an event, the time at which a row came under observation, on the same clock.")
+    ]
 
 
 REQUIRED = ("treatment", "outcome")
@@ -139,21 +167,25 @@ ROLES: dict[str, Role] = {
 SETTINGS = {
     name: role
     for name, role in ROLES.items()
-    if name not in (*REQUIRED, "verified") and role.form in ("column", "choice", "label", "number", "flag")
+    if name not in (*REQUIRED, "verified") and role.form in ("column", "choice", "label", "labels", "number", "flag")
 }
 """The roles that a schema keeps as they were given. The others become its proxies and covariates."""
 
 OPTIONAL = (
-    *(name for name in ROLES if name not in (*REQUIRED, "proxies", "types", "propensity_of", "horizon")),
+    *(name for name in ROLES if name not in (*REQUIRED, "proxies", "types", "propensity_of", "horizon", "censored")),
     "shards",
 )
 """What a latent model, a function class or a method may list in its `supports`. "shards" stands for a sharded log."""
 
 # The parts build their `supports` from these groups, so a new role is refused everywhere until a group takes it.
 ADJUSTMENT = frozenset({"covariates", "missing_covariates", "cluster", "propensity"})
-DESIGN = frozenset({"weights", "counts", "imputation", "missing_outcomes", "event"})
+TIME_ROLES = ("event", "horizon", "cause", "censored", "entry")
+"""Those that belong to one outcome, and make it a time."""
+DESIGN = frozenset({"weights", "counts", "imputation", "missing_outcomes", "event", "cause", "entry"})
 """Roles under which the plain mean of the rows' outcomes is not the population's."""
-MEASUREMENT = frozenset({"seen_by_logger", "affects_outcome", "reliability", "error_sd", "views", "verified"})
+MEASUREMENT = frozenset(
+    {"seen_by_logger", "affects_outcome", "reliability", "error_sd", "replicates", "views", "verified"}
+)
 """Roles that say how the proxies relate to the confounder."""
 AROUND_THE_MODEL = (ADJUSTMENT - {"covariates"}) | DESIGN | {"affects_outcome", "shards"}
 """Roles that the training and the balancing handle for any latent model."""

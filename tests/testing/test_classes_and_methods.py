@@ -16,7 +16,7 @@ from torchbal.testing.logs import LOGS, World
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
 NEEDS_SUMS, ON_PROXIES = {"dose", "shards"}, DESIGN | {"shards"}
-ON_DRAWS, LINEAR = ON_PROXIES | {"affects_outcome"}, {"counts", "imputation", "event", "shards"}
+ON_DRAWS, LINEAR = ON_PROXIES | {"affects_outcome"}, {"counts", "imputation", "event", "cause", "entry", "shards"}
 SMALL = {"network": NetworkSettings(hidden=(16,), learning_rate=0.03, batch_size=256, max_epochs=60, patience=8)}
 
 
@@ -47,7 +47,11 @@ METHODS = [
     (methods.Batched(tb.latent.FactorModel(1)), "trait", set(OPTIONAL) - BATCHED),
     (methods.OptZ(), "trait", ON_DRAWS),
     (methods.SimplexOptZ(), "trait", ON_DRAWS),
-    (methods.TwoStageLeastSquares(), "trait", LINEAR | {"propensity", "reliability", "error_sd", "verified"}),
+    (
+        methods.TwoStageLeastSquares(),
+        "trait",
+        LINEAR | {"propensity", "reliability", "error_sd", "replicates", "verified"},
+    ),
     (methods.StructuralEquations(), "trait", set(OPTIONAL) - {"covariates", "missing_covariates"}),
     (methods.LeastSquares(), "recorded", LINEAR),
     (methods.TunedOptX(), "recorded", ON_PROXIES),
@@ -93,7 +97,7 @@ class Ignoring(Method):
         frame, roles = problem.data.frame, LOGS[self.role](World("trait", 200, np.random.default_rng(0)))[1]
         if self.role not in roles_in_use(problem.data):
             return methods.Evaluator(repairs=False).solve(problem)
-        ignored = (self.role, "horizon", *["covariates"] * self.role.startswith("missing"))
+        ignored = (self.role, *["horizon"] * (self.role == "event"), *["covariates"] * self.role.startswith("missing"))
         roles = {"proxies": "[ab]?"} | {name: given for name, given in roles.items() if name not in ignored}
         frame = frame.drop(columns="imputation", errors="ignore")
         data = tb.LoggedData.from_frame(frame, treatment="t", outcome="y", drop_incomplete=True, **roles)
@@ -101,6 +105,8 @@ class Ignoring(Method):
         latent = tb.latent.FactorModel(1) if len(data.schema.proxies) > 1 else None
         evaluator = tb.PolicyEvaluator(latent=latent, repairs=False).fit(data)
         effect = evaluator.evaluate(1) - evaluator.evaluate(0)
+        # Without its cause, the log gives the time before any event, and the rest of the horizon is lost.
+        effect = -effect if self.role == "cause" else effect
         return Result(effect.value, effect.stderr)
 
 

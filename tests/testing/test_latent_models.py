@@ -25,7 +25,7 @@ from torchbal.testing.logs import LOGS, World
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
 BLOCKS, SCORES, QUICK = {"views", "verified"}, {"reliability", "error_sd"}, Training(max_epochs=3)
-NO_BRIDGE = SCORES | {"verified", "propensity"}
+NO_BRIDGE, NO_FACTORS = SCORES | {"replicates", "verified", "propensity"}, BLOCKS | {"replicates"}
 
 
 @pytest.mark.parametrize(
@@ -33,12 +33,12 @@ NO_BRIDGE = SCORES | {"verified", "propensity"}
     [
         (AutoModel(), set(), {}),
         (FactorModel(), BLOCKS, {}),
-        (LatentClasses(2), BLOCKS, {"confounder": "class"}),
-        (GaussianMixture(2), BLOCKS, {"confounder": "class", "training": QUICK}),
-        (DeepVAE(1, hidden=4, ensemble=0), BLOCKS, {"training": QUICK}),
+        (LatentClasses(2), NO_FACTORS, {"confounder": "class"}),
+        (GaussianMixture(2), NO_FACTORS, {"confounder": "class", "training": QUICK}),
+        (DeepVAE(1, hidden=4, ensemble=0), NO_FACTORS, {"training": QUICK}),
         (ProximalBridge(), NO_BRIDGE, {}),
         (ProximalBridge(kernel=True), NO_BRIDGE, {}),
-        (PyroModel(from_the_manual("HeavyTails")), BLOCKS | SCORES | {"seen_by_logger", "dose"}, {}),
+        (PyroModel(from_the_manual("HeavyTails")), NO_FACTORS | SCORES | {"seen_by_logger", "dose"}, {}),
     ],
     ids=lambda each: type(each).__name__,
 )

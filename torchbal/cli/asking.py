@@ -13,6 +13,7 @@ from torchbal.data.policies import Always
 from torchbal.data.schema import settings_of
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator
+from torchbal.estimators.results.comparisons import cause_text
 from torchbal.estimators.results.curve import Curve
 
 
@@ -65,6 +66,9 @@ def _further(evaluator: PolicyEvaluator, policies: dict[str, Any], questions: Qu
     dosed = evaluator.schema.doses is not None
     if dosed:
         curves["Mean outcome by dose"] = {"curve": evaluator.dose_response(questions.at or None, among=among)}
+    elif evaluator.schema.competing:
+        risks = evaluator._risks(policies, questions.at or _times(evaluator.schema), among)
+        curves[f"Risk of {cause_text(evaluator.schema)}, by time"] = _compared(policies, risks)
     elif times := questions.at or _times(evaluator.schema):
         title = "Share without the event, by time" if _times(evaluator.schema) else "Share above each value"
         curves[title] = _compared(policies, evaluator._survivals(policies, times, among))

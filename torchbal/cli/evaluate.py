@@ -34,7 +34,11 @@ from torchbal.cli.table_options import LOCAL_PATH, PATH_OR_URL, table_options
 @among_option
 @click.option("--by", metavar="COLUMN", help="Also estimate in each group of a column or a trait.")
 @click.option(
-    "--also-outcome", "outcomes", metavar="PATTERN", multiple=True, help="More outcomes, on the same latent fit."
+    "--also-outcome",
+    "outcomes",
+    metavar="PATTERN",
+    multiple=True,
+    help="More outcomes, on the same latent fit. Write a censored time as TIME=EVENT, or as TIME=EVENT=CAUSE.",
 )
 @click.option(
     "--placebo", "placebos", metavar="COLUMN", multiple=True, help="An outcome that the treatment cannot have changed."

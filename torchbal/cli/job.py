@@ -1,6 +1,7 @@
 """The computing behind `torchbal evaluate`. Nothing here prints, and only a streamed log's weights are written."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from torchbal.answers.results import Results
 from torchbal.cli.asking import ask, check_questions
 from torchbal.cli.loading import open_shards, read_log, read_new_log
 from torchbal.cli.options import ModelOptions, Questions, RoleOptions
+from torchbal.cli.roles import outcome_roles
 from torchbal.cli.table_options import TableOptions
 from torchbal.cli.terminal import held_warnings
 from torchbal.data import LoggedData, ShardedLog, parse_policy
@@ -20,7 +22,7 @@ from torchbal.data.files.parquet import find_pieces, is_parquet
 from torchbal.data.files.places import Place
 from torchbal.data.labels import show
 from torchbal.data.policies import FromColumn
-from torchbal.data.shards import rows_in_memory
+from torchbal.data.shards import IN_MEMORY_ONLY, rows_in_memory
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator, RayEngine
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
@@ -84,8 +86,8 @@ def run_job(job: Job, progress: Progress) -> JobResults:
         elif job.file is not None:
             evaluator = evaluator.apply(log, progress=progress, engine=engine)
         answers = [_answer(job, evaluator, policies, progress, job.weights_folder if engine else None)]
-        for outcome, placebo in outcomes.items():
-            answers.append(_answer(job, evaluator.for_outcome(outcome), policies, progress, placebo=placebo))
+        for outcome, (times, placebo) in outcomes.items():
+            answers.append(_answer(job, evaluator.for_outcome(outcome, **times), policies, progress, placebo=placebo))
     settings = {"version": __version__, **settings, **_inputs(job, list(policies))}
     source = str(job.file or job.model)
     return JobResults(answers, job.questions.correction, findings_of(held), source=source, log=log, settings=settings)
@@ -116,8 +118,8 @@ def _answer(
     return answer
 
 
-def _checked_outcomes(job: Job, log: LoggedData | ShardedLog, policies: int) -> dict[Any, bool]:
-    """The further outcomes, each with whether it is a placebo, after a check of all that is asked."""
+def _checked_outcomes(job: Job, log: LoggedData | ShardedLog, policies: int) -> dict[Any, tuple[dict[str, str], bool]]:
+    """The further outcomes, each with the roles of its event and whether it is a placebo, after a check of all."""
     table = rows_in_memory(log)
     for text in job.among:
         parse_among(text, table, whole=len(table) == len(log))
@@ -126,13 +128,21 @@ def _checked_outcomes(job: Job, log: LoggedData | ShardedLog, policies: int) -> 
         Grouping.of(job.by, table).found_in(table)
     if job.placebos and policies < 2:
         raise DataError("--placebo checks a difference between policies. Give a second --policy.")
-    placebos = list(select(table.frame, job.placebos, "placebo"))
-    chosen = [each for text in job.outcomes for each in select(table.frame, text, "outcome").items()]
+    times: dict[Any, dict[str, str]] = {}
+
+    def selected(texts: tuple[str, ...], role: str) -> Iterator[tuple[Any, bool]]:
+        for pattern, own in (outcome_roles(text, table.frame.columns.tolist()) for text in texts):
+            found = select(table.frame, pattern, role)
+            times.update(dict.fromkeys(found, own) if own else {})
+            yield from found.items()
+
+    placebos, chosen = list(dict(selected(job.placebos, "placebo"))), list(selected(job.outcomes, "outcome"))
     named = [table.schema.outcome, *placebos, *(name for name, by_pattern in chosen if not by_pattern)]
     if len(set(named)) < len(named):
         raise DataError("--also-outcome or --placebo names an outcome twice. Give each once.")
     names = [name for name, _ in chosen if name != table.schema.outcome and name not in placebos]
-    return {table.with_outcome(name).schema.outcome: name in placebos for name in (*names, *placebos)}
+    asked = {name: (times.get(name, {}), name in placebos) for name in (*names, *placebos)}
+    return {table.with_outcome(name, **own[0]).schema.outcome: own for name, own in asked.items()}
 
 
 def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
@@ -142,8 +152,8 @@ def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
         return None
     if job.engine == "auto":
         roles = evaluator.schema.design if job.model else job.roles
-        counted = roles.get("counts") or roles.get("imputation")
-        if not parquet or job.file is None or job.bootstrap or not evaluator.balance._from_sums or counted:
+        whole = any(roles.get(role) for role in IN_MEMORY_ONLY)
+        if not parquet or job.file is None or job.bootstrap or not evaluator.balance._from_sums or whole:
             return None
         long = job.file.is_dir() or sum(piece.rows for piece in find_pieces(job.file)) > _MOST_ROWS_IN_MEMORY
         return LocalEngine() if long else None

@@ -21,6 +21,7 @@ _METAVARS = {
     "groups": "[TRAIT=]PATTERN,...",
     "types": "PATTERN=TYPE",
     "label": "LABEL",
+    "labels": "LABEL",
     "values": "COLUMN=VALUE",
     "number": "X",
 }
@@ -82,7 +83,7 @@ def _role_option(name: str, role: Role) -> Callable[[Command], Command]:
         name,
         metavar="NAME=PATTERN,..." if name == "views" else _METAVARS.get(role.form),
         type=click.Choice(role.choices) if role.choices else float if role.form == "number" else None,
-        multiple=role.form in ("patterns", "groups", "types", "values"),
+        multiple=role.form in ("patterns", "groups", "types", "values", "labels"),
         help=role.help + more,
     )
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchbal.cli.options import RoleOptions
 from torchbal.data.assignment import select
+from torchbal.data.frames import name_key
 from torchbal.data.labels import as_number, show
 from torchbal.errors import DataError
 from torchbal.roles import ROLES
@@ -29,9 +30,17 @@ def role_arguments(roles: RoleOptions, columns: Collection[str] = (), spared: Co
     }
     if spared:
         header = pd.DataFrame(columns=list(columns))
-        left_out = set(select(header, list(spared), "placebo"))
+        left_out = set(select(header, [outcome_roles(text, columns)[0] for text in spared], "placebo"))
         found |= {name: _sparing(found[name], header, left_out) for name in ("proxies", "covariates") if name in found}
     return found
+
+
+def outcome_roles(text: str, columns: Collection[str]) -> tuple[str, dict[str, str]]:
+    """A further outcome, typed as PATTERN, TIME=EVENT or TIME=EVENT=CAUSE: its pattern, and the roles of its event."""
+    pattern, *rest = [text] if name_key(text) in map(name_key, columns) else text.split("=", 2)
+    if "=" in text and (not rest or name_key(rest[0]) not in map(name_key, columns)) and set(text) & set("*?["):
+        return text, {}
+    return pattern, dict(zip(("event", "cause"), rest, strict=False))
 
 
 def _sparing(patterns: Any, header: pd.DataFrame, spared: set[Any]) -> Any:
@@ -57,7 +66,9 @@ def _proxies(texts: tuple[str, ...], columns: Collection[str]) -> list[str] | di
         trait, patterns = text.split("=", 1) if "=" in text and text not in columns else ("", text)
         groups.setdefault(trait.strip(), []).extend(_patterns([patterns], columns))
     if "" in groups and len(groups) > 1:
-        raise DataError("Some --proxies name a trait, or some --view a name, and some do not. Name all or none.")
+        raise DataError(
+            "Some --proxies or --replicates name a trait, or some --view a name, and some do not. Name all or none."
+        )
     return groups.get("", groups)
 
 

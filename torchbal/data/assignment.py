@@ -12,11 +12,11 @@ import pandas as pd
 
 from torchbal._internal.checks import check_positive
 from torchbal.data.frames import find_column, name_key, natural_key
-from torchbal.data.labels import show, show_all, suggest
+from torchbal.data.labels import as_list, plain, show, show_all, suggest
 from torchbal.data.limits import MAX_COLUMNS
 from torchbal.data.schema import DATE_TYPES, KINDS, Schema, settings_of, with_settings
 from torchbal.errors import DataError
-from torchbal.roles import SETTINGS, MissingOutcomes, Selection, Types, check_choice
+from torchbal.roles import SETTINGS, TIME_ROLES, MissingOutcomes, Selection, Types, check_choice
 
 _TYPES = (*KINDS, "choices", *DATE_TYPES)
 
@@ -36,6 +36,7 @@ class Request:
     error_sd: Any = None
     """A float, or the name of a column."""
     verified: bool = False
+    replicate: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Assignment:
     outline: Schema
     features: tuple[Request, ...]
     views: tuple[tuple[str, tuple[Hashable, ...]], ...] = ()
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """Those of the features and of the views."""
+        return [*(request.name for request in self.features), *(name for _, own in self.views for name in own)]
 
 
 def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
@@ -72,16 +78,27 @@ def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
     groups = [(str(trait), names) for trait, names in proxies.items()] if isinstance(proxies, Mapping) else None
     seen, declared = select(frame, roles["seen_by_logger"], "seen by the logger"), _declared_types(frame, types)
     direct = select(frame, roles["affects_outcome"], "affects the outcome")
-    features = []
+    features, readings = [], _readings(frame, roles["replicates"])
+
+    def proxy(name: Hashable, by_pattern: bool, trait: str | None) -> Request:
+        # A logger that could record its probabilities used nothing but recorded columns.
+        is_seen = name in seen or roles["propensity"] is not None
+        return Request(name, by_pattern, True, trait, is_seen, declared.get(name), name in direct)
+
     for trait, selection in [(None, proxies)] if groups is None else groups:
         role = "proxy" if trait is None else f"proxy of {show(trait)}"
         if not (chosen := select(frame, selection, role)) and trait is not None:
             raise DataError(f"The trait {show(trait)} has no proxies. Name its columns, or leave it out.")
-        for name, by_pattern in chosen.items():
-            claim(name, role)
-            # A logger that could record its probabilities used nothing but recorded columns.
-            is_seen = name in seen or roles["propensity"] is not None
-            features.append(Request(name, by_pattern, True, trait, is_seen, declared.get(name), name in direct))
+        # A reading may be listed among the proxies too.
+        own = {name: chosen[name] for name in chosen if not (name in readings and trait in (None, readings[name]))}
+        features += [proxy(claim(name, role), by_pattern, trait) for name, by_pattern in own.items()]
+    for name, trait in readings.items():
+        if declared.get(name, "continuous") != "continuous":
+            raise DataError(
+                f"{show(name)} is a replicate, which is a quantity. Leave out its type, or make it a proxy."
+            )
+        reading = proxy(claim(name, f"replicate of {show(trait)}"), False, trait)
+        features.append(replace(reading, declared="continuous", replicate=True))
     features = _with_scores(frame, features, roles)
     if roles["verified"] is not None:
         name = claim(find_column(frame, roles["verified"], "verified"), "verified")
@@ -96,7 +113,8 @@ def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
     )
     if empty := [view for view, columns in views if not columns]:
         raise DataError(f"The view {show(empty[0])} has no columns. Name them, or leave it out.")
-    _check_times(roles)
+    roles = {**roles, **_time_roles(roles)}
+    _check_dose(roles)
     proxy_names = {request.name for request in features}
     settings = {name: roles[name] for name, role in SETTINGS.items() if roles[name] != role.default}
     design = {
@@ -125,6 +143,28 @@ def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
     return Assignment(with_settings(Schema(treatment, outcome, (), ()), settings | design), tuple(features), views)
 
 
+def _readings(frame: pd.DataFrame, replicates: Any) -> dict[Hashable, str]:
+    """The trait of each replicate. A plain list is the readings of one."""
+    groups = (
+        replicates
+        if isinstance(replicates, Mapping)
+        else {"replicates": replicates}
+        if _items(frame, replicates)
+        else {}
+    )
+    readings: dict[Hashable, str] = {}
+    for trait, selection in groups.items():
+        if len(names := select(frame, selection, f"replicate of {show(trait)}")) < 2:
+            raise DataError(
+                f"The replicates of {show(trait)} need two or more columns, and have {show_all(names) or 'none'}. Give "
+                "each reading a column, as in --replicates pressure=sbp1,sbp2."
+            )
+        if twice := [name for name in names if name in readings]:
+            raise DataError(f"Column {show(twice[0])} is a replicate of two traits. Keep it in one.")
+        readings |= dict.fromkeys(names, str(trait))
+    return readings
+
+
 def _with_scores(frame: pd.DataFrame, proxies: list[Request], roles: Mapping[str, Any]) -> list[Request]:
     """The proxies with their reliabilities and errors. In a plain list, each that has one becomes a trait."""
     known: dict[Hashable, dict[str, Any]] = {}
@@ -143,7 +183,9 @@ def _with_scores(frame: pd.DataFrame, proxies: list[Request], roles: Mapping[str
                 own[role] = float(value) if is_number else find_column(frame, value, role)
                 if len(own) > 1:
                     raise DataError(f"Column {show(name)} is given both a reliability and an error. Keep one.")
-    if not known:
+    if both := [each.name for each in proxies if each.replicate and each.name in known]:
+        raise DataError(f"The noise of {show(both[0])} comes from its replicates. Leave out its reliability or error.")
+    if not known and not any(each.replicate for each in proxies):
         return proxies
     return [
         replace(each, trait=each.trait or str(each.name), declared="continuous", **known[each.name])
@@ -153,35 +195,70 @@ def _with_scores(frame: pd.DataFrame, proxies: list[Request], roles: Mapping[str
     ]
 
 
-def _check_times(roles: Mapping[str, Any]) -> None:
+def _time_roles(roles: Mapping[str, Any]) -> dict[str, Any]:
+    """The `TIME_ROLES`, checked, with their labels as plain values."""
+    censored = () if roles["censored"] is None else tuple(dict.fromkeys(map(plain, as_list(roles["censored"]))))
+    if not isinstance(roles["cause"], Hashable) or isinstance(roles["cause"], tuple):
+        raise DataError(f"The cause is one label of the event column, not {show(roles['cause'])}.")
+    given = {role: roles[role] for role in TIME_ROLES} | {"cause": plain(roles["cause"]), "censored": censored}
+    if roles["event"] is None and (idle := [role for role in TIME_ROLES[2:] if given[role] != SETTINGS[role].default]):
+        raise DataError(f"{idle[0]} describes a censored time, which needs --event and --horizon (event=, horizon=).")
     if (roles["event"] is None) != (roles["horizon"] is None):
         raise DataError("A censored time needs both its event and a horizon: --event and --horizon (event=, horizon=).")
     if roles["horizon"] is not None:
         check_positive(horizon=float(roles["horizon"]) if isinstance(roles["horizon"], Real) else roles["horizon"])
+    return given
+
+
+def _check_dose(roles: Mapping[str, Any]) -> None:
     if roles["dose"] not in (None, True, False):
         raise DataError(f"dose must be true or false, not {show(roles['dose'])}.")
     if roles["dose"] and roles["propensity"] is not None:
         raise DataError("A logged probability cannot describe a dose. Leave the propensity out.")
 
 
-def with_outcome(frame: pd.DataFrame, schema: Schema, outcome: Hashable, rule: MissingOutcomes | None) -> Schema:
-    """The schema with another of the frame's columns as its outcome, which must have no other role."""
-    name = find_column(frame, outcome, "outcome")
+def with_outcome(
+    frame: pd.DataFrame, schema: Schema, outcome: Hashable, rule: MissingOutcomes | None, times: Mapping[str, Any]
+) -> Schema:
+    """The schema with another of the frame's columns as its outcome, which must have no other role.
+
+    `times` has that outcome's own event, horizon, cause and censored, each of which may be None.
+    """
+    name, settings = find_column(frame, outcome, "outcome"), settings_of(schema)
     taken = [("the treatment", schema.treatment), *((f"the {role} column", own) for role, own in schema.design.items())]
-    taken += [("in a view", own) for view in schema.views for own in view.columns if own == name]
+    taken += [("in a view", own) for view in schema.views for own in view.columns]
     taken += [("a proxy", column.name) for column in schema.proxies]
     taken += [("a covariate", column.name) for column in schema.covariates]
-    for role, own in taken:
-        if find_column(frame, own, role) == name:
-            raise DataError(
-                f"Column {show(name)} is {role}, so it cannot be the outcome. Fit anew without it in that role."
-            )
+
+    def check_free(name: Hashable, wanted: str) -> None:
+        for role, own in taken:
+            if name_key(own) == name_key(name) and find_column(frame, own, role) == name and wanted not in role:
+                raise DataError(
+                    f"Column {show(name)} is {role}, so it cannot be the {wanted}. Fit anew without it in that role."
+                )
+
+    check_free(name, "outcome")
     check_choice("missing_outcomes", rule := rule or schema.missing_outcomes)
-    if name != schema.outcome:  # The event belongs to the earlier outcome.
-        schema = with_settings(
-            schema, {role: own for role, own in settings_of(schema).items() if role not in ("event", "horizon")}
+    given = {role: own for role, own in times.items() if own is not None}
+    if name == schema.outcome and not given:
+        return replace(schema, missing_outcomes=rule)
+    # An event belongs to one outcome, and its labels to one column. The entry and the horizon are shared.
+    event = given.get("event", settings.get("event") if name == schema.outcome else None)
+    inherited = []
+    if event is not None:
+        given["event"], inherited = find_column(frame, event, "event"), ["horizon", "entry"]
+        if given["event"] == name:
+            raise DataError(f"Column {show(name)} cannot be both the time and its event.")
+        check_free(given["event"], "event")
+        inherited += ["cause", "censored"] * (given["event"] == settings.get("event") and "censored" not in given)
+    elif "entry" in settings:
+        raise DataError(
+            f"With delayed entry, the further outcome {show(name)} must be a time with an event of its own, as in "
+            "--also-outcome TIME=EVENT (event= in Python). For any other outcome, fit anew without the role entry."
         )
-    return replace(schema, outcome=name, missing_outcomes=rule)
+    own = _time_roles({role: settings.get(role) if role in inherited else None for role in TIME_ROLES} | given)
+    settings = {role: value for role, value in (settings | own).items() if value != SETTINGS[role].default}
+    return replace(with_settings(schema, settings), outcome=name, missing_outcomes=rule, competing=())
 
 
 def select(frame: pd.DataFrame, selection: Selection, role: str) -> dict[Hashable, bool]:

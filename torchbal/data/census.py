@@ -14,7 +14,8 @@ from torchbal.data.files.parquet import widest
 from torchbal.data.frames import distinct, is_numeric, numbers
 from torchbal.data.labels import MISSING, Label, spells
 from torchbal.data.limits import MAX_CATEGORIES, MAX_TREATMENTS
-from torchbal.data.schema import settings_of
+from torchbal.data.schema import settings_of, with_settings
+from torchbal.data.times.events import check_times_given
 from torchbal.data.treatments import check_count
 from torchbal.data.values.dates import look_like_dates
 from torchbal.data.values.tally import Tally, count_labels
@@ -27,13 +28,18 @@ class Census:
 
     Attributes:
         treatments: How many of the rows that are kept hold each treatment cell.
+        events: How many hold each cell of any event column.
         informed: The treatment cells of the rows that have an outcome and a weight above zero.
     """
 
     def __init__(self, roles: Assignment) -> None:
         self.treatments: Counter[Label | None] = Counter()
+        self.events: Counter[Label | None] = Counter()
         self.informed: set[Label | None] = set()
         self._outline = roles.outline
+        # The events can be read only once all of their labels are known.
+        settings = settings_of(roles.outline)
+        self._design = with_settings(roles.outline, {role: own for role, own in settings.items() if role != "event"})
         self._columns = {
             name: _ColumnCensus() for name in (roles.outline.outcome, *(request.name for request in roles.features))
         }
@@ -42,6 +48,10 @@ class Census:
         """Count the rows of a batch, but for those that are left out for lack of an outcome."""
         outline = self._outline
         outcomes = numbers(batch, outline.outcome)
+        if "event" in outline.design:
+            self.events += count_labels(batch[outline.design["event"]])
+            if np.isnan(outcomes).any():
+                check_times_given(batch, outline, np.isnan(outcomes))
         if outline.missing_outcomes == "refuse" and (lacking := np.isnan(outcomes)).any():
             batch, outcomes = batch[~lacking], outcomes[~lacking]
         if settings_of(outline).get("dose"):  # Its ranges come from the sample, and are counted afterwards.
@@ -54,7 +64,7 @@ class Census:
         if outline.design:
             # A row that is dropped for lack of a treatment needs no weight, cluster or propensity.
             named = ~np.array([spells(cell, MISSING) for cell in cells])[codes]
-            weights[named] = design_columns(batch[named], outline).get("weights", 1.0)
+            weights[named] = design_columns(batch[named], self._design).get("weights", 1.0)
         self.informed |= {cells[code] for code in np.unique(codes[informative(outcomes, weights)])}
         for name, column in self._columns.items():
             column.add(batch, name)

@@ -24,7 +24,7 @@ def conformed(data: LoggedData, fitted: Schema) -> LoggedData:
         raise DataError("The treatment is a dose in only one of this log and the model's. Give both the same dose=.")
     if "propensity_of" in settings:
         settings["propensity_of"] = fitted.treatments[Lookup(fitted.treatments)(settings["propensity_of"])]
-    schema = with_settings(replace(fitted, outcome=own.outcome), settings)
+    schema = with_settings(replace(fitted, outcome=own.outcome, competing=own.competing), settings)
     notes = [
         Finding(
             "lost_role", f"The model's log had {show(name)} as its {role} column. This one names none, so none is used."
@@ -58,4 +58,6 @@ def _further_mark(column: Column, before: Column, schema: Schema) -> str | None:
         return "seen by the logger"
     if column.affects_outcome and not before.affects_outcome:
         return "affecting the outcome"
+    if column.replicate and not before.replicate:
+        return "a replicate"
     return f"a proxy of {show(column.trait)}" if column.trait not in (None, before.trait) else None

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from torchbal.data.frames import distinct, find_column, numbers, where_first
+from torchbal.data.frames import distinct, find_column, numbers, require, where_first
 from torchbal.data.labels import MISSING, Label, show, show_all, spells
 from torchbal.data.schema import Schema, settings_of
+from torchbal.data.times.events import entry_times, event_codes
 from torchbal.errors import DataError
 
 # NA is also Namibia and North America.
@@ -19,7 +20,8 @@ _NO_CLUSTER = MISSING - {"na"}
 def design_columns(frame: pd.DataFrame, schema: Schema) -> dict[str, np.ndarray]:
     """The checked values of those that the schema names, by their roles."""
     readers = {"weights": _weights, "counts": _counts, "cluster": _clusters, "propensity": _propensities}
-    readers |= {"imputation": partial(_clusters, role="imputation"), "event": partial(_events, time=schema.outcome)}
+    readers |= {"imputation": partial(_clusters, role="imputation")}
+    readers |= {"event": partial(event_codes, schema=schema), "entry": partial(entry_times, schema=schema)}
     readers |= {"propensity": _probabilities} if "propensity_of" in settings_of(schema) else {}
     return {role: readers[role](frame, find_column(frame, name, role)) for role, name in schema.design.items()}
 
@@ -41,37 +43,27 @@ def check_informative(schema: Schema, logged: Collection[Label], informed: Colle
 
 def _weights(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
     values = numbers(frame, name)
-    _require(frame, name, "sampling weight", values, values >= 0, "a weight of 0 or more")
+    require(frame, name, "sampling weight", values, values >= 0, "a weight of 0 or more")
     return values
-
-
-def _events(frame: pd.DataFrame, name: Hashable, time: Hashable) -> np.ndarray:
-    values, times = numbers(frame, name), numbers(frame, time := find_column(frame, time, "outcome"))
-    wanted = (
-        "1 for the event or 0 for censoring. With competing events, give 1 to any of them, for the time free of all"
-    )
-    _require(frame, name, "event", values, (values == 0) | (values == 1) | np.isnan(times), wanted)
-    _require(frame, time, "time", times, ~(times < 0), "a time of 0 or more")
-    return np.nan_to_num(values)
 
 
 def _counts(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
     values = numbers(frame, name)
-    _require(frame, name, "counts", values, (values >= 0) & (values % 1 == 0), "a whole number of 0 or more")
+    require(frame, name, "counts", values, (values >= 0) & (values % 1 == 0), "a whole number of 0 or more")
     return values
 
 
 def _probabilities(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
     values = numbers(frame, name)
     # A probability of 1 that was computed in single precision may come out just above it.
-    _require(frame, name, "propensity", values, (values >= 0) & (values <= 1 + 1e-6), "a probability from 0 to 1")
+    require(frame, name, "propensity", values, (values >= 0) & (values <= 1 + 1e-6), "a probability from 0 to 1")
     return values.clip(max=1.0)
 
 
 def _propensities(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
     wanted = "the probability of its logged treatment, above 0 and at most 1, or name the one treatment whose "
     wanted += "probability the column holds with --propensity-of (propensity_of= in Python)"
-    _require(frame, name, "propensity", values := numbers(frame, name), values > 0, wanted)
+    require(frame, name, "propensity", values := numbers(frame, name), values > 0, wanted)
     return _probabilities(frame, name)
 
 
@@ -80,17 +72,8 @@ def logged_propensities(frame: pd.DataFrame, schema: Schema, values: np.ndarray,
     if (label := settings_of(schema).get("propensity_of")) is None:
         return values
     own = np.where(treatment == schema.treatments.index(label), values, 1 - values)
-    _require(frame, schema.propensity, "propensity", values, own > 0, "a chance of the treatment that it got")
+    require(frame, schema.propensity, "propensity", values, own > 0, "a chance of the treatment that it got")
     return own
-
-
-def _require(frame: pd.DataFrame, name: Hashable, role: str, values: np.ndarray, good: np.ndarray, wanted: str) -> None:
-    if not good.all():
-        value = values[good.argmin()]
-        raise DataError(
-            f"The {role} column {show(name)} is {'missing' if np.isnan(value) else f'{value:g}'} in "
-            f"{where_first(frame, ~good)}. Give every row {wanted}."
-        )
 
 
 def _clusters(frame: pd.DataFrame, name: Hashable, role: str = "cluster") -> np.ndarray:

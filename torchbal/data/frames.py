@@ -70,6 +70,16 @@ def where_first(frame: pd.DataFrame, marked: np.ndarray) -> str:
     return where(frame, int(marked.argmax())) + (f" and {others:,} more" if others else "")
 
 
+def require(frame: pd.DataFrame, name: Hashable, role: str, values: np.ndarray, good: np.ndarray, wanted: str) -> None:
+    """Refuse a column whose `values` are not all `good`, and say what is `wanted` of every row."""
+    if not good.all():
+        value = values[good.argmin()]
+        raise DataError(
+            f"The {role} column {show(name)} is {'missing' if np.isnan(value) else f'{value:g}'} in "
+            f"{where_first(frame, ~good)}. Give every row {wanted}."
+        )
+
+
 def name_key(name: Hashable) -> str:
     """A column's name without differences of case, or between spaces, hyphens and underscores."""
     return re.sub(r"(?<=\w)[ -](?=\w)", "_", fold(str(name)))

@@ -120,6 +120,7 @@ def _blank_column(request: Request, kind: Kind, missing_share: float) -> Column:
         seen=request.seen,
         missing_share=missing_share,
         affects_outcome=request.affects_outcome,
+        replicate=request.replicate,
     )
 
 
@@ -146,7 +147,7 @@ def _is_value_or_blank(tally: Tally) -> bool:
 
 def _is_checkbox(request: Request, tally: Tally, boxes: int) -> bool:
     """A ticked box is exported as its label, as 1, or as its position among the `boxes` of a question."""
-    if not _is_value_or_blank(tally) or not (request.is_proxy or request.declared == "binary"):
+    if not _is_value_or_blank(tally) or request.replicate or not (request.is_proxy or request.declared == "binary"):
         return False
     return bool(tally.words) or tally.numbers[0] == 1 or boxes > 1 or request.declared == "binary"
 
@@ -213,7 +214,7 @@ def _twin_warnings(request: Request, tally: Tally) -> list[Finding]:
 def _date_column(request: Request, tally: Tally, warnings: list[Finding]) -> Column | None:
     """The column as days, if it is declared as dates or holds them. Appends to `warnings`."""
     name, declared = request.name, request.declared in DATE_TYPES
-    if tally.distinct < 2 or not (declared or request.declared in (None, "continuous")):
+    if tally.distinct < 2 or request.replicate or not (declared or request.declared in (None, "continuous")):
         return None
     if not declared and not holds_dates(request, tally):
         return None

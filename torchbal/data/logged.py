@@ -21,19 +21,22 @@ from torchbal.data.frames import as_frame, find_column, numbers, where_first
 from torchbal.data.inference import infer_schema
 from torchbal.data.labels import show, show_all
 from torchbal.data.measures.doses import knot_shares
-from torchbal.data.measures.views import with_axes
-from torchbal.data.measuring import with_noise, with_views
+from torchbal.data.measures.views import axis_columns, with_axes
+from torchbal.data.measuring import with_noise, with_replicates, with_views
 from torchbal.data.missing import Missing, MissingValues, declared_in, with_remembered
 from torchbal.data.policies import dose_values, policy_matrix
 from torchbal.data.schema import Schema
 from torchbal.data.screening.missing_codes import code_warnings, suspect_codes
 from torchbal.data.storage import frame_from_bytes, frame_to_bytes
+from torchbal.data.times.entering import entry_weights, hazard_features
+from torchbal.data.times.events import check_times_given, with_event_labels
+from torchbal.data.times.spells import one_row_per_unit
 from torchbal.data.treatments import arm_codes, with_treatments
-from torchbal.data.values.tally import Tally
+from torchbal.data.values.tally import Tally, count_labels
 from torchbal.data.values.value_labels import ValueLabels, with_codes
 from torchbal.errors import DataError
 from torchbal.findings import Finding, matched, sentences, warn
-from torchbal.roles import ROLES, MissingOutcomes, Roles, takes_roles
+from torchbal.roles import ROLES, MissingOutcomes, Roles, Selection, takes_roles
 
 _TYPES = {"cluster": "categorical", "imputation": "categorical", "event": "binary"}
 _OR_BALANCE = " To adjust for them instead, pass --missing-outcomes balance (missing_outcomes='balance')."
@@ -54,10 +57,12 @@ class LoggedData:
         outcome: (n,) float64, in the table's units. NaN is missing, under `missing_outcomes="balance"` only.
         warnings: Warnings about the table, such as a column that was left out.
         dropped: How many rows were dropped for lack of a treatment or an outcome.
-        weights: (n,) float64 sampling weights in the table's scale, or None.
+        weights: (n,) float64 sampling weights in the table's scale, or None. They include the `entry_weights`.
         clusters: (n,) int64 codes that are equal within a cluster, in any shard of a log, or None.
         propensities: (n,) float64 logged probabilities of the logged treatment, or None.
         further: The values (n,) of any other column in `schema.design`, by its role, and those of a "dose".
+            The "event" is 0 for censoring, 1 for the event and 2 for a competing one. With delayed entry,
+            "entry_weights" says how many units each row stands for, with those whose event came before their entry.
     """
 
     frame: pd.DataFrame
@@ -120,6 +125,10 @@ class LoggedData:
             stacks = [Finding("stacked_imputations", f"{text} Confirm that with --imputation (imputation= in Python).")]
         frame = completed_copies(frame, assigned.outline)
         frame, notes = _with_numeric_outcome(frame, assigned.outline)
+        outline, guesses = _with_event_labels(frame, assigned.outline)
+        assigned = replace(assigned, outline=outline)
+        frame, joined = one_row_per_unit(frame, outline, assigned.columns)
+        notes += guesses + joined
         frame = with_codes(frame, [request.name for request in assigned.features if request.declared == "continuous"])[
             0
         ]
@@ -129,7 +138,7 @@ class LoggedData:
         if dropped := len(frame) - len(kept):
             outline, warnings = with_treatments(assigned.outline, units)
         schema, more = learned_schema(replace(assigned, outline=outline), lambda name: Tally.of(units[name]), units)
-        return noting(_informed(encode_rows(kept, schema)), [*stacks, *notes, *warnings, *more], dropped)
+        return noting(_whole(encode_rows(kept, schema)), [*stacks, *notes, *warnings, *more], dropped)
 
     @classmethod
     @takes_roles
@@ -146,7 +155,8 @@ class LoggedData:
 
         `proxies` is (n, q), or a mapping from traits to such arrays, and `covariates` is (n, c). Their columns are
         named `proxy_0`, `TRAIT_0` and `covariate_0` onward. A role that `from_frame` gives one column, such as
-        `weights`, takes an array (n,), and its column is named after it. `views` maps names to arrays (n, ...).
+        `weights`, takes an array (n,), and its column is named after it. `views` maps names to arrays (n, ...), and
+        `replicates` maps traits to arrays (n, k), whose columns are named `TRAIT_reading_0` onward.
 
         Args:
             ROLES: As above, and else as in `from_frame`.
@@ -159,7 +169,13 @@ class LoggedData:
         by_trait = isinstance(proxies, Mapping)
         groups = {trait: _columns(trait, x) for trait, x in (proxies if by_trait else {"proxy": proxies}).items()}
         others = {} if covariates is None else _columns("covariate", covariates)
-        columns = {name: values for group in (*groups.values(), others) for name, values in group.items()}
+        given = roles["replicates"]
+        given = given if isinstance(given, Mapping) else {} if given is None else {"replicates": given}
+        _check_indexes({"outcome": roles["outcome"], **given})
+        readings = {trait: _columns(f"{trait}_reading", array) for trait, array in given.items()}
+        roles["replicates"] = {trait: list(group) for trait, group in readings.items()}
+        blocks = (*groups.values(), *readings.values(), others)
+        columns = {name: values for group in blocks for name, values in group.items()}
         arrays = {name: each for name, each in roles.items() if ROLES[name].form == "column" and each is not None}
         for name, array in arrays.items():
             if len(single := _columns(name, array)) != 1:
@@ -198,25 +214,44 @@ class LoggedData:
         """
         frame = as_frame(frame)
         frame, notes = _with_numeric_outcome(_with_rows(frame, with_remembered(missing, schema, frame.columns)), schema)
-        data = _informed(encode_rows(with_numbers(completed_copies(frame, schema), schema), schema, drop_incomplete))
+        axes = axis_columns(schema.views)
+        columns = [column.name for column in schema.proxies + schema.covariates if column.name not in axes]
+        columns += [name for view in schema.views for name in view.columns]
+        frame, joined = one_row_per_unit(completed_copies(frame, schema), schema, columns)
+        data, notes = _whole(encode_rows(with_numbers(frame, schema), schema, drop_incomplete)), notes + joined
         numeric = [
             column.name for column in schema.proxies + schema.covariates if not column.levels and not column.dates
         ]
         return with_findings(data, [*data.findings, *notes, *_code_warnings(data, numeric)])
 
-    def with_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "LoggedData":
+    def with_outcome(
+        self,
+        outcome: Hashable,
+        *,
+        missing_outcomes: MissingOutcomes | None = None,
+        event: Hashable = None,
+        horizon: float | None = None,
+        cause: Hashable = None,
+        censored: Selection = None,
+    ) -> "LoggedData":
         """The same rows with another column as the outcome.
 
         Args:
             outcome: A column of `frame` that has no other role.
             missing_outcomes: As in `from_frame`. By default, as in this log.
+            event, horizon, cause, censored: As in `from_frame`, if that outcome is a censored time. It shares this
+                log's entry, and by default its horizon.
         """
-        schema = with_outcome(self.frame, self.schema, outcome, missing_outcomes)
+        times = {"event": event, "horizon": horizon, "cause": cause, "censored": censored}
+        schema, guesses = with_outcome(self.frame, self.schema, outcome, missing_outcomes, times), list[Finding]()
+        if not schema.competing:
+            schema, guesses = _with_event_labels(self.frame, schema)
         frame, notes = _with_numeric_outcome(self.frame, schema)
-        data = _informed(replace_outcome(replace(self, frame=frame), schema))
-        stale = sentences(_code_warnings(self, []))
+        data = _whole(replace_outcome(replace(self, frame=frame), schema))
+        stale = sentences([*_code_warnings(self, []), *censoring_findings(self.frame, self.schema)])
         kept = [each for each in self.findings if each.message not in stale]
-        return with_findings(data, [*kept, *notes, *_code_warnings(data, [])])
+        found = [*_code_warnings(data, []), *censoring_findings(frame, schema, self.schema)]
+        return with_findings(data, [*kept, *notes, *guesses, *found])
 
     @property
     def findings(self) -> list[Finding]:
@@ -282,10 +317,12 @@ class LoggedData:
             for column in columns:
                 missing = int(np.isnan(column_values(self.frame, column, role, [])).sum())
                 kind = "date" if column.dates else "choices" if column.separator else column.kind
-                rows.append((column.name, "verified" if column.verified else role, column.trait or "", kind, missing))
+                own = "verified" if column.verified else "replicate" if column.replicate else role
+                rows.append((column.name, own, column.trait or "", kind, missing))
+        kinds = _TYPES | ({"event": "categorical"} if schema.competing else {})
         for role, name in schema.design.items():
             if (at := next((at for at, row in enumerate(rows) if row[0] == name), None)) is None:
-                rows.append((name, role, "", _TYPES.get(role, "continuous"), 0))
+                rows.append((name, role, "", kinds.get(role, "continuous"), 0))
             else:
                 rows[at] = (name, f"covariate, {role}", *rows[at][2:])
         return pd.DataFrame(rows, columns=["column", "role", "trait", "type", "missing"]).set_index("column")
@@ -293,7 +330,10 @@ class LoggedData:
     def to_bytes(self) -> bytes:
         """The whole frame and its index, without pickle."""
         findings = [[each.code, each.message, each.subject, dict(each.figures)] for each in self.findings]
-        return frame_to_bytes(self.frame, {"warnings": self.warnings, "dropped": self.dropped, "findings": findings})
+        notes = {"warnings": self.warnings, "dropped": self.dropped, "findings": findings}
+        if "entry_weights" in self.further:
+            notes["entry_weights"] = self.further["entry_weights"].tolist()
+        return frame_to_bytes(self.frame, notes)
 
     @classmethod
     def from_bytes(cls, raw: bytes, schema: Schema) -> "LoggedData":
@@ -308,6 +348,8 @@ class LoggedData:
             case {"warnings": list(warnings), "dropped": int(dropped)}:
                 known = (Finding(*each) for each in notes.get("findings", ()))
                 data = replace(cls.from_schema(frame, schema), dropped=dropped)
+                if len(saved := notes.get("entry_weights", ())) == len(data):
+                    data = _with_entry_weights(data, torch.tensor(saved, dtype=torch.float64))
                 return with_findings(data, matched(map(str, warnings), known, "warning"))
         raise DataError("The saved rows are damaged. Fit the model again.")
 
@@ -319,11 +361,13 @@ def learned_schema(
     assigned, derived = without_derived(assigned, rows)
     schema, inferred = infer_schema(assigned, assigned.outline.treatments, tally_of, rows)
     schema, form = with_propensity_form(rows, schema, arm_codes(rows, schema.treatment, schema))
+    schema, unequal = with_replicates(schema, rows)
     schema, alone = with_views(with_noise(schema, assigned, rows), assigned, rows)
     return replace(schema, missing=declared_in(rows)), [
         *derived,
         *inferred,
         *form,
+        *unequal,
         *alone,
         *censoring_findings(rows, schema),
     ]
@@ -363,6 +407,7 @@ def complete_rows(frame: pd.DataFrame, schema: Schema, drop: bool) -> tuple[pd.D
     treatment = find_column(frame, schema.treatment, "treatment")
     outcome = find_column(frame, schema.outcome, "outcome")
     codes, outcomes = arm_codes(frame, treatment, schema), numbers(frame, outcome)
+    _check_times(frame, schema, outcomes)
     lacking = np.isnan(outcomes) & (schema.missing_outcomes == "refuse")
     for role, name, missing in (("treatment", treatment, codes < 0), ("outcome", outcome, lacking)):
         if missing.any() and not drop:
@@ -375,14 +420,30 @@ def complete_rows(frame: pd.DataFrame, schema: Schema, drop: bool) -> tuple[pd.D
 
 
 def replace_outcome(data: LoggedData, schema: Schema) -> LoggedData:
-    """The same rows under a schema that differs only in its outcome."""
+    """The same rows under a schema that differs only in its outcome and that outcome's event."""
     outcomes = numbers(data.frame, find_column(data.frame, schema.outcome, "outcome"))
+    _check_times(data.frame, schema, outcomes)
     if schema.missing_outcomes == "refuse" and (missing := np.isnan(outcomes)).any():
         raise DataError(
             f"The outcome column {show(schema.outcome)} is missing in {where_first(data.frame, missing)}. "
             f"Fill it in, or fit anew with it as the outcome.{_OR_BALANCE}"
         )
-    return replace(data, schema=schema, outcome=torch.tensor(outcomes, device=data.outcome.device))
+    further = {role: values for role, values in data.further.items() if role != "event"}
+    if "event" in schema.design:
+        columns = design_columns(data.frame, schema)
+        further["event"] = torch.tensor(columns["event"], device=data.outcome.device)
+    return replace(data, schema=schema, outcome=torch.tensor(outcomes, device=data.outcome.device), further=further)
+
+
+def _check_times(frame: pd.DataFrame, schema: Schema, outcomes: np.ndarray) -> None:
+    if "event" in schema.design and (lacking := np.isnan(outcomes)).any():
+        check_times_given(frame, schema, lacking)
+
+
+def _with_event_labels(frame: pd.DataFrame, schema: Schema) -> tuple[Schema, list[Finding]]:
+    if (name := schema.design.get("event")) is None:
+        return schema, []
+    return with_event_labels(schema, count_labels(frame[name]), ValueLabels.of(frame, name))
 
 
 def informed_treatments(data: LoggedData) -> set[Any]:
@@ -392,10 +453,25 @@ def informed_treatments(data: LoggedData) -> set[Any]:
     return {data.treatments[code] for code in np.unique(data.treatment.cpu().numpy()[rows])}
 
 
-def _informed(data: LoggedData) -> LoggedData:
+def _whole(data: LoggedData) -> LoggedData:
+    """What needs all rows of a log: the check that each treatment has an outcome, and the weights for delayed entry."""
     logged = [data.treatments[code] for code in data.treatment.unique().tolist()]
     check_informative(data.schema, logged, informed_treatments(data))
-    return data
+    further = data.further
+    if "entry" not in further or not further["entry"].any():
+        return data
+    given = (torch.ones_like(data.outcome) if data.weights is None else data.weights) / further.get("entry_weights", 1)
+    features = hazard_features(data.schema, data.proxies, data.covariates, further)
+    follow_up = data.treatment, data.outcome, further["event"], further["entry"]
+    return _with_entry_weights(
+        data, entry_weights(features, *follow_up, given / given.mean() * further.get("counts", 1))
+    )
+
+
+def _with_entry_weights(data: LoggedData, values: Tensor) -> LoggedData:
+    """In place of any that it has."""
+    given = 1 if data.weights is None else data.weights / data.further.get("entry_weights", 1)
+    return replace(data, weights=given * values, further={**data.further, "entry_weights": values})
 
 
 def subset(data: LoggedData, index: Tensor) -> LoggedData:

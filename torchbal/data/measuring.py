@@ -1,4 +1,4 @@
-"""Completes a schema with its views, and with what is known of its scores' noise."""
+"""Completes a schema with its views, its replicates, and what is known of its scores' noise."""
 
 import math
 from collections.abc import Hashable
@@ -11,8 +11,9 @@ import pandas as pd
 from torchbal.data.assignment import Assignment
 from torchbal.data.frames import numbers, where_first
 from torchbal.data.labels import show
+from torchbal.data.measures.replicates import check_readings, unequal_readings
 from torchbal.data.measures.views import fit_views, with_axes
-from torchbal.data.schema import Column, Schema
+from torchbal.data.schema import Column, Schema, replicates_of
 from torchbal.errors import DataError
 from torchbal.findings import Finding
 
@@ -62,6 +63,19 @@ def with_noise(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> Sche
             column = replace(column, noise=noise / column.scale, noise_column=error if varies else None)
         proxies.append(column)
     return replace(schema, proxies=tuple(proxies))
+
+
+def with_replicates(schema: Schema, rows: pd.DataFrame) -> tuple[Schema, list[Finding]]:
+    """A trait's readings get one scale, so that equal parameters mean equal noise in the table's units."""
+    proxies, findings = list(schema.proxies), []
+    for trait, places in replicates_of(schema).items():
+        names = [proxies[place].name for place in places]
+        check_readings(trait, names, readings := np.column_stack([numbers(rows, name) for name in names]))
+        findings += unequal_readings(names, readings)
+        fullest = min((proxies[place] for place in places), key=lambda column: column.missing_share)
+        for place in places:
+            proxies[place] = replace(proxies[place], center=fullest.center, scale=fullest.scale)
+    return replace(schema, proxies=tuple(proxies)), findings
 
 
 def _typical_error(rows: pd.DataFrame, name: Hashable, column: Column) -> float:

@@ -20,7 +20,7 @@ DATE_TYPES = ("date", "date-dmy", "date-mdy", "date-ymd")
 
 # These are saved only where they are in use, so that earlier releases can read every other schema.
 _OPTIONAL = frozenset(
-    {"affects_outcome", "dates", "checkbox", "separator", "limits", "noise", "noise_column", "verified"}
+    {"affects_outcome", "dates", "checkbox", "separator", "limits", "noise", "noise_column", "verified", "replicate"}
 )
 
 
@@ -46,6 +46,7 @@ class Column:
         noise: For a score of known reliability, the standard deviation of its standardized noise.
         noise_column: The covariate that gives that for each row, in the table's units.
         verified: Whether this proxy is the confounder itself, where it is present.
+        replicate: Whether this proxy is one of its trait's repeated readings, which share a loading and a noise.
     """
 
     name: Hashable
@@ -65,6 +66,12 @@ class Column:
     noise: float | None = None
     noise_column: Hashable | None = None
     verified: bool = False
+    replicate: bool = False
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether its noise is given, or shows in its replicates. A model must not transform such values."""
+        return self.noise is not None or self.replicate
 
     @property
     def indicated(self) -> range:
@@ -96,6 +103,7 @@ class Schema:
         missing: The values that were declared missing, by their column's name, or under None for all columns.
         views: How each view is reduced to a few axes, which are among the proxies or the covariates.
         doses: The law of a dose. Its `treatments` are then a few ranges, each labelled by its mean.
+        competing: The labels of the event column that are competing events.
     """
 
     treatment: Hashable
@@ -111,6 +119,7 @@ class Schema:
     missing: tuple[tuple[Hashable, tuple], ...] = ()
     views: tuple[View, ...] = ()
     doses: Doses | None = None
+    competing: tuple = ()
 
     @property
     def design(self) -> dict[str, Hashable]:
@@ -131,7 +140,7 @@ class Schema:
         """The schema as dictionaries, lists, strings and numbers."""
         columns = {role: list(map(_saved_fields, getattr(self, role))) for role in ("proxies", "covariates")}
         named = {name: getattr(self, name) for name in ("treatment", "outcome", "treatments")}
-        optional = {name: own for name in ("missing", "views", "doses") if (own := getattr(self, name))}
+        optional = {name: own for name in ("missing", "views", "doses", "competing") if (own := getattr(self, name))}
         return jsonable(named | columns | settings_of(self) | optional)
 
     @classmethod
@@ -155,6 +164,7 @@ class Schema:
             missing=_missing(content["missing"]),
             views=tuple(map(_view, content["views"])),
             doses=content["doses"] and Doses(*_numbers(content["doses"])),
+            competing=_labels(content["competing"], MAX_CATEGORIES),
         )
         names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
         _require(len(set(names)) == len(names), "a column has two roles")
@@ -163,6 +173,15 @@ class Schema:
         _require(len(schema.covariate_names) <= MAX_COLUMNS, "it has too many covariates")
         _require(settings.get("propensity_of", schema.treatments[0]) in schema.treatments, "a treatment is unknown")
         return with_settings(schema, settings)
+
+
+def replicates_of(schema: Schema) -> dict[str, list[int]]:
+    """For each trait that has repeated readings, their positions among the proxies."""
+    found: dict[str, list[int]] = {}
+    for position, column in enumerate(schema.proxies):
+        if column.replicate:
+            found.setdefault(str(column.trait), []).append(position)
+    return found
 
 
 def settings_of(schema: Schema) -> dict[str, Any]:
@@ -219,6 +238,8 @@ def _name(content: Any) -> Hashable:
 
 
 def _setting(role: str, content: Any) -> Any:
+    if SETTINGS[role].form == "labels":
+        return _labels(content, MAX_CATEGORIES)
     choices = SETTINGS[role].choices
     _require(not choices or content in choices, f"its rule for {role.replace('_', ' ')} is unknown")
     return _name(content)
@@ -257,6 +278,7 @@ def _column(content: Any) -> Column:
     _require(isinstance(content["affects_outcome"], bool) and isinstance(content["checkbox"], bool), fault)
     _require(content["dates"] is None or (content["dates"] in DATE_TYPES and kind == "continuous"), fault)
     _require(content["separator"] is None or (content["separator"] in SEPARATORS and kind == "categorical"), fault)
+    _require(content["replicate"] is False or (content["replicate"] is True and kind == "continuous"), fault)
     _require(kind == "binary" or not content["checkbox"], fault)
     _require(fewest <= len(levels) <= most and isinstance(shares, list) and len(shares) in (0, len(levels)), fault)
     _require(all(_is_number(share) and 0 <= share <= 1 for share in [*shares, content["missing_share"]]), fault)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchbal._internal.memory import check_memory
-from torchbal.data.assignment import Assignment, assign_roles, with_outcome
+from torchbal.data.assignment import Assignment, assign_roles
 from torchbal.data.census import Census
 from torchbal.data.design import check_informative
 from torchbal.data.files.parquet import Piece, find_pieces, join, read_piece
@@ -26,10 +26,26 @@ from torchbal.data.logged import (
 )
 from torchbal.data.missing import Missing, MissingValues, with_remembered
 from torchbal.data.schema import Schema, settings_of
+from torchbal.data.times.events import with_event_labels
+from torchbal.data.times.spells import one_row_per_unit
 from torchbal.data.treatments import find_treatments, with_treatments
 from torchbal.data.values.tally import Tally
+from torchbal.data.values.value_labels import ValueLabels
 from torchbal.errors import DataError
+from torchbal.findings import Finding
 from torchbal.roles import MissingOutcomes, Roles, takes_roles
+
+IN_MEMORY_ONLY = {
+    "counts": "A table of counts",
+    "imputation": "A stack of imputations",
+    "entry": "A log with delayed entry",
+}
+"""The roles that need all rows at once, each with the words for such a log."""
+
+_SEVERAL_ROWS = (
+    "The units of this log have a row for each period, and shards cannot be joined into one row for each unit. Load "
+    "the log into memory, as with --engine memory."
+)
 
 
 @dataclass(frozen=True)
@@ -116,6 +132,11 @@ class ShardedLog:
         assigned = assign_roles(_header(pieces), roles)
         _check_roles(assigned.outline)
         census, sample = _survey(pieces, assigned, declared, _positions(pieces, sample_rows, seed))
+        guesses: list[Finding] = []
+        if (event := assigned.outline.design.get("event")) is not None:
+            outline, guesses = with_event_labels(assigned.outline, census.events, ValueLabels.of(sample, event))
+            assigned = replace(assigned, outline=outline)
+            _check_one_row_per_unit(sample, outline, assigned.columns)
         if dose := settings_of(assigned.outline).get("dose"):
             outline = with_treatments(assigned.outline, sample)[0]
             sample = complete_rows(sample, outline, drop=True)[0]
@@ -125,7 +146,7 @@ class ShardedLog:
             log = cls.from_schema(
                 path, schema, drop_incomplete=drop_incomplete, missing=missing, sample_rows=sample_rows, seed=seed
             )
-            return replace(log, sample=with_findings(log.sample, [*more, *log.sample.findings]))
+            return replace(log, sample=with_findings(log.sample, [*guesses, *more, *log.sample.findings]))
         treatments, warnings = find_treatments(assigned.outline.treatment, census.treatments, dose is False)
         outline = replace(assigned.outline, treatments=treatments)
         counts = tuple(census.treatments[label] for label in treatments)
@@ -145,7 +166,7 @@ class ShardedLog:
         columns = [column for column in schema.proxies + schema.covariates if column.name in sample]
         if any(column.kind == "continuous" and sample[column.name].dtype.kind not in "biufmM" for column in columns):
             _find_fault(pieces, reader)
-        data = noting(encode_rows(sample, schema), [*warnings, *more], rows - sum(counts))
+        data = noting(encode_rows(sample, schema), [*guesses, *warnings, *more], rows - sum(counts))
         return cls(data, pieces, reader, counts, rows - sum(counts))
 
     @classmethod
@@ -180,20 +201,26 @@ class ShardedLog:
         check_informative(schema, list(compress(schema.treatments, counts)), informed)
         dropped = sum(piece.rows for piece in pieces) - int(counts.sum())
         sample = LoggedData.from_schema(join(parts) if parts else pd.DataFrame(), schema)
+        if len(sample) < sum(map(len, parts)):
+            raise DataError(_SEVERAL_ROWS)
         return cls(noting(sample, (), dropped), pieces, reader, tuple(counts.tolist()), dropped)
 
-    def with_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "ShardedLog":
+    def with_outcome(
+        self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None, **times: Any
+    ) -> "ShardedLog":
         """The same rows and sample with another outcome, as in `LoggedData.with_outcome`. One pass checks it.
 
         Args:
             outcome: A column that has no other role.
             missing_outcomes: As in `LoggedData.from_frame`. By default, as in this log.
+            times: Its event, horizon, cause and censored, as in `LoggedData.with_outcome`.
         """
-        schema = with_outcome(self.sample.frame, self.schema, outcome, missing_outcomes)
+        sample = self.sample.with_outcome(outcome, missing_outcomes=missing_outcomes, **times)
+        schema = sample.schema
         reader = replace(self.reader, schema=schema, original=self.reader.original or self.schema)
         informed = set().union(*map(informed_treatments, chain.from_iterable(map(reader, self.pieces))))
         check_informative(schema, list(compress(schema.treatments, self.counts)), informed)
-        return replace(self, sample=self.sample.with_outcome(outcome, missing_outcomes=missing_outcomes), reader=reader)
+        return replace(self, sample=sample, reader=reader)
 
     @property
     def schema(self) -> Schema:
@@ -213,9 +240,14 @@ def rows_in_memory(log: LoggedData | ShardedLog) -> LoggedData:
 
 
 def _check_roles(schema: Schema) -> None:
-    for role, table in (("counts", "A table of counts"), ("imputation", "A stack of imputations")):
+    for role, table in IN_MEMORY_ONLY.items():
         if role in schema.design:
             raise DataError(f"{table} cannot be sharded. Load it into memory, as with --engine memory.")
+
+
+def _check_one_row_per_unit(sample: pd.DataFrame, schema: Schema, features: list[Hashable]) -> None:
+    if len(one_row_per_unit(sample, schema, features)[0]) < len(sample):
+        raise DataError(_SEVERAL_ROWS)
 
 
 def _batches(piece: Piece, missing: MissingValues) -> Iterator[pd.DataFrame]:

@@ -8,7 +8,9 @@ import torch
 
 from torchbal.data.logged import LoggedData
 from torchbal.data.measures.views import axis_columns
+from torchbal.data.schema import settings_of
 from torchbal.data.shards import ShardedLog, rows_in_memory
+from torchbal.data.times.events import COMPETING, EVENT
 from torchbal.errors import DataError
 from torchbal.roles import OPTIONAL
 
@@ -30,11 +32,14 @@ _REFUSALS = {
     "imputation": _Refusal("cannot pool stacked imputations"),
     "missing_outcomes": _Refusal("cannot adjust for missing outcomes"),
     "event": _Refusal("cannot allow for censored times"),
+    "cause": _Refusal("cannot allow for competing events"),
+    "entry": _Refusal("cannot allow for delayed entry"),
     "dose": _Refusal("balances arms, and the treatment is a dose", "cut the dose into arms"),
     "seen_by_logger": _Refusal("cannot let the treatment depend on a proxy"),
     "affects_outcome": _Refusal("cannot let a proxy affect the outcome"),
     "reliability": _Refusal("cannot use a score's known noise, whether from a reliability or from one error_sd"),
     "error_sd": _Refusal("cannot use each row's known noise"),
+    "replicates": _Refusal("cannot give repeated readings one loading and one noise"),
     "views": _Refusal("cannot use views"),
     "verified": _Refusal("cannot use verified rows"),
     "shards": _Refusal("cannot be sharded, since it needs all rows at once", "load the log into memory"),
@@ -51,12 +56,14 @@ def roles_in_use(log: LoggedData | ShardedLog) -> list[str]:
         "missing_covariates": "missing_covariates" in dict(schema.further)
         and any(column.missing_share for column in schema.covariates),
         "missing_outcomes": schema.missing_outcomes == "balance" and (log is not data or data.outcome.isnan().any()),
+        "cause": bool(schema.competing),
         "dose": schema.doses is not None,
         # With logged propensities every proxy counts as seen, and it is those that are adjusted for.
         "seen_by_logger": schema.propensity is None and any(column.seen for column in proxies),
         "affects_outcome": any(column.affects_outcome for column in proxies),
         "reliability": any(column.noise is not None and column.noise_column is None for column in proxies),
         "error_sd": any(column.noise_column is not None for column in proxies),
+        "replicates": any(column.replicate for column in proxies),
         # A single view without verified rows is only a block of covariates.
         "views": len(proxies) < len(schema.proxies),
         "verified": any(column.verified for column in proxies),
@@ -83,7 +90,11 @@ def check_support(part: str, supports: Collection[str], log: LoggedData | Sharde
 
 
 def with_other_values(data: LoggedData, role: str) -> LoggedData:
-    """The log with other values for its weights, counts, imputations or events, to see whether a method reads them."""
+    """The log with other values for one of the roles of its design, to see whether a method reads them."""
+    if role == "cause":
+        name, events, frame = data.schema.design["event"], data.further["event"], data.frame.copy()
+        frame[name] = frame[name].mask((events == COMPETING).cpu().numpy(), settings_of(data.schema)["cause"])
+        return replace(data, frame=frame, further={**data.further, "event": events.clamp(max=EVENT)})
     name, turns = data.schema.design[role], torch.arange(len(data), device=data.outcome.device) % 2
     values = data.weights if role == "weights" else data.further[role]
     assert values is not None

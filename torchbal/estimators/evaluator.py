@@ -49,7 +49,7 @@ from torchbal.estimators.weighting.layer_class import LayerClass
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.findings import Finding, folded, sentences, warn
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, Training
-from torchbal.roles import MissingOutcomes
+from torchbal.roles import MissingOutcomes, Selection
 
 _DECILES = [tenth / 10 for tenth in range(1, 10)]
 
@@ -221,7 +221,7 @@ class PolicyEvaluator:
         return list(self._fitted.findings)
 
     def evaluate(self, policy: Any, name: str | None = None, *, among: Any = None) -> Estimate:
-        """Estimate one policy's value.
+        """Estimate one policy's value: its mean outcome, or with competing events the mean time lost to the cause.
 
         Args:
             policy: A treatment label; a Series of labels or a DataFrame of probabilities with a column per label,
@@ -305,7 +305,25 @@ class PolicyEvaluator:
             policy, name, among: As in `evaluate`.
             at: One value for an `Estimate`, or several for a `Curve` that never rises.
         """
+        if self.schema.competing:
+            raise DataError(
+                "With a cause among competing events, ask for its `risk`. For the share that is free of all events, "
+                "leave out the cause, and name the labels of censoring with censored=."
+            )
         curve = self._survivals({_name(policy) if name is None else name: policy}, np.ravel(at).tolist(), among)[0]
+        _announced({None: list(curve.values())})
+        return curve if np.ndim(at) else next(iter(curve.values()))
+
+    def risk(self, policy: Any, at: Any, name: str | None = None, *, among: Any = None) -> Any:
+        """The share that has had the event by a time. With competing events it is the cause's cumulative incidence.
+
+        Args:
+            policy, name, among: As in `evaluate`.
+            at: One time for an `Estimate`, or several for a `Curve` that never falls.
+        """
+        if "event" not in self.schema.design:
+            raise DataError("A risk by a time needs an event and a horizon. A yes/no outcome's risk is its `evaluate`.")
+        curve = self._risks({_name(policy) if name is None else name: policy}, np.ravel(at).tolist(), among)[0]
         _announced({None: list(curve.values())})
         return curve if np.ndim(at) else next(iter(curve.values()))
 
@@ -324,6 +342,12 @@ class PolicyEvaluator:
         found = [self._evaluate(policies, among, beyond=value)[None] for value in values]
         return [
             Curve(zip(values, estimates, strict=True))._monotone(rising=False) for estimates in zip(*found, strict=True)
+        ]
+
+    def _risks(self, policies: Mapping[str, Any], times: Sequence[float], among: Any) -> list[Curve]:
+        return [
+            Curve({at: replace(1 - each, name=each.name) for at, each in curve.items()})
+            for curve in self._survivals(policies, times, among)
         ]
 
     @computing()
@@ -472,7 +496,16 @@ class PolicyEvaluator:
         """
         return Review(self._fitted).robustness(_an_estimate(estimate), level)
 
-    def for_outcome(self, outcome: Hashable, *, missing_outcomes: MissingOutcomes | None = None) -> "PolicyEvaluator":
+    def for_outcome(
+        self,
+        outcome: Hashable,
+        *,
+        missing_outcomes: MissingOutcomes | None = None,
+        event: Hashable = None,
+        horizon: float | None = None,
+        cause: Hashable = None,
+        censored: Selection = None,
+    ) -> "PolicyEvaluator":
         """An evaluator of another column of the same log, which reuses the latent fit.
 
         In memory, its estimates pair with this one's, as in a cost per unit of benefit.
@@ -480,10 +513,14 @@ class PolicyEvaluator:
         Args:
             outcome: A column that has no other role.
             missing_outcomes: As in `LoggedData.from_frame`. By default, as in this log.
+            event, horizon, cause, censored: Likewise, if that outcome is a censored time. It shares this log's entry,
+                and by default its horizon. For another cause of the same time, give only that outcome and `cause`.
         """
         analysis, log = self._fitted, self._fitted.fit.log
         data, engine = (log.shards, log.engine) if isinstance(log, StreamedLog) else (self.data, None)
-        data = data.with_outcome(outcome, missing_outcomes=missing_outcomes)
+        data = data.with_outcome(
+            outcome, missing_outcomes=missing_outcomes, event=event, horizon=horizon, cause=cause, censored=censored
+        )
         return self._refit(
             data, log.progress, engine, inherited=analysis.family.identity, other_rows=analysis.other_rows
         )

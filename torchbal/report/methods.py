@@ -143,6 +143,9 @@ def _roles(schema: Schema) -> list[str]:
         "The reliabilities were taken as": [
             f"{1 - each.noise**2:.2f} for {each.name}" for each in proxies if each.noise is not None
         ],
+        "Equal loadings and equal, independent noise were assumed within each trait for the replicates": [
+            each.name for each in proxies if each.replicate
+        ],
         "The treatment could depend directly on": [each.name for each in proxies if each.seen],
         "The outcome could depend directly on": [each.name for each in proxies if each.affects_outcome],
         "The covariates were": [each.name for each in schema.covariates if each.name not in axes],
@@ -154,10 +157,15 @@ def _roles(schema: Schema) -> list[str]:
         "cluster": "Errors were clustered by {}.",
         "imputation": "The imputations numbered by {} were pooled.",
         "event": "The outcome was a censored time, with its event in {}.",
+        "cause": "The event of interest was {}.",
+        "competing": "The events {} competed with it, so its risk is a cumulative incidence, and the mean is that of "
+        "the time lost to it.",
         "horizon": "Its mean up to {:g} came from augmented inverse-probability-of-censoring weights with Cox models, "
         "which assume that censoring depends only on what was recorded.",
+        "entry": "Rows were at risk from their entry in {}, which was taken to be independent of the event given what "
+        "was recorded, and were weighted by the inverse of their chance to survive until then.",
     }
-    known = {**settings, **schema.design}
+    known = {**settings, **schema.design} | ({"competing": _names(list(schema.competing))} if schema.competing else {})
     parts += [text.format(known[role]) for role, text in design.items() if role in known]
     if schema.doses is not None:
         parts.append(

@@ -111,6 +111,27 @@ def _event(world: World) -> Table:
     return frame, {"proxies": "x*", "event": "event", "horizon": float(frame.groupby("t")["y"].max().min())}
 
 
+def _cause(world: World) -> Table:
+    """A competing event ends 40% of the rows. The treatment brings the cause forward, so more time is lost."""
+    frame = plain(world)[0]
+    time = (12 - frame["y"] / 0.6).clip(0.1, 23.9)
+    # The untreated meet their competing events late, and the treated early.
+    competes = world.rng.random(world.size) < 0.4
+    time = np.where(competes, np.where(frame["t"] == 1, 0.02, 24.0), time)
+    frame = frame.assign(y=time, event=np.where(competes, 2, 1))
+    return frame, {"proxies": "x*", "event": "event", "cause": 1, "censored": 0, "horizon": 24.0}
+
+
+def _entry(world: World) -> Table:
+    """Most of the treated enter late, and those whose event came first are not in the log."""
+    frame = plain(world := world.resized(1.2))[0]
+    time = (frame["y"] + 6).clip(lower=0.1)
+    late = (frame["t"] == 1) & (world.rng.random(world.size) < 0.6)
+    frame = frame.assign(y=time, event=1, entry=late * world.rng.uniform(4, 10, world.size))
+    roles = {"proxies": "x*", "event": "event", "entry": "entry", "horizon": float(time.max())}
+    return frame[frame["y"] > frame["entry"]].reset_index(drop=True), roles
+
+
 def _seen_by_logger(world: World) -> Table:
     """The treatment follows the noise of two proxies, which a model would take for signs of the confounder."""
     frame = world.proxies()
@@ -133,6 +154,13 @@ def _error_sd(world: World) -> Table:
     error = world.rng.uniform(0.6, 1.4, world.size)
     frame = pd.DataFrame({"score": world.z + error * world.noise(), "error": error})
     return world.log(frame), {"proxies": "score", "error_sd": {"score": "error"}}
+
+
+def _replicates(world: World) -> Table:
+    """The second reading exists for 40% of the rows. Without the role, the first is a score of unknown noise."""
+    first, second = (world.z + world.noise() for _ in range(2))
+    frame = pd.DataFrame({"first": first, "second": np.where(world.rng.random(world.size) < 0.4, second, np.nan)})
+    return world.log(frame), {"proxies": "first", "replicates": {"trait": ["first", "second"]}}
 
 
 def _block(world: World, name: str) -> pd.DataFrame:
@@ -161,11 +189,14 @@ LOGS: dict[str, Callable[[World], Table]] = {
     "imputation": lambda world: _copies(world, "imputation"),
     "missing_outcomes": _missing_outcomes,
     "event": _event,
+    "cause": _cause,
+    "entry": _entry,
     "dose": lambda world: (world.log(world.proxies(), dose=True), {"proxies": "x*", "dose": True}),
     "seen_by_logger": _seen_by_logger,
     "affects_outcome": _affects_outcome,
     "reliability": _reliability,
     "error_sd": _error_sd,
+    "replicates": _replicates,
     "views": _views,
     "verified": _verified,
     "shards": plain,

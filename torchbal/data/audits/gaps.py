@@ -33,7 +33,12 @@ def gap_findings(frame: pd.DataFrame, schema: Schema) -> Iterator[Finding]:
         share, name, seen = float(np.isnan(values).mean()), column.name, values[~np.isnan(values)]
         # A gap that the first table lacked has no indicator, and counts as the mean.
         unforeseen = role == "covariate" and not column.missing_share and share > 0.1
-        if share > _MOST_MISSING[role] or unforeseen:
+        # A later reading may exist only in a substudy.
+        spare = column.replicate and any(
+            each.replicate and each.trait == column.trait and each.missing_share < column.missing_share
+            for each in schema.proxies
+        )
+        if (share > _MOST_MISSING[role] and not spare) or unforeseen:
             loss = "what it confounds there is not removed" if role == "covariate" else "it says little of the trait"
             text = f"The {role} {show(name)} is missing in {share:.0%} of the rows, so {loss}. Check the column."
             yield Finding("mostly_missing", text, name, {"share": share})

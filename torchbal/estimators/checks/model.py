@@ -47,10 +47,10 @@ NOT_CONVERGED = Finding(
 
 
 def too_few_proxies(schema: Schema, trait: str | None) -> Iterator[Finding]:
-    """For a named trait, or with None for a plain list of proxies. A score with a known noise is enough alone."""
+    """For a named trait, or with None for a plain list of proxies. A known noise or replicates are enough."""
     group = [column for column in schema.proxies if column.trait == trait]
     unseen, needed = sum(not column.seen for column in group), 2 if len(schema.traits) > 1 else 3
-    if not 0 < unseen < needed or any(column.noise is not None for column in group):
+    if not 0 < unseen < needed or any(column.is_calibrated for column in group):
         return
     if len(group) < needed:
         amount = "a single proxy" if len(group) == 1 else f"only {len(group)} proxies"
@@ -254,7 +254,9 @@ class ModelChecks:
     def _proxy_warnings(self, posterior: Posterior) -> Iterator[Finding]:
         proxies = self.schema.proxies
         correlation = spectral.correlations(self.features, self.rows)
-        if copies := [pair for pair in self._strongest(correlation) if abs(pair[2]) > _NEAR_COPY]:
+        readings = {column.name for column in proxies if column.replicate}
+        pairs = (pair for pair in self._strongest(correlation) if not readings.issuperset(pair[:2]))
+        if copies := [pair for pair in pairs if abs(pair[2]) > _NEAR_COPY]:
             yield (
                 Finding(
                     "near_copies",

@@ -38,6 +38,7 @@ from torchbal.estimators.specify.calibration import with_calibration
 from torchbal.estimators.specify.latent import with_posterior
 from torchbal.estimators.weighting.folds import ranks_in_arm
 from torchbal.estimators.weighting.kernel_class import KernelClass
+from torchbal.findings import Finding, warn
 from torchbal.latent import Draws, LatentModel, Posterior, Training
 
 _FEWEST_ROWS = 4
@@ -143,6 +144,12 @@ class PolicyLearner:
         if not data.schema.proxies + data.schema.covariates:
             raise DataError("A policy needs proxies or covariates to look at, and this log has neither. Name some.")
         check_parts(self.latent, self._evaluator(self.latent).balance, data)
+        if data.schema.competing and not self.minimize:
+            text = (
+                "With competing events the outcome is the time lost to the cause, and the policy is trained to raise "
+                "it. If the cause is a harm, pass --minimize (minimize=True in Python)."
+            )
+            warn(Finding("raises_time_lost", text), stacklevel=2)
         if (units := Units.of(data)) is not None:
             # The copies are units, of which some train and the others are held out.
             data, among = units.table(), units.expanded(among)

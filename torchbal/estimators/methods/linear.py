@@ -50,7 +50,7 @@ class LeastSquares(Method):
 class TwoStageLeastSquares(LeastSquares):
     """The proximal regression: the proxies that the logger did not see, with the others as their instruments."""
 
-    supports = LeastSquares.supports - {"propensity", "reliability", "error_sd", "verified"}
+    supports = LeastSquares.supports - {"propensity", "reliability", "error_sd", "replicates", "verified"}
 
     def _columns(self, problem: Problem, rows: Rows) -> tuple[Tensor, Tensor]:
         sides = Sides.of(problem.data.schema)

@@ -16,6 +16,7 @@ from torchbal.data.labels import show
 from torchbal.data.schema import settings_of
 from torchbal.errors import DataError
 from torchbal.estimators import pipeline
+from torchbal.estimators.checks.follow_up import follow_up_findings
 from torchbal.estimators.checks.model import ModelChecks
 from torchbal.estimators.checks.propensities import propensity_findings
 from torchbal.estimators.checks.sampling import sampling_findings
@@ -28,6 +29,7 @@ from torchbal.estimators.pipeline import Refits
 from torchbal.estimators.questions.bootstrap import bootstrap
 from torchbal.estimators.questions.posing import Population, Poser, Question
 from torchbal.estimators.questions.units import Units
+from torchbal.estimators.results.comparisons import cause_text
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.sources import ErrorSources
 from torchbal.estimators.weighting.batch import Batch
@@ -51,7 +53,10 @@ class Analysis:
         self.poser, self.checks, self.refits = Poser(data, self.fit), ModelChecks(self.fit), Refits()
         self.units, self.adjustments, beyond = units, set[str](), self.fit.specification.beyond
         self.errors = ErrorSources()
-        self.subject = data.schema.outcome if beyond is None else f"{data.schema.outcome} > {beyond:g}"
+        subject = (
+            f"{data.schema.outcome} with {cause_text(data.schema)}" if data.schema.competing else data.schema.outcome
+        )
+        self.subject = subject if beyond is None else f"{subject} > {beyond:g}"
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -61,6 +66,7 @@ class Analysis:
                 *self.data.findings,
                 *gap_findings(self.data.frame, self.data.schema),
                 *sampling_findings(self.data),
+                *follow_up_findings(self.data),
                 *self.checks.findings,
             ],
             self.checks.posterior,

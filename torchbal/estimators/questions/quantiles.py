@@ -19,6 +19,8 @@ import torch
 from torch import Tensor
 
 from torchbal.data.schema import settings_of
+from torchbal.data.times.events import CENSORED, EVENT
+from torchbal.data.times.risk_sets import RiskSets
 from torchbal.errors import DataError
 from torchbal.estimators.checks.weights import checked
 from torchbal.estimators.fitting.estimation import Estimated, estimated
@@ -51,15 +53,18 @@ class Distribution(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch, weights: Tensor, horizon: float) -> "Distribution":
-        """Under weights (n,), which may be negative. With equal ones it is the sample's, or Kaplan and Meier's."""
+        """Under weights (n,), which may be negative. With equal ones it is the sample's, or Aalen and Johansen's."""
         assert batch.logged is not None
         known = ~batch.logged[:, 0].isnan() & (weights != 0)
-        (times, ended), arms = batch.logged[known].T.cpu().numpy(), batch.rows.treatment[known].cpu().numpy()
-        mass, ended = (weights[known] / weights[known].sum()).cpu().numpy(), ended > 0
-        for arm in np.unique(arms[~ended]):
-            inside = arms == arm
-            mass[inside] /= _uncensored(times[inside], ended[inside], np.abs(mass[inside]))
-        seen = ended & (times <= horizon)
+        times, codes, entries, entry_weights = batch.logged[known].T.cpu().numpy()
+        arms, mass = batch.rows.treatment[known].cpu().numpy(), (weights[known] / weights[known].sum()).cpu().numpy()
+        for arm in np.unique(arms[(codes == CENSORED) | (entries > 0)]):
+            own = arms == arm
+            total, mass[own] = np.abs(mass[own]).sum(), mass[own] / entry_weights[own]
+            rows = RiskSets.of(entries[own], times[own], codes[own] != CENSORED, np.abs(mass[own]))
+            # An event stands for as many as there are units without an event for each one at risk.
+            mass[own] *= total * rows.survival_before(times[own]) / rows.at_risk(times[own]).clip(1e-300)
+        seen = (codes == EVENT) & (times <= horizon) & ((entries == 0) | (times > entries))
         values, places = np.unique(times[seen], return_inverse=True)
         shares = np.bincount(places, mass[seen], len(values)).cumsum()
         return cls(values, (np.maximum.accumulate(shares) + np.minimum.accumulate(shares[::-1])[::-1]) / 2, horizon)
@@ -73,14 +78,6 @@ class Distribution(NamedTuple):
     def inverse(self, share: float) -> float:
         """The least value that has this share up to it, or else the last."""
         return float(self.values[min(np.searchsorted(self.shares, share - 1e-9), len(self.values) - 1)])
-
-
-def _uncensored(times: np.ndarray, ended: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Kaplan and Meier's chance of not being censored before each row's time. At a tie the events come first."""
-    values, places = np.unique(times, return_inverse=True)
-    lost, all_ends = (np.bincount(places, each, len(values)) for each in (weights * ~ended, weights))
-    later = np.r_[all_ends[::-1].cumsum()[::-1][1:], 0]
-    return np.r_[1, np.cumprod(later / np.maximum(later + lost, 1e-300))][places].clip(1e-12)
 
 
 class _Policy(NamedTuple):

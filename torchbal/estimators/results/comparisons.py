@@ -50,4 +50,10 @@ def tipping_point(table: pd.DataFrame, null: float = 0.0) -> str:
 def horizon_text(schema: Schema) -> str:
     """What follows the name of a censored time."""
     horizon = settings_of(schema).get("horizon")
-    return "" if horizon is None else f" up to {horizon:,g}"
+    lost = f" lost to {cause_text(schema)}" if schema.competing else ""
+    return "" if horizon is None else f"{lost} up to {horizon:,g}"
+
+
+def cause_text(schema: Schema) -> str:
+    """The event of interest among competing ones, such as "status=2"."""
+    return f"{schema.design['event']}={settings_of(schema)['cause']}"

@@ -1,5 +1,6 @@
 """Rows of a log as tensors on the device."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,22 @@ from torchbal.data import LoggedData
 from torchbal.errors import DataError
 from torchbal.latent import Draws, Rows
 from torchbal.latent.rows import Sampling
+
+
+class FollowUp(NamedTuple):
+    """Each row's outcome as it was logged, and how it was observed. The fields are those of `LoggedData.further`."""
+
+    time: Tensor
+    event: Tensor
+    entry: Tensor
+    entry_weights: Tensor
+
+    @classmethod
+    def columns(cls, outcome: Tensor, further: Mapping[str, Tensor]) -> Tensor:
+        """(n, 4). By default an outcome is uncensored and observed from the start."""
+        ones = torch.ones_like(outcome)
+        defaults = {"event": ones, "entry": torch.zeros_like(outcome), "entry_weights": ones}
+        return torch.stack([outcome, *(further.get(name, defaults[name]) for name in cls._fields[1:])], 1)
 
 
 class Batch(NamedTuple):
@@ -25,7 +42,7 @@ class Batch(NamedTuple):
     spread: Tensor | None = None
     """(n, c): the posterior standard deviations of the covariates, if some were imputed."""
     logged: Tensor | None = None
-    """(n, 2): the outcome as it was logged and whether it is uncensored, if `outcome` may be a transform of it."""
+    """(n, 4): the columns of a `FollowUp`, if `outcome` may be a transform of the one that was logged."""
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device, draws: Draws | None = None) -> "Batch":
@@ -37,9 +54,7 @@ class Batch(NamedTuple):
             data.schema.covariate_names,
             checked,
             Sampling.of(data, device),
-            logged=torch.stack([data.outcome, data.further["event"]], 1).to(device)
-            if "event" in data.schema.design
-            else None,
+            logged=FollowUp.columns(data.outcome, data.further).to(device) if "event" in data.schema.design else None,
         )
 
     def take(self, index: Tensor | slice) -> "Batch":

@@ -46,7 +46,7 @@ _EVERY_ROLE = AROUND_THE_MODEL | MEASUREMENT | {"covariates", "dose"}
 class LatentModel(ABC):
     """A family of models of the hidden confounders. It never sees the outcome."""
 
-    supports: ClassVar[Collection[str]] = _EVERY_ROLE - {"views", "verified"}
+    supports: ClassVar[Collection[str]] = _EVERY_ROLE - {"replicates", "views", "verified"}
     """The roles that it honours. A log with any other is refused."""
 
     @abstractmethod
@@ -294,6 +294,8 @@ class FactorModel(LatentModel):
     factors: int | None = None
     warp: bool = True
 
+    supports = _EVERY_ROLE - {"views", "verified"}
+
     def __post_init__(self) -> None:
         _check_sizes(1, factors=self.factors)
 
@@ -466,7 +468,7 @@ class ProximalBridge(LatentModel):
 
     kernel: bool = False
 
-    supports = _EVERY_ROLE - {"propensity", "reliability", "error_sd", "verified"}
+    supports = _EVERY_ROLE - {"propensity", "reliability", "error_sd", "replicates", "verified"}
 
     def __post_init__(self) -> None:
         _check_flags(kernel=self.kernel)
@@ -530,6 +532,12 @@ class AutoModel(LatentModel):
 
     def without_repairs(self) -> LatentModel:
         return replace(self, repairs=False)
+
+    def _check(self, data: LoggedData) -> None:
+        super()._check(data)
+        if needs_bridge(data.schema) and not any(column.verified for column in data.schema.proxies):
+            part = "The proximal bridge, which this log's other roles need,"
+            check_support(part, _EVERY_ROLE - {"replicates"}, data, "Give the readings as plain proxies")
 
     def _coding(self, schema: Schema, tuning: LatentTuning, rows: Rows) -> Coding:
         if any(column.verified for column in schema.proxies):

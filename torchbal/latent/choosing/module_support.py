@@ -21,6 +21,7 @@ _UNMARKED: dict[str, dict] = {
     "seen_by_logger": {"seen": False},
     "reliability": {"noise": None, "noise_column": None},
     "error_sd": {"noise": None, "noise_column": None},
+    "replicates": {"replicate": False},
     "verified": {"verified": False},
     "views": {"seen": False, "affects_outcome": False},
 }

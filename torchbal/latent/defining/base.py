@@ -133,9 +133,9 @@ class LatentModule(nn.Module):
     """
 
     supports: Collection[str] | None = None
-    """Which of "covariates", "dose", "seen_by_logger", "reliability", "error_sd", "views" and "verified" the model
-    honours. A log with another of these is refused. With None it gets the first two, and any other that changes its
-    likelihood."""
+    """Which of "covariates", "dose", "seen_by_logger", "reliability", "error_sd", "replicates", "views" and "verified"
+    the model honours. A log with another of these is refused. With None it gets the first two, and any other that
+    changes its likelihood."""
     identified = True
     """Whether the likelihood pins the parameters down, so that its information matrix measures their error."""
     discrete = False

@@ -77,7 +77,7 @@ def find_unidentified(rows: Rows, schema: Schema, tuning: LatentTuning) -> tuple
     for trait in schema.traits or (None,):
         group = [j for j, column in enumerate(schema.proxies) if column.trait == trait]
         plain = all(
-            each.kind != "categorical" and each.noise is None and not each.seen
+            each.kind != "categorical" and not (each.is_calibrated or each.seen)
             for each in map(schema.proxies.__getitem__, group)
         )
         if plain and (len(group) == 1 or (len(group) == 2 and not _identifies(rows, schema, group, tuning))):
@@ -104,7 +104,9 @@ def find_cuts(rows: Rows, schema: Schema, tuning: LatentTuning) -> Cuts:
     A normal likelihood takes a pile of equal values for very precise measurements, and draws false repairs. The pile
     and a few ranges of the rest have a cumulative-logit likelihood, which assumes nothing about the column's shape.
     """
-    continuous = [j for j, column in enumerate(schema.proxies) if column.kind == "continuous" and column.noise is None]
+    continuous = [
+        j for j, column in enumerate(schema.proxies) if column.kind == "continuous" and not column.is_calibrated
+    ]
     values = rows.proxies[:, continuous]
     signs = skew_signs(values) if tuning.symmetric else values.new_ones(len(continuous))
     values = values * signs

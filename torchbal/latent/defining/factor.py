@@ -23,7 +23,7 @@ class FactorModule(MeasuredModule):
     """Z ~ N(A · covariates, R) with R a correlation matrix; each proxy is a generalized linear function of Z.
 
     With named groups a proxy loads on its own trait. Otherwise every proxy loads on every factor, except for one
-    anchor per factor, which fixes the rotation.
+    anchor per factor, which fixes the rotation. Replicates share one loading and one noise, and each has its own mean.
     """
 
     position: Tensor
@@ -49,7 +49,8 @@ class FactorModule(MeasuredModule):
 
     @property
     def loadings(self) -> Tensor:
-        own = entries_at(pad(self.free_loadings, (1, 0)), self.position)
+        places = self.position[self.measurement.shared] if self.measurement.has_replicates else self.position
+        own = entries_at(pad(self.free_loadings, (1, 0)), places)
         return self.repaired("loadings", pad(own, (0, self.nuisance))) if self.repairs else own
 
     def add(self, repair: Repair) -> None:
@@ -74,6 +75,13 @@ class FactorModule(MeasuredModule):
             self.warp.start(rows, self._tuning.symmetric)
         rows = self.warp(rows)
         correlation = spectral.correlations(self.measurement.features, rows)
+        if self.measurement.has_replicates:
+            # Gaps count as the mean, which hides how well a reading that few rows have agrees with the others.
+            present = (~self.measurement.features(rows.proxies).isnan()).to(correlation)
+            overlap, shared = present.T @ present, self.measurement.shared
+            factors = overlap.diagonal().outer(overlap.diagonal()).sqrt() / overlap.clamp(min=1)
+            pairs = (shared[:, None] == shared) & (torch.ones_like(shared).diag_embed() == 0)
+            correlation = (correlation * factors).clamp(-0.95, 0.95).where(pairs, correlation)
         loadings, between = self._start_named(correlation) if self.named else self._start_anchored(correlation)
         unit = self.measurement.start(rows, (loadings @ between * loadings).sum(-1))
         between = 0.95 * between + 0.05 * torch.ones_like(between[0]).diag_embed()

@@ -10,9 +10,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from torchbal._internal.linalg import running_sums, weighted_outer
+from torchbal._internal.linalg import entries_at, running_sums, weighted_outer
 from torchbal.data import Schema
-from torchbal.data.schema import Column
+from torchbal.data.schema import Column, replicates_of
 from torchbal.latent.defining.distributions import (
     BinaryBlock,
     CategoricalBlock,
@@ -54,6 +54,8 @@ class Measurement(nn.Module):
     sizes: Tensor
     known: Tensor
     """(3, continuous): the noise where it is given and else NaN, and the offset and slope of any covariate's factor."""
+    shared: Tensor
+    """(features,): the one whose loading and noise each takes. That is itself, or the first of its replicates."""
     noise_floor = LatentTuning.noise_floor
     centered = LatentTuning.symmetric
     """Whether an ordinal proxy's cuts have the mean 0, which treats its two ends alike. If not, the first is 0."""
@@ -81,6 +83,11 @@ class Measurement(nn.Module):
         self.has_known, self._continuous = any(own.noise is not None for own in scores), groups[0]
         names, self.by_row = schema.covariate_names, any(own.noise_column is not None for own in scores)
         self._errors = [0 if own.noise_column is None else names.index(str(own.noise_column)) for own in scores]
+        first = {j: own[0] for own in replicates_of(schema).values() for j in own}
+        self.has_replicates, places = bool(first), [groups[0].index(first.get(j, j)) for j in groups[0]]
+        self.register_buffer(
+            "shared", torch.tensor([*places, *range(len(places), self.features.size)]), persistent=False
+        )
         self.intercept = parameter(self.features.size)
         self.log_noise = parameter(self.counts[0])
         self.log_gaps = parameter(len(levels), max([2, *levels]) - 2)
@@ -130,7 +137,8 @@ class Measurement(nn.Module):
 
     def noise(self, rows: Rows, log_factor: Tensor | float = 0.0) -> Tensor:
         """(continuous,), or with the rows first if it differs between them."""
-        fitted = self.noise_floor + (self.log_noise + log_factor).exp()
+        log_noise = entries_at(self.log_noise, self.shared[: self.counts[0]]) if self.has_replicates else self.log_noise
+        fitted = self.noise_floor + (log_noise + log_factor).exp()
         if not self.has_known:
             return fitted
         noise, offset, slope = self.known

@@ -59,7 +59,7 @@ def needs_bridge(schema: Schema) -> bool:
     for trait in schema.traits or (None,):
         roles = [column.seen or column.affects_outcome for column in schema.proxies if column.trait == trait]
         screened = all(column.seen for column in schema.proxies if column.trait == trait)
-        scored = any(column.noise is not None for column in schema.proxies if column.trait == trait)
+        scored = any(column.is_calibrated for column in schema.proxies if column.trait == trait)
         if any(roles) and not scored and roles.count(False) < needed and not screened:
             return bool(sides.treatment and sides.outcome)
     return False

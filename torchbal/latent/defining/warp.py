@@ -29,7 +29,7 @@ class Warp(nn.Module):
     def __init__(self, schema: Schema) -> None:
         super().__init__()
         self.continuous = [
-            j for j, column in enumerate(schema.proxies) if column.kind == "continuous" and column.noise is None
+            j for j, column in enumerate(schema.proxies) if column.kind == "continuous" and not column.is_calibrated
         ]
         self.register_buffer("bent", torch.zeros(len(schema.proxies), dtype=torch.bool))
         self.register_buffer("coefficients", torch.ones(4, len(schema.proxies), dtype=torch.float64))

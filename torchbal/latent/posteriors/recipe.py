@@ -113,6 +113,7 @@ class Recipe:
 def layout(schema: Schema) -> Hashable:
     """Equal for logs whose built-in models run the same code on tensors of the same shapes."""
     proxies = tuple(
-        (own.kind, len(own.levels), own.trait, own.seen, own.noise is None, own.noise_column) for own in schema.proxies
+        (own.kind, len(own.levels), own.trait, own.seen, own.noise is None, own.noise_column, own.replicate)
+        for own in schema.proxies
     )
     return proxies, len(schema.covariate_names), len(schema.treatments)

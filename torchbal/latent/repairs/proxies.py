@@ -134,7 +134,8 @@ def _chained(gaps: Tensor) -> list[int]:
 
 def propose_missingness(evidence: Evidence) -> Iterator[Proposal]:
     gaps = evidence.rows.proxies.isnan()
-    proxies = (gaps.sum(0) >= 10).nonzero()[:, 0].tolist()
+    # A substudy often reads again those whose first reading was high. The likelihood is right for that as it stands.
+    proxies = [j for j in (gaps.sum(0) >= 10).nonzero()[:, 0].tolist() if not evidence.schema.proxies[j].replicate]
     if not proxies or evidence.having("missingness"):
         return
     gaps = gaps[:, proxies].to(evidence.z.dtype)
