@@ -12,7 +12,8 @@ _MOST_APART, _MOST_NAMED = 3, 6
 _GRAVE = {"placebo_differs", "constant_outcome", "outcome_copy", "censored_outcome", "stacked_imputations"}
 _GRAVE |= {"noise_proxies", "collapsed_trait", "unidentified_trait", "vector_proxies", "single_view", "weak_bridge"}
 _GRAVE |= {"verified_not_random", "informative_censoring", "not_converged"}
-_GRAVE |= {"reversed_event", "late_entry", "few_at_risk", "event_labels"}
+_GRAVE |= {"reversed_event", "late_entry", "few_at_risk", "event_labels", "all_verified", "copied_values"}
+_GRAVE |= {"missing_code", "wild_value", "filled_values", "implied_reliability", "shrunken_score", "unequal_replicates"}
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,13 @@ MissingOutcomes = Literal["refuse", "balance"]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+SCREENS = ("codes", "wild", "fillers", "piles", "copies", "leaks")
+"""The tests of a column's values: for missing codes, wild values, a filler among them, a filler beyond either end,
+copies of another measure, and leaks of the outcome."""
+# Many rows may truly share one amount, such as zero.
+_AMOUNT = ("fillers", "piles")
+
+
 class Role(NamedTuple):
     """Its `form` says what it takes. `help` is for every reader, and `in_python` adds to it in the docstring."""
 
@@ -27,11 +34,18 @@ class Role(NamedTuple):
     in_python: str = ""
     default: Any = None
     choices: tuple[str, ...] = ()
+    waives: tuple[str, ...] = ()
+    """Those of the `SCREENS` that would misjudge its columns. They get all the others."""
 
 
 class Roles(TypedDict, total=False):
-    treatment: Required[Annotated[Hashable, Role("column", "The logged treatment, with any labels.")]]
-    outcome: Required[Annotated[Hashable, Role("column", "The outcome: numbers, or yes and no.")]]
+    # The labels of a treatment are screened as they are counted. Those of clusters and imputations may be anything.
+    treatment: Required[Annotated[Hashable, Role("column", "The logged treatment, with any labels.", waives=SCREENS)]]
+    outcome: Required[
+        Annotated[
+            Hashable, Role("column", "The outcome: numbers, or yes and no.", waives=(*_AMOUNT, "copies", "leaks"))
+        ]
+    ]
     proxies: Annotated[
         Proxies,
         Role(
@@ -39,9 +53,12 @@ class Roles(TypedDict, total=False):
             "Noisy measures of the hidden confounder, by trait or in one list. Without any, only the covariates are "
             "adjusted for.",
             'Give names or patterns such as "item_*", or a mapping from traits to these.',
+            waives=("piles",),
         ),
     ]
-    covariates: Annotated[Selection, Role("patterns", "Confounders measured without error.", default=())]
+    covariates: Annotated[
+        Selection, Role("patterns", "Confounders measured without error.", default=(), waives=_AMOUNT)
+    ]
     types: Annotated[
         Types | None,
         Role(
@@ -54,11 +71,17 @@ class Roles(TypedDict, total=False):
     seen_by_logger: Annotated[Selection, Role("patterns", "Proxies that the logging policy saw.", default=())]
     affects_outcome: Annotated[Selection, Role("patterns", "Proxies with their own effect on the outcome.", default=())]
     weights: Annotated[
-        Hashable, Role("column", "Sampling weights, on any scale.", "Each treatment needs a positive one.")
+        Hashable,
+        Role(
+            "column",
+            "Sampling weights, on any scale.",
+            "Each treatment needs a positive one.",
+            waives=(*_AMOUNT, "leaks"),
+        ),
     ]
     counts: Annotated[
         Hashable,
-        Role("column", "How many independent units each row stands for, as in a table of frequencies."),
+        Role("column", "How many independent units each row stands for, as in a table of frequencies.", waives=SCREENS),
     ]
     cluster: Annotated[
         Hashable,
@@ -66,9 +89,12 @@ class Roles(TypedDict, total=False):
             "column",
             "Rows that share this value are dependent, as a user's rows are.",
             '`7`, `7.0` and `"7"` are one label, and letter case counts.',
+            waives=SCREENS,
         ),
     ]
-    propensity: Annotated[Hashable, Role("column", "The logged probability of the logged treatment.")]
+    propensity: Annotated[
+        Hashable, Role("column", "The logged probability of the logged treatment.", waives=("codes", "wild", *_AMOUNT))
+    ]
     propensity_of: Annotated[
         Hashable,
         Role("label", "Of two treatments, the one whose probability the propensity column holds in every row."),
@@ -94,7 +120,8 @@ class Roles(TypedDict, total=False):
         ),
     ]
     imputation: Annotated[
-        Hashable, Role("column", "Numbers the copies in a stack of multiple imputations, which are then pooled.")
+        Hashable,
+        Role("column", "Numbers the copies in a stack of multiple imputations, which are then pooled.", waives=SCREENS),
     ]
     reliability: Annotated[
         Mapping[Any, float] | None,
@@ -107,7 +134,9 @@ class Roles(TypedDict, total=False):
     error_sd: Annotated[
         Mapping[Any, Any] | None,
         Role(
-            "values", "Instead, the standard deviation of a score's noise: a number, or a column that has each row's."
+            "values",
+            "Instead, the standard deviation of a score's noise: a number, or a column that has each row's.",
+            waives=_AMOUNT,
         ),
     ]
     replicates: Annotated[
@@ -132,10 +161,19 @@ class Roles(TypedDict, total=False):
     ]
     dose: Annotated[
         bool | None,
-        Role("flag", "Whether the treatment is a quantity. By default it is not, and one that looks so is refused."),
+        Role(
+            "flag",
+            "Whether the treatment is a quantity. By default it is not, and one that looks so is refused.",
+            waives=_AMOUNT,
+        ),
     ]
     event: Annotated[
-        Hashable, Role("column", "Makes the outcome a time: 1 where it ended in the event, and 0 where it is censored.")
+        Hashable,
+        Role(
+            "column",
+            "Makes the outcome a time: 1 where it ended in the event, and 0 where it is censored.",
+            waives=SCREENS[1:],
+        ),
     ]
     horizon: Annotated[float | None, Role("number", "With an event, the time up to which the mean is taken.")]
     cause: Annotated[
@@ -155,7 +193,12 @@ class Roles(TypedDict, total=False):
         ),
     ]
     entry: Annotated[
-        Hashable, Role("column", "With an event, the time at which a row came under observation, on the same clock.")
+        Hashable,
+        Role(
+            "column",
+            "With an event, the time at which a row came under observation, on the same clock.",
+            waives=(*_AMOUNT, "wild"),
+        ),
     ]
 
 

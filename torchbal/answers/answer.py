@@ -53,6 +53,11 @@ class Answer:
         return f"{self.outcome} (placebo)" if self.placebo else str(self.outcome)
 
     @property
+    def understood(self) -> dict[str, Any]:
+        """The rows in each arm and the log's other counts, with the `sentences` that say them."""
+        return self.evaluator._fitted.understood
+
+    @property
     def horizon(self) -> str:
         """The words that follow the name of a censored time, such as " up to 365". Empty for other outcomes."""
         return horizon_text(self.evaluator.schema)

@@ -42,6 +42,16 @@ class Results:
             return posterior.description
         return "given as draws" if isinstance(self.evaluator.latent, Draws) else "none, since there are no proxies"
 
+    @property
+    def understood(self) -> list[str]:
+        """What every output opens with: the log's counts, and those that differ for each further outcome."""
+        first, *others = self.answers
+        lines = [" ".join(first.understood["sentences"])]
+        for answer in others:
+            if own := [part for part in answer.understood["sentences"] if part not in first.understood["sentences"]]:
+                lines.append(f"For {show(answer.outcome)}: {' '.join(own)}")
+        return lines
+
     @cached_property
     def corrected(self) -> dict[Quantity, float]:
         """The corrected p-values, or none if there is no correction. Placebos stay out."""

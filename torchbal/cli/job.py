@@ -191,7 +191,8 @@ def checked_policies(texts: tuple[str, ...], log: LoggedData | ShardedLog) -> di
         if log.schema.doses is not None:
             labels = log.schema.doses.quantiles([0.25, 0.75])
             # Where most rows share one dose, both quartiles are that one.
-            labels = labels if len(labels) > 1 else [log.schema.treatments[0], log.schema.treatments[-1]]
+            ends = [log.schema.treatments[0], log.schema.treatments[-1]]
+            labels = labels if len(labels) > 1 else list(map(round, ends)) if log.schema.doses.whole else ends
         return {f"always:{label}": label for label in labels}
     data, policies = rows_in_memory(log), {}
     for text in texts:

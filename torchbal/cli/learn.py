@@ -161,6 +161,7 @@ def _recommend(file: "Path | Place", table: TableOptions, model: Path) -> _Advic
 
 def _print_json(advice: _Advice) -> None:
     from torchbal.cli.outputs import comparison_json, findings_json
+    from torchbal.data.schema import jsonable
 
     document = {"rows": len(advice.recommendations), "recommended": advice.counts, "warnings": advice.warnings}
     document["findings"] = findings_json(advice.findings)
@@ -168,6 +169,7 @@ def _print_json(advice: _Advice) -> None:
         (gains,) = results.answers
         document |= {
             "held_out_rows": results.evaluator.rows,
+            "understood": jsonable(gains.understood),
             **comparison_json(gains.overall, results, with_checks=True),
             "among": gains.estimates[0].among,
             "repairs": results.repairs,
@@ -178,10 +180,12 @@ def _print_json(advice: _Advice) -> None:
 
 
 def _print_text(advice: _Advice) -> None:
-    from torchbal.cli.printing.display import print_results
+    from torchbal.cli.printing.display import make_console, print_results, print_understood
     from torchbal.cli.terminal import printable
 
     if advice.held_out is not None:
+        click.echo("Held out to value the policy:")
+        print_understood(make_console(), advice.held_out)
         print_results(advice.held_out, warnings=False)
         click.echo(f"The values come from the {advice.held_out.evaluator.rows:,} rows that were not trained on.")
     shares = ", ".join(f"{label} for {count:,}" for label, count in advice.counts.items())

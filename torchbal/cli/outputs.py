@@ -101,7 +101,7 @@ def write_rows(path: Path, table: pd.DataFrame) -> None:
 
 
 def _answer(answer: Answer, results: Results) -> dict[str, Any]:
-    document = comparison_json(answer.overall, results, with_checks=True)
+    document = {"understood": jsonable(answer.understood), **comparison_json(answer.overall, results, with_checks=True)}
     if answer.groups:
         document["groups"] = [
             {"group": label, **comparison_json(group, results)} for label, group in answer.groups.items()

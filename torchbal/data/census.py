@@ -40,9 +40,9 @@ class Census:
         # The events can be read only once all of their labels are known.
         settings = settings_of(roles.outline)
         self._design = with_settings(roles.outline, {role: own for role, own in settings.items() if role != "event"})
-        self._columns = {
-            name: _ColumnCensus() for name in (roles.outline.outcome, *(request.name for request in roles.features))
-        }
+        names = [roles.outline.outcome, *(request.name for request in roles.features)]
+        names += [roles.outline.treatment] * bool(settings.get("dose"))
+        self._columns = {name: _ColumnCensus() for name in names}
 
     def add(self, batch: pd.DataFrame) -> None:
         """Count the rows of a batch, but for those that are left out for lack of an outcome."""
@@ -54,6 +54,8 @@ class Census:
                 check_times_given(batch, outline, np.isnan(outcomes))
         if outline.missing_outcomes == "refuse" and (lacking := np.isnan(outcomes)).any():
             batch, outcomes = batch[~lacking], outcomes[~lacking]
+        for name, column in self._columns.items():
+            column.add(batch, name)
         if settings_of(outline).get("dose"):  # Its ranges come from the sample, and are counted afterwards.
             batch = batch.assign(**{str(outline.treatment): np.sign(numbers(batch, outline.treatment))})
         self.treatments += count_labels(batch[outline.treatment])
@@ -66,12 +68,10 @@ class Census:
             named = ~np.array([spells(cell, MISSING) for cell in cells])[codes]
             weights[named] = design_columns(batch[named], self._design).get("weights", 1.0)
         self.informed |= {cells[code] for code in np.unique(codes[informative(outcomes, weights)])}
-        for name, column in self._columns.items():
-            column.add(batch, name)
 
     def tally(self, name: Hashable, sample: pd.DataFrame) -> Tally:
         """A column's tally: of all rows if it has few values, and otherwise of the sample."""
-        return self._columns[name].tally(sample[name])
+        return self._columns[name].tally(sample[name]) if name in self._columns else Tally.of(sample[name])
 
 
 class _ColumnCensus:

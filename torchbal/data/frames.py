@@ -36,6 +36,15 @@ BLANKED = "torchbal.blanked"
 # These mean yes and no only in a column that should hold numbers and holds nothing else: F is also female.
 _ANSWERS = (("y", "n"), ("t", "f"), ("ja", "nein"), ("oui", "non"))
 
+VECTOR = re.compile(r"(?i)\s*[\[({][][(){}\s,;]*(?:(?:[-+]?[\d.]+(?:e[-+]?\d+)?|nan)(?:[][(){}\s,;]+|$)){2,}")
+"""Several numbers in brackets, as a text file holds a vector."""
+_DAYS = re.compile(r"(?i)([-+]?\d+(?:\.\d+)?) ?(?:days?|d)(?:,? \+?(\d+):(\d\d):(\d\d(?:\.\d+)?))?")
+_DATE = re.compile(
+    r"(?i)\d{4}-\d\d(-\d\d)?([ t].*)?|\d{1,4}([./-])\d\d?\3\d{1,4}( .*)?|\d\d?[ .-]*[^\W\d]{3,9}[ .-]*\d{4}"
+)
+_CLOCK = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")
+_WITH_UNIT = re.compile(r"([^\d\s.,+-]{1,4} ?)?[-+]?\d[\d.,]* ?([^\d\s.,+-][^\d]{0,11})?")
+
 
 def as_frame(table: Any) -> pd.DataFrame:
     """A pandas frame from a pandas, Polars or Arrow table, a mapping of columns or a two-dimensional array."""
@@ -123,16 +132,24 @@ def is_numeric(column: pd.Series) -> bool:
 
 
 def numbers(frame: pd.DataFrame, name: Hashable, remedy: str = "") -> np.ndarray:
-    """A column as finite float64, with NaN where a value is missing."""
+    """A column as finite float64, with NaN where a value is missing. Durations are counted in days."""
     column = frame[name]
     if is_numeric(column):
         # A frame in reverse order has negative strides, which a tensor cannot take.
         values = np.ascontiguousarray(snapped(column.to_numpy(dtype=np.float64, na_value=np.nan)))
+    elif column.dtype.kind == "m":
+        values = (column / pd.Timedelta(days=1)).to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:
         codes, cells = distinct(column)
-        parsed = _parse([None if spells(cell, MISSING_NUMBERS) else cell for cell in cells])
+        parsed = _parse(present := [None if spells(cell, MISSING_NUMBERS) else cell for cell in cells])
+        # Beside plain numbers, whose unit is unknown, "3 days" stays a word.
+        if all(number is None or np.isnan(number) for number in parsed):
+            parsed = [np.nan if cell is None else _days(str(cell)) for cell in present]
         if (words := np.array([number is None for number in parsed])[codes]).any():
-            word = cells[codes[words.argmax()]]
+            word, failed = cells[codes[words.argmax()]], [cells[code] for code in np.unique(codes[words])]
+            numeric = np.array([number is not None and not np.isnan(number) for number in parsed])[codes]
+            if (content := _content(failed, whole=not numeric.any())) is not None and words.sum() > numeric.sum():
+                raise DataError(f"Column {show(name)} should hold numbers, but holds {content} {remedy}".strip())
             raise DataError(
                 f"Column {show(name)} should hold numbers, but has {show(word)} in {where_first(frame, words)}. "
                 + _remedy_for(name, str(word), remedy)
@@ -160,8 +177,38 @@ def _parse(cells: list[Label | None]) -> list[float | None]:
     return [np.nan if cell is None else as_number(cell) for cell in cells]
 
 
+def _days(text: str) -> float | None:
+    """Of a duration as pandas and R write it, such as "48 days" or "2 days 06:00:00"."""
+    if (found := _DAYS.fullmatch(text.strip())) is None:
+        return None
+    return sum(float(part or 0) / per_day for part, per_day in zip(found.groups(), (1, 24, 1440, 86_400), strict=True))
+
+
+def _content(words: list[Label | None], whole: bool) -> str | None:
+    """What cells hold that all fail to be numbers in one way, and what to do. `whole` says that no cell is a number."""
+    texts = [str(word).strip() for word in words[:200]]
+    example = show(texts[0])
+    if all(map(_is_numeral, texts)):
+        return None
+    if all(map(_DATE.fullmatch, texts)):
+        return f"dates, such as {example}. For a time to an event, subtract each row's start date, and give the days."
+    if all(map(_CLOCK.fullmatch, texts)):
+        return f"clock times, such as {example}. Convert them to one unit, such as minutes."
+    if all(map(VECTOR.fullmatch, texts)):
+        return f"vectors, such as {example}. Give it as a --view (views= in Python), or give each value a column."
+    if all(map(_WITH_UNIT.fullmatch, texts)):
+        return f"numbers with a unit, such as {example}. Convert them to one unit, and leave it out of the cells."
+    if whole:
+        return f"labels: {show_all(words, 4)}. Recode them as numbers, such as 1 and 0, or name another column."
+    return None
+
+
+def _is_numeral(word: str) -> bool:
+    return re.fullmatch(r"[-+]?[\d.,' ]*\d[\d.,' ]*", fold(word)) is not None and not _DATE.fullmatch(word)
+
+
 def _remedy_for(name: Hashable, word: str, other: str) -> str:
-    if re.fullmatch(r"[-+]?[\d.,' ]*\d[\d.,' ]*", fold(word)):
+    if _is_numeral(word):
         return "Say which mark is the decimal one, with --decimal ',' or --decimal '.' (decimal= in read_table)."
     flag = shlex.quote(f"{name}={word if len(word) <= 40 else 'VALUE'}")
     return f"Correct the value, or declare it missing with --missing {flag} (missing= in Python). {other}".strip()

@@ -17,7 +17,7 @@ from torchbal.data.limits import MAX_CATEGORIES, MAX_COLUMNS
 from torchbal.data.measures.views import HOW_TO_EMBED, is_text
 from torchbal.data.schema import DATE_TYPES, Column, Kind, Schema
 from torchbal.data.screening.date_cells import FEW_LABELS, holds_dates, placeholder_warnings
-from torchbal.data.screening.missing_codes import code_warnings, overreach_warnings, suspect_codes
+from torchbal.data.screening.missing_codes import overreach_warnings, suspect_codes
 from torchbal.data.screening.place_codes import are_codes, place_warnings
 from torchbal.data.screening.spellings import bare, spelling_warnings
 from torchbal.data.screening.wild_values import tame_limits, wild_finding
@@ -47,7 +47,6 @@ def infer_schema(
     tallies = {name: tally_of(name) for name in (outcome, *(request.name for request in roles.features))}
     outcomes = numbers(rows, outcome)
     warnings = overreach_warnings(outcome, tallies[outcome], blanked)
-    suspects = {outcome: suspect_codes(tallies[outcome], ValueLabels.of(rows, outcome))}
     boxes = sum(_is_value_or_blank(tallies[request.name]) for request in roles.features if request.is_proxy)
     for request in roles.features:
         name, tally, labels = request.name, tallies[request.name], ValueLabels.of(rows, request.name)
@@ -75,10 +74,6 @@ def infer_schema(
         else:
             codes = suspect_codes(tally, labels)
             column = _column(request, tally, labels, bool(codes))
-            # Among categories a code is one more category, and does no harm unless it cost a scale its order.
-            lost_order = request.is_proxy and labels.codes and not (labels.nominal or request.declared)
-            if (column.kind != "categorical" or lost_order) and not isinstance(request.declared, list | tuple):
-                suspects[name] = codes
             warnings += overreach_warnings(name, tally, blanked) + spelling_warnings(name, tally.words)
             warnings += _twin_warnings(request, tally)
             if (
@@ -95,7 +90,6 @@ def infer_schema(
                     name, tally, numbers(rows, name), outcomes
                 )
         (proxies if request.is_proxy else covariates).append(column)
-    warnings += code_warnings(suspects, required=[outcome])
 
     schema = replace(roles.outline, treatments=treatments, proxies=tuple(proxies), covariates=tuple(covariates))
     for trait in dict.fromkeys(request.trait for request in roles.features if request.is_proxy):

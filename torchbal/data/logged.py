@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchbal.data.assignment import Assignment, assign_roles, with_outcome
 from torchbal.data.audits.calibration import with_propensity_form
 from torchbal.data.audits.censoring import censoring_findings
 from torchbal.data.audits.derived import without_derived
+from torchbal.data.audits.scores import score_findings
 from torchbal.data.audits.stacked import completed_copies, find_stack
 from torchbal.data.counted import repeated
 from torchbal.data.design import check_informative, design_columns, informative, logged_propensities
@@ -26,7 +28,8 @@ from torchbal.data.measuring import with_noise, with_replicates, with_views
 from torchbal.data.missing import Missing, MissingValues, declared_in, with_remembered
 from torchbal.data.policies import dose_values, policy_matrix
 from torchbal.data.schema import Schema
-from torchbal.data.screening.missing_codes import code_warnings, suspect_codes
+from torchbal.data.screening.leaks import leak_findings
+from torchbal.data.screening.screen import screen
 from torchbal.data.storage import frame_from_bytes, frame_to_bytes
 from torchbal.data.times.entering import entry_weights, hazard_features
 from torchbal.data.times.events import check_times_given, with_event_labels
@@ -219,10 +222,8 @@ class LoggedData:
         columns += [name for view in schema.views for name in view.columns]
         frame, joined = one_row_per_unit(completed_copies(frame, schema), schema, columns)
         data, notes = _whole(encode_rows(with_numbers(frame, schema), schema, drop_incomplete)), notes + joined
-        numeric = [
-            column.name for column in schema.proxies + schema.covariates if not column.levels and not column.dates
-        ]
-        return with_findings(data, [*data.findings, *notes, *_code_warnings(data, numeric)])
+        found = [*screen(data.frame, schema), *censoring_findings(data.frame, schema)]
+        return with_findings(data, [*data.findings, *notes, *found])
 
     def with_outcome(
         self,
@@ -248,10 +249,12 @@ class LoggedData:
             schema, guesses = _with_event_labels(self.frame, schema)
         frame, notes = _with_numeric_outcome(self.frame, schema)
         data = _whole(replace_outcome(replace(self, frame=frame), schema))
-        stale = sentences([*_code_warnings(self, []), *censoring_findings(self.frame, self.schema)])
+        stale = sentences(_outcome_findings(self))
         kept = [each for each in self.findings if each.message not in stale]
-        found = [*_code_warnings(data, []), *censoring_findings(frame, schema, self.schema)]
-        return with_findings(data, [*kept, *notes, *guesses, *found])
+        leaking = leak_findings(
+            frame, schema, [find_column(frame, each.name, "in use") for each in schema.proxies + schema.covariates]
+        )
+        return with_findings(data, [*kept, *notes, *guesses, *_outcome_findings(data, self.schema), *leaking])
 
     @property
     def findings(self) -> list[Finding]:
@@ -358,7 +361,7 @@ def learned_schema(
     assigned: Assignment, tally_of: Callable[[Hashable], Tally], rows: pd.DataFrame
 ) -> tuple[Schema, list[Finding]]:
     """All that is learned from a table, given the tallies of its columns and a sample of complete `rows`."""
-    assigned, derived = without_derived(assigned, rows)
+    (assigned, derived), tally_of = without_derived(assigned, rows), cache(tally_of)
     schema, inferred = infer_schema(assigned, assigned.outline.treatments, tally_of, rows)
     schema, form = with_propensity_form(rows, schema, arm_codes(rows, schema.treatment, schema))
     schema, unequal = with_replicates(schema, rows)
@@ -366,6 +369,8 @@ def learned_schema(
     return replace(schema, missing=declared_in(rows)), [
         *derived,
         *inferred,
+        *screen(rows, schema, tally_of, {request.name: request.declared for request in assigned.features}),
+        *score_findings(schema, assigned, len(rows)),
         *form,
         *unequal,
         *alone,
@@ -510,11 +515,10 @@ def _with_numeric_outcome(frame: pd.DataFrame, schema: Schema) -> tuple[pd.DataF
     ]
 
 
-def _code_warnings(data: LoggedData, features: list[Hashable]) -> list[Finding]:
-    """Warnings about codes for missing values, in the outcome and in some columns of numbers."""
-    names = [find_column(data.frame, name, "in use") for name in (data.schema.outcome, *features)]
-    suspects = {name: suspect_codes(Tally.of(data.frame[name]), ValueLabels.of(data.frame, name)) for name in names}
-    return code_warnings(suspects, required=names[:1])
+def _outcome_findings(data: LoggedData, main: Schema | None = None) -> list[Finding]:
+    """Those that belong to the outcome and its event. For a further outcome, `main` is the schema of the first."""
+    frame, schema = data.frame, data.schema
+    return [*screen(frame, schema, roles=("outcome", "event")), *censoring_findings(frame, schema, main)]
 
 
 def _with_rows(table: Any, missing: Missing = ()) -> pd.DataFrame:

@@ -122,6 +122,7 @@ def write_page(path: str | os.PathLike[str], results: Results, warnings: Sequenc
         model=model,
         tables=model_tables(model, evaluator.data),
         figures=_drawn(_model_drawings(evaluator, model)),
+        understood=results.understood,
         summary=summary(results),
         warnings=warnings,
         paragraph=paragraph_of(results),

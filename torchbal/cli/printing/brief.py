@@ -9,7 +9,16 @@ from torchbal.answers.answer import Answer
 from torchbal.answers.comparison import Quantity
 from torchbal.answers.results import Results
 from torchbal.cli.job import JobResults
-from torchbal.cli.printing.display import log_heading, make_console, new_table, number_format, print_results, say, span
+from torchbal.cli.printing.display import (
+    log_heading,
+    make_console,
+    new_table,
+    number_format,
+    print_results,
+    print_understood,
+    say,
+    span,
+)
 from torchbal.cli.terminal import printable
 from torchbal.estimators.checks.regression import LEAST_SQUARES
 from torchbal.estimators.results.comparisons import p_text
@@ -18,6 +27,7 @@ from torchbal.estimators.results.comparisons import p_text
 def print_brief(results: JobResults, verbose: bool = False) -> None:
     """With `verbose`, the full account takes the place of the findings' lines."""
     console, several = make_console(), len(results.answers) > 1
+    print_understood(console, results)
     console.print(_overview(results))
     for answer in results.answers:
         for title in answer.curves:

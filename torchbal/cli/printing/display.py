@@ -12,6 +12,7 @@ from rich.table import Table
 
 from torchbal.answers.answer import Answer
 from torchbal.answers.comparison import Comparison
+from torchbal.answers.results import Results
 from torchbal.cli.job import JobResults, arm_counts
 from torchbal.cli.terminal import printable
 from torchbal.data import LoggedData, ShardedLog
@@ -42,6 +43,12 @@ def print_results(results: JobResults, *, warnings: bool = True) -> None:
         print_answer(console, answer)
     for warning in results.sentences("warning") if warnings else ():
         say(console, f"Warning: {warning}", "yellow")
+
+
+def print_understood(console: Console, results: Results) -> None:
+    for line in results.understood:
+        say(console, line)
+    console.print()
 
 
 def say(console: Console, text: str, style: str | None = None) -> None:

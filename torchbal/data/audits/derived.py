@@ -9,10 +9,10 @@ import pandas as pd
 from torchbal.data.assignment import Assignment
 from torchbal.data.frames import is_numeric, numbers
 from torchbal.data.labels import show, show_all
+from torchbal.data.screening.leaks import HIDES_EFFECT, leaks
 from torchbal.findings import Finding
 
-_MOST_ROWS, _FEWEST_ROWS, _FEWEST_IN_GROUP = 5000, 30, 10
-_MOST_TURNS = 2
+_MOST_ROWS, _FEWEST_ROWS = 5000, 30
 # The share of a column's variance that rounding may leave of an exact relation.
 _ROUNDING = 0.01
 
@@ -23,53 +23,18 @@ def without_derived(assigned: Assignment, frame: pd.DataFrame) -> tuple[Assignme
     requests = {each.name: each for each in assigned.features if is_numeric(frame[each.name]) and not each.verified}
     columns = {name: frame[name].to_numpy(dtype=float, na_value=np.nan) for name in requests}
     outcome, name = numbers(frame, assigned.outline.outcome), show(assigned.outline.outcome)
-    reason = f"is a transform of the outcome {name}, and adjusting for it would hide any effect"
-    derived = {own: ("outcome_copy", reason) for own, values in columns.items() if _transforms(values, outcome)}
+    leaking = leaks(frame, assigned.outline, [each.name for each in assigned.features if not each.verified])
+    derived = {own: ("outcome_copy", f"{how}, {HIDES_EFFECT}") for own, how in leaking.items()}
     proxies = [own for own, request in requests.items() if request.is_proxy]
     for total, parts in _totals({own: values for own, values in columns.items() if own not in derived}, proxies):
         derived[total] = "proxy_total", f"is a total or mean of {show_all(parts, 3)}, whose noise would count as signal"
-    findings, left_out = [], {own for own in derived if requests[own].by_pattern and requests[own].declared is None}
+    caught = {each.name for each in assigned.features if each.by_pattern and each.declared is None}
+    findings, left_out = [], caught.intersection(derived)
     for own, (code, reason) in derived.items():
         action = "It is left out; to keep it, give its full name" if own in left_out else "Leave it out"
         findings.append(Finding(code, f"Column {show(own)} {reason}. {action}.", own))
     findings += _sum_of_columns({own: values for own, values in columns.items() if own not in derived}, outcome, name)
     return replace(assigned, features=tuple(each for each in assigned.features if each.name not in left_out)), findings
-
-
-def _transforms(values: np.ndarray, outcome: np.ndarray) -> bool:
-    """Whether one column is a function of the other that turns at most twice, up to the ties that rounding makes."""
-    known = np.isfinite(values + outcome)
-    values, outcome = values[known], outcome[known]
-    # A few rows rule out nearly every column.
-    if min(_path(sign * values[:200], outcome[:200])[2] for sign in (1, -1)) > _MOST_TURNS:
-        return False
-    if len(values) < _FEWEST_ROWS or min(_others(values), _others(outcome)) < _FEWEST_IN_GROUP:
-        return False
-    for sign in (1, -1):
-        rises, steps, turns = _path(sign * values, outcome)
-        # Two coarse columns may be in order because one implies the other, as a complication implies a visit.
-        is_function = not steps[rises == 0].any() or not rises[steps == 0].any()
-        fine = min(len(np.unique(values)), len(np.unique(outcome))) > 2 * _FEWEST_IN_GROUP
-        # A covariate that puts the outcomes in groups far apart is no cut through them.
-        apart = (
-            np.count_nonzero(steps) < _FEWEST_IN_GROUP < len(np.unique(outcome))
-            and rises[steps != 0].min() > 0.2 * outcome.std()
-        )
-        if not apart and ((not turns and (is_function or fine)) or (turns <= _MOST_TURNS and fine)):
-            return True
-    return False
-
-
-def _path(values: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """From the lowest outcome up: the steps of the outcome and of the values, and how often the values turn."""
-    order = np.lexsort((values, outcome))
-    steps = np.diff(values[order])
-    return np.diff(outcome[order]), steps, np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
-
-
-def _others(values: np.ndarray) -> int:
-    """How many rows differ from the commonest value."""
-    return len(values) - int(np.unique(values, return_counts=True)[1].max())
 
 
 def _complete(columns: Mapping[Hashable, np.ndarray]) -> pd.DataFrame:

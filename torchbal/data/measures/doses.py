@@ -85,6 +85,11 @@ class Doses(NamedTuple):
         return np.array(list(map(_NORMAL.inv_cdf, np.cumsum(self.masses) - np.array(self.masses) / 2)))
 
     @property
+    def whole(self) -> bool:
+        """Whether the doses are whole numbers."""
+        return all(knot % 1 == 0 for knot in self.knots)
+
+    @property
     def deviation(self) -> float:
         return float(np.cov(self.knots, aweights=self.masses, ddof=0) ** 0.5)
 
@@ -94,6 +99,7 @@ class Doses(NamedTuple):
         middles, piled = masses.cumsum() - masses / 2, np.isin(self.knots, self.piles) * masses / 2
         found = np.unique(np.interp(shares, np.c_[middles - piled, middles + piled].ravel(), np.repeat(self.knots, 2)))
         digits = -math.floor(math.log10((np.diff(found).min() if len(found) > 1 else self.deviation) / 2))
+        digits = min(digits, 0) if self.whole else digits
         rounded = np.where(np.isin(found, self.piles), found, found.round(digits))
         return [
             int(each) if each % 1 == 0 else float(each)

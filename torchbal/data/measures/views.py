@@ -1,5 +1,6 @@
 """Blocks of columns or vectors, such as embeddings and images, reduced to a few axes."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchbal.data.frames import find_column, is_numeric, numbers, where
-from torchbal.data.labels import show
+from torchbal.data.frames import VECTOR, find_column, is_numeric, numbers, where
+from torchbal.data.labels import MISSING, show, spells
 from torchbal.data.measures.canonical import FOLDS, most_pooled, shared_directions
 from torchbal.errors import DataError
 
@@ -56,8 +57,11 @@ class View(NamedTuple):
         axes = axes / np.linalg.norm(axes, axis=1, keepdims=True) * np.sign(axes.sum(1, keepdims=True) + 1e-12)
         return cls(name, tuple(columns), tuple(center.tolist()), tuple(map(tuple, axes.round(7).tolist())))
 
+    def values(self, frame: pd.DataFrame) -> np.ndarray:
+        return _values(frame, self.name, self.columns, len(self.center))
+
     def centered(self, frame: pd.DataFrame) -> np.ndarray:
-        return _values(frame, self.name, self.columns, len(self.center)) - self.center
+        return self.values(frame) - self.center
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """(n, axes). A missing value counts as its mean, unless the row lacks the whole view."""
@@ -112,15 +116,24 @@ def is_text(cells: Iterable[Any]) -> bool:
 
 
 def _holds_vectors(column: pd.Series) -> bool:
-    return not is_numeric(column) and any(np.ndim(cell) for cell in column.dropna()[:1].map(_plain))
+    cells = () if is_numeric(column) else (cell for cell in map(_plain, column.dropna()) if cell is not None)
+    return any(np.ndim(cell) for cell in islice(cells, 1))
 
 
 def _plain(cell: Any) -> Any:
+    """A tensor as an array, and a vector that a text file spells out, such as "[0.1, -2]", as its numbers."""
+    if isinstance(cell, str):
+        if spells(cell, MISSING):
+            return None
+        if VECTOR.fullmatch(cell):
+            return re.sub(r"[][(){},;]", " ", cell).split()
     return cell.detach().cpu().float().numpy() if isinstance(cell, Tensor) else cell
 
 
 def _vectors(frame: pd.DataFrame, name: Hashable) -> list[np.ndarray | None]:
-    cells = map(_plain, frame[name])
+    cells = list(map(_plain, frame[name]))
+    if odd := [at for at, cell in enumerate(cells) if isinstance(cell, str)]:
+        raise DataError(f"Column {show(name)} holds vectors, but has {show(cells[odd[0]])} in {where(frame, odd[0])}.")
     try:
         return [np.asarray(cell, dtype=float).ravel() if np.ndim(cell) else None for cell in cells]
     except (TypeError, ValueError) as error:

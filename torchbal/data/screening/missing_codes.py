@@ -19,11 +19,22 @@ _NO_ANSWER = re.compile(
     r"|not (applicable|asked|answered|ascertained|stated)|inapplicable|skipped|weiss nicht|keine angabe|verweigert"
     r"|ne sait pas|sans réponse|no sabe|no contesta|ns/nc|non sa|non risponde|weet niet|não sabe|vet (ej|ikke))\b"
 )
+_NOT_KNOWN = re.compile(
+    r"(un|not[ _-]?|non[ _-]?)(known|labell?ed|checked|verified|reviewed|coded|rated|assessed|measured|tested|done"
+    r"|available|recorded)|unk|pending|tbd|todo|skip"
+)
 _LONGEST_SCALE = 10
 
 
-def suspect_codes(tally: Tally, labels: ValueLabels) -> tuple[Label, ...]:
-    """The codes of a column that look like missing values, by their place among the others or by their labels."""
+def suspect_codes(tally: Tally, labels: ValueLabels, among_classes: bool = False) -> tuple[Label, ...]:
+    """The codes of a column that look like missing values, by their place among the others or by their labels.
+
+    `among_classes`, of which the model treats each as a real one, so do a word such as "unknown" and a lone −1.
+    """
+    if among_classes and tally.distinct > 2:
+        words = [word for word in tally.words if is_no_answer(word) or _NOT_KNOWN.fullmatch(fold(word))]
+        lone = len(tally.numbers) > 2 and tally.numbers[0] < 0 <= tally.numbers[1] and _is_code(tally.numbers[0])
+        return (*_plain({*suspect_codes(tally, labels), *tally.numbers[: int(lone)]}), *words)
     counted: dict[float, int] = dict.fromkeys(tally.extremes, 1)
     if labels.cover(tally.dtype):
         counted |= {labels.codes[cell]: count for cell, count in tally.items().items() if cell in labels.codes}
@@ -63,25 +74,31 @@ def likely_codes(values: np.ndarray, counts: np.ndarray) -> tuple[Label, ...]:
     return _plain([*values[:start], *values[stop:], *_piles(values[start:stop], counts[start:stop])])
 
 
-def code_warnings(suspects: Mapping[Hashable, tuple], required: Collection[Hashable] = ()) -> list[Finding]:
-    """A warning for each set of codes, with the flag that mends it. A row cannot do without the `required` columns."""
+def code_warnings(
+    suspects: Mapping[Hashable, tuple], required: Collection[Hashable] = (), design: Collection[Hashable] = ()
+) -> list[Finding]:
+    """A warning for each set of codes, with the flag that mends it.
+
+    A row is dropped if it lacks a `required` column, and refused if it lacks one of the `design`.
+    """
     groups = defaultdict(list)
     for name, codes in suspects.items():
         if codes:
             # A name with a comma cannot stand in a list.
-            groups[codes, name if name in required or "," in str(name) else None].append(name)
+            groups[codes, name if name in required or name in design or "," in str(name) else None].append(name)
     warnings = []
     for (codes, _), names in groups.items():
         flag = shlex.quote(f"{','.join(map(str, names))}={','.join(map(str, codes))}")
         subject = f"Column {show(names[0])} holds" if len(names) == 1 else f"Columns {show_all(names)} hold"
-        warnings.append(
-            Finding(
-                "missing_code",
-                f"{subject} {show_all(codes)}, which may stand for a missing value and is used as a real one. If it is "
-                f"missing, pass --missing {flag}{' --drop-incomplete' * (names[0] in required)} "
-                f"(missing={{{show(names[0])}: {list(codes)}{', ...' * (len(names) > 1)}}} in Python).",
-            )
+        remedy = (
+            f"pass --missing {flag}{' --drop-incomplete' * (names[0] in required)} "
+            f"(missing={{{show(names[0])}: {list(codes)}{', ...' * (len(names) > 1)}}} in Python)"
         )
+        text = (
+            f"{subject} {show_all(codes)}, which may stand for a missing value and is used as a real one. If it is "
+            f"missing, {'fill in the real value, or leave out those rows' if names[0] in design else remedy}."
+        )
+        warnings.append(Finding("missing_code", text))
     return warnings
 
 

@@ -25,9 +25,11 @@ from torchbal.estimators.checks.weights import checked
 from torchbal.estimators.fitting.estimation import Estimated, estimated
 from torchbal.estimators.fitting.fit import Family, Fit
 from torchbal.estimators.fitting.logs import Estimand
+from torchbal.estimators.fitting.streaming import StreamedLog
 from torchbal.estimators.pipeline import Refits
 from torchbal.estimators.questions.bootstrap import bootstrap
 from torchbal.estimators.questions.posing import Population, Poser, Question
+from torchbal.estimators.questions.understood import understood
 from torchbal.estimators.questions.units import Units
 from torchbal.estimators.results.comparisons import cause_text
 from torchbal.estimators.results.estimate import Estimate
@@ -87,6 +89,12 @@ class Analysis:
             found.append(Finding("informative_censoring", text, figures={"p": censoring.proxies_p}))
         return found + self.fit.repairs
 
+    @cached_property
+    def understood(self) -> dict[str, Any]:
+        """The counts that every answer opens with."""
+        sizes = self.fit.log.shards.counts if isinstance(self.fit.log, StreamedLog) else None
+        return understood(self.data if self.units is None else self.units.counted, sizes)
+
     def beyond(self, value: float, balance: FunctionClass | None = None) -> "Analysis":
         """Of whether the outcome exceeds a value. It keeps this one's model, terms and findings, and pairs with it."""
         horizon = settings_of(self.data.schema).get("horizon", math.inf)
@@ -100,7 +108,7 @@ class Analysis:
             specification = replace(specification, beyond=float(value), balance=balance or specification.balance)
             fit = pipeline.fit(specification, self.fit.log)
             other = Analysis(self.data, Family(fit, self.family.identity), self.other_rows, self.units)
-            other.findings, other.errors = self.findings, self.errors
+            other.findings, other.errors, other.understood = self.findings, self.errors, self.understood
             return other
 
         return made() if balance else self.refits.get(("beyond", value), made)
@@ -173,7 +181,7 @@ class Analysis:
         for position, (question, found) in enumerate(pairs):
             own = [each.finding for each in question.adjustments if each.finding]
             origin = Asked(self.subject, question.extras, found.workings, reading, position)
-            estimate = replace(checked(found), _origin=origin)
+            estimate = replace(checked(found), _origin=origin, _understood=" ".join(self.understood["sentences"]))
             if self.units is not None:
                 estimate = replace(estimate, _weights=partial(self.units.folded, estimate._weights))
             yield estimate._with_findings([*self.findings, *own, *estimate.findings], sentences(own, "repair"))

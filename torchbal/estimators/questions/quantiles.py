@@ -220,6 +220,7 @@ class Quantiles:
         name, value = f"quantile {search.share:g} of {policy.question.estimand.name}", search.quantile()
         limits = -math.inf if self.horizon == math.inf else 0.0, math.inf
         found = Estimate(name, value, unadjusted, [], None, trace, _no_weights, beyond.among, _limits=limits)
+        found = replace(found, _understood=" ".join(self.analysis.understood["sentences"]))
         adjusted = [each.finding for each in policy.question.adjustments if each.finding]
         findings = [
             each for each in (*self.analysis.findings, *adjusted, *policy.findings) if each.code not in _OF_A_SHARE

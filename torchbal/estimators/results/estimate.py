@@ -64,6 +64,8 @@ class Estimate:
     """For the mean of a yes/no outcome, how much one more event would add."""
     _limits: Interval = UNBOUNDED
     _findings: tuple[Finding, ...] = ()
+    _understood: str = ""
+    """The counts of the log, as sentences."""
 
     # NumPy's numbers then leave `2 * estimate` to this class.
     __array_ufunc__ = None
@@ -207,8 +209,12 @@ class Estimate:
         }
 
     def summary(self) -> str:
-        """The estimate, its diagnostics per arm and its warnings, as text."""
-        lines = [self.title, *(f"  {label:<16}{text}" for label, text in self._figures().items())]
+        """What was understood of the log, the estimate, its diagnostics per arm and its warnings, as text."""
+        lines = [
+            self.title,
+            *[self._understood] * bool(self._understood),
+            *(f"  {label:<16}{text}" for label, text in self._figures().items()),
+        ]
         if self.diagnostics is not None:
             lines += ["", *self.diagnostics.arms.to_string(float_format="{:,.3g}".format).split("\n")]
         if self.repairs:
@@ -223,7 +229,8 @@ class Estimate:
         return f"Estimate({self.title!r}, value={figures['value']}, stderr={figures['standard error']}{warnings})"
 
     def _repr_html_(self) -> str:
-        parts = [pd.DataFrame([self._figures()], index=[self.title]).to_html()]
+        parts = [f"<p>{html.escape(self._understood)}</p>"] * bool(self._understood)
+        parts.append(pd.DataFrame([self._figures()], index=[self.title]).to_html())
         parts += [f"<p>{html.escape(text)}</p>" for text in self.repairs]
         parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in self.warnings]
         if self.diagnostics is not None:
@@ -335,4 +342,5 @@ def _combined(left: Any, symbol: str, right: Any) -> Estimate:
         None if mixed else sides[0].among,
         _origin=own,
         _limits=own.across(lambda each: each._limits),
+        _understood=sides[0]._understood if len({side._understood for side in sides}) == 1 else "",
     )._with_findings(findings, (text for side in sides for text in side.repairs))

@@ -19,6 +19,7 @@ from torchbal.errors import DataError
 from torchbal.estimators import Estimate, PolicyEvaluator
 from torchbal.estimators.methods.problem import EVERY_ROLE, ON_PROXIES, Method, Problem, Result
 from torchbal.latent import AutoModel
+from torchbal.roles import TIME_ROLES
 from torchbal.scenarios import Sample
 
 _HORIZON, _PRICES = 2.0, np.linspace(10, 30, 10)
@@ -79,6 +80,33 @@ def _frail(n: int, rng: np.random.Generator) -> pd.DataFrame:
     return frame.assign(y=np.minimum(time, lost), event=(time <= lost).astype(int))
 
 
+def _entered_late(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """The treated enter later and more often. About a fifth of all have their event first, and are never seen."""
+    frame = _people(2 * n + 50, rng)
+    late, latest = rng.random(len(frame)) < 0.4 + 0.4 * frame["t"], 0.6 + 0.8 * frame["t"]
+    time, entry = rng.exponential(1 / _rate(frame, frame["t"])), late * rng.uniform(0, latest)
+    lost = entry + rng.exponential(4 * np.exp(-0.5 * frame["c"]))
+    frame = frame.assign(y=np.minimum(time, lost), event=(time <= lost).astype(int), entry=entry)
+    return frame[time > entry][:n].reset_index(drop=True)
+
+
+def _other_rate(frame: pd.DataFrame, arm: Any) -> pd.Series:
+    return np.exp(-0.4 * frame["z"] + 0.4 * arm - 1.2)
+
+
+def _competing(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    frame = _frail(n, rng)
+    other = rng.exponential(1 / _other_rate(frame, frame["t"]))
+    return frame.assign(y=np.minimum(frame["y"], other), event=frame["event"].mask(other < frame["y"], 2))
+
+
+def _read_twice(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """A reading with a reliability of 0.67, which a tenth of the rows have twice."""
+    frame = _frail(n, rng)
+    first, second = frame["z"].to_numpy() + 0.7 * rng.normal(size=(2, n))
+    return frame.assign(first=first, second=np.where(rng.random(n) < 0.1, second, np.nan))
+
+
 def _varied(slope: float, n: int, rng: np.random.Generator) -> pd.DataFrame:
     frame = _people(n, rng)
     effect = 1 + slope * (2 * expit(2 * frame["z"]) - 1 + 0.3 * frame["c"])
@@ -95,6 +123,16 @@ def _time_gained() -> float:
     people = _people(1_000_000, np.random.default_rng(2**32))
     without, treated = (-np.expm1(-_HORIZON * _rate(people, arm)) / _rate(people, arm) for arm in (0, 1))
     return float((treated - without).mean())
+
+
+@cache
+def _time_lost() -> float:
+    """The treatment's effect on the time that is lost to the first of two competing events."""
+    people, lost = _people(1_000_000, np.random.default_rng(2**32)), []
+    for arm in (0, 1):
+        total = _rate(people, arm) + _other_rate(people, arm)
+        lost.append(_rate(people, arm) / total * (_HORIZON + np.expm1(-_HORIZON * total) / total))
+    return float((lost[1] - lost[0]).mean())
 
 
 def _curve_error(evaluator: PolicyEvaluator) -> float:
@@ -118,6 +156,13 @@ def _dose_design(name: str) -> _Design:
     )
 
 
+def _time_design(
+    simulate: Callable[..., pd.DataFrame], roles: dict[str, Any], truth: Callable[[], float] = _time_gained
+) -> _Design:
+    roles = roles | {"event": "event", "horizon": _HORIZON}
+    return _Design(simulate, roles, lambda own, at: own.evaluate(1) - own.evaluate(0), lambda at: truth())
+
+
 _USUAL: dict[str, Any] = {"proxies": "x*", "covariates": "c"}
 _DESIGNS = {
     **{name: _dose_design(name) for name in _DOSINGS},
@@ -126,12 +171,10 @@ _DESIGNS = {
         {"proxies": ["v1", "v2", "w"], "seen_by_logger": "v*", "affects_outcome": "w", "dose": True},
         lambda own, at: _curve_error(own),
     ),
-    "frailty": _Design(
-        _frail,
-        _USUAL | {"event": "event", "horizon": _HORIZON},
-        lambda own, at: own.evaluate(1) - own.evaluate(0),
-        lambda at: _time_gained(),
-    ),
+    "frailty": _time_design(_frail, _USUAL),
+    "late_entry": _time_design(_entered_late, _USUAL | {"entry": "entry"}),
+    "competing": _time_design(_competing, _USUAL | {"cause": 1}, _time_lost),
+    "replicates": _time_design(_read_twice, {"replicates": {"frailty": ["first", "second"]}, "covariates": "c"}),
     "row_effects": _Design(
         lambda n, rng: _varied(1.0, n, rng), _USUAL, lambda own, at: _row_error(own.effects(1, 0)["effect"], own.data)
     ),
@@ -145,10 +188,11 @@ _DESIGNS = {
 class ResponseScenario:
     """A log and a question for the method `Responding`.
 
-    "smooth", "kink", "interacting", "skewed", "often_zero" and "skewed_noise" ask for the curve `at` a dose, and
-    "frailty" for the gain in restricted mean time. The others answer with an error, whose truth is 0: the mean squared
-    one of the curve for "demand", the rows' RMSE for "row_effects", and for "constant_effect" whether the test of
-    heterogeneity rejects at 5%.
+    "smooth", "kink", "interacting", "skewed", "often_zero" and "skewed_noise" ask for the curve `at` a dose.
+    "frailty", "late_entry" and "replicates" ask for the gain in restricted mean time, and "competing" for the change in
+    the time lost to a cause. The others answer with an error, whose truth is 0: the mean squared one of the curve for
+    "demand", the rows' RMSE for "row_effects", and for "constant_effect" whether the test of heterogeneity rejects at
+    5%.
     """
 
     design: str
@@ -195,7 +239,7 @@ class Responding(Method):
         )
         if not self.on_proxies:
             return evaluator(latent=problem.fit(*problem.learned or (AutoModel(), None))).fit(data)
-        roles = {role: own for role, own in design.roles.items() if role in ("dose", "event", "horizon")}
+        roles = {role: own for role, own in design.roles.items() if role in ("dose", *TIME_ROLES)}
         names = [each.name for each in (*data.schema.proxies, *data.schema.covariates)]
         return evaluator().fit(LoggedData.from_frame(data.frame, treatment="t", outcome="y", covariates=names, **roles))
 
