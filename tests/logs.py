@@ -49,3 +49,21 @@ def logged(frame, **roles):
 def fitted(frame, *, roles=None, **settings):
     """With one factor, which spares the tests the search over models."""
     return tb.PolicyEvaluator(**{"latent": FactorModel(1)} | settings).fit(logged(frame, **roles or {}))
+
+
+def cohort(n=600, seed=0, late=False, competing=False):
+    """Days to an event under a hidden frailty z, in a study that ends after 900. The treatment lowers the hazard."""
+    rng, size = np.random.default_rng(seed), 2 * n
+    z, age = rng.normal(size=(2, size))
+    frame = pd.DataFrame({f"x{j}": z + rng.normal(size=size) for j in range(4)}).assign(z=z, age=age)
+    t = (rng.random(size) < 1 / (1 + np.exp(-z))).astype(int)
+    time = rng.exponential(600 * np.exp(0.6 * t - 0.6 * z - 0.2 * age))
+    entry = late * t * (rng.random(size) < 0.8) * rng.uniform(0, 400, size)
+    other = rng.exponential(1500, size) if competing else np.inf
+    lost = np.minimum(entry + rng.exponential(2000, size), 900)
+    days = np.minimum(np.minimum(time, other), lost)
+    frame = frame.assign(t=t, days=days, status=(days == time) + 2 * (days == other), entry=entry)
+    return frame[days > entry][:n].reset_index(drop=True)
+
+
+TIMES = {"treatment": "t", "outcome": "days", "event": "status", "horizon": 730}

@@ -12,7 +12,7 @@ import pandas as pd
 from torchbal.answers.comparison import Comparison, Quantity
 from torchbal.data.labels import show
 from torchbal.estimators import Estimate, PolicyEvaluator
-from torchbal.estimators.results.comparisons import horizon_text, p_text, tipping_point
+from torchbal.estimators.results.comparisons import horizon_text, outcome_text, p_text, tipping_point
 from torchbal.estimators.results.curve import Curve
 from torchbal.estimators.results.doubt import is_widened
 from torchbal.findings import Finding, folded, sentences
@@ -50,7 +50,7 @@ class Answer:
 
     @property
     def title(self) -> str:
-        return f"{self.outcome} (placebo)" if self.placebo else str(self.outcome)
+        return f"{outcome_text(self.evaluator.schema)}{' (placebo)' * self.placebo}"
 
     @property
     def understood(self) -> dict[str, Any]:

@@ -118,7 +118,7 @@ def _answer(
     return answer
 
 
-def _checked_outcomes(job: Job, log: LoggedData | ShardedLog, policies: int) -> dict[Any, tuple[dict[str, str], bool]]:
+def _checked_outcomes(job: Job, log: LoggedData | ShardedLog, policies: int) -> dict[Any, tuple[dict[str, Any], bool]]:
     """The further outcomes, each with the roles of its event and whether it is a placebo, after a check of all."""
     table = rows_in_memory(log)
     for text in job.among:
@@ -128,7 +128,7 @@ def _checked_outcomes(job: Job, log: LoggedData | ShardedLog, policies: int) -> 
         Grouping.of(job.by, table).found_in(table)
     if job.placebos and policies < 2:
         raise DataError("--placebo checks a difference between policies. Give a second --policy.")
-    times: dict[Any, dict[str, str]] = {}
+    times: dict[Any, dict[str, Any]] = {}
 
     def selected(texts: tuple[str, ...], role: str) -> Iterator[tuple[Any, bool]]:
         for pattern, own in (outcome_roles(text, table.frame.columns.tolist()) for text in texts):

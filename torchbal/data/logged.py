@@ -350,7 +350,8 @@ class LoggedData:
         match notes:
             case {"warnings": list(warnings), "dropped": int(dropped)}:
                 known = (Finding(*each) for each in notes.get("findings", ()))
-                data = replace(cls.from_schema(frame, schema), dropped=dropped)
+                # The rows were screened, and any periods joined, before they were saved.
+                data = replace(_whole(encode_rows(with_numbers(frame, schema), schema)), dropped=dropped)
                 if len(saved := notes.get("entry_weights", ())) == len(data):
                     data = _with_entry_weights(data, torch.tensor(saved, dtype=torch.float64))
                 return with_findings(data, matched(map(str, warnings), known, "warning"))

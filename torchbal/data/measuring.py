@@ -54,6 +54,13 @@ def with_noise(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> Sche
         elif error is not None:
             by_row = error in requests and not isinstance(error, float)
             noise = _typical_error(rows, error, column) if by_row else error
+            if not noise < column.scale and by_row and np.nanmedian(errors := numbers(rows, error)) < column.scale:
+                raise DataError(
+                    f"The error {show(error)} is {np.nanmax(errors):g} in "
+                    f"{where_first(rows, errors == np.nanmax(errors))}, which leaves {show(column.name)} no signal. "
+                    "If that is a slip, correct it. If it stands for a missing value, leave both the score and its "
+                    "error blank there."
+                )
             if not noise < column.scale:
                 raise DataError(
                     f"The error of {show(column.name)}, {noise:.3g}, is no smaller than its standard deviation, "

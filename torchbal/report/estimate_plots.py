@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchbal.answers.comparison import Quantity
 from torchbal.estimators import PolicyEvaluator
+from torchbal.estimators.results.comparisons import outcome_text
 from torchbal.report import canvas
 from torchbal.report.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALE_BLUE, Ruler
 from torchbal.report.inputs import Estimates, check_evaluator, listed
@@ -59,7 +60,7 @@ def _quantities(evaluator: PolicyEvaluator, estimates: Estimates) -> list[Quanti
 def _axis_title(items: Sequence[Quantity]) -> str:
     differences = not any(item.is_policy_value for item in items)
     kind = "Ratio of mean" if items[0].estimate._null else "Difference in mean"
-    return f"{kind if differences else 'Mean'} {items[0].evaluator.schema.outcome}"
+    return f"{kind if differences else 'Mean'} {outcome_text(items[0].evaluator.schema)}"
 
 
 def draw_estimates(items: Sequence[Quantity], names: Sequence[str] | None = None) -> Figure:

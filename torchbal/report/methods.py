@@ -10,6 +10,7 @@ from torchbal.data.measures.views import axis_columns
 from torchbal.data.schema import Schema, settings_of
 from torchbal.estimators import KernelClass, PolicyEvaluator
 from torchbal.estimators.fitting.fit import Fit
+from torchbal.estimators.results.comparisons import outcome_text
 from torchbal.estimators.results.sources import ErrorSources
 from torchbal.estimators.weighting.layer_class import class_name
 from torchbal.latent import Draws, Posterior
@@ -32,7 +33,7 @@ def methods_paragraph(evaluator: PolicyEvaluator, estimates: Estimates | None = 
     fit, schema, posterior = evaluator._fitted.fit, evaluator.schema, evaluator.posterior
     errors = evaluator._fitted.errors if estimates is None else ErrorSources().add(listed(estimates))
     parts = [
-        f"We estimated the mean of {schema.outcome} under policies for {schema.treatment} from "
+        f"We estimated the mean of {outcome_text(schema)} under policies for {schema.treatment} from "
         f"{count(evaluator.rows, 'row')}, with optimally balanced weights (Bennett and Kallus, 2019, Policy Evaluation "
         "with Latent Confounders via Optimal Balance, NeurIPS).",
         *_roles(schema),

@@ -114,7 +114,7 @@ def _event(world: World) -> Table:
 def _cause(world: World) -> Table:
     """A competing event ends 40% of the rows. The treatment brings the cause forward, so more time is lost."""
     frame = plain(world)[0]
-    time = (12 - frame["y"] / 0.6).clip(0.1, 23.9)
+    time = (12 - frame["y"].to_numpy() / 0.6).clip(0.1, 23.9)
     # The untreated meet their competing events late, and the treated early.
     competes = world.rng.random(world.size) < 0.4
     time = np.where(competes, np.where(frame["t"] == 1, 0.02, 24.0), time)
@@ -124,10 +124,10 @@ def _cause(world: World) -> Table:
 
 def _entry(world: World) -> Table:
     """Most of the treated enter late, and those whose event came first are not in the log."""
-    frame = plain(world := world.resized(1.2))[0]
-    time = (frame["y"] + 6).clip(lower=0.1)
-    late = (frame["t"] == 1) & (world.rng.random(world.size) < 0.6)
-    frame = frame.assign(y=time, event=1, entry=late * world.rng.uniform(4, 10, world.size))
+    frame = plain(world := world.resized(1.5))[0]
+    time = (frame["y"] + 8 + 1.6 * world.noise()).clip(lower=0.1)
+    late = (frame["t"] == 1) & (world.rng.random(world.size) < 0.75)
+    frame = frame.assign(y=time, event=1, entry=late * world.rng.uniform(7, 12, world.size))
     roles = {"proxies": "x*", "event": "event", "entry": "entry", "horizon": float(time.max())}
     return frame[frame["y"] > frame["entry"]].reset_index(drop=True), roles
 

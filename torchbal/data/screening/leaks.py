@@ -26,13 +26,18 @@ def leaks(rows: pd.DataFrame, schema: Schema, names: Sequence[Hashable]) -> dict
     outcome, classes = numbers(rows, find_column(rows, schema.outcome, "outcome")), {}
     if "event" in schema.design:
         codes = event_codes(rows, event := find_column(rows, schema.design["event"], "event"), schema)
-        flags = (codes != CENSORED, codes == EVENT) if schema.competing else (codes != CENSORED,)
+        flags = [codes != CENSORED, codes == EVENT] if schema.competing else [codes != CENSORED]
         classes[f"the event {show(event)}"] = [np.where(np.isnan(outcome), np.nan, flag) for flag in flags]
     elif len(np.unique(outcome[~np.isnan(outcome)])) == 2:
         classes[f"the outcome {show(schema.outcome)}"] = [outcome]
-    found = {}
+    found, verified = {}, {column.name for column in schema.proxies if column.verified}
     for name in names:
-        if is_numeric(rows[name]) and _transforms(rows[name].to_numpy(dtype=float, na_value=np.nan), outcome):
+        values = rows[name].to_numpy(dtype=float, na_value=np.nan) if is_numeric(rows[name]) else None
+        if (
+            values is not None
+            and _transforms(values, outcome)
+            and not (name in verified and _in_a_trough(values, outcome))
+        ):
             found[name] = f"is a transform of the outcome {show(schema.outcome)}"
             continue
         for subject, flags in classes.items():
@@ -86,6 +91,14 @@ def _transforms(values: np.ndarray, outcome: np.ndarray) -> bool:
         if not apart and ((not turns and (is_function or fine)) or (turns <= _MOST_TURNS and fine)):
             return True
     return False
+
+
+def _in_a_trough(values: np.ndarray, outcome: np.ndarray) -> bool:
+    """Whether a few classes part where outcomes are scarce. In few rows, a strong confounder may part them cleanly."""
+    known = np.isfinite(values + outcome)
+    rises, steps, _ = _path(values[known], outcome[known])
+    around = [rises[max(at - 3, 0) : at + 4].mean() for at in np.flatnonzero(steps)[:_MOST_CLASSES]]
+    return len(around) < _MOST_CLASSES and bool(min(around) > 3 * np.median(rises) > 0)
 
 
 def _path(values: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:

@@ -1,7 +1,7 @@
 """The one screen of values. Every column in use gets each test that its role's declaration does not waive."""
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +63,7 @@ def screen(
             levels are settled.
         roles: Those whose columns are screened.
     """
-    tally_of = tally_of or cache(lambda name: Tally.of(rows[name]))
+    tally_of = tally_of or cache(partial(_tally, rows))
     used = [
         each._replace(name=find_column(rows, each.name, each.role))
         for each in columns_in_use(schema)
@@ -79,7 +79,7 @@ def screen(
         if suspects.get(each.name) or not _is_quantity(each, rows):
             continue
         # A covariate's own wild values have been moved into its limits, with a warning.
-        if each.gets("wild") and not (each.column and each.column.limits and declared is not None):
+        if each.gets("wild") and not (each.column and each.column.limits):
             found += wild_findings(each.name, tally_of(each.name), rows)
         if each.gets("fillers"):
             found += filler_findings(each.name, tally_of(each.name), at_the_ends=each.gets("piles"))
@@ -93,6 +93,10 @@ def screen(
     exact = [each.name for each in measures if each.role in ("replicates", "reliability", "verified")]
     found += copy_findings(rows, exact, [each.name for each in measures])
     return found + (list(_view_findings(rows, schema)) if "views" in roles and schema.views else [])
+
+
+def _tally(rows: pd.DataFrame, name: Hashable) -> Tally:
+    return Tally.of(rows[name])
 
 
 def _is_quantity(used: InUse, rows: pd.DataFrame) -> bool:

@@ -160,6 +160,8 @@ def check_times_given(frame: pd.DataFrame, schema: Schema, lacking: np.ndarray) 
     """Refuse times that are `lacking` because of how they ended. Neither dropping nor weighting such rows is right."""
     name = find_column(frame, schema.design["event"], "event")
     places, cells = distinct(frame[name])
+    if len(cells) > _MOST_LABELS:  # It is no event column, which is reported when its labels are read.
+        return
     groups = [
         np.array([not spells(cell, MISSING) and loose(cell) == key for cell in cells]) for key in map(loose, cells)
     ]

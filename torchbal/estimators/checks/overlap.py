@@ -8,6 +8,7 @@ from torchbal.data.measures.doses import knot_shares
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.fitting.logistic import logistic_slopes
 from torchbal.latent.defining.treatment import TreatmentFeatures
+from torchbal.latent.rows import Rows
 
 RARE = 0.04
 """A treatment is as good as absent where its propensity is below this fraction of its overall share."""
@@ -39,7 +40,23 @@ def unsupported(fit: Fit) -> Tensor:
     """(n, levels of a policy): the posterior probability that a treatment is as good as absent for the row."""
     features = TreatmentFeatures.of(fit.schema, fit.positions.device)
     rare = (propensities(fit) < RARE * _shares(fit, features)).double().mean(1)
-    return rare if fit.axis is None else rare @ knot_shares(fit.axis.knots, features.knots).T
+    if fit.axis is not None:
+        return rare @ knot_shares(fit.axis.knots, features.knots).T
+    return rare.maximum(fit.sample.cached("beyond the arms", lambda: _beyond_the_arms(fit.sample.batch.rows, fit.arms)))
+
+
+def _beyond_the_arms(rows: Rows, arms: int) -> Tensor:
+    """(n, m): 1 where a covariate lies beyond all of an arm's rows, along with too many others for chance.
+
+    A rule such as "only if a lymph node is affected" is too sharp an edge for the smooth model of the treatment.
+    """
+    beyond = rows.covariates.new_zeros(rows.size, arms)
+    for arm in rows.treatment.unique().tolist():
+        own = rows.covariates[rows.treatment == arm]
+        for outside in (rows.covariates < own.amin(0), rows.covariates > own.amax(0)):
+            clear = RARE * outside.sum(0) * len(own) / rows.size > 1
+            beyond[:, arm] = beyond[:, arm].maximum((outside & clear).any(1).to(beyond))
+    return beyond
 
 
 def arm_propensities(fit: Fit) -> Tensor:

@@ -88,6 +88,7 @@ def _sentences(found: dict[str, Any], schema: Schema) -> list[str]:
         if "entry" in schema.design:
             counts.append(f"Entered late: {counted('late_entries')}.")
         counts.append(f"At risk at {settings['horizon']:,g}: {counted('at_risk')}.")
+        counts += ["A mean is the time lost to the event, up to then."] * bool(schema.competing)
     elif "events" in arms[0]:
         counts.append(f"Events, where {show(schema.outcome)} is 1 or yes: {counted('events')}.")
     if any(arm["missing_outcomes"] for arm in arms):

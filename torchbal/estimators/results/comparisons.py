@@ -50,8 +50,12 @@ def tipping_point(table: pd.DataFrame, null: float = 0.0) -> str:
 def horizon_text(schema: Schema) -> str:
     """What follows the name of a censored time."""
     horizon = settings_of(schema).get("horizon")
-    lost = f" lost to {cause_text(schema)}" if schema.competing else ""
-    return "" if horizon is None else f"{lost} up to {horizon:,g}"
+    return "" if horizon is None else f" up to {horizon:,g}"
+
+
+def outcome_text(schema: Schema) -> str:
+    """What the mean is of. With competing events that is not the column's own time."""
+    return f"{schema.outcome} lost to {cause_text(schema)}" if schema.competing else str(schema.outcome)
 
 
 def cause_text(schema: Schema) -> str:
