@@ -180,6 +180,7 @@ def test_periods_that_cannot_be_joined_are_refused(tmp_path):
         "'x0' changes between them": rows.assign(x0=rows["x0"] + later),
         "comes after that unit's event": rows.assign(status=rows["status"].mask(middle, 1)),
         "after a gap": rows[~middle],
+        "subtract 1 from every entry": rows.assign(entry=rows["entry"] + 1, days=np.ceil(rows["days"])),
         "overlaps the one before": rows.assign(entry=rows["entry"].mask(rows.index == middle.idxmax(), 150)),
     }
     for message, frame in faults.items():

@@ -362,7 +362,8 @@ def learned_schema(
     assigned: Assignment, tally_of: Callable[[Hashable], Tally], rows: pd.DataFrame
 ) -> tuple[Schema, list[Finding]]:
     """All that is learned from a table, given the tallies of its columns and a sample of complete `rows`."""
-    (assigned, derived), tally_of = without_derived(assigned, rows), cache(tally_of)
+    tally_of = cache(tally_of)
+    assigned, derived = without_derived(assigned, rows)
     schema, inferred = infer_schema(assigned, assigned.outline.treatments, tally_of, rows)
     schema, form = with_propensity_form(rows, schema, arm_codes(rows, schema.treatment, schema))
     schema, unequal = with_replicates(schema, rows)
@@ -469,9 +470,8 @@ def _whole(data: LoggedData) -> LoggedData:
     given = (torch.ones_like(data.outcome) if data.weights is None else data.weights) / further.get("entry_weights", 1)
     features = hazard_features(data.schema, data.proxies, data.covariates, further)
     follow_up = data.treatment, data.outcome, further["event"], further["entry"]
-    return _with_entry_weights(
-        data, entry_weights(features, *follow_up, given / given.mean() * further.get("counts", 1))
-    )
+    units = given / given.mean() * further.get("counts", 1)
+    return _with_entry_weights(data, entry_weights(features, *follow_up, units))
 
 
 def _with_entry_weights(data: LoggedData, values: Tensor) -> LoggedData:

@@ -112,14 +112,14 @@ def _event(world: World) -> Table:
 
 
 def _cause(world: World) -> Table:
-    """A competing event ends 40% of the rows. The treatment brings the cause forward, so more time is lost."""
+    """A competing event ends 5% of the rows. The treatment brings the cause forward, so more time is lost."""
     frame = plain(world)[0]
-    time = (12 - frame["y"].to_numpy() / 0.6).clip(0.1, 23.9)
+    time = (8 - frame["y"].to_numpy() / 0.95).clip(0.1, 13.9)
     # The untreated meet their competing events late, and the treated early.
-    competes = world.rng.random(world.size) < 0.4
-    time = np.where(competes, np.where(frame["t"] == 1, 0.02, 24.0), time)
+    competes = world.rng.random(world.size) < 0.05
+    time = np.where(competes, np.where(frame["t"] == 1, 0.02, 14.0), time)
     frame = frame.assign(y=time, event=np.where(competes, 2, 1))
-    return frame, {"proxies": "x*", "event": "event", "cause": 1, "censored": 0, "horizon": 24.0}
+    return frame, {"proxies": "x*", "event": "event", "cause": 1, "censored": 0, "horizon": 14.0}
 
 
 def _entry(world: World) -> Table:

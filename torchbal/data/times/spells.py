@@ -106,13 +106,13 @@ def one_row_per_unit(
 
 def _cells(column: pd.Series) -> np.ndarray:
     """A code for each different value, and −1 where there is none."""
+    if is_numeric(column):
+        return pd.factorize(column)[0]
     try:
         codes, cells = distinct(column)
     except DataError:  # Vectors.
         codes, cells = distinct(column.map(lambda cell: np.asarray(cell).tobytes().hex(), na_action="ignore"))
-    return (
-        codes if is_numeric(column) else np.where(np.array([spells(cell, MISSING) for cell in cells])[codes], -1, codes)
-    )
+    return np.where(np.array([spells(cell, MISSING) for cell in cells])[codes], -1, codes)
 
 
 def _keys(frame: pd.DataFrame, names: Sequence[Hashable]) -> np.ndarray:
@@ -144,23 +144,28 @@ def _check_sequence(
 ) -> None:
     earlier, following = rows.pairs
     waits = np.zeros(len(earlier)) if entries is None else entries[following] - times[earlier]
-    faults = {
-        "has no time. Give every row its time": np.isnan(times[following]),
-        "comes after that unit's event. Only a first event can be analysed, so leave out the rows after it": ended[
-            earlier
-        ],
-        "overlaps the one before. Correct its times": (waits < -1e-9 * times[earlier])
-        | (times[following] == times[earlier]),
-        "starts after a gap in that unit's follow-up. Leave out the rows after a gap, which censors the unit there": (
-            waits > 1e-9 * times[earlier]
+    rounding = 1e-9 * times[earlier]
+    faults = (
+        (np.isnan(times[following]), "has no time. Give every row its time"),
+        (
+            ended[earlier],
+            "comes after that unit's event. Only a first event is analysed, so leave out the rows after it",
         ),
-    }
-    for fault, marked in faults.items():
+        ((waits < -rounding) | (times[following] == times[earlier]), "overlaps the one before. Correct its times"),
+        (
+            (waits == 1) & (waits == 1).all(),
+            "starts 1 after the one before ends, as all do. If a period includes its first day, subtract 1 from "
+            "every entry",
+        ),
+        (
+            waits > rounding,
+            "starts after a gap in follow-up. Leave out the rows after a gap, which censors the unit there",
+        ),
+    )
+    for marked, fault in faults:
         if marked.any():
-            raise DataError(
-                f"The rows of {rows.subject} are one unit's periods, but {where(frame, following[marked.argmax()])} "
-                f"{fault}."
-            )
+            place = where(frame, following[marked.argmax()])
+            raise DataError(f"The rows of {rows.subject} are one unit's periods, but {place} {fault}.")
 
 
 def _collapsed(
