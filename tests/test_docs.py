@@ -36,7 +36,7 @@ MODULES = sorted(
     if ">>>" in path.read_text(encoding="utf-8")
 )
 # These install, run this suite, or need a study that is not ours to ship.
-NOT_RUN = ("scripts/", "pip ", "WSCdata", "wsc.csv")
+NOT_RUN = ("scripts/", "pip ", "WSCdata", "wsc.csv", "TORCHBAL_TWINS")
 # tests/experiments runs sweeps, whose processes take long to start.
 NOT_RUN += ("launcher=joblib",)
 SMALLER = ["replicates=1", "sizes=[200]", "workers=1"]

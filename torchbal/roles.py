@@ -63,9 +63,11 @@ class Roles(TypedDict, total=False):
         Types | None,
         Role(
             "types",
-            "Declares continuous, binary, ordinal, categorical, choices or date, or ordered levels from low to high.",
+            "Declares continuous, binary, ordinal, categorical, choices, date or raw, or ordered levels from low to "
+            "high.",
             'It maps names or patterns to these, and a later entry overrides an earlier one. "date-dmy", "date-mdy" '
-            'and "date-ymd" also settle the order of day, month and year.',
+            'and "date-ymd" also settle the order of day, month and year. "raw" keeps a proxy for a model of your own, '
+            "also one that holds vectors or images.",
         ),
     ]
     seen_by_logger: Annotated[Selection, Role("patterns", "Proxies that the logging policy saw.", default=())]

@@ -27,6 +27,7 @@ from torchbal.errors import DataError
 from torchbal.estimators.evaluator import PolicyEvaluator
 from torchbal.estimators.methods.errors import with_intervals
 from torchbal.estimators.methods.problem import Method, Problem
+from torchbal.estimators.methods.questions import DoseCurve, RowEffects
 from torchbal.estimators.pipeline import check_parts
 from torchbal.estimators.results.comparisons import corrected
 from torchbal.experiments.app import find_own_modules
@@ -40,6 +41,7 @@ from torchbal.experiments.training import TrainingRun, build, build_trainer, che
 from torchbal.findings import findings_of, rounded
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.report.model_plots import plot_history
+from torchbal.scenarios.scenario import true_value
 
 _METRICS = ("held_out_likelihood", "value", "stderr", "squared_error", "epochs", "warnings")
 
@@ -128,8 +130,11 @@ def _question(settings: dict[str, Any]) -> tuple[str, LoggedData, dict[str, Any]
     sample, name = scenario.sample(source["rows"], source["seed"]), f"the scenario {source['scenario']}"
     if texts:
         return name, sample.data, checked_policies(texts, sample.data), None
+    if isinstance(getattr(sample, "question", None), DoseCurve | RowEffects):
+        raise DataError(f"{name.capitalize()} asks for many numbers. Score it with torchbal run, or give `policies`.")
+    truth = true_value(scenario) if getattr(sample, "truth", None) is None else float(sample.truth)
     reference = {} if getattr(sample, "reference", None) is None else {"reference": sample.reference}
-    return name, sample.data, reference | {"policy": sample.policy}, float(scenario.value)
+    return name, sample.data, reference | {"policy": sample.policy}, truth
 
 
 def _baselines(methods: dict[str, Method], data: LoggedData, policies: dict[str, Any]) -> pd.DataFrame:

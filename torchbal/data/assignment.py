@@ -11,14 +11,15 @@ from typing import Any
 import pandas as pd
 
 from torchbal._internal.checks import check_positive
-from torchbal.data.frames import find_column, name_key, natural_key
+from torchbal.data.frames import find_column, is_numeric, name_key, natural_key
 from torchbal.data.labels import as_list, plain, show, show_all, suggest
 from torchbal.data.limits import MAX_COLUMNS
+from torchbal.data.measures.views import holds_vectors
 from torchbal.data.schema import DATE_TYPES, KINDS, Schema, settings_of, with_settings
 from torchbal.errors import DataError
 from torchbal.roles import SETTINGS, TIME_ROLES, MissingOutcomes, Selection, Types, check_choice
 
-_TYPES = (*KINDS, "choices", *DATE_TYPES)
+_TYPES = (*KINDS, "choices", *DATE_TYPES, "raw")
 
 
 @dataclass(frozen=True)
@@ -52,15 +53,18 @@ class Assignment:
     outline: Schema
     features: tuple[Request, ...]
     views: tuple[tuple[str, tuple[Hashable, ...]], ...] = ()
+    vectors: tuple[Request, ...] = ()
+    """The raw proxies whose cells hold vectors."""
 
     @property
     def columns(self) -> list[Hashable]:
-        """Those of the features and of the views."""
-        return [*(request.name for request in self.features), *(name for _, own in self.views for name in own)]
+        """Those of the features, the vectors and the views."""
+        requests = (*self.features, *self.vectors)
+        return [*(request.name for request in requests), *(name for _, own in self.views for name in own)]
 
 
 def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
-    """Resolve every one of the `ROLES`. Only the frame's header is read."""
+    """Resolve every one of the `ROLES`. The frame's header is enough."""
     proxies, types = roles["proxies"], roles["types"]
     taken: dict[Hashable, str] = {}
 
@@ -140,7 +144,17 @@ def assign_roles(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Assignment:
         raise DataError(
             f"There are {len(features):,} proxies and covariates, and the limit is {MAX_COLUMNS:,}. Choose fewer."
         )
-    return Assignment(with_settings(Schema(treatment, outcome, (), ()), settings | design), tuple(features), views)
+    raw = [request for request in features if request.declared == "raw"]
+    if odd := [request.name for request in raw if not request.is_proxy or request.verified]:
+        raise DataError(f"Only a proxy can have the type raw, and {show(odd[0])} is none. Leave out its type.")
+    vectors = tuple(request for request in raw if _may_hold_vectors(frame[request.name]))
+    outline = with_settings(Schema(treatment, outcome, (), ()), settings | design)
+    return Assignment(outline, tuple(request for request in features if request not in vectors), views, vectors)
+
+
+def _may_hold_vectors(column: pd.Series) -> bool:
+    """A sharded log's header has the types of its columns, and no rows."""
+    return holds_vectors(column) if len(column) else not is_numeric(column)
 
 
 def _readings(frame: pd.DataFrame, replicates: Any) -> dict[Hashable, str]:
@@ -227,6 +241,7 @@ def with_outcome(
     name, settings = find_column(frame, outcome, "outcome"), settings_of(schema)
     taken = [("the treatment", schema.treatment), *((f"the {role} column", own) for role, own in schema.design.items())]
     taken += [("in a view", own) for view in schema.views for own in view.columns]
+    taken += [("a proxy", vector.columns[0]) for vector in schema.vectors]
     taken += [("a proxy", column.name) for column in schema.proxies]
     taken += [("a covariate", column.name) for column in schema.covariates]
 

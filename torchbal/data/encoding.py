@@ -43,7 +43,7 @@ def with_numbers(frame: pd.DataFrame, schema: Schema) -> pd.DataFrame:
 
     It also has the axes of any views.
     """
-    frame = with_axes(frame, schema.views)
+    frame = with_axes(frame, schema.blocks)
     roles = (("proxy", schema.proxies), ("covariate", schema.covariates))
     names = (
         find_column(frame, column.name, role)

@@ -62,6 +62,8 @@ def infer_schema(
             continue
         if request.verified:
             column = _verified_column(request, tally, labels)
+        elif request.declared == "raw":
+            column = raw_column(request, tally)
         elif _is_checkbox(request, tally, boxes):
             column = _checkbox(request, tally)
         elif (chosen := _choices_column(request, tally, warnings)) is not None:
@@ -93,7 +95,7 @@ def infer_schema(
 
     schema = replace(roles.outline, treatments=treatments, proxies=tuple(proxies), covariates=tuple(covariates))
     for trait in dict.fromkeys(request.trait for request in roles.features if request.is_proxy):
-        if not any(column.trait == trait for column in proxies):
+        if trait not in {column.trait for column in proxies} | {request.trait for request in roles.vectors}:
             whose = "" if trait is None else f" of the trait {show(trait)}"
             raise DataError(
                 f"No usable proxy{whose} remains. {' '.join(map(str, warnings[:5]))} Name columns that vary."
@@ -116,6 +118,12 @@ def _blank_column(request: Request, kind: Kind, missing_share: float) -> Column:
         affects_outcome=request.affects_outcome,
         replicate=request.replicate,
     )
+
+
+def raw_column(request: Request, tally: Tally) -> Column:
+    """It is standardized like any quantity, which the model can undo, and it stays even if it is constant."""
+    column = replace(_blank_column(request, "continuous", tally.missing_share), raw=True)
+    return _standardized(column, tally.numbers, tally.counts)
 
 
 def _verified_column(request: Request, tally: Tally, labels: ValueLabels) -> Column:

@@ -24,7 +24,7 @@ from torchbal.data.inference import infer_schema
 from torchbal.data.labels import show, show_all
 from torchbal.data.measures.doses import knot_shares
 from torchbal.data.measures.views import axis_columns, with_axes
-from torchbal.data.measuring import with_noise, with_replicates, with_views
+from torchbal.data.measuring import with_noise, with_replicates, with_vectors, with_views
 from torchbal.data.missing import Missing, MissingValues, declared_in, with_remembered
 from torchbal.data.policies import dose_values, policy_matrix
 from torchbal.data.schema import Schema
@@ -217,9 +217,9 @@ class LoggedData:
         """
         frame = as_frame(frame)
         frame, notes = _with_numeric_outcome(_with_rows(frame, with_remembered(missing, schema, frame.columns)), schema)
-        axes = axis_columns(schema.views)
+        axes = axis_columns(schema.blocks)
         columns = [column.name for column in schema.proxies + schema.covariates if column.name not in axes]
-        columns += [name for view in schema.views for name in view.columns]
+        columns += [name for view in schema.blocks for name in view.columns]
         frame, joined = one_row_per_unit(completed_copies(frame, schema), schema, columns)
         data, notes = _whole(encode_rows(with_numbers(frame, schema), schema, drop_incomplete)), notes + joined
         found = [*screen(data.frame, schema), *censoring_findings(data.frame, schema)]
@@ -321,7 +321,7 @@ class LoggedData:
                 missing = int(np.isnan(column_values(self.frame, column, role, [])).sum())
                 kind = "date" if column.dates else "choices" if column.separator else column.kind
                 own = "verified" if column.verified else "replicate" if column.replicate else role
-                rows.append((column.name, own, column.trait or "", kind, missing))
+                rows.append((column.name, own, column.trait or "", "raw" if column.raw else kind, missing))
         kinds = _TYPES | ({"event": "categorical"} if schema.competing else {})
         for role, name in schema.design.items():
             if (at := next((at for at, row in enumerate(rows) if row[0] == name), None)) is None:
@@ -367,7 +367,7 @@ def learned_schema(
     schema, inferred = infer_schema(assigned, assigned.outline.treatments, tally_of, rows)
     schema, form = with_propensity_form(rows, schema, arm_codes(rows, schema.treatment, schema))
     schema, unequal = with_replicates(schema, rows)
-    schema, alone = with_views(with_noise(schema, assigned, rows), assigned, rows)
+    schema, alone = with_views(with_vectors(with_noise(schema, assigned, rows), assigned, rows), assigned, rows)
     return replace(schema, missing=declared_in(rows)), [
         *derived,
         *inferred,
@@ -383,7 +383,7 @@ def learned_schema(
 def encode_rows(frame: pd.DataFrame, schema: Schema, drop: bool = False) -> LoggedData:
     """Encode some rows of a log. Unlike a whole log, they may all have a weight of zero or lack an outcome."""
     kept, treatment, outcome = complete_rows(frame, schema, drop)
-    kept = with_axes(_with_rows(kept), schema.views) if schema.views else kept
+    kept = with_axes(_with_rows(kept), schema.blocks) if schema.blocks else kept
     proxies, covariates, warnings = encode(_with_rows(kept), schema)
     columns = design_columns(kept, schema)
     if schema.doses is not None:

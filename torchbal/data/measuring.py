@@ -1,4 +1,4 @@
-"""Completes a schema with its views, its replicates, and what is known of its scores' noise."""
+"""Completes a schema with its views, its vectors, its replicates, and what is known of its scores' noise."""
 
 import math
 from collections.abc import Hashable
@@ -10,10 +10,13 @@ import pandas as pd
 
 from torchbal.data.assignment import Assignment
 from torchbal.data.frames import numbers, where_first
+from torchbal.data.inference import raw_column
 from torchbal.data.labels import show
+from torchbal.data.limits import MAX_COLUMNS
 from torchbal.data.measures.replicates import check_readings, unequal_readings
-from torchbal.data.measures.views import fit_views, with_axes
+from torchbal.data.measures.views import View, fit_views, with_axes
 from torchbal.data.schema import Column, Schema, replicates_of
+from torchbal.data.values.tally import Tally
 from torchbal.errors import DataError
 from torchbal.findings import Finding
 
@@ -43,6 +46,22 @@ def with_views(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> tupl
     )
     findings = [Finding("single_view", text, views[0].name)] * (schema.propensity is None)
     return replace(schema, views=views, covariates=(*schema.covariates, *columns)), findings
+
+
+def with_vectors(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> Schema:
+    """Each entry of a raw proxy's vectors becomes a proxy."""
+    vectors = tuple(View.whole(request.name, rows) for request in assigned.vectors)
+    if (count := len(schema.proxies) + sum(len(vector.center) for vector in vectors)) > MAX_COLUMNS:
+        raise DataError(
+            f"With each entry of their vectors there are {count:,} proxies, and the limit is {MAX_COLUMNS:,}. Make the "
+            "vectors smaller, or give them as a view."
+        )
+    columns = [
+        raw_column(replace(request, name=name), Tally.of(pd.Series(values)))
+        for request, vector in zip(assigned.vectors, vectors, strict=True)
+        for name, values in zip(vector.axis_names, vector.values(rows).T, strict=True)
+    ]
+    return replace(schema, vectors=vectors, proxies=(*schema.proxies, *columns))
 
 
 def with_noise(schema: Schema, assigned: Assignment, rows: pd.DataFrame) -> Schema:

@@ -20,7 +20,18 @@ DATE_TYPES = ("date", "date-dmy", "date-mdy", "date-ymd")
 
 # These are saved only where they are in use, so that earlier releases can read every other schema.
 _OPTIONAL = frozenset(
-    {"affects_outcome", "dates", "checkbox", "separator", "limits", "noise", "noise_column", "verified", "replicate"}
+    {
+        "affects_outcome",
+        "dates",
+        "checkbox",
+        "separator",
+        "limits",
+        "noise",
+        "noise_column",
+        "verified",
+        "replicate",
+        "raw",
+    }
 )
 
 
@@ -47,6 +58,7 @@ class Column:
         noise_column: The covariate that gives that for each row, in the table's units.
         verified: Whether this proxy is the confounder itself, where it is present.
         replicate: Whether this proxy is one of its trait's repeated readings, which share a loading and a noise.
+        raw: Whether this proxy is kept whatever it holds, for a model that reads it in the table's own units.
     """
 
     name: Hashable
@@ -67,6 +79,7 @@ class Column:
     noise_column: Hashable | None = None
     verified: bool = False
     replicate: bool = False
+    raw: bool = False
 
     @property
     def is_calibrated(self) -> bool:
@@ -104,6 +117,7 @@ class Schema:
         views: How each view is reduced to a few axes, which are among the proxies or the covariates.
         doses: The law of a dose. Its `treatments` are then a few ranges, each labelled by its mean.
         competing: The labels of the event column that are competing events.
+        vectors: The raw proxies whose cells hold vectors or images. Each entry is one of the `proxies`.
     """
 
     treatment: Hashable
@@ -120,11 +134,17 @@ class Schema:
     views: tuple[View, ...] = ()
     doses: Doses | None = None
     competing: tuple = ()
+    vectors: tuple[View, ...] = ()
 
     @property
     def design(self) -> dict[str, Hashable]:
         """The columns that say how the log came about, such as weights and clusters, by their roles."""
         return {role: name for role, name in settings_of(self).items() if SETTINGS[role].form == "column"}
+
+    @property
+    def blocks(self) -> tuple[View, ...]:
+        """The views and the vectors, from whose columns others are made."""
+        return (*self.views, *self.vectors)
 
     @property
     def traits(self) -> tuple[str, ...]:
@@ -140,8 +160,9 @@ class Schema:
         """The schema as dictionaries, lists, strings and numbers."""
         columns = {role: list(map(_saved_fields, getattr(self, role))) for role in ("proxies", "covariates")}
         named = {name: getattr(self, name) for name in ("treatment", "outcome", "treatments")}
-        optional = {name: own for name in ("missing", "views", "doses", "competing") if (own := getattr(self, name))}
-        return jsonable(named | columns | settings_of(self) | optional)
+        optional = ("missing", "views", "doses", "competing", "vectors")
+        used = {name: getattr(self, name) for name in optional if getattr(self, name)}
+        return jsonable(named | columns | settings_of(self) | used)
 
     @classmethod
     def from_json(cls, content: Any) -> "Schema":
@@ -165,6 +186,7 @@ class Schema:
             views=tuple(map(_view, content["views"])),
             doses=content["doses"] and Doses(*_numbers(content["doses"])),
             competing=_labels(content["competing"], MAX_CATEGORIES),
+            vectors=tuple(map(_view, content["vectors"])),
         )
         names = [schema.treatment, schema.outcome, *(column.name for column in schema.proxies + schema.covariates)]
         _require(len(set(names)) == len(names), "a column has two roles")
@@ -278,7 +300,8 @@ def _column(content: Any) -> Column:
     _require(isinstance(content["affects_outcome"], bool) and isinstance(content["checkbox"], bool), fault)
     _require(content["dates"] is None or (content["dates"] in DATE_TYPES and kind == "continuous"), fault)
     _require(content["separator"] is None or (content["separator"] in SEPARATORS and kind == "categorical"), fault)
-    _require(content["replicate"] is False or (content["replicate"] is True and kind == "continuous"), fault)
+    for flag in (content["replicate"], content["raw"]):
+        _require(flag is False or (flag is True and kind == "continuous"), fault)
     _require(kind == "binary" or not content["checkbox"], fault)
     _require(fewest <= len(levels) <= most and isinstance(shares, list) and len(shares) in (0, len(levels)), fault)
     _require(all(_is_number(share) and 0 <= share <= 1 for share in [*shares, content["missing_share"]]), fault)

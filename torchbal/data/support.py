@@ -11,7 +11,7 @@ from torchbal.data.measures.views import axis_columns
 from torchbal.data.schema import settings_of
 from torchbal.data.shards import ShardedLog, rows_in_memory
 from torchbal.data.times.events import COMPETING, EVENT
-from torchbal.errors import DataError
+from torchbal.errors import DataError, NotApplicable
 from torchbal.roles import OPTIONAL
 
 
@@ -86,7 +86,7 @@ def check_support(part: str, supports: Collection[str], log: LoggedData | Sharde
     if refused := [role for role in roles_in_use(log) if role not in supports]:
         lack, otherwise = _REFUSALS[refused[0]]
         roles = f"the role {refused[0]}" if len(refused) == 1 else f"the roles {' and '.join(refused)}"
-        raise DataError(f"{part} {lack}: it does not support {roles}. {remedy}{otherwise and ', or '}{otherwise}.")
+        raise NotApplicable(f"{part} {lack}: it does not support {roles}. {remedy}{otherwise and ', or '}{otherwise}.")
 
 
 def with_other_values(data: LoggedData, role: str) -> LoggedData:

@@ -18,7 +18,7 @@ from torchbal.experiments.journal import Journal, Key, Row, open_journal
 from torchbal.experiments.plan import Plan
 from torchbal.experiments.plots import save_forest, save_plots
 from torchbal.experiments.runner import solve
-from torchbal.experiments.summary import METRICS, compare, label, side_by_side, summarize, verdict
+from torchbal.experiments.summary import METRICS, NOT_APPLICABLE, RMSE, compare, label, side_by_side, summarize, verdict
 from torchbal.experiments.sweeps import Metric, metric_of
 from torchbal.experiments.tables import figure, latex_tables, markdown_tables
 from torchbal.experiments.workers import solve_in_workers
@@ -98,8 +98,14 @@ def _report(folder: Path, results: pd.DataFrame, with_paper: bool) -> None:
     write_atomically(folder / "tables.md", markdown_tables(summary, comparison))
     write_atomically(folder / "tables.tex", latex_tables(summary, comparison))
     save_plots(folder / "plots", summary, comparison)
-    if len(summary) <= _MOST_PRINTED_CELLS:
-        console.print(_overview(summary))
+    if len(shown := summary[summary["applicable"]]) <= _MOST_PRINTED_CELLS:
+        for metric, cells in shown.groupby("metric", sort=False):
+            table = _overview(cells) if metric == RMSE else _errors(cells, str(metric))
+            # A narrow console would cut the names short, until the methods could not be told apart.
+            console.width = max(
+                console.width, console.measure(table, options=console.options.update_width(200)).maximum
+            )
+            console.print(table)
     if comparison is not None:
         write_csv(folder / "comparison.csv", comparison)
         console.print("\n".join(verdict(comparison) or ["The paper has none of these cells."]), soft_wrap=True)
@@ -142,13 +148,27 @@ def _overview(summary: pd.DataFrame) -> Table:
     return table
 
 
+def _errors(summary: pd.DataFrame, metric: str) -> Table:
+    table = Table("scenario", "method", box=None, pad_edge=False)
+    for heading in ("n", metric, "its SE", "warned"):
+        table.add_column(heading, justify="right")
+    for cell in summary.to_dict("records"):
+        errors, name = (figure(cell["error"]), figure(cell["error_se"])), label(cell["method"], cell["gamma"])
+        table.add_row(cell["scenario"], name, str(cell["n"]), *errors, f"{cell['warned']:.0%}")
+    return table
+
+
 def _report_failures(results: pd.DataFrame) -> None:
-    failed = results[results["failure"] != ""]
-    if failed.empty:
-        return
+    lacking, skipped = results["failure"] != "", results["failure"].str.startswith(NOT_APPLICABLE)
     console = _console(stderr=True)
-    console.print(f"{len(failed)} of {len(results)} results failed. They are in results.csv, and in no RMSE or bias.")
-    for cause, count in (failed["method"] + ": " + failed["failure"]).value_counts()[:_MOST_PRINTED_FAILURES].items():
-        console.print(f"  {count} × {cause}", soft_wrap=True)
-    if len(failed) == len(results):
+    for fate, rows in {"are not applicable": results[skipped], "failed": results[lacking & ~skipped]}.items():
+        if len(rows):
+            console.print(
+                f"{len(rows)} of {len(results)} results {fate}. They are in results.csv, and in no RMSE or bias.",
+                soft_wrap=True,
+            )
+        causes = rows["method"] + ": " + rows["failure"].str.removeprefix(NOT_APPLICABLE)
+        for cause, count in causes.value_counts()[:_MOST_PRINTED_FAILURES].items():
+            console.print(f"  {count} × {cause}", soft_wrap=True)
+    if lacking.all():
         raise SolverError("Every result failed. Fix the cause above, and run again with a new output_dir.")

@@ -45,6 +45,8 @@ class Row(NamedTuple):
     warnings: str = ""
     seconds: float = 0.0
     failure: str = ""
+    metric: str = ""
+    """For a question with many answers, the name of the error that `estimate` then holds."""
 
 
 class Journal:
@@ -53,7 +55,8 @@ class Journal:
     def __init__(self, path: Path, added_settings: Sequence[str] = ()) -> None:
         self.path, self.added_settings = path, added_settings
         written = path.read_bytes() if path.exists() else b""
-        write_atomically(path, written[: written.rfind(b"\n") + 1] or _lines([Row._fields]))
+        whole = written[: written.rfind(b"\n") + 1] or _lines([Row._fields])
+        write_atomically(path, _with_metric(whole))
 
     def append(self, rows: Sequence[Row]) -> None:
         with self.path.open("ab") as file:
@@ -74,6 +77,14 @@ class Journal:
         return results
 
 
+def _with_metric(content: bytes) -> bytes:
+    """A run that was begun without the last column gets it, so that it can be resumed."""
+    header, *rows = content.splitlines()
+    if header.split(b",") != [name.encode() for name in Row._fields[:-1]]:
+        return content
+    return b"".join([_lines([Row._fields]), *(row + b",\r\n" for row in rows)])
+
+
 @contextmanager
 def open_journal(folder: Path, settings: dict[str, Any]) -> Iterator[Journal]:
     """Start a run in `folder`, or resume the one that is there if its settings are the same."""
@@ -83,7 +94,7 @@ def open_journal(folder: Path, settings: dict[str, Any]) -> Iterator[Journal]:
 
 
 def read_results(path: Path) -> pd.DataFrame:
-    texts = ["scenario", "method", "warnings", "failure"]
+    texts = ["scenario", "method", "warnings", "failure", "metric"]
     numbers = ["gamma", "estimate", "truth", "stderr", "low", "high", "seconds"]
     types: dict[Any, Any] = dict.fromkeys(texts, str) | dict.fromkeys(numbers, float)
     types |= {"n": int, "replicate": int, "seed": int, "warned": bool}
@@ -95,6 +106,7 @@ def read_results(path: Path) -> pd.DataFrame:
             na_values={name: [""] for name in numbers},
             float_precision="round_trip",
         )
+        results["metric"] = results.get("metric", "")
         results[texts] = results[texts].map(unguarded)
         return results[list(Row._fields)]
     except (KeyError, ValueError) as error:

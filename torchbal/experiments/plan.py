@@ -18,13 +18,17 @@ class Plan:
     """A grid of scenarios, sizes, methods and replicates. A method with a list for `gamma` runs once per value."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
-        self.sizes: list[int] = settings["sizes"]
         self.replicates: int = settings["replicates"]
         self.seed: int = settings["seed"]
         self.device: str = settings["device"]
         self._built: dict[str, Any] = {}
         self.posterior = self._make("the posterior", settings["posterior"])
         self.scenarios = {name: self._scenario(name, config) for name, config in settings["scenarios"].items()}
+        self._sizes: dict[str, list[int]] = {
+            name: [rows] if (rows := getattr(scenario, "fixed_rows", None)) else settings["sizes"]
+            for name, scenario in self.scenarios.items()
+        }
+        self.sizes = list(dict.fromkeys(n for sizes in self._sizes.values() for n in sizes))
         self.methods = {
             (name, gamma): self._method(name, variant)
             for name, config in settings["methods"].items()
@@ -35,15 +39,19 @@ class Plan:
         return [
             Key(scenario, n, method, gamma, replicate)
             for scenario in self.scenarios
-            for n in self.sizes
+            for n in self._sizes[scenario]
             for method, gamma in self.methods
-            for replicate in range(self.replicates)
+            for replicate in range(
+                min(self.replicates, getattr(self.scenarios[scenario], "realizations", self.replicates))
+            )
         ]
 
     def _scenario(self, name: str, config: Any) -> Scenario:
         scenario = self._make(f"scenario {name}", config)
-        if not (hasattr(scenario, "sample") and (hasattr(type(scenario), "value") or hasattr(scenario, "value"))):
-            raise DataError(f"Scenario {name} needs a method `sample(n, seed)` and an attribute `value`.")
+        if not hasattr(scenario, "sample"):
+            raise DataError(
+                f"Scenario {name} needs a method `sample(n, seed)`, and an attribute `value` or samples with a `truth`."
+            )
         return scenario
 
     def _method(self, name: str, config: Any) -> Method:

@@ -1,4 +1,4 @@
-"""RMSE and bias against n: a figure per scenario and measure, with a panel per method."""
+"""A run's figures: an overview of its errors, and for each scenario the RMSE and the bias against n."""
 
 import math
 from pathlib import Path
@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from torchbal.data.files.writing import atomic_path
 from torchbal.data.labels import escaped
-from torchbal.experiments.summary import label
+from torchbal.experiments.summary import RMSE, has_overview, label, largest
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -20,11 +20,35 @@ _TITLES = {"rmse": "RMSE ± 1 standard error", "bias": "Bias ± 1 standard error
 
 
 def save_plots(folder: Path, summary: pd.DataFrame, comparison: pd.DataFrame | None = None) -> None:
-    for scenario, cells in summary.groupby("scenario"):
+    if has_overview(summary):
+        with atomic_path(folder / "overview.png") as temporary:
+            overview(summary).savefig(temporary, dpi=110)
+    for scenario, cells in summary[summary["applicable"] & (summary["metric"] == RMSE)].groupby("scenario"):
         paper = None if comparison is None else comparison[comparison["scenario"] == scenario]
         for measure in _TITLES:
             with atomic_path(folder / f"{str(scenario).replace('/', '_')}_{measure}.png") as temporary:
                 plot(cells, measure, paper).savefig(temporary, dpi=110)
+
+
+def overview(summary: pd.DataFrame) -> Figure:
+    """A panel for each scenario at its largest size, with each method's error and its standard error."""
+    panels = list(largest(summary).groupby(["scenario", "n", "metric"], sort=False))
+    columns, methods = min(len(panels), 3), max(len(cells) for _, cells in panels)
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(1.6 + 2.9 * columns, rows * (1 + 0.24 * methods)), layout="constrained")
+    for number, ((scenario, n, metric), cells) in enumerate(panels):
+        axes, places = figure.add_subplot(rows, columns, number + 1), range(len(cells))
+        axes.barh(places, cells["error"].fillna(0), 0.6, xerr=cells["error_se"].fillna(0), color=_COLOURS[4])
+        for place, cell in enumerate(cells.to_dict("records")):
+            if math.isnan(cell["error"]):
+                text = " failed" if cell["applicable"] else " not applicable"
+                axes.text(0, place, text, color="0.45", fontsize=8, va="center")
+        axes.set_yticks(places, list(map(label, cells["method"], cells["gamma"])), parse_math=False)
+        axes.set(ylim=(len(cells) - 0.5, -0.5), xlim=(0, None), xlabel=metric)
+        axes.set_title(f"{escaped(str(scenario))}, n = {n:,}", fontsize=10, parse_math=False)
+        axes.tick_params(labelsize=8, labelleft=number % columns == 0)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
 
 
 def save_forest(path: Path, summary: pd.DataFrame) -> None:

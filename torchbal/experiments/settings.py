@@ -160,7 +160,10 @@ def _load_methods(names: list[Any], changes: dict[str, Any]) -> dict[str, Any]:
     pairs = {f"{first}_{second}": (first, second) for first in options for second in options}
     parts = {name: (name,) if name in options else pairs.get(str(name), (name,)) for name in map(str, names)}
     loaded = load_configs("method", list(dict.fromkeys(part for own in parts.values() for part in own)))
-    for name, change in changes.items():
+    # Hydra allows no slash in such a key, so method.peer.cevae stands for peer/cevae.
+    folders = {name.split("/")[0] for name in options if "/" in name}.difference(options)
+    nested = {f"{folder}/{name}": own for folder in folders & {*changes} for name, own in changes[folder].items()}
+    for name, change in ({name: own for name, own in changes.items() if name not in folders} | nested).items():
         if name not in loaded:
             raise DataError(f"method.{name} changes a method that is not run. Choose from {', '.join(loaded)}.")
         loaded[name] = OmegaConf.to_container(OmegaConf.merge(loaded[name], change))

@@ -7,19 +7,29 @@ import pandas as pd
 
 CELL = ["scenario", "n", "method", "gamma"]
 METRICS = (
-    *("rmse", "bias", "sd", "coverage", "interval_score", "mean_stderr"),
+    *("error", "rmse", "bias", "sd", "coverage", "interval_score", "mean_stderr"),
     *("warned", "repaired", "failures", "seconds"),
 )
 """The columns of a summary that a run can hand to a sweeper."""
 REPAIR = "Repair: "
 """Starts each repair that is listed after a result's warnings."""
+NOT_APPLICABLE = "Not applicable: "
+"""Starts the `failure` of a method that cannot answer a scenario's question, or honour its roles."""
+RMSE = "RMSE"
 BALANCING_METHODS = ("optz", "simplex_optz", "optx")
 
 
 def summarize(results: pd.DataFrame) -> pd.DataFrame:
-    """Return each cell's errors over the replicates that gave an estimate, and the count of those that failed."""
-    failed = results["failure"] != ""
-    error = (results["estimate"] - results["truth"]).mask(failed)
+    """Return each cell's errors over the replicates that gave an estimate, and the count of those that failed.
+
+    `error` is in the scenario's `metric`: the RMSE of a value, or else the mean of the replicates' own errors.
+    """
+    skipped = results["failure"].str.startswith(NOT_APPLICABLE)
+    failed, named = (results["failure"] != "") & ~skipped, results.get("metric", pd.Series("", results.index))
+    metric = named.groupby(results["scenario"]).transform("max").replace("", RMSE)
+    scored = (results["estimate"] - results["truth"]).mask(failed)
+    error = scored.where(metric == RMSE)
+    results = results.assign(metric=metric, scored=scored, applicable=~skipped)
     covered = results["truth"].between(results["low"], results["high"]).astype(float)
     covered = covered.where(results["low"].notna() & results["truth"].notna())
     results = results.assign(repaired=results["warnings"].str.contains(REPAIR) if "warnings" in results else False)
@@ -42,6 +52,13 @@ def summarize(results: pd.DataFrame) -> pd.DataFrame:
         "seconds": cells["seconds"].mean(),
         "mean_stderr": cells["stderr"].mean(),
         "interval_score": cells["score"].mean(),
+    }
+    is_value = (metrics := cells["metric"].first()) == RMSE
+    columns |= {
+        "metric": metrics,
+        "error": rmse.where(is_value, cells["scored"].mean()),
+        "error_se": columns["rmse_se"].where(is_value, cells["scored"].sem()),
+        "applicable": cells["applicable"].any(),
     }
     return pd.DataFrame(columns).reset_index()
 
@@ -91,3 +108,13 @@ def verdict(comparison: pd.DataFrame) -> list[str]:
 
 def label(method: str, gamma: float) -> str:
     return method if np.isnan(gamma) else f"{method} γ={gamma:g}"
+
+
+def has_overview(summary: pd.DataFrame) -> bool:
+    """Whether a run compares several methods on several scenarios."""
+    return summary["scenario"].nunique() > 1 and summary["method"].nunique() > 1
+
+
+def largest(summary: pd.DataFrame) -> pd.DataFrame:
+    """The cells of each scenario's largest size."""
+    return summary[summary["n"] == summary.groupby("scenario")["n"].transform("max")]

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchbal.experiments.summary import CELL, label
+from torchbal.experiments.summary import CELL, RMSE, has_overview, label, largest
 from torchbal.report.latex import latex_text
 
 
@@ -43,13 +43,45 @@ def _tables(summary: pd.DataFrame, comparison: pd.DataFrame | None) -> Iterator[
     if comparison is not None and len(comparison):
         summary = summary.merge(comparison[[*CELL, "paper_rmse", "paper_bias"]], on=CELL, how="left")
         note = ", with the paper's value in parentheses"
-    for scenario, cells in summary.groupby("scenario", sort=False):
+    if has_overview(summary):
+        yield (
+            "Each scenario's error ± its standard error, with * where that is within one of the lowest",
+            _overview(summary),
+        )
+    for scenario, cells in summary[summary["applicable"]].groupby("scenario", sort=False):
+        if (metric := cells["metric"].iloc[0]) != RMSE:
+            yield f"{scenario}: {metric} ± its standard error", _grid(cells, _measure("error", "error_se"))
+            continue
         yield f"{scenario}: RMSE ± its standard error{note}", _grid(cells, _measure("rmse", "rmse_se"))
         yield f"{scenario}: bias ± the estimate's standard deviation{note}", _grid(cells, _measure("bias", "sd"))
         if cells["coverage"].notna().any():
             covering = cells[cells["coverage"].notna()]
             yield f"{scenario}: coverage of 95% intervals", _grid(covering, lambda cell: f"{cell['coverage']:.1%}")
             yield f"{scenario}: mean standard error, and interval score", _grid(covering, _widths)
+
+
+def _overview(summary: pd.DataFrame) -> list[list[str]]:
+    """Methods down and scenarios across, each at its largest size."""
+    columns = {}
+    for (scenario, n, metric), cells in largest(summary).groupby(["scenario", "n", "metric"], sort=False):
+        near = cells["error"] - cells["error_se"].fillna(0) <= cells["error"].min()
+        columns[f"{scenario}, n = {n}: {metric}"] = {
+            label(cell["method"], cell["gamma"]): _error(cell) + " *" * is_near
+            if cell["applicable"]
+            else "not applicable"
+            for cell, is_near in zip(cells.to_dict("records"), near, strict=True)
+        }
+    table = pd.DataFrame(columns).fillna("")
+    return [["method", *table.columns], *table.reset_index().to_numpy().tolist()]
+
+
+def _error(cell: Any) -> str:
+    """To the standard error's second digit, since the scenarios' errors are of any size."""
+    if math.isnan(cell["error"]):
+        return "failed"
+    digits = max(0, 1 - math.floor(math.log10(cell["error_se"]))) if cell["error_se"] > 1e-8 else 3
+    spread = "" if math.isnan(cell["error_se"]) else f" ± {cell['error_se']:.{digits}f}"
+    return f"{cell['error']:.{digits}f}{spread}" + f" ({cell['failures']} failed)" * (cell["failures"] > 0)
 
 
 def _widths(cell: Any) -> str:

@@ -73,6 +73,8 @@ class LatentTuning:
     """Whether the rows are put in an order of their own, and only Lightning's training takes the user's seed."""
     symmetric: bool = False
     """Whether that order, and every other arbitrary choice, ignores the columns' order, signs and units."""
+    any_sites: bool = False
+    """Whether a user's model is searched for its hidden sites. If not, it has the one real vector "z"."""
     noise_floor: float = 0.03
     """In standard deviations of a proxy. Without a floor, two copies of a column have an unbounded likelihood."""
 
@@ -167,5 +169,7 @@ class LatentTuning:
     real penalty on its slopes would be a bias."""
 
 
-CURRENT_LATENT = LatentTuning(canonical=True, symmetric=True, stacks=True, least_progress=0.5, longest_sum=2**15)
+CURRENT_LATENT = LatentTuning(
+    canonical=True, symmetric=True, any_sites=True, stacks=True, least_progress=0.5, longest_sum=2**15
+)
 """That of new fits."""

@@ -25,7 +25,7 @@ def without_derived(assigned: Assignment, frame: pd.DataFrame) -> tuple[Assignme
     outcome, name = numbers(frame, assigned.outline.outcome), show(assigned.outline.outcome)
     leaking = leaks(frame, assigned.outline, [each.name for each in assigned.features if not each.verified])
     derived = {own: ("outcome_copy", f"{how}, {HIDES_EFFECT}") for own, how in leaking.items()}
-    proxies = [own for own, request in requests.items() if request.is_proxy]
+    proxies = [own for own, request in requests.items() if request.is_proxy and request.declared != "raw"]
     for total, parts in _totals({own: values for own, values in columns.items() if own not in derived}, proxies):
         derived[total] = "proxy_total", f"is a total or mean of {show_all(parts, 3)}, whose noise would count as signal"
     caught = {each.name for each in assigned.features if each.by_pattern and each.declared is None}

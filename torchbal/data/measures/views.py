@@ -26,7 +26,7 @@ class View(NamedTuple):
     """Its values less their `center`, times each of the `axes`, are the columns named by `axis_names`.
 
     With a `splitter`, the axes are cross-fitted. They are then one set for each fold, and a row's fold follows from the
-    late digits of its value along that vector.
+    late digits of its value along that vector. With no axes at all, its values are kept as they are.
     """
 
     name: str
@@ -37,6 +37,8 @@ class View(NamedTuple):
 
     @property
     def axis_names(self) -> list[str]:
+        if not self.axes:
+            return [f"{self.name}[{number}]" for number in range(len(self.center))]
         return [f"{self.name} axis {number + 1}" for number in range(len(self.axes) // (FOLDS if self.splitter else 1))]
 
     @classmethod
@@ -57,6 +59,11 @@ class View(NamedTuple):
         axes = axes / np.linalg.norm(axes, axis=1, keepdims=True) * np.sign(axes.sum(1, keepdims=True) + 1e-12)
         return cls(name, tuple(columns), tuple(center.tolist()), tuple(map(tuple, axes.round(7).tolist())))
 
+    @classmethod
+    def whole(cls, column: Hashable, frame: pd.DataFrame) -> "View":
+        """Of one column of vectors, which is not reduced."""
+        return cls(str(column), (column,), (0.0,) * _values(frame, str(column), [column]).shape[1], ())
+
     def values(self, frame: pd.DataFrame) -> np.ndarray:
         return _values(frame, self.name, self.columns, len(self.center))
 
@@ -66,6 +73,8 @@ class View(NamedTuple):
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """(n, axes). A missing value counts as its mean, unless the row lacks the whole view."""
         values = self.centered(frame)
+        if not self.axes:
+            return values
         result = (filled := np.nan_to_num(values)) @ np.array(self.axes).T
         if self.splitter:
             result = result.reshape(len(values), FOLDS, -1)[np.arange(len(values)), _folds(filled @ self.splitter)]
@@ -115,7 +124,7 @@ def is_text(cells: Iterable[Any]) -> bool:
     return len(counts) >= 20 and bool(np.median(counts) >= 6)
 
 
-def _holds_vectors(column: pd.Series) -> bool:
+def holds_vectors(column: pd.Series) -> bool:
     cells = () if is_numeric(column) else (cell for cell in map(_plain, column.dropna()) if cell is not None)
     return any(np.ndim(cell) for cell in islice(cells, 1))
 
@@ -157,7 +166,7 @@ def _values(frame: pd.DataFrame, view: str, columns: Sequence[Hashable], width: 
 def _block(frame: pd.DataFrame, name: Hashable) -> np.ndarray:
     if is_text(frame[name].dropna()):
         raise DataError(f"Column {show(name)} holds raw text. {HOW_TO_EMBED}")
-    if not _holds_vectors(frame[name]):
+    if not holds_vectors(frame[name]):
         return numbers(frame, name)
     cells = _vectors(frame, name)
     size = len(next(cell for cell in cells if cell is not None))
@@ -171,7 +180,7 @@ def with_axes(frame: pd.DataFrame, views: Sequence[View]) -> pd.DataFrame:
     for view in views:
         axes = pd.DataFrame(view(frame), frame.index, view.axis_names)
         own, attrs = frame.drop(columns=view.axis_names, errors="ignore"), frame.attrs
-        for name in (name for name in view.columns if name in own.columns and _holds_vectors(own[name])):
+        for name in (name for name in view.columns if name in own.columns and holds_vectors(own[name])):
             own[name] = pd.Series(_vectors(own, name), own.index, dtype=object)
         frame = pd.concat([own.reset_index(drop=True), axes.reset_index(drop=True)], axis=1).set_axis(frame.index)
         frame.attrs = attrs

@@ -31,14 +31,15 @@ class InUse(NamedTuple):
     column: Column | None = None
 
     def gets(self, test: str) -> bool:
-        return test not in ROLES[self.role].waives
+        """A raw proxy, such as a count or a pixel, may have any shape of distribution."""
+        return test not in ROLES[self.role].waives and (test == "leaks" or not (self.column and self.column.raw))
 
 
 def columns_in_use(schema: Schema) -> list[InUse]:
     """All but those of the views, which are screened as blocks. A column that has two roles is listed for each."""
     found = [InUse("outcome", schema.outcome), InUse("treatment" if schema.doses is None else "dose", schema.treatment)]
     found += [InUse(role, name) for role, name in schema.design.items()]
-    axes, errors = axis_columns(schema.views), {column.noise_column for column in schema.proxies}
+    axes, errors = axis_columns(schema.blocks), {column.noise_column for column in schema.proxies}
     for column in schema.proxies:
         marks = {"verified": column.verified, "replicates": column.replicate, "reliability": column.noise is not None}
         found.append(InUse(next((role for role in marks if marks[role]), "proxies"), column.name, column))

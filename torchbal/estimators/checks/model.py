@@ -111,7 +111,9 @@ class ModelChecks:
         if posterior is None or posterior.module.discrete:
             return None
         log_mass = next(posterior.chunks(self.rows.take(slice(1))))[2].log_mass
-        # Any further draws are those of a row that is careless.
+        if (blocks := posterior.module._combinations) > 1:
+            log_mass = log_mass[: len(log_mass) // blocks].log_softmax(0)
+        # Any further draws are those of a row that is careless, or of other values of a discrete site.
         log_weights = self.fit.points.log_weights.unflatten(1, (-1, len(log_mass)))
         shares = 1 / (2 * log_weights.log_softmax(-1) - log_mass.T).exp().sum(-1)
         return (shares * log_weights.exp().sum(-1)).sum(-1)

@@ -14,6 +14,7 @@ from torchbal.estimators.methods.fixed_balance import OptX, OptZ, SimplexOptZ, T
 from torchbal.estimators.methods.linear import LeastSquares, TwoStageLeastSquares
 from torchbal.estimators.methods.networks import NetworkSettings
 from torchbal.estimators.methods.problem import DirectMethod, DoublyRobust, Method, Problem, Result, WeightingMethod
+from torchbal.estimators.methods.questions import DoseCurve, RowEffects
 from torchbal.estimators.methods.structural import StructuralEquations
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "DirX",
     "DirZ",
     "DirectMethod",
+    "DoseCurve",
     "DoublyRobust",
     "Evaluator",
     "LeastSquares",
@@ -32,6 +34,7 @@ __all__ = [
     "PooledDirZ",
     "Problem",
     "Result",
+    "RowEffects",
     "SimplexOptZ",
     "StructuralEquations",
     "TunedOptX",

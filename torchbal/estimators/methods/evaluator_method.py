@@ -1,12 +1,19 @@
 """The default evaluator, behind the interface of the comparison methods."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from torchbal.balance import FunctionClass
+from torchbal.errors import NotApplicable
 from torchbal.estimators.evaluator import PolicyEvaluator
 from torchbal.estimators.methods.problem import EVERY_ROLE, Method, Problem, Result, share_fits
+from torchbal.estimators.methods.questions import DoseCurve, RowEffects
 from torchbal.estimators.pipeline import check_parts
-from torchbal.latent import LatentModel, Training
+from torchbal.latent import Draws, LatentModel, Posterior, Training
 
 
 class Evaluator(Method):
@@ -20,6 +27,7 @@ class Evaluator(Method):
     """
 
     subtracts = True
+    answers = (DoseCurve, RowEffects)
     supports = EVERY_ROLE
 
     def __init__(
@@ -33,6 +41,7 @@ class Evaluator(Method):
         self.balance, self.training, self.repairs = balance, training, repairs
 
     def _prepare(self, problems: Sequence[Problem]) -> None:
+        problems = [each for each in problems if each.data.schema.proxies]
         share_fits(problems, None if self.latent is None else (self.latent, self.training))
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
@@ -48,13 +57,33 @@ class Evaluator(Method):
     def solve(self, problem: Problem) -> Result:
         if isinstance(self.balance, FunctionClass):
             check_parts(None, self.balance, problem.data)
-        latent = problem.latent if self.latent is None else problem.fit(self.latent, self.training)
+        latent: Posterior | Draws | None = None
+        if self.latent is not None:
+            latent = problem.fit(self.latent, self.training)
+        elif problem.data.schema.proxies or problem.learned is None:
+            latent = problem.latent
         evaluator = PolicyEvaluator(
             problem.seed, latent=latent, balance=self.balance, device=problem.device, repairs=self.repairs
-        )
+        ).fit(problem.data)
+        if isinstance(problem.question, DoseCurve):
+            estimates = [evaluator.evaluate(dose) for dose in problem.question.doses]
+            values = torch.tensor([each.value for each in estimates], dtype=torch.float64)
+            doubts = tuple(dict.fromkeys(text for each in estimates for text in each.warnings))
+            return Result(float(values.mean()), warnings=doubts, repairs=tuple(evaluator.repairs), values=values)
         policy, reference = problem.doses or (problem.policy, problem.reference)
-        estimate = evaluator.fit(problem.data).evaluate(policy)
+        estimate = evaluator.evaluate(policy)
         if reference is not None:
             estimate = estimate - evaluator.evaluate(reference, "reference")
         notes = tuple(estimate.warnings), tuple(evaluator.repairs)
-        return Result(estimate.value, estimate.stderr, estimate.interval(), estimate.weights, *notes)
+        result = Result(estimate.value, estimate.stderr, estimate.interval(), estimate.weights, *notes)
+        if isinstance(problem.question, RowEffects):
+            return replace(result, values=_row_effects(evaluator, problem))
+        return result
+
+
+def _row_effects(evaluator: PolicyEvaluator, problem: Problem) -> Tensor:
+    if problem.reference is None or problem.doses is not None:
+        raise NotApplicable("The evaluator gives each row's effect between arms, so it needs a reference and no dose.")
+    first, *later = problem.data.treatments
+    effects = np.column_stack([evaluator.effects(arm, first)["effect"] for arm in later])
+    return ((problem.policy - problem.reference)[:, 1:] * torch.from_numpy(effects)).sum(1)

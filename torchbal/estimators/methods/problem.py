@@ -18,7 +18,8 @@ from torchbal._internal.grouping import in_groups
 from torchbal._internal.memory import ShrinkingBatches, check_memory
 from torchbal.data import LoggedData, ShardedLog
 from torchbal.data.support import check_support, roles_in_use, with_other_values
-from torchbal.errors import DataError, SolverError
+from torchbal.errors import DataError, NotApplicable, SolverError
+from torchbal.estimators.methods.questions import DoseCurve, RowEffects
 from torchbal.estimators.methods.sharing import Attempt, Cache, attempt, digest
 from torchbal.findings import Finding, warn
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, Training
@@ -177,6 +178,7 @@ class Result:
         weights: (n,), on the log's index.
         warnings, repairs: A sentence for each.
         failure: Why a member of a batch has no estimate. Its value is then NaN.
+        values: The answer at each dose of a `DoseCurve`, or for each row of `RowEffects`.
     """
 
     value: float
@@ -186,10 +188,12 @@ class Result:
     warnings: tuple[str, ...] = ()
     repairs: tuple[str, ...] = ()
     failure: str | None = None
+    values: Tensor | None = field(default=None, repr=False)
 
     def _less(self, other: "Result") -> "Result":
-        failure = self.failure or other.failure
-        return Result(self.value - other.value, warnings=self.warnings + other.warnings, failure=failure)
+        failure, notes = self.failure or other.failure, self.warnings + other.warnings
+        values = None if self.values is None or other.values is None else self.values - other.values
+        return Result(self.value - other.value, warnings=notes, failure=failure, values=values)
 
 
 class Method:
@@ -229,8 +233,8 @@ class Method:
 
     def _check(self, problem: Problem) -> None:
         """Refuse a question or a role that this method would ignore."""
-        if problem.question is not None and not isinstance(problem.question, self.answers):
-            raise DataError(
+        if problem.question is not None and not isinstance(problem.question, (*self.answers, DoseCurve)):
+            raise NotApplicable(
                 f"{type(self).__name__} estimates a policy's value, and this scenario asks something else. Run it with "
                 f"a method whose `answers` include {type(problem.question).__name__}."
             )
@@ -252,10 +256,23 @@ class Method:
         """Each problem's value, less that of its reference. Either all have one or none has."""
         for problem in problems:
             self._check(problem)
+        if isinstance(problems[0].question, DoseCurve) and DoseCurve not in self.answers:
+            return list(map(self._dose_by_dose, problems))
         results = self.solve_batch(problems)
         if self.subtracts or problems[0].reference is None:
             return results
         return list(map(Result._less, results, self.solve_batch([each.of_reference() for each in problems])))
+
+    def _dose_by_dose(self, problem: Problem) -> Result:
+        posed = [
+            replace(problem, question=None, policy=problem.data.policy_matrix(dose), reference=None, doses=(dose, None))
+            for dose in problem.question.doses
+        ]
+        results = self.solve_batch(posed)
+        values = torch.tensor([each.value for each in results], dtype=torch.float64)
+        notes = tuple(dict.fromkeys(text for each in results for text in each.warnings))
+        failure = next((each.failure for each in results if each.failure is not None), None)
+        return Result(float(values.mean()), warnings=notes, failure=failure, values=values)
 
     def _prepare(self, problems: Sequence[Problem]) -> None:
         """Do at once, into the cache, the work that these problems can share. Its faults show when each is solved."""
@@ -435,6 +452,8 @@ class WeightingMethod(Method, ABC):
 class DirectMethod(Method, ABC):
     """Estimates mean(Σ_t π_t ρ_t), where ρ_t predicts a row's outcome under treatment t."""
 
+    answers: tuple[type, ...] = (RowEffects,)
+
     @abstractmethod
     def predict(self, problems: Sequence[Problem]) -> list[Tensor]:
         """Return ρ (n, m) for each problem.
@@ -453,7 +472,8 @@ class DirectMethod(Method, ABC):
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
         pairs = zip(problems, self.predictions(problems), strict=True)
-        return [Result(_plug_in(problem, predictions)) for problem, predictions in pairs]
+        by_row = [(problem.policy * predictions).sum(1) for problem, predictions in pairs]
+        return [Result(float(values.mean()), values=values) for values in by_row]
 
 
 class DoublyRobust(Method):

@@ -77,7 +77,7 @@ class RuleSearch:
         names = table.frame.columns[~table.frame.columns.duplicated(keep=False)]
         recorded = [schema.treatment, *(column.name for column in schema.proxies + schema.covariates)]
         self.recorded = [name for name in recorded if name in names]
-        used = {*recorded, schema.outcome, *(name for view in schema.views for name in view.columns)}
+        used = {*recorded, schema.outcome, *(name for view in schema.blocks for name in view.columns)}
         self.outside = [name for name in names if name not in used]
 
     @cached_property

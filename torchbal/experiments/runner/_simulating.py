@@ -1,11 +1,12 @@
 """Simulating a batch of replicates: their seeds, their logs and the problems that they pose."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeGuard, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchbal.estimators.methods.problem import FreshLog, FreshSource, Problem
 from torchbal.estimators.methods.sharing import Attempt, Cache, attempt
@@ -13,6 +14,7 @@ from torchbal.experiments.plan import Plan
 from torchbal.experiments.posteriors import LearnedPosterior, OracleMember, OraclePosterior, StackedOracle
 from torchbal.experiments.table import TableScenario
 from torchbal.scenarios import Scenario, Simulator
+from torchbal.scenarios.scenario import true_value
 from torchbal.scenarios.stacks import SampleStack
 
 
@@ -71,9 +73,18 @@ class Replicates:
         # A user's own posterior expects its sample on the host.
         is_ours = self._oracle is not None or type(plan.posterior) is LearnedPosterior
         self._may_reside = is_ours and torch.device(plan.device).type != "cpu"
-        self.truth = self._attempt(
-            lambda: float(scenario._value_on(plan.device) if isinstance(scenario, Simulator) else scenario.value)
+        self._truths: dict[int, float | Tensor] = {}
+
+    @cached_property
+    def _value(self) -> Attempt:
+        scenario, device = self.scenario, self.plan.device
+        return self._attempt(
+            lambda: float(scenario._value_on(device) if isinstance(scenario, Simulator) else true_value(scenario))
         )
+
+    def truth(self, seed: int) -> float | Tensor:
+        """That of the replicate with this seed, once its problem has been posed."""
+        return self._truths[seed] if seed in self._truths else self._value.replay()
 
     def problem(self, number: int, *, resident: bool) -> Attempt:
         """A replicate's problem, or why it has none. Its tensors are on the host, unless they may be `resident`."""
@@ -95,10 +106,12 @@ class Replicates:
         return Problem(sample.data, sample.policy, posterior, **self._fields(number))
 
     def _sampled(self, number: int) -> Problem:
-        sample = self.scenario.sample(self.n, self.seeds[number])
+        sample = self.scenario.sample(self.n, number if hasattr(self.scenario, "realizations") else self.seeds[number])
         posterior = partial(self.plan.posterior, self.scenario, sample)
         # A user's scenario may return a sample of a class of its own.
-        reference, question = (getattr(sample, name, None) for name in ("reference", "question"))
+        reference, question, truth = (getattr(sample, name, None) for name in ("reference", "question", "truth"))
+        if truth is not None:
+            self._truths[self.seeds[number]] = truth
         return Problem.of(sample.data, sample.policy, reference, posterior, question=question, **self._fields(number))
 
     def _fields(self, number: int) -> dict[str, Any]:

@@ -6,15 +6,18 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import product
 from typing import Any
 
+import torch
+
 from torchbal._internal.memory import ShrinkingBatches
-from torchbal.errors import SolverError
+from torchbal.errors import DataError, NotApplicable, SolverError
 from torchbal.estimators.methods.errors import with_intervals
 from torchbal.estimators.methods.problem import Method, Result, check_batch
+from torchbal.estimators.methods.questions import DoseCurve, RowEffects
 from torchbal.estimators.methods.sharing import Attempt, Cache, attempt
 from torchbal.experiments.journal import Key, Row
 from torchbal.experiments.plan import Plan
 from torchbal.experiments.runner._simulating import Replicates, fresh_source
-from torchbal.experiments.summary import REPAIR
+from torchbal.experiments.summary import NOT_APPLICABLE, REPAIR
 
 
 def solve(plan: Plan, batches: Iterable[Collection[Key]], notify: Callable[[int], object]) -> Iterator[list[Row]]:
@@ -74,29 +77,48 @@ def _solve_replicates(
 
 def _attempt_batch(method: Method, replicates: Replicates, posed: list[Attempt], alone: bool) -> list[Attempt]:
     def solve_some(some: Sequence[Attempt]) -> list[dict[str, Any]]:
-        problems, truth = [each.replay() for each in some], replicates.truth.replay()
+        problems = [each.replay() for each in some]
+        truths = [replicates.truth(problem.seed) for problem in problems]
         results = with_intervals(method, problems) if replicates.is_table else method._differences(problems)
-        return [_columns(result, truth, replicates.is_table) for result in results]
+        parts = zip(results, problems, truths, strict=True)
+        return [_columns(result, problem.question, truth, replicates.is_table) for result, problem, truth in parts]
 
     return attempt(solve_some, posed, alone=alone)
 
 
 def _row(key: Key, seed: int, tried: Attempt, seconds: float) -> Row:
-    columns = tried.value or {"failure": tried.failure}
+    failure = f"{NOT_APPLICABLE}{tried.error}" if isinstance(tried.error, NotApplicable) else tried.failure
+    columns = tried.value or {"failure": failure}
     texts = tried.texts(columns.get("warnings", ()))
     columns |= {"warned": bool(texts), "warnings": " | ".join([*texts, *columns.pop("repairs", ())])}
     return Row(*key, seed, seconds=seconds, **columns)
 
 
-def _columns(result: Result, truth: float, is_table: bool) -> dict[str, Any]:
+def _columns(result: Result, question: Any, truth: Any, is_table: bool) -> dict[str, Any]:
     if not isinstance(result, Result):
         raise TypeError(f"A method must return a Result, as in Result(value), not a {type(result).__name__}.")
     if result.failure is not None:
         return {"failure": result.failure or "The method gave no estimate.", "warnings": result.warnings}
+    metric = {}
+    if isinstance(question, DoseCurve | RowEffects):
+        error, metric = _error(result, question, truth), {"metric": question.metric}
+        result, truth = Result(error, warnings=result.warnings, repairs=result.repairs), 0.0
+    truth = float(truth)
     if not (math.isfinite(result.value) and (is_table or math.isfinite(truth))):
         raise SolverError(f"The estimate is {float(result.value)} and the truth is {truth}. Both must be finite.")
     low, high = (None, None) if result.interval is None else map(float, result.interval)
     stderr = None if result.stderr is None else float(result.stderr)
     columns = {"estimate": float(result.value), "truth": truth, "stderr": stderr, "low": low, "high": high}
     numbers = {name: None if value is None or math.isnan(value) else value for name, value in columns.items()}
-    return numbers | {"warnings": result.warnings, "repairs": [f"{REPAIR}{text}" for text in result.repairs]}
+    return numbers | metric | {"warnings": result.warnings, "repairs": [f"{REPAIR}{text}" for text in result.repairs]}
+
+
+def _error(result: Result, question: DoseCurve | RowEffects, truth: Any) -> float:
+    if result.values is None:
+        raise NotApplicable(f"The method's result has no `values`, which {type(question).__name__} asks for.")
+    values, truth = (torch.as_tensor(each, dtype=torch.float64).cpu() for each in (result.values, truth))
+    if values.shape != truth.shape:
+        raise DataError(
+            f"The result's values have the shape {tuple(values.shape)}, and the truth {tuple(truth.shape)}."
+        )
+    return question.error(values, truth)

@@ -22,7 +22,13 @@ from torchbal.latent import AutoModel
 from torchbal.roles import TIME_ROLES
 from torchbal.scenarios import Sample
 
-_HORIZON, _PRICES = 2.0, np.linspace(10, 30, 10)
+_HORIZON, PRICES = 2.0, np.linspace(10, 30, 10)
+DEMAND_ROLES: dict[str, Any] = {
+    "proxies": ["v1", "v2", "w"],
+    "seen_by_logger": "v*",
+    "affects_outcome": "w",
+    "dose": True,
+}
 
 
 class _Dosing(NamedTuple):
@@ -59,7 +65,7 @@ def _dosed(design: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
     return frame.assign(t=dose, y=own.curve(dose) + confounded + rng.normal(size=n))
 
 
-def _demand(n: int, rng: np.random.Generator, price: float | None = None) -> pd.DataFrame:
+def demand(n: int, rng: np.random.Generator, price: float | None = None) -> pd.DataFrame:
     """Of Xu, Kanagawa and Gretton (2021)."""
     u, noise = rng.uniform(0, 10, n), rng.normal(size=(5, n))
     g = 2 * ((u - 5) ** 4 / 600 + np.exp(-4 * (u - 5) ** 2) + u / 10 - 2)
@@ -114,8 +120,8 @@ def _varied(slope: float, n: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 @cache
-def _demand_curve() -> np.ndarray:
-    return np.array([_demand(200_000, np.random.default_rng(0), price)["y"].mean() for price in _PRICES])
+def demand_curve() -> np.ndarray:
+    return np.array([demand(200_000, np.random.default_rng(0), price)["y"].mean() for price in PRICES])
 
 
 @cache
@@ -136,7 +142,7 @@ def _time_lost() -> float:
 
 
 def _curve_error(evaluator: PolicyEvaluator) -> float:
-    return float(np.mean((evaluator.dose_response(_PRICES).table()["value"] - _demand_curve()) ** 2))
+    return float(np.mean((evaluator.dose_response(PRICES).table()["value"] - demand_curve()) ** 2))
 
 
 def _row_error(effects: Any, data: LoggedData) -> float:
@@ -167,8 +173,8 @@ _USUAL: dict[str, Any] = {"proxies": "x*", "covariates": "c"}
 _DESIGNS = {
     **{name: _dose_design(name) for name in _DOSINGS},
     "demand": _Design(
-        _demand,
-        {"proxies": ["v1", "v2", "w"], "seen_by_logger": "v*", "affects_outcome": "w", "dose": True},
+        demand,
+        DEMAND_ROLES,
         lambda own, at: _curve_error(own),
     ),
     "frailty": _time_design(_frail, _USUAL),

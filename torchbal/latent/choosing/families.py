@@ -448,7 +448,7 @@ class PyroModel(LatentModel):
         from torchbal.latent.choosing.module_support import supported_roles
 
         remedy = "Model that and list the role in the module's `supports`, or use the default latent model"
-        check_support(*supported_roles(Recipe("custom", factory=self.build), data), data, remedy)
+        check_support(*supported_roles(Recipe("custom", factory=self.build, tuning=CURRENT_LATENT), data), data, remedy)
 
     def _choose(self, selection: ModelSelection) -> Candidate:
         return selection.only_candidate(Recipe("custom", factory=self.build))

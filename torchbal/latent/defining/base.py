@@ -1,24 +1,23 @@
 """The base of every latent model: a Pyro model and guide in a plain `nn.Module`."""
 
-from collections.abc import Callable, Collection
+import math
+from collections.abc import Callable, Collection, Hashable
 from copy import deepcopy
 from typing import Any, cast
 
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro import poutine
 from pyro.distributions.util import scale_and_mask
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
 from torchbal._internal.symmetry import canonical_columns
-from torchbal._internal.threads import exclusive
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.nodes import Nodes, Spread, row_rotations, standard_nodes
+from torchbal.latent.defining.sites import Choose, HiddenSites, recorded
+from torchbal.latent.raw_values import RawValues
 from torchbal.latent.rows import Rows
 from torchbal.latent.settings import LatentTuning
 
@@ -93,49 +92,36 @@ class Encoder(nn.Module):
             weights.copy_(weights[:, order.argsort()] * signs)
 
 
-class _Sites(Messenger):
-    """Sets the site `z`, and keeps every site's distribution and value."""
+def _only_z(z: Tensor) -> Choose:
+    def choose(name: str, law: Any) -> Tensor:
+        if name != "z":
+            raise DataError(f"The model samples {name!r} for some rows and not for others. Sample it for all.")
+        return z
 
-    def __init__(self, z: Tensor) -> None:
-        super().__init__()
-        self.z = z
-        self.sites: dict[str, Any] = {}
-
-    def _pyro_param(self, message: Any) -> None:
-        raise DataError(
-            f"The model registers {message['name']!r} in Pyro's global parameter store, which every model in the "
-            "process shares. Make it an nn.Parameter of the module."
-        )
-
-    def _pyro_sample(self, message: Any) -> None:
-        if site_is_subsample(message):
-            return
-        if message["name"] == "z":
-            message["value"] = self.z
-        elif not message["is_observed"]:
-            raise DataError(f"The model samples {message['name']!r}. Its one hidden site must be named 'z'.")
-        self.sites[message["name"]] = message
+    return choose
 
 
 class LatentModule(nn.Module):
     """A Pyro model of (Z, X, T) given the covariates, with an amortized guide for Z.
 
     A subclass keeps its parameters as `nn.Parameter`s and defines `model`. Inside `self.plate(rows)`, the model
-    samples a vector site `"z"`, observes the proxies at sites whose names start with `"proxies"`, and observes the
-    treatment. Z arrives with shape (draws, n, p). The guide's parameters belong under `self.encoder`, and those of the
-    logging policy under `self.treatment`.
+    samples its hidden sites, and observes the proxies and the treatment. A hidden site may have any continuous
+    distribution, or a discrete one that is then summed out, and its value arrives with the shape (draws, n, ...). The
+    guide's parameters belong under `self.encoder`, and those of the logging policy under `self.treatment`.
 
     Args:
         schema: That of the log.
-        dimensions: p, the size of Z.
-        encoder: The guide's network, from rows to a mean (n, p) and a lower-triangular root (n, p, p) of the
-            covariance. The default has two hidden layers.
+        dimensions: The size of Z. It is found from the model, so it may be left out.
+        encoder: The default guide's network, from rows to a mean (n, d) and a lower-triangular root (n, d, d) of the
+            covariance of the unconstrained continuous sites. The default has two hidden layers.
     """
 
     supports: Collection[str] | None = None
     """Which of "covariates", "dose", "seen_by_logger", "reliability", "error_sd", "replicates", "views" and "verified"
     the model honours. A log with another of these is refused. With None it gets the first two, and any other that
     changes its likelihood."""
+    balanced: Collection[str] | None = None
+    """The names of the hidden sites that are confounders. By default all are."""
     identified = True
     """Whether the likelihood pins the parameters down, so that its information matrix measures their error."""
     discrete = False
@@ -150,18 +136,29 @@ class LatentModule(nn.Module):
     """The proxies' likelihood is raised to the power 1 / noise_factor, for sensitivity analysis."""
     _tuning = LatentTuning()
     _row_key: Tensor
+    _hidden: HiddenSites | None = None
+    """None for a model whose one hidden site is the real vector "z", under a normal guide."""
 
-    def __init__(self, schema: Schema, dimensions: int, encoder: nn.Module | None = None) -> None:
+    def __init__(self, schema: Schema, dimensions: int = 0, encoder: nn.Module | None = None) -> None:
         super().__init__()
-        self.dimensions = dimensions
+        self.dimensions, self._raw_values = dimensions, RawValues(schema)
         self.traits = tuple(f"factor {k + 1}" for k in range(dimensions))
-        self.encoder = Encoder(schema, dimensions) if encoder is None else encoder
+        self.encoder = encoder if encoder is not None else Encoder(schema, dimensions) if dimensions else nn.Module()
         self.width = sum(max(1, len(column.levels)) for column in schema.proxies) + len(schema.treatments)
         self.register_buffer("_row_key", torch.zeros(2, 0, dtype=torch.float64), persistent=False)
 
     def plate(self, rows: Rows) -> pyro.plate:
         """The Pyro plate over the `rows`."""
         return pyro.plate("rows", rows.size, dim=-1, device=str(rows.treatment.device))
+
+    def raw(self, rows: Rows, name: Hashable = None) -> Tensor:
+        """The `rows`' proxies (n, q) in the table's own units, with NaN where one is missing. A label is its code.
+
+        Args:
+            rows: As the model or the guide got them.
+            name: Of a trait, a column of vectors or another proxy, to get only its columns. It may be a pattern.
+        """
+        return self._raw_values(rows, name)
 
     def start(self, rows: Rows) -> None:
         """Set starting values from the training `rows`."""
@@ -171,7 +168,7 @@ class LatentModule(nn.Module):
         raise NotImplementedError
 
     def guide(self, rows: Rows) -> None:
-        """Samples `"z"` for the `rows` from a `MultivariateNormal`, or from a `OneHotCategorical` if `discrete`."""
+        """A normal guide for the `rows`. A subclass's own samples each continuous hidden site, and no discrete one."""
         loc, root = self.encoder(rows)
         with self.plate(rows):
             pyro.sample("z", dist.MultivariateNormal(loc, scale_tril=root, validate_args=False))
@@ -182,9 +179,10 @@ class LatentModule(nn.Module):
 
     def sites(self, rows: Rows, z: Tensor) -> dict[str, Any]:
         """The model's sample sites for the `rows`, by name, at the draws `z` (B, n, p)."""
-        with exclusive(), poutine.block(), _Sites(z) as recorder:
-            self.model(rows)
-        return recorder.sites
+        if self._hidden is None:
+            return recorded(self.model, rows, _only_z(z))
+        values = self._hidden.values(z)
+        return recorded(self.model, rows, lambda name, _: values[name])
 
     def forward(self, rows: Rows, z: Tensor) -> Tensor:
         """log p(z, x, t | covariates), of shape (B, n), for z of shape (B, n, p)."""
@@ -192,17 +190,17 @@ class LatentModule(nn.Module):
 
     def _log_terms(self, rows: Rows, z: Tensor) -> dict[str, Tensor]:
         """The parts of `forward`, by the names of their sites."""
-        terms = {}
+        terms: dict[str, Tensor] = {}
         for name, site in self.sites(rows, z).items():
+            name = name if self._hidden is None else self._hidden.term_of(name)
             scale = site["scale"] / self.noise_factor if name.startswith("proxies") else site["scale"]
-            terms[name] = scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
+            term = scale_and_mask(site["fn"].log_prob(site["value"]), scale, site["mask"])
+            terms[name] = terms[name] + term if name in terms else term
         return terms
 
     def proposal(self, rows: Rows) -> Any:
         """The guide's distribution of Z for the `rows`."""
-        with exclusive(), poutine.block(), _Sites(rows.proxies.new_zeros(rows.size, self.dimensions)) as recorder:
-            self.guide(rows)
-        return recorder.sites["z"]["fn"]
+        return recorded(self.guide, rows, _only_z(rows.proxies.new_zeros(rows.size, self.dimensions)))["z"]["fn"]
 
     def classes(self, rows: Rows) -> Tensor:
         """Every value of a discrete Z, for each of the `rows`: (p, n, p)."""
@@ -214,7 +212,22 @@ class LatentModule(nn.Module):
         if self.discrete:
             z = self.classes(rows)
             return Nodes(z, z.new_zeros(z.shape[:2]), z.new_zeros(len(z), 1).log_softmax(0))
+        if self._hidden is not None:
+            return self._nodes_of_sites(self._hidden, rows, count, seed)
         return Spread.of(*self._guide_moments(rows), self._turns(rows, seed)).nodes(self._standard_nodes(count, seed))
+
+    @torch.no_grad()
+    def _nodes_of_sites(self, hidden: HiddenSites, rows: Rows, count: int | None, seed: int) -> Nodes:
+        points, log_mass = (part.to(rows.proxies) for part in self._standard_nodes(count, seed))
+        turns = self._turns(rows, seed) if self.dimensions > 1 else points.new_ones(self.dimensions, self.dimensions)
+        noise = torch.einsum("nij,bj->bni", turns.expand(rows.size, -1, -1), points)
+        (z, log_density), log_mass = hidden.drawn(self, rows, noise), log_mass.repeat(self._combinations)[:, None]
+        return Nodes(z, log_mass - log_density, log_mass - math.log(self._combinations))
+
+    @property
+    def _combinations(self) -> int:
+        """A row's nodes are so many equal blocks, one for each combination of its discrete sites' values."""
+        return 1 if self._hidden is None else len(self._hidden.combinations)
 
     def _turns(self, rows: Rows, seed: int) -> Tensor:
         """For each of the `rows`, the orthogonal matrix (p, p) that turns the standard points."""
@@ -249,7 +262,7 @@ class LatentModule(nn.Module):
 
     def draw_count(self, count: int | None = None) -> int:
         """How many draws a row gets if `count` are asked for."""
-        return self.dimensions if self.discrete else len(self._standard_nodes(count, 0)[0])
+        return self.dimensions if self.discrete else len(self._standard_nodes(count, 0)[0]) * self._combinations
 
     def generative_parameters(self, prefix: str = "") -> dict[str, nn.Parameter]:
         """The model's parameters, without the guide's, whose names start with `prefix`."""

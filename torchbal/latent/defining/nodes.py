@@ -76,6 +76,8 @@ def standard_nodes(
 ) -> tuple[Tensor, Tensor]:
     """Points (B, p) and normalized log masses (B,) that stand for a standard normal. `count=None` chooses B."""
     with torch.device("cpu"):
+        if not dimensions:
+            return torch.zeros(1, 0, dtype=torch.float64), torch.zeros(1, dtype=torch.float64)
         if dimensions == 1:
             # The trapezoid rule converges geometrically on smooth integrands with normal tails.
             radius = tuning.grid_radius

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbal._internal.regression import WeightedRegression
 from torchbal.data import Schema
-from torchbal.errors import DataError
+from torchbal.errors import DataError, NotApplicable
 from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.rows import Rows
@@ -40,7 +40,7 @@ class Sides(NamedTuple):
 
     def check(self) -> None:
         if not (self.treatment and self.outcome):
-            raise DataError(
+            raise NotApplicable(
                 "A proximal bridge needs a proxy that does not affect the outcome, and another that the logger did not "
                 "see. Add one, or check which are marked as seen by the logger and as affecting the outcome."
             )

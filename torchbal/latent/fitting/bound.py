@@ -23,7 +23,8 @@ class Bound(nn.Module):
 
     def __init__(self, module: LatentModule, size: int) -> None:
         super().__init__()
-        self.module, self.size, self.exact = module, size, module.discrete or module.observes_z
+        self.module, self.size = module, size
+        self.exact = module.discrete or module.observes_z or not module.dimensions
         # Listed once, because under `vmap` no parameter appears to require a gradient.
         self.generative_names = list(module.generative_parameters())
 
@@ -45,6 +46,15 @@ class Bound(nn.Module):
         """
         if self.exact:
             return self.module.log_likelihood(rows, self.module.likelihood_nodes(rows))
+        hidden = self.module._hidden
+        z, log_guide = self._normal_draws(rows, noise) if hidden is None else hidden.drawn(self.module, rows, noise)
+        log_ratio = self.module(rows, z) - log_guide.detach()
+        # Subtracting the mean weight leaves the expected gradient as it is.
+        wake = ((log_ratio.detach().softmax(0) - 1 / len(z)) * log_guide).sum(0)
+        return log_ratio.logsumexp(0) - math.log(len(noise)) + wake - wake.detach()
+
+    def _normal_draws(self, rows: Rows, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The guide's draws, and its log density there, which alone has a gradient."""
         loc, root = self.module._guide_moments(rows)
         noise = noise if (signs := self.module._signs()) is None else noise * signs
         deviations = (root.detach() * noise[..., None, :]).sum(-1)
@@ -53,11 +63,7 @@ class Bound(nn.Module):
             whitened = (z - loc) / root[..., 0]
         else:
             whitened = torch.linalg.solve_triangular(root, (z - loc).permute(1, 2, 0), upper=False).permute(2, 0, 1)
-        log_guide = -0.5 * whitened.square().sum(-1) - (root.diagonal(dim1=-2, dim2=-1).log() + LOG_ROOT_2PI).sum(-1)
-        log_ratio = self.module(rows, z) - log_guide.detach()
-        # Subtracting the mean weight leaves the expected gradient as it is.
-        wake = ((log_ratio.detach().softmax(0) - 1 / len(z)) * log_guide).sum(0)
-        return log_ratio.logsumexp(0) - math.log(len(z)) + wake - wake.detach()
+        return z, -0.5 * whitened.square().sum(-1) - (root.diagonal(dim1=-2, dim2=-1).log() + LOG_ROOT_2PI).sum(-1)
 
     def held_out(self, rows: Rows) -> Tensor:
         """(5, n): the figures named in `HELD_OUT`, from the guide's quasi-random draws."""
@@ -68,6 +74,9 @@ class Bound(nn.Module):
         log_weights = (joint + log_volume).log_softmax(0)
         if self.exact:
             log_mass = log_weights.clamp(min=-700)
+        elif (blocks := self.module._combinations) > 1:  # The discrete sites have their exact posterior.
+            shares = log_weights.unflatten(0, (blocks, -1)).logsumexp(1, keepdim=True).clamp(min=-700)
+            log_mass = (shares + log_mass.unflatten(0, (blocks, -1)).log_softmax(1)).flatten(0, 1)
         mass, zero = log_mass.exp(), torch.zeros_like(joint)
         prior, treatment = terms["z"], terms.get("treatment", zero)
         parts = joint - prior - treatment, log_mass - log_volume - prior, treatment

@@ -74,6 +74,7 @@ class Recipe:
 
     def build(self, schema: Schema, device: torch.device) -> LatentModule:
         from torchbal.latent.defining.base import LatentModule
+        from torchbal.latent.posteriors.finding_sites import adopt_sites
 
         schema = self.coding.schema(schema)
         with torch.device("cpu"):
@@ -81,6 +82,9 @@ class Recipe:
         if not isinstance(module, LatentModule):
             raise DataError(f"A custom model must be a torchbal.latent.LatentModule, not {type(module).__name__}.")
         module._tuning, module._row_key = self.tuning, torch.tensor(self.coding.key, dtype=torch.float64, device="cpu")
+        if self.kind == "custom" and self.tuning.any_sites:
+            with torch.device("cpu"):
+                adopt_sites(module.double(), schema)
         if self.kind not in ("custom", "bridge", "verified"):
             self._complete(module)
         return module.to(device, torch.float64, non_blocking=True)

@@ -1,0 +1,2 @@
+# The toy of Louizos et al.: a yes/no confounder with one weak proxy.
+_target_: torchbal.experiments.benchmarks.simulated.CevaeToy
