@@ -17,6 +17,7 @@ from click.testing import CliRunner
 from lightning.pytorch import Trainer
 
 import torchbal as tb
+from scripts.benchmarks._own_models import UnevenNoise, UnevenNoiseWithGuide
 from scripts.benchmarks._runs import MODELS, learned, run
 from torchbal import latent
 from torchbal.balance import MLPCritic, PolicyValueLayer
@@ -232,6 +233,8 @@ PARTS: dict[str, dict[str, Job]] = {
         "bridge": partial(_parts, latent=latent.ProximalBridge()),
         "kernel bridge": partial(_parts, latent=latent.ProximalBridge(kernel=True)),
         "stacked fits": _stacked_fits,
+        "your own sites": partial(_parts, latent=latent.PyroModel(UnevenNoise), training=SHORT),
+        "your own guide": partial(_parts, latent=latent.PyroModel(UnevenNoiseWithGuide), training=SHORT),
     },
     "Function classes": {
         "deep kernel": partial(_parts, balance=DeepKernelClass(steps=20, folds=2)),

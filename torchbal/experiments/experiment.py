@@ -39,6 +39,8 @@ def run_experiment(settings: dict[str, Any]) -> Metric:
     for name, caveat in {name: method._caveat for (name, _), method in plan.methods.items() if method._caveat}.items():
         _console().print(f"The method {name} {caveat}", soft_wrap=True)
     _report_failures(results)
+    if settings.get("metric") is None:
+        return None
     summary = summarize(results)
     return metric_of(settings, {name: summary[name].mean() for name in METRICS})
 

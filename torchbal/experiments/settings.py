@@ -134,10 +134,14 @@ def _as_list(config: DictConfig, key: str) -> list[Any]:
 
 def _options(group: str) -> list[str]:
     """The files of a group, and those of its folders as FOLDER/NAME."""
-    loader = GlobalHydra.instance().config_loader()
-    folders = loader.get_group_options(group, ObjectType.GROUP)
-    nested = [f"{folder}/{name}" for folder in folders for name in loader.get_group_options(f"{group}/{folder}")]
-    return [*loader.get_group_options(group), *nested]
+    sources = GlobalHydra.instance().config_loader().get_sources()
+
+    def listed(path: str, kind: ObjectType = ObjectType.CONFIG) -> list[str]:
+        """The loader's own `get_group_options` copies every source for each call."""
+        return sorted({name for source in sources if source.is_group(path) for name in source.list(path, kind)})
+
+    nested = [f"{folder}/{name}" for folder in listed(group, ObjectType.GROUP) for name in listed(f"{group}/{folder}")]
+    return [*listed(group), *nested]
 
 
 def load_configs(group: str, names: list[Any]) -> dict[str, Any]:

@@ -23,6 +23,10 @@ class RawValues:
         self.vectors = {each.name: set(each.axis_names) for each in schema.vectors}
         self._tables: dict[Hashable, tuple[Tensor, Tensor, Tensor]] = {}
 
+    def __deepcopy__(self, memo: dict) -> "RawValues":
+        """A fit copies its module many times, and the copies can share this."""
+        return self
+
     def __call__(self, rows: Rows, name: Hashable = None) -> Tensor:
         if name not in self._tables:
             self._tables[name] = self._table(name)

@@ -50,9 +50,9 @@ def follow_up_findings(table: LoggedData) -> Iterator[Finding]:
         if 0 < left < min(_FEWEST_AT_HORIZON, _LEAST_OBSERVED * share * rows.weights.sum()):
             enough = np.sort(rows.times)[-min(_FEWEST_AT_HORIZON, len(rows.times))]
             text = (
-                f"Under the treatment {show(label)}, only {left:,.0f} of {rows.weights.sum():,.0f} rows are still at "
-                f"risk at the horizon of {horizon:g}, and they stand for {share:.0%} of all. The estimate may lie far "
-                f"outside its interval. Choose a horizon of {enough:g} or less."
+                f"Under the treatment {show(label)}, the rows at risk fall from {rows.weights.sum():,.0f} to "
+                f"{left:,.0f} by the horizon of {horizon:g}, and those stand for {share:.0%} of all. The estimate may "
+                f"lie far outside its interval. Choose a horizon of {enough:g} or less."
             )
             yield Finding("few_at_risk", text, label, {"rows": left})
         elif (rows.entries > 0).any() and _starts_thinly(rows, start, horizon):

@@ -24,7 +24,7 @@ from torchbal.latent.fitting.surrogate import Surrogate
 from torchbal.latent.rows import Draws, Rows, rows_of, slices
 
 # In chunks of one model's likelihood. A CPU wants a tile of members in its cache, and a GPU wants few launches.
-_TILE_CHUNKS, _ACCELERATOR_TILE_CHUNKS = 1.0, 64
+_TILE_CHUNKS, _ACCELERATOR_TILE_CHUNKS = 2.0, 64
 _ACCELERATOR_EVALUATIONS_AT_ONCE = 6
 
 
