@@ -58,7 +58,7 @@ def _gives_away(column: pd.Series, flag: np.ndarray) -> bool:
     if (fewer := min(high.sum(), (~high).sum())) < _FEWEST_IN_GROUP or known.sum() < _FEWEST_ROWS:
         return False
     try:
-        codes, cells = distinct(column)
+        codes, cells = pd.factorize(column) if is_numeric(column) else distinct(column)
     except DataError:  # Reading the column reports its nested values.
         return False
     gaps = (codes < 0) if is_numeric(column) else np.array([spells(cell, MISSING) for cell in cells])[codes]
