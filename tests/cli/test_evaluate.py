@@ -128,7 +128,8 @@ def test_the_table_says_what_was_read_and_keeps_text_as_text(tmp_path):
     result = evaluate(tmp_path / "log.csv", *ROLES, *settings, "--out", tmp_path, "--verbose")
     lines = [" ".join(line.split()) for line in result.stdout.splitlines()]
     assert f"Read 300 rows from {tmp_path / 'log.csv'} (utf-8, split at ';')" in lines
-    assert lines[4].startswith("[bold]:smile:\\x1b[2J - None")
+    assert lines[0].startswith("300 rows by 'arm': ")
+    assert lines[6].startswith("[bold]:smile:\\x1b[2J - None")
     assert {"proxy of skill continuous 0 item_0 to item_2", "proxy of skill continuous 2 item_3"} < set(lines)
     assert "\x1b" not in result.output
     assert any(line.startswith("always:[bold]:smile:\\x1b[2J - always:None") for line in lines)
@@ -143,10 +144,10 @@ def test_the_table_says_what_was_read_and_keeps_text_as_text(tmp_path):
     ("arguments", "message"),
     [
         (["--outcome", "scroe"], "Did you mean 'score'"),
-        (["--outcome", "proposed"], "in row 0 (line 2 of log.csv)"),
+        (["--outcome", "proposed"], "holds labels: 'new', 'old'. Recode them"),
         (["--covariates", "item_1"], "two roles"),
         (["--treatment", "p_new"], "only one treatment"),
-        (["--proxies", "p_*"], "Some --proxies name a trait"),
+        (["--proxies", "p_*"], "Some --proxies or --replicates name a trait"),
         (["--type", "ordinal"], "PATTERN=TYPE"),
         (["--seen-by-logger", "age"], "not a proxy"),
         (["--policy", "new"], "always:LABEL"),

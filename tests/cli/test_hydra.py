@@ -158,7 +158,7 @@ def test_optuna_finds_the_best_of_three_trials(command, key, metric, direction):
 
 
 def test_a_metric_that_is_unknown_or_has_no_value_is_refused():
-    assert "Choose from rmse" in call("run", "metric=rsme", code=2)
+    assert "Choose from error, rmse" in call("run", "metric=rsme", code=2)
     assert "no value for the metric rmse" in call("run", *ROLES, *RUN, "metric=rmse", "output_dir=run", code=2)
 
 

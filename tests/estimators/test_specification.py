@@ -135,6 +135,7 @@ SIZES = ("CHUNK", "TILE", "AT_ONCE", "CACHE_BYTES", "MOST_KEPT", "MOST_SCORES", 
 # These decide only what is said, or serve only the first choice of a model.
 NOT_AFTER_LOADING = ("checks.model", "checks.weights", "checks.sampling", "checks.overlap", "questions.", "residuals")
 NOT_AFTER_LOADING += ("checks.routes", "checks.propensities", "WORTH_NAMING", "GUIDE", "CHECKED_ROWS", "warp")
+NOT_AFTER_LOADING += ("checks.follow_up",)
 # Guards against rounding, and parts of a method's or a file's definition.
 FIXED = {
     "_NEGLIGIBLE": (1e-9, 1e-18),
@@ -146,6 +147,17 @@ FIXED = {
     "_LANDMARKS": (16,),
     "_DOSE_LANDMARKS": (48,),
     "MAX_RANK": (160,),
+    "_TINY": (1e-100,),
+    **dict.fromkeys(["NEARLY_ONE", "_NEARLY_ONE"], (1 - 1e-12,)),
+    **{name: (code,) for code, name in enumerate(["CENSORED", "EVENT", "COMPETING"])},
+    # Limits of what is accepted, which must not tighten.
+    **{
+        "_FEWEST_ROWS": (5,),
+        "_MOST_UNOBSERVED": (0.1,),
+        "_ROWS": (7,),
+        "_MOST_FREE": (64,),
+        "_MOST_COMBINATIONS": (256,),
+    },
     "LOG_ROOT_2PI": (0.5 * np.log(2 * np.pi),),
     **{name: (place,) for place, name in enumerate(["_COARSE", "_FINE", "_FINEST", "_SPLINE", "_TENSOR_SPLINE"])},
 }

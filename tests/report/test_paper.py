@@ -70,7 +70,7 @@ def test_the_command_leads_with_one_table_checks_placebos_and_writes_one_report(
     words += " --placebo c_2 --placebo before --correction holm --quantiles 0.5 --effects"
     result = CliRunner().invoke(main, words.split(), catch_exceptions=False)
     lines = result.stdout.splitlines()
-    assert [line.split()[0] for line in lines[2:6]] == ["y1", "y2", "c_2", "before"], result.output
+    assert [line.split()[0] for line in lines[4:8]] == ["y1", "y2", "c_2", "before"], result.output
     assert "always:" not in result.stdout
     assert "The placebo 'c_2' shows no clear difference" in result.stdout
     assert next(line for line in lines if line.startswith("Warning")).startswith(

@@ -20,7 +20,7 @@ from torchbal.estimators.methods.problem import ON_PROXIES, Method, Problem, Res
 from torchbal.estimators.methods.questions import RowEffects
 from torchbal.estimators.methods.sharing import digest
 from torchbal.estimators.weighting.method_inputs import proxy_inputs
-from torchbal.experiments.benchmarks.regressions import check_two_arms, recorded_columns
+from torchbal.experiments.benchmarks.regressions import check_two_arms, is_yes_or_no, recorded_columns
 from torchbal.latent.defining.sides import Sides
 
 _PREDICTED_ROWS = 200
@@ -72,7 +72,7 @@ class Cevae(Method):
         from pyro.contrib.cevae import CEVAE
 
         data = problem.data
-        is_binary = bool(((data.outcome == 0) | (data.outcome == 1)).all())
+        is_binary = is_yes_or_no(data)
         center, scale = (0.0, 1.0) if is_binary else (float(data.outcome.mean()), float(data.outcome.std()))
         parts = recorded_columns(data), data.treatment, (data.outcome - center) / scale
         columns, treatment, outcome = (part.to(torch.get_default_dtype()) for part in parts)

@@ -50,6 +50,15 @@ def _fresh(estimator: Any, seed: int) -> Any:
     return copy.set_params(**dict.fromkeys(unseeded, seed))
 
 
+def is_yes_or_no(data: LoggedData) -> bool:
+    return bool(((data.outcome == 0) | (data.outcome == 1)).all())
+
+
+def _shift(data: LoggedData) -> float:
+    """DoubleML refuses a yes/no outcome that is constant in an arm. Forests fit it alike as the values 2 and 3."""
+    return 2.0 * is_yes_or_no(data)
+
+
 class Regressor(DirectMethod):
     """Predicts the outcome from the proxies and covariates, with one regressor for each arm or with a dose as a column.
 
@@ -134,8 +143,9 @@ class DoubleML(Method):
         """The package's own model."""
         package, forests, data = of_the_extra("doubleml"), of_the_extra("sklearn.ensemble"), problem.data
         check_two_arms(self, data)
+        outcome = data.outcome + _shift(data)
         table = package.DoubleMLData.from_arrays(
-            recorded_columns(data).numpy(), data.outcome.numpy(), data.treatment.numpy()
+            recorded_columns(data).numpy(), outcome.numpy(), data.treatment.numpy()
         )
         settings = self.forest | {"random_state": problem.seed}
         learners = forests.RandomForestRegressor(**settings), forests.RandomForestClassifier(**settings)
@@ -148,7 +158,8 @@ class DoubleML(Method):
     def solve(self, problem: Problem) -> Result:
         data, found = problem.data, self.fitted(problem).predictions
         untreated, treated, chance = (torch.from_numpy(found[name].ravel()) for name in ("ml_g0", "ml_g1", "ml_m"))
-        chance, means = chance.clamp(_LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY), torch.stack([untreated, treated], 1)
+        chance = chance.clamp(_LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
+        means = torch.stack([untreated, treated], 1) - _shift(data)
         weights = torch.stack([(1 - data.treatment) / (1 - chance), data.treatment / chance], 1)
         policy = problem.policy - (0 if problem.reference is None else problem.reference)
         scores = (policy * (means + weights * (data.outcome[:, None] - means))).sum(1)
