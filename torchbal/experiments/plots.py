@@ -46,6 +46,7 @@ def overview(summary: pd.DataFrame) -> Figure:
         axes.set_yticks(places, list(map(label, cells["method"], cells["gamma"])), parse_math=False)
         axes.set(ylim=(len(cells) - 0.5, -0.5), xlim=(0, None), xlabel=metric)
         axes.set_title(f"{escaped(str(scenario))}, n = {n:,}", fontsize=10, parse_math=False)
+        axes.locator_params("x", nbins=4)
         axes.tick_params(labelsize=8, labelleft=number % columns == 0)
         axes.spines[["top", "right"]].set_visible(False)
     return figure
