@@ -15,6 +15,8 @@ from torchbal.experiments.benchmarks.networks import Cevae, MomentMatching
 from torchbal.experiments.benchmarks.regressions import DoubleML, Regressor
 from torchbal.experiments.benchmarks.simulated import CevaeToy, Demand
 from torchbal.experiments.benchmarks.tables import Twins
+from torchbal.experiments.plots import save_plots
+from torchbal.experiments.tables import markdown_tables
 
 
 @pytest.fixture(autouse=True)
@@ -142,3 +144,18 @@ def test_moment_matching_removes_the_bias_that_least_squares_keeps():
     data = tb.LoggedData.from_frame(frame, treatment="t", outcome="y", **roles)
     assert effect(LeastSquares(), data).value > 1.8
     assert effect(MomentMatching(depth=1, width=16, epochs=500), data).value == pytest.approx(1, abs=0.4)
+
+
+def test_a_summary_without_the_columns_of_a_metric_still_makes_tables_and_plots(tmp_path):
+    call(
+        "run",
+        "scenarios=[step,linear]",
+        "methods=[optx,peer/least_squares]",
+        "sizes=[60]",
+        "replicates=2",
+        "output_dir=run",
+    )
+    summary = pd.read_csv("run/summary.csv").drop(columns=["metric", "error", "error_se", "applicable"])
+    assert markdown_tables(summary) == (tmp_path / "run/tables.md").read_text()
+    save_plots(tmp_path, summary)
+    assert (tmp_path / "overview.png").exists()

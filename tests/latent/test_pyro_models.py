@@ -257,3 +257,48 @@ def test_the_manuals_models_remove_what_least_squares_leaves(name, scenario):
     effect = evaluator.evaluate(1) - evaluator.evaluate(0)
     assert abs(effect.value - 1) < 2 * effect.stderr < 0.35
     assert not effect.warnings
+
+
+class Undeclared(dist.TorchDistribution):
+    """A density alone, as a model of one real vector may have."""
+
+    arg_constraints = {}  # noqa: RUF012
+
+    def __init__(self):
+        super().__init__(torch.Size(), torch.Size([1]), validate_args=False)
+
+    def log_prob(self, value):
+        return -value.square().sum(-1) / 2
+
+
+def two_modes():
+    return dist.MixtureSameFamily(
+        dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([[-1.0], [1.0]]), 1).to_event(1)
+    )
+
+
+@pytest.mark.parametrize("prior", [Undeclared, two_modes])
+def test_a_model_of_one_real_vector_is_left_as_it_was_built(prior, counts):
+    class Normed(LatentModule):
+        def __init__(self, schema):
+            super().__init__(schema, 1)
+            self.norm = nn.BatchNorm1d(3)
+
+        def model(self, rows):
+            with self.plate(rows):
+                z = pyro.sample("z", prior())
+                pyro.sample("proxies", dist.Normal(z, 1).to_event(1), obs=self.norm(rows.proxies))
+
+    module = built(Normed, counts)
+    assert (module._hidden, module.training, module.norm.num_batches_tracked) == (None, True, 0)
+
+
+def test_a_mixture_may_be_one_of_several_sites(counts):
+    def hidden(self, rows):
+        mean = pyro.sample("mode", two_modes())[..., 0] + pyro.sample("shift", dist.Normal(0.0, 1.0))
+        pyro.sample("reading", dist.Normal(mean, 3.0), obs=self.raw(rows, "n_0")[:, 0])
+
+    module = built(module_of(hidden), counts)
+    module.encoder.network[-1].bias.data[[2, 5]] = 0.5
+    expected = np.log(stats.norm([-1, 1], 11**0.5).pdf(counts.frame[["n_0"]].to_numpy()).mean(1))
+    assert integrals(module, counts, 2048)[0] == pytest.approx(expected, abs=0.02)

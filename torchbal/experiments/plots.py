@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from torchbal.data.files.writing import atomic_path
 from torchbal.data.labels import escaped
-from torchbal.experiments.summary import RMSE, has_overview, label, largest
+from torchbal.experiments.summary import RMSE, has_overview, label, largest, with_errors
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
@@ -20,7 +20,7 @@ _TITLES = {"rmse": "RMSE ± 1 standard error", "bias": "Bias ± 1 standard error
 
 
 def save_plots(folder: Path, summary: pd.DataFrame, comparison: pd.DataFrame | None = None) -> None:
-    if has_overview(summary):
+    if has_overview(summary := with_errors(summary)):
         with atomic_path(folder / "overview.png") as temporary:
             overview(summary).savefig(temporary, dpi=110)
     for scenario, cells in summary[summary["applicable"] & (summary["metric"] == RMSE)].groupby("scenario"):

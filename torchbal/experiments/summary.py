@@ -110,6 +110,13 @@ def label(method: str, gamma: float) -> str:
     return method if np.isnan(gamma) else f"{method} γ={gamma:g}"
 
 
+def with_errors(summary: pd.DataFrame) -> pd.DataFrame:
+    """A summary that has no column `metric` is about values, whose error is the RMSE."""
+    if "metric" in summary:
+        return summary
+    return summary.assign(metric=RMSE, error=summary["rmse"], error_se=summary["rmse_se"], applicable=True)
+
+
 def has_overview(summary: pd.DataFrame) -> bool:
     """Whether a run compares several methods on several scenarios."""
     return summary["scenario"].nunique() > 1 and summary["method"].nunique() > 1

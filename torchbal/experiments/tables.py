@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchbal.experiments.summary import CELL, RMSE, has_overview, label, largest
+from torchbal.experiments.summary import CELL, RMSE, has_overview, label, largest, with_errors
 from torchbal.report.latex import latex_text
 
 
@@ -39,7 +39,7 @@ def figure(value: float) -> str:
 
 
 def _tables(summary: pd.DataFrame, comparison: pd.DataFrame | None) -> Iterator[tuple[str, list[list[str]]]]:
-    note = ""
+    summary, note = with_errors(summary), ""
     if comparison is not None and len(comparison):
         summary = summary.merge(comparison[[*CELL, "paper_rmse", "paper_bias"]], on=CELL, how="left")
         note = ", with the paper's value in parentheses"

@@ -95,7 +95,10 @@ class Encoder(nn.Module):
 def _only_z(z: Tensor) -> Choose:
     def choose(name: str, law: Any) -> Tensor:
         if name != "z":
-            raise DataError(f"The model samples {name!r} for some rows and not for others. Sample it for all.")
+            raise DataError(
+                f"The model samples {name!r} for some rows, and did not for made-up rows before its `start`. It must "
+                "run on any rows, and sample the same sites for all."
+            )
         return z
 
     return choose

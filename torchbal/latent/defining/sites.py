@@ -18,7 +18,7 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import Transform, biject_to
 
 from torchbal._internal.stacking import call_with_state
 from torchbal._internal.threads import exclusive
@@ -57,6 +57,13 @@ def recorded(program: Callable[[Rows], None], rows: Rows, choose: Choose) -> dic
     with exclusive(), poutine.block(), Recorder(choose) as recorder:
         program(rows)
     return recorder.sites
+
+
+def into_support(law: Any) -> Transform:
+    """The map from unconstrained values. A mixture has the support of its components."""
+    while isinstance(law, dist.torch_distribution.ExpandedDistribution):
+        law = law.base_dist
+    return biject_to(getattr(law, "component_distribution", law).support)
 
 
 class Site(NamedTuple):
@@ -166,7 +173,7 @@ class HiddenSites:
         free, stretches = from_normal(guide, noise).detach(), list[Tensor]()
 
         def place(law: Any, part: Tensor) -> Tensor:
-            value = (transform := biject_to(law.support))(part)
+            value = (transform := into_support(law))(part)
             stretches.append(transform.log_abs_det_jacobian(part, value))
             return value
 

@@ -1,14 +1,15 @@
 """Runs a user's model on a few made-up rows, to find its hidden sites and to refuse what cannot be fitted."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
-from torch.distributions import biject_to, constraints
+from torch.distributions import constraints
 
 from torchbal._internal.seeding import seeded
 from torchbal.data import Schema
@@ -16,7 +17,7 @@ from torchbal.data.labels import show_all
 from torchbal.errors import DataError
 from torchbal.latent.defining.base import Encoder, LatentModule
 from torchbal.latent.defining.quantiles import from_normal
-from torchbal.latent.defining.sites import HiddenSites, Site, recorded
+from torchbal.latent.defining.sites import HiddenSites, Site, into_support, recorded
 from torchbal.latent.rows import Rows, rows_of
 
 _ROWS = 7
@@ -26,14 +27,14 @@ _MOST_FREE, _MOST_COMBINATIONS = 64, 256
 def adopt_sites(module: LatentModule, schema: Schema) -> None:
     """Fit the module's Z, and its default guide, to its model. A model of one real vector "z" needs none of that."""
     rows, hidden = _made_up(schema), dict[str, Any]()
-    with seeded(0), pyro.validation_enabled(False), torch.inference_mode(False), torch.enable_grad():
+    with _trying(module):
         try:
             observed = _run(module.model, rows, hidden)
-        except DataError:
-            raise
         except Exception as error:
             if _is_one_vector(module, rows, hidden):  # It may need its `start`. If it is at fault, the fit shows that.
                 return
+            if isinstance(error, DataError):
+                raise
             raise DataError(
                 f"{type(module).__name__}.model fails on {_ROWS} rows whose hidden sites have a leading dimension of "
                 f"draws: {type(error).__name__}: {error}"
@@ -51,6 +52,19 @@ def adopt_sites(module: LatentModule, schema: Schema) -> None:
         if found.own_guide and found.free_sizes:
             _check_guide(module, rows, hidden, found)
     _adopt(module, schema, found, rows)
+
+
+@contextmanager
+def _trying(module: LatentModule) -> Iterator[None]:
+    """The made-up rows need not be valid, and must move neither the random numbers nor any running statistics."""
+    modes = {part: part.training for part in module.modules()}
+    try:
+        with seeded(0), pyro.validation_enabled(False), torch.inference_mode(False), torch.enable_grad():
+            module.eval()
+            yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
 
 
 def _made_up(schema: Schema) -> Rows:
@@ -73,7 +87,7 @@ def _run(program: Callable[[Rows], None], rows: Rows, hidden: dict[str, Any]) ->
 def _some_value(name: str, law: Any) -> Tensor:
     if (site := _site(name, law)).values is not None:
         return site.values[0].expand(1, _ROWS, *site.shape)
-    value = biject_to(law.support)(torch.full((1, _ROWS, *(site.free_shape or ())), 0.5, dtype=torch.float64))
+    value = into_support(law)(torch.full((1, _ROWS, *(site.free_shape or ())), 0.5, dtype=torch.float64))
     if value.requires_grad:
         raise DataError(f"The support of {name!r} depends on a parameter. Sample on a fixed range, and rescale that.")
     return value
@@ -84,7 +98,7 @@ def _site(name: str, law: Any) -> Site:
     if law.has_enumerate_support:
         return Site(name, shape, None, law.enumerate_support(expand=False).reshape(-1, *shape).detach())
     try:
-        return Site(name, shape, tuple(biject_to(law.support).inverse_shape(shape)))
+        return Site(name, shape, tuple(into_support(law).inverse_shape(shape)))
     except NotImplementedError as error:
         raise DataError(
             f"The hidden site {name!r} is neither continuous nor a single choice whose values can be listed. Give each "
@@ -98,14 +112,13 @@ def _is_one_vector(module: LatentModule, rows: Rows, hidden: dict[str, Any]) -> 
         return False
     if not hidden or module.discrete or module.observes_z:
         return True
-    support = hidden["z"].support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    if support is not constraints.real or hidden["z"].event_shape != (module.dimensions,):
-        return False
     try:
-        return isinstance(module.proposal(rows), dist.MultivariateNormal)
-    except Exception:  # As with the model.
+        support = hidden["z"].support
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        is_real = isinstance(support, type(constraints.real)) and hidden["z"].event_shape == (module.dimensions,)
+        return is_real and isinstance(module.proposal(rows), dist.MultivariateNormal)
+    except Exception:  # A distribution of the user's may declare no support, and a guide may need the `start` too.
         return True
 
 
@@ -152,7 +165,7 @@ def _check_guide(module: LatentModule, rows: Rows, model: dict[str, Any], found:
         wanted, own = _some_value(name, model[name]), _some_value(name, guide[name])
         if wanted.shape != own.shape or not torch.allclose(wanted, own):
             raise DataError(f"The guide gives {name!r} another shape or support than the model does. Make them agree.")
-        from_normal(guide[name], biject_to(guide[name].support).inv(own).detach())
+        from_normal(guide[name], into_support(guide[name]).inv(own).detach())
         total = total + guide[name].log_prob(own).sum()
     sites = recorded(module.model, rows, _some_value).values()
     joint = torch.stack([site["fn"].log_prob(site["value"]).sum() for site in sites]).sum()
