@@ -79,6 +79,11 @@ def where_first(frame: pd.DataFrame, marked: np.ndarray) -> str:
     return where(frame, int(marked.argmax())) + (f" and {others:,} more" if others else "")
 
 
+def thinned(frame: pd.DataFrame, most: int) -> pd.DataFrame:
+    """At `most` so many rows, at equal steps."""
+    return frame.iloc[:: -(-len(frame) // most) or 1]
+
+
 def require(frame: pd.DataFrame, name: Hashable, role: str, values: np.ndarray, good: np.ndarray, wanted: str) -> None:
     """Refuse a column whose `values` are not all `good`, and say what is `wanted` of every row."""
     if not good.all():

@@ -1,7 +1,7 @@
 """The one call that joins the latent model, the balancing and the diagnostics."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from numbers import Number
@@ -310,9 +310,7 @@ class PolicyEvaluator:
                 "With a cause among competing events, ask for its `risk`. For the share that is free of all events, "
                 "leave out the cause, and name the labels of censoring with censored=."
             )
-        curve = self._survivals({_name(policy) if name is None else name: policy}, np.ravel(at).tolist(), among)[0]
-        _announced({None: list(curve.values())})
-        return curve if np.ndim(at) else next(iter(curve.values()))
+        return _curve_or_estimate(self._survivals, policy, at, name, among)
 
     def risk(self, policy: Any, at: Any, name: str | None = None, *, among: Any = None) -> Any:
         """The share that has had the event by a time. With competing events it is the cause's cumulative incidence.
@@ -323,9 +321,7 @@ class PolicyEvaluator:
         """
         if "event" not in self.schema.design:
             raise DataError("A risk by a time needs an event and a horizon. A yes/no outcome's risk is its `evaluate`.")
-        curve = self._risks({_name(policy) if name is None else name: policy}, np.ravel(at).tolist(), among)[0]
-        _announced({None: list(curve.values())})
-        return curve if np.ndim(at) else next(iter(curve.values()))
+        return _curve_or_estimate(self._risks, policy, at, name, among)
 
     def quantile(self, policy: Any, share: Any = 0.5, name: str | None = None, *, among: Any = None) -> Any:
         """A quantile of the outcome under a policy. It is refused unless five rows' worth of weight lie beyond it.
@@ -334,9 +330,7 @@ class PolicyEvaluator:
             policy, name, among: As in `evaluate`.
             share: One share from 0 to 1 for an `Estimate`, or several for a `Curve`.
         """
-        curve = self._quantiles({_name(policy) if name is None else name: policy}, np.ravel(share).tolist(), among)[0]
-        _announced({None: list(curve.values())})
-        return curve if np.ndim(share) else next(iter(curve.values()))
+        return _curve_or_estimate(self._quantiles, policy, share, name, among)
 
     def _survivals(self, policies: Mapping[str, Any], values: Sequence[float], among: Any) -> list[Curve]:
         found = [self._evaluate(policies, among, beyond=value)[None] for value in values]
@@ -623,9 +617,16 @@ def _name(policy: Any) -> str:
     return name if isinstance(name, str) and name != "<lambda>" else "policy"
 
 
-def _announced(found: dict[Any, list[Estimate]]) -> dict[Any, list[Estimate]]:
+def _curve_or_estimate(curves: Callable[..., list[Curve]], policy: Any, at: Any, name: str | None, among: Any) -> Any:
+    """One policy's curve `at` several points, or its estimate at one."""
+    (curve,) = curves({_name(policy) if name is None else name: policy}, np.ravel(at).tolist(), among)
+    _announced({None: list(curve.values())}, stacklevel=4)
+    return curve if np.ndim(at) else next(iter(curve.values()))
+
+
+def _announced(found: dict[Any, list[Estimate]], stacklevel: int = 3) -> dict[Any, list[Estimate]]:
     with exclusive():
         for finding in folded(note for group in found.values() for each in group for note in each.findings):
             if finding.kind == "warning":
-                warn(finding, stacklevel=3)
+                warn(finding, stacklevel=stacklevel)
     return found

@@ -8,7 +8,7 @@ from difflib import SequenceMatcher
 import numpy as np
 import pandas as pd
 
-from torchbal.data.frames import find_column, is_numeric, numbers
+from torchbal.data.frames import find_column, is_numeric, numbers, thinned
 from torchbal.data.labels import show
 from torchbal.data.schema import Schema, settings_of
 from torchbal.data.times.events import CENSORED, EVENT, event_codes
@@ -28,7 +28,7 @@ def censoring_findings(frame: pd.DataFrame, schema: Schema, main: Schema | None 
     if "event" not in schema.design:
         yield from _unnamed_event(frame, schema, main)
         return
-    frame = frame.iloc[:: -(-len(frame) // _MOST_ROWS)]
+    frame = thinned(frame, _MOST_ROWS)
     times = numbers(frame, find_column(frame, schema.outcome, "outcome"))
     if "censored" not in settings_of(schema):
         yield from _reversed_event(frame, schema, times)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data.assignment import Assignment
-from torchbal.data.frames import is_numeric, numbers
+from torchbal.data.frames import is_numeric, numbers, thinned
 from torchbal.data.labels import show, show_all
 from torchbal.data.screening.leaks import HIDES_EFFECT, leaks
 from torchbal.findings import Finding
@@ -19,7 +19,7 @@ _ROUNDING = 0.01
 
 def without_derived(assigned: Assignment, frame: pd.DataFrame) -> tuple[Assignment, list[Finding]]:
     """A derived column that only a pattern caught is left out. One that was named stays, with a warning."""
-    frame = frame.iloc[:: -(-len(frame) // _MOST_ROWS)]
+    frame = thinned(frame, _MOST_ROWS)
     requests = {each.name: each for each in assigned.features if is_numeric(frame[each.name]) and not each.verified}
     columns = {name: frame[name].to_numpy(dtype=float, na_value=np.nan) for name in requests}
     outcome, name = numbers(frame, assigned.outline.outcome), show(assigned.outline.outcome)

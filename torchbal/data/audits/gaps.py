@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchbal.data.encoding import column_values, with_numbers
+from torchbal.data.frames import thinned
 from torchbal.data.labels import show, show_all
 from torchbal.data.missing import remembered_emptied
 from torchbal.data.schema import Column, Schema
@@ -17,7 +18,7 @@ _MOST_MISSING = {"covariate": 0.5, "proxy": 0.9}
 
 
 def _values(frame: pd.DataFrame, schema: Schema) -> Iterator[tuple[str, Column, np.ndarray]]:
-    frame = frame.iloc[:: -(-len(frame) // _MOST_ROWS) or 1]
+    frame = thinned(frame, _MOST_ROWS)
     for role, columns in (("proxy", schema.proxies), ("covariate", schema.covariates)):
         # A box that is ticked or blank is meant to be missing in many rows.
         for column in (

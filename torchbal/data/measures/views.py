@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchbal.data.frames import VECTOR, find_column, is_numeric, numbers, where
+from torchbal.data.frames import VECTOR, find_column, is_numeric, numbers, thinned, where
 from torchbal.data.labels import MISSING, show, spells
 from torchbal.data.measures.canonical import FOLDS, most_pooled, shared_directions
 from torchbal.errors import DataError
@@ -44,7 +44,7 @@ class View(NamedTuple):
     @classmethod
     def fit(cls, name: str, columns: Sequence[Hashable], frame: pd.DataFrame, most: int) -> "View":
         """With at `most` so many principal axes."""
-        values = _values(frame.iloc[:: -(-len(frame) // _MOST_ROWS)], name, columns)
+        values = _values(thinned(frame, _MOST_ROWS), name, columns)
         values = values[~np.isnan(values).all(1)]
         center = np.nan_to_num(pd.DataFrame(values).mean().to_numpy())
         values = np.nan_to_num(values - center)
@@ -98,7 +98,7 @@ def fit_views(blocks: Sequence[tuple[str, Sequence[Hashable]]], frame: pd.DataFr
     if not bridged:
         return tuple(View.fit(*block, frame, min(_MOST_AXES, max(4, len(frame) // 40))) for block in blocks)
     views = [View.fit(*block, frame, most_pooled(len(frame))) for block in blocks]
-    values = [view(frame.iloc[:: -(-len(frame) // _MOST_ROWS)]) for view in views]
+    values = [view(thinned(frame, _MOST_ROWS)) for view in views]
     complete = ~np.isnan(np.column_stack(values)).any(1)
     # A bridge's first stage fits some noise, which is a bias in proportion to its axes per row.
     few = min(_MOST_AXES, max(4, len(frame) // 160))

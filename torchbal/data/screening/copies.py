@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from torchbal.data.frames import numbers, where_first
+from torchbal.data.frames import numbers, thinned, where_first
 from torchbal.data.labels import show
 from torchbal.errors import DataError
 from torchbal.findings import Finding
@@ -19,7 +19,7 @@ def copy_findings(rows: pd.DataFrame, measures: Sequence[Hashable], others: Sequ
     """For each of the `measures` that equals one of the `others` far more often than it differs from it slightly."""
     if not measures:
         return
-    rows = rows.iloc[:: -(-len(rows) // _MOST_ROWS)]
+    rows = thinned(rows, _MOST_ROWS)
     columns = {name: numbers(rows, name) for name in others}
     for place, name in enumerate(measures):
         for other in (each for each in columns if each not in measures[: place + 1]):

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from torchbal.data.frames import distinct, find_column, is_numeric, numbers
+from torchbal.data.frames import distinct, find_column, is_numeric, numbers, thinned
 from torchbal.data.labels import MISSING, show, spells
 from torchbal.data.schema import Schema
 from torchbal.data.times.events import CENSORED, EVENT, event_codes
@@ -22,7 +22,7 @@ def leaks(rows: pd.DataFrame, schema: Schema, names: Sequence[Hashable]) -> dict
     """Those of the named columns that give the outcome away, each with the words that say how."""
     if not names:
         return {}
-    rows = rows.iloc[:: -(-len(rows) // _MOST_ROWS)]
+    rows = thinned(rows, _MOST_ROWS)
     outcome, classes = numbers(rows, find_column(rows, schema.outcome, "outcome")), {}
     if "event" in schema.design:
         codes = event_codes(rows, event := find_column(rows, schema.design["event"], "event"), schema)

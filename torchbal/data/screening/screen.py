@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchbal.data.frames import find_column, holds_numbers, is_numeric
+from torchbal.data.frames import find_column, holds_numbers, is_numeric, thinned
 from torchbal.data.measures.views import axis_columns
 from torchbal.data.schema import Column, Schema, settings_of
 from torchbal.data.screening.copies import copy_findings, view_copy_findings
@@ -132,7 +132,7 @@ def _codes(used: InUse, schema: Schema, tally: Tally, labels: ValueLabels) -> tu
 def _view_findings(rows: pd.DataFrame, schema: Schema) -> Iterator[Finding]:
     """A view's values are screened together, since single columns of pixels or embeddings say little."""
     waived, widest = ROLES["views"].waives, max(len(view.center) for view in schema.views)
-    rows = rows.iloc[:: -(-len(rows) // max(200, _MOST_VIEW_VALUES // widest))]
+    rows = thinned(rows, max(200, _MOST_VIEW_VALUES // widest))
     blocks = {view.name: view.values(rows) for view in schema.views}
     for view in schema.views:
         values, plain = blocks[view.name], len(view.columns) == len(view.center)

@@ -66,10 +66,9 @@ class Evaluator(Method):
             problem.seed, latent=latent, balance=self.balance, device=problem.device, repairs=self.repairs
         ).fit(problem.data)
         if isinstance(problem.question, DoseCurve):
-            estimates = [evaluator.evaluate(dose) for dose in problem.question.doses]
-            values = torch.tensor([each.value for each in estimates], dtype=torch.float64)
-            doubts = tuple(dict.fromkeys(text for each in estimates for text in each.warnings))
-            return Result(float(values.mean()), warnings=doubts, repairs=tuple(evaluator.repairs), values=values)
+            estimates = map(evaluator.evaluate, problem.question.doses)
+            curve = Result._of_curve([Result(each.value, warnings=tuple(each.warnings)) for each in estimates])
+            return replace(curve, repairs=tuple(evaluator.repairs))
         policy, reference = problem.doses or (problem.policy, problem.reference)
         estimate = evaluator.evaluate(policy)
         if reference is not None:

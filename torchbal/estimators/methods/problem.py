@@ -190,6 +190,13 @@ class Result:
     failure: str | None = None
     values: Tensor | None = field(default=None, repr=False)
 
+    @staticmethod
+    def _of_curve(points: Sequence["Result"]) -> "Result":
+        values = torch.tensor([each.value for each in points], dtype=torch.float64)
+        notes = tuple(dict.fromkeys(text for each in points for text in each.warnings))
+        failure = next((each.failure for each in points if each.failure is not None), None)
+        return Result(float(values.mean()), warnings=notes, failure=failure, values=values)
+
     def _less(self, other: "Result") -> "Result":
         failure, notes = self.failure or other.failure, self.warnings + other.warnings
         values = None if self.values is None or other.values is None else self.values - other.values
@@ -268,11 +275,7 @@ class Method:
             replace(problem, question=None, policy=problem.data.policy_matrix(dose), reference=None, doses=(dose, None))
             for dose in problem.question.doses
         ]
-        results = self.solve_batch(posed)
-        values = torch.tensor([each.value for each in results], dtype=torch.float64)
-        notes = tuple(dict.fromkeys(text for each in results for text in each.warnings))
-        failure = next((each.failure for each in results if each.failure is not None), None)
-        return Result(float(values.mean()), warnings=notes, failure=failure, values=values)
+        return Result._of_curve(self.solve_batch(posed))
 
     def _prepare(self, problems: Sequence[Problem]) -> None:
         """Do at once, into the cache, the work that these problems can share. Its faults show when each is solved."""
@@ -472,7 +475,7 @@ class DirectMethod(Method, ABC):
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
         pairs = zip(problems, self.predictions(problems), strict=True)
-        by_row = [(problem.policy * predictions).sum(1) for problem, predictions in pairs]
+        by_row = [_plug_in(problem, predictions) for problem, predictions in pairs]
         return [Result(float(values.mean()), values=values) for values in by_row]
 
 
@@ -500,12 +503,13 @@ class DoublyRobust(Method):
         parts = zip(problems, self.direct.predictions(problems), self.weighting.weights(problems), strict=True)
         for problem, predictions, weights in parts:
             residuals = problem.data.outcome - predictions.gather(1, problem.data.treatment[:, None])[:, 0]
-            results.append(_weighted(problem, weights, residuals, _plug_in(problem, predictions)))
+            results.append(_weighted(problem, weights, residuals, float(_plug_in(problem, predictions).mean())))
         return results
 
 
-def _plug_in(problem: Problem, predictions: Tensor) -> float:
-    return float((problem.policy * predictions).sum(1).mean())
+def _plug_in(problem: Problem, predictions: Tensor) -> Tensor:
+    """(n,): each row's predicted outcome under the policy."""
+    return (problem.policy * predictions).sum(1)
 
 
 def _weighted(problem: Problem, weights: Tensor, values: Tensor, start: float = 0.0) -> Result:

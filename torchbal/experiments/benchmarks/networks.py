@@ -13,14 +13,18 @@ from torchbal._internal.seeding import seeded
 from torchbal._internal.threads import exclusive
 from torchbal.data import LoggedData
 from torchbal.data.measures.views import axis_columns
-from torchbal.data.policies import dose_values
 from torchbal.errors import NotApplicable
 from torchbal.estimators.methods.linear import TwoStageLeastSquares
 from torchbal.estimators.methods.problem import ON_PROXIES, Method, Problem, Result
 from torchbal.estimators.methods.questions import RowEffects
-from torchbal.estimators.methods.sharing import digest
 from torchbal.estimators.weighting.method_inputs import proxy_inputs
-from torchbal.experiments.benchmarks.regressions import check_two_arms, is_yes_or_no, recorded_columns
+from torchbal.experiments.benchmarks.regressions import (
+    check_two_arms,
+    dose_choices,
+    fitted_once,
+    is_yes_or_no,
+    recorded_columns,
+)
 from torchbal.latent.defining.sides import Sides
 
 _PREDICTED_ROWS = 200
@@ -59,8 +63,7 @@ class Cevae(Method):
     def solve(self, problem: Problem) -> Result:
         data = problem.data
         check_two_arms(self, data)
-        key = self, problem.seed, problem.design_key, digest(data.outcome)
-        effects = problem.cache.get(key, lambda: self._effects(problem))
+        effects = fitted_once(problem, lambda: self._effects(problem), self)
         if problem.reference is None:  # It gives only effects, so a value starts from the logged outcomes.
             values = data.outcome + (problem.policy[:, 1] - data.treatment) * effects
         else:
@@ -123,8 +126,7 @@ class MomentMatching(Method):
             raise NotApplicable("MomentMatching needs two views, or proxies that are marked for either side.")
         sides = Sides.of(data.schema)
         instruments, inputs = (_side(data, [*side, *sides[2]]) for side in sides[:2])
-        key = self, problem.seed, problem.design_key, digest(data.outcome)
-        network = problem.cache.get(key, lambda: self._trained(problem, instruments, inputs))
+        network = fitted_once(problem, lambda: self._trained(problem, instruments, inputs), self)
         with torch.no_grad():
             outcomes = [
                 (chance * network(torch.cat([treatment.float(), inputs], 1))[:, 0]).mean()
@@ -175,14 +177,10 @@ def _side(data: LoggedData, places: list[int]) -> Tensor:
     return proxy_inputs(data.proxies[:, places], data.covariates, schema, raw=True).z[:, 0].float()
 
 
-def _choices(problem: Problem) -> list[tuple[Tensor, Tensor | float]]:
+def _choices(problem: Problem) -> list[tuple[Tensor, Tensor]]:
     """Each treatment (n, k) that the policy may give, with each row's chance of it."""
     data = problem.data
     if problem.doses is None:
         arms = enumerate(problem.policy.T)
         return [(_indicators(data, torch.full_like(data.treatment, arm)), chance) for arm, chance in arms]
-    doses, chances = dose_values(problem.doses[0], data.frame, data.treatments, data.further["dose"].numpy())
-    if chances is None:
-        return [(torch.tensor(doses)[:, None], 1.0)]
-    pairs = zip(doses, torch.tensor(chances).T, strict=True)
-    return [(torch.full((len(data), 1), float(dose)), chance) for dose, chance in pairs]
+    return [(torch.tensor(doses)[:, None], torch.tensor(chance)) for doses, chance in dose_choices(problem)]

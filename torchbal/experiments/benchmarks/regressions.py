@@ -1,6 +1,6 @@
 """Peers that adjust for the proxies as they stand: any regressor of scikit-learn, and DoubleML."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from importlib import import_module
 from typing import Any
 
@@ -41,6 +41,21 @@ def recorded_columns(data: LoggedData) -> Tensor:
 def check_two_arms(method: Method, data: LoggedData) -> None:
     if len(data.treatments) != 2:
         raise NotApplicable(f"{type(method).__name__} takes two treatments, and the log has {len(data.treatments)}.")
+
+
+def dose_choices(problem: Problem) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each set of doses (n,) that the policy may give, with each row's chance (n,) of it."""
+    data = problem.data
+    assert problem.doses is not None
+    doses, chances = dose_values(problem.doses[0], data.frame, data.treatments, data.further["dose"].numpy())
+    if chances is None:
+        return [(doses, np.ones(len(data)))]
+    return [(np.full(len(data), dose), chance) for dose, chance in zip(doses, chances.T, strict=True)]
+
+
+def fitted_once(problem: Problem, fit: Callable[[], Any], *key: Hashable) -> Any:
+    """What `fit` gives, shared by every question about this log that has the same `key`."""
+    return problem.cache.get((*key, problem.seed, problem.design_key, digest(problem.data.outcome)), fit)
 
 
 def _fresh(estimator: Any, seed: int) -> Any:
@@ -85,7 +100,7 @@ class Regressor(DirectMethod):
             outcome = data.outcome.numpy()
             return [(held, _fresh(self.estimator, problem.seed).fit(columns[own], outcome[own])) for held, own in pairs]
 
-        return problem.cache.get((self, arm, problem.seed, problem.design_key, digest(data.outcome)), fit)
+        return fitted_once(problem, fit, self, arm)
 
     @staticmethod
     def _predicted(fits: list[tuple[np.ndarray, Any]], columns: np.ndarray) -> np.ndarray:
@@ -104,19 +119,13 @@ class Regressor(DirectMethod):
 
     def solve_batch(self, problems: Sequence[Problem]) -> list[Result]:
         plain = super().solve_batch
-        return [plain([each])[0] if each.doses is None else self._at_doses(each, each.doses[0]) for each in problems]
+        return [plain([each])[0] if each.doses is None else self._at_doses(each) for each in problems]
 
-    def _at_doses(self, problem: Problem, policy: Any) -> Result:
-        data, logged = problem.data, problem.data.further["dose"].numpy()
-        columns, (doses, chances) = (
-            recorded_columns(data).numpy(),
-            dose_values(policy, data.frame, data.treatments, logged),
-        )
-        fits = self._fits(problem, np.column_stack([logged, columns]), None)
-        choices = [(doses, 1.0)] if chances is None else zip(doses, chances.T, strict=True)
+    def _at_doses(self, problem: Problem) -> Result:
+        columns = recorded_columns(problem.data).numpy()
+        fits = self._fits(problem, np.column_stack([problem.data.further["dose"], columns]), None)
         outcomes = sum(
-            chance * self._predicted(fits, np.column_stack([np.broadcast_to(dose, len(data)), columns]))
-            for dose, chance in choices
+            chance * self._predicted(fits, np.column_stack([doses, columns])) for doses, chance in dose_choices(problem)
         )
         return Result(float(np.mean(outcomes)), values=torch.as_tensor(outcomes))
 
