@@ -29,8 +29,9 @@ _MOST_PRINTED_CELLS, _MOST_PRINTED_FAILURES = 60, 5
 def run_experiment(settings: dict[str, Any]) -> Metric:
     """Returns the mean over the cells of any `metric` that the settings name."""
     folder, plan = Path(settings["output_dir"]), Plan(settings)
+    grid = plan.grid()  # A table that is missing is refused before the folder is bound to its path.
     with open_journal(folder, settings) as journal:
-        _fill(journal, plan, settings)
+        _fill(journal, plan, grid, settings)
         results = journal.sort()
         if "data" in settings:
             _report_table(folder, results)
@@ -49,9 +50,9 @@ def _console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
-def _fill(journal: Journal, plan: Plan, settings: dict[str, Any]) -> None:
+def _fill(journal: Journal, plan: Plan, grid: list[Key], settings: dict[str, Any]) -> None:
     done, console = journal.finished(), _console(stderr=True)
-    wanted = [key for key in plan.grid() if key not in done]
+    wanted = [key for key in grid if key not in done]
     total = len(done) + len(wanted)
     if done:
         console.print(f"Resuming: {len(done)} of {total} results are already there.")

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -18,28 +19,33 @@ class Plan:
     """A grid of scenarios, sizes, methods and replicates. A method with a list for `gamma` runs once per value."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
+        self._given_sizes: list[int] = settings["sizes"]
         self.replicates: int = settings["replicates"]
         self.seed: int = settings["seed"]
         self.device: str = settings["device"]
         self._built: dict[str, Any] = {}
         self.posterior = self._make("the posterior", settings["posterior"])
         self.scenarios = {name: self._scenario(name, config) for name, config in settings["scenarios"].items()}
-        self._sizes: dict[str, list[int]] = {
-            name: [rows] if (rows := getattr(scenario, "fixed_rows", None)) else settings["sizes"]
-            for name, scenario in self.scenarios.items()
-        }
-        self.sizes = list(dict.fromkeys(n for sizes in self._sizes.values() for n in sizes))
         self.methods = {
             (name, gamma): self._method(name, variant)
             for name, config in settings["methods"].items()
             for gamma, variant in _variants(config)
         }
 
+    @cached_property
+    def sizes(self) -> list[int]:
+        """Those of all scenarios."""
+        return list(dict.fromkeys(n for name in self.scenarios for n in self._sizes(name)))
+
+    def _sizes(self, scenario: str) -> list[int]:
+        """One that is built on a real table reads it here."""
+        return [rows] if (rows := getattr(self.scenarios[scenario], "fixed_rows", None)) else self._given_sizes
+
     def grid(self) -> list[Key]:
         return [
             Key(scenario, n, method, gamma, replicate)
             for scenario in self.scenarios
-            for n in self._sizes[scenario]
+            for n in self._sizes(scenario)
             for method, gamma in self.methods
             for replicate in range(
                 min(self.replicates, getattr(self.scenarios[scenario], "realizations", self.replicates))
