@@ -26,6 +26,8 @@ def gram(rows: Tensor) -> Tensor:
 
 def weighted_outer(weights: Tensor, vectors: Tensor) -> Tensor:
     """Σ_j weights[i, j] · vectors[j] vectors[j]' for each row i."""
+    if len(weights) == 1 == vectors.shape[-1]:
+        return (weights * vectors.T.square()).sum().view(1, 1, 1)
     if len(weights) == 1:
         return ((vectors * weights.T).T @ vectors)[None]
     size = vectors.shape[-1]

@@ -31,6 +31,13 @@ def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return total.add_(first * second) if stacked() else total.addcmul_(first, second)
 
 
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """first @ second, for matrices. If each row has its own `second`, `vmap` would make a call to BLAS for each."""
+    if stacked() and len(first) == 1 and 1 in second.shape:
+        return first * second if len(second) == 1 else (first * second.T).sum(-1, keepdim=True)
+    return first @ second
+
+
 def call_with_state(
     module: nn.Module, state: Tensors, function: Callable[..., Any], *arguments: Any, tie_weights: bool = True
 ) -> Any:

@@ -78,15 +78,15 @@ def line_features(
 
 
 def _products(kernel: BoundKernel, z: Tensor, mass: Tensor, lengthscale: float) -> Iterator[Tensor]:
-    """probability · k(z, l) / k(0, l) as (k, B, n), for each landmark l in turn."""
+    """probability · k(z, l) / k(0, l) as (k, B, n), for each landmark l in turn. A later one may overwrite it."""
     z = z[..., 0].mT.contiguous()
     at_zero = kernel(torch.zeros_like(z[:, :1, :1]), z.flatten(1)[..., None]).view_as(z)
     yield (right := at_zero * mass.mT)
-    left, outwards = right, (z * (_SPACING / lengthscale)).exp()
-    inwards = outwards.reciprocal()
+    left, outwards = right.clone(), (z * (_SPACING / lengthscale)).exp()
+    inwards, times = outwards.reciprocal(), Tensor.mul if torch.is_grad_enabled() else Tensor.mul_
     for _ in range(_MOST):
-        yield (right := right * outwards)
-        yield (left := left * inwards)
+        yield (right := times(right, outwards))
+        yield (left := times(left, inwards))
 
 
 def _sums(kernel: BoundKernel, z: Tensor, mass: Tensor, lengthscale: float, count: int) -> Tensor:

@@ -125,6 +125,8 @@ class LatentTuning:
     furthest: tuple[float, float] = (4.0, 0.15)
     """A stack's member counts as at its maximum within this distance, or this much per parameter. A fit on few draws
     ends a little off the maximum that more draws give."""
+    caps_leads: bool = False
+    """Whether a large model's held-out gain over a smaller one counts only up to its gain on the training rows."""
     stacks: bool = False
     """Whether fits of one shape may be finished as a stack, which rounds differently in the seventh digit."""
 
@@ -170,6 +172,6 @@ class LatentTuning:
 
 
 CURRENT_LATENT = LatentTuning(
-    canonical=True, symmetric=True, any_sites=True, stacks=True, least_progress=0.5, longest_sum=2**15
+    canonical=True, symmetric=True, any_sites=True, caps_leads=True, stacks=True, least_progress=0.5, longest_sum=2**15
 )
 """That of new fits."""

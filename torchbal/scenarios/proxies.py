@@ -1,5 +1,6 @@
 """How a simulator's proxies measure the latent confounders."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -79,9 +80,12 @@ class Proxies:
 
     def generate(self, z: Tensor, uniforms: Tensor) -> Tensor:
         """Turn `z` (n, p) and `uniforms` (n, variates) into proxies (n, k), with NaN where missing."""
+        return self._generate(z, uniforms, torch.special.ndtri)
+
+    def _generate(self, z: Tensor, uniforms: Tensor, normal_quantile: Callable[[Tensor], Tensor]) -> Tensor:
         index, chance = self._index(z), uniforms[:, : len(self)]
         if self.levels is None:
-            values = index + self.noise * torch.special.ndtri(chance)
+            values = index + self.noise * normal_quantile(chance)
         else:
             values = torch.bucketize(index + chance.logit(), self._cuts(self.levels, z.device)[1:-1]).to(z.dtype)
         return values.masked_fill(uniforms[:, len(self) :] < self.missing, torch.nan) if self.missing else values

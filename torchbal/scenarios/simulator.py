@@ -221,14 +221,19 @@ class Simulator:
         outcome = potential.gather(1, treatment[:, None]) + _noise(self.outcome_noise, uniforms[:, -1:])
         return Simulated(z, proxies, propensities, treatment, potential, outcome[:, 0])
 
-    def _before_treatment(self, uniforms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Z, the proxies and the potential outcomes: the one definition that sampling and integration share."""
+    def _before_treatment(self, uniforms: Tensor, *, quick: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """Z, the proxies and the potential outcomes: the one definition that sampling and integration share.
+
+        `quick` proxies take half the time and differ by rounding. A seed's log must not, but an integral may.
+        """
         latent, *blocks, _, inner, _ = uniforms.split(self._variates, dim=1)
         if self.classes is None:
             z = torch.special.ndtri(latent) @ torch.linalg.cholesky_ex(self.covariance).L.T
         else:
             z = self._class_indicators[_choose(self.classes, latent[:, :1])]
-        proxies = torch.cat([block.generate(z, own) for block, own in zip(self.proxies, blocks, strict=True)], dim=1)
+        pairs = zip(self.proxies, blocks, strict=True)
+        parts = [block._generate(z, own, _quick_quantile) if quick else block.generate(z, own) for block, own in pairs]
+        proxies = torch.cat(parts, dim=1)
         return z, proxies, self.link(z @ self.outcome_slopes.T + self.outcome_offsets + _noise(self.index_noise, inner))
 
     @property
@@ -237,9 +242,9 @@ class Simulator:
 
     def _integrate(self, device: torch.device | str) -> float:
         bits = _CACHED_CHUNK_BITS if torch.device(device).type == "cpu" and self._is_portable else _CHUNK_BITS
-        means = []
+        means, quick = [], self._is_portable
         for points in self._population(bits, device):
-            _, proxies, potential = self._before_treatment(points.clamp_(_EDGE, 1 - _EDGE))
+            _, proxies, potential = self._before_treatment(points.clamp_(_EDGE, 1 - _EDGE), quick=quick)
             means.append((self._policy(proxies) * potential).sum() / len(points))
         return float(torch.stack(means).mean())
 
@@ -303,6 +308,10 @@ class Simulator:
 
 def _choose(probabilities: Tensor, chance: Tensor) -> Tensor:
     return (chance > running_sums(probabilities)[..., :-1]).sum(-1)
+
+
+def _quick_quantile(uniforms: Tensor) -> Tensor:
+    return (2 * uniforms).sub_(1).erfinv_().mul_(2**0.5)
 
 
 def _noise(scale: float, uniforms: Tensor) -> Tensor | float:

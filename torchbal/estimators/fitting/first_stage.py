@@ -16,6 +16,7 @@ from torchbal.balance.value.steps import balancing_weights
 from torchbal.estimators.fitting.fit import Family, Fit
 from torchbal.estimators.fitting.solved import Solved, fitted_of
 from torchbal.estimators.results.trace import Cause, VariancePart, VarianceTerms
+from torchbal.estimators.weighting.batch import taken
 from torchbal.estimators.weighting.sources import LatentSource
 from torchbal.latent import Posterior, Rows
 
@@ -103,7 +104,8 @@ def first_stage_parts(family: Family, fit: Fit, solved: Solved, weights: Tensor)
     ]
     slopes = _draw_slopes(fit, solved) if moved else torch.zeros_like(of.points.log_weights[_some(of)])
     scores = (influence - influence.mean()) / len(influence) * source.trained_here
-    gradient, shared = source.posterior.pull_back(of.sample.batch.rows.take(_some(of)), slopes, scores)
+    draws = taken(source.all_draws(of.sample.batch), _some(of))
+    gradient, shared = source.posterior.pull_back(of.sample.batch.rows.take(_some(of)), slopes, scores, draws)
     return [VariancePart(Cause.FIRST_STAGE, None, VarianceTerms(gradient, gradient + 2 * shared))]
 
 

@@ -69,7 +69,7 @@ def _search(
             return effects
         allowed = statistics * statistics.new_tensor([is_open(place) for place in range(values.shape[1])])
         subset, place = divmod(int((allowed if allowed.any() else statistics).argmax()), values.shape[1])
-        inflation = _inflation(fit, left[:, place] * subsets[subset], scores[:, place] * subsets[subset])
+        inflation = _inflation(fit, everything, left[:, place] * subsets[subset], scores[:, place] * subsets[subset])
         if allowed[subset, place] < threshold * inflation:
             break
         if place < count:
@@ -83,9 +83,10 @@ def _search(
     return effects._replace(spread=excess and math.sqrt(excess / float(sensitivity)), misfit=excess / len(left))
 
 
-def _inflation(fit: MomentRegression, column: Tensor, scores: Tensor) -> float:
+def _inflation(fit: MomentRegression, everything: Draws, column: Tensor, scores: Tensor) -> float:
     """How many times the latent model's own error multiplies the variance of a test."""
     posterior, rows, sampling = fit.posterior, fit.batch.rows, fit.batch.sampling
-    whitened = posterior.pull_back(rows, fit.draw_slopes(-(fit.weights * column)[:, None] * fit.arms), None)[0]
+    slopes = fit.draw_slopes(-(fit.weights * column)[:, None] * fit.arms)
+    whitened = posterior.pull_back(rows, slopes, None, everything)[0]
     plain = (fit.weights * (scores - sampling.mean(scores)).square()).sum()
     return 1 + float(whitened.square().sum() / plain.clamp(min=1e-300))

@@ -58,16 +58,20 @@ class Batch(NamedTuple):
         )
 
     def take(self, index: Tensor | slice) -> "Batch":
-        draws = self.draws and Draws(*(part[index] for part in self.draws if part is not None))
         return Batch(
             self.rows.take(index),
             self.outcome[index],
             self.balanced[index],
             self.balanced_names,
-            draws,
+            self.draws and taken(self.draws, index),
             self.sampling.take(index),
             *(None if part is None else part[index] for part in (self.spread, self.logged)),
         )
+
+
+def taken(draws: Draws, index: Tensor | slice) -> Draws:
+    """The draws of some rows."""
+    return Draws(*(part[index] for part in draws if part is not None))
 
 
 def _checked(draws: Draws, rows: int, device: torch.device) -> Draws:

@@ -15,7 +15,7 @@ from torch.nn.functional import one_hot
 
 from torchbal._internal.regression import WeightedRegression
 from torchbal.estimators.results.trace import Cause
-from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.batch import Batch, taken
 from torchbal.estimators.weighting.tuning import MisfitTuning
 from torchbal.latent import Draws, Posterior
 from torchbal.latent.defining.features import ProxyFeatures
@@ -110,6 +110,7 @@ class ModelError:
     posterior: Posterior
     batch: Batch
     draws: Draws
+    """With all nuisance factors."""
     effects: DirectEffects
     columns: Tensor
     tuning: MisfitTuning
@@ -117,7 +118,8 @@ class ModelError:
 
     @cached_property
     def _fit(self) -> MomentRegression:
-        return MomentRegression(self.posterior, self.batch, self.draws, self.columns, self.tuning)
+        draws = drawn(self.posterior, self.draws, self.effects)
+        return MomentRegression(self.posterior, self.batch, draws, self.columns, self.tuning)
 
     @cached_property
     def _proxies(self) -> Tensor:
@@ -169,7 +171,7 @@ class ModelError:
                 # Misfit acts like noise in the data that no number of rows averages out.
                 some = slice(None, None, self.stride)
                 slopes = self.stride * self._fit.draw_slopes(imbalance)[some]
-                whitened = posterior.pull_back(self.batch.rows.take(some), slopes, None)[0]
+                whitened = posterior.pull_back(self.batch.rows.take(some), slopes, None, taken(self.draws, some))[0]
                 # The treatment and the outcome may share as much beyond the traits as the proxies are seen to.
                 link = weights.sum(1) * self._fit.residuals(self._fit.outcome)[:, 0]
                 parts[Cause.MISFIT] = math.sqrt(misfit) * torch.cat(

@@ -144,10 +144,14 @@ class LatentSource(ConfounderSource):
         return *self.posterior.traits, *(f"shared noise {place - count + 1}" for place in self.effects.nuisance)
 
     def draws(self, batch: Batch) -> Draws:
+        return drawn(self.posterior, self.all_draws(batch), self.effects)
+
+    def all_draws(self, batch: Batch) -> Draws:
+        """With all nuisance factors, whether they are balanced or not."""
         known = self.sampled
         if known is not None and known.posterior is self.posterior and known.rows is batch.rows:
-            return drawn(self.posterior, known.draws, self.effects)
-        return drawn(self.posterior, self.posterior.draws_with_nuisance(batch.rows), self.effects)
+            return known.draws
+        return self.posterior.draws_with_nuisance(batch.rows)
 
     @property
     def curves(self) -> list[Term]:
@@ -186,7 +190,7 @@ class LatentSource(ConfounderSource):
         return self.posterior.module.linear
 
     def model_error(self, sample: Batch, tuning: MisfitTuning, stride: int) -> ModelError:
-        draws, columns = self.draws(sample), self.observed(sample)
+        draws, columns = self.all_draws(sample), self.observed(sample)
         return ModelError(self.posterior, sample, draws, self.effects, columns, tuning, stride)
 
     def with_noises(self, factors: Sequence[float], batch: Batch) -> dict[float, ConfounderSource]:

@@ -247,7 +247,7 @@ def _grow(selection: ModelSelection, candidates: Iterator[Candidate], rival: Can
     first = best.score
     for steps, candidate in enumerate(candidates, 1):
         work += candidate.work
-        best, flat = (candidate, 0) if candidate.clearly_beats(best) else (best, flat + 1)
+        best, flat = (candidate, 0) if selection.is_worth_its_size(candidate, best) else (best, flat + 1)
         leader = rival if rival is not None and rival.score > best.score else best
         behind = (leader.score - best.score) * steps / (best.score - first) if best.score > first else 0
         if flat + behind >= 1 and flat + behind >= _patience(selection, leader, work):

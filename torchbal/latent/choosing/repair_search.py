@@ -99,9 +99,9 @@ class Search:
         # Likelihood ratios grow by about this factor when rows are weighted or dependent.
         self._design_effect = 1.0
 
-    def run(self, module: MeasuredModule) -> Repaired:
-        """`module` stays as it is."""
-        best = self._fit(module, [])
+    def run(self, module: MeasuredModule, *, at_maximum: bool = False) -> Repaired:
+        """`module` stays as it is. It needs no first fit if it is `at_maximum` on these rows."""
+        best = self._as_it_stands(module) if at_maximum else self._fit(module, [])
         evidence = self._evidence(best)
         if missing := [each for each in propose_missingness(evidence) if each.strength > 1]:
             evidence = self._evidence(best := self._fit(best.module, missing))
@@ -191,6 +191,13 @@ class Search:
         values = self.rows.proxies[:, module.warp.bent]
         low, middle, high = values.nanquantile(values.new_tensor([0.05, 0.5, 0.95]), 0)
         return bool(((low + high - 2 * middle).abs() <= _MOST_SKEW[proposal.repair.kind] * (high - low)).all())
+
+    def _as_it_stands(self, start: MeasuredModule) -> _Fit:
+        """The budget is charged for a fit that takes no step, so that the search is as long either way."""
+        likelihood = self._likelihood(module := deepcopy(start).eval())
+        likelihood.count_work(1, 1)
+        self.work += likelihood.work
+        return _Fit(module, likelihood)
 
     def _fit(self, start: MeasuredModule, proposals: Sequence[Proposal], penalty: float = 0.0) -> _Fit:
         self.progress("Repairing the latent model", self._fits, None)

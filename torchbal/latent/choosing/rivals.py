@@ -22,9 +22,8 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
     index = selection.sampling.positions(
         selection.rows.size, search_rows(winner.module), selection.seed, selection.device
     )
-    found = Search(selection.rows.take(index), selection.sampling.take(index), selection.seed, selection.progress).run(
-        winner.module
-    )
+    search = Search(selection.rows.take(index), selection.sampling.take(index), selection.seed, selection.progress)
+    found = search.run(winner.module, at_maximum=len(index) == selection.rows.size and selection.is_at_maximum(winner))
     if found.rivals and selection.rows.size >= 2 * len(index):
         unseen = index.new_ones(selection.rows.size, dtype=torch.bool).index_fill(0, index, False).nonzero()[:, 0]
         found = retried(found, selection.rows.take(unseen), selection.sampling.take(unseen), selection.seed)

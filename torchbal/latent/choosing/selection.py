@@ -108,6 +108,7 @@ class ModelSelection:
         self.candidates: list[Candidate] = []
         self.leads: dict[tuple[Candidate, Candidate], float] = {}
         self._maximized: dict[Candidate, tuple[Information | None, bool]] = {}
+        self._left_out: dict[Candidate, Tensor | None] = {}
         self._verdicts: dict[tuple[Candidate, Candidate], Candidate] = {}
         self.in_batch = False
         """Whether its search is run `in_step` with others, and `finish` leaves the last steps to `drafts.completed`."""
@@ -295,6 +296,11 @@ class ModelSelection:
                 self._maximized[candidate] = solved or likelihood.information(), reached and candidate.stopped
         return self._maximized[candidate]
 
+    def is_at_maximum(self, candidate: Candidate) -> bool:
+        """Whether it has been fitted to all rows, and with the same draws by which models are compared."""
+        reached = candidate in self._maximized and self._maximized[candidate][1]
+        return reached and self._draws(candidate) is None and few_draws(candidate.module) is None
+
     def last_fit(self, candidate: Candidate) -> WantedFit | None:
         """What `maximize` has yet to do for a candidate, if that is the fit of an analytic likelihood."""
         if candidate in self._maximized or not (candidate.recipe.analytic and candidate.module.identified):
@@ -302,12 +308,31 @@ class ModelSelection:
 
         def remember(found: Maximum) -> None:
             self._maximized[candidate] = found.information, found.reached and candidate.stopped
+            self._left_out[candidate] = found.leave_one_out
 
         self.progress("Maximizing the likelihood", 0, None)
         likelihood, shape = self._likelihood(candidate), candidate.recipe.shape(candidate.module, self.raw_schema)
         work = likelihood.size * likelihood.row_work if isinstance(likelihood, AnalyticLikelihood) else 0
         slack = self.tuning.costly_slack if work > self.tuning.costly_work else 1
         return WantedFit(likelihood, shape, {"tolerance": likelihood.tolerance * slack}, remember)
+
+    def is_worth_its_size(self, larger: Candidate, smaller: Candidate) -> bool:
+        """Whether it `clearly_beats` a smaller model of its family, for a reason that the training rows show too.
+
+        Rough fits of hundreds of parameters stop at different distances from their maxima. The one that stops sooner
+        overfits less, and can lead on the held-out rows without having found anything.
+        """
+        if not larger.clearly_beats(smaller):
+            return False
+        size = sum(each.numel() for each in larger.module.generative_parameters().values())
+        comparable = larger.recipe.analytic and larger.rows == smaller.rows
+        if not (self.tuning.caps_leads and comparable and size >= _SMALL_MODEL):
+            return True
+        rows, sampling = self._train.take(slice(int(larger.rows)))
+        first, second = (
+            each.recipe.likelihood(each.module, rows, few_draws(each.module)).by_row() for each in (larger, smaller)
+        )
+        return larger.lead(smaller) * float(sampling.mean(first - second)) / (larger.score - smaller.score) > 2
 
     def better(self, current: Candidate, challenger: Candidate) -> Candidate:
         """Where the held-out rows leave a doubt, every row is held out in turn. Ties keep the current model.
@@ -330,12 +355,16 @@ class ModelSelection:
                 self._make(fit)
         first, second = (self.maximize(each)[0] if lead < 3 else None for each in (challenger, current))
         if first is not None and second is not None:
-            gains = self._likelihood(challenger).leave_one_out(first) - self._likelihood(current).leave_one_out(second)
+            gains = self._leave_one_out(challenger, first) - self._leave_one_out(current, second)
             lead = float(self.sampling.z_scores(gains))
             self.leads[challenger, current], self.leads[current, challenger] = lead, -lead
         if lead <= 1 or self._leaves_more(challenger, current):
             return current
         return challenger
+
+    def _leave_one_out(self, candidate: Candidate, information: Information) -> Tensor:
+        known = self._left_out.get(candidate)
+        return self._likelihood(candidate).leave_one_out(information) if known is None else known
 
     def _lead_on_unused_rows(self, challenger: Candidate, current: Candidate) -> float:
         """On a large log, rows that neither rough fit saw can settle a doubt far sooner than two fits to all rows.

@@ -31,31 +31,31 @@ def memberships(features: ProxyFeatures, rows: Rows, count: int, tuning: LatentT
 def _cluster(values: Tensor, count: int, restarts: int, steps: int, spare: int) -> Tensor:
     """The best of a few k-means runs. Each starts from spare clusters and merges them, so that it seldom misses one."""
     picks = torch.stack([torch.randperm(len(values), device="cpu")[: spare * count] for _ in range(restarts)])
-    runs = []
-    for own in picks.to(values.device):
-        members = _means_steps(values, values[own], steps // 2)[1]
-        centers = _merged(members.T @ values, members.sum(0) + 1e-9, count)
-        runs.append(_means_steps(values, centers, steps))
-    distances, memberships = map(torch.stack, zip(*runs, strict=True))
+    members = _means_steps(values, values[picks.to(values.device)], steps // 2)[1]
+    centers = _merged(members.mT @ values, members.sum(1) + 1e-9, count)
+    distances, memberships = _means_steps(values, centers, steps)
     return memberships[distances.argmin(0, keepdim=True)][0]
 
 
 def _means_steps(values: Tensor, centers: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    numbers = torch.arange(len(centers), device=values.device)
+    """From the centres (runs, k, d) of each run to its distance, up to a constant, and its members (runs, n, k)."""
+    numbers = torch.arange(centers.shape[1], device=values.device)
     for _ in range(steps):
-        distances, nearest = torch.addmm(centers.square().sum(-1), values, centers.T, alpha=-2).min(-1)
-        members = (nearest[:, None] == numbers).to(values.dtype)
-        centers = members.T @ values / members.sum(0).clamp(min=1)[:, None]
-    return distances.sum(), members
+        distances, nearest = (centers.square().sum(-1)[:, None] - 2 * values @ centers.mT).min(-1)
+        members = (nearest[..., None] == numbers).to(values.dtype)
+        centers = members.mT @ values / members.sum(1).clamp(min=1)[..., None]
+    return distances.sum(1), members
 
 
 def _merged(sums: Tensor, sizes: Tensor, count: int) -> Tensor:
-    """The centres that are left when Ward's method has merged clusters with these sums and sizes down to `count`."""
-    while (left := len(sizes)) > count:
-        centers, numbers = sums / sizes[:, None], torch.arange(left, device=sums.device)
-        costs = torch.cdist(centers, centers).square() * sizes.outer(sizes) / (sizes[:, None] + sizes)
-        pair = costs.masked_fill(numbers[:, None] == numbers, torch.inf).flatten().argmin(0, keepdim=True)
-        first, second = pair // left, pair % left
-        joins, kept = numbers == first, numbers[:-1] + (numbers[:-1] >= second)
-        sums, sizes = (sums + joins[:, None] * sums[second])[kept], (sizes + joins * sizes[second])[kept]
-    return sums / sizes[:, None]
+    """Each run's centres when Ward's method has merged its clusters, with these sums and sizes, down to `count`."""
+    totals = torch.cat([sums, sizes[..., None]], -1)
+    while (left := totals.shape[1]) > count:
+        sizes, numbers = totals[..., -1:], torch.arange(left, device=sums.device)
+        centers = totals[..., :-1] / sizes
+        costs = torch.cdist(centers, centers).square() * (sizes * sizes.mT) / (sizes + sizes.mT)
+        pair = costs.masked_fill(numbers[:, None] == numbers, torch.inf).flatten(1).argmin(1)[:, None, None]
+        first, second, places = pair // left, pair % left, numbers[:, None]
+        totals = totals + (places == first) * totals.take_along_dim(second, 1)
+        totals = totals.take_along_dim(places[:-1] + (places[:-1] >= second), 1)
+    return totals[..., :-1] / totals[..., -1:]

@@ -307,7 +307,8 @@ class TreatmentModel(nn.Module):
 
     def observe(self, logits: Tensor, rows: Rows) -> None:
         """The Pyro site of the treatment."""
-        law = dist.Categorical(logits=self.at_levels(logits), validate_args=False)
+        # A sum over a few arms is vectorized only if they do not lie next to each other in memory.
+        law = dist.Categorical(logits=self.at_levels(logits).mT.contiguous().mT, validate_args=False)
         if self.features.dosed:
             pyro.factor("treatment", (law.logits * self.features.chosen(rows)).sum(-1))
         else:

@@ -116,6 +116,9 @@ class AnalyticLikelihood(DrawClimber, Likelihood):
         found = self._at_draws(own, nodes.z, precision)
         return Joint(nodes.z, found.log_joint + nodes.log_volume, partial(self._gradient, found))
 
+    def _joint_known(self, rows: Rows, z: Tensor, log_mass: Tensor) -> Joint:
+        return Joint(z, log_mass, partial(self._gradient, self._at_draws(self._prepare(rows), z, torch.float64)))
+
     @torch.no_grad()
     def _of_rows(self, rows: Rows) -> Tensor:
         return self._joint(rows, self.precision).log_mass.logsumexp(0)
@@ -179,7 +182,8 @@ class AnalyticLikelihood(DrawClimber, Likelihood):
     @cached_property
     def _copy(self) -> Surrogate:
         """Its parameters can be swapped while other threads read the model's."""
-        return deepcopy(self._surrogate)
+        unchanged = self.module.encoder, self.module.schema
+        return deepcopy(self._surrogate, {id(each): each for each in unchanged})
 
     def slopes_along(self, direction: Tensor) -> Tensor:
         return torch.cat(list(self._map(lambda rows: self.row_scores(rows) @ direction, self._narrow(self.chunks))))

@@ -244,9 +244,9 @@ def _sum_of_logs(values: Tensor) -> Tensor:
 def _summed_products(first: Tensor, second: Tensor, longest: int | None) -> Tensor:
     """(a, c): the sums of the products of values (a, N) and (c, N). No sum in float32 has over the `longest` terms."""
     if longest is None or first.dtype == torch.float64 or first.shape[1] <= longest:
-        return first @ second.T
+        return (second @ first.T).T  # BLAS is a third faster with the few rows of `second` on the left.
     parts = zip(first.split(longest, 1), second.split(longest, 1), strict=True)
-    return torch.stack([left @ right.T for left, right in parts]).double().sum(0)
+    return torch.stack([right @ left.T for left, right in parts]).double().sum(0).T
 
 
 def _products_by_row(first: Tensor, second: Tensor) -> Tensor:

@@ -39,6 +39,9 @@ class CarelessLikelihood(AnalyticLikelihood):
         masses = [each.log_mass + own for each, own in zip(parts, logs.detach(), strict=True)]
         return Joint(torch.cat([each.z for each in parts]), torch.cat(masses), gradient)
 
+    def _joint_known(self, rows: Rows, z: Tensor, log_mass: Tensor) -> Joint:
+        return self._joint(rows)
+
     @torch.enable_grad()
     def unpenalized(self) -> tuple[Tensor, Tensor]:
         def of_chunk(number: int) -> tuple[Tensor, Tensor]:

@@ -93,6 +93,10 @@ class Likelihood(Climber):
         """At the guide's draws."""
         return self._joint_at(rows, self.module.nodes)
 
+    def _joint_known(self, rows: Rows, z: Tensor, log_mass: Tensor) -> Joint:
+        """The same, for a likelihood that can use its earlier draws (B, n, p) and their log weights (B, n)."""
+        return self._joint(rows)
+
     def _joint_at(self, rows: Rows, place: Callable[[Rows, int | None, int], Nodes]) -> Joint:
         with torch.no_grad():
             nodes = place(rows, self.draws, self.seed)
@@ -116,14 +120,20 @@ class Likelihood(Climber):
         return self.module.residuals(rows, z)
 
     @torch.enable_grad()
-    def pull_back(self, slopes: Tensor, factors: Tensor | None) -> Tensor:
-        """(P, 2): the gradients of Σ slopes (n, B) · log p at the draws, and of Σ factors (n,) · `by_row`."""
+    def pull_back(self, slopes: Tensor, factors: Tensor | None, known: Draws | None = None) -> Tensor:
+        """(P, 2): the gradients of Σ slopes (n, B) · log p at the draws, and of Σ factors (n,) · `by_row`.
+
+        If the `weighted_draws` are `known`, they need not be made again.
+        """
         size = self.chunks[0].size
 
         def of_chunk(number: int) -> Tensor:
             rows, part = self.chunks[number], slice(number * size, (number + 1) * size)
             total = self.tilt.new_zeros(len(self.tilt), 2)
-            joint = self._joint(rows)
+            if known is None or known.log_weights is None:
+                joint = self._joint(rows)
+            else:
+                joint = self._joint_known(rows, known.z[part].transpose(0, 1), known.log_weights[part].T)
             total[:, 0] += joint.gradient(slopes[part].T.contiguous())
             if factors is not None:
                 if self.module.observes_z:

@@ -252,6 +252,16 @@ class StackedLikelihood(DrawClimber):
         """It has a block for each member."""
         return self._information(rough)[0]
 
+    def information_and_leave_one_out(self) -> tuple[Information, Tensor]:
+        """The second (R, n) is `Likelihood.leave_one_out`, which needs the same scores."""
+        blocks, left_out = [], []
+        for members in self._tiles():
+            (scores, by_row), weights = self._scores(members), self.weights[members]
+            blocks.append(self._with_prior(self._squares(scores, weights)).blocks[0])
+            whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(blocks[-1]).L, scores.mT, upper=False)
+            left_out.append(by_row - weights * whitened.square().sum(1))
+        return Information.of(torch.cat(blocks)), torch.cat(left_out)
+
     def _information(self, rough: bool) -> tuple[Information, State | None]:
         """If it takes all rows in float64, their scores give the `unpenalized` value and gradient too."""
         count, size = self.tilt.shape

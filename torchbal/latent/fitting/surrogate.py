@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchbal._internal.linalg import weighted_outer
+from torchbal._internal.stacking import product
 from torchbal.latent.defining.nodes import LOG_ROOT_2PI
 from torchbal.latent.rows import Rows
 
@@ -77,7 +78,8 @@ def _bernoulli(offset: Tensor, loadings: Tensor, values: Tensor) -> Iterator[_Te
 
 
 def _categorical(offset: Tensor, loadings: Tensor, chosen: Tensor, seen: Tensor) -> Iterator[_Term]:
-    yield Quadratic(chosen @ offset[0] if len(offset) == 1 else (chosen * offset).sum(-1), chosen @ loadings)
+    constant = chosen @ offset[0] if len(offset) == 1 < len(chosen) else (chosen * offset).sum(-1)
+    yield Quadratic(constant, product(chosen, loadings))
     yield Softmax(offset, loadings, seen)
 
 
@@ -106,7 +108,7 @@ class Surrogate(nn.Module):
             precision = seen / noise.square()
             pull = precision * residuals
             constant = -0.5 * (pull * residuals).sum(-1) - (seen * (noise.log() + LOG_ROOT_2PI)).sum(-1)
-            yield Quadratic(constant, pull @ loadings[0], weighted_outer(precision, loadings[0]))
+            yield Quadratic(constant, product(pull, loadings[0]), weighted_outer(precision, loadings[0]))
         if measurement.counts[1]:
             yield from _bernoulli(offsets[1], loadings[1], values[1])
         if measurement.counts[2]:
@@ -128,6 +130,9 @@ class Surrogate(nn.Module):
             yield from _bernoulli(*indicators)
         if module.discrete:
             yield Quadratic(torch.zeros_like(offset[:, 0]), module.log_chances(rows))
+        elif not self.reshaped and module.dimensions == 1:  # One trait has no correlation to learn.
+            means = module.trait_means(rows)
+            yield Quadratic(-0.5 * means[:, 0].square() - LOG_ROOT_2PI, means, means.new_ones(1, 1, 1))
         elif not self.reshaped:
             means, root = module.normal_prior(rows)
             inverse = torch.linalg.inv_ex(root).inverse

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchbal._internal.grouping import in_groups
 from torchbal._internal.stacking import ModuleStack
@@ -22,6 +23,8 @@ class Maximum(NamedTuple):
     reached: bool
     information: Information | None
     """There, if it was asked for."""
+    leave_one_out: Tensor | None = None
+    """As `Likelihood.leave_one_out`, if it came with the information at no further cost."""
 
 
 def maximize_together(
@@ -95,5 +98,6 @@ def _as_stack(
         member.count_work(*counts)
     if not informed:
         return [Maximum(each, None) for each in reached]
-    blocks = likelihood.information().blocks[0].to(home)
-    return [Maximum(each, Information.of(block.clone())) for each, block in zip(reached, blocks, strict=True)]
+    information, left_out = likelihood.information_and_leave_one_out()
+    found = zip(reached, information.blocks[0].to(home), left_out.to(home), strict=True)
+    return [Maximum(each, Information.of(block.clone()), by_row) for each, block, by_row in found]

@@ -194,14 +194,17 @@ class Posterior:
         assert self.information is not None
         return Information.of(self.information)
 
-    def pull_back(self, rows: Rows, slopes: Tensor, scores: Tensor | None) -> tuple[Tensor, Tensor]:
+    def pull_back(
+        self, rows: Rows, slopes: Tensor, scores: Tensor | None, draws: Draws | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Carry an estimate's dependence on the `rows`' draws back to the model's parameters.
 
         `slopes` (n, B) is the estimate's gradient in the normalized log weights' inputs, and `scores` (n,) its error
         per row. Returns g, its gradient in the parameters, and c = Σ scores[i] · s_i with s_i the row's likelihood
         score. Both are whitened by the information, so the estimate's variance is ‖scores‖² + 2 g·c + ‖g‖².
+        The rows' `draws` with all nuisance factors save some time, if they are at hand.
         """
-        whitened = self.factored.whiten(self.likelihood(rows).pull_back(slopes, scores))
+        whitened = self.factored.whiten(self.likelihood(rows).pull_back(slopes, scores, draws))
         return whitened[:, 0], whitened[:, 1]
 
     @property

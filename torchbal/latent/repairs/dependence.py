@@ -127,6 +127,9 @@ def pair_tests(evidence: Evidence, *, worst: bool) -> tuple[Tensor, Tensor]:
     if pairs.shape[1] > _MOST_PAIRS and worst:
         pairs = pairs[:, evidence.correlations[pairs[0], pairs[1]].abs().topk(_MOST_PAIRS // 4).indices]
     pairs = pairs[:, :: max(1, -(-pairs.shape[1] // _MOST_PAIRS))]
+    if len(evidence.owner) ** 2 <= 4 * pairs.shape[1]:  # One matrix product then gives them all sooner.
+        weighted = (residuals * evidence.mass.to(residuals)[..., None]).permute(1, 2, 0)
+        return pairs, evidence.test((weighted @ residuals.transpose(0, 1))[:, pairs[0], pairs[1]].double())
     scores = [evidence.expected(residuals[..., first] * residuals[..., second]) for first, second in pairs.split(16, 1)]
     return pairs, evidence.test(torch.cat(scores, 1))
 
