@@ -32,9 +32,11 @@ def add_product(total: Tensor, first: Tensor, second: Tensor) -> Tensor:
 
 
 def product(first: Tensor, second: Tensor) -> Tensor:
-    """first @ second, for matrices. If each row has its own `second`, `vmap` would make a call to BLAS for each."""
-    if stacked() and len(first) == 1 and 1 in second.shape:
-        return first * second if len(second) == 1 else (first * second.T).sum(-1, keepdim=True)
+    """first (..., a, b) @ second (b, c). Under `vmap`, a stack of very thin matrix products is slower than this."""
+    if stacked() and len(second) == 1:
+        return first * second
+    if stacked() and first.shape[-2] == 1 == second.shape[1]:
+        return (first * second.T).sum(-1, keepdim=True)
     return first @ second
 
 

@@ -20,7 +20,7 @@ def sobol_chunks(dimensions: int, bits: int, chunk_bits: int, device: torch.devi
     Point i is the engine's shift, combined by exclusive or with the direction of each bit of i's Gray code.
     """
     engine = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0)
-    shift, directions = (on_device(part, device) for part in (engine.shift, engine.sobolstate.T))
+    shift, directions = (on_device(part.int(), device) for part in (engine.shift, engine.sobolstate.T))
     # The Gray code of 2^b has the bits b and b − 1, and that of a sum of such powers combines theirs.
     steps = torch.cat([directions[:1], directions[1:bits] ^ directions[: bits - 1]])
 
@@ -32,7 +32,7 @@ def sobol_chunks(dimensions: int, bits: int, chunk_bits: int, device: torch.devi
 
     first_chunk = combinations(shift, steps[:chunk_bits])
     for offset in combinations(torch.zeros_like(shift), steps[chunk_bits:]):
-        yield (first_chunk ^ offset).double().div_(2**engine.MAXBIT)
+        yield (first_chunk ^ offset).double().mul_(0.5**engine.MAXBIT)
 
 
 class Streams:

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import Categorical, TorchDistribution
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchbal._internal.linalg import entries_at, weighted_outer
+from torchbal._internal.stacking import product
 from torchbal.latent.defining.nodes import LOG_ROOT_2PI
 
 Derivatives = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -46,7 +47,7 @@ class SharedNormal(_Block):
         return self.loc + self.loc.new_empty(self._extended_shape(sample_shape)).normal_() @ self.root.T
 
     def log_prob(self, value: Tensor) -> Tensor:
-        whitened = (value - self.loc) @ torch.linalg.inv_ex(self.root).inverse.T
+        whitened = product(value - self.loc, torch.linalg.inv_ex(self.root).inverse.T)
         return -0.5 * whitened.square().sum(-1) - (self.root.diagonal().log() + LOG_ROOT_2PI).sum()
 
 
@@ -61,7 +62,7 @@ class NormalBlock(_Block):
         seen = (~value.isnan()).to(value.dtype)
         inverse = seen / self.scale
         residual = (value.nan_to_num() - self.loc) * inverse
-        result = -0.5 * torch.linalg.vecdot(residual, residual) - (seen * (self.scale.log() + LOG_ROOT_2PI)).sum(-1)
+        result = -0.5 * residual.square().sum(-1) - (seen * (self.scale.log() + LOG_ROOT_2PI)).sum(-1)
         if self.directions is None:
             return result
         # The Woodbury identity, on the columns that the row has.
@@ -166,6 +167,14 @@ class CategoricalBlock(_Block):
     def log_prob(self, value: Tensor) -> Tensor:
         logits = torch.cat([part.log_softmax(-1) for part in self.loc.split(self.sizes, -1)], -1)
         return (logits * self.chosen(value)).sum(-1)
+
+
+class ArmChoice(Categorical):
+    """Each row's arm, from logits (..., n, m). It is quickest if the rows are adjacent in memory, and not the arms."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        chosen = value[..., None, :] == torch.arange(self.logits.shape[-1], device=value.device)[:, None]
+        return self.logits.mT.where(chosen, 0).sum(-2)
 
 
 def softmax_derivatives(offsets: Tensor, slopes: Tensor, chosen: Tensor) -> Derivatives:

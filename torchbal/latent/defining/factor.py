@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchbal._internal.linalg import entries_at
 from torchbal._internal.seeding import seeded
-from torchbal._internal.stacking import possibly
+from torchbal._internal.stacking import possibly, product
 from torchbal.data import Schema
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.base import Encoder
@@ -135,7 +135,7 @@ class FactorModule(MeasuredModule):
         return self.repaired("prior", SharedNormal(*self.normal_prior(rows)))
 
     def predictors(self, z: Tensor) -> Tensor:
-        return z @ self.loadings.T
+        return product(z, self.loadings.T)
 
     def model(self, rows: Rows) -> None:
         super().model(self.warp(rows))

@@ -6,7 +6,6 @@ from functools import reduce
 from typing import Any
 
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +13,7 @@ from torchbal._internal.linalg import entries_at, running_sums, weighted_outer
 from torchbal.data import Schema
 from torchbal.data.schema import Column, replicates_of
 from torchbal.latent.defining.distributions import (
+    ArmChoice,
     BinaryBlock,
     CategoricalBlock,
     Derivatives,
@@ -307,8 +307,7 @@ class TreatmentModel(nn.Module):
 
     def observe(self, logits: Tensor, rows: Rows) -> None:
         """The Pyro site of the treatment."""
-        # A sum over a few arms is vectorized only if they do not lie next to each other in memory.
-        law = dist.Categorical(logits=self.at_levels(logits).mT.contiguous().mT, validate_args=False)
+        law = ArmChoice(logits=self.at_levels(logits).mT.contiguous().mT, validate_args=False)
         if self.features.dosed:
             pyro.factor("treatment", (law.logits * self.features.chosen(rows)).sum(-1))
         else:
