@@ -1,7 +1,7 @@
 # The model settings of `torchbal evaluate`. Change them with --set, as in --set latent=factor --set latent.factors=2.
 defaults:
   - latent: auto
-  - balance: kernel
+  - balance: auto
   - trainer: default
   - _self_
 

@@ -5,8 +5,10 @@ defaults:
   - posterior: oracle
   - kernel: rbf
   - latent: auto
-  - balance: kernel
+  - balance: auto
   - trainer: default
+  - logger: none  # this and the callbacks see the training of neural function classes
+  - callbacks: none
   - launcher: null
   - experiment: null
   - override hydra/job_logging: none

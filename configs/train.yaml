@@ -2,7 +2,7 @@ defaults:
   - _self_
   - data: table
   - latent: auto
-  - balance: kernel
+  - balance: auto
   - trainer: variational
   - logger: csv
   - callbacks: none

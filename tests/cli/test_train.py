@@ -136,7 +136,7 @@ def test_unknown_keys_are_refused_with_the_nearest(arguments, said):
             "The baseline dirx cannot allow for censored times",
         ),
         (["data.affects_outcome=x0", "baseline=dirz"], "The baseline dirz cannot let a proxy affect the outcome"),
-        (["data.treatment=w", "data.dose=true", "balance=deep_kernel"], "DeepKernelClass balances arms"),
+        (["data.treatment=w", "data.dose=true", "balance=adversarial"], "AdversarialClass balances arms"),
     ],
 )
 def test_a_role_that_a_part_lacks_is_refused_before_any_training(settings, said, tmp_path):
@@ -144,6 +144,16 @@ def test_a_role_that_a_part_lacks_is_refused_before_any_training(settings, said,
     frame.assign(w=1 + frame.index % 97 / 10, event=frame.index % 3 > 0).to_csv("log.csv", index=False)
     assert said in " ".join(call("train", *ROLES, *settings, "output_dir=run", code=2).split())
     assert not list(tmp_path.glob("run/*"))
+
+
+def test_the_loggers_see_a_neural_class_and_each_callback_the_figure_that_it_monitors():
+    stopping = (
+        "{_target_:lightning.pytorch.callbacks.EarlyStopping,monitor:balance/held_out_loss,min_delta:9,patience:2}"
+    )
+    settings = ["balance=deep_kernel", "balance.steps=20", "callbacks=early_stopping", f"+callbacks.own={stopping}"]
+    call("train", *ROLES, *settings, "trainer.max_epochs=2", "output_dir=run")
+    counts = pd.read_csv("run/csv/version_0/metrics.csv").count()
+    assert counts[["held_out_bound", "balance/held_out_loss", "balance/train_loss"]].tolist() == [2, 3, 3]
 
 
 def test_a_checkpoint_whose_checksum_fails_is_refused(tmp_path):

@@ -15,7 +15,7 @@ import torchbal as tb
 from torchbal._internal.progress import no_progress
 from torchbal.cli import main
 from torchbal.data import ShardedLog, parse_policy
-from torchbal.estimators import DeepKernelClass, KernelClass, LearnedPolicy, PolicyLearner, pipeline
+from torchbal.estimators import AdversarialClass, KernelClass, LearnedPolicy, PolicyLearner, pipeline
 from torchbal.estimators.learning.objective import BalancedObjective
 from torchbal.experiments.studies.responses import ResponseScenario
 from torchbal.latent import FactorModel, LatentClasses, LatentModule, PyroModel, Rows, Training
@@ -217,8 +217,8 @@ def test_a_custom_model_is_told_if_it_ignores_the_dose(reads_dose):
 
 def test_a_class_for_arms_is_refused_and_rows_of_arms_have_three_fields():
     frame = table("smooth", 100)
-    with pytest.raises(tb.DataError, match="DeepKernelClass balances arms"):
-        tb.PolicyEvaluator(balance=DeepKernelClass()).fit(logged(frame))
+    with pytest.raises(tb.DataError, match="AdversarialClass balances arms"):
+        tb.PolicyEvaluator(balance=AdversarialClass()).fit(logged(frame))
     assert len(Rows.of(logged(frame.assign(t=frame["t"] > 0), dose=None), CPU)) == 3
 
 

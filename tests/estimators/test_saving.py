@@ -17,7 +17,7 @@ from tests.latent.test_models import OneTrait
 from tests.logs import confounded, fitted, mixed
 from torchbal.balance import Matern, MLPCritic, Polynomial
 from torchbal.balance.value import steps
-from torchbal.estimators import AdversarialClass, DeepKernelClass, KernelClass
+from torchbal.estimators import AdversarialClass, DeepKernelClass, KernelClass, pipeline
 from torchbal.estimators.saved import archive
 from torchbal.estimators.saved.tunings import constants_of, saved_tuning
 from torchbal.estimators.weighting import kernel_class, tuning
@@ -157,7 +157,7 @@ def test_loading_neither_tunes_nor_trains(evaluator, balance, again, tmp_path, m
         return shares * torch.nan, noises
 
     monkeypatch.setattr(steps, "setting_shares", without_shares)
-    for owner, name in [(kernel_class.Basis, "fit"), (DeepKernelClass, "fit")]:
+    for owner, name in [(kernel_class.Basis, "fit"), (pipeline, "train_features")]:
         monkeypatch.setattr(owner, name, None)
     loaded = tb.PolicyEvaluator.load(tmp_path / "fit", balance=again)
     np.testing.assert_allclose(paired_figures(loaded), paired_figures(original), rtol=1e-9)

@@ -92,6 +92,13 @@ def rewrite_settings(folder, **changes):
     OmegaConf.save(OmegaConf.merge(config, changes), folder / "config.yaml")
 
 
+def test_a_run_that_began_with_the_kernels_alone_keeps_them_unless_another_class_is_named(tmp_path):
+    settings = ["sizes=[200]", "replicates=1", "methods=[evaluator]"]
+    run(tmp_path, *settings, "balance=kernel")
+    assert "1 of 1" in run(tmp_path, *settings).stderr
+    assert "AutoClass" in run(tmp_path, *settings, "balance=auto", code=2).stderr
+
+
 def test_the_kind_of_device_binds(tmp_path):
     run(tmp_path, *SMALL)
     assert "6 of 6" in run(tmp_path, *SMALL, "device=cpu:0").stderr

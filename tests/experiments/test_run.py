@@ -178,3 +178,12 @@ def test_the_documented_extension_runs_in_any_folder(tmp_path):
 def test_help_needs_no_torch():
     program = [sys.executable, "-c", f"import sys; sys.modules['torch'] = None; {PROGRAM[-1]}", "--help"]
     assert "experiment=paper" in subprocess.run(program, check=True, capture_output=True, text=True).stdout
+
+
+def test_a_runs_loggers_see_the_stack_of_a_neural_class(tmp_path):
+    settings = ["sizes=[200]", "replicates=2", "methods=[deep_kernel,optz]", "+method.deep_kernel.balance.steps=10"]
+    run(tmp_path / "run", *settings, "logger=csv")
+    (path,) = tmp_path.glob("run/logs/**/metrics.csv")
+    assert path.parts[-7:-3] == ("logs", "step", "200", "deep_kernel")
+    assert {"balance/train_loss", "balance/held_out_loss/0", "balance/held_out_loss/1"} < set(pd.read_csv(path))
+    assert "monitors held_out_bound" in run(tmp_path / "other", *settings, "callbacks=early_stopping", code=2).stderr

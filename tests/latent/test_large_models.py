@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.spectral import SignalDirections
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.prepared import Prepared
+from torchbal.latent.fitting.together import maximize_together
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.settings import CURRENT_LATENT
 from torchbal.scenarios import PaperScenario
@@ -172,3 +174,31 @@ def test_unused_rows_settle_a_close_contest_as_fits_to_all_rows_do(size, monkeyp
     monkeypatch.setattr(ModelSelection, "_lead_on_unused_rows", lambda *_: 0.0)
     assert quick.recipe == tb.latent.AutoModel(repairs=False).fit(data).recipe
     assert leads[-1] < -3 if size == 20_000 else leads[-1] == 0
+
+
+def test_a_lead_that_the_training_rows_do_not_show_adds_no_trait():
+    data, rows = items(1500, 70, "continuous", traits=2)
+    selection = ModelSelection(rows, data.schema, tb.latent.Training(), 0, CURRENT_LATENT)
+    one, two, three = (FactorModel(count)._choose(selection) for count in (1, 2, 3))
+    assert selection.is_worth_its_size(two, one)
+    # As if a rough fit had stopped early: it predicts the held-out rows better, and fits the training rows no better.
+    lucky = replace(three, module=two.module, held_out=two.held_out + 0.05 + 0.01 * two.held_out.sin())
+    assert lucky.clearly_beats(two)
+    assert not selection.is_worth_its_size(lucky, two)
+
+
+def test_draws_that_are_at_hand_give_the_same_gradients():
+    data, rows = items(300, 8, "binary", traits=2)
+    posterior = FactorModel(2).fit(data)
+    draws = posterior.draws_with_nuisance(rows)
+    slopes, scores = draws.z[..., 0].sin() * draws.log_weights.exp(), data.outcome
+    torch.testing.assert_close(
+        posterior.pull_back(rows, slopes, scores, draws), posterior.pull_back(rows, slopes, scores)
+    )
+
+
+def test_a_stack_gives_each_members_leave_one_out_likelihood():
+    logs = [PaperScenario("step").sample(200, seed).data for seed in range(2)]
+    likelihoods = [FactorModel(1).fit(data).likelihood(Rows.of(data, "cpu")) for data in logs]
+    for likelihood, found in zip(likelihoods, maximize_together(likelihoods), strict=True):
+        torch.testing.assert_close(found.leave_one_out, likelihood.leave_one_out(found.information), atol=1e-4, rtol=0)

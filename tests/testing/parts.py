@@ -6,14 +6,16 @@ from pathlib import Path
 
 from torchbal.testing import check_roles
 
-PAGE = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 @cache
-def from_the_manual(name):
+def from_the_manual(name, page="extending.md", needs=()):
     """A class as the manual prints it, without the lines that use it."""
-    imports = "\n".join(re.findall(r"^(?:import|from) .*", PAGE, re.MULTILINE))
-    exec(imports + "\n" + re.search(rf"^class {name}\b.*\n(?:(?:    .*)?\n)+", PAGE, re.MULTILINE)[0], names := {})
+    text = (DOCS / page).read_text(encoding="utf-8")
+    imports = re.findall(r"^(?:import|from) .*", text, re.MULTILINE)
+    classes = [re.search(rf"^class {each}\b.*\n(?:(?:    .*)?\n)+", text, re.MULTILINE)[0] for each in (*needs, name)]
+    exec("\n".join([*imports, *classes]), names := {})
     return names[name]
 
 

@@ -29,7 +29,8 @@ def logged(role, rows=2000, confounder="trait"):
     ("balance", "refused"),
     [
         (KernelClass(kernel=from_the_manual("Cauchy")(2.0)), set()),
-        (DeepKernelClass(steps=5, folds=2, max_rank=32), NEEDS_SUMS),
+        (DeepKernelClass(steps=30, folds=2, starts=1, max_rank=32), set()),
+        (from_the_manual("Riesz", "neural.md", ("Representer",))(steps=20, folds=2, max_rank=32), set()),
         (AdversarialClass(max_rounds=4), NEEDS_SUMS),
         (tb.KernelBalanceLayer(gamma=0.2, solver="lowrank", tolerance=1e-5), NEEDS_SUMS),
         (from_the_manual("Moments")(), NEEDS_SUMS),

@@ -6,6 +6,7 @@ from torchbal.balance.kernels import RBF, Kernel, Linear, Matern, Polynomial, Pr
 from torchbal.balance.layer import KernelBalanceLayer
 from torchbal.balance.neural.critics import Critic, LinearCritic, MLPCritic
 from torchbal.balance.neural.layer import NeuralBalanceLayer, NeuralSolution
+from torchbal.balance.neural.modules import LipschitzCritic
 from torchbal.balance.problem import BalanceSolution
 from torchbal.balance.spaces import ArmSums, Box, LinearEquality, LinearInequality, Simplex
 from torchbal.balance.value.layer import PolicyValue, PolicyValueLayer
@@ -24,6 +25,7 @@ __all__ = [
     "LinearCritic",
     "LinearEquality",
     "LinearInequality",
+    "LipschitzCritic",
     "MLPCritic",
     "Matern",
     "NeuralBalanceLayer",

@@ -15,7 +15,7 @@ class FunctionClass(ABC):
     """
 
     supports: Collection[str] = ADJUSTMENT | DESIGN | MEASUREMENT
-    """The roles that it honours, which a subclass may narrow. Doses and shards need the sums of a `KernelClass`."""
+    """The roles that it honours, which a subclass may narrow. For doses and shards, derive from `NeuralClass`."""
 
     @abstractmethod
     def fit(

@@ -26,6 +26,7 @@ from torchbal.data.shards import IN_MEMORY_ONLY, rows_in_memory
 from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator, RayEngine
 from torchbal.estimators.fitting.engines import Engine, LocalEngine
+from torchbal.estimators.fitting.specification import works_from_sums
 from torchbal.estimators.questions.groups import Grouping, parse_among
 from torchbal.findings import findings_of
 
@@ -153,7 +154,8 @@ def _engine(job: Job, evaluator: PolicyEvaluator) -> Engine | None:
     if job.engine == "auto":
         roles = evaluator.schema.design if job.model else job.roles
         whole = any(roles.get(role) for role in IN_MEMORY_ONLY)
-        if not parquet or job.file is None or job.bootstrap or not evaluator.balance._from_sums or whole:
+        whole = whole or not works_from_sums(evaluator.balance, evaluator._tuning)
+        if not parquet or job.file is None or job.bootstrap or whole:
             return None
         long = job.file.is_dir() or sum(piece.rows for piece in find_pieces(job.file)) > _MOST_ROWS_IN_MEMORY
         return LocalEngine() if long else None

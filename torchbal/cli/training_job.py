@@ -34,7 +34,13 @@ from torchbal.experiments.app import find_own_modules
 from torchbal.experiments.folder import open_folder
 from torchbal.experiments.keys import check_keys
 from torchbal.experiments.overrides import typed_overrides
-from torchbal.experiments.settings import check_device, load_configs, output_folder, with_table_found
+from torchbal.experiments.settings import (
+    check_device,
+    keep_folders_class,
+    load_configs,
+    output_folder,
+    with_table_found,
+)
 from torchbal.experiments.sweeps import Metric, metric_names, metric_of
 from torchbal.experiments.table import load_table
 from torchbal.experiments.training import TrainingRun, build, build_trainer, check_baselines, split_trainer
@@ -73,7 +79,9 @@ def run_training(config: DictConfig) -> Metric:
                 click.echo(f"Resuming {' and '.join(sorted(run.resumed))}.", err=True)
             posterior = run.posterior(latent) if data.schema.proxies else None
             methods = run.baselines(posterior)
-            evaluator = PolicyEvaluator(run.seed, latent=posterior or latent, **options).fit(data, progress=progress)
+            evaluator = PolicyEvaluator(run.seed, latent=posterior or latent, **options)
+            with run.observing_class():
+                evaluator.fit(data, progress=progress)
             answer = ask(evaluator, policies, asked)
             baselines = _baselines(methods, data, policies)
             results = JobResults(
@@ -96,6 +104,7 @@ def run_training(config: DictConfig) -> Metric:
 
 
 def _settings(config: DictConfig) -> dict[str, Any]:
+    keep_folders_class(config)
     plain: Any = OmegaConf.to_container(config)
     check_keys(plain | {"trainer": split_trainer(plain["trainer"])[0]}, typed_overrides(), "train")
     metric_names(config, _METRICS)

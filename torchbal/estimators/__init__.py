@@ -10,11 +10,15 @@ from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
 from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.weighting.adversarial import AdversarialClass
-from torchbal.estimators.weighting.deep.function_class import DeepKernelClass
+from torchbal.estimators.weighting.deep.auto_class import AutoClass
+from torchbal.estimators.weighting.deep.deep_kernel import DeepKernelClass
+from torchbal.estimators.weighting.deep.neural_class import NeuralClass
+from torchbal.estimators.weighting.deep.tasks import Minibatch
 from torchbal.estimators.weighting.kernel_class import KernelClass
 
 __all__ = [
     "AdversarialClass",
+    "AutoClass",
     "Curve",
     "DeepKernelClass",
     "Diagnostics",
@@ -23,7 +27,9 @@ __all__ = [
     "KernelClass",
     "LearnedPolicy",
     "LearningResult",
+    "Minibatch",
     "ModelDiagnostics",
+    "NeuralClass",
     "PolicyEvaluator",
     "PolicyLearner",
     "RayEngine",

@@ -44,8 +44,9 @@ from torchbal.estimators.results.robustness import Robustness
 from torchbal.estimators.saved import model as saved_model
 from torchbal.estimators.specify.calibration import with_calibration
 from torchbal.estimators.weighting.batch import Batch
-from torchbal.estimators.weighting.kernel_class import KernelClass
-from torchbal.estimators.weighting.layer_class import LayerClass
+from torchbal.estimators.weighting.deep.auto_class import AutoClass
+from torchbal.estimators.weighting.deep.training import Task
+from torchbal.estimators.weighting.layer_class import LayerClass, class_name
 from torchbal.estimators.weighting.tuning import CURRENT
 from torchbal.findings import Finding, folded, sentences, warn
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior, Training
@@ -60,7 +61,7 @@ class PolicyEvaluator:
     Args:
         seed: The only source of randomness. Your own random state and Pyro's parameter store are left alone.
         latent: A model from `torchbal.latent` (default `AutoModel()`), a fitted `Posterior`, or your own `Draws`.
-        balance: A `FunctionClass` (default `KernelClass()`), or a balancing layer to use with its settings as they are.
+        balance: A `FunctionClass` (default `AutoClass()`), or a balancing layer to use with its settings as they are.
         training: How the latent model is trained.
         device: Where to compute. The default is the CPU, or the device of the given draws or posterior. It needs
             float64, which excludes Apple's MPS.
@@ -108,7 +109,7 @@ class PolicyEvaluator:
         if isinstance(balance, FunctionClass):
             self.balance = balance
         else:
-            self.balance = KernelClass() if balance is None else LayerClass(balance)
+            self.balance = AutoClass() if balance is None else LayerClass(balance)
         self.device = _device(device, self.latent)
         self._tuning = CURRENT if repairs else CURRENT.without_repairs()
         self._analysis: Analysis | None = None
@@ -148,17 +149,16 @@ class PolicyEvaluator:
         inherited: str | None = None,
         other_rows: Batch | None = None,
     ) -> Self:
-        pipeline.check_parts(specification.latent, specification.balance, data)
-        if (units := Units.of(data)) is not None:
-            data = units.table()
-        table = rows_in_memory(data)
-        specification = with_calibration(specification, table)
-        check_clusters(table)
-        if isinstance(specification.latent, Posterior):
-            specification.latent.check(table)
+        specification, data, units = _checked(specification, data)
         fit = pipeline.fit(specification, log_of(specification, data, progress or no_progress, engine), stored)
-        self._analysis = Analysis(table, Family(fit, inherited), other_rows, units)
+        self._analysis = Analysis(rows_in_memory(data), Family(fit, inherited), other_rows, units)
         return self
+
+    @computing()
+    def _training_task(self, data: LoggedData) -> Task | None:
+        """What `fit` would train its neural class on."""
+        specification, table, _ = _checked(self._specify(data.schema), data)
+        return pipeline.training_task(specification, log_of(specification, table, no_progress))
 
     def _refit(self, data: LoggedData | ShardedLog, *arguments: Any, **options: Any) -> "PolicyEvaluator":
         """Another evaluator, of the same specification under this log's roles."""
@@ -371,6 +371,12 @@ class PolicyEvaluator:
             batch = fit.log.kept
         else:
             raise DataError("This fit balances logged propensities, which new rows lack. Fit it without them.")
+        if not fit.from_sums:
+            text = (
+                f"{class_name(self.balance)} gives weights and has no model of the outcome, so the rows' effects come "
+                "from the default kernels. A class that derives from NeuralClass gives its own."
+            )
+            warn(Finding("kernel_effects", text), stacklevel=4)
         effect, stderr = (each.cpu().numpy() for each in row_effects(fit, first - second, batch))
         return pd.DataFrame({"effect": effect, "stderr": stderr}, rows.index)
 
@@ -570,8 +576,8 @@ class PolicyEvaluator:
             latent: A custom Pyro model, or a VAE with your networks, must be passed again. Its parameters come
                 from the file.
             balance: So must a custom kernel, network, layer or function class. Its parameters, and the settings that
-                you leave at their defaults, come from the file. Any other is tuned afresh. A function class of your own
-                is fitted again from the same seed.
+                you leave at their defaults, come from the file. Any other is tuned afresh. A `NeuralClass` gets its
+                saved networks. Any other function class of your own is fitted again from the same seed, with a warning.
             device: Where to compute.
         """
         settings = cls(balance=balance, device=device)
@@ -581,6 +587,20 @@ class PolicyEvaluator:
         evaluator = cls(saved.seed, latent=saved.latent, balance=saved.balance, device=saved.device)
         evaluator._tuning, evaluator._schema = saved.tuning, saved.schema
         return evaluator if data is None else evaluator._fit(saved, data, stored=stored)
+
+
+def _checked(
+    specification: Specification, data: LoggedData | ShardedLog
+) -> tuple[Specification, LoggedData | ShardedLog, Units | None]:
+    """Refuse what cannot be fitted. A log of counts becomes one with a row for each unit."""
+    pipeline.check_parts(specification.latent, specification.balance, data, specification.tuning)
+    if (units := Units.of(data)) is not None:
+        data = units.table()
+    specification = with_calibration(specification, table := rows_in_memory(data))
+    check_clusters(table)
+    if isinstance(specification.latent, Posterior):
+        specification.latent.check(table)
+    return specification, data, units
 
 
 def _given(by: Any) -> Any:

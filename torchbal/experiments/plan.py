@@ -2,8 +2,10 @@
 
 import json
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -11,6 +13,7 @@ from hydra.utils import instantiate
 
 from torchbal.errors import DataError
 from torchbal.estimators.methods.problem import Method
+from torchbal.estimators.weighting.deep.observers import observed_by
 from torchbal.experiments.journal import Key
 from torchbal.scenarios import Scenario
 
@@ -24,6 +27,12 @@ class Plan:
         self.seed: int = settings["seed"]
         self.device: str = settings["device"]
         self._built: dict[str, Any] = {}
+        self._observed = settings if settings.get("logger") or settings.get("callbacks") else None
+        if self._observed:
+            # Lightning takes seconds to import.
+            from torchbal.experiments.training import check_observers
+
+            check_observers(settings)
         self.posterior = self._make("the posterior", settings["posterior"])
         self.scenarios = {name: self._scenario(name, config) for name, config in settings["scenarios"].items()}
         self.methods = {
@@ -51,6 +60,17 @@ class Plan:
                 min(self.replicates, getattr(self.scenarios[scenario], "realizations", self.replicates))
             )
         ]
+
+    def observing(self, keys: Sequence[Key]) -> AbstractContextManager[None]:
+        """While these replicates of one cell are solved, the training of any neural class gets loggers of its own."""
+        if self._observed is None or not keys:
+            return nullcontext()
+        from torchbal.experiments.training import class_observers
+
+        first, last = keys[0], keys[-1].replicate
+        numbers = f"replicate_{last}" if len(keys) == 1 else f"replicates_{first.replicate}-{last}"
+        folder = Path(self._observed["output_dir"], "logs", first.scenario, str(first.n), first.method, numbers)
+        return observed_by(partial(class_observers, self._observed, folder))
 
     def _scenario(self, name: str, config: Any) -> Scenario:
         scenario = self._make(f"scenario {name}", config)

@@ -1,6 +1,7 @@
 """From Hydra's config to a run's settings: plain, checked, and with every name looked up."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.object_type import ObjectType
 from omegaconf import DictConfig, OmegaConf
+from yaml import YAMLError
 
 from torchbal._internal.checks import check_counts
 from torchbal._internal.environment import AS_WRITTEN, Place, copied, resolved
@@ -24,6 +26,7 @@ from torchbal.roles import ROLES
 _NAME = re.compile(r"(\w+/)?\w[\w.-]*", re.ASCII)
 _LEARNED = "torchbal.experiments.posteriors.LearnedPosterior"
 _OF_A_TABLE = ("data", "policy", "reference", "truth")
+_AUTO, _KERNELS = "torchbal.estimators.AutoClass", "torchbal.estimators.KernelClass"
 _PAIR = "torchbal.estimators.methods.DoublyRobust"
 
 
@@ -38,6 +41,7 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
     for n in sizes:
         check_counts(2, sizes=n)
 
+    keep_folders_class(config)
     plain: Any = OmegaConf.to_container(config)
     chosen, changes = plain.pop("scenario", None), plain.pop("method", {})
     if chosen is not None:
@@ -65,6 +69,16 @@ def resolve_settings(config: DictConfig) -> dict[str, Any]:
     unused = ("table_methods", *(() if on_table else _OF_A_TABLE))
     used = {key: value for key, value in settings.items() if key not in unused}
     return used | placement | {"output_dir": str(output_folder())}
+
+
+def keep_folders_class(config: DictConfig) -> None:
+    """A run that began with the kernels alone goes on with them, unless the command names a class."""
+    typed = {each.lstrip("+").partition("=")[0] for each in typed_overrides()}
+    if OmegaConf.select(config, "balance._target_") != _AUTO or typed & {"balance", "balance._target_"}:
+        return
+    with suppress(OSError, ValueError, YAMLError):  # A file that cannot be read is reported where the folder is opened.
+        if OmegaConf.select(OmegaConf.load(output_folder() / "config.yaml"), "balance._target_") == _KERNELS:
+            config.balance._target_ = _KERNELS
 
 
 def _placement(config: DictConfig, typed: set[str]) -> dict[str, Any]:

@@ -58,6 +58,12 @@ def _weights(fit: Fit) -> Iterator[str]:
     specification, schema = fit.specification, fit.schema
     if not isinstance(balance := specification.balance, KernelClass):
         yield f"The weights came from {class_name(balance)}, and not from the default kernels."
+    if (learned := specification.learned) is not None:
+        which = "the average of all networks" if learned.pooled else "the networks that had not seen it"
+        yield (
+            f"Neural networks learned the balanced features in {len(learned.networks)} folds, and each row got those "
+            f"of {which}. The standard errors use cross-fitted residuals, and allow for the bias that is left."
+        )
     if schema.missing_outcomes == "balance" and (fit.log.streamed or fit.log.kept.outcome.isnan().any()):
         yield "Missing outcomes were taken to be missing at random."
     if schema.propensity is None:

@@ -10,6 +10,7 @@ from torchbal._internal.checks import check_counts, check_positive
 from torchbal.balance.inputs import broadcast_batches, check_assignment, check_draws, flatten_batch
 from torchbal.balance.neural.critics import Adversary, Critic, MLPCritic
 from torchbal.balance.neural.cuts import CutProblem, Cuts, Relaxation
+from torchbal.balance.neural.modules import CriticModule, as_critic
 from torchbal.balance.spaces import ArmSums, arm_indicators
 from torchbal.balance.transforms import call_plain, transformed
 from torchbal.errors import DataError, SolverError
@@ -59,7 +60,9 @@ class NeuralBalanceLayer(nn.Module):
     with the critics held fixed.
 
     Args:
-        critic: the class. The default is `MLPCritic()`, which expects draws of about unit scale.
+        critic: the class. The default is `MLPCritic()`, which expects draws of about unit scale. It may be any module
+            from points (N, p) to values (N,) that bounds its own function, as `LipschitzCritic` does, or what makes
+            such a module from p. Copies of it are trained from random starts.
         gamma: γ, a number.
         constraint: None, or "arm_sums" to balance a constant per arm exactly.
         solver: "auto" (an active-set method) or "qpth", for the quadratic programs.
@@ -79,7 +82,7 @@ class NeuralBalanceLayer(nn.Module):
 
     def __init__(
         self,
-        critic: Critic | None = None,
+        critic: Critic | CriticModule | None = None,
         gamma: float = 0.2,
         constraint: str | None = None,
         solver: str = "auto",
@@ -91,13 +94,11 @@ class NeuralBalanceLayer(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(critic, Critic | None):
-            raise DataError(f"critic must be a Critic such as MLPCritic() or LinearCritic(), not {critic!r}.")
+        self.critic = as_critic(MLPCritic() if critic is None else critic)
         if constraint not in (None, "arm_sums"):
             raise DataError(f"constraint must be None or 'arm_sums', not {constraint!r}. Others need a kernel layer.")
         if solver not in ("auto", "qpth"):
             raise DataError(f"Unknown solver {solver!r}. Use 'auto' or 'qpth'.")
-        self.critic = critic or MLPCritic()
         self.tolerance = self.critic.tolerance if tolerance is None else tolerance
         check_positive(gamma=gamma, tolerance=self.tolerance)
         check_counts(1, max_rounds=max_rounds, steps=steps)

@@ -86,6 +86,9 @@ def _finished(
     trace = trace.plus(*first_stage_parts(family, fit, solved, weights))
     if not solved.observed and policy.any():
         trace = trace.plus(*imputation_parts(fit, policy, weights))
+        if (other_fit := embedding.basis.other_fit) is not None:
+            gap = (policy * other_fit).sum() / policy.sum()
+            trace = trace.plus(VariancePart.of_square(Cause.NETWORKS, owner, gap[None]))
         doubt = sample.cached(
             "doubt", lambda: fit.source.model_error(sample.batch, fit.tuning.misfit, fit.error_stride)
         )

@@ -22,11 +22,14 @@ from torchbal.estimators.fitting.passes import MomentsPass, Weighing, WeightsPas
 from torchbal.estimators.fitting.solved import KnownWeights, Solved, WeightRule, residuals_of
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.fitting.weightings import RowWeighting, SumsWeighting
+from torchbal.estimators.weighting.deep.deep_kernel import DeepKernelClass
+from torchbal.estimators.weighting.deep.training import new_networks
 from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.doubt import DirectEffects
 from torchbal.estimators.weighting.embedded import Embedded, fitted_total
 from torchbal.estimators.weighting.embedding import Embedding, Scaling, variable_names
 from torchbal.estimators.weighting.kernel_class import Basis
+from torchbal.estimators.weighting.learned_features import LearnedFeatures
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.sources import ConfounderSource, GivenDraws, LatentSource, NoConfounder, Sampled
 from torchbal.estimators.weighting.terms import ChosenTerms, columns_of
@@ -55,6 +58,8 @@ class StoredFit(NamedTuple):
     trained: dict[str, Tensor]
     source: tuple = ()
     """The direct effects."""
+    missed: bool = False
+    """As in `Specification`."""
 
 
 def draws_of(posterior: Posterior, sample: Chunk) -> Draws:
@@ -97,11 +102,12 @@ class Fit:
         self.specification, self.schema, self.tuning = specification, specification.schema, specification.tuning
         self.log, self.size, self.arms = log, log.size, len(self.schema.treatments)
         self.positions, self.sample, self.points, self.embedded = positions, sample, points, embedded
-        self.embedding, self.source, self.from_sums = embedding, embedding.source, specification.balance._from_sums
+        self.embedding, self.source, self.from_sums = embedding, embedding.source, specification.from_sums
         self._ridge = stored and RidgeFit(
             stored.moments, stored.basis.grid, self.tuning.kernel, stored.posterior.shares
         )
         sample.cache["embedded"] = embedded
+        log.reuse(sample, embedding)
         if not log.streamed:
             self.solve([])
         trained = stored.trained if stored else {}
@@ -112,12 +118,19 @@ class Fit:
         """None unless the sample has the features that it had, which code that was passed again may spoil."""
         basis, sample = stored.basis, log.sample(stored.positions)
         terms = ChosenTerms(basis.terms, basis.repairs)
-        specification = replace(specification, effects=DirectEffects(*stored.source), terms=terms)
+        specification = replace(specification, effects=DirectEffects(*stored.source), terms=terms, missed=stored.missed)
         embedding = Embedding(source_of(specification, log, sample), stored.scaling, basis, stored.origin, stored.unit)
-        embedded = embedding.embed(points := embedding.points(sample.batch), sample.batch)
+        points = embedding.points(sample.batch)
+        if stored.trained and specification.from_sums:
+            sizes = points.dimensions, len(specification.schema.treatments), stored.trained["turns"].shape
+            networks = new_networks(specification.neural or DeepKernelClass(), *sizes, specification.seed)
+            learned = LearnedFeatures.restored(stored.trained, networks)
+            specification, points = replace(specification, learned=learned), learned.attached(points)
+            embedding = replace(embedding, basis=replace(basis, learned=learned))
+        embedded = embedding.embed(points, sample.batch)
         if torch.allclose(embedded.features.mean(0), stored.feature_means, rtol=1e-5, atol=1e-5):
             return cls(specification, log, stored.positions, sample, embedding, points, embedded, stored)
-        text = "The kernel or latent model differs from the saved one, so the balancing was tuned again."
+        text = "The kernel, network or latent model differs from the saved one, so the balancing was tuned again."
         warn(Finding("tuned_again", text))
         return None
 
@@ -139,10 +152,13 @@ class Fit:
 
     def stored(self) -> StoredFit:
         embedding, ridge = self.embedding, self.ridge
-        learned = embedding.scaling, embedding.basis, embedding.origin, embedding.unit, ridge.moments
+        tuned = embedding.scaling, replace(embedding.basis, learned=None), embedding.origin, embedding.unit
         posterior, effects = SettingsPosterior(ridge.shares, ridge.noises), tuple(self.specification.effects or ())
         means = self.embedded.features.mean(0)
-        return StoredFit(self.positions, *learned, posterior, means, self.weighting.state(), effects)
+        trained = self.weighting.state() if embedding.basis.learned is None else embedding.basis.learned.state()
+        return StoredFit(
+            self.positions, *tuned, ridge.moments, posterior, means, trained, effects, self.specification.missed
+        )
 
     @property
     def ridge(self) -> RidgeFit:
@@ -174,6 +190,12 @@ class Fit:
         # Another class has the terms in its standard error only, and not in its weights.
         for text, columns in zip(basis.repairs, sets, strict=True) if self.from_sums else ():
             found.append(repair("balanced_term", text, " and ".join(names[column] for column in columns)))
+        if self.specification.missed and basis.learned is not None:
+            text = (
+                "On held-out rows a neural network found confounding that the kernels miss, so the weights balance a "
+                "deep kernel's learned features."
+            )
+            found.append(repair("deep_kernel", text))
         return found
 
     @cached_property

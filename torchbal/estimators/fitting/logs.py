@@ -162,6 +162,9 @@ class Log(ABC):
         """As `Chunk.with_outcome`."""
         return self.viewed(view)
 
+    def reuse(self, sample: Chunk, embedding: Embedding) -> None:  # noqa: B027
+        """Let the chunks take the features of the `sample`'s rows from it, if the log keeps any."""
+
     def reread(self) -> Callable[[LoggedData], Chunk] | None:
         """Makes this log's chunk from that of another view, so that several views share one reading of the shards."""
         return None
@@ -190,6 +193,19 @@ class MemoryLog(Log):
     def sample(self, positions: Tensor) -> Chunk:
         whole = len(positions) == self.size and len(self._chunks) == 1
         return self._chunks[0] if whole else Chunk(self.kept.take(positions), positions)
+
+    def reuse(self, sample: Chunk, embedding: Embedding) -> None:
+        if not isinstance(sample.part, Tensor):
+            return
+        known, places = sample.embedded(embedding), sample.part.new_full((self.size,), -1)
+        places[sample.part] = torch.arange(len(sample.part), device=places.device)
+        # Where the sample is a small part of the log, putting the two together would cost more than it saves.
+        for chunk in self._chunks if 4 * len(sample.part) > self.size else ():
+            own = places[chunk.part]
+            new = (own < 0).nonzero()[:, 0]
+            parts = [known.take(own[own >= 0]), *([embedding(chunk.batch.take(new))] if len(new) else [])]
+            chunk.cache["embedded"] = Embedded.joined(parts).take((own < 0).argsort(stable=True).argsort())
+            chunk.embedded(embedding)  # drops them again if they do not fit
 
     def per_row(self, values: FromTable) -> PerRow:
         assert self.data is not None

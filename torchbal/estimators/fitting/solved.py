@@ -133,7 +133,7 @@ class Solved:
 
 
 def residuals_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:
-    return chunk.cached("residuals", lambda: held_out_residuals(ridge, rows))
+    return chunk.cached("residuals", lambda: rows.optimism * held_out_residuals(ridge, rows))
 
 
 def fitted_of(chunk: Chunk, rows: Embedded, ridge: RidgeFit) -> Tensor:

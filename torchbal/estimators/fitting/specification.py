@@ -11,9 +11,12 @@ from torchbal.estimators.fitting.censoring import Censoring
 from torchbal.estimators.fitting.imputing import Imputation
 from torchbal.estimators.fitting.logs import Chunk, PerRow
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.deep.deep_kernel import DeepKernelClass
+from torchbal.estimators.weighting.deep.neural_class import NeuralClass
 from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.doubt import DirectEffects
 from torchbal.estimators.weighting.kernel_class import KernelClass
+from torchbal.estimators.weighting.learned_features import LearnedFeatures
 from torchbal.estimators.weighting.terms import ChosenTerms
 from torchbal.estimators.weighting.tuning import Tuning
 from torchbal.latent import Draws, LatentModel, Posterior, Training
@@ -46,6 +49,11 @@ class WithColumns:
         )
 
 
+def works_from_sums(balance: FunctionClass, tuning: Tuning) -> bool:
+    """Whether the weights follow from sums over the rows, as those of the kernels and the neural classes do."""
+    return balance._from_sums and (tuning.networks.shared_networks or not isinstance(balance, DeepKernelClass))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Specification:
     """A refit is a fit of this value with some fields replaced, so it keeps whatever it does not name.
@@ -63,6 +71,8 @@ class Specification:
         effects: The proxies and nuisance factors that move the outcome.
         terms: The bends and interactions that are balanced.
         axis: For a dose, its knots with the prior of its curve, if a refit is to keep that.
+        learned: The features of a neural class, or of the deep kernel to which the default has given way.
+        missed: Whether the default's test found confounding that the kernels miss.
     """
 
     schema: Schema
@@ -80,18 +90,34 @@ class Specification:
     effects: DirectEffects | None = None
     terms: ChosenTerms | None = None
     axis: DoseAxis | None = None
+    learned: LearnedFeatures | None = None
+    missed: bool = False
 
     def changed(self, **fields: Any) -> "Specification":
-        """With other rows, columns or outcomes, the direct effects and the terms must be tested again."""
-        return replace(self, censoring=None, imputation=None, effects=None, terms=None, **fields)
+        """With other rows, columns or outcomes, the direct effects, terms and features must be found again."""
+        unknown: dict[str, Any] = dict.fromkeys(("censoring", "imputation", "effects", "terms", "learned"))
+        return replace(self, **unknown, missed=False, **fields)
+
+    @property
+    def from_sums(self) -> bool:
+        return works_from_sums(self.balance, self.tuning)
+
+    @property
+    def neural(self) -> NeuralClass | None:
+        """The class that learns the features, if any."""
+        if isinstance(self.balance, NeuralClass):
+            return self.balance if self.from_sums else None
+        return None if self.learned is None else DeepKernelClass()
 
     @property
     def kernels(self) -> KernelClass:
         """The kernel regression is the outcome model of the standard error, whichever class gives the weights."""
         kernels = self.balance if isinstance(self.balance, KernelClass) else KernelClass()
+        kernels = kernels if self.neural is None else self.neural._kernels
         if "event" in self.schema.design:  # The quiet rows would be those with early events.
             kernels = replace(kernels, unequal_noise=False)
-        if kernels.kernel is not None or not (isinstance(self.latent, Posterior) and self.latent.module.linear):
+        linear_bridge = isinstance(self.latent, Posterior) and self.latent.module.linear
+        if kernels.kernel is not None or self.neural is not None or not linear_bridge:
             return kernels
         rank = max(kernels.max_rank, KernelClass.max_rank)
         return KernelClass(

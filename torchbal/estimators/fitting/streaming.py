@@ -36,7 +36,8 @@ class _Chunks:
     views: tuple[View, ...] = ()
 
     def of(self, data: LoggedData) -> Chunk:
-        chunk = Chunk(Batch.of(data, self.device), data=data)
+        codes = torch.tensor(data.frame.index.to_numpy(), device=self.device)
+        chunk = Chunk(Batch.of(data, self.device)._replace(codes=codes), data=data)
         for view in self.views:
             chunk = Chunk(view(chunk), data=data)
         return chunk

@@ -36,6 +36,7 @@ from torchbal.estimators.questions.units import Units
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.specify.calibration import with_calibration
 from torchbal.estimators.specify.latent import with_posterior
+from torchbal.estimators.weighting.deep.neural_class import NeuralClass
 from torchbal.estimators.weighting.folds import ranks_in_arm
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.findings import Finding, warn
@@ -80,7 +81,7 @@ class PolicyLearner:
         holdout: The share of each treatment's rows that is kept for the reported value.
         max_rows: The most rows to train on. The rest are held out too.
         steps, learning_rate, weight_decay: Of Adam, on all training rows at once. Lower the rate for a deep network.
-        balance: The kernels to balance over.
+        balance: The kernels or the neural class to balance over.
 
     Example:
         >>> from torchbal.scenarios import PaperScenario
@@ -102,7 +103,7 @@ class PolicyLearner:
     learning_rate: float = 0.1
     weight_decay: float = 1e-3
     latent: LatentModel | Posterior | Draws | None = None
-    balance: KernelClass | None = None
+    balance: KernelClass | NeuralClass | None = None
     training: Training | None = None
     device: torch.device | str | None = None
     repairs: bool = True
@@ -112,10 +113,10 @@ class PolicyLearner:
             raise DataError(f"network must be 'linear', 'mlp' or a torch.nn.Module, not {self.network!r}.")
         if not isinstance(self.minimize, bool):
             raise DataError(f"minimize must be true or false, not {self.minimize!r}.")
-        if not isinstance(self.balance, KernelClass | None):
+        if not isinstance(self.balance, KernelClass | NeuralClass | None):
             raise DataError(
                 f"A policy is learned through the kernel layer, so balance cannot be a {type(self.balance).__name__}. "
-                "Give a KernelClass. Any class can evaluate the learned policy afterwards."
+                "Give a KernelClass or a NeuralClass. Any class can evaluate the learned policy afterwards."
             )
         check_hidden(self.hidden)
         check_counts(1, steps=self.steps, max_rows=self.max_rows)

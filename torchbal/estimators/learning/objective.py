@@ -86,7 +86,7 @@ def _moved(value: Any, device: torch.device) -> Any:
         return Embedded(*(_moved(each, device) for each in vars(value).values()))
     if isinstance(value, tuple):
         return type(value)(*(_moved(each, device) for each in value))
-    return None if value is None else value.to(device)
+    return value.to(device) if isinstance(value, Tensor) else value
 
 
 def _most_likely(grid: SettingsGrid, shares: Tensor) -> tuple[Callable[[Tensor], Tensor], float]:

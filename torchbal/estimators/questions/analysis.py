@@ -87,6 +87,13 @@ class Analysis:
                 "drives censoring, some bias remains."
             )
             found.append(Finding("informative_censoring", text, figures={"p": censoring.proxies_p}))
+        if self.fit.specification.missed and self.fit.specification.learned is None:
+            text = (
+                "On held-out rows a neural network found confounding that the kernels miss, but the deep kernel "
+                "predicted the outcome no better than they do. Some bias may remain. To see how much the answer "
+                "depends on this, compare it with that of --set balance=deep_kernel (DeepKernelClass in Python)."
+            )
+            found.append(Finding("missed_confounding", text))
         return found + self.fit.repairs
 
     @cached_property

@@ -34,6 +34,7 @@ from torchbal.estimators.results.doubt import doubt_findings
 from torchbal.estimators.results.estimate import Estimate
 from torchbal.estimators.results.trace import Trace
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.deep.auto_class import AutoClass
 from torchbal.estimators.weighting.kernel_class import KernelClass
 from torchbal.findings import Finding
 
@@ -149,7 +150,11 @@ class Quantiles:
                 f"The outcome has under {_FEWEST_VALUES} values, so its quantiles jump. Ask for shares, by `survival`."
             )
         balance = analysis.fit.specification.balance
-        if type(balance) is KernelClass and balance.max_rank == KernelClass.max_rank:
+        if (
+            isinstance(balance, KernelClass)
+            and type(balance) in (KernelClass, AutoClass)
+            and balance.max_rank == KernelClass.max_rank
+        ):
             balance = replace(balance, max_rank=analysis.fit.tuning.questions.quantile_rank, unequal_noise=False)
         self.analysis = analysis.beyond(min(float(outcomes.median()), float(values[-2]), self.horizon), balance)
         self._known = Refits(_MOST_KEPT)

@@ -14,6 +14,7 @@ _ADVICE = {
 
 
 _MOST_WIDENING, _NOTABLE_WIDENING = 2.5, 1.25
+_MOST_NETWORK_SHARE = 0.6
 
 
 def sampling_stderr(trace: Trace) -> float:
@@ -32,6 +33,14 @@ def is_widened(trace: Trace) -> bool:
 
 def doubt_findings(name: str, trace: Trace, gap: float | None = None) -> Iterator[Finding]:
     """Where it hides a comparison's `gap` from no effect that chance alone would not, or multiplies the width."""
+    if (networks := trace.variance(Cause.NETWORKS)) > _MOST_NETWORK_SHARE * trace.variance():
+        shift = trace.unit * networks**0.5
+        text = (
+            f"The neural networks have learned the confounding only roughly, which may bias {name!r} by about "
+            f"{rounded(shift)}. The interval allows for that, but the bias can be larger. More rows, or fewer "
+            "covariates and traits, would reduce it."
+        )
+        yield Finding("network_bias", text, name, {"shift": shift})
     doubt, chance = trace.variance(*_ADVICE), sampling_stderr(trace)
     hidden = gap is not None and 1.96 * chance < abs(gap) <= 1.96 * trace.stderr and trace.stderr > 1.1 * chance
     if doubt and (hidden or trace.stderr > _MOST_WIDENING * chance):

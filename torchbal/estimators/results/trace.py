@@ -37,6 +37,8 @@ class Cause(Enum):
     """That of the model of the missing covariates."""
     BOOTSTRAP = auto()
     IMBALANCE = auto()
+    NETWORKS = auto()
+    """The bias that the error of a neural class's features leaves."""
     EVENTS = auto()
     RIVALS = auto()
     DIRECT_EFFECTS = auto()

@@ -13,17 +13,21 @@ from torchbal.balance.value.records import SettingsGrid
 from torchbal.estimators.fitting.fit import SettingsPosterior
 from torchbal.estimators.saved.tunings import constants_of, saved_tuning
 from torchbal.estimators.weighting.adversarial import AdversarialClass
-from torchbal.estimators.weighting.deep.function_class import DeepKernelClass
+from torchbal.estimators.weighting.deep.auto_class import AutoClass
+from torchbal.estimators.weighting.deep.deep_kernel import DeepKernelClass
+from torchbal.estimators.weighting.deep.neural_class import NeuralClass
 from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Scaling
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
 from torchbal.estimators.weighting.treatment_basis import Products
 from torchbal.estimators.weighting.tuning import Tuning
 
-# A record's fields are part of the format: add one with a default, and never rename one.
+# A record's fields are part of the format: add one with a default, and never rename one. A subclass precedes its base.
 RECORDS: dict[str, Any] = {
+    "auto": AutoClass,
     "kernel": KernelClass,
     "deep_kernel": DeepKernelClass,
+    "neural": NeuralClass,
     "adversarial": AdversarialClass,
     "mlp_critic": balance.MLPCritic,
     "linear_critic": balance.LinearCritic,
@@ -62,7 +66,7 @@ def pack(value: Any, tensors: dict[str, Tensor]) -> Any:
     for kind, cls in RECORDS.items():
         if isinstance(value, cls):
             names = (
-                [field.name for field in fields(cls)]
+                [field.name for field in fields(cls) if field.compare]
                 if is_dataclass(cls)
                 else getattr(cls, "_fields", None) or vars(value)
             )

@@ -25,6 +25,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "calibration_level": None,
     "reweighs_other_classes": False,
     "effects_beside_draws": False,
+    "shared_networks": False,
 }
 _UNUSED = {"outcome_knots"}
 """Constants that older files hold, and that a correction has made needless."""

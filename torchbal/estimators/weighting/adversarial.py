@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchbal.balance import Critic, FunctionClass, MLPCritic, NeuralBalanceLayer
+from torchbal.balance.neural.modules import CriticModule
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +17,7 @@ class AdversarialClass(FunctionClass):
         critic, gamma, solver, tolerance, max_rounds, critics, steps: As in `NeuralBalanceLayer`.
     """
 
-    critic: Critic = field(default_factory=MLPCritic)
+    critic: Critic | CriticModule = field(default_factory=MLPCritic)
     gamma: float = 0.2
     solver: str = "auto"
     tolerance: float | None = None

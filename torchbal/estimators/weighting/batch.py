@@ -43,6 +43,8 @@ class Batch(NamedTuple):
     """(n, c): the posterior standard deviations of the covariates, if some were imputed."""
     logged: Tensor | None = None
     """(n, 4): the columns of a `FollowUp`, if `outcome` may be a transform of the one that was logged."""
+    codes: Tensor | None = None
+    """(n,): each row's number in its log. The bootstrap's copies of a row share it."""
 
     @classmethod
     def of(cls, data: LoggedData, device: torch.device, draws: Draws | None = None) -> "Batch":
@@ -55,6 +57,7 @@ class Batch(NamedTuple):
             checked,
             Sampling.of(data, device),
             logged=FollowUp.columns(data.outcome, data.further).to(device) if "event" in data.schema.design else None,
+            codes=torch.arange(len(data), device=device),
         )
 
     def take(self, index: Tensor | slice) -> "Batch":
@@ -65,7 +68,7 @@ class Batch(NamedTuple):
             self.balanced_names,
             self.draws and taken(self.draws, index),
             self.sampling.take(index),
-            *(None if part is None else part[index] for part in (self.spread, self.logged)),
+            *(None if part is None else part[index] for part in (self.spread, self.logged, self.codes)),
         )
 
 

@@ -20,6 +20,8 @@ class Embedded(FeatureRows):
     basis: TreatmentBasis = ARMS
     confounders: Tensor | None = None
     shares: Tensor | None = None
+    optimism: float = 1.0
+    """How many times larger the residuals would be, if the features had been learned without the rows themselves."""
 
     @classmethod
     def of(cls, features: Tensor, treatment: Tensor, outcome: Tensor, sampling: Sampling, unit: float) -> "Embedded":

@@ -10,9 +10,11 @@ from torchbal._internal.cores import mapped
 from torchbal._internal.regression import row_mean, standardize
 from torchbal.errors import DataError
 from torchbal.estimators.weighting.batch import Batch
+from torchbal.estimators.weighting.deep.cross_check import checked_basis
 from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
+from torchbal.estimators.weighting.learned_features import LearnedFeatures
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.sources import ConfounderSource
 from torchbal.estimators.weighting.terms import ChosenTerms
@@ -30,7 +32,8 @@ class Scaling(NamedTuple):
     def apply(self, draws: Draws, source: ConfounderSource, batch: Batch) -> Points:
         assert draws.log_weights is not None
         z, columns = (draws.z - self.center) / self.scale, torch.cat([batch.balanced, source.observed(batch)], -1)
-        return Points(z, draws.log_weights, columns, batch.spread, getattr(batch.rows, "dose", None))
+        units = batch.codes if batch.sampling.clusters is None else batch.sampling.clusters
+        return Points(z, draws.log_weights, columns, batch.spread, getattr(batch.rows, "dose", None), units)
 
     @classmethod
     def of(cls, draws: Draws, discrete: bool, weights: Tensor | None = None) -> "Scaling":
@@ -87,13 +90,19 @@ class Embedding:
         tuning: Tuning,
         prune: bool,
         axis: DoseAxis | None = None,
-    ) -> tuple["Embedding", Embedded]:
-        """Also returns the sample's embedding."""
-        treatment, sampling = sample.batch.rows.treatment, sample.batch.sampling
-        basis, rows = Basis.fit(
-            settings, sample.points, treatment, sample.outcome, arms, tuning, prune, sampling, terms, axis
-        )
-        return cls(sample.source, sample.scaling, basis, sample.origin, sample.unit), rows
+        learned: LearnedFeatures | None = None,
+    ) -> tuple["Embedding", Embedded, Points]:
+        """Also returns the sample's embedding, and its points with any `learned` features."""
+        logged, sampling = (sample.batch.rows.treatment, sample.outcome), sample.batch.sampling
+
+        def fit(points: Points, learned: LearnedFeatures | None) -> tuple[Basis, Embedded]:
+            return Basis.fit(settings, points, *logged, arms, tuning, prune, sampling, terms, axis, learned)
+
+        if learned is None:
+            (basis, rows), points = fit(sample.points, None), sample.points
+        else:
+            basis, rows, points = checked_basis(fit, sample.points, learned, arms)
+        return cls(sample.source, sample.scaling, basis, sample.origin, sample.unit), rows, points
 
     def standardized(self, outcome: Tensor) -> Tensor:
         return (outcome - self.origin) / self.unit

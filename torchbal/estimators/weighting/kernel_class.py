@@ -1,4 +1,4 @@
-"""The default function class: kernels and values of γ, averaged by their marginal likelihood."""
+"""The function class of kernels and values of γ, averaged by their marginal likelihood."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +24,7 @@ from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.doses.features import dose_features
 from torchbal.estimators.weighting.draw_features import DrawFeatures
 from torchbal.estimators.weighting.embedded import Embedded
+from torchbal.estimators.weighting.learned_features import LearnedFeatures
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.terms import ChosenTerms, Term, term_values
 from torchbal.estimators.weighting.treatment_basis import ARMS, Products, TreatmentBasis
@@ -113,16 +114,21 @@ class KernelClass(FunctionClass):
         points, arms = Points.of(z, log_weights), int(treatment.max()) + 1
         check_size(self, points, arms)
         basis, rows = Basis.fit(self, points, treatment, outcome.double(), arms, CURRENT)
-        ridge = basis.regress(rows, arms)
+        return weight_rule(basis, rows, arms)
 
-        def weights(policy: Tensor) -> Tensor:
-            target = PolicyMoments.of(rows.features, policy.double())
-            if target.mass[arms:].any() or target.mass[:arms][ridge.moments.counts == 0].any():
-                raise DataError("The policy uses a treatment that no row received.")
-            solution = balancing_weights(ridge, PolicyMoments(target.mass[:arms], target.features[:arms]))
-            return solution(rows.features, rows.treatment, rows.precision)
 
-        return weights
+def weight_rule(basis: "Basis", rows: Embedded, arms: int) -> Callable[[Tensor], Tensor]:
+    """From a policy (n, m) to the weights of these rows."""
+    ridge = basis.regress(rows, arms)
+
+    def weights(policy: Tensor) -> Tensor:
+        target = PolicyMoments.of(rows.features, policy.double())
+        if target.mass[arms:].any() or target.mass[:arms][ridge.moments.counts == 0].any():
+            raise DataError("The policy uses a treatment that no row received.")
+        solution = balancing_weights(ridge, PolicyMoments(target.mass[:arms], target.features[:arms]))
+        return solution(rows.features, rows.treatment, rows.precision)
+
+    return weights
 
 
 def check_size(settings: KernelClass, points: Points, arms: int) -> None:
@@ -190,6 +196,12 @@ class Basis:
     repairs: Sequence[str] = ()
     products: Products | None = None
     """For a dose. The grid's blocks are then theirs."""
+    learned: LearnedFeatures | None = None
+    """A neural class's features. The kernels then act on those, and their means follow the terms."""
+    optimism: float = 1.0
+    """As in `Embedded`."""
+    other_fit: Tensor | None = None
+    """(n, levels), for the sample: its sum under a policy is about the bias that the learned features leave."""
 
     @classmethod
     def fit(
@@ -204,14 +216,16 @@ class Basis:
         sampling: Sampling = _INDEPENDENT,
         terms: ChosenTerms = _NO_TERMS,
         axis: DoseAxis | None = None,
+        learned: LearnedFeatures | None = None,
     ) -> tuple["Basis", Embedded]:
         """Also returns the sample's embedding. `prune` drops the kernels that the sample rules out in every arm.
 
         A regression that exceeds the tuning's `pilot_work` drops them too.
         """
         means, unit = with_evidence(points.mean(), treatment, outcome, sampling, arms, tuning)
-        kernels = _kernels(settings, means, arms, tuning)
-        present = points if sampling.weights is None else points.take(sampling.weights > 0)
+        inputs = points if learned is None else learned(points)
+        kernels = _kernels(settings, means if learned is None else replace(means, features=inputs.mean()), arms, tuning)
+        present = inputs if sampling.weights is None else inputs.take(sampling.weights > 0)
         if tuning.canonical:
             present = present.take(canonical_order(present.mean(), symmetric=tuning.symmetric))
         candidates = present.take(slice(None, None, -(-len(present.z) // tuning.work.landmark_rows))).resampled(2)
@@ -222,11 +236,11 @@ class Basis:
         grid = pilot.settings_grid(means, [feature_map.rank for feature_map in maps], settings.gamma, tuning.kernel)
         grid = grid._replace(
             linear_variances=grid.linear_variances if settings.linear else [0.0],
-            terms=len(terms.terms),
+            terms=len(terms.terms) + (0 if learned is None else learned.size),
             term_variance=tuning.terms.term_variance,
             kurtosis=float(grid.kurtosis),
         )
-        basis = cls(maps, grid, tuning, None, unit, *terms)
+        basis = cls(maps, grid, tuning, None, unit, *terms, learned=learned)
         rows = basis.embed(points, treatment, outcome, sampling)
         if axis is not None and points.dose is not None:
             basis, rows = basis._for_dose(rows, points.dose, axis)
@@ -234,8 +248,8 @@ class Basis:
         rough = _rough_grid(grid, arms, tuning)
         first = replace(basis, grid=rough).regress(rows, arms) if settings.unequal_noise else None
         if first is not None and not (tuning.kernel.even_under_piles and pilot.has_point_mass(rows)):
-            inputs, residuals = basis._noise_inputs(rows), held_out_residuals(first, rows)
-            basis = replace(basis, noise=pilot.noise_slopes(rows, inputs, residuals, arms, tuning.kernel))
+            columns, residuals = basis._noise_inputs(rows), held_out_residuals(first, rows)
+            basis = replace(basis, noise=pilot.noise_slopes(rows, columns, residuals, arms, tuning.kernel))
             rows = basis._with_noise(rows)
         if axis is None and (prune or rough is not grid):
             if first is None or not tuning.work.one_pilot:
@@ -273,13 +287,16 @@ class Basis:
         return RidgeFit(self.moments(rows, arms), self.grid, self.tuning.kernel)
 
     def features(self, points: Points) -> Tensor:
-        """(n, R): the posterior means, the terms, then each kernel's features."""
+        """(n, R): the posterior means, the terms, the means of any learned features, then each kernel's features."""
         means = points.mean()
         result, curves = means.new_empty(len(means), sum(self._widths)), self._curves(points)
         shared, *blocks = result.split(self._widths, -1)
         averaged = (points.log_weights.softmax(-1)[..., None] * curves).sum(1) if curves.numel() else means[:, :0]
-        shared.copy_(torch.cat([means, averaged, term_values(self.terms[curves.shape[-1] :], means)], -1))
-        found = mapped(lambda each: DrawFeatures.of(each, points).means(), self.maps, means.device)
+        parts, inputs = [means, averaged, term_values(self.terms[curves.shape[-1] :], means)], points
+        if self.learned is not None:
+            parts.append((inputs := self.learned(points)).mean() / self.learned.spreads)
+        shared.copy_(torch.cat(parts, -1))
+        found = mapped(lambda each: DrawFeatures.of(each, inputs).means(), self.maps, means.device)
         for block, values in zip(blocks, found, strict=True):
             block.copy_(values)
         return result
@@ -293,21 +310,25 @@ class Basis:
         """The gradient (n, B) in the draws' log weights of Σ factors (n, k) · slopes (k, R) · features."""
         count = (curves := self._curves(points)).shape[-1]
         shared, *blocks = slopes.split(self._widths, -1)
-        straight, curved, rest = (factors @ shared).split([self.grid.linear, count, len(self.terms) - count], -1)
+        widths = [self.grid.linear, count, len(self.terms) - count, self.grid.terms - len(self.terms)]
+        straight, curved, rest, of_learned = (factors @ shared).split(widths, -1)
         with torch.enable_grad():
             means = points.mean().requires_grad_()
             features = torch.cat([means, term_values(self.terms[count:], means)], -1)
             (linear,) = torch.autograd.grad((features * torch.cat([straight, rest], -1)).sum(), means)
         values = (points.z @ linear[:, : points.z.shape[-1], None] + curves @ curved[..., None])[..., 0]
+        inputs = points
+        if self.learned is not None:
+            values += ((inputs := self.learned(points)).z @ (of_learned / self.learned.spreads)[..., None])[..., 0]
         used = [pair for pair in zip(self.maps, blocks, strict=True) if pair[1].any()]
-        for part in mapped(lambda pair: DrawFeatures.of(pair[0], points).values(factors, pair[1]), used, values.device):
+        for part in mapped(lambda pair: DrawFeatures.of(pair[0], inputs).values(factors, pair[1]), used, values.device):
             values += part
         mass = points.log_weights.softmax(-1)
         return mass * (values - torch.linalg.vecdot(mass, values)[:, None])
 
     def embed(self, points: Points, treatment: Tensor, outcome: Tensor, sampling: Sampling = _INDEPENDENT) -> Embedded:
         rows = Embedded.of(self.features(points), treatment, outcome, sampling, self.unit_weight)
-        return self._with_noise(rows.in_basis(self.treatments, points.dose))
+        return self._with_noise(replace(rows, optimism=self.optimism).in_basis(self.treatments, points.dose))
 
     def _noise_inputs(self, rows: Embedded) -> Tensor:
         return rows.basis.noise_inputs(rows.features[:, : self.grid.linear], rows.shares)

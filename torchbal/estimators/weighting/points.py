@@ -19,6 +19,10 @@ class Points(NamedTuple):
     imputed: Tensor | None = None
     """(n, k): the posterior standard deviations of the first covariates, if some were imputed."""
     dose: Tensor | None = None
+    units: Tensor | None = None
+    """(n,): the code of each row, or of its cluster, which decides its fold. New rows have none."""
+    learned: Tensor | None = None
+    """(n, B, r): a neural class's features of the draws, if they are at hand."""
 
     @classmethod
     def of(cls, z: Tensor, log_weights: Tensor) -> "Points":

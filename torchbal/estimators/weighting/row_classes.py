@@ -8,7 +8,8 @@ from torch.nn.functional import pad
 
 from torchbal.balance import FunctionClass
 from torchbal.errors import SolverError
-from torchbal.estimators.weighting.deep.function_class import CrossFit, DeepKernelClass
+from torchbal.estimators.weighting.deep.deep_kernel import DeepKernelClass
+from torchbal.estimators.weighting.deep.earlier.cross_fit import CrossFit, cross_fit, restored
 from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.tuning import DeepTuning
@@ -37,10 +38,10 @@ class RowRule:
         usable, z = rows.evidence > 0, points.joined()
         treatment = rows.treatment.masked_fill(~usable, arms)
         if state and isinstance(balance, DeepKernelClass):
-            rule = balance._restore(state, z, treatment, points.log_weights, tuning)
-        elif isinstance(balance, DeepKernelClass) and type(balance).fit is DeepKernelClass.fit:
-            rule = balance._cross_fit(
-                z, treatment, rows.outcome, points.log_weights, seed, usable, rows.clusters, tuning
+            rule = restored(balance, state, z, treatment, points.log_weights, tuning)
+        elif isinstance(balance, DeepKernelClass) and balance._from_sums:
+            rule = cross_fit(
+                balance, z, treatment, rows.outcome, points.log_weights, seed, usable, rows.clusters, tuning
             )
         else:
             rule = balance.fit(z, treatment, rows.outcome, points.log_weights, seed=seed)

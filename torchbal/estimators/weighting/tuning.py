@@ -189,8 +189,48 @@ class DoseTuning:
 
 
 @dataclass(frozen=True, kw_only=True)
+class NetworkTuning:
+    """The training of a `NeuralClass`, its features, and the default's test of whether it needs one."""
+
+    shared_networks: bool = True
+    """Whether a `DeepKernelClass` takes the path of every neural class."""
+    epochs: int = 10
+    adam_betas: tuple[float, float] = (0.8, 0.99)
+    pool_draws: int = 32
+    """The equally weighted draws of a row, of which a step of training takes a few, and a held-out loss some more."""
+    step_draws: int = 4
+    held_out_draws: int = 8
+    alignment_rows: int = 2000
+    alignment_steps: int = 4
+    most_features: int = 32
+    least_feature: float = 1e-6
+    """A feature with less than this share of the largest one's variance is dropped."""
+    least_term: float = 0.05
+    """As a linear term, one with less than this share keeps its small scale, so that it is balanced less strictly."""
+    most_optimism: float = 1.3
+    """The folds are not pooled if cross-fitted features leave residuals that are over so many times as large."""
+    pooled_gap: float = 0.7
+    """The share of the gap between the pooled and the cross-fitted estimate that is taken for the first one's bias."""
+    # The default's test.
+    checks_networks: bool = True
+    fewest_dimensions: int = 4
+    fewest_probed: int = 300
+    most_probed: int = 3000
+    probe_features: int = 8
+    """More directions than the deep kernel has, since some of many find the confounding in fewer steps."""
+    probe_steps: int = 50
+    probe_draws: int = 2
+    probe_rate: float = 0.05
+    least_missed: float = 0.03
+    """The share of the kernels' residual variance that the network must explain."""
+    missed_threshold: float = 2.5
+    """In standard errors."""
+    confounding_level: float = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
 class DeepTuning:
-    """A deep kernel's landmarks, and the draws, landmarks and parts of a minibatch in its training."""
+    """For files without `shared_networks`: their deep kernel's landmarks, and the minibatches of its training."""
 
     deep_tolerance: float = 1e-6
     deep_landmark_rows: int = 2000
@@ -205,7 +245,7 @@ class DeepTuning:
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    version: int = 4
+    version: int = 5
     canonical: bool = True
     """Whether landmarks and terms are sought among the rows in an order of their own."""
     symmetric: bool = True
@@ -219,6 +259,7 @@ class Tuning:
     checks: CheckTuning = field(default_factory=CheckTuning)
     censoring: CensoringTuning = field(default_factory=CensoringTuning)
     dose: DoseTuning = field(default_factory=DoseTuning)
+    networks: NetworkTuning = field(default_factory=NetworkTuning)
     deep: DeepTuning = field(default_factory=DeepTuning)
 
     def changed(self, **values: object) -> "Tuning":
@@ -234,7 +275,7 @@ class Tuning:
 
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
-        return self.changed(most_terms=0, imputes=False)
+        return self.changed(most_terms=0, imputes=False, checks_networks=False)
 
 
 CURRENT = Tuning()

@@ -62,11 +62,13 @@ def _solve_replicates(
                 posed = {key: replicates.problem(key.replicate, resident=method._resident) for key in keys}
                 start = time.perf_counter()
                 if len(problems := [each.value for each in posed.values() if each.error is None]) > 1:
-                    method._prepare(problems)
+                    with plan.observing(keys):
+                        method._prepare(problems)
                 shared = (time.perf_counter() - start) / max(1, len(keys))
                 for batch in [keys] if keys and method.batched else [[key] for key in keys]:
                     start = time.perf_counter()
-                    attempts = _attempt_batch(method, replicates, [posed[key] for key in batch], alone)
+                    with plan.observing(batch):
+                        attempts = _attempt_batch(method, replicates, [posed[key] for key in batch], alone)
                     seconds = round(shared + (time.perf_counter() - start) / len(batch), 6)
                     shrinking.excuse(attempts[0].error)
                     yield [

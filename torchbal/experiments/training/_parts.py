@@ -4,7 +4,7 @@ import inspect
 import pickle
 import zipfile
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from torchbal.data.support import check_support
 from torchbal.errors import DataError
 from torchbal.estimators.methods.problem import ON_DRAWS, ON_PROXIES, Method
 from torchbal.estimators.saved import archive
+from torchbal.estimators.weighting.deep.observers import PREFIX, Observers, observed_by
 from torchbal.experiments.folder import binding, difference, is_limit, stored
 from torchbal.experiments.table import fingerprint
 from torchbal.experiments.training._loggers import logging_to
@@ -91,6 +92,14 @@ def members(node: Any, group: str) -> dict[str, Any]:
     return named | ({group: rest} if rest else {})
 
 
+def callbacks_of(settings: dict[str, Any], *, of_class: bool) -> list[Any]:
+    """New ones for the latent model or the function class. One that monitors a figure goes where that is logged."""
+    callbacks = [build(node, "callbacks") for node in members(settings.get("callbacks"), "callbacks").values()]
+    monitors = [getattr(each, "monitor", None) for each in callbacks]
+    pairs = zip(callbacks, monitors, strict=True)
+    return [each for each, monitor in pairs if monitor is None or monitor.startswith(PREFIX) == of_class]
+
+
 def check_baselines(node: Any, data: LoggedData) -> None:
     """Refuse, before anything is trained, a baseline that could not answer for this log.
 
@@ -126,6 +135,10 @@ class TrainingRun:
     def logging(self) -> AbstractContextManager[None]:
         """The context in which the loggers write."""
         return logging_to(self.loggers, recorded(self.settings))
+
+    def observing_class(self) -> AbstractContextManager[None]:
+        """The context in which the loggers and callbacks see the training of a neural function class."""
+        return observed_by(lambda: nullcontext(Observers(self.loggers, callbacks_of(self.settings, of_class=True))))
 
     def log_answer(self, figures: dict[str, Any]) -> None:
         """Log the numbers of the summary."""
@@ -188,7 +201,7 @@ class TrainingRun:
     @computing()
     def posterior(self, model: LatentModel) -> Posterior:
         """Choose and train the latent model. The choice is saved too, so that a resumed run does not repeat it."""
-        callbacks = [build(node, "callbacks") for node in members(self.settings["callbacks"], "callbacks").values()]
+        callbacks = callbacks_of(self.settings, of_class=False)
         resumable = self._resumable("posterior", (lambda stack: not stack.active) if self._limits_changed else None)
         training = replace(self.training, logger=self.loggers, callbacks=[*callbacks, resumable])
         path, chosen, tensors = self.folder / "checkpoints" / "choice.safetensors", None, dict[str, Tensor]()

@@ -507,11 +507,12 @@ class AutoModel(LatentModel):
     be curved. Verified rows calibrate a prediction of the confounder. A score that identifies no trait is taken as it
     stands.
 
-    A larger model is taken if it raises the held-out marginal likelihood by two standard errors. While the proxies stay
-    correlated beyond chance, the search goes on through up to three sizes that do not. Where the held-out rows leave a
-    doubt between factors and classes, a leave-one-out likelihood over all rows decides. Classes must lead by a standard
-    error and leave no more dependence between the proxies, since a model can gain likelihood from a pile of zeros that
-    says nothing about a confounder. Fits with one seed on one log hold out the same rows.
+    A larger model is taken if it raises the held-out marginal likelihood by two standard errors. With hundreds of
+    parameters, the training rows must show that gain too. While the proxies stay correlated beyond chance, the search
+    goes on through up to three sizes that gain less. Where the held-out rows leave a doubt between factors and classes,
+    a leave-one-out likelihood over all rows decides. Classes must lead by a standard error and leave no more dependence
+    between the proxies, since a model can gain likelihood from a pile of zeros that says nothing about a confounder.
+    Fits with one seed on one log hold out the same rows.
 
     Each repair has a score test at a level of 0.4%, divided among its candidates, which allows for sampling weights and
     clusters. The strongest few are fitted, and the one that gains the most is kept if it passes a likelihood-ratio

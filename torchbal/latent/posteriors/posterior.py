@@ -256,7 +256,7 @@ class Posterior:
         maxima = maximize_together(likelihoods, informed=self.information is not None)
         return [
             replace(model, information=found and found.plain, converged=reached, rows=rows.size).owning(rows)
-            for model, (reached, found) in zip(models, maxima, strict=True)
+            for model, (reached, found, _) in zip(models, maxima, strict=True)
         ]
 
     def with_noise(self, factor: float, rows: Rows, weights: Tensor | None = None) -> Posterior:

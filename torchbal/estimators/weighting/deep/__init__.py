@@ -1,1 +1,1 @@
-"""A kernel on learned features: the network, its training, and the function class that cross-fits it."""
+"""Function classes whose features a network learns. The kernels' own path does all the rest."""

@@ -1,93 +1,97 @@
-"""Training a deep kernel by gradients through the balancing layer."""
+"""From the rows of some logs to each one's learned features."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from torch import Tensor
-from torch.nn.functional import one_hot
+from torch import nn
 
-from torchbal._internal.training import LightningModule, quiet_fit
-from torchbal.balance import KernelBalanceLayer
-from torchbal.estimators.weighting.deep.kernel import DeepKernel
-from torchbal.estimators.weighting.points import Points
+from torchbal._internal.grouping import in_groups
+from torchbal._internal.imports import collector_paused
+from torchbal._internal.seeding import seeded
+from torchbal._internal.threads import exclusive
+from torchbal.errors import DataError, SolverError
+from torchbal.estimators.weighting.deep.observers import current_observers
+from torchbal.estimators.weighting.deep.tasks import TrainingRows
+from torchbal.estimators.weighting.learned_features import LearnedFeatures, outputs
+from torchbal.estimators.weighting.tuning import NetworkTuning
 
-# A row whose Γ is this many times the others' lends them no outcome.
-_SET_ASIDE = 1e6
-
-
-class DeepSchedule(NamedTuple):
-    steps: int
-    batch_size: int
-    learning_rate: float
-    penalty: float
-    max_rank: int
+if TYPE_CHECKING:
+    from torchbal.estimators.weighting.deep.stack import Member
 
 
-def held_out_estimates(features: Tensor, gamma: Tensor, treatment: Tensor, outcome: Tensor, aside: Tensor) -> Tensor:
-    """For each row that is `aside` (..., n): the other rows' balanced estimate of its outcome under its treatment.
-
-    That is one policy per row. The weights are linear in the policy and their system is symmetric, so a single solve
-    gives them all: with Y/Γ in the policy's place, ΓW holds the estimates.
-    """
-    gammas = gamma * torch.where(aside, _SET_ASIDE, 1.0)
-    target = one_hot(treatment) * (outcome * ~aside / gammas)[..., None]
-    layer = KernelBalanceLayer(gamma=gammas[..., None, :], constraint="arm_sums")
-    return gammas * layer.solve_features(features, treatment, target).weights
+class Task(NamedTuple):
+    rows: TrainingRows
+    arms: int
+    seed: int
 
 
-class DeepKernelTrainer(LightningModule):
-    """Minimizes the squared error of balanced estimates whose truth is known: those of held-out rows' outcomes.
-
-    The layer's own objective would be lowest for constant features, which any weights balance. Constant features
-    estimate every row by its arm's mean, so under this loss they lose to any that carry signal.
-    """
-
-    def __init__(
-        self,
-        kernel: DeepKernel,
-        points: Points,
-        treatment: Tensor,
-        outcome: Tensor,
-        settings: DeepSchedule,
-        clusters: Tensor | None = None,
-    ) -> None:
-        super().__init__()
-        self.kernel, self.points, self.settings = kernel, points, settings
-        self.treatment, self.outcome, self.clusters = treatment, outcome, clusters
-
-    def training_step(self, step: int) -> Tensor:
-        tuning = self.kernel.tuning
-        if step % tuning.deep_steps_per_landmarks == 0:
-            self.feature_map = self.kernel.feature_map(self.points, min(tuning.deep_rank, self.settings.max_rank))
-        rows = torch.randperm(len(self.outcome), device="cpu")[: self.settings.batch_size].to(self.device)
-        points, outcome = self.points.take(rows), self.outcome[rows]
-        if points.z.shape[1] > tuning.deep_draws:
-            z = points.resampled(tuning.deep_draws)
-            points = points._replace(z=z, log_weights=torch.zeros_like(z[..., 0]))
-        places = torch.arange(len(rows), device=self.device)
-        if self.clusters is not None:
-            codes, members = self.clusters[rows].unique(return_inverse=True)
-            places = torch.randperm(len(codes), device="cpu").to(self.device)[members]
-        aside = one_hot(places % tuning.deep_parts, tuning.deep_parts).T.bool()
-        features = self.kernel.features(points, self.feature_map)
-        estimates = held_out_estimates(features, self.kernel.gamma, self.treatment[rows], outcome, aside)
-        error = ((estimates * aside).sum(0) - outcome).square().mean()
-        size = sum(value.square().sum() for value in self.kernel.network.parameters())
-        return (error + 1e-6).log() + self.settings.penalty * size / len(self.outcome)
-
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, betas=(0.8, 0.99))
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.settings.steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+def new_networks(settings: Any, inputs: int, arms: int, shape: Sequence[int], seed: int) -> list[list[nn.Module]]:
+    """Untrained modules of a `NeuralClass` on the CPU, for a `shape` of so many folds and starts."""
+    with seeded(seed), torch.device("cpu"):
+        networks = [[settings.module(inputs, arms) for _ in range(shape[1])] for _ in range(shape[0])]
+    name, every = type(settings).__name__, [each for own in networks for each in own]
+    if not all(isinstance(each, nn.Module) and hasattr(each, "training_step") for each in every):
+        raise DataError(f"{name}.module must return a Lightning module, with `forward` and `training_step`.")
+    parameters = [id(value) for each in every for value in each.parameters()]
+    if len(set(parameters)) < len(parameters) or len(set(map(id, every))) < len(every):
+        raise DataError(f"{name}.module must make a new network in each call, since each fold needs its own.")
+    return [[each.float() for each in own] for own in networks]
 
 
-def train_kernel(
-    kernel: DeepKernel,
-    points: Points,
-    treatment: Tensor,
-    outcome: Tensor,
-    settings: DeepSchedule,
-    clusters: Tensor | None = None,
-) -> None:
-    task = DeepKernelTrainer(kernel, points, treatment, outcome, settings, clusters)
-    quiet_fit(task, range(settings.steps), device=outcome.device, max_epochs=1)
+@torch.inference_mode(False)
+def train_features(settings: Any, tasks: Sequence[Task], tuning: NetworkTuning) -> list[LearnedFeatures]:
+    """Train a `NeuralClass` on each task. All folds and starts of the tasks of one shape are a single stack."""
+    # Lightning takes seconds to import.
+    with exclusive(), collector_paused():
+        from torchbal.estimators.weighting.deep.stack import Member
+
+    def train_alike(alike: list[Task]) -> list[LearnedFeatures]:
+        members, pending = list[Member](), []
+        for log, (rows, arms, seed) in enumerate(alike):
+            folds = rows.folds(settings.folds, seed)
+            if (count := int(folds.max()) + 1) < 2:
+                raise DataError("A neural class needs two rows or clusters to cross-fit. Use the default class.")
+            networks = new_networks(settings, rows.inputs, arms, (count, settings.starts), seed)
+            sample, on_host = rows.some_draws(tuning.alignment_rows), folds.cpu()
+            with torch.no_grad():
+                outputs(networks[0][0].eval(), sample.cpu())
+            seeds = torch.randint(2**62, (count, settings.starts), generator=_generator(seed), device="cpu").tolist()
+            for fold, (own, own_seeds) in enumerate(zip(networks, seeds, strict=True)):
+                split = (on_host != fold).nonzero()[:, 0], (on_host == fold).nonzero()[:, 0]
+                members += [Member(each, log, *split, start) for each, start in zip(own, own_seeds, strict=True)]
+            pending.append((networks, sample, rows.units, folds))
+        _train(settings, members, [each.rows for each in alike], tuning)
+        return [LearnedFeatures.aligned(*each, settings.pool_folds, tuning) for each in pending]
+
+    shapes = [(rows.z.shape, rows.inputs, rows.z.device, arms) for rows, arms, _ in tasks]
+    return in_groups(shapes, train_alike, tasks)
+
+
+def _generator(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)
+
+
+def _train(settings: Any, members: "Sequence[Member]", logs: Sequence[TrainingRows], tuning: NetworkTuning) -> None:
+    from torchbal._internal.training import quiet_fit
+    from torchbal.estimators.weighting.deep.stack import NetworkStack, Schedule
+
+    length, device = -(-settings.steps // tuning.epochs), logs[0].z.device
+    epochs = -(-settings.steps // length)
+    schedule = Schedule(epochs * length, epochs, settings.batch_size, settings.learning_rate, settings.patience)
+    stacks = [NetworkStack(members, logs, schedule, tuning)]
+    with seeded(members[0].seed, device), current_observers() as (loggers, callbacks):
+        if stacks[0].names and not stacks[0].can_be_stacked():
+            stacks = [NetworkStack([each._replace(log=0)], [logs[each.log]], schedule, tuning) for each in members]
+        own = settings.logger if isinstance(settings.logger, Sequence) else [settings.logger] * bool(settings.logger)
+        observers = {"logger": [*own, *loggers] or False, "callbacks": [*settings.callbacks, *callbacks]}
+        for stack in stacks if stacks[0].names else ():
+            quiet_fit(stack, range(length), range(1), device=device, max_epochs=epochs, **observers)
+            if not all(math.isfinite(record.best) for record in stack.records):
+                raise SolverError(
+                    f"The loss of {type(settings).__name__} is not finite. Lower its learning_rate, or check the loss."
+                )
+            stack.keep_best()
+    for member in members:
+        member.network.to(device).eval()

@@ -1,0 +1,4 @@
+# 10 hidden traits, of which three directions confound.
+_target_: torchbal.scenarios.dimensions.ManyDimensions
+shape: saddle
+dimensions: 10
