@@ -1,12 +1,13 @@
 _target_: torchbal.estimators.DeepKernelClass
-features: 4
-hidden: 32
-penalty: 0.5
-folds: 5
-starts: 2
+directions: 6
+features: 3
+hidden: 16
+folds: 3
+starts: 4
 pool_folds: true
-steps: 200
+steps: 100
 patience: 4  # epochs, of which the steps make ten
-batch_size: 256
+batch_size: 384
 learning_rate: 0.05
-max_rank: 64
+penalty: 1.0
+max_rank: 96

@@ -1,5 +1,5 @@
 # @package _global_
-# The default and the kernels alone, with 10 and 20 hidden traits and their true posterior.
+# The default with 10 and 20 hidden traits and their true posterior.
 scenarios:
   - dimensions/product_10
   - dimensions/fold_10
@@ -11,7 +11,9 @@ scenarios:
   - dimensions/ring_20
   - dimensions/saddle_20
   - dimensions/largest_20
+  - dimensions/product_10_linear
+  - dimensions/fold_20_linear
 sizes: [1000]
 replicates: 50
-methods: [evaluator, variant/kernels]
+methods: [evaluator]
 batch_size: 5

@@ -116,7 +116,7 @@ def test_a_sweep_is_ranked_by_held_out_likelihood():
         (["train", "latent.factors=2"], "belongs to latent=factor"),
         (["train"], "Missing data.path"),
         (["run", "+data=log.csv"], "data.path=log.csv"),
-        (["run", "+logger=csv"], "There is no key 'logger'"),
+        (["run", "+baseline=ips"], "There is no key 'baseline'"),
         (["run", "+replicate=3"], "Did you mean 'replicates'?"),
         (["run", "+kernel.lenghtscale=2"], "Did you mean 'kernel.lengthscale'?"),
         (["run", "truth=1"], "data.path=FILE"),

@@ -96,7 +96,7 @@ def test_features_are_aligned_and_each_row_gets_those_of_its_own_fold():
     with torch.no_grad():
         networks[1][0].weight.copy_(5 * turn @ networks[0][0].weight)
     units = torch.arange(60)
-    learned = LearnedFeatures.aligned(networks, z.flatten(0, 1), units, units % 2, False, CURRENT.networks)
+    learned = LearnedFeatures.aligned(networks, z.flatten(0, 1), units, units % 2, False, 2, CURRENT.networks)
     points = Points.of(z, torch.zeros(60, 2))._replace(units=units)
     before = learned(points).z
     torch.testing.assert_close(before, learned(points._replace(units=units + 1)).z, atol=1e-5, rtol=0)

@@ -35,7 +35,7 @@ def simulated(traits=1, covariates=1):
 
 def embedded(batch):
     sample = Standardized.of(GivenDraws(batch.draws.z.shape[-1]), batch)
-    embedding, rows = Embedding.fit(sample, KernelClass(), ChosenTerms(), 2, CURRENT, False)
+    embedding, rows, _ = Embedding.fit(sample, KernelClass(), ChosenTerms(), 2, CURRENT, False)
     return embedding, sample.points, rows
 
 

@@ -184,6 +184,6 @@ def test_a_runs_loggers_see_the_stack_of_a_neural_class(tmp_path):
     settings = ["sizes=[200]", "replicates=2", "methods=[deep_kernel,optz]", "+method.deep_kernel.balance.steps=10"]
     run(tmp_path / "run", *settings, "logger=csv")
     (path,) = tmp_path.glob("run/logs/**/metrics.csv")
-    assert path.parts[-7:-3] == ("logs", "step", "200", "deep_kernel")
+    assert path.parts[-8:-4] == ("logs", "step", "200", "deep_kernel")
     assert {"balance/train_loss", "balance/held_out_loss/0", "balance/held_out_loss/1"} < set(pd.read_csv(path))
     assert "monitors held_out_bound" in run(tmp_path / "other", *settings, "callbacks=early_stopping", code=2).stderr

@@ -34,23 +34,26 @@ class ManyDimensions:
     Args:
         shape: Of g: "product", "fold", "ring", "saddle" or "largest".
         dimensions: The number of traits.
+        linear: Whether two more directions u and v confound: 0.4u + 0.5v joins the log odds, and 2u the outcome.
     """
 
     shape: str = "product"
     dimensions: int = 10
+    linear: bool = False
     value = 1.0
 
     def __post_init__(self) -> None:
         if self.shape not in _SHAPES:
             raise DataError(f"There is no shape {self.shape!r}. Choose from {', '.join(_SHAPES)}.")
-        check_counts(3, 200, dimensions=self.dimensions)
+        check_counts(5 if self.linear else 3, 200, dimensions=self.dimensions)
 
     def _parts(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The chance of treatment, the untreated mean and the effect, at traits (..., p)."""
-        directions = np.linalg.qr(np.random.default_rng([15, self.dimensions]).normal(size=(self.dimensions, 3)))[0]
-        a, b, c = np.moveaxis(z @ directions, -1, 0)
-        confounding = _SHAPES[self.shape](a, b, c)
-        return 0.05 + 0.9 * expit(confounding + a / 2), 2 * confounding, self.value + a / 2
+        normal = np.random.default_rng([15, self.dimensions]).normal(size=(3 + 2 * self.linear, self.dimensions))
+        a, b, c, *further = np.moveaxis(z @ np.linalg.qr(normal.T)[0], -1, 0)
+        confounding, (u, v) = _SHAPES[self.shape](a, b, c), further or (0, 0)
+        chance = 0.05 + 0.9 * expit(confounding + a / 2 + 0.4 * u + 0.5 * v)
+        return chance, 2 * (confounding + u), self.value + a / 2
 
     def sample(self, n: int, seed: int = 0) -> Sample:
         rng = np.random.default_rng([16, seed])

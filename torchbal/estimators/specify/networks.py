@@ -1,6 +1,7 @@
 """The rows that a neural class is trained on, and the default's test of whether it needs one."""
 
 import math
+from typing import cast
 
 import torch
 from scipy.special import chdtrc
@@ -12,14 +13,14 @@ from torchbal.balance.value.steps import held_out_residuals
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.estimators.weighting.deep.auto_class import AutoClass
-from torchbal.estimators.weighting.deep.deep_kernel import DeepKernelClass
+from torchbal.estimators.weighting.deep.deep_kernel import DeepKernelClass, Predictions
 from torchbal.estimators.weighting.deep.tasks import TrainingRows, minibatch_rows, spread_draws
 from torchbal.estimators.weighting.deep.training import Task, new_networks
 from torchbal.estimators.weighting.embedding import Standardized
 from torchbal.estimators.weighting.kernel_class import with_evidence
 from torchbal.estimators.weighting.tuning import NetworkTuning
 from torchbal.latent import Posterior
-from torchbal.latent.rows import Part
+from torchbal.latent.rows import Part, Sampling
 
 
 def network_task(specification: Specification, sample: Standardized) -> Task:
@@ -59,43 +60,67 @@ def sample_residuals(fit: Fit) -> Tensor:
 
 
 def kernels_miss_confounding(fit: Fit, sample: Standardized, residuals: Tensor) -> bool:
-    """Whether a network predicts some of the kernels' `residuals` on held-out rows, by what predicts the treatment."""
+    """Whether a network predicts some of the kernels' `residuals` on held-out rows, by what predicts the treatment.
+
+    One fold settles most logs. While the evidence is weak but not absent, a further network adds another fold's.
+    """
     tuning, order = fit.tuning.networks, _order(sample)
     index = order[:: -(-len(order) // tuning.most_probed)]
     rows, arms, seed = _task(fit.specification, sample, index, 0)
-    folds = rows.folds(3, seed).cpu()
-    train, held_out = (folds > 0).nonzero()[:, 0], (folds == 0).nonzero()[:, 0].to(index.device)
-    network = _probe(rows, arms, train, tuning)
+    known, residuals, sampling = fit.embedded.take(index), residuals[index], sample.batch.sampling.take(index)
+    grid, chosen, folds = fit.embedding.basis.grid, one_hot(rows.treatment, arms).double(), rows.folds(3, seed)
+    design = torch.cat([known.features[:, : grid.linear], chosen], 1)
+    # Of each held-out row: what its network adds to the kernels' fit, and that network's mean outcome.
+    missed, means = torch.zeros_like(residuals), torch.zeros_like(residuals)
+    for fold in range(int(folds.max()) + 1 if folds.any() else 0):
+        held_out, judged = (folds == fold).nonzero()[:, 0], folds <= fold
+        # So few steps find a curve only if they need not find the outcome's linear part first.
+        evidence = known.evidence.index_fill(0, held_out, 0)
+        linear = design @ WeightedRegression(design, evidence, 1.0).slopes(rows.outcome.double())
+        curved = (rows.outcome - linear) * rows.observed
+        curved = curved / row_mean(curved.square(), evidence).sqrt().clamp(min=1e-6)
+        values = _probe(rows._replace(outcome=curved.float()), arms, folds == fold, fold, tuning)
+        if not values.isfinite().all():
+            return False
+        predicted = values[:, 0] + (values[:, 1 : 1 + arms] * chosen[held_out]).sum(1)
+        controls = torch.column_stack([known.outcome - residuals, linear, chosen])[held_out]
+        missed[held_out] = WeightedRegression(controls, known.evidence[held_out], 1e-6).residuals(predicted)
+        means[held_out] = values[:, 0] - values[:, 0].mean()
 
-    draws = spread_draws(torch.zeros_like(held_out), rows.z.shape[1], tuning.held_out_draws)
-    batch, index = rows.minibatch(held_out, draws, rows.evidence.sum()), index[held_out]
-    values = network(batch.z.flatten(0, 1)).unflatten(0, draws.shape).mean(1).double()
-    known, chosen = fit.embedded.take(index), one_hot(batch.treatment, arms).double()
-    predicted = values[:, 0] + (values[:, 1 : 1 + arms] * chosen).sum(1)
-    if not predicted.isfinite().all():
-        return False
-    # What the network adds to the kernels' fit and to the linear terms, apart from and together with the treatment.
-    residuals, sampling = residuals[index], sample.batch.sampling.take(index)
-    controls = torch.cat([(known.outcome - residuals)[:, None], chosen], 1)
-    missed = WeightedRegression(controls, known.evidence, 1e-6).residuals(predicted) * (known.evidence > 0)
-    explained = row_mean(missed * residuals, known.evidence) ** 2 / row_mean(missed.square(), known.evidence)
-    if not explained > tuning.least_missed * row_mean(residuals.square(), known.evidence):
-        return False
-    if not sampling.z_scores(missed * residuals) > tuning.missed_threshold:
-        return False
-    shared = pad(known.features[:, : fit.embedding.basis.grid.shared], (1, 0), value=1.0)
-    linear = WeightedRegression(shared, sampling.relative(shared), 1.0)
-    statistics = sampling.z_scores(linear.residuals(values[:, :1]) * linear.residuals(chosen))
-    return max(1, arms - 1) * float(chdtrc(1, float(statistics.square().max()))) < tuning.confounding_level
+        own, weights = sampling.take(judged), known.evidence * judged
+        strength = own.z_scores((missed * residuals)[judged])
+        if not strength > tuning.missed_thresholds[0]:
+            return False
+        explained = row_mean(missed * residuals, weights) ** 2 / row_mean(missed.square(), weights)
+        large = explained > tuning.least_missed * row_mean(residuals.square(), weights)
+        if large and strength > tuning.missed_thresholds[1]:
+            terms = known.features[judged, : grid.shared]
+            if _treatment_p_value(means[judged], chosen[judged], terms, own) < tuning.confounding_level:
+                return True
+    return False
+
+
+def _treatment_p_value(values: Tensor, chosen: Tensor, terms: Tensor, sampling: Sampling) -> float:
+    """Of `values` (n,) as a predictor of any arm (n, m), beyond linear `terms`."""
+    beyond = WeightedRegression(pad(terms, (1, 0), value=1.0), sampling.relative(terms), 1.0).residuals
+    statistics = sampling.z_scores(beyond(values[:, None]) * beyond(chosen))
+    return max(1, chosen.shape[1] - 1) * float(chdtrc(1, float(statistics.square().max())))
 
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _probe(rows: TrainingRows, arms: int, train: Tensor, tuning: NetworkTuning) -> nn.Module:
-    """One of the deep kernel's networks, briefly trained. Importing Lightning or torch's Adam would take longer."""
-    settings = DeepKernelClass(features=tuning.probe_features)
-    generator, device = torch.Generator().manual_seed(0), rows.z.device
-    network = new_networks(settings, rows.inputs, arms, (1, 1), 0)[0][0].to(device)
+def _probe(rows: TrainingRows, arms: int, held_out: Tensor, seed: int, tuning: NetworkTuning) -> Tensor:
+    """The features of the `held_out` rows, from one of the deep kernel's networks that is briefly trained on the rest.
+
+    Adam is written out, since importing Lightning or torch's optimizers would take many times as long as the training.
+    """
+    train, index = (~held_out).nonzero()[:, 0].cpu(), held_out.nonzero()[:, 0]
+    judged = rows.minibatch(index, spread_draws(0 * index, rows.z.shape[1], tuning.held_out_draws), rows.evidence.sum())
+    settings = DeepKernelClass(
+        directions=tuning.probe_directions, hidden=tuning.probe_hidden, batch_size=tuning.probe_rows
+    )
+    generator, device = torch.Generator().manual_seed(seed), rows.z.device
+    network = cast(Predictions, new_networks(settings, rows.inputs, arms, (1, 1), seed)[0][0]).to(device)
     index = minibatch_rows(train, tuning.probe_steps, min(settings.batch_size, len(train)), generator).to(device)
     offsets = torch.randint(rows.z.shape[1], index.shape, generator=generator, device="cpu").to(device)
     draws, worth = spread_draws(offsets, rows.z.shape[1], tuning.probe_draws), rows.evidence[train.to(device)].sum()
@@ -104,9 +129,9 @@ def _probe(rows: TrainingRows, arms: int, train: Tensor, tuning: NetworkTuning) 
     nn.utils.vector_to_parameters(point, parameters)  # They are now views of the point.
     mean, square = torch.zeros_like(point), torch.zeros_like(point)
     for step, own in enumerate(zip(index, draws, strict=True), 1):
-        loss = network.training_step(rows.minibatch(*own, worth))  # type: ignore[operator]
+        loss = network.training_step(rows.minibatch(*own, worth))
         gradient = torch.cat([each.flatten() for each in torch.autograd.grad(loss, parameters)])
         mean, square = mean.lerp(gradient, 1 - first), square.lerp(gradient.square(), 1 - second)
         rate = tuning.probe_rate * math.cos(math.pi / 2 * (step - 1) / len(index))
         point.addcdiv_(mean, (square / (1 - second**step)).sqrt() + 1e-8, value=-rate / (1 - first**step))
-    return network.eval().requires_grad_(False)
+    return network(judged.z).mean(1).detach().double()

@@ -47,11 +47,12 @@ class LearnedFeatures:
         units: Tensor,
         folds: Tensor,
         pooled: bool,
+        most: int,
         tuning: NetworkTuning,
     ) -> "LearnedFeatures":
         """Networks may find the same features in any order or rotation. A `sample` (N, p) of draws shows which.
 
-        Generalized Procrustes analysis turns each onto their mean, whose principal axes are the common coordinates.
+        Generalized Procrustes analysis turns each onto their mean, whose `most` main axes are the common coordinates.
         """
         values = torch.stack([outputs(each, sample) for own in networks for each in own])
         centers = values.mean(1, keepdim=True)
@@ -63,7 +64,7 @@ class LearnedFeatures:
             left, _, right = torch.linalg.svd(values.mT @ mean)
             mean = (values @ (rotations := left @ right)).mean(0)
         variances, axes = (each.flip(-1) for each in torch.linalg.eigh(mean.T @ mean / len(mean)))
-        rank = min(tuning.most_features, max(1, int((variances > tuning.least_feature * variances[0]).sum())))
+        rank = min(most, max(1, int((variances > tuning.least_feature * variances[0]).sum())))
         variances = variances[:rank].clamp(min=1e-12)
         turns = scales * rotations @ axes[:, :rank] * variances.mean().rsqrt()
         spreads = (variances.maximum(tuning.least_term * variances[0]) / variances.mean()).sqrt()

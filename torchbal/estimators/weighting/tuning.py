@@ -202,7 +202,6 @@ class NetworkTuning:
     held_out_draws: int = 8
     alignment_rows: int = 2000
     alignment_steps: int = 4
-    most_features: int = 32
     least_feature: float = 1e-6
     """A feature with less than this share of the largest one's variance is dropped."""
     least_term: float = 0.05
@@ -216,15 +215,17 @@ class NetworkTuning:
     fewest_dimensions: int = 4
     fewest_probed: int = 300
     most_probed: int = 3000
-    probe_features: int = 8
+    probe_directions: int = 12
     """More directions than the deep kernel has, since some of many find the confounding in fewer steps."""
+    probe_hidden: int = 32
+    probe_rows: int = 256
     probe_steps: int = 50
-    probe_draws: int = 2
+    probe_draws: int = 4
     probe_rate: float = 0.05
-    least_missed: float = 0.03
+    least_missed: float = 0.015
     """The share of the kernels' residual variance that the network must explain."""
-    missed_threshold: float = 2.5
-    """In standard errors."""
+    missed_thresholds: tuple[float, float] = (0.75, 2.5)
+    """In standard errors. Between the two, another fold is tried."""
     confounding_level: float = 0.1
 
 

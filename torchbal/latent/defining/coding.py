@@ -108,14 +108,15 @@ def find_cuts(rows: Rows, schema: Schema, tuning: LatentTuning) -> Cuts:
         j for j, column in enumerate(schema.proxies) if column.kind == "continuous" and not column.is_calibrated
     ]
     values = rows.proxies[:, continuous]
-    signs = skew_signs(values) if tuning.symmetric else values.new_ones(len(continuous))
-    values = values * signs
     present, ends = (
         (~values.isnan()).sum(0),
         (values.nan_to_num(math.inf).amin(0), values.nan_to_num(-math.inf).amax(0)),
     )
     piles = torch.stack([(values == end).sum(0) for end in ends])
-    heavy = piles >= (tuning.least_pile * present).clamp(min=10)
+    if not (heavy := piles >= (tuning.least_pile * present).clamp(min=10)).any():
+        return ()
+    signs = skew_signs(values) if tuning.symmetric else values.new_ones(len(continuous))
+    values, heavy = values * signs, heavy.where(signs > 0, heavy.flip(0))
     found = {k: _cuts(values[:, k], heavy[:, k].tolist(), tuning) for k in heavy.any(0).nonzero()[:, 0].tolist()}
     return tuple(
         (continuous[k], tuple(sorted(float(signs[k]) * cut for cut in cuts)))

@@ -270,7 +270,7 @@ class StackedLikelihood(DrawClimber):
         values, gradients, squares = (self.tilt.new_zeros(count, *[size] * rank) for rank in range(3))
         for members in self._tiles(stride):
             (scores, by_row), weights = self._scores(members, stride), self.weights[members, ::stride]
-            squares[members] = self._squares(scores, weights, torch.float32 if rough else torch.float64).double()
+            squares[members] = self._squares(scores, weights, self.precision if rough else torch.float64).double()
             values[members], gradients[members] = torch.linalg.vecdot(weights, by_row), times(scores.mT, weights)
         exact = stride == 1 and self.precision == torch.float64
         return self._with_prior(stride * squares), (values, gradients) if exact else None

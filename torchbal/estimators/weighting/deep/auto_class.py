@@ -14,6 +14,8 @@ class AutoClass(KernelClass):
     whether that part also predicts the treatment. If both hold, it trains the deep kernel, and keeps it if its held-out
     error is below the kernels'. A repair or a warning says what was found.
 
-    The arguments are those of `KernelClass`. There is no such check with a `kernel` or a `gamma` of your own, under a
-    proximal bridge, or with `repairs=False`.
+    There is no such check with a `kernel` or a `gamma` of your own, under a proximal bridge, or with `repairs=False`.
+
+    Args:
+        lengthscales, kernel, gamma, linear, polynomial, relevance, unequal_noise, max_rank: As in `KernelClass`.
     """

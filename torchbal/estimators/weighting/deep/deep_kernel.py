@@ -25,29 +25,33 @@ class DeepKernelClass(NeuralClass):
     Args:
         network: Makes a module from the number of inputs p, which maps draws (N, p) to the directions (N, d). The
             default is linear.
-        features: The number of those directions, for the default network.
+        directions: How many the default network has. Leave a few to spare, since training finds them sooner then.
         hidden: The units of each hidden layer.
-        penalty: On the squares of the weights, beside the log-likelihood of all training rows.
-        starts, pool_folds: As in `NeuralClass`, which has the other arguments too.
+        penalty: On the squares of the weights, beside the deviance of all training rows.
+        features: As in `NeuralClass`. Two arms have three predictions, and with more arms their main axes are kept.
+        folds, starts, steps, batch_size, learning_rate, patience, pool_folds: As in `NeuralClass`.
+        kernel, max_rank, logger, callbacks: Likewise.
     """
 
     network: Callable[[int], nn.Module] | None = None
-    features: int = 4
-    hidden: int = 32
-    penalty: float = 0.5
-    starts: int = 2
+    directions: int = 6
+    hidden: int = 16
+    penalty: float = 1.0
+    features: int = 3
+    starts: int = 4
     pool_folds: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_counts(1, features=self.features, hidden=self.hidden)
+        check_counts(1, directions=self.directions, hidden=self.hidden)
         check_positive(or_zero=True, penalty=self.penalty)
         if isinstance(self.network, nn.Module) or not (self.network is None or callable(self.network)):
             raise DataError("network must make a new module for each fold, as in `lambda p: nn.Linear(p, 2)`.")
 
     def module(self, inputs: int, arms: int) -> nn.Module:
         if self.network is None:
-            return Predictions(_layer(inputs, self.features, 0.5, None), self.features, self.hidden, arms, self.penalty)
+            linear = _layer(inputs, self.directions, 0.5, None)
+            return Predictions(linear, self.directions, self.hidden, arms, self.penalty)
         if not isinstance(network := self.network(inputs), nn.Module):
             raise DataError(f"network must return a torch.nn.Module, not a {type(network).__name__}.")
         network = deepcopy(network).float()
@@ -85,7 +89,7 @@ class Predictions(nn.Module):
 
     def training_step(self, batch: Minibatch) -> Tensor:
         size = sum(value.square().sum() for name, value in self.named_parameters() if not name.endswith("bias"))
-        return self.validation_step(batch) + self.penalty * size / batch.rows.clamp(min=1)
+        return self.validation_step(batch) + self.penalty * size / (2 * batch.rows.clamp(min=1))
 
 
 def _layer(inputs: int, outputs: int, gain: float, bias: float | None) -> nn.Linear:

@@ -36,6 +36,7 @@ class NeuralClass(FunctionClass):
     networks' weights. A log of over 10,000 rows trains them on a sample of that size.
 
     Args:
+        features: The most that are balanced. Of a network with more outputs, the principal axes are kept.
         folds: For cross-fitting. A network keeps the epoch with the lowest loss on the fold that it is trained without.
         starts: How many networks each fold gets. Their features are aligned and averaged.
         steps, batch_size, learning_rate: Of Adam, whose rate falls to zero along a cosine. The steps make ten epochs.
@@ -49,22 +50,23 @@ class NeuralClass(FunctionClass):
             whatever the module logs, as means over the networks. They are not saved.
     """
 
-    folds: int = 5
+    features: int = 32
+    folds: int = 3
     starts: int = 1
-    steps: int = 200
-    batch_size: int = 256
+    steps: int = 100
+    batch_size: int = 384
     learning_rate: float = 0.05
     patience: int = 4
     pool_folds: bool = False
     kernel: nn.Module | None = None
-    max_rank: int = 64
+    max_rank: int = 96
     logger: Any = field(default=None, compare=False, repr=False)
     callbacks: Sequence[Any] = field(default=(), compare=False, repr=False)
 
     supports = KernelClass.supports
 
     def __post_init__(self) -> None:
-        check_counts(1, starts=self.starts, steps=self.steps, patience=self.patience)
+        check_counts(1, features=self.features, starts=self.starts, steps=self.steps, patience=self.patience)
         check_counts(2, folds=self.folds, batch_size=self.batch_size)
         check_counts(1, 4096, max_rank=self.max_rank)
         check_positive(learning_rate=self.learning_rate)

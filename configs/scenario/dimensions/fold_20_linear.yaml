@@ -1,0 +1,5 @@
+# 20 hidden traits, of which three directions confound, and two more do so linearly.
+_target_: torchbal.scenarios.dimensions.ManyDimensions
+shape: fold
+dimensions: 20
+linear: true
