@@ -5,6 +5,7 @@ hidden: 16
 folds: 3
 starts: 4
 pool_folds: true
+waves: 2
 steps: 100
 patience: 4  # epochs, of which the steps make ten
 batch_size: 384

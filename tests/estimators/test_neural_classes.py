@@ -18,9 +18,11 @@ from torchbal.estimators import DeepKernelClass, KernelClass, NeuralClass, Polic
 from torchbal.estimators.methods import Evaluator, Problem
 from torchbal.estimators.results.trace import Cause
 from torchbal.estimators.weighting.deep import stack
+from torchbal.estimators.weighting.deep.waves import missed_wave, unexplained_arms
 from torchbal.estimators.weighting.learned_features import LearnedFeatures
 from torchbal.estimators.weighting.points import Points
 from torchbal.estimators.weighting.tuning import CURRENT
+from torchbal.latent.rows import Sampling
 from torchbal.scenarios.dimensions import ManyDimensions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
@@ -288,7 +290,7 @@ def test_the_defaults_networks_are_saved_and_open_without_lightning(many, tmp_pa
 
 
 def test_the_default_warns_if_the_deep_kernel_does_no_better(many, monkeypatch):
-    monkeypatch.setattr(pipeline, "DeepKernelClass", lambda: DeepKernelClass(steps=1, learning_rate=1e-9))
+    monkeypatch.setattr(pipeline, "DeepKernelClass", lambda: DeepKernelClass(steps=1, learning_rate=1e-9, waves=0))
     evaluator = tb.PolicyEvaluator().fit(many[0].data)
     assert {"missed_confounding", "deep_kernel"} & {each.code for each in evaluator.findings} == {"missed_confounding"}
 
@@ -308,6 +310,39 @@ print(verdicts, (first.value, first.stderr) == (second.value, second.stderr), "l
         [sys.executable, "-c", script, tmp_path / "log.csv"], capture_output=True, text=True, check=True
     )
     assert done.stdout.split() == ["[False]", "True", "False"]
+
+
+FREQUENCY = np.resize([0.6, -0.6], 12)
+
+
+def waving(seed, in_outcome=2.0, in_treatment=0.35):
+    rng = np.random.default_rng(seed)
+    c = rng.normal(size=(900, 12))
+    wave = np.sin(c @ FREQUENCY + 0.3)
+    t = (rng.random(900) < 0.5 + in_treatment * wave).astype(int)
+    return pd.DataFrame(c).add_prefix("c").assign(t=t, y=t + in_outcome * wave + 0.5 * rng.normal(size=900))
+
+
+@pytest.mark.parametrize(("strengths", "fewest", "most"), [((2.0, 0.35), 12, 12), ((2.0, 0), 0, 3), ((0, 0.35), 0, 0)])
+def test_a_wave_is_found_if_it_moves_both_the_outcome_and_the_treatment(strengths, fewest, most):
+    found = []
+    for seed in range(12):
+        values = torch.tensor(waving(seed, *strengths).to_numpy())
+        (t, y), rows = values[:, 12:].T, Sampling()
+        arms = unexplained_arms(t.long(), 2, values[:, :12], rows)
+        found.append(missed_wave(values[:, :12], y - t, arms, torch.arange(900) % 3 == 0, rows, CURRENT.networks))
+    found = [each for each in found if each is not None]
+    assert fewest <= len(found) <= most
+    for each in found:
+        np.testing.assert_allclose(each * each[0].sign(), FREQUENCY, atol=0.1)
+
+
+def test_a_wave_joins_the_features_and_is_saved(tmp_path):
+    evaluator = tb.PolicyEvaluator(balance=DeepKernelClass(**QUICK, learning_rate=1e-9, waves=1)).fit(logged(waving(0)))
+    assert len(evaluator._specification.learned.waves) == 1
+    assert effect(evaluator).value == pytest.approx(1, abs=0.15)
+    evaluator.save(tmp_path / "fit")
+    assert effect(tb.PolicyEvaluator.load(tmp_path / "fit")).value == pytest.approx(effect(evaluator).value)
 
 
 def test_the_scenarios_draws_are_exact():

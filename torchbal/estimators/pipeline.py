@@ -151,7 +151,7 @@ def _tuned(specification: Specification, log: Log, positions: Tensor, sample: Ch
     assert specification.terms is not None
     settings = specification.kernels, specification.terms, arms, tuning, log.size > tuning.work.sample_rows
     embedding, rows, points = Embedding.fit(standard, *settings, axis, specification.learned)
-    return Fit(specification, log, positions, sample, embedding, points, rows)
+    return Fit(replace(specification, learned=embedding.basis.learned), log, positions, sample, embedding, points, rows)
 
 
 class Refits:

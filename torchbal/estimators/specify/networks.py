@@ -4,7 +4,6 @@ import math
 from typing import cast
 
 import torch
-from scipy.special import chdtrc
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, pad
 
@@ -16,11 +15,12 @@ from torchbal.estimators.weighting.deep.auto_class import AutoClass
 from torchbal.estimators.weighting.deep.deep_kernel import DeepKernelClass, Predictions
 from torchbal.estimators.weighting.deep.tasks import TrainingRows, minibatch_rows, spread_draws
 from torchbal.estimators.weighting.deep.training import Task, new_networks
+from torchbal.estimators.weighting.deep.waves import arms_p_value, unexplained_arms
 from torchbal.estimators.weighting.embedding import Standardized
 from torchbal.estimators.weighting.kernel_class import with_evidence
 from torchbal.estimators.weighting.tuning import NetworkTuning
 from torchbal.latent import Posterior
-from torchbal.latent.rows import Part, Sampling
+from torchbal.latent.rows import Part
 
 
 def network_task(specification: Specification, sample: Standardized) -> Task:
@@ -95,16 +95,11 @@ def kernels_miss_confounding(fit: Fit, sample: Standardized, residuals: Tensor) 
         large = explained > tuning.least_missed * row_mean(residuals.square(), weights)
         if large and strength > tuning.missed_thresholds[1]:
             terms = known.features[judged, : grid.shared]
-            if _treatment_p_value(means[judged], chosen[judged], terms, own) < tuning.confounding_level:
+            curve = WeightedRegression(pad(terms, (1, 0), value=1.0), own.relative(terms), 1.0).residuals(means[judged])
+            products = curve[:, None] * unexplained_arms(rows.treatment[judged], arms, terms, own)
+            if arms_p_value(products, own) < tuning.confounding_level:
                 return True
     return False
-
-
-def _treatment_p_value(values: Tensor, chosen: Tensor, terms: Tensor, sampling: Sampling) -> float:
-    """Of `values` (n,) as a predictor of any arm (n, m), beyond linear `terms`."""
-    beyond = WeightedRegression(pad(terms, (1, 0), value=1.0), sampling.relative(terms), 1.0).residuals
-    statistics = sampling.z_scores(beyond(values[:, None]) * beyond(chosen))
-    return max(1, chosen.shape[1] - 1) * float(chdtrc(1, float(statistics.square().max())))
 
 
 @torch.inference_mode(False)

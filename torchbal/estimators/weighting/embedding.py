@@ -101,7 +101,7 @@ class Embedding:
         if learned is None:
             (basis, rows), points = fit(sample.points, None), sample.points
         else:
-            basis, rows, points = checked_basis(fit, sample.points, learned, arms)
+            basis, rows, points = checked_basis(fit, sample.points, learned, logged[0], sampling, arms)
         return cls(sample.source, sample.scaling, basis, sample.origin, sample.unit), rows, points
 
     def standardized(self, outcome: Tensor) -> Tensor:

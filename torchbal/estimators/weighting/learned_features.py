@@ -1,7 +1,7 @@
 """The features that trained networks give to any rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ from torchbal.latent.rows import slices
 # Of the draws that pass through a network at once. On a CPU, its activations then stay in the cache.
 _TILE_DRAWS = {"cpu": 2**13}
 _ACCELERATOR_TILE_DRAWS = 2**20
-_TENSORS = ("turns", "spreads", "units", "folds")
+_TENSORS = ("turns", "spreads", "units", "folds", "waves")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,8 @@ class LearnedFeatures:
         spreads: (r,), by which the features' means are divided where they are balanced as linear terms.
         units, folds: The sorted codes of the rows or clusters that the networks were trained on, and each one's fold.
         pooled: Whether a row gets the average of all networks, and not only of those that never saw it.
+        waves: (k, p), the frequencies ω of further features cos(ω′z) and sin(ω′z), which follow the networks'.
+        most_waves: How many of those may be sought.
     """
 
     networks: Sequence[Sequence[nn.Module]]
@@ -37,6 +39,8 @@ class LearnedFeatures:
     units: Tensor
     folds: Tensor
     pooled: bool
+    waves: Tensor
+    most_waves: int = 0
 
     @classmethod
     @torch.no_grad()
@@ -70,11 +74,21 @@ class LearnedFeatures:
         spreads = (variances.maximum(tuning.least_term * variances[0]) / variances.mean()).sqrt()
         codes, members = units.unique(return_inverse=True)
         turns = torch.cat([-centers @ turns, turns], 1).unflatten(0, (len(networks), -1))
-        return cls(networks, turns, spreads, codes, torch.empty_like(codes).scatter_(0, members, folds), pooled)
+        folds = torch.empty_like(codes).scatter_(0, members, folds)
+        return cls(networks, turns, spreads, codes, folds, pooled, turns.new_zeros(0, sample.shape[1]))
 
     @property
     def size(self) -> int:
         return len(self.spreads)
+
+    def with_wave(self, frequency: Tensor) -> "LearnedFeatures":
+        spreads = pad(self.spreads, (0, 2), value=1.0)
+        return replace(self, waves=torch.cat([self.waves, frequency[None]]), spreads=spreads)
+
+    def folds_of(self, units: Tensor) -> Tensor:
+        """Rows or clusters that trained no network are dealt out by their codes."""
+        places = torch.searchsorted(self.units, units.contiguous()).clamp(max=len(self.units) - 1)
+        return self.folds[places].where(self.units[places] == units, units % len(self.networks))
 
     def attached(self, points: Points) -> Points:
         """The same points with their features, so that those are computed once."""
@@ -87,12 +101,16 @@ class LearnedFeatures:
 
     @torch.no_grad()
     def _values(self, points: Points) -> Tensor:
-        """(n, B, r). Rows without a code are new to every network, so they get the average of all."""
+        """(n, B, r)."""
+        of_traits, of_covariates = self.waves.T.tensor_split([points.z.shape[-1]])
+        angles = (points.z @ of_traits + (points.covariates @ of_covariates)[:, None])[..., None]
+        return torch.cat([self._of_networks(points), torch.cat([angles.cos(), angles.sin()], -1).flatten(-2)], -1)
+
+    def _of_networks(self, points: Points) -> Tensor:
+        """Rows without a code are new to every network, so they get the average of all."""
         if self.pooled or points.units is None:
             return self._mean([each for own in self.networks for each in own], self.turns.flatten(0, 1), points)
-        places = torch.searchsorted(self.units, points.units.contiguous()).clamp(max=len(self.units) - 1)
-        folds = self.folds[places].where(self.units[places] == points.units, points.units % len(self.networks))
-        result = points.z.new_empty(*points.z.shape[:2], self.size)
+        folds, result = self.folds_of(points.units), points.z.new_empty(*points.z.shape[:2], self.turns.shape[-1])
         for fold in folds.unique().tolist():
             inside = (folds == fold).nonzero()[:, 0]
             result[inside] = self._mean(self.networks[fold], self.turns[fold], points.take(inside))

@@ -210,7 +210,13 @@ class NetworkTuning:
     """The folds are not pooled if cross-fitted features leave residuals that are over so many times as large."""
     pooled_gap: float = 0.7
     """The share of the gap between the pooled and the cross-fitted estimate that is taken for the first one's bias."""
-    # The default's test.
+    # The search for a wave: its rows and starts, and their frequency and first step in inverse standard deviations.
+    wave_rows: int = 1500
+    wave_starts: int = 1024
+    wave_frequency: float = 1.5
+    wave_step: float = 0.6
+    wave_steps: int = 12
+    # The default's test. The thresholds serve the test of a wave too.
     checks_networks: bool = True
     fewest_dimensions: int = 4
     fewest_probed: int = 300

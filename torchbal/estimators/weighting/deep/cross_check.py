@@ -13,26 +13,40 @@ from torch import Tensor
 
 from torchbal._internal.regression import row_mean
 from torchbal.balance.value.steps import held_out_residuals
+from torchbal.estimators.weighting.deep.waves import missed_wave, unexplained_arms
 from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.kernel_class import Basis
 from torchbal.estimators.weighting.learned_features import LearnedFeatures
 from torchbal.estimators.weighting.points import Points
+from torchbal.latent.rows import Sampling
 
 FitBasis = Callable[[Points, LearnedFeatures], tuple[Basis, Embedded]]
 
 
-def checked_basis(fit: FitBasis, points: Points, learned: LearnedFeatures, arms: int) -> tuple[Basis, Embedded, Points]:
+def checked_basis(
+    fit: FitBasis, points: Points, learned: LearnedFeatures, treatment: Tensor, sampling: Sampling, arms: int
+) -> tuple[Basis, Embedded, Points]:
     """The basis with its `optimism` and its `other_fit`, the sample's rows, and its points with their features."""
+
+    def again(changed: LearnedFeatures) -> tuple[Basis, Embedded, Points]:
+        return checked_basis(fit, points, changed, treatment, sampling, arms)
+
     basis, rows = fit(points := learned.attached(points), learned)
     other = replace(basis, learned=replace(learned, pooled=not learned.pooled))
     other_rows = replace(rows, features=other.features(points._replace(learned=None)), confounders=None)
-    (fitted, error), (other_fitted, other_error) = (
+    (fitted, residuals), (other_fitted, other_residuals) = (
         _regression(basis, each, arms) for each in (rows, other_rows.in_basis(rows.basis, points.dose))
     )
+    error, other_error = (float(row_mean(each.square(), rows.evidence).sqrt()) for each in (residuals, other_residuals))
     cross_fitted, pooled = (other_error, error) if learned.pooled else (error, other_error)
     optimism, tuning = max(1.0, cross_fitted / max(pooled, 1e-12)), basis.tuning.networks
     if learned.pooled and optimism > tuning.most_optimism:
-        return checked_basis(fit, points._replace(learned=None), replace(learned, pooled=False), arms)
+        return again(replace(learned, pooled=False))
+    if len(learned.waves) < learned.most_waves and points.units is not None:
+        unexplained = unexplained_arms(treatment, arms, rows.confounder_features[:, : basis.grid.shared], sampling)
+        held_out = learned.folds_of(points.units) == 0
+        if (wave := missed_wave(points.mean(), residuals, unexplained, held_out, sampling, tuning)) is not None:
+            return again(learned.with_wave(wave))
     if learned.pooled:
         basis = replace(basis, optimism=optimism, other_fit=tuning.pooled_gap * (other_fitted - fitted))
         return basis, replace(rows, optimism=optimism), points
@@ -41,7 +55,7 @@ def checked_basis(fit: FitBasis, points: Points, learned: LearnedFeatures, arms:
     return replace(basis, other_fit=share * (other_fitted - fitted)), rows, points
 
 
-def _regression(basis: Basis, rows: Embedded, arms: int) -> tuple[Tensor, float]:
-    """The fitted outcomes (n, levels), and the root mean square of the residuals with each row left out."""
+def _regression(basis: Basis, rows: Embedded, arms: int) -> tuple[Tensor, Tensor]:
+    """The fitted outcomes (n, levels), and the residuals with each row left out."""
     ridge = basis.regress(rows, arms)
-    return rows.fitted(ridge), float(row_mean(held_out_residuals(ridge, rows).square(), rows.evidence).sqrt())
+    return rows.fitted(ridge), held_out_residuals(ridge, rows)

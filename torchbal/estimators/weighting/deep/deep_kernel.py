@@ -29,7 +29,7 @@ class DeepKernelClass(NeuralClass):
         hidden: The units of each hidden layer.
         penalty: On the squares of the weights, beside the deviance of all training rows.
         features: As in `NeuralClass`. Two arms have three predictions, and with more arms their main axes are kept.
-        folds, starts, steps, batch_size, learning_rate, patience, pool_folds: As in `NeuralClass`.
+        folds, starts, steps, batch_size, learning_rate, patience, pool_folds, waves: As in `NeuralClass`.
         kernel, max_rank, logger, callbacks: Likewise.
     """
 
@@ -40,6 +40,7 @@ class DeepKernelClass(NeuralClass):
     features: int = 3
     starts: int = 4
     pool_folds: bool = True
+    waves: int = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -44,6 +44,8 @@ class NeuralClass(FunctionClass):
         pool_folds: Whether a row gets the average features of all networks, most of which saw it. That leaves less
             bias, but is valid only if the loss allows for the treatment's effect on the outcome. The standard error
             still rests on cross-fitted features, and those are used throughout if the networks memorize their rows.
+        waves: The most pairs of features cos(ω′Z) and sin(ω′Z) that may join the networks'. Each is found by projection
+            pursuit in what the features so far leave of the outcome and the treatment, and must pass a held-out test.
         kernel: A kernel on φ, in place of the RBF kernels that are averaged.
         max_rank: The most landmarks per kernel.
         logger, callbacks: Lightning's. After each epoch they see `balance/train_loss`, `balance/held_out_loss` and
@@ -58,6 +60,7 @@ class NeuralClass(FunctionClass):
     learning_rate: float = 0.05
     patience: int = 4
     pool_folds: bool = False
+    waves: int = 0
     kernel: nn.Module | None = None
     max_rank: int = 96
     logger: Any = field(default=None, compare=False, repr=False)
@@ -67,6 +70,7 @@ class NeuralClass(FunctionClass):
 
     def __post_init__(self) -> None:
         check_counts(1, features=self.features, starts=self.starts, steps=self.steps, patience=self.patience)
+        check_counts(0, waves=self.waves)
         check_counts(2, folds=self.folds, batch_size=self.batch_size)
         check_counts(1, 4096, max_rank=self.max_rank)
         check_positive(learning_rate=self.learning_rate)
@@ -113,6 +117,8 @@ class NeuralClass(FunctionClass):
             lambda own, learned: Basis.fit(self._kernels, own, treatment, outcome, arms, CURRENT, learned=learned),
             points,
             train_features(self, [task], CURRENT.networks)[0],
+            treatment,
+            Sampling(),
             arms,
         )
         return weight_rule(basis, rows, arms)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -63,7 +64,8 @@ def train_features(settings: Any, tasks: Sequence[Task], tuning: NetworkTuning) 
                 members += [Member(each, log, *split, start) for each, start in zip(own, own_seeds, strict=True)]
             pending.append((networks, sample, rows.units, folds))
         _train(settings, members, [each.rows for each in alike], tuning)
-        return [LearnedFeatures.aligned(*each, settings.pool_folds, settings.features, tuning) for each in pending]
+        found = (LearnedFeatures.aligned(*each, settings.pool_folds, settings.features, tuning) for each in pending)
+        return [replace(each, most_waves=settings.waves) for each in found]
 
     shapes = [(rows.z.shape, rows.inputs, rows.z.device, arms) for rows, arms, _ in tasks]
     return in_groups(shapes, train_alike, tasks)
