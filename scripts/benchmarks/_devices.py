@@ -27,6 +27,7 @@ from torchbal.estimators import AdversarialClass, DeepKernelClass, PolicyLearner
 from torchbal.estimators.methods import Batched
 from torchbal.lightning import LogDataModule, OutcomeModule, PosteriorModule, PropensityModule
 from torchbal.scenarios import load_scenario
+from torchbal.scenarios.dimensions import ManyDimensions
 from torchbal.testing.logs import DOSES, LOGS, World, plain
 
 Answers = list[tuple[float, float]]
@@ -86,6 +87,13 @@ def _role(role: str, device: str) -> Answers:
 def _parts(device: str, confounder: str = "trait", **parts: Any) -> Answers:
     evaluator = tb.PolicyEvaluator(device=device, **parts).fit(_log(confounder=confounder))
     return _pairs([_effect(evaluator)])
+
+
+def _many_dimensions(device: str) -> Answers:
+    """The default finds that the kernels miss confounding here, and turns to the deep kernel."""
+    scenario = ManyDimensions("fold", 5)
+    sample = scenario.sample(600)
+    return _pairs([_effect(tb.PolicyEvaluator(latent=scenario.posterior(sample, 8), device=device).fit(sample.data))])
 
 
 def _question(role: str, ask: Callable[[tb.PolicyEvaluator], Answers], device: str) -> Answers:
@@ -238,6 +246,7 @@ PARTS: dict[str, dict[str, Job]] = {
     },
     "Function classes": {
         "deep kernel": partial(_parts, balance=DeepKernelClass(steps=20, folds=2)),
+        "the default in many dimensions": _many_dimensions,
         "adversarial": partial(_parts, balance=AdversarialClass(max_rounds=4)),
         "a given layer": partial(_parts, balance=tb.KernelBalanceLayer(constraint="arm_sums", solver="lowrank")),
     },

@@ -11,6 +11,8 @@ import pandas as pd
 import torchbal as tb
 from scripts.benchmarks._measure import duration, fastest, print_table
 from scripts.benchmarks._process import torchbal
+from scripts.benchmarks.grid import Shape, simulate
+from torchbal.estimators import KernelClass
 from torchbal.estimators.methods import LeastSquares
 from torchbal.experiments.studies.responses import ResponseScenario
 from torchbal.scenarios import PaperScenario, load_wsc
@@ -53,6 +55,22 @@ def responses() -> None:
     print_table("A fit and two policies", ["question", "rows", "time", "two arms", "ratio"], rows)
 
 
+def networks() -> None:
+    """What the default's test for a neural class costs where the kernels miss nothing. It needs four dimensions."""
+
+    def job(data: tb.LoggedData, balance: KernelClass | None) -> Callable[[], Any]:
+        return lambda: tb.PolicyEvaluator(balance=balance).fit(data).evaluate_all({"high": 1, "low": 0})
+
+    rows = []
+    for covariates in (1, 3, 10):
+        frame = simulate(Shape(3000, 6, "continuous", covariates, 2))
+        data = tb.LoggedData.from_frame(frame, treatment="t", outcome="y", proxies="x*", covariates="c*")
+        default, kernels = (each.seconds for each in fastest(job(data, None), job(data, KernelClass()), repeats=5))
+        rows.append((covariates, duration(default), duration(kernels), f"{default / kernels:.2f}"))
+    header = ["covariates", "default", "kernels alone", "ratio"]
+    print_table("A fit and two policies on 3,000 rows with one trait, without the imports", header, rows)
+
+
 def wsc() -> None:
     if not (folder := os.environ.get("TORCHBAL_WSC")):
         print("\nSkipping the WSC study: set TORCHBAL_WSC to the folder of its files.")
@@ -89,7 +107,7 @@ def checks() -> None:
     print_table("The WSC study's six checks", header, rows)
 
 
-PARTS = {"step": step, "responses": responses, "wsc": wsc, "checks": checks}
+PARTS = {"step": step, "responses": responses, "networks": networks, "wsc": wsc, "checks": checks}
 
 
 def main() -> None:

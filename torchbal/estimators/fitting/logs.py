@@ -203,8 +203,9 @@ class MemoryLog(Log):
         for chunk in self._chunks if 4 * len(sample.part) > self.size else ():
             own = places[chunk.part]
             new = (own < 0).nonzero()[:, 0]
-            parts = [known.take(own[own >= 0]), *([embedding(chunk.batch.take(new))] if len(new) else [])]
-            chunk.cache["embedded"] = Embedded.joined(parts).take((own < 0).argsort(stable=True).argsort())
+            rows = known.take(own[own >= 0])
+            rows = Embedded.joined([rows, embedding(chunk.batch.take(new))]) if len(new) else rows
+            chunk.cache["embedded"] = rows.take((own < 0).argsort(stable=True).argsort())
             chunk.embedded(embedding)  # drops them again if they do not fit
 
     def per_row(self, values: FromTable) -> PerRow:

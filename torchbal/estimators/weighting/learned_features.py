@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -144,7 +145,8 @@ class LearnedFeatures:
                     network.to(state["turns"].device).eval().load_state_dict(saved)
                 except RuntimeError as error:
                     raise DataError(f"This network is not like the saved one. Pass that one. {error}") from error
-        return cls(networks, pooled=bool(state["pooled"]), **{name: state[name] for name in _TENSORS})
+        tensors: dict[str, Any] = {name: state[name] for name in _TENSORS}
+        return cls(networks, pooled=bool(state["pooled"]), **tensors)
 
 
 def outputs(network: nn.Module, draws: Tensor) -> Tensor:
