@@ -6,7 +6,7 @@ import platform
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
+from importlib.metadata import distribution, version
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -73,11 +73,17 @@ def _kind(device: str) -> str:
     return re.sub(r":\d+", "", device)
 
 
+def _version(package: str) -> str:
+    """`version` parses a package's whole description, which for these takes as long as ten replicates of a batch."""
+    found = re.search(r"^Version: *(\S+)", distribution(package).read_text("METADATA") or "", re.MULTILINE)
+    return found[1] if found else version(package)
+
+
 def _record_settings(folder: Path, settings: dict[str, Any], app: str) -> list[str]:
     """Write the settings, or check them against the run's. Returns those that its release did not have."""
     path = folder / "config.yaml"
     versions = {"torchbal": __version__, "python": platform.python_version()}
-    text = OmegaConf.to_yaml(stored(settings) | {"versions": versions | {name: version(name) for name in _PACKAGES}})
+    text = OmegaConf.to_yaml(stored(settings) | {"versions": versions | {name: _version(name) for name in _PACKAGES}})
     if not path.exists():
         if (folder / "results.csv").exists():
             raise DataError(f"{folder} holds a results.csv of unknown settings. Choose another output_dir.")

@@ -260,7 +260,7 @@ class Simulator:
 
     def _policy(self, proxies: Tensor) -> Tensor:
         # A softmax along a short last dimension is not vectorized.
-        return (proxies.nan_to_num() @ self.policy_slopes.T).mT.softmax(-2).mT.contiguous()
+        return (self.policy_slopes @ proxies.nan_to_num().mT).softmax(-2).mT.contiguous()
 
     def _log_propensities(self, z: Tensor) -> Tensor:
         return (z @ self.treatment_slopes.T + self.treatment_offsets).log_softmax(-1)

@@ -77,7 +77,7 @@ def solve_arms(system: ArmSystem, gammas: Tensor, gaps: Tensor) -> Tensor:
     with torch.no_grad():
         x = solve(gaps)
         for _ in range(3 if fixed_shapes() else 1):
-            x = x + solve(residuals(x))
+            x += solve(residuals(x))
         diagonal = system.sums.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None] + gammas[:, None]
         violation = (residuals(x).abs_() / stationarity_unit(diagonal, x.abs().add_(1), gaps)).amax((1, 2))
     if fixed_shapes():

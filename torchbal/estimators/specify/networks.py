@@ -62,7 +62,7 @@ def sample_residuals(fit: Fit) -> Tensor:
 def kernels_miss_confounding(fit: Fit, sample: Standardized, residuals: Tensor) -> bool:
     """Whether a network predicts some of the kernels' `residuals` on held-out rows, by what predicts the treatment.
 
-    One fold settles most logs. While the evidence is weak but not absent, a further network adds another fold's.
+    One fold settles most logs. While a short log's evidence is weak but not absent, a further network adds a fold.
     """
     tuning, order = fit.tuning.networks, _order(sample)
     index = order[:: -(-len(order) // tuning.most_probed)]
@@ -99,6 +99,8 @@ def kernels_miss_confounding(fit: Fit, sample: Standardized, residuals: Tensor) 
             products = curve[:, None] * unexplained_arms(rows.treatment[judged], arms, terms, own)
             if arms_p_value(products, own) < tuning.confounding_level:
                 return True
+        if judged.sum() >= tuning.most_judged:
+            break
     return False
 
 

@@ -221,6 +221,8 @@ class NetworkTuning:
     fewest_dimensions: int = 4
     fewest_probed: int = 300
     most_probed: int = 3000
+    most_judged: int = 900
+    """No further fold is tried once so many rows have been held out."""
     probe_directions: int = 12
     """More directions than the deep kernel has, since some of many find the confounding in fewer steps."""
     probe_hidden: int = 32

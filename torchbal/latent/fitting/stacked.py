@@ -241,7 +241,8 @@ class StackedLikelihood(DrawClimber):
         return torch.cat([self._scores(members)[0] for members in self._tiles()])
 
     def _squares(self, scores: Tensor, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        return squared(without_tiny((scores * weights.sqrt()[..., None]).to(dtype)).mT)
+        weighted = scores * weights.sqrt()[..., None]
+        return squared((weighted if dtype == torch.float64 else without_tiny(weighted.to(dtype))).mT)
 
     def _with_prior(self, squares: Tensor) -> Information:
         """A member without finite scores must not stop the others. Its gradient and its draws still show the fault."""
