@@ -3,4 +3,4 @@
 scenarios: [step]
 sizes: [2000]
 replicates: 32
-methods: [evaluator_rbf, evaluator, adversarial, deep_kernel]
+methods: [evaluator_rbf, variant/kernels, adversarial, deep_kernel]

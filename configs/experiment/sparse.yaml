@@ -3,4 +3,4 @@
 scenarios: [sparse]
 sizes: [2000]
 replicates: 64
-methods: [evaluator_rbf, evaluator, deep_kernel]
+methods: [evaluator_rbf, variant/kernels, deep_kernel]

@@ -85,7 +85,7 @@ class Proxies:
     def _generate(self, z: Tensor, uniforms: Tensor, normal_quantile: Callable[[Tensor], Tensor]) -> Tensor:
         index, chance = self._index(z), uniforms[:, : len(self)]
         if self.levels is None:
-            values = index + self.noise * normal_quantile(chance)
+            values = normal_quantile(chance).mul_(self.noise) + index
         else:
             values = torch.bucketize(index + chance.logit(), self._cuts(self.levels, z.device)[1:-1]).to(z.dtype)
         return values.masked_fill(uniforms[:, len(self) :] < self.missing, torch.nan) if self.missing else values

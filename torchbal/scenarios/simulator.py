@@ -233,7 +233,7 @@ class Simulator:
             z = self._class_indicators[_choose(self.classes, latent[:, :1])]
         pairs = zip(self.proxies, blocks, strict=True)
         parts = [block._generate(z, own, _quick_quantile) if quick else block.generate(z, own) for block, own in pairs]
-        proxies = torch.cat(parts, dim=1)
+        proxies = parts[0] if quick and len(parts) == 1 else torch.cat(parts, dim=1)
         return z, proxies, self.link(z @ self.outcome_slopes.T + self.outcome_offsets + _noise(self.index_noise, inner))
 
     @property

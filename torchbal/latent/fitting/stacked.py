@@ -287,7 +287,8 @@ class StackedLikelihood(DrawClimber):
         parts = [
             self.stack.map(of_member, own, *self._of(own), self._centers_here().take(own)) for own in self._tiles()
         ]
-        return Draws(*(torch.cat([part.transpose(1, 2) for part in each]) for each in zip(*parts, strict=True)))
+        # The rows stay adjacent in memory, as the layer wants them.
+        return Draws(*(torch.cat(each).transpose(1, 2) for each in zip(*parts, strict=True)))
 
     @torch.no_grad()
     def influence(self, slopes: Tensor) -> FitInfluence:
