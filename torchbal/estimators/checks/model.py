@@ -108,7 +108,7 @@ class ModelChecks:
     def _effective_draws(self) -> Tensor | None:
         """Each row's effective share of its draws."""
         posterior = self.posterior
-        if posterior is None or posterior.module.discrete:
+        if posterior is None or posterior.module.discrete or posterior.module.on_lattice:
             return None
         log_mass = next(posterior.chunks(self.rows.take(slice(1))))[2].log_mass
         if (blocks := posterior.module._combinations) > 1:

@@ -20,6 +20,7 @@ from torchbal.data.support import check_support
 from torchbal.errors import DataError
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.coding import Coding, find_cuts, find_sides, find_unidentified
+from torchbal.latent.defining.flexible.basis import MOST_TRAITS
 from torchbal.latent.defining.sides import Sides, first_stage, needs_bridge
 from torchbal.latent.defining.treatment import TreatmentFeatures
 from torchbal.latent.posteriors.posterior import Posterior
@@ -380,6 +381,35 @@ class GaussianMixture(LatentModel):
         if self.classes:
             return selection.only_candidate(next(recipes))
         return _grow(selection, map(selection.fit_candidate, recipes))
+
+
+@dataclass(frozen=True)
+class FlexibleModel(LatentModel):
+    """Up to three traits, with smooth curves in place of the factor model's straight lines and normal laws.
+
+    Each proxy's location and spread, the traits' density and the treatment's log odds are smooth functions. Their
+    penalties shrink them toward the linear model, and are chosen by the marginal likelihood. The proxies must be
+    independent given the traits, and each trait needs at least three.
+
+    Args:
+        traits: How many, for a plain list. With None, each further one must predict rows that are left out better.
+    """
+
+    traits: int | None = None
+
+    supports = _EVERY_ROLE - {"reliability", "error_sd", "replicates", "views", "verified"}
+
+    def __post_init__(self) -> None:
+        check_counts(1, MOST_TRAITS, traits=1 if self.traits is None else self.traits)
+
+    def _coding(self, schema: Schema, tuning: LatentTuning, rows: Rows) -> Coding:
+        return Coding(find_cuts(rows, schema, tuning))
+
+    def _choose(self, selection: ModelSelection) -> Candidate:
+        from torchbal.latent.choosing.flexible import FlexibleSearch, search_part, trait_counts
+
+        search = FlexibleSearch(selection, search_part(selection)[0])
+        return search.candidate(search.best(trait_counts(selection.schema, self.traits)))
 
 
 @dataclass(frozen=True)

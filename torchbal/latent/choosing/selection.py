@@ -124,7 +124,7 @@ class ModelSelection:
         # The cut moves up to the end of its cluster, unless that leaves too little to train on.
         whole = int((rank <= rank[order[count - 1]]).sum())
         parts = order.tensor_split([whole if whole <= 0.6 * rows.size else count])
-        self._held_out, self._train = (Part(rows, sampling).take(part) for part in parts)
+        self.held_out, self._train = (Part(rows, sampling).take(part) for part in parts)
         self.train_rows = self._train.rows
 
     @classmethod
@@ -155,8 +155,8 @@ class ModelSelection:
         module.start(self.rows)
         if isinstance(module, BridgeModule):
             module.solve(self.rows, self.weights)
-        held_out = Likelihood(module, self._held_out.rows).by_row()
-        self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, True))
+        held_out = Likelihood(module, self.held_out.rows).by_row()
+        self.candidates.append(Candidate(recipe, module, held_out, self.held_out.sampling, True))
         return self.candidates[-1]
 
     @torch.no_grad()
@@ -182,10 +182,14 @@ class ModelSelection:
             posterior = posterior.extended(score, rows.size, self.raw, self.weights)
         return posterior.owning(rows)
 
+    @property
+    def is_variational(self) -> bool:
+        return self.training.method == "variational"
+
     def defers(self, recipe: Recipe) -> bool:
         """Whether `finish` leaves this model at its starting values, for `drafts.completed` to train."""
-        observed = bool(self.training.logger or self.training.callbacks) and not recipe.analytic
-        return self.training.method == "variational" or recipe.members > 0 or (observed and not recipe.solved)
+        observed = bool(self.training.logger or self.training.callbacks) and not recipe.quick
+        return self.is_variational or recipe.members > 0 or (observed and not recipe.solved)
 
     def only_candidate(self, recipe: Recipe) -> Candidate:
         """One that has no competitor, and so needs no training before the final one."""
@@ -211,11 +215,11 @@ class ModelSelection:
         start = {name: value.detach().clone() for name, value in module.named_parameters()}
 
         def remember(result: Trained, work: int = 0) -> Candidate:
-            held_out = self._held_out.rows.proxies[:, 0] * math.nan
+            held_out = self.held_out.rows.proxies[:, 0] * math.nan
             if trained:
-                held_out = recipe.likelihood(module, self._held_out.rows, draws).by_row()
+                held_out = recipe.likelihood(module, self.held_out.rows, draws).by_row()
             fit = result.stopped, part.rows.size, start, result.history, work
-            self.candidates.append(Candidate(recipe, module, held_out, self._held_out.sampling, *fit))
+            self.candidates.append(Candidate(recipe, module, held_out, self.held_out.sampling, *fit))
             return self.candidates[-1]
 
         if not trained:
@@ -241,7 +245,7 @@ class ModelSelection:
             module.encoder._align(self.train_rows.take(slice(_MOST_SCREENED)))
 
     def task(self, recipe: Recipe, module: LatentModule) -> Task:
-        return Task(module, self._train, self._held_out, self.training_seed, recipe.shape(module, self.schema))
+        return Task(module, self._train, self.held_out, self.training_seed, recipe.shape(module, self.schema))
 
     def _trained(self, task: Task, stage: str, settings: Training, guide_only: bool = False) -> Trained:
         self.progress("Starting Lightning", 0, None)
@@ -251,7 +255,7 @@ class ModelSelection:
 
     def _trained_guide(self, winner: Candidate) -> Trained:
         """The guide starts as a Laplace approximation, which often leaves it nothing to learn."""
-        module, tuning, held_out = winner.module, self.tuning, self._held_out.take(slice(self.tuning.guide_rows))
+        module, tuning, held_out = winner.module, self.tuning, self.held_out.take(slice(self.tuning.guide_rows))
         log_weights = AnalyticLikelihood(module, held_out.rows, tuning.held_out_draws).weighted_draws().log_weights
         assert log_weights is not None
         log_mass = module._standard_nodes(tuning.held_out_draws, 0)[1].to(log_weights)

@@ -133,6 +133,8 @@ class LatentModule(nn.Module):
     """How many of Z's last dimensions are noise that proxies share, and no confounder."""
     observes_z = False
     """Whether the draws stand for observed columns, whose values then are the `likelihood_nodes`."""
+    on_lattice = False
+    """Whether a fitted model's draws come from its exact posterior on points that all rows share."""
     linear = False
     """Whether the draws serve only an outcome that is linear in them."""
     noise_factor = 1.0

@@ -36,6 +36,8 @@ class Climber(ABC):
     """Whether the last step sets the trust radius of the next and the information's scale, which misfit makes wrong."""
     rounds, steps, close = 3, 30, 0.005
     """Each round of steps starts from a new information matrix. `close` is the default tolerance."""
+    reach = 1.0
+    """The most that one step may change a parameter."""
     trusts_last_step = False
     """Whether to end with a step that is not evaluated, which is taken to shrink the distance as the one before did."""
     look_every = 1
@@ -114,7 +116,7 @@ class Climber(ABC):
         """Up to `steps` steps. One that gains too little is tried again at a third of its length."""
         point, (value, gradient), inverse = self.point, state, self._inverse(information)
         history, step, started, tuning = list[_Secant](), torch.zeros_like(point), going, self.tuning
-        radius, scale, taken, retreats, before = (torch.full_like(value, start) for start in (1, 1, 0, 0, 0))
+        radius, scale, taken, retreats, before = (torch.full_like(value, each) for each in (self.reach, 1, 0, 0, 0))
         for evaluations in count():
             direction = _direction(gradient, inverse, history, scale)
             promised, fresh = vecdot(direction, gradient), retreats == 0
@@ -136,7 +138,7 @@ class Climber(ABC):
                 _Secant(_where(usable, step, 0.0), _where(usable, change, 0.0), (1 / curvature).where(usable, 0))
             )
             if self.adaptive:
-                radius = (1.5 * radius).clamp(max=1).where(fresh, step.abs().amax(-1)).where(accepted, radius)
+                radius = (1.5 * radius).clamp(max=self.reach).where(fresh, step.abs().amax(-1)).where(accepted, radius)
                 scale = (curvature / vecdot(change, inverse(change))).clamp(0.1, 4).where(usable, scale)
             point, gradient = _where(accepted, point + step, point), _where(accepted, new_gradient, gradient)
             value, taken, retreats = new_value.where(accepted, value), taken + accepted, (retreats + going) * ~accepted

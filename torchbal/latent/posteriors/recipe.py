@@ -13,6 +13,7 @@ from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.defining.coding import Coding
 from torchbal.latent.fitting.careless import analytic_likelihood
+from torchbal.latent.fitting.lattice import LatticeLikelihood
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.settings import LatentTuning
 
@@ -26,6 +27,7 @@ BUILT_IN: dict[str, tuple[str, str]] = {
     "mixture": ("classes.MixtureModule", "Gaussian mixture, {dimensions} classes"),
     "bridge": ("bridge.BridgeModule", "proximal bridge, {dimensions} dimension{s}"),
     "verified": ("verified.VerifiedModule", "calibration on verified rows"),
+    "flexible": ("flexible.module.FlexibleModule", "flexible model, {dimensions} trait{s}"),
     "vae": ("vae.VAEModule", "deep VAE, {dimensions} dimension{s}"),
 }
 
@@ -53,12 +55,19 @@ class Recipe:
         return self.version > 1 and self.kind in ("factor", "classes")
 
     @property
+    def quick(self) -> bool:
+        """Whether Newton steps on its likelihood can fit it from the start."""
+        return self.analytic or self.kind == "flexible"
+
+    @property
     def solved(self) -> bool:
         """Whether it needs no training."""
         return self.kind in ("bridge", "verified")
 
     @property
     def likelihood(self) -> Callable[..., Likelihood]:
+        if self.kind == "flexible":
+            return LatticeLikelihood
         return analytic_likelihood if self.analytic else Likelihood
 
     @property
@@ -69,7 +78,7 @@ class Recipe:
         return f"{text}, second start" if self.options.get("skip") else text
 
     def _class(self) -> Callable[..., LatentModule]:
-        file, _, name = BUILT_IN[self.kind][0].partition(".")
+        file, _, name = BUILT_IN[self.kind][0].rpartition(".")
         return getattr(import_module(f"torchbal.latent.defining.{file}"), name)
 
     def build(self, schema: Schema, device: torch.device) -> LatentModule:
@@ -85,7 +94,7 @@ class Recipe:
         if self.kind == "custom" and self.tuning.any_sites:
             with torch.device("cpu"):
                 adopt_sites(module.double(), schema)
-        if self.kind not in ("custom", "bridge", "verified"):
+        if self.kind not in ("custom", "bridge", "verified", "flexible"):
             self._complete(module)
         return module.to(device, torch.float64, non_blocking=True)
 

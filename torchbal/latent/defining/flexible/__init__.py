@@ -1,0 +1,1 @@
+"""The flexible model: smooth curves for the proxies, the traits and the treatment."""
