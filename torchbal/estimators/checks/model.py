@@ -11,7 +11,7 @@ from scipy.special import chdtrc, ndtr
 from torch import Tensor
 
 from torchbal._internal.regression import WeightedRegression
-from torchbal.data import Schema
+from torchbal.data import Column, Schema
 from torchbal.data.labels import show
 from torchbal.estimators.checks.overlap import arm_propensities
 from torchbal.estimators.checks.routes import route_findings, verification_findings
@@ -22,10 +22,11 @@ from torchbal.findings import Finding
 from torchbal.latent import Posterior
 from torchbal.latent.defining import spectral
 from torchbal.latent.defining.features import ProxyFeatures
+from torchbal.latent.defining.flexible.association import Association
 from torchbal.latent.defining.sides import first_stage
 from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
-from torchbal.latent.rows import rows_of
+from torchbal.latent.rows import Part, rows_of
 
 _COLLAPSED, _WEAK = 0.05, 0.25
 _STRONG_PATH = 1.0
@@ -274,12 +275,12 @@ class ModelChecks:
             if posterior.confounding is None or [column.seen for column in group] != [False, False]:
                 yield from too_few_proxies(self.schema, trait)
             members = torch.tensor([column.trait == trait for column in self.owners], device=correlation.device)
-            if len(group) > 1 and not self._related(correlation[members][:, members]):
+            if len(group) > 1 and not (self._related(correlation[members][:, members]) or self._depend(group)):
                 yield (
                     Finding(
                         "noise_proxies",
-                        f"{_subject(trait)} has proxies that look like pure noise: they are no more correlated than by "
-                        "chance, so they cannot remove confounding.",
+                        f"{_subject(trait)} has proxies that look like pure noise: they depend on each other no more "
+                        "than by chance, so they cannot remove confounding.",
                         trait,
                     )
                 )
@@ -289,6 +290,12 @@ class ModelChecks:
         pairs = correlation.triu(1)
         freedom = max(1, int(pairs.count_nonzero()))
         return bool(chdtrc(freedom, self.rows.size * float(pairs.square().sum())) < ndtr(-3.5))
+
+    def _depend(self, group: list[Column]) -> bool:
+        """A test for dependence of any kind, as where the proxies carry the trait in their variances."""
+        proxies = self.rows.proxies[:, [self.schema.proxies.index(column) for column in group]]
+        part = Part(self.rows._replace(proxies=proxies), self.fit.sample.batch.sampling)
+        return Association(group, part).p_of_independence() < ndtr(-3.5)
 
     def _dependence_warnings(self) -> Iterator[Finding]:
         if (matrix := self._residual_correlations) is None:

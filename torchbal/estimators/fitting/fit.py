@@ -117,7 +117,7 @@ class Fit:
     def restored(cls, specification: Specification, log: Log, stored: StoredFit) -> "Fit | None":
         """None unless the sample has the features that it had, which code that was passed again may spoil."""
         basis, sample = stored.basis, log.sample(stored.positions)
-        terms = ChosenTerms(basis.terms, basis.repairs)
+        terms = ChosenTerms(basis.terms, basis.repairs, basis.log_odds)
         specification = replace(specification, effects=DirectEffects(*stored.source), terms=terms, missed=stored.missed)
         embedding = Embedding(source_of(specification, log, sample), stored.scaling, basis, stored.origin, stored.unit)
         points = embedding.points(sample.batch)

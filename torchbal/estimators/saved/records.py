@@ -19,6 +19,7 @@ from torchbal.estimators.weighting.deep.neural_class import NeuralClass
 from torchbal.estimators.weighting.dose_axis import DoseAxis
 from torchbal.estimators.weighting.embedding import Scaling
 from torchbal.estimators.weighting.kernel_class import Basis, KernelClass
+from torchbal.estimators.weighting.terms import LogOdds
 from torchbal.estimators.weighting.treatment_basis import Products
 from torchbal.estimators.weighting.tuning import Tuning
 
@@ -33,6 +34,7 @@ RECORDS: dict[str, Any] = {
     "linear_critic": balance.LinearCritic,
     "scaling": Scaling,
     "basis": Basis,
+    "log_odds": LogOdds,
     "feature_map": balance.FeatureMap,
     "grid": SettingsGrid,
     "moments": Moments,

@@ -26,6 +26,7 @@ _WHEN_ABSENT: dict[str, Any] = {
     "reweighs_other_classes": False,
     "effects_beside_draws": False,
     "shared_networks": False,
+    "odds_scale": 0.0,
 }
 _UNUSED = {"outcome_knots"}
 """Constants that older files hold, and that a correction has made needless."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbal._internal.cores import mapped
 from torchbal._internal.symmetry import canonical_order, skew_signs
 from torchbal.estimators.fitting.specification import Specification
+from torchbal.estimators.specify.log_odds import log_odds
 from torchbal.estimators.specify.score_tests import Regression, regressions
 from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.embedding import Standardized, variable_names
@@ -164,7 +165,8 @@ def chosen_terms(specification: Specification, sample: Standardized) -> ChosenTe
         order = canonical_order(means.features, means.outcome[:, None], symmetric=False)
     found = search_terms(points, means, arms, tuning.terms, order, tuning.symmetric)
     terms = [*sample.source.curves, *(term for term, _ in found)]
-    return ChosenTerms(terms, _described(found, variable_names(sample.source, batch)))
+    sentences = _described(found, variable_names(sample.source, batch))
+    return ChosenTerms(terms, sentences, log_odds(sample, specification.schema, tuning.terms))
 
 
 def search_terms(

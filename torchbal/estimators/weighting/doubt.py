@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -75,6 +75,11 @@ class MomentRegression:
     def powers(self, z: Tensor) -> Tensor:
         if self.straight:
             return z
+        if (module := cast(Any, self.posterior.module)).on_lattice:
+            # Its traits may have any scale, and its outcome is seldom a sum of their powers.
+            coarse = [column.is_coarse for column in module.basis.columns]
+            slopes = torch.ones_like(module.treatment.curves()[0]).diag_embed()[:, coarse]
+            return module.basis.combined(z, torch.cat([slopes, module.treatment.curves().detach().T], 1))
         bounded = z.clamp(-4, 4)
         return torch.cat([z, bounded.square() / 2, bounded**3 / 6], -1)
 

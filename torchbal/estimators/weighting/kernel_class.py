@@ -26,7 +26,7 @@ from torchbal.estimators.weighting.draw_features import DrawFeatures
 from torchbal.estimators.weighting.embedded import Embedded
 from torchbal.estimators.weighting.learned_features import LearnedFeatures
 from torchbal.estimators.weighting.points import Points
-from torchbal.estimators.weighting.terms import ChosenTerms, Term, term_values
+from torchbal.estimators.weighting.terms import ChosenTerms, LogOdds, Term, term_values
 from torchbal.estimators.weighting.treatment_basis import ARMS, Products, TreatmentBasis
 from torchbal.estimators.weighting.tuning import CURRENT, Tuning, WorkTuning
 from torchbal.latent.rows import Sampling
@@ -194,6 +194,8 @@ class Basis:
     terms: Sequence[Term] = ()
     """Those in the traits alone come first. They are averaged over the draws, and the rest are taken at the means."""
     repairs: Sequence[str] = ()
+    log_odds: LogOdds | None = None
+    """They come before the terms, and are averaged over the draws too."""
     products: Products | None = None
     """For a dose. The grid's blocks are then theirs."""
     learned: LearnedFeatures | None = None
@@ -236,7 +238,7 @@ class Basis:
         grid = pilot.settings_grid(means, [feature_map.rank for feature_map in maps], settings.gamma, tuning.kernel)
         grid = grid._replace(
             linear_variances=grid.linear_variances if settings.linear else [0.0],
-            terms=len(terms.terms) + (0 if learned is None else learned.size),
+            terms=terms.size + (0 if learned is None else learned.size),
             term_variance=tuning.terms.term_variance,
             kurtosis=float(grid.kurtosis),
         )
@@ -292,7 +294,7 @@ class Basis:
         result, curves = means.new_empty(len(means), sum(self._widths)), self._curves(points)
         shared, *blocks = result.split(self._widths, -1)
         averaged = (points.log_weights.softmax(-1)[..., None] * curves).sum(1) if curves.numel() else means[:, :0]
-        parts, inputs = [means, averaged, term_values(self.terms[curves.shape[-1] :], means)], points
+        parts, inputs = [means, averaged, term_values(self._at_means(points), means)], points
         if self.learned is not None:
             parts.append((inputs := self.learned(points)).mean() / self.learned.spreads)
         shared.copy_(torch.cat(parts, -1))
@@ -302,19 +304,23 @@ class Basis:
         return result
 
     def _curves(self, points: Points) -> Tensor:
-        """(n, B, k): the terms in the traits alone, at each draw."""
-        terms = [term for term in self.terms if all(column < points.z.shape[-1] for column, *_ in term)]
-        return term_values(terms, points.z.flatten(0, 1)).view(*points.z.shape[:2], len(terms))
+        """(n, B, k): the log odds and the terms in the traits alone, at each draw."""
+        terms = self.terms[: len(self.terms) - len(self._at_means(points))]
+        values = term_values(terms, points.z.flatten(0, 1)).view(*points.z.shape[:2], len(terms))
+        return values if self.log_odds is None else torch.cat([self.log_odds(points.z), values], -1)
+
+    def _at_means(self, points: Points) -> list[Term]:
+        return [term for term in self.terms if any(column >= points.z.shape[-1] for column, *_ in term)]
 
     def draw_slopes(self, points: Points, factors: Tensor, slopes: Tensor) -> Tensor:
         """The gradient (n, B) in the draws' log weights of Σ factors (n, k) · slopes (k, R) · features."""
-        count = (curves := self._curves(points)).shape[-1]
+        count, at_means = (curves := self._curves(points)).shape[-1], self._at_means(points)
         shared, *blocks = slopes.split(self._widths, -1)
-        widths = [self.grid.linear, count, len(self.terms) - count, self.grid.terms - len(self.terms)]
+        widths = [self.grid.linear, count, len(at_means), self.grid.terms - count - len(at_means)]
         straight, curved, rest, of_learned = (factors @ shared).split(widths, -1)
         with torch.enable_grad():
             means = points.mean().requires_grad_()
-            features = torch.cat([means, term_values(self.terms[count:], means)], -1)
+            features = torch.cat([means, term_values(at_means, means)], -1)
             (linear,) = torch.autograd.grad((features * torch.cat([straight, rest], -1)).sum(), means)
         values = (points.z @ linear[:, : points.z.shape[-1], None] + curves @ curved[..., None])[..., 0]
         inputs = points

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbal.latent.defining.flexible.basis import smooth_basis
+
 SHAPES: dict[str, Callable[[Tensor, Tensor | float], Tensor]] = {
     "linear": lambda values, knot: values - knot,
     "square": lambda values, knot: (values - knot).square(),
@@ -32,11 +34,29 @@ Term = Sequence[Factor]
 """The product of its factors."""
 
 
+class LogOdds(NamedTuple):
+    """The part of the treatment's log odds that the traits move: `slopes` (M, k) on the smooth basis of the traits."""
+
+    center: Tensor
+    scale: Tensor
+    slopes: Tensor
+
+    def __call__(self, z: Tensor) -> Tensor:
+        """(..., k), at standardized traits (..., p)."""
+        return smooth_basis(z.shape[-1], z.device).combined(z * self.scale + self.center, self.slopes)
+
+
 class ChosenTerms(NamedTuple):
     """The terms to balance, with a sentence for each set of columns that the search found."""
 
     terms: Sequence[Term] = ()
     repairs: Sequence[str] = ()
+    log_odds: LogOdds | None = None
+
+    @property
+    def size(self) -> int:
+        """How many features they give."""
+        return len(self.terms) + (0 if self.log_odds is None else self.log_odds.slopes.shape[1])
 
 
 def term_values(terms: Sequence[Term], columns: Tensor) -> Tensor:

@@ -68,6 +68,16 @@ class TermTuning:
     test_penalties: tuple[float, float] = (1e-6, 0.01)
     """Of its linear and logistic regressions. They keep collinear columns and separated classes solvable."""
     test_steps: int = 25
+    odds_scale: float = 30.0
+    """The standard deviation of the log odds as a feature, which leaves them almost no penalty. 0 leaves them out."""
+    most_odds: int = 3
+    least_odds: float = 1e-3
+    """A combination of them is left out if it varies less than this, or than this share of the first."""
+    odds_level: float = 0.01
+    """Of the test that the log odds which some draws show are not linear. With 0 they are not sought in draws."""
+    odds_rows: int = 5000
+    odds_draws: int = 4
+    odds_steps: int = 150
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -284,7 +294,7 @@ class Tuning:
 
     def without_repairs(self) -> "Tuning":
         """The same tuning, with nothing added to the model because the data call for it."""
-        return self.changed(most_terms=0, imputes=False, checks_networks=False)
+        return self.changed(most_terms=0, odds_level=0.0, imputes=False, checks_networks=False)
 
 
 CURRENT = Tuning()

@@ -452,7 +452,8 @@ class DeepVAE(LatentModel):
 
         def best_start(count: int) -> Candidate:
             # The strongest linear axis may be the square of a trait, from which training never finds the trait.
-            options = ({"dimensions": count, "hidden": self.hidden, "skip": skip} for skip in range(1 + (count < axes)))
+            shape = {"dimensions": count, "hidden": self.hidden, "curved_treatment": True}
+            options = (shape | {"skip": skip} for skip in range(1 + (count < axes)))
             recipes = [Recipe("vae", each, networks=self._networks, members=self.ensemble) for each in options]
             if given and len(recipes) == 1:
                 return selection.only_candidate(recipes[0])

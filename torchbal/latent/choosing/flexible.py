@@ -55,6 +55,12 @@ class FlexibleSearch:
     def recipe(self, count: int) -> Recipe:
         return Recipe("flexible", {"dimensions": count}, tuning=self.selection.tuning, coding=self.selection.coding)
 
+    def size(self, count: int) -> int:
+        """The number of parameters with so many traits."""
+        with seeded(0):
+            module = self.recipe(count).build(self.selection.raw_schema, torch.device("cpu"))
+        return sum(each.numel() for each in module.generative_parameters().values())
+
     def best(self, counts: Iterable[int]) -> FlexibleFit:
         """Each further trait must raise the likelihood of rows that are left out by two standard errors."""
         best = None

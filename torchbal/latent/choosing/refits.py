@@ -3,14 +3,18 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
+from typing import cast
 
 from torch import Tensor
 
 from torchbal._internal.progress import Progress
 from torchbal.data import Schema
 from torchbal.latent.choosing.drafts import Draft, completed
-from torchbal.latent.choosing.selection import ModelSelection
+from torchbal.latent.choosing.flexible import FlexibleSearch, search_part
+from torchbal.latent.choosing.selection import Candidate, ModelSelection
+from torchbal.latent.defining.flexible.module import FlexibleModule
 from torchbal.latent.defining.measured import MeasuredModule
+from torchbal.latent.fitting.lattice import LatticeLikelihood
 from torchbal.latent.fitting.together import maximize_together
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.rows import Part
@@ -55,6 +59,14 @@ def _retrained(posterior: Posterior, whole: Part, index: Tensor, seed: int) -> P
     return _with_fit(posterior, selection.finish(selection.fit_candidate(replace(posterior.recipe, members=0))))
 
 
+def _flexible_from(selection: ModelSelection, model: Posterior) -> Candidate:
+    """It starts from the traits of the `model`, which lacks the selection's last covariates."""
+    search, count = FlexibleSearch(selection, search_part(selection)[0]), len(model.schema.covariate_names)
+    rows = search.part.rows._replace(covariates=search.part.rows.covariates[:, :count])
+    means = LatticeLikelihood(cast(FlexibleModule, model.module), rows).posterior_means()
+    return search.candidate(search.following(means))
+
+
 def with_covariates(posterior: Posterior, whole: Part, schema: Schema, progress: Progress) -> Posterior:
     """The model and its rivals, fitted to a log whose `schema` has further covariates after the earlier ones."""
     settings = replace(posterior.training, method="auto"), posterior.seed, posterior.recipe.tuning
@@ -63,6 +75,8 @@ def with_covariates(posterior: Posterior, whole: Part, schema: Schema, progress:
     def refitted(model: Posterior) -> Posterior:
         if model.recipe.solved:
             candidate = selection.solve_candidate(model.recipe)
+        elif model.module.on_lattice:
+            candidate = _flexible_from(selection, model)
         elif posterior.information is None or not isinstance(model.module, MeasuredModule):
             candidate = selection.only_candidate(model.recipe)
         else:

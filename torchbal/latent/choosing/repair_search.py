@@ -19,6 +19,7 @@ from torchbal.latent.fitting.analytic import AnalyticLikelihood
 from torchbal.latent.fitting.careless import analytic_likelihood
 from torchbal.latent.fitting.likelihood import few_draws
 from torchbal.latent.repairs.catalog import OF_THE_LOGGER, TESTS
+from torchbal.latent.repairs.curvature import shows_curves
 from torchbal.latent.repairs.dependence import pair_tests
 from torchbal.latent.repairs.evidence import Evidence, Proposal
 from torchbal.latent.repairs.logger import seen_tests
@@ -38,7 +39,7 @@ _WORTH_FITTING = 0.75
 _NEAR_THE_BEST, _CLEAR = 0.3, 2
 _TOLERANCE, _ROUNDS = 0.2, 2
 _MOST_SKEW = {"tails": 0.15, "shape": 0.35}
-_LEAST_ODDS = 0.1
+LEAST_ODDS = 0.1
 # Where the proxies do not predict the treatment at this level, no model of them changes the bias.
 _CONFOUNDING_LEVEL = 0.01
 _FULL_CONFOUNDING = 0.03
@@ -55,6 +56,8 @@ class Repaired(NamedTuple):
     """Overdispersion of the residual score tests, per row: n times this is their excess mean square."""
     confounding: float
     """From 0 to 1: how much of that can become bias, by how well the proxies predict the treatment."""
+    curved: bool = False
+    """Whether the proxies or the traits show signs of curves, if that was asked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +90,7 @@ def retried(found: Repaired, rows: Rows, sampling: Sampling, seed: int) -> Repai
 
     chosen = by_row(found.module)
     rivals = [(odds(float(sampling.z_scores(by_row(rival) - chosen))), rival) for _, rival in found.rivals]
-    return found._replace(rivals=[each for each in rivals if each[0] > _LEAST_ODDS])
+    return found._replace(rivals=[each for each in rivals if each[0] > LEAST_ODDS])
 
 
 class Search:
@@ -99,7 +102,7 @@ class Search:
         # Likelihood ratios grow by about this factor when rows are weighted or dependent.
         self._design_effect = 1.0
 
-    def run(self, module: MeasuredModule, *, at_maximum: bool = False) -> Repaired:
+    def run(self, module: MeasuredModule, *, at_maximum: bool = False, seeks_curves: bool = False) -> Repaired:
         """`module` stays as it is. It needs no first fit if it is `at_maximum` on these rows."""
         best = self._as_it_stands(module) if at_maximum else self._fit(module, [])
         evidence = self._evidence(best)
@@ -135,13 +138,16 @@ class Search:
                 tried.remove(fit)
                 refused |= set(map(_key, batch))
         rivals = [(odds(self._lead(fit, best)), fit.module) for fit in tried if fit is not best]
-        rivals = sorted((each for each in rivals if each[0] > _LEAST_ODDS), key=lambda each: -each[0])
+        rivals = sorted((each for each in rivals if each[0] > LEAST_ODDS), key=lambda each: -each[0])
+        # A repair may be imitating a curve.
+        suspect = any(each.kind != "covariate_curve" for each in best.module.repairs)
+        curved = seeks_curves and (suspect or shows_curves(evidence))
         if not confounded:
-            return Repaired(best.module, [], 0.0, 0.0)
+            return Repaired(best.module, [], 0.0, 0.0, curved)
         # A repair of the logger shows a dependence that no straight line does.
         bent = any(each.kind in ("seen", "trait_curve", "missingness") for each in best.module.repairs)
         confounding = 1.0 if bent else min(1.0, predicts_treatment(evidence)[1] / _FULL_CONFOUNDING)
-        return Repaired(best.module, rivals[:_MOST_RIVALS], self._misfit(evidence), confounding)
+        return Repaired(best.module, rivals[:_MOST_RIVALS], self._misfit(evidence), confounding, curved)
 
     @torch.no_grad()
     def _pays(self, before: Evidence, after: Evidence) -> bool:
@@ -232,10 +238,15 @@ class Search:
     @torch.no_grad()
     def _misfit(self, evidence: Evidence) -> float:
         """The proxies' excess among themselves, plus the treatment's own with them."""
-        tests = (each[each != 0] for each in (pair_tests(evidence, worst=False)[1], seen_tests(evidence).flatten()))
-        # The tests overlap, so their mean square varies about as much as that of half as many.
-        excess = (float(each.square().mean()) - 1 - 2 * math.sqrt(4 / len(each)) for each in tests if len(each))
-        return sum(max(0.0, each) for each in excess) / self.rows.size
+        return overdispersion(pair_tests(evidence, worst=False)[1], seen_tests(evidence).flatten()) / self.rows.size
+
+
+def overdispersion(*families: Tensor) -> float:
+    """The sum, over families of score statistics, of how far their mean square exceeds what chance could give."""
+    tests = (each[each != 0] for each in families)
+    # The tests overlap, so their mean square varies about as much as that of half as many.
+    excess = (float(each.square().mean()) - 1 - 2 * math.sqrt(4 / len(each)) for each in tests if len(each))
+    return sum(max(0.0, each) for each in excess)
 
 
 def _key(proposal: Proposal) -> str:

@@ -261,6 +261,8 @@ class TreatmentModel(nn.Module):
 
     hidden: Tensor
     """1 for each dimension of Z that the logger may have seen more of than its proxies, and else 0."""
+    network: nn.Module | None
+    """A VAE's addition to the logits."""
 
     def __init__(self, schema: Schema, dimensions: int, damping: int = 1) -> None:
         super().__init__()

@@ -103,6 +103,12 @@ class Posterior:
         module: Any = self.module
         made = getattr(module, "repairs", ()) if self.tested else ()
         found = [repair(each.code, each.sentence(module), each.subject(module)) for each in made]
+        if self.tested and module.on_lattice:
+            text = (
+                "Smooth curves for the proxies, the traits and the treatment predict held-out rows better than straight "
+                "lines, so the flexible model is used."
+            )
+            found.append(repair("flexible_model", text))
         if self.tested and (names := [self.schema.proxies[j].name for j, _ in self.recipe.coding.cuts]):
             text = f"Many values of {show_all(names)} lie at a limit, such as zero, so the model takes ordered ranges."
             found.insert(0, repair("piled_values", text))

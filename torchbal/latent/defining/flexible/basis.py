@@ -1,6 +1,7 @@
 """The points over which up to three traits are summed, and the smooth functions of which every curve is made."""
 
 import math
+from functools import cache
 from itertools import combinations, product
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ MOST_TRAITS = 3
 # By the number of traits: how far the points reach, the side of the lattice's cubes, and the highest frequency.
 _RADII, _SIDES, _FREQUENCIES = (4.0, 3.8, 3.6), (0.4, 0.56, 0.72), (10, 9, 8)
 _MOST_JOINT_FREQUENCY, _COARSE_FREQUENCY = 5.5, 3
+_POINTS_AT_ONCE = 2048
 
 
 class Column(NamedTuple):
@@ -96,3 +98,18 @@ class SmoothBasis(nn.Module):
         alone = (self.orders > 0).sum(1, keepdim=True) == 1
         slopes = -(phases.sin() * self.frequencies * damping)[self.orders] * alone
         return torch.cat([z, products, joint - z @ slopes.T], -1)
+
+    def combined(self, z: Tensor, slopes: Tensor) -> Tensor:
+        """The functions at z (..., p) times slopes (M, k). Draws from a lattice repeat, so each is taken only once."""
+        flat = z.flatten(0, -2)
+        keys, places = (flat @ flat.new_tensor([1, math.e, math.pi][: z.shape[-1]])).unique(return_inverse=True)
+        distinct = flat.new_empty(len(keys), flat.shape[1]).index_copy_(0, places, flat)
+        return torch.cat([self(part) @ slopes for part in distinct.split(_POINTS_AT_ONCE)])[places.view(z.shape[:-1])]
+
+
+@cache
+@torch.inference_mode(False)
+def smooth_basis(dimensions: int, device: torch.device) -> SmoothBasis:
+    """For use outside a model."""
+    with torch.device("cpu"):
+        return SmoothBasis(dimensions).to(device)

@@ -1,0 +1,109 @@
+"""The default's comparison of its repaired model with the flexible one, on rows that each fit leaves out."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbal.data import Schema
+from torchbal.latent.choosing.flexible import FlexibleFit, FlexibleSearch, search_part, trait_counts
+from torchbal.latent.choosing.repair_search import Repaired, overdispersion
+from torchbal.latent.choosing.selection import ModelSelection
+from torchbal.latent.defining.flexible.basis import MOST_TRAITS
+from torchbal.latent.defining.measured import MeasuredModule
+from torchbal.latent.defining.treatment import treatment_columns
+from torchbal.latent.fitting.careless import analytic_likelihood
+from torchbal.latent.fitting.lattice import LatticeLikelihood
+from torchbal.latent.fitting.likelihood import few_draws
+from torchbal.latent.rows import Part, Sampling, slices
+
+_FEWEST_ROWS, _FEWEST_PROXIES, _MOST_PROXIES = 300, 3, 40
+_MOST_PARAMETERS = 2400
+_MOST_UNSEEN_ROWS = 16_000
+_BEARING_LEVEL, _BEARING_AXES = 0.01, 6
+# The flexible model has no counterpart of these repairs, and the first adds data to the likelihood.
+_UNMATCHED = {"missingness", "careless"}
+_ROWS_AT_ONCE = 512
+
+
+class Challenger(NamedTuple):
+    search: FlexibleSearch
+    fit: FlexibleFit
+    lead: float
+    """Over the repaired model, in standard errors."""
+
+
+def may_be_flexible(schema: Schema, rows: int) -> bool:
+    """Whether the flexible model is identified for such a log, and small enough to fit."""
+    unseen = [column.trait for column in schema.proxies if not column.seen]
+    identified = all(unseen.count(trait) >= _FEWEST_PROXIES for trait in schema.traits or (None,))
+    small = len(schema.traits) <= MOST_TRAITS and len(schema.proxies) <= _MOST_PROXIES
+    return identified and small and rows >= _FEWEST_ROWS and not any(each.is_calibrated for each in schema.proxies)
+
+
+def challenger(selection: ModelSelection, found: Repaired, fitted: Tensor) -> Challenger | None:
+    """The flexible model, if the repairs or tests suggest curves and it could change an estimate.
+
+    The `found` model was fitted to the rows at the positions `fitted`.
+    """
+    if not found.curved or _UNMATCHED.intersection(each.kind for each in found.module.repairs):
+        return None
+    part, searched = search_part(selection)
+    search, counts = FlexibleSearch(selection, part), trait_counts(selection.schema)
+    counts = [count for count in counts if search.size(count) <= _MOST_PARAMETERS]
+    if not counts or counts[-1] < min(trait_counts(selection.schema)[-1], selection.axes.of_proxies):
+        return None
+    treatment = treatment_columns(selection.schema, part.rows)[:, 1:]
+    if not found.confounding and (
+        search.association.p_of_no_bearing(treatment, part.rows.covariates, _BEARING_AXES) > _BEARING_LEVEL
+    ):
+        return None
+    fit = search.best(counts)
+    whole, used = Part(selection.rows, selection.sampling), torch.zeros_like(selection.weights, dtype=torch.bool)
+    unseen = (~used.index_fill(0, torch.cat([fitted, searched]), True)).nonzero()[:_MOST_UNSEEN_ROWS, 0]
+    rows, sampling = whole.take(torch.cat([searched, unseen]))
+    flexible = LatticeLikelihood(fit.module, rows).by_row()
+    optimism = flexible[: len(searched)] - fit.left_out
+    repaired = _left_out(found.module, whole, fitted, torch.cat([searched, unseen]), selection.seed)
+    gains = _on_all_rows(flexible, optimism, torch.arange(len(searched), device=used.device), whole.rows.size) - repaired
+    return Challenger(search, fit, float(sampling.z_scores(gains)))
+
+
+def _on_all_rows(by_row: Tensor, optimism: Tensor, fitted: Tensor, size: int) -> Tensor:
+    """What a model's log-likelihoods would be if it were fitted to all `size` rows but the one in question.
+
+    The rows at `fitted` have gained their `optimism` from being in the fit. Half of its mean is what the fit's own error
+    costs any new row, and that shrinks as the rows grow.
+    """
+    return by_row.index_add(0, fitted, -optimism) + optimism.mean() / 2 * (1 - len(optimism) / size)
+
+
+def _left_out(module: MeasuredModule, whole: Part, fitted: Tensor, judged: Tensor, seed: int) -> Tensor:
+    """`_on_all_rows` for the repaired model, at the positions `judged`."""
+    rows, sampling = whole.take(fitted)
+    own = analytic_likelihood(module, rows, few_draws(module), seed, weights=sampling.relative(rows.proxies))
+    by_row = rows.proxies.new_zeros(whole.rows.size)
+    by_row[judged] = analytic_likelihood(module, whole.rows.take(judged), few_draws(module), seed).by_row()
+    return _on_all_rows(by_row, own.by_row() - own.leave_one_out(own.information()), fitted, len(by_row))[judged]
+
+
+@torch.no_grad()
+def misfit_of(fit: FlexibleFit, sampling: Sampling) -> float:
+    """As `Repaired.misfit`: from score tests that two proxies, or a proxy and the treatment, share more than the traits."""
+    likelihood, owner = fit.likelihood, fit.module.proxies.plain.owner
+    (rows,), (z, log_weights) = likelihood.chunks, likelihood.weighted_draws()
+    assert log_weights is not None
+
+    def products(part: slice) -> Tensor:
+        residuals = likelihood.residuals(rows.take(part), z[part].transpose(0, 1)).transpose(0, 1)
+        return (residuals * log_weights[part, :, None].exp()).mT @ residuals
+
+    found, count = torch.cat(list(map(products, slices(rows.size, _ROWS_AT_ONCE)))), len(owner)
+    scores = fit.information.whiten(likelihood.scores().T).T
+    shrinkage = max(0.0, 1 - float(likelihood.all_weights @ scores.square().sum(1)) / rows.size) ** 0.5
+
+    def tests(own: Tensor) -> Tensor:
+        return shrinkage * sampling.z_scores(own - scores @ (scores.T @ (likelihood.all_weights[:, None] * own)))
+
+    among_proxies, with_arms = found[:, :count, :count][:, owner[:, None] < owner], found[:, :count, count + 1 :]
+    return overdispersion(tests(among_proxies), tests(with_arms.flatten(1))) / rows.size
