@@ -147,6 +147,12 @@ class LatentTuning:
     class_start: tuple[int, int, int, int] = (3, 8, 3, 12)
     least_class_variance: float = 0.05
 
+    lattice_draws: int = 64
+    """Of a flexible model with several traits."""
+    smoothing_slack: int = 10
+    """Between updates of its penalties, its fit may stay so many times further from the maximum than at the end."""
+    most_scale_change: float = 4.0
+
     least_pile: float = 0.05
     """A continuous proxy with this share of its values at one end is modelled as ordered ranges."""
     most_ranges: int = 7

@@ -294,7 +294,7 @@ class ModelChecks:
     def _depend(self, group: list[Column]) -> bool:
         """A test for dependence of any kind, as where the proxies carry the trait in their variances."""
         proxies = self.rows.proxies[:, [self.schema.proxies.index(column) for column in group]]
-        part = Part(self.rows._replace(proxies=proxies), self.fit.sample.batch.sampling)
+        part = Part(self.rows._replace(proxies=proxies, covariates=proxies[:, :0]), self.fit.sample.batch.sampling)
         return Association(group, part).p_of_independence() < ndtr(-3.5)
 
     def _dependence_warnings(self) -> Iterator[Finding]:

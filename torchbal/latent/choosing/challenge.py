@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbal.data import Schema
 from torchbal.latent.choosing.flexible import FlexibleFit, FlexibleSearch, search_part, trait_counts
-from torchbal.latent.choosing.repair_search import Repaired, overdispersion
+from torchbal.latent.choosing.repair_search import LEAST_ODDS, Repaired, odds, overdispersion
 from torchbal.latent.choosing.selection import ModelSelection
 from torchbal.latent.defining.flexible.basis import MOST_TRAITS
 from torchbal.latent.defining.measured import MeasuredModule
@@ -19,11 +19,17 @@ from torchbal.latent.rows import Part, Sampling, slices
 
 _FEWEST_ROWS, _FEWEST_PROXIES, _MOST_PROXIES = 300, 3, 40
 _MOST_PARAMETERS = 2400
+# With more effective parameters per row, neither the first-order comparison nor the tests can be trusted.
+_MOST_LEVERAGE = 0.4
 _MOST_UNSEEN_ROWS = 16_000
 _BEARING_LEVEL, _BEARING_AXES = 0.01, 6
 # The flexible model has no counterpart of these repairs, and the first adds data to the likelihood.
 _UNMATCHED = {"missingness", "careless"}
 _ROWS_AT_ONCE = 512
+_LEAST_LEAD = 1.0
+# That of a typical residual correlation of 0.015.
+_SLIGHT_MISFIT = 0.015**2
+_CLEAR_RATIO = 3
 
 
 class Challenger(NamedTuple):
@@ -31,6 +37,23 @@ class Challenger(NamedTuple):
     fit: FlexibleFit
     lead: float
     """Over the repaired model, in standard errors."""
+    misfit: float
+    """As in `Repaired`."""
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the proxies are as good as independent given its traits, which is all that it assumes."""
+        return self.misfit <= _SLIGHT_MISFIT
+
+    def beats(self, repaired: Repaired) -> bool:
+        """Curves gain likelihood from the shapes of single columns, but only their dependence reveals a confounder."""
+        return self.lead > _LEAST_LEAD and (self.is_sound or _CLEAR_RATIO * self.misfit < repaired.misfit)
+
+    def odds_of_loser(self, repaired: Repaired) -> float:
+        """If the model that leads is itself wrong, its lead says little about which estimate is better."""
+        if self.beats(repaired):
+            return odds(-self.lead) if self.is_sound else 1.0
+        return odds(self.lead)
 
 
 def may_be_flexible(schema: Schema, rows: int) -> bool:
@@ -42,7 +65,7 @@ def may_be_flexible(schema: Schema, rows: int) -> bool:
 
 
 def challenger(selection: ModelSelection, found: Repaired, fitted: Tensor) -> Challenger | None:
-    """The flexible model, if the repairs or tests suggest curves and it could change an estimate.
+    """The flexible model, if the repairs or tests suggest curves and it could change an estimate, and it is close.
 
     The `found` model was fitted to the rows at the positions `fitted`.
     """
@@ -55,18 +78,22 @@ def challenger(selection: ModelSelection, found: Repaired, fitted: Tensor) -> Ch
         return None
     treatment = treatment_columns(selection.schema, part.rows)[:, 1:]
     if not found.confounding and (
-        search.association.p_of_no_bearing(treatment, part.rows.covariates, _BEARING_AXES) > _BEARING_LEVEL
+        search.association.p_of_no_bearing(treatment, _BEARING_AXES) > _BEARING_LEVEL
     ):
         return None
     fit = search.best(counts)
+    if fit.leverages.sum() > part.rows.size * _MOST_LEVERAGE:
+        return None
     whole, used = Part(selection.rows, selection.sampling), torch.zeros_like(selection.weights, dtype=torch.bool)
     unseen = (~used.index_fill(0, torch.cat([fitted, searched]), True)).nonzero()[:_MOST_UNSEEN_ROWS, 0]
-    rows, sampling = whole.take(torch.cat([searched, unseen]))
-    flexible = LatticeLikelihood(fit.module, rows).by_row()
-    optimism = flexible[: len(searched)] - fit.left_out
-    repaired = _left_out(found.module, whole, fitted, torch.cat([searched, unseen]), selection.seed)
-    gains = _on_all_rows(flexible, optimism, torch.arange(len(searched), device=used.device), whole.rows.size) - repaired
-    return Challenger(search, fit, float(sampling.z_scores(gains)))
+    rows, sampling = whole.take(judged := torch.cat([searched, unseen]))
+    first = torch.arange(len(searched), device=used.device)
+    flexible = _on_all_rows(LatticeLikelihood(fit.module, rows).by_row(), fit.optimism, first, whole.rows.size)
+    lead = float(sampling.z_scores(flexible - _left_out(found.module, whole, fitted, judged, selection.seed)))
+    if odds(lead) <= LEAST_ODDS:
+        return None
+    result = Challenger(search, fit, lead, _misfit(fit, part.sampling))
+    return result if result.is_sound or result.misfit < _CLEAR_RATIO * found.misfit else None
 
 
 def _on_all_rows(by_row: Tensor, optimism: Tensor, fitted: Tensor, size: int) -> Tensor:
@@ -88,7 +115,7 @@ def _left_out(module: MeasuredModule, whole: Part, fitted: Tensor, judged: Tenso
 
 
 @torch.no_grad()
-def misfit_of(fit: FlexibleFit, sampling: Sampling) -> float:
+def _misfit(fit: FlexibleFit, sampling: Sampling) -> float:
     """As `Repaired.misfit`: from score tests that two proxies, or a proxy and the treatment, share more than the traits."""
     likelihood, owner = fit.likelihood, fit.module.proxies.plain.owner
     (rows,), (z, log_weights) = likelihood.chunks, likelihood.weighted_draws()
@@ -99,8 +126,7 @@ def misfit_of(fit: FlexibleFit, sampling: Sampling) -> float:
         return (residuals * log_weights[part, :, None].exp()).mT @ residuals
 
     found, count = torch.cat(list(map(products, slices(rows.size, _ROWS_AT_ONCE)))), len(owner)
-    scores = fit.information.whiten(likelihood.scores().T).T
-    shrinkage = max(0.0, 1 - float(likelihood.all_weights @ scores.square().sum(1)) / rows.size) ** 0.5
+    scores, shrinkage = fit.scores, (1 - fit.leverages.mean()).sqrt()
 
     def tests(own: Tensor) -> Tensor:
         return shrinkage * sampling.z_scores(own - scores @ (scores.T @ (likelihood.all_weights[:, None] * own)))

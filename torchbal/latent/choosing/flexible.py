@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -27,21 +26,23 @@ _MOST_SEARCHED_ROWS, _MOST_STARTING_ROWS = 4000, 2000
 _FIRST_ROUNDS, _LATER_ROUNDS, _ROUNDS_ON_ALL = 2, 2, 2
 
 
-@dataclass(frozen=True, eq=False)
 class FlexibleFit:
-    likelihood: LatticeLikelihood
-    information: Information
+    """A fitted model with the figures that compare it with others.
 
-    @property
-    def module(self) -> FlexibleModule:
-        return self.likelihood.module
+    Attributes:
+        scores: (n, P): each row's, whitened by the `information`.
+        leverages: (n,). Their sum is the effective number of parameters.
+        optimism: (n,): how much of each row's log-likelihood it owes to being in the fit, with its share of the knots.
+        left_out: (n,): its log-likelihood under the fit to the other rows, to first order.
+    """
 
-    @cached_property
-    def left_out(self) -> Tensor:
-        """Each row's log-likelihood under the fit to the others, which is also charged its share of the knots."""
-        readings = self.module.proxies.readings
-        knots = readings.knots[readings.continuous].numel()
-        return self.likelihood.leave_one_out(self.information) - knots / self.likelihood.size
+    def __init__(self, likelihood: LatticeLikelihood) -> None:
+        self.likelihood, self.module, scores = likelihood, likelihood.module, likelihood.scores()
+        self.information = likelihood.information_from([scores])
+        self.scores, readings = self.information.whiten(scores.T.double()).T, self.module.proxies.readings
+        self.leverages = likelihood.all_weights * self.scores.square().sum(1)
+        self.optimism = self.leverages + readings.knots[readings.continuous].numel() / likelihood.size
+        self.left_out = likelihood.by_row() - self.optimism
 
 
 class FlexibleSearch:
@@ -62,19 +63,19 @@ class FlexibleSearch:
         return sum(each.numel() for each in module.generative_parameters().values())
 
     def best(self, counts: Iterable[int]) -> FlexibleFit:
-        """Each further trait must raise the likelihood of rows that are left out by two standard errors."""
+        """Each further trait needs three related proxies, and a gain of two standard errors on rows that are left out."""
         best = None
         for count in counts:
             self.selection.progress("Fitting the flexible model", count - 1, None)
             groups = self._groups(count)
-            if best is not None and min(map(len, groups)) < 2:
-                break
+            if best is not None and not all(map(self.association.identifies_trait, groups)):
+                continue
             found = self.following(torch.stack([self._trait(group) for group in groups], 1), _FIRST_ROUNDS)
             if best is not None and not self.part.sampling.z_scores(found.left_out - best.left_out) > 2:
                 break
             best = found
         assert best is not None
-        return self._smoothed(best.module, self.part, _LATER_ROUNDS, best.information)
+        return self._smoothed(best.module, _LATER_ROUNDS, best.information)
 
     def _groups(self, count: int) -> list[tuple[int, ...]]:
         """A trait that no proxy is nearest to starts from one of the weakest proxies."""
@@ -98,7 +99,7 @@ class FlexibleSearch:
         rows, sampling = self.part.take(some)
         rows = rows._replace(proxies=rows.proxies[:, list(group)], covariates=rows.covariates[:, :0])
         module = self._started(Recipe("flexible", {"dimensions": 1}), schema, Part(rows, sampling), scores[some, None])
-        smooth(likelihood := LatticeLikelihood(module, rows, weights=sampling.relative(rows.proxies)), 0)
+        smooth(likelihood := _likelihood(module, Part(rows, sampling)), 0)
         return float(likelihood()[0])
 
     def _started(self, recipe: Recipe, schema: Schema, part: Part, scores: Tensor) -> FlexibleModule:
@@ -112,34 +113,39 @@ class FlexibleSearch:
     def following(self, scores: Tensor, rounds: int = _FIRST_ROUNDS + _LATER_ROUNDS) -> FlexibleFit:
         """A model that starts from rough values (n, p) of its traits."""
         module = self._started(self.recipe(scores.shape[1]), self.selection.raw_schema, self.part, scores)
-        return self._smoothed(module, self.part, rounds)
+        return self._smoothed(module, rounds)
 
-    def _smoothed(self, module: FlexibleModule, part: Part, rounds: int, start: Information | None = None) -> FlexibleFit:
-        likelihood = LatticeLikelihood(module, part.rows, weights=part.sampling.relative(part.rows.proxies))
-        return FlexibleFit(likelihood, smooth(likelihood, rounds, self.association.design_effect, start))
+    def _smoothed(self, module: FlexibleModule, rounds: int, start: Information | None = None) -> FlexibleFit:
+        smooth(likelihood := _likelihood(module, self.part), rounds, self.association.design_effect, start)
+        return FlexibleFit(likelihood)
 
     def candidate(self, fit: FlexibleFit) -> Candidate:
         """The model with its penalties chosen on all of the selection's rows, and entered in its comparison."""
-        selection, module, whole = self.selection, fit.module, Part(self.selection.rows, self.selection.sampling)
-        if whole.rows.size > self.part.rows.size:
+        selection, module, information = self.selection, fit.module, fit.information
+        whole = _likelihood(module, Part(selection.rows, selection.sampling))
+        if whole.size > self.part.rows.size:
             selection.progress("Fitting the flexible model to all rows", 0, None)
-            start = fit.information.grown(whole.rows.size / self.part.rows.size, selection.tuning.prior_scale)
-            fit = self._smoothed(module, whole, _ROUNDS_ON_ALL, start)
+            start = information.grown(whole.size / self.part.rows.size, selection.tuning.prior_scale)
+            information = smooth(whole, _ROUNDS_ON_ALL, self.association.design_effect, start)
         selection.align_guide(module)
-        left_out = LatticeLikelihood(module, selection.held_out.rows).leave_one_out(fit.information)
-        recipe, start = self.recipe(module.dimensions), self._start_of(fit) if selection.is_variational else {}
+        left_out = LatticeLikelihood(module, selection.held_out.rows).leave_one_out(information)
+        recipe, start = self.recipe(module.dimensions), self._start_of(whole) if selection.is_variational else {}
         selection.candidates.append(Candidate(recipe, module, left_out, selection.held_out.sampling, True, start=start))
         return selection.candidates[-1]
 
     @torch.no_grad()
-    def _start_of(self, fit: FlexibleFit) -> dict[str, Tensor]:
+    def _start_of(self, likelihood: LatticeLikelihood) -> dict[str, Tensor]:
         """For Lightning: starting values under the penalties that were chosen."""
-        module, rows = deepcopy(fit.module), self.selection.rows
+        module, rows = deepcopy(likelihood.module), self.selection.rows
         for each in module.penalized.values():
             each.raw.zero_()
         module.start_treatment(rows)
-        module.follow(rows, fit.likelihood.posterior_means())
+        module.follow(rows, likelihood.posterior_means())
         return {name: value.detach() for name, value in module.generative_parameters().items()}
+
+
+def _likelihood(module: FlexibleModule, part: Part) -> LatticeLikelihood:
+    return LatticeLikelihood(module, part.rows, weights=part.sampling.relative(part.rows.proxies))
 
 
 def trait_counts(schema: Schema, given: int | None = None) -> range:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from torchbal.latent.choosing.challenge import Challenger, challenger, may_be_flexible, misfit_of
+from torchbal.latent.choosing.challenge import Challenger, challenger, may_be_flexible
 from torchbal.latent.choosing.repair_search import LEAST_ODDS, Repaired, Search, odds, retried, search_rows
 from torchbal.latent.choosing.selection import Candidate, ModelSelection
 from torchbal.latent.defining.base import LatentModule
@@ -16,7 +16,6 @@ from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 
 _MOST_SHORTFALL = 1.5
-_LEAST_LEAD = 1.0
 
 _Rival = tuple[float, Recipe, LatentModule]
 """Its odds against the chosen model, and what it is."""
@@ -33,9 +32,7 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
     seeks_curves = may_be_flexible(selection.schema, selection.rows.size)
     found = search.run(winner.module, at_maximum=at_maximum, seeks_curves=seeks_curves)
     flexible = challenger(selection, found, index)
-    import os
-    if os.environ.get("DBG") and flexible: print("LEAD", round(flexible.lead,1), flexible.fit.module.dimensions, [e.kind for e in found.module.repairs], winner.recipe.description, round(found.misfit*1e3,2), round(misfit_of(flexible.fit, flexible.search.part.sampling)*1e3,2))
-    if flexible is not None and flexible.lead > _LEAST_LEAD:
+    if flexible is not None and flexible.beats(found):
         return _finish_flexible(selection, flexible, (winner.recipe.of(found.module), found))
     if found.rivals and selection.rows.size >= 2 * len(index):
         unseen = index.new_ones(selection.rows.size, dtype=torch.bool).index_fill(0, index, False).nonzero()[:, 0]
@@ -43,8 +40,9 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
     others: list[_Rival] = [(own, winner.recipe.of(other), other) for own, other in found.rivals]
     if found.confounding and not found.module.repairs:
         others += _close_to(selection, winner)
-    if flexible is not None and odds(flexible.lead) > LEAST_ODDS:
-        others.append((odds(flexible.lead), flexible.search.recipe(flexible.fit.module.dimensions), flexible.fit.module))
+    if flexible is not None:
+        module = flexible.fit.module
+        others.append((flexible.odds_of_loser(found), flexible.search.recipe(module.dimensions), module))
     if found.module.nuisance:  # It has brought a new guide.
         selection.align_guide(found.module)
     posterior = selection.finish(replace(winner, recipe=winner.recipe.of(found.module), module=found.module))
@@ -52,10 +50,11 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
 
 
 def _finish_flexible(selection: ModelSelection, flexible: Challenger, beaten: tuple[Recipe, Repaired]) -> Posterior:
-    """The repaired model stays as a rival, if it lost narrowly."""
-    (recipe, found), search, own = beaten, flexible.search, odds(-flexible.lead)
-    misfit = misfit_of(flexible.fit, search.part.sampling)
+    """The repaired model stays as a rival, if it lost narrowly or both are wrong."""
+    (recipe, found), search, own = beaten, flexible.search, flexible.odds_of_loser(beaten[1])
     others = [(own, recipe, found.module)] if own > LEAST_ODDS else []
+    # Curves can soak up dependence that is really there, so once some is left, the repaired model's is the better guide.
+    misfit = flexible.misfit if flexible.is_sound else found.misfit
     return _tested(selection.finish(search.candidate(flexible.fit)), others, misfit, found.confounding or 1.0)
 
 

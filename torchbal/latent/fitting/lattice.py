@@ -6,13 +6,14 @@ the row. So the posteriors of all rows, and the gradient, take a few matrix prod
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbal.latent.fitting.information import Information
+from torchbal._internal.linalg import without_tiny
+from torchbal.latent.fitting.information import Information, squared
 from torchbal.latent.fitting.likelihood import Likelihood
 from torchbal.latent.rows import Draws, Rows, slices
 
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 _TILE_VALUES, _ACCELERATOR_TILE_VALUES, _LARGEST_TILE = 2**18, 2**25, 4096
 # Smaller chances would be subnormal numbers in float32, which a processor multiplies a hundred times more slowly.
 _LEAST_LOG = -40.0
-_DRAWS = 64
 
 
 class _Factors(NamedTuple):
@@ -133,7 +133,7 @@ class LatticeLikelihood(Likelihood):
         """(n, B): the points that stand for each row. One trait keeps all, and several get a systematic sample."""
         if self.module.dimensions == 1:
             return torch.arange(posterior.shape[1], device=posterior.device).expand_as(posterior)
-        count = self.draws or _DRAWS
+        count = self.draws or self.tuning.lattice_draws
         places = (torch.arange(count, device=posterior.device).to(posterior) + 0.5) / count
         return torch.searchsorted(posterior.cumsum(1), places.repeat(len(posterior), 1))
 
@@ -199,8 +199,8 @@ class LatticeLikelihood(Likelihood):
         return torch.stack([self._chained(own, first), self._chained(own, second)], 1)
 
     @torch.no_grad()
-    def score_tiles(self) -> Iterator[tuple[_Tile, Tensor]]:
-        """With the gradient (rows, P) of each row's log-likelihood, in float32."""
+    def _score_tiles(self) -> Iterator[Tensor]:
+        """The gradient (rows, P) of each row's log-likelihood, in float32."""
         module, laws, law = self.module, self.module.proxies, self.module.treatment
         factors, basis = _Factors(*(each.float() for each in self._factors(self.encoded))), self.basis.float()
         curves = self.basis @ laws.curves().T
@@ -235,24 +235,26 @@ class LatticeLikelihood(Likelihood):
                 owned = module.get_submodule(name)
                 scores = free[name] if name in free else matrices[name].flatten(1)[:, owned.index]
                 parts.append(scores * (owned.factors / (module.noise_factor if "proxies" in name else 1)).float())
-            yield tile, torch.cat(parts, 1)
+            yield torch.cat(parts, 1)
 
     def scores(self) -> Tensor:
-        return torch.cat([scores for _, scores in self.score_tiles()]).double()
+        return torch.cat(list(self._score_tiles()))
 
     def information(self, *, rough: bool = False) -> Information:
-        roots, total = self.all_weights.sqrt().float(), self.tilt.new_zeros(len(self.tilt), len(self.tilt))
-        for tile, scores in self.score_tiles():
-            scores = scores.mul_(roots[tile.rows, None])
-            scores = scores.masked_fill_(scores.abs() < 1e-12, 0)
-            total += scores.T @ scores
-        # The margin is for the rounding of float32.
-        total.diagonal().mul_(1 + 1e-5).add_(self.tuning.prior_scale**-2)
+        return self.information_from(self._score_tiles())
+
+    def information_from(self, parts: Iterable[Tensor]) -> Information:
+        """From the `scores` of consecutive parts of the rows."""
+        total, done = self.tilt.new_zeros(len(self.tilt), len(self.tilt)), 0
+        for scores in parts:
+            total += squared(without_tiny(scores * self.all_weights[done : done + len(scores), None].sqrt().float()).T)
+            done += len(scores)
+        total.diagonal().add_(self.tuning.prior_scale**-2)
         return Information.of(total)
 
     def slopes_along(self, direction: Tensor) -> Tensor:
-        return torch.cat([scores.double() @ direction for _, scores in self.score_tiles()])
+        return torch.cat([scores.double() @ direction for scores in self._score_tiles()])
 
     def leave_one_out(self, information: Information) -> Tensor:
-        leverages = torch.cat([information.whiten(each.T.double()).square().sum(0) for _, each in self.score_tiles()])
+        leverages = torch.cat([information.whiten(each.T.double()).square().sum(0) for each in self._score_tiles()])
         return self.by_row() - self.all_weights * leverages

@@ -5,9 +5,6 @@ import torch
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.lattice import LatticeLikelihood
 
-_ROUGH = 10
-_MOST_CHANGE = 4.0
-
 
 def smooth(
     likelihood: LatticeLikelihood, rounds: int, design_effect: float = 1.0, start: Information | None = None
@@ -16,11 +13,12 @@ def smooth(
 
     The first steps are scaled by the information at the `start`. Returns the last one that was computed.
     """
+    tolerance = likelihood.tuning.smoothing_slack * likelihood.tolerance
     information = start or likelihood.information(rough=True)
     for _ in range(rounds):
-        likelihood.maximize(information, tolerance=_ROUGH * likelihood.tolerance, rounds=1)
+        likelihood.maximize(information, tolerance=tolerance, rounds=1)
         information = _updated(likelihood, likelihood.information(), design_effect)
-    likelihood.maximize(information, tolerance=_ROUGH * likelihood.tolerance, rounds=1)
+    likelihood.maximize(information, tolerance=tolerance, rounds=1)
     return information
 
 
@@ -33,9 +31,9 @@ def _updated(likelihood: LatticeLikelihood, information: Information, design_eff
     matrix, precision = information.blocks[0][0], likelihood.tuning.prior_scale**-2
     determined = 1 - precision * torch.cholesky_inverse(torch.linalg.cholesky(matrix)).diagonal()
     owners = [likelihood.module.penalized[name] for name in likelihood.parameters]
-    growths = []
+    growths, most = [], likelihood.tuning.most_scale_change
     for owner, counts in zip(owners, determined.split([len(each.raw) for each in owners]), strict=True):
         ratios = precision * owner.totals(owner.raw.square()) / (design_effect * owner.totals(counts)).clamp(min=1e-9)
-        growths.append(owner.rescale(owner.scales * ratios.sqrt().clamp(1 / _MOST_CHANGE, _MOST_CHANGE)))
+        growths.append(owner.rescale(owner.scales * ratios.sqrt().clamp(1 / most, most)))
     growth = torch.cat(growths)
     return Information.of(matrix * growth.outer(growth) + (precision * (1 - growth.square())).diag_embed())

@@ -1,6 +1,7 @@
 """Dependence of any kind between proxies, measured without a model, and the first guesses at traits that it gives."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from scipy.special import chdtrc
@@ -16,6 +17,7 @@ from torchbal.latent.rows import Part
 _ORDERS = 3
 _GROUPING_STEPS = 4
 _SECOND_AXIS = 0.35
+_LEAST_STRENGTH = 0.1
 
 
 class Association:
@@ -23,7 +25,7 @@ class Association:
 
     Attributes:
         values, owner: The functions (n, k), which are 0 where a proxy is missing, and the proxy of each.
-        correlations: (k, k), and 0 within a proxy.
+        correlations: (k, k), of what the covariates leave of them, and 0 within a proxy.
         design_effect: How many times the variance of their means exceeds that of independent, unweighted rows.
     """
 
@@ -42,9 +44,10 @@ class Association:
         self.values = torch.cat(blocks, 1)
         self.owner = rows.treatment.new_tensor([j for j, block in enumerate(blocks) for _ in block.T])
         self.members = (self.owner[:, None] == torch.arange(len(blocks), device=self.owner.device)).to(self.values)
-        weighted = self.values * self.weights[:, None]
-        self.correlations = weighted.T @ self.values / rows.size * (self.owner[:, None] != self.owner)
-        plain = float((weighted * self.values).sum())
+        self._on_covariates = WeightedRegression(pad(rows.covariates, (1, 0), value=1.0), self.weights)
+        left = self._on_covariates.residuals(self.values)
+        self.correlations = (left.T * self.weights) @ left / rows.size * (self.owner[:, None] != self.owner)
+        plain = float(self.weights @ self.values.square().sum(1))
         self.design_effect = max(1.0, float(self.sampling.totals(self.values).square().sum()) / plain) if plain else 1.0
 
     def _whitened(self, values: Tensor, present: Tensor) -> Tensor:
@@ -61,14 +64,14 @@ class Association:
         """Of a χ² test that the proxies are independent of each other."""
         return self._p_value(self.correlations.triu(), int((self.owner[:, None] < self.owner).sum()))
 
-    def p_of_no_bearing(self, targets: Tensor, known: Tensor, axes: int) -> float:
-        """Of a χ² test that what the proxies share, in its leading `axes`, predicts no target beyond the `known`."""
+    def p_of_no_bearing(self, targets: Tensor, axes: int) -> float:
+        """Of a χ² test that what the proxies share, in its leading `axes`, predicts no target beyond the covariates."""
         leading = self.values @ torch.linalg.eigh(self.correlations).eigenvectors[:, -axes:]
-        residuals, present = WeightedRegression(pad(known, (1, 0), value=1.0), self.weights).residuals, self.weights > 0
-        first, second = (self._whitened(residuals(each), present) for each in (leading, targets))
+        residuals = map(self._on_covariates.residuals, (leading, targets))
+        first, second = (self._whitened(each, self.weights > 0) for each in residuals)
         return self._p_value((first.T * self.weights) @ second / len(first), first.shape[1] * second.shape[1])
 
-    @property
+    @cached_property
     def strengths(self) -> Tensor:
         """(J, J): the root of the sum of two proxies' squared correlations, less what chance would give."""
         counts, squares = self.members.sum(0), self.members.T @ self.correlations.square() @ self.members
@@ -83,6 +86,11 @@ class Association:
             centers = (nearest == torch.arange(count, device=nearest.device)[:, None]).to(loadings) @ loadings
         found = (tuple((nearest == k).nonzero()[:, 0].tolist()) for k in centers.norm(dim=1).argsort(descending=True))
         return [group for group in found if group]
+
+    def identifies_trait(self, group: Sequence[int]) -> bool:
+        """Whether three of these proxies all depend on each other. What only two share may as well be noise."""
+        linked = (self.strengths[list(group)][:, list(group)] > _LEAST_STRENGTH).to(self.values)
+        return bool((linked @ linked * linked).any())
 
     def scores(self, group: Sequence[int]) -> list[Tensor]:
         """Rough values (n,) of the trait behind a `group` of proxies: their first axis, and any strong second one.
