@@ -237,6 +237,8 @@ PARTS: dict[str, dict[str, Job]] = {
         "variational": partial(_parts, latent=latent.FactorModel(1), training=SHORT),
         "classes": partial(_parts, confounder="class", latent=latent.LatentClasses(2)),
         "mixture": partial(_parts, confounder="class", latent=latent.GaussianMixture(2), training=SHORT),
+        "flexible": partial(_parts, latent=latent.FlexibleModel(1)),
+        "flexible, two traits": partial(_parts, latent=latent.FlexibleModel(2)),
         "VAE": partial(_parts, latent=latent.DeepVAE(1, ensemble=2), training=SHORT),
         "bridge": partial(_parts, latent=latent.ProximalBridge()),
         "kernel bridge": partial(_parts, latent=latent.ProximalBridge(kernel=True)),

@@ -21,7 +21,16 @@ from torchbal.estimators import AdversarialClass, DeepKernelClass, KernelClass, 
 from torchbal.estimators.saved import archive
 from torchbal.estimators.saved.tunings import constants_of, saved_tuning
 from torchbal.estimators.weighting import kernel_class, tuning
-from torchbal.latent import DeepVAE, Draws, FactorModel, GaussianMixture, LatentClasses, PyroModel, Training
+from torchbal.latent import (
+    DeepVAE,
+    Draws,
+    FactorModel,
+    FlexibleModel,
+    GaussianMixture,
+    LatentClasses,
+    PyroModel,
+    Training,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchbal.TorchbalWarning")
 QUICK = Training(max_epochs=2)
@@ -48,6 +57,7 @@ def path(evaluator, tmp_path):
     "latent",
     [
         FactorModel(2),
+        FlexibleModel(2),
         LatentClasses(2),
         GaussianMixture(2),
         DeepVAE(1),

@@ -135,7 +135,7 @@ SIZES = ("CHUNK", "TILE", "AT_ONCE", "CACHE_BYTES", "MOST_KEPT", "MOST_SCORES", 
 # These decide only what is said, or serve only the first choice of a model.
 NOT_AFTER_LOADING = ("checks.model", "checks.weights", "checks.sampling", "checks.overlap", "questions.", "residuals")
 NOT_AFTER_LOADING += ("checks.routes", "checks.propensities", "WORTH_NAMING", "GUIDE", "CHECKED_ROWS", "warp")
-NOT_AFTER_LOADING += ("checks.follow_up",)
+NOT_AFTER_LOADING += ("checks.follow_up", "checks.proxy_curves", "_GROUPING_STEPS", "_SECOND_AXIS", "_LEAST_STRENGTH")
 # Guards against rounding, and parts of a method's or a file's definition.
 FIXED = {
     "_NEGLIGIBLE": (1e-9, 1e-18),
@@ -148,6 +148,11 @@ FIXED = {
     "_DOSE_LANDMARKS": (48,),
     "MAX_RANK": (160,),
     "_TINY": (1e-100,),
+    # The flexible model's functions, priors and starting values.
+    **{"MOST_TRAITS": (3,), "_MOST_JOINT_FREQUENCY": (5.5,), "_COARSE_FREQUENCY": (3,), "_SHAPES": (6,)},
+    **{"_SIDE_RANGES": (12,), "_RANGE_WIDTH": (0.25,), "_KNOTS": (11,), "_KNOT_REACH": (2.25,), "_BENDS": (3,)},
+    **{"_LEAST": (0.02,), "_LEAST_OF_TREATMENT": (0.3,), "_LARGEST_SCALE": (10,), "_MOST_BENT_COVARIATES": (12,)},
+    **{"_MOST_EXPLAINED": (0.7,), "_ORDERS": (3,), "_LOG_OF_ZERO": (-1e4,), "_LEAST_LOG": (-40,)},
     **dict.fromkeys(["NEARLY_ONE", "_NEARLY_ONE"], (1 - 1e-12,)),
     **{name: (code,) for code, name in enumerate(["CENSORED", "EVENT", "COMPETING"])},
     # Limits of what is accepted, which must not tighten.

@@ -14,6 +14,7 @@ from torchbal.latent import (
     DeepVAE,
     Draws,
     FactorModel,
+    FlexibleModel,
     GaussianMixture,
     LatentClasses,
     LatentModule,
@@ -33,6 +34,7 @@ NO_BRIDGE, NO_FACTORS = SCORES | {"replicates", "verified", "propensity"}, BLOCK
     [
         (AutoModel(), set(), {}),
         (FactorModel(), BLOCKS, {}),
+        (FlexibleModel(), NO_FACTORS | SCORES, {}),
         (LatentClasses(2), NO_FACTORS, {"confounder": "class"}),
         (GaussianMixture(2), NO_FACTORS, {"confounder": "class", "training": QUICK}),
         (DeepVAE(1, hidden=4, ensemble=0), NO_FACTORS, {"training": QUICK}),

@@ -1,4 +1,4 @@
-"""Plots of the fit, which no policy affects: overlap and loadings."""
+"""Plots of the fit, which no policy affects: overlap, loadings, the proxies' curves and training."""
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,12 @@ from torchbal.errors import DataError
 from torchbal.estimators import PolicyEvaluator
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.report import canvas
-from torchbal.report.canvas import BLUE, GREY, LITERAL, NOTE
+from torchbal.report.canvas import BLUE, GREY, LITERAL, NOTE, PALE_BLUE
 from torchbal.report.inputs import check_evaluator
-from torchbal.report.text import fixed, shorten_all, width
+from torchbal.report.text import fixed, shorten, shorten_all, width
 
 _MOST_ARMS, _MOST_PROXIES, _MOST_TRAITS = 6, 24, 8
+_PANELS_ACROSS = 3
 _CURVES = {
     "held_out_bound": "Bound on the log-likelihood",
     "reconstruction": "Reconstruction",
@@ -46,6 +47,20 @@ def plot_loadings(evaluator: PolicyEvaluator) -> Figure:
     if not evaluator.schema.proxies:
         raise DataError("This log has no proxies, so there are no loadings to plot.")
     return draw_loadings(evaluator.diagnostics.loadings)
+
+
+def plot_proxy_curves(evaluator: PolicyEvaluator) -> Figure:
+    """Each proxy's mean along its closest trait, with a band of one standard deviation. Shows the first 24 proxies.
+
+    Args:
+        evaluator: One that was fitted with a flexible model.
+    """
+    check_evaluator(evaluator)
+    if (curves := evaluator.diagnostics.proxy_curves).empty:
+        raise DataError(
+            "Only the flexible model has curves to plot. Fit with latent=FlexibleModel(), or plot the loadings."
+        )
+    return draw_proxy_curves(curves)
 
 
 def plot_history(posterior: Posterior) -> Figure:
@@ -88,6 +103,25 @@ def draw_overlap(propensities: pd.DataFrame) -> Figure:
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0 if edges[-1] > 0.06 else 1))
     canvas.add_legend(figure, {"Rows that got it": Patch(color=BLUE), "Other rows": Patch(color=_PALE_GREY)})
     canvas.note_selection(figure, len(kept), chances.shape[1], "treatments with the least overlap")
+    return figure
+
+
+def draw_proxy_curves(curves: pd.DataFrame) -> Figure:
+    proxies = [own for _, own in curves.groupby("proxy", sort=False)]
+    shown, lines = proxies[:_MOST_PROXIES], -(-min(len(proxies), _MOST_PROXIES) // _PANELS_ACROSS)
+    figure, names = canvas.new_figure(0.4 + 1.3 * lines), shorten_all([own["proxy"].iloc[0] for own in shown], 16)
+    for place, (curve, name) in enumerate(zip(shown, names, strict=True), 1):
+        axes = canvas.style(figure.add_subplot(lines, _PANELS_ACROSS, place), shorten(curve["trait"].iloc[0], 16))
+        percentiles, means, spreads = curve[["percentile", "mean", "spread"]].to_numpy(float).T
+        axes.fill_between(percentiles, means - spreads, means + spreads, color=PALE_BLUE, linewidth=0)
+        axes.plot(percentiles, means, color=BLUE)
+        axes.set_title(name, loc="left", fontweight="bold", **LITERAL)
+        axes.set_xticks([0, 50, 100])
+        axes.yaxis.set_major_locator(MaxNLocator(3))
+        axes.tick_params(labelsize=8)
+    figure.supxlabel("Percentile of the trait", **LITERAL)
+    if len(shown) < len(proxies):
+        figure.suptitle(f"The first {len(shown)} of {len(proxies)} proxies.", **NOTE)
     return figure
 
 

@@ -24,7 +24,7 @@ from torchbal.report.estimate_plots import draw_estimates, draw_sensitivity
 from torchbal.report.group_plots import plot_groups
 from torchbal.report.inputs import Estimates, check_evaluator, diagnostics_of, listed
 from torchbal.report.methods import paragraph_of
-from torchbal.report.model_plots import draw_loadings, draw_overlap, plot_history
+from torchbal.report.model_plots import draw_loadings, draw_overlap, draw_proxy_curves, plot_history
 from torchbal.report.robustness_plot import draw_robustness
 from torchbal.report.svg import inline_svg
 from torchbal.report.tables import answer_tables, model_tables, summary
@@ -160,6 +160,8 @@ def _model_drawings(evaluator: PolicyEvaluator, model: ModelDiagnostics) -> _Dra
     drawings: _Drawings = {"overlap": partial(draw_overlap, model.propensities)}
     if not model.loadings.empty:
         drawings["loadings"] = partial(draw_loadings, model.loadings)
+    if not model.proxy_curves.empty:
+        drawings["proxies' curves"] = partial(draw_proxy_curves, model.proxy_curves)
     if evaluator.posterior is not None and not evaluator.posterior.history.empty:
         drawings["training"] = partial(plot_history, evaluator.posterior)
     return drawings

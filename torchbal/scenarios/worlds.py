@@ -72,7 +72,7 @@ class _Proxy:
         size, slope = rng.uniform(0.7, 1.3) / _NOISES[noise][0], rng.uniform(-0.6, 0.6) * (rng.random() < 0.2)
         settings = direction, shift, curve, values.mean(), values.std() * rng.choice([-1, 1]), noise, size, slope
         levels = rng.choice([0, 2, 3, 5], p=[0.5, 0.2, 0.1, 0.2])
-        shares = rng.dirichlet(np.full(levels, 6.0)).cumsum()[:-1] if levels else []
+        shares = rng.dirichlet(np.full(levels, 6.0)).cumsum()[:-1] if levels else np.empty(0)
         cuts = np.quantile(cls(*settings, np.empty(0), False).sample(rng, reference), shares)
         return cls(*settings, cuts, not levels and rng.random() < 0.2)
 
@@ -200,7 +200,8 @@ class RandomWorlds:
     to three covariates. Each trait has four to seven proxies: a straight, saturating, hinged, exponential, wavy or
     folded curve, plus normal, heavy-tailed or skewed noise of about the same size. Some proxies reflect two traits, and
     in some the noise grows with the trait. Half are cut into two, three or five levels. A random network gives the log
-    odds of treatment, and the outcome is that network plus another. In a quarter of the worlds the covariates enter both.
+    odds of treatment, and the outcome is that network plus another. In a quarter of the worlds the covariates enter
+    both networks.
 
     Args:
         family: Another number gives other worlds for the same seeds.

@@ -14,6 +14,7 @@ from torchbal._internal.regression import WeightedRegression
 from torchbal.data import Column, Schema
 from torchbal.data.labels import show
 from torchbal.estimators.checks.overlap import arm_propensities
+from torchbal.estimators.checks.proxy_curves import proxy_curves
 from torchbal.estimators.checks.routes import route_findings, verification_findings
 from torchbal.estimators.fitting.fit import Fit
 from torchbal.estimators.results.model_diagnostics import ModelDiagnostics
@@ -168,6 +169,7 @@ class ModelChecks:
             pd.DataFrame(tried, columns=["model", "held_out_likelihood", "chosen"]),
             pd.DataFrame(arm_propensities(self.fit).cpu().numpy(), got, labels),
             pd.Series(gamma.tolist(), labels.rename("treatment"), name="gamma"),
+            proxy_curves(self.posterior, self.rows),
         )
 
     @cached_property

@@ -1,6 +1,6 @@
 """Diagnostics of the latent model, as tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -19,6 +19,8 @@ class ModelDiagnostics:
         propensities: Per sampled row, the probability of each treatment at one posterior draw of its confounders.
             The index holds the treatment that the row got.
         gamma: Per treatment, the geometric mean of the values of γ that were averaged.
+        proxy_curves: Under a flexible model, the `mean` and the standard deviation (`spread`) of each `proxy` at each
+            `percentile` of its closest `trait`. An ordered label counts as its place, from 0. Else it is empty.
     """
 
     revealed: pd.Series
@@ -28,6 +30,7 @@ class ModelDiagnostics:
     comparison: pd.DataFrame
     propensities: pd.DataFrame
     gamma: pd.Series
+    proxy_curves: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
     def of(cls, checks: Any) -> "ModelDiagnostics":

@@ -4,6 +4,8 @@ The bias of an estimate is the inner product of what the outcome's fit misses wi
 smooths both, and the part that matters lies along the direction in which the arms differ.
 """
 
+from typing import Any
+
 import torch
 from scipy.special import chdtrc
 from torch import Tensor
@@ -29,14 +31,14 @@ def log_odds(sample: Standardized, schema: Schema, tuning: TermTuning) -> LogOdd
     source, (center, scale), traits = sample.source, sample.scaling, sample.points.z.shape[-1]
     if not (tuning.odds_scale and 0 < traits <= MOST_TRAITS) or source.discrete or source.linear:
         return None
-    if isinstance(source, LatentSource) and source.posterior.module.on_lattice:
-        found = LogOdds(center, scale, source.posterior.module.treatment.curves().T)  # type: ignore[union-attr,operator]
-    elif isinstance(source, LatentSource) and source.posterior.recipe.kind not in ("vae", "custom"):
-        return None
-    elif (slopes := _from_draws(sample, schema, tuning)) is None:
-        return None
-    else:
+    model: Any = source.posterior if isinstance(source, LatentSource) else None
+    unknown = model is None or model.recipe.kind in ("vae", "custom")
+    if model is not None and model.module.on_lattice:
+        found = LogOdds(center, scale, model.module.treatment.curves().T)
+    elif unknown and (slopes := _from_draws(sample, schema, tuning)) is not None:
         found = LogOdds(torch.zeros_like(center), torch.ones_like(scale), slopes)
+    else:
+        return None
     # Of many arms' log odds, the leading combinations are kept, and the first sets the scale of all.
     means = (sample.points.log_weights.exp()[:, None] @ found(sample.points.z))[:, 0]
     _, sizes, axes = torch.linalg.svd(means - means.mean(0), full_matrices=False)

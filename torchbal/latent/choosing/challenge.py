@@ -1,5 +1,6 @@
 """The default's comparison of its repaired model with the flexible one, on rows that each fit leaves out."""
 
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
@@ -37,8 +38,21 @@ class Challenger(NamedTuple):
     fit: FlexibleFit
     lead: float
     """Over the repaired model, in standard errors."""
-    misfit: float
-    """As in `Repaired`."""
+    tests: tuple[Tensor, Tensor]
+    """Of the dependence that it leaves."""
+
+    @property
+    def misfit(self) -> float:
+        """As in `Repaired`: only what is beyond chance."""
+        return overdispersion(*self.tests) / self.fit.likelihood.size
+
+    def allowed_misfit(self, repaired: Repaired) -> float:
+        """For the interval. Curves soak up some dependence that is really there, so chance gets no credit here.
+
+        Once dependence is clearly left, the repaired model's may be the better guide.
+        """
+        own = overdispersion(*self.tests, margin=0) / self.fit.likelihood.size
+        return own if self.is_sound else max(own, repaired.misfit)
 
     @property
     def is_sound(self) -> bool:
@@ -72,14 +86,12 @@ def challenger(selection: ModelSelection, found: Repaired, fitted: Tensor) -> Ch
     if not found.curved or _UNMATCHED.intersection(each.kind for each in found.module.repairs):
         return None
     part, searched = search_part(selection)
-    search, counts = FlexibleSearch(selection, part), trait_counts(selection.schema)
-    counts = [count for count in counts if search.size(count) <= _MOST_PARAMETERS]
-    if not counts or counts[-1] < min(trait_counts(selection.schema)[-1], selection.axes.of_proxies):
+    search, possible = FlexibleSearch(selection, part), trait_counts(selection.schema)
+    counts = list(takewhile(lambda count: search.size(count) <= _MOST_PARAMETERS, possible))
+    if not counts or counts[-1] < min(possible[-1], selection.axes.of_proxies):
         return None
     treatment = treatment_columns(selection.schema, part.rows)[:, 1:]
-    if not found.confounding and (
-        search.association.p_of_no_bearing(treatment, _BEARING_AXES) > _BEARING_LEVEL
-    ):
+    if not found.confounding and (search.association.p_of_no_bearing(treatment, _BEARING_AXES) > _BEARING_LEVEL):
         return None
     fit = search.best(counts)
     if fit.leverages.sum() > part.rows.size * _MOST_LEVERAGE:
@@ -92,7 +104,7 @@ def challenger(selection: ModelSelection, found: Repaired, fitted: Tensor) -> Ch
     lead = float(sampling.z_scores(flexible - _left_out(found.module, whole, fitted, judged, selection.seed)))
     if odds(lead) <= LEAST_ODDS:
         return None
-    result = Challenger(search, fit, lead, _misfit(fit, part.sampling))
+    result = Challenger(search, fit, lead, _dependence_tests(fit, part.sampling))
     return result if result.is_sound or result.misfit < _CLEAR_RATIO * found.misfit else None
 
 
@@ -115,9 +127,9 @@ def _left_out(module: MeasuredModule, whole: Part, fitted: Tensor, judged: Tenso
 
 
 @torch.no_grad()
-def _misfit(fit: FlexibleFit, sampling: Sampling) -> float:
-    """As `Repaired.misfit`: from score tests that two proxies, or a proxy and the treatment, share more than the traits."""
-    likelihood, owner = fit.likelihood, fit.module.proxies.plain.owner
+def _dependence_tests(fit: FlexibleFit, sampling: Sampling) -> tuple[Tensor, Tensor]:
+    """Score tests of whether two proxies, or a proxy and the treatment, share more than the traits."""
+    likelihood, owner = fit.likelihood, fit.module.proxies.leading_owner
     (rows,), (z, log_weights) = likelihood.chunks, likelihood.weighted_draws()
     assert log_weights is not None
 
@@ -132,4 +144,4 @@ def _misfit(fit: FlexibleFit, sampling: Sampling) -> float:
         return shrinkage * sampling.z_scores(own - scores @ (scores.T @ (likelihood.all_weights[:, None] * own)))
 
     among_proxies, with_arms = found[:, :count, :count][:, owner[:, None] < owner], found[:, :count, count + 1 :]
-    return overdispersion(tests(among_proxies), tests(with_arms.flatten(1))) / rows.size
+    return tests(among_proxies), tests(with_arms.flatten(1))

@@ -63,7 +63,7 @@ class FlexibleSearch:
         return sum(each.numel() for each in module.generative_parameters().values())
 
     def best(self, counts: Iterable[int]) -> FlexibleFit:
-        """Each further trait needs three related proxies, and a gain of two standard errors on rows that are left out."""
+        """Each further trait needs three related proxies, and must gain two standard errors on left-out rows."""
         best = None
         for count in counts:
             self.selection.progress("Fitting the flexible model", count - 1, None)
@@ -125,8 +125,8 @@ class FlexibleSearch:
         whole = _likelihood(module, Part(selection.rows, selection.sampling))
         if whole.size > self.part.rows.size:
             selection.progress("Fitting the flexible model to all rows", 0, None)
-            start = information.grown(whole.size / self.part.rows.size, selection.tuning.prior_scale)
-            information = smooth(whole, _ROUNDS_ON_ALL, self.association.design_effect, start)
+            information = information.grown(whole.size / self.part.rows.size, selection.tuning.prior_scale)
+            information = smooth(whole, _ROUNDS_ON_ALL, self.association.design_effect, information)
         selection.align_guide(module)
         left_out = LatticeLikelihood(module, selection.held_out.rows).leave_one_out(information)
         recipe, start = self.recipe(module.dimensions), self._start_of(whole) if selection.is_variational else {}

@@ -241,11 +241,11 @@ class Search:
         return overdispersion(pair_tests(evidence, worst=False)[1], seen_tests(evidence).flatten()) / self.rows.size
 
 
-def overdispersion(*families: Tensor) -> float:
-    """The sum, over families of score statistics, of how far their mean square exceeds what chance could give."""
+def overdispersion(*families: Tensor, margin: float = 2) -> float:
+    """How far the mean square of score statistics exceeds 1 plus `margin` standard errors, summed over families."""
     tests = (each[each != 0] for each in families)
     # The tests overlap, so their mean square varies about as much as that of half as many.
-    excess = (float(each.square().mean()) - 1 - 2 * math.sqrt(4 / len(each)) for each in tests if len(each))
+    excess = (float(each.square().mean()) - 1 - margin * math.sqrt(4 / len(each)) for each in tests if len(each))
     return sum(max(0.0, each) for each in excess)
 
 

@@ -53,9 +53,8 @@ def _finish_flexible(selection: ModelSelection, flexible: Challenger, beaten: tu
     """The repaired model stays as a rival, if it lost narrowly or both are wrong."""
     (recipe, found), search, own = beaten, flexible.search, flexible.odds_of_loser(beaten[1])
     others = [(own, recipe, found.module)] if own > LEAST_ODDS else []
-    # Curves can soak up dependence that is really there, so once some is left, the repaired model's is the better guide.
-    misfit = flexible.misfit if flexible.is_sound else found.misfit
-    return _tested(selection.finish(search.candidate(flexible.fit)), others, misfit, found.confounding or 1.0)
+    posterior = selection.finish(search.candidate(flexible.fit))
+    return _tested(posterior, others, flexible.allowed_misfit(found), found.confounding or 1.0)
 
 
 def _tested(posterior: Posterior, others: Sequence[_Rival], misfit: float, confounding: float) -> Posterior:

@@ -129,6 +129,10 @@ class LatticeLikelihood(Likelihood):
         """(n, p)."""
         return torch.cat([tile.posterior @ self.points for tile in self._exact_tiles()])
 
+    def point_shares(self) -> Tensor:
+        """(S,): the mean of the rows' posteriors."""
+        return torch.stack([tile.posterior.sum(0) for tile in self._exact_tiles()]).sum(0) / self.size
+
     def _drawn(self, posterior: Tensor) -> Tensor:
         """(n, B): the points that stand for each row. One trait keeps all, and several get a systematic sample."""
         if self.module.dimensions == 1:
@@ -147,14 +151,13 @@ class LatticeLikelihood(Likelihood):
 
     @torch.no_grad()
     def residuals(self, rows: Rows, z: Tensor) -> Tensor:
-        """Of the proxies' leading features and the treatment's, at draws z (B, n, p) that are points of the lattice."""
-        module, laws, own = self.module, self.module.proxies, self.module.encoded(rows)
+        """Of the proxies' leading features, and the treatment's, at draws z (B, n, p) from the lattice."""
+        module, laws, law, own = self.module, self.module.proxies, self.module.treatment, self.module.encoded(rows)
         # The points are in the order of a dictionary.
         digits = 1e3 ** torch.arange(module.dimensions - 1, -1, -1, device=z.device).to(z)
         places = torch.searchsorted(self.points @ digits, (z @ digits - 1e-3).contiguous())
-        means = laws.leading(laws.means(self.basis @ laws.curves().T))
-        of_proxies = laws.leading(own.features) - means[places] * laws.leading(own.present[..., None])
-        law = module.treatment
+        means = laws.means(self.basis @ laws.curves().T).flatten(1)[:, laws.leading]
+        of_proxies = own.features.flatten(1)[:, laws.leading] - means[places] * own.present[:, laws.leading_owner]
         chances = ((self.basis @ (law.contrasts @ law.curves()).T)[places] + law.offsets(own.known)).softmax(-1)
         return torch.cat([of_proxies, law.features.means(own.chosen - chances)], -1)
 
@@ -209,10 +212,12 @@ class LatticeLikelihood(Likelihood):
         owner, contrasts = laws.slots[curve] // means.shape[-1], law.contrasts.float()
         of_curves = laws.by_curve(means).float()[:, curve] * basis[:, column]
         of_warps, means = means[:, warped, feature].float() * first_curves[:, warped], means.float()
+        owners = {name.removesuffix(".raw"): each for name, each in module.penalized.items() if name in self.parameters}
         for tile in self._tiles(factors):
             own, posterior = self.encoded.take(tile.rows), tile.posterior
-            observed, (features, _, present, terms, known, chosen) = laws.by_curve(own.features).float(), (
-                each.float() for each in own
+            observed, (features, _, present, terms, known, chosen) = (
+                laws.by_curve(own.features).float(),
+                (each.float() for each in own),
             )
             expected, row_odds, relative = posterior @ basis, factors.row_odds[tile.rows], posterior / tile.totals
             surprise, gaps = chosen - row_odds * (relative @ factors.point_odds), expected - tile.prior @ basis
@@ -226,13 +231,13 @@ class LatticeLikelihood(Likelihood):
                 "treatment.intercepts": surprise,
             }
             free = {
-                "proxies.curves": observed[:, curve] * expected[:, column] - present[:, owner] * (posterior @ of_curves),
+                "proxies.curves": observed[:, curve] * expected[:, column]
+                - present[:, owner] * (posterior @ of_curves),
                 "proxies.warps": features[:, warped, feature] * (posterior @ first_curves)[:, warped]
                 - present[:, warped] * (posterior @ of_warps),
             }
             parts = []
-            for name in (name.removesuffix(".raw") for name in self.parameters):
-                owned = module.get_submodule(name)
+            for name, owned in owners.items():
                 scores = free[name] if name in free else matrices[name].flatten(1)[:, owned.index]
                 parts.append(scores * (owned.factors / (module.noise_factor if "proxies" in name else 1)).float())
             yield torch.cat(parts, 1)

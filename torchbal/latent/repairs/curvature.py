@@ -1,4 +1,4 @@
-"""Whether a model leaves signs of curves that none of its repairs describes, so that the flexible model is worth a fit."""
+"""Whether a model leaves signs of curves, so that the flexible model is worth a fit."""
 
 import torch
 from scipy.special import chdtri

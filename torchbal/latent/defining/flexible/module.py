@@ -43,9 +43,9 @@ class Encoded(NamedTuple):
 
 
 class TiltedNormal(dist.TorchDistribution):
-    """A standard normal times the exponential of a `tilt`, whose values (n, S) at the `basis`' points are `at_points`."""
+    """A standard normal times the exponential of a `tilt`. That is `at_points` (n, S) on the lattice of the `basis`."""
 
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict] = {}
     support = constraints.real_vector
 
     def __init__(self, tilt: Callable[[Tensor], Tensor], at_points: Tensor, basis: SmoothBasis) -> None:
@@ -130,7 +130,9 @@ class FlexibleModule(LatentModule):
         with self.plate(rows):
             basis = self.basis(pyro.sample("z", TiltedNormal(tilt, at_points, self.basis)))
             curves = basis @ laws.curves().T
-            of_traits = (laws.by_curve(own.features) * curves).sum(-1) - (own.present * laws.normalizers(curves)).sum(-1)
+            of_traits = (laws.by_curve(own.features) * curves).sum(-1) - (own.present * laws.normalizers(curves)).sum(
+                -1
+            )
             pyro.factor("proxies", of_traits + laws.constants(own.features, own.log_base))
             pyro.factor("treatment", (self._log_chances(basis, own) * own.chosen).sum(-1))
 

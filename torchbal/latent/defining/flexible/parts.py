@@ -60,16 +60,18 @@ class ProxyLaws(nn.Module):
 
     Attributes:
         slots: (Q,): for each curve, the place of its feature among all J · H.
+        leading: The same for each of `ProxyFeatures`: an ordered proxy's first feature, or that of a level.
     """
 
     slots: Tensor
+    leading: Tensor
+    leading_owner: Tensor
     slot_of: Tensor
     first: Tensor
 
     def __init__(self, schema: Schema, columns: Sequence[Column]) -> None:
         super().__init__()
         self.readings = readings = Readings(schema.proxies)
-        self.plain = ProxyFeatures(schema.proxies)
         count, _, width = readings.table.shape
         ordered = [kind != "categorical" for kind in readings.kinds]
         self.owners = [(j, h) for j in range(count) for h in range(readings.counts[j]) if h < 2 or not ordered[j]]
@@ -92,7 +94,10 @@ class ProxyLaws(nn.Module):
         self.warps = Penalized(count, width, of_scale)
         slots = torch.tensor([j * width + h for j, h in self.owners], dtype=torch.long)
         slot_of = torch.zeros(count * width, dtype=torch.long).index_copy(0, slots, torch.arange(1, len(slots) + 1))
+        plain = ProxyFeatures(schema.proxies)
         self.register_buffer("slots", slots, persistent=False)
+        self.register_buffer("leading_owner", plain.owner, persistent=False)
+        self.register_buffer("leading", plain.owner * width + plain.level.clamp(min=0), persistent=False)
         self.register_buffer("slot_of", slot_of.view(count, width), persistent=False)
         self.register_buffer("first", (torch.arange(width) == 0).double(), persistent=False)
 
@@ -103,10 +108,6 @@ class ProxyLaws(nn.Module):
     def by_curve(self, features: Tensor) -> Tensor:
         """(..., Q): what each curve multiplies, from features (..., J, H)."""
         return self.warped(features).flatten(-2)[..., self.slots]
-
-    def leading(self, features: Tensor) -> Tensor:
-        """Of features (..., J, H or 1), one for each of `ProxyFeatures`: an ordered proxy's first, or each level's."""
-        return features[..., self.plain.owner, self.plain.level.clamp(0, features.shape[-1] - 1)]
 
     def by_feature(self, curves: Tensor) -> Tensor:
         """(..., J, H): the values (..., Q) of the curves, each at its own feature, and zero at the others."""

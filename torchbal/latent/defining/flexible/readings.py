@@ -106,7 +106,9 @@ class Readings(nn.Module):
         scores, beyond = inner + (straight - inner).asinh(), (straight - inner).square().log1p() / 2
         density = slopes.log() - beyond - scores.square() / 2 - LOG_ROOT_2PI
         places = torch.arange(len(self.table), device=values.device), self.codes(proxies)
-        return self.table[places] * present[..., None], density.where(self.continuous, self.log_masses[places]) * present
+        return self.table[places] * present[..., None], density.where(
+            self.continuous, self.log_masses[places]
+        ) * present
 
 
 def _interpolated(values: Tensor, knots: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
