@@ -152,6 +152,8 @@ class LatentTuning:
     smoothing_slack: int = 10
     """Between updates of its penalties, its fit may stay so many times further from the maximum than at the end."""
     most_scale_change: float = 4.0
+    most_passes: int = 20
+    """The steps from its fit to a sample to that of a longer log."""
 
     least_pile: float = 0.05
     """A continuous proxy with this share of its values at one end is modelled as ordered ranges."""

@@ -47,13 +47,14 @@ class WeightSums(Additive):
 
 @dataclass(frozen=True, eq=False)
 class ScorePass:
-    """The gradient of the latent model's likelihood, and the total of the sampling weights in it."""
+    """The latent model's log-likelihood, its gradient, and the total of the sampling weights in them."""
 
     posterior: Posterior
 
     def accumulate(self, chunk: Chunk) -> Sums:
         rows, weights = chunk.batch.rows, chunk.batch.sampling.weights
-        return {"score": self.posterior.score(rows, weights), "weight": rows.size if weights is None else weights.sum()}
+        value, score = self.posterior.likelihood(rows, weights).unpenalized()
+        return {"value": value, "score": score, "weight": rows.size if weights is None else weights.sum()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,8 @@ from torchbal.estimators.fitting.logs import Log
 from torchbal.estimators.fitting.passes import ScorePass
 from torchbal.estimators.fitting.specification import Specification
 from torchbal.latent import AutoModel, Draws, LatentModel, Posterior
+from torchbal.latent.fitting.climbing import State
+from torchbal.latent.posteriors.all_rows import on_all_rows
 from torchbal.latent.rows import Part
 
 
@@ -34,10 +36,14 @@ def with_posterior(specification: Specification, log: Log) -> Specification:
 
 
 def _on_all_rows(posterior: Posterior, log: Log) -> Posterior:
-    """One Newton step from the fit to a streamed log's sample."""
+    """From the fit to a streamed log's sample."""
     kept = log.kept
     if posterior.information is None or kept.rows.size == log.size:
         return posterior
-    sums = log.sum("Fitting to all rows", ScorePass(posterior))
-    score = sums["score"] * (log.size / sums["weight"])
-    return posterior.extended(score, log.size, kept.rows, kept.sampling.relative(kept.outcome))
+
+    def totals(model: Posterior) -> State:
+        sums = log.sum("Fitting to all rows", ScorePass(model))
+        scale = log.size / sums["weight"]
+        return sums["value"] * scale, sums["score"] * scale
+
+    return on_all_rows(posterior, totals, log.size, kept.rows, kept.sampling.relative(kept.outcome))

@@ -128,7 +128,7 @@ def _left_out(module: MeasuredModule, whole: Part, fitted: Tensor, judged: Tenso
 
 @torch.no_grad()
 def _dependence_tests(fit: FlexibleFit, sampling: Sampling) -> tuple[Tensor, Tensor]:
-    """Score tests of whether two proxies, or a proxy and the treatment, share more than the traits."""
+    """Score tests of whether the proxies share more than the traits, with each other or the treatment."""
     likelihood, owner = fit.likelihood, fit.module.proxies.leading_owner
     (rows,), (z, log_weights) = likelihood.chunks, likelihood.weighted_draws()
     assert log_weights is not None

@@ -21,12 +21,14 @@ from torchbal.latent.defining.features import ProxyFeatures
 from torchbal.latent.defining.measured import MeasuredModule
 from torchbal.latent.defining.spectral import SignalDirections
 from torchbal.latent.fitting.analytic import AnalyticLikelihood
+from torchbal.latent.fitting.climbing import State
 from torchbal.latent.fitting.information import Information
 from torchbal.latent.fitting.likelihood import Likelihood, few_draws
 from torchbal.latent.fitting.residuals import affordable, mean_square, residual_correlations
 from torchbal.latent.fitting.tasks import HISTORY, History, Task, Trained
 from torchbal.latent.fitting.together import Maximum
 from torchbal.latent.fitting.trainer import train
+from torchbal.latent.posteriors.all_rows import on_all_rows
 from torchbal.latent.posteriors.posterior import Posterior
 from torchbal.latent.posteriors.recipe import Recipe
 from torchbal.latent.rows import Part, Rows, Sampling
@@ -178,8 +180,12 @@ class ModelSelection:
         """From the fit to this selection's rows to that of the `whole` log that they are a sample of."""
         rows, sampling = whole
         if self.rows.size < rows.size and posterior.information is not None:
-            score = posterior.score(rows, sampling.relative(rows.proxies))
-            posterior = posterior.extended(score, rows.size, self.raw, self.weights)
+            weights = sampling.relative(rows.proxies)
+
+            def totals(model: Posterior) -> State:
+                return model.likelihood(rows, weights).unpenalized()
+
+            posterior = on_all_rows(posterior, totals, rows.size, self.raw, self.weights)
         return posterior.owning(rows)
 
     @property

@@ -231,15 +231,11 @@ class Posterior:
         tuning = self.recipe.tuning
         information = self.factored.grown(rows / self.rows, tuning.prior_scale)
         result = replace(self, module=deepcopy(self.module), information=information.plain, rows=rows)
-        scale = sample.size / rows
-        if self.module.on_lattice:
-            # Its penalties are strong, so the sample must outweigh them as the whole log does.
-            weights, scale = (torch.ones_like(sample.proxies[:, 0]) if weights is None else weights) / scale, 1.0
         likelihood = result.likelihood(sample, weights)
         gradient = score - likelihood.point / tuning.prior_scale**2
         # Under misspecification the squared scores are not the curvature, so the step is found on the sample's own
         # likelihood, tilted to have the gradient of the whole log.
-        tolerance = max(Likelihood.close, likelihood.tolerance / 4)
+        scale, tolerance = sample.size / rows, max(Likelihood.close, likelihood.tolerance / 4)
         start, (value, own), step = likelihood.point, likelihood(), information.solve(gradient)
         tilt = scale * gradient - own
         if likelihood.maximize(information.scaled(scale), tilt, tolerance * scale, tuning.extending_rounds):
