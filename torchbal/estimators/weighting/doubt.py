@@ -48,7 +48,7 @@ class MomentRegression:
     def __init__(self, posterior: Posterior, batch: Batch, draws: Draws, columns: Tensor, tuning: MisfitTuning) -> None:
         assert draws.log_weights is not None
         self.posterior, self.batch, self.mass, module = posterior, batch, draws.log_weights.exp(), posterior.module
-        self.straight = module.discrete or module.linear
+        self.straight, self.penalty = module.discrete or module.linear, tuning.moment_penalty
         self.terms = self.powers(draws.z)
         self.moments = (self.mass[:, None] @ self.terms)[:, 0]
         self.design = torch.cat([self.moments, torch.ones_like(self.moments[:, :1]), batch.balanced, columns], -1)
@@ -77,8 +77,8 @@ class MomentRegression:
             return z
         if (module := cast(Any, self.posterior.module)).on_lattice:
             # Its traits may have any scale, and its outcome is seldom a sum of their powers.
-            coarse = [column.is_coarse for column in module.basis.columns]
-            slopes = torch.ones_like(module.treatment.curves()[0]).diag_embed()[:, coarse]
+            sizes = [1 if own.degree == 1 else own.size * self.penalty**0.5 for own in module.basis.columns]
+            slopes = z.new_tensor(sizes).diag_embed()[:, [own.is_coarse for own in module.basis.columns]]
             return module.basis.combined(z, torch.cat([slopes, module.treatment.curves().detach().T], 1))
         bounded = z.clamp(-4, 4)
         return torch.cat([z, bounded.square() / 2, bounded**3 / 6], -1)

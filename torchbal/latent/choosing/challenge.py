@@ -111,8 +111,8 @@ def challenger(selection: ModelSelection, found: Repaired, fitted: Tensor) -> Ch
 def _on_all_rows(by_row: Tensor, optimism: Tensor, fitted: Tensor, size: int) -> Tensor:
     """What a model's log-likelihoods would be if it were fitted to all `size` rows but the one in question.
 
-    The rows at `fitted` have gained their `optimism` from being in the fit. Half of its mean is what the fit's own error
-    costs any new row, and that shrinks as the rows grow.
+    The rows at `fitted` have gained their `optimism` from being in the fit. Half of its mean is what the fit's own
+    error costs any new row, and that shrinks as the rows grow.
     """
     return by_row.index_add(0, fitted, -optimism) + optimism.mean() / 2 * (1 - len(optimism) / size)
 

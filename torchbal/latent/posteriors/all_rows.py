@@ -27,7 +27,7 @@ def on_all_rows(posterior: Posterior, totals: Totals, rows: int, sample: Rows, w
     information = posterior.factored.grown(rows / posterior.rows, posterior.recipe.tuning.prior_scale)
     result = replace(posterior, module=deepcopy(posterior.module), information=information.plain, rows=rows)
     passes = _Passes(result, totals, sample)
-    left = passes.climb(information, passes.of_sample.tolerance, 1)
+    left = passes.climb(information, passes.tolerance, 1)
     return replace(result, converged=bool(passes.is_close(left, passes.tolerance)))
 
 
@@ -43,7 +43,7 @@ class _Passes(Climber):
 
     @property
     def tolerance(self) -> float:
-        """For the verdict, which is lenient because the steps are few."""
+        """It is lenient, since each step is costly."""
         return self.tuning.smoothing_slack * self.of_sample.tolerance
 
     @property
