@@ -27,7 +27,7 @@ class Training:
         holdout: The share of rows, up to 2,000, that decides when to stop and which model to keep.
         draws: Posterior draws per row. None takes 17 for one trait, 64 for up to four and 128 beyond. A long table
             takes as few as 16, and a wide one fewer still.
-        sample_rows: A longer log is fitted on a sample of this size, followed by one Newton step on all rows. With over
+        sample_rows: A longer log is fitted on a sample of this size, followed by Newton steps on all rows. With over
             30 proxies the sample shrinks, down to 3,000 rows.
     """
 

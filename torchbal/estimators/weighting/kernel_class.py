@@ -62,6 +62,8 @@ class KernelClass(FunctionClass):
     at 3%, and looser in columns that are already found, for up to 40 terms. Each column or pair that is found also gets
     a linear spline, since what the search leaves of a shape is common to treatment and outcome.
 
+    Under the same conditions, log odds of treatment that are not linear in the traits are balanced almost exactly.
+
     A linear `ProximalBridge` is valid only for outcomes that are linear in its draws. Under it a class without a
     `kernel` balances their means and nothing more.
 

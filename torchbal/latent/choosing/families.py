@@ -414,7 +414,7 @@ class FlexibleModel(LatentModel):
 
 @dataclass(frozen=True)
 class DeepVAE(LatentModel):
-    """Continuous traits with a neural decoder, for proxies that are not monotone or not linear in them.
+    """Continuous traits, with networks for the proxies and for the log odds of treatment.
 
     It is not identified in general (Rissanen and Marttinen, 2021), so its error comes from an ensemble.
 
@@ -550,6 +550,9 @@ class AutoModel(LatentModel):
     test. That repeats up to eight times, on at most 4,000 rows. A large model spends the search's budget of work in a
     round or two, and then adds several repairs at once. Where the sample has as many rows again, those decide which
     close losers remain rivals.
+
+    If the repairs or further score tests suggest curves, a `FlexibleModel` is fitted too. It is taken if it predicts
+    left-out rows better, and leaves the proxies independent or far less dependent than the repaired model does.
 
     Args:
         repairs: Whether to test that model, and to grow what the data call for.
