@@ -1,5 +1,6 @@
 """The default's comparison of its repaired model with the flexible one, on rows that each fit leaves out."""
 
+import math
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -47,12 +48,12 @@ class Challenger(NamedTuple):
         return overdispersion(*self.tests) / self.fit.likelihood.size
 
     def allowed_misfit(self, repaired: Repaired) -> float:
-        """For the interval. Curves soak up some dependence that is really there, so chance gets no credit here.
+        """For the interval. Curves soak up some dependence that is really there, so the repaired model's counts too.
 
-        Once dependence is clearly left, the repaired model's may be the better guide.
+        Under a sound model it counts only as far as the tests' own excess, whether that is chance or not.
         """
-        own = overdispersion(*self.tests, margin=0) / self.fit.likelihood.size
-        return own if self.is_sound else max(own, repaired.misfit)
+        seen = overdispersion(*self.tests, margin=0) / self.fit.likelihood.size if self.is_sound else math.inf
+        return max(self.misfit, min(seen, repaired.misfit))
 
     @property
     def is_sound(self) -> bool:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchbal._internal.seeding import seeded
-from torchbal._internal.symmetry import skew_signs
 from torchbal.data import Schema
 from torchbal.errors import DataError
 from torchbal.latent.choosing.selection import Candidate, ModelSelection
@@ -90,7 +89,8 @@ class FlexibleSearch:
         if group not in self._traits:
             starts = self.association.scores(group)
             best = starts[0] if len(starts) == 1 else max(starts, key=lambda scores: self._merit(group, scores))
-            self._traits[group] = best * skew_signs(best[:, None])
+            # Its sign follows the rows' order, which does not depend on the signs of the columns.
+            self._traits[group] = best if best @ torch.arange(len(best)).to(best).sin() > 0 else -best
         return self._traits[group]
 
     def _merit(self, group: Sequence[int], scores: Tensor) -> float:
@@ -99,8 +99,8 @@ class FlexibleSearch:
         rows, sampling = self.part.take(some)
         rows = rows._replace(proxies=rows.proxies[:, list(group)], covariates=rows.covariates[:, :0])
         module = self._started(Recipe("flexible", {"dimensions": 1}), schema, Part(rows, sampling), scores[some, None])
-        smooth(likelihood := _likelihood(module, Part(rows, sampling)), 0)
-        return float(likelihood()[0])
+        smooth(likelihood := _likelihood(module, Part(rows, sampling)), _FIRST_ROUNDS)
+        return float(sampling.mean(FlexibleFit(likelihood).left_out))
 
     def _started(self, recipe: Recipe, schema: Schema, part: Part, scores: Tensor) -> FlexibleModule:
         with seeded(self.selection.training_seed, self.selection.device):

@@ -11,7 +11,7 @@ from torch.nn.functional import normalize, pad
 from torchbal._internal.regression import WeightedRegression
 from torchbal.data import Column
 from torchbal.latent.defining import spectral
-from torchbal.latent.defining.flexible.readings import Readings
+from torchbal.latent.defining.flexible.readings import Readings, as_normal
 from torchbal.latent.rows import Part
 
 _ORDERS = 3
@@ -93,13 +93,14 @@ class Association:
         return bool((linked @ linked * linked).any())
 
     def scores(self, group: Sequence[int]) -> list[Tensor]:
-        """Rough values (n,) of the trait behind a `group` of proxies: their first axis, and any strong second one.
+        """Rough values (n,) of the trait behind a `group` of proxies: their first axis, and perhaps their second.
 
         The first may be the trait's square, as where several proxies are U-shaped, and a fit never recovers from that.
+        The second is given if it is strong, or if the group has all proxies, since one trait is quick to fit twice.
         """
         used = self.members[:, list(group)].any(1)
         if not used.any():
             return [torch.zeros_like(self.weights)]
         sizes, axes = torch.linalg.eigh(self.correlations[used][:, used])
-        count = 1 + bool(len(sizes) > 1 and sizes[-2] > _SECOND_AXIS * sizes[-1])
-        return list((self.values[:, used] @ axes[:, -count:]).T.flip(0))
+        count = 1 + bool(len(sizes) > 1 and (used.all() or sizes[-2] > _SECOND_AXIS * sizes[-1]))
+        return list(map(as_normal, (self.values[:, used] @ axes[:, -count:]).T.flip(0)))

@@ -20,6 +20,12 @@ def _normal_scores(counts: Tensor) -> Tensor:
     return torch.special.ndtri((counts.cumsum(0) - counts / 2) / counts.sum())
 
 
+def as_normal(values: Tensor) -> Tensor:
+    """The normal scores of the ranks of some values (n,). Those that differ only by rounding are tied."""
+    _, places, counts = values.round(decimals=9).unique(return_inverse=True, return_counts=True)
+    return _normal_scores(counts.to(values))[places]
+
+
 def _ordered_features(masses: Tensor) -> Tensor:
     """(levels, at most 6): odd and even functions of the normal score in turn, uncorrelated and standardized."""
     u = _normal_scores(masses)
