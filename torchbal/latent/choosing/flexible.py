@@ -87,20 +87,22 @@ class FlexibleSearch:
     def _trait(self, group: tuple[int, ...]) -> Tensor:
         """(n,): rough values of the trait behind some proxies. A quick fit of one trait picks between two starts."""
         if group not in self._traits:
-            starts = self.association.scores(group)
-            best = starts[0] if len(starts) == 1 else max(starts, key=lambda scores: self._merit(group, scores))
+            best, *others = self.association.scores(group)
+            for other in others:
+                gains = self._left_out(group, other) - self._left_out(group, best)
+                best = other if self.part.sampling.take(slice(len(gains))).z_scores(gains) > 1 else best
             # Its sign follows the rows' order, which does not depend on the signs of the columns.
             self._traits[group] = best if best @ torch.arange(len(best)).to(best).sin() > 0 else -best
         return self._traits[group]
 
-    def _merit(self, group: Sequence[int], scores: Tensor) -> float:
+    def _left_out(self, group: Sequence[int], scores: Tensor) -> Tensor:
         columns = tuple(replace(self.schema.proxies[j], trait=None, seen=False) for j in group)
         schema, some = replace(self.schema, proxies=columns, covariates=()), slice(_MOST_STARTING_ROWS)
         rows, sampling = self.part.take(some)
         rows = rows._replace(proxies=rows.proxies[:, list(group)], covariates=rows.covariates[:, :0])
         module = self._started(Recipe("flexible", {"dimensions": 1}), schema, Part(rows, sampling), scores[some, None])
         smooth(likelihood := _likelihood(module, Part(rows, sampling)), _FIRST_ROUNDS)
-        return float(sampling.mean(FlexibleFit(likelihood).left_out))
+        return FlexibleFit(likelihood).left_out
 
     def _started(self, recipe: Recipe, schema: Schema, part: Part, scores: Tensor) -> FlexibleModule:
         with seeded(self.selection.training_seed, self.selection.device):

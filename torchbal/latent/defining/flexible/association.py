@@ -93,14 +93,14 @@ class Association:
         return bool((linked @ linked * linked).any())
 
     def scores(self, group: Sequence[int]) -> list[Tensor]:
-        """Rough values (n,) of the trait behind a `group` of proxies: their first axis, and perhaps their second.
+        """Rough values (n,) of the trait behind a `group` of proxies: their first axis, and any strong second one.
 
         The first may be the trait's square, as where several proxies are U-shaped, and a fit never recovers from that.
-        The second is given if it is strong, or if the group has all proxies, since one trait is quick to fit twice.
+        A weak second axis is no candidate: from there the trait winds through the data, and can fit as well.
         """
         used = self.members[:, list(group)].any(1)
         if not used.any():
             return [torch.zeros_like(self.weights)]
         sizes, axes = torch.linalg.eigh(self.correlations[used][:, used])
-        count = 1 + bool(len(sizes) > 1 and (used.all() or sizes[-2] > _SECOND_AXIS * sizes[-1]))
+        count = 1 + bool(len(sizes) > 1 and sizes[-2] > _SECOND_AXIS * sizes[-1])
         return list(map(as_normal, (self.values[:, used] @ axes[:, -count:]).T.flip(0)))
