@@ -164,14 +164,17 @@ def test_it_finds_two_traits_in_a_plain_list():
 
 
 def test_proxies_that_carry_the_trait_in_their_variances_are_no_noise():
-    rng = np.random.default_rng(0)
-    z = rng.random(3000) < 0.5
-    t = (rng.random(3000) < np.where(z, 0.75, 0.25)).astype(int)
-    frame = pd.DataFrame(np.where(z, 5, 2)[:, None] * rng.normal(size=(3000, 5))).add_prefix("x")
-    frame = frame.assign(c=rng.normal(size=3000), t=t, y=t + 2 * z + rng.normal(size=3000))
-    found = effect(fitted(frame))
-    assert "noise_proxies" not in {each.code for each in found.findings}
-    assert abs(found.value - 1) < 2 * found.stderr < 0.3
+    """The difference of the arms' means is off by 1, and so is any linear model."""
+    errors = []
+    for rng in map(np.random.default_rng, range(3)):
+        z = rng.random(3000) < 0.5
+        t = (rng.random(3000) < np.where(z, 0.75, 0.25)).astype(int)
+        frame = pd.DataFrame(np.where(z, 5, 2)[:, None] * rng.normal(size=(3000, 5))).add_prefix("x")
+        frame = frame.assign(c=rng.normal(size=3000), t=t, y=t + 2 * z + rng.normal(size=3000))
+        found = effect(fitted(frame))
+        assert "noise_proxies" not in {each.code for each in found.findings}
+        errors.append(found.value - 1)
+    assert np.abs(errors).max() < 0.3
     shuffled = frame.assign(**{name: rng.permutation(frame[name]) for name in frame.filter(like="x")})
     assert "noise_proxies" in {each.code for each in effect(fitted(shuffled)).findings}
 

@@ -5,6 +5,7 @@ from itertools import takewhile
 from typing import NamedTuple
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from torchbal.data import Schema
@@ -17,6 +18,7 @@ from torchbal.latent.defining.treatment import treatment_columns
 from torchbal.latent.fitting.careless import analytic_likelihood
 from torchbal.latent.fitting.lattice import LatticeLikelihood
 from torchbal.latent.fitting.likelihood import few_draws
+from torchbal.latent.repairs.evidence import LEVEL
 from torchbal.latent.rows import Part, Sampling, slices
 
 _FEWEST_ROWS, _FEWEST_PROXIES, _MOST_PROXIES = 300, 3, 40
@@ -106,7 +108,16 @@ def challenger(selection: ModelSelection, found: Repaired, fitted: Tensor) -> Ch
     if odds(lead) <= LEAST_ODDS:
         return None
     result = Challenger(search, fit, lead, _dependence_tests(fit, part.sampling))
+    if _confirms_a_path(result, found):
+        return None
     return result if result.is_sound or result.misfit < _CLEAR_RATIO * found.misfit else None
+
+
+def _confirms_a_path(flexible: Challenger, found: Repaired) -> bool:
+    """Whether a proxy that the repaired model lets move the treatment still predicts it under the flexible one."""
+    owner, with_arms = flexible.fit.module.proxies.leading_owner, flexible.tests[1]
+    failed = (with_arms.square() > chdtri(1, LEVEL / len(with_arms))).view(len(owner), -1).any(1)
+    return any(each.kind == "seen" and each.settings["proxy"] in owner[failed] for each in found.module.repairs)
 
 
 def _on_all_rows(by_row: Tensor, optimism: Tensor, fitted: Tensor, size: int) -> Tensor:
