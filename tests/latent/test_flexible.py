@@ -190,6 +190,14 @@ def test_tied_values_keep_the_likelihood_bounded():
     assert chances.max() < 0
 
 
+def test_copies_of_a_row_in_one_cluster_count_once():
+    frame = curved(500)[0].assign(unit=range(500))
+    copies = effect(fitted(pd.concat([frame] * 4, ignore_index=True), FlexibleModel(), cluster="unit"))
+    alone = effect(fitted(frame, FlexibleModel()))
+    assert copies.value == pytest.approx(alone.value, abs=0.25 * alone.stderr)
+    assert copies.stderr == pytest.approx(alone.stderr, rel=0.15)
+
+
 def test_the_answer_ignores_the_order_signs_and_scales_of_the_table():
     frame = curved()[0]
     other = frame.assign(x0=-3 * frame["x0"], x2=np.exp(frame["x2"])).sample(frac=1, random_state=0).iloc[:, ::-1]

@@ -97,14 +97,15 @@ def challenger(selection: ModelSelection, found: Repaired, fitted: Tensor) -> Ch
     if not found.confounding and (search.association.p_of_no_bearing(treatment, _BEARING_AXES) > _BEARING_LEVEL):
         return None
     fit = search.best(counts)
-    if fit.leverages.sum() > part.rows.size * _MOST_LEVERAGE:
+    if (clustering := search.association.cluster_effect) * fit.leverages.mean() > _MOST_LEVERAGE:
         return None
     whole, used = Part(selection.rows, selection.sampling), torch.zeros_like(selection.weights, dtype=torch.bool)
     unseen = (~used.index_fill(0, torch.cat([fitted, searched]), True)).nonzero()[:_MOST_UNSEEN_ROWS, 0]
     rows, sampling = whole.take(judged := torch.cat([searched, unseen]))
     first = torch.arange(len(searched), device=used.device)
     flexible = _on_all_rows(LatticeLikelihood(fit.module, rows).by_row(), fit.optimism, first, whole.rows.size)
-    lead = float(sampling.z_scores(flexible - _left_out(found.module, whole, fitted, judged, selection.seed)))
+    repaired = _left_out(found.module, whole, fitted, judged, selection.seed, clustering)
+    lead = float(sampling.z_scores(flexible - repaired))
     if odds(lead) <= LEAST_ODDS:
         return None
     result = Challenger(search, fit, lead, _dependence_tests(fit, part.sampling))
@@ -129,13 +130,16 @@ def _on_all_rows(by_row: Tensor, optimism: Tensor, fitted: Tensor, size: int) ->
     return by_row.index_add(0, fitted, -optimism) + optimism.mean() / 2 * (1 - len(optimism) / size)
 
 
-def _left_out(module: MeasuredModule, whole: Part, fitted: Tensor, judged: Tensor, seed: int) -> Tensor:
+def _left_out(
+    module: MeasuredModule, whole: Part, fitted: Tensor, judged: Tensor, seed: int, cluster_effect: float
+) -> Tensor:
     """`_on_all_rows` for the repaired model, at the positions `judged`."""
     rows, sampling = whole.take(fitted)
     own = analytic_likelihood(module, rows, few_draws(module), seed, weights=sampling.relative(rows.proxies))
     by_row = rows.proxies.new_zeros(whole.rows.size)
     by_row[judged] = analytic_likelihood(module, whole.rows.take(judged), few_draws(module), seed).by_row()
-    return _on_all_rows(by_row, own.by_row() - own.leave_one_out(own.information()), fitted, len(by_row))[judged]
+    optimism = cluster_effect * (own.by_row() - own.leave_one_out(own.information()))
+    return _on_all_rows(by_row, optimism, fitted, len(by_row))[judged]
 
 
 @torch.no_grad()

@@ -31,16 +31,17 @@ class FlexibleFit:
     Attributes:
         scores: (n, P): each row's, whitened by the `information`.
         leverages: (n,). Their sum is the effective number of parameters.
-        optimism: (n,): how much of each row's log-likelihood it owes to being in the fit, with its share of the knots.
+        optimism: (n,): how much of each row's log-likelihood it owes to its cluster's being in the fit.
         left_out: (n,): its log-likelihood under the fit to the other rows, to first order.
     """
 
-    def __init__(self, likelihood: LatticeLikelihood) -> None:
+    def __init__(self, likelihood: LatticeLikelihood, cluster_effect: float) -> None:
         self.likelihood, self.module, scores = likelihood, likelihood.module, likelihood.scores()
         self.information = likelihood.information_from([scores])
         self.scores, readings = self.information.whiten(scores.T.double()).T, self.module.proxies.readings
         self.leverages = likelihood.all_weights * self.scores.square().sum(1)
-        self.optimism = self.leverages + readings.knots[readings.continuous].numel() / likelihood.size
+        knots = readings.knots[readings.continuous].numel()
+        self.optimism = cluster_effect * (self.leverages + knots / likelihood.size)
         self.left_out = likelihood.by_row() - self.optimism
 
 
@@ -74,7 +75,7 @@ class FlexibleSearch:
                 break
             best = found
         assert best is not None
-        return self._smoothed(best.module, _LATER_ROUNDS, best.information)
+        return self._smoothed(best.likelihood, _LATER_ROUNDS, best.information)
 
     def _groups(self, count: int) -> list[tuple[int, ...]]:
         """A trait that no proxy is nearest to starts from one of the weakest proxies."""
@@ -101,13 +102,14 @@ class FlexibleSearch:
         rows, sampling = self.part.take(some)
         rows = rows._replace(proxies=rows.proxies[:, list(group)], covariates=rows.covariates[:, :0])
         module = self._started(Recipe("flexible", {"dimensions": 1}), schema, Part(rows, sampling), scores[some, None])
-        smooth(likelihood := _likelihood(module, Part(rows, sampling)), _FIRST_ROUNDS)
-        return FlexibleFit(likelihood).left_out
+        return self._smoothed(_likelihood(module, Part(rows, sampling)), _FIRST_ROUNDS).left_out
 
     def _started(self, recipe: Recipe, schema: Schema, part: Part, scores: Tensor) -> FlexibleModule:
         with seeded(self.selection.training_seed, self.selection.device):
             module = replace(recipe, tuning=self.selection.tuning).build(schema, self.selection.device).eval()
         assert isinstance(module, FlexibleModule)
+        for each in module.penalized.values():
+            each.rescale(each.scales / self.association.design_effect**0.5, self.association.design_effect)
         module.start(part.rows)
         module.follow(part.rows, scores)
         return module
@@ -115,11 +117,11 @@ class FlexibleSearch:
     def following(self, scores: Tensor, rounds: int = _FIRST_ROUNDS + _LATER_ROUNDS) -> FlexibleFit:
         """A model that starts from rough values (n, p) of its traits."""
         module = self._started(self.recipe(scores.shape[1]), self.selection.raw_schema, self.part, scores)
-        return self._smoothed(module, rounds)
+        return self._smoothed(_likelihood(module, self.part), rounds)
 
-    def _smoothed(self, module: FlexibleModule, rounds: int, start: Information | None = None) -> FlexibleFit:
-        smooth(likelihood := _likelihood(module, self.part), rounds, self.association.design_effect, start)
-        return FlexibleFit(likelihood)
+    def _smoothed(self, likelihood: LatticeLikelihood, rounds: int, start: Information | None = None) -> FlexibleFit:
+        smooth(likelihood, rounds, self.association.design_effect, start)
+        return FlexibleFit(likelihood, self.association.cluster_effect)
 
     def candidate(self, fit: FlexibleFit) -> Candidate:
         """The model with its penalties chosen on all of the selection's rows, and entered in its comparison."""

@@ -34,6 +34,6 @@ def _updated(likelihood: LatticeLikelihood, information: Information, design_eff
     growths, most = [], likelihood.tuning.most_scale_change
     for owner, counts in zip(owners, determined.split([len(each.raw) for each in owners]), strict=True):
         ratios = precision * owner.totals(owner.raw.square()) / (design_effect * owner.totals(counts)).clamp(min=1e-9)
-        growths.append(owner.rescale(owner.scales * ratios.sqrt().clamp(1 / most, most)))
+        growths.append(owner.rescale(owner.scales * ratios.sqrt().clamp(1 / most, most), design_effect))
     growth = torch.cat(growths)
     return Information.of(matrix * growth.outer(growth) + (precision * (1 - growth.square())).diag_embed())

@@ -27,6 +27,7 @@ class Association:
         values, owner: The functions (n, k), which are 0 where a proxy is missing, and the proxy of each.
         correlations: (k, k), of what the covariates leave of them, and 0 within a proxy.
         design_effect: How many times the variance of their means exceeds that of independent, unweighted rows.
+        cluster_effect: The part of that factor which is due to clusters.
     """
 
     def __init__(self, columns: Sequence[Column], part: Part) -> None:
@@ -47,8 +48,10 @@ class Association:
         self._on_covariates = WeightedRegression(pad(rows.covariates, (1, 0), value=1.0), self.weights)
         left = self._on_covariates.residuals(self.values)
         self.correlations = (left.T * self.weights) @ left / rows.size * (self.owner[:, None] != self.owner)
-        plain = float(self.weights @ self.values.square().sum(1))
-        self.design_effect = max(1.0, float(self.sampling.totals(self.values).square().sum()) / plain) if plain else 1.0
+        squares, spread = self.values.square().sum(1), float(self.sampling.totals(self.values).square().sum())
+        self.design_effect, self.cluster_effect = (
+            max(1.0, spread / max(float(own @ squares), 1e-12)) for own in (self.weights, self.weights.square())
+        )
 
     def _whitened(self, values: Tensor, present: Tensor) -> Tensor:
         weights = self.weights * present

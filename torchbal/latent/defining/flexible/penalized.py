@@ -84,9 +84,12 @@ class Penalized(nn.Module):
         return values @ (self.groups[:, None] == torch.arange(len(self.scales), device=values.device)).to(values)
 
     @torch.no_grad()
-    def rescale(self, scales: Tensor) -> Tensor:
-        """Give the groups these scales, within their limits. The matrix stays. Returns how each factor has grown."""
+    def rescale(self, scales: Tensor, design_effect: float = 1.0) -> Tensor:
+        """Give the groups these scales, within their limits. The matrix stays. Returns how each factor has grown.
+
+        A likelihood that overstates its evidence by a `design_effect` needs priors that are as much more precise.
+        """
         before = self.factors
-        self.scales.copy_(scales.clamp(max=_LARGEST_SCALE).maximum(self.least))
+        self.scales.copy_(scales.clamp(max=_LARGEST_SCALE).maximum(self.least / design_effect**0.5))
         self.raw.div_(growth := self.factors / before)
         return growth
