@@ -1,6 +1,5 @@
 """The default's comparison of its repaired model with the flexible one, on rows that each fit leaves out."""
 
-import math
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -52,25 +51,19 @@ class Challenger(NamedTuple):
     def allowed_misfit(self, repaired: Repaired) -> float:
         """For the interval. Curves soak up some dependence that is really there, so the repaired model's counts too.
 
-        Under a sound model it counts only as far as the tests' own excess, whether that is chance or not.
+        It counts only as far as the tests' own excess, whether that is chance or not.
         """
-        seen = overdispersion(*self.tests, margin=0) / self.fit.likelihood.size if self.is_sound else math.inf
-        return max(self.misfit, min(seen, repaired.misfit))
+        return max(self.misfit, min(overdispersion(*self.tests, margin=0) / self.fit.likelihood.size, repaired.misfit))
 
     @property
     def is_sound(self) -> bool:
         """Whether the proxies are as good as independent given its traits, which is all that it assumes."""
         return self.misfit <= _SLIGHT_MISFIT
 
-    def beats(self, repaired: Repaired) -> bool:
+    @property
+    def wins(self) -> bool:
         """Curves gain likelihood from the shapes of single columns, but only their dependence reveals a confounder."""
-        return self.lead > _LEAST_LEAD and (self.is_sound or _CLEAR_RATIO * self.misfit < repaired.misfit)
-
-    def odds_of_loser(self, repaired: Repaired) -> float:
-        """If the model that leads is itself wrong, its lead says little about which estimate is better."""
-        if self.beats(repaired):
-            return odds(-self.lead) if self.is_sound else 1.0
-        return odds(self.lead)
+        return self.lead > _LEAST_LEAD and self.is_sound
 
 
 def may_be_flexible(schema: Schema, rows: int) -> bool:

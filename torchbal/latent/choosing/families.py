@@ -552,7 +552,7 @@ class AutoModel(LatentModel):
     close losers remain rivals.
 
     If the repairs or further score tests suggest curves, a `FlexibleModel` is fitted too. It is taken if it predicts
-    left-out rows better, and leaves the proxies independent or far less dependent than the repaired model does.
+    left-out rows better, and leaves the proxies independent. Otherwise it may stay as a rival.
 
     Args:
         repairs: Whether to test that model, and to grow what the data call for.

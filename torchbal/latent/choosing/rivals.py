@@ -32,7 +32,7 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
     seeks_curves = may_be_flexible(selection.schema, selection.rows.size)
     found = search.run(winner.module, at_maximum=at_maximum, seeks_curves=seeks_curves)
     flexible = challenger(selection, found, index)
-    if flexible is not None and flexible.beats(found):
+    if flexible is not None and flexible.wins:
         return _finish_flexible(selection, flexible, (winner.recipe.of(found.module), found))
     if found.rivals and selection.rows.size >= 2 * len(index):
         unseen = index.new_ones(selection.rows.size, dtype=torch.bool).index_fill(0, index, False).nonzero()[:, 0]
@@ -42,7 +42,7 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
         others += _close_to(selection, winner)
     if flexible is not None:
         module = flexible.fit.module
-        others.append((flexible.odds_of_loser(found), flexible.search.recipe(module.dimensions), module))
+        others.append((odds(flexible.lead), flexible.search.recipe(module.dimensions), module))
     if found.module.nuisance:  # It has brought a new guide.
         selection.align_guide(found.module)
     posterior = selection.finish(replace(winner, recipe=winner.recipe.of(found.module), module=found.module))
@@ -50,8 +50,8 @@ def finish_with_repairs(selection: ModelSelection, winner: Candidate) -> Posteri
 
 
 def _finish_flexible(selection: ModelSelection, flexible: Challenger, beaten: tuple[Recipe, Repaired]) -> Posterior:
-    """The repaired model stays as a rival, if it lost narrowly or both are wrong."""
-    (recipe, found), search, own = beaten, flexible.search, flexible.odds_of_loser(beaten[1])
+    """The repaired model stays as a rival, if it lost narrowly."""
+    (recipe, found), search, own = beaten, flexible.search, odds(-flexible.lead)
     others = [(own, recipe, found.module)] if own > LEAST_ODDS else []
     posterior = selection.finish(search.candidate(flexible.fit))
     return _tested(posterior, others, flexible.allowed_misfit(found), found.confounding or 1.0)
